@@ -1,0 +1,68 @@
+"""Quantum chains at finite temperature: purifications and METTS, on quimb.
+
+A model, a method, an observable: every observable works with every method.
+
+Examples
+--------
+>>> import quimb_thermal as qth
+>>> state = qth.purify(qth.xxz(3), beta=1.0)
+>>> round(float(state.measure(qth.Energy())), 6)
+-0.42823
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import exact
+    from .comparison import compare
+    from .cost import CostModel
+    from .errors import AccuracyWarning, OutOfMemory
+    from .estimation import estimate
+    from .models.hamiltonians import bose_hubbard, hubbard, ising, spinless_fermions, xxz
+    from .observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
+    from .purification import Purification, purify
+    from .sampling.metts import metts, typical_states
+    from .spectra import structure_factor
+    from .storage import load, save
+    from .tebd import TEBD
+    from .thermo import thermodynamics
+
+# Names load on first use, so that the figure command can answer --help without importing quimb.
+_HOMES = {
+    "comparison": ["compare"],
+    "cost": ["CostModel"],
+    "errors": ["AccuracyWarning", "OutOfMemory"],
+    "estimation": ["estimate"],
+    "models.hamiltonians": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
+    "observables.descriptions": ["Correlator", "Driven", "Energy", "Local", "Product", "Response"],
+    "purification": ["Purification", "purify"],
+    "sampling.metts": ["metts", "typical_states"],
+    "spectra": ["structure_factor"],
+    "storage": ["load", "save"],
+    "tebd": ["TEBD"],
+    "thermo": ["thermodynamics"],
+}
+
+__all__ = [
+    "TEBD", "AccuracyWarning", "Correlator", "CostModel", "Driven", "Energy", "Local",
+    "OutOfMemory", "Product", "Purification", "Response", "bose_hubbard", "compare", "estimate",
+    "exact", "hubbard", "ising", "load", "metts", "purify", "save", "spinless_fermions",
+    "structure_factor", "thermodynamics", "typical_states", "xxz",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "exact":
+        return import_module(".exact", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f".{home}", __name__), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

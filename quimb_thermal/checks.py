@@ -1,0 +1,81 @@
+"""Checks of plain arguments. Each returns the value in its standard type."""
+
+import numbers
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+
+def real(name: str, value: Any) -> float:
+    """Accept one finite real number."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Accept one finite number above zero."""
+    if real(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int | None = None) -> int:
+    """Accept one integer, no smaller than `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if least is not None and int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value!r}.")
+    return int(value)
+
+
+def beta(value: Any) -> float:
+    """Accept an inverse temperature."""
+    if real("beta", value) < 0:
+        raise ValueError(
+            f"beta must not be negative, but is {value!r}. For a negative temperature, flip the "
+            "sign of H."
+        )
+    return float(value)
+
+
+def eps(value: Any, name: str = "eps") -> float:
+    """Accept a truncation threshold."""
+    if not 0 <= real(name, value) < 1:
+        raise ValueError(
+            f"{name} is a Schmidt weight and must lie in [0, 1), not {value!r}. Typical values are "
+            "1e-6 to 1e-14."
+        )
+    return float(value)
+
+
+def reals(name: str, values: Any) -> np.ndarray:
+    """Accept a non-empty list of finite real numbers, or one such number."""
+    try:
+        array = np.atleast_1d(np.asarray(values))
+    except ValueError:
+        array = np.array([None])
+    if array.dtype.kind not in "iuf" or array.ndim != 1:
+        raise TypeError(f"{name} must be a flat list of real numbers, not {values!r}.")
+    if not array.size:
+        raise ValueError(f"{name} is empty; give at least one value.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
+    return array.astype(float)
+
+
+def site(name: str, value: Any, L: int) -> int:
+    """Accept a site of a chain of length `L`."""
+    if not 0 <= integer(name, value) < L:
+        raise ValueError(f"{name}={value} is out of range: the sites are 0 to {L - 1}.")
+    return int(value)
+
+
+def origin(value: Any, L: int) -> int:
+    """Accept a site, or None for the centre."""
+    return L // 2 if value is None else site("origin", value, L)

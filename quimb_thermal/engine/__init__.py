@@ -1,0 +1,5 @@
+"""Block-sparse matrix product states and the compiled kernels that act on them.
+
+No other package knows how tensors are stored. They use `chain.Chain`, `mpo.Mpo` and
+`trotter.Gates`.
+"""

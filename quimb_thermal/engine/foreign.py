@@ -1,0 +1,123 @@
+"""Sweeps through quimb's own splitting, for arrays of any autoray backend.
+
+This slow path shares no arithmetic with the compiled one, and so also checks it.
+"""
+
+from dataclasses import dataclass
+from math import inf, log
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from autoray import astype, do, get_dtype_name, to_numpy
+from quimb.tensor import Tensor
+
+from .chain import Sweeps
+from .split import ROUNDING
+from .sweep import CAPPED, DISCARDED, LOG_NORM
+from .trotter import Gates
+
+
+def _split(matrix: Any, **options: Any) -> Any:
+    return Tensor(matrix, ("row", "column")).split(["row"], get="arrays", **options)
+
+
+def _svd(matrix: Any, options: dict[str, Any]) -> tuple[Any, np.ndarray]:
+    """Return the left singular vectors and the weights."""
+    try:
+        u, s, _ = _split(matrix, **{"method": "svd", "cutoff": 0.0, **options, "absorb": None})
+        if np.isfinite(to_numpy(s)).all():
+            return u, to_numpy(s).astype(float) ** 2
+    except (np.linalg.LinAlgError, ValueError):
+        if options.keys() - {"cutoff"}:  # an error in the options must not pass as a failed SVD
+            _split(np.eye(2), **{"method": "svd", **options})
+    u, s, _ = scipy.linalg.svd(to_numpy(matrix), full_matrices=False, lapack_driver="gesvd")
+    return do("array", u, like=matrix), s.astype(float) ** 2
+
+
+def _normalised(array: Any) -> tuple[Any, float]:
+    norm = float(do("linalg.norm", do("reshape", array, (-1,))))
+    return (array / norm, log(norm)) if norm else (array, -inf)
+
+
+@dataclass(frozen=True, eq=False)
+class ForeignChain:
+    """A pure state as (left, physical, right) arrays, listed backwards when `mirrored`."""
+
+    sites: tuple[Any, ...]
+    split_opts: dict[str, Any]
+    mirrored: bool = False
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: list[Any], options: dict[str, Any]
+    ) -> tuple["ForeignChain | None", float]:
+        """Normalise arrays in any gauge. Returns the chain, or None if zero, and ln of its norm."""
+        backwards = cls(tuple(do("transpose", a, (2, 1, 0)) for a in arrays[::-1]), options, True)
+        nothing = Gates(np.zeros((0, 1, 1)), np.full((1, len(arrays) - 1), -1), np.zeros(1))
+        chain, sweeps = backwards.sweep(nothing, np.zeros(1, int), 0.0, None)
+        log_norm = sweeps.records[0, LOG_NORM]
+        return (chain if log_norm > -inf else None), log_norm
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The number of sites, and the dimensions of the physical leg and the ancilla."""
+        return len(self.sites), self.sites[0].shape[1], 1
+
+    @property
+    def nbytes(self) -> int:
+        """Zero: the memory of another backend is not watched."""
+        return 0
+
+    def bond_sizes(self) -> np.ndarray:
+        """Return the L - 1 bond dimensions."""
+        return np.array([array.shape[2] for array in self.sites[:-1]])[
+            :: -1 if self.mirrored else 1
+        ]
+
+    def sweep(
+        self,
+        gates: Gates,
+        layers: np.ndarray,
+        eps: float,
+        max_bond: int | None,
+        both_legs: bool = False,
+    ) -> tuple["ForeignChain", Sweeps]:
+        """Apply the first of `layers`, as `Chain.sweep` does."""
+        sites, record = list(self.sites), np.zeros(4)
+        kind = get_dtype_name(sites[0])
+        if np.iscomplexobj(gates.matrices):
+            kind = np.result_type(kind, np.complex64).name
+            sites = [astype(array, kind) for array in sites]
+        for i, index in enumerate(gates.which[layers[0], :: -1 if self.mirrored else 1]):
+            (left, d, _), right = sites[i].shape, sites[i + 1].shape[2]
+            if index < 0:
+                u, rest = _split(
+                    do("reshape", sites[i], (left * d, -1)), method="qr", absorb="right"
+                )
+                centre, log_norm = _normalised(do("tensordot", rest, sites[i + 1], 1))
+            else:
+                gate = gates.matrices[index].reshape(d, d, d, d).astype(kind)
+                gate = do(
+                    "array",
+                    gate.transpose(1, 0, 3, 2).copy() if self.mirrored else gate,
+                    like=sites[i],
+                )
+                theta = do("einsum", "stuv,aub,bvc->astc", gate, sites[i], sites[i + 1])
+                theta, log_norm = _normalised(do("reshape", theta, (left * d, d * right)))
+                u, weights = _svd(theta, self.split_opts)
+                wanted = max(1, int(np.sum(weights >= max(eps, ROUNDING))))
+                kept = min(wanted, max_bond or wanted)
+                unseen = max(0.0, 1 - weights.sum()) if len(weights) < min(theta.shape) else 0.0
+                record[DISCARDED] += weights[kept:].sum() + unseen
+                record[CAPPED] += weights[kept:wanted].sum()
+                u = u[:, :kept]
+                centre, _ = _normalised(do("conj", do("transpose", u, (1, 0))) @ theta)
+            record[LOG_NORM] += log_norm
+            sites[i], sites[i + 1] = (
+                do("reshape", u, (left, d, -1)),
+                do("reshape", centre, (-1, d, right)),
+            )
+        turned = tuple(do("transpose", array, (2, 1, 0)) for array in sites[::-1])
+        chain = ForeignChain(turned, self.split_opts, not self.mirrored)
+        return chain, Sweeps(record[None], chain.bond_sizes()[None])

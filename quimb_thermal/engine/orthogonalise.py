@@ -1,0 +1,125 @@
+"""Rank-revealing Gram-Schmidt: it moves the canonical centre, and starts every split."""
+
+from math import sqrt
+from typing import NamedTuple
+
+from .jit import kernel
+from .lapack import ADJOINT, PLAIN, gemm
+from .rows import axpy, clear, dot, scale, weight_of
+from .simd import Pointer, at
+
+# A row with this share of its weight left is rounding error.
+_NOISE = 1e-29
+# A row with this share left has lost orthogonality to the basis, and is projected again.
+_CANCELLED = 1e-8
+# Matrices with more entries are done in panels of rows, so that BLAS does most of the work.
+_PANELS_FROM = 1600
+PANEL = 12
+# A panel ends when its best row has only this share of the weight of a row outside it.
+_PIVOT_SLACK = 0.05
+
+
+class Work(NamedTuple):
+    """Scratch space, with one entry for each row and `PANEL` of them in `panel`."""
+
+    weight: Pointer
+    initial: Pointer
+    order: Pointer
+    panel: Pointer
+
+
+@kernel
+def _swap(n: int, a: Pointer, i: int, j: int, work: Work) -> None:
+    if i != j:
+        x, y = at(a, i * n), at(a, j * n)
+        for s in range(n):
+            x[s], y[s] = y[s], x[s]
+        weight, initial, order, _ = work
+        weight[i], weight[j] = weight[j], weight[i]
+        initial[i], initial[j] = initial[j], initial[i]
+        order[i], order[j] = order[j], order[i]
+
+
+@kernel
+def _heaviest(weight: Pointer, start: int, stop: int) -> int:
+    best = start
+    for i in range(start + 1, stop):
+        if weight[i] > weight[best]:
+            best = i
+    return best
+
+
+@kernel
+def orthogonalise(
+    m: int, n: int, a: Pointer, tolerance: float, c: Pointer, work: Work
+) -> tuple[int, float]:
+    """Factor ``a[m, n] = c[rank, m]ᵀ q[rank, n] + rest``, with orthonormal rows in q.
+
+    q replaces the first rows of `a`. Returns the rank and the weight of the rest, which is at most
+    `tolerance` or rounding error.
+    """
+    weight, initial, order, panel = work
+    for i in range(m):
+        weight[i] = initial[i] = weight_of(n, at(a, i * n))
+        order[i] = i
+    negligible = tolerance / m
+    rank, live, retired = 0, m, 0.0
+    while True:
+        rest = 0.0
+        for i in range(live - 1, rank - 1, -1):
+            if weight[i] > max(negligible, _NOISE * initial[i]):
+                rest += weight[i]
+            else:
+                retired += weight[i]
+                live -= 1
+                _swap(n, a, i, live, work)
+        if rank == live or rank == n or retired + rest <= tolerance:
+            return rank, retired + rest
+
+        first, stop, bar = rank, live, 0.0
+        if live - rank > PANEL and (live - rank) * n > _PANELS_FROM:
+            stop = rank + PANEL
+            for i in range(rank, stop):
+                _swap(n, a, i, _heaviest(weight, i, live), work)
+            bar = _PIVOT_SLACK * weight[_heaviest(weight, stop, live)]
+
+        while rank < min(stop, n):
+            _swap(n, a, rank, _heaviest(weight, rank, stop), work)
+            pivot = at(a, rank * n)
+            floor = max(bar, negligible, _NOISE * initial[rank])
+            before = initial[rank]
+            while floor < weight[rank] < _CANCELLED * before:
+                before = weight[rank]
+                for j in range(rank):
+                    overlap = dot(n, at(a, j * n), pivot)
+                    axpy(n, -overlap, at(a, j * n), pivot)
+                    c[j * m + order[rank]] += overlap
+                weight[rank] = weight_of(n, pivot)
+            if weight[rank] <= floor:
+                break
+            norm = sqrt(weight[rank])
+            scale(n, 1.0 / norm, pivot, pivot)
+            column = at(c, rank * m)
+            clear(m, column)
+            column[order[rank]] = norm
+            rank += 1
+            rest = 0.0
+            for i in range(rank, stop):
+                row = at(a, i * n)
+                overlap = dot(n, pivot, row)
+                column[order[i]] = overlap
+                axpy(n, -overlap, pivot, row)
+                weight[i] = weight_of(n, row)
+                rest += weight[i]
+            if stop == live and retired + rest <= tolerance:
+                break
+
+        new, others = rank - first, live - stop
+        if new and others:
+            basis, rows = at(a, first * n), at(a, stop * n)
+            gemm((others, new, n), 1.0, (rows, n, PLAIN), (basis, n, ADJOINT), 0.0, panel, new)
+            gemm((others, n, new), -1.0, (panel, new, PLAIN), (basis, n, PLAIN), 1.0, rows, n)
+            for i in range(others):
+                weight[stop + i] = weight_of(n, at(rows, i * n))
+                for j in range(new):
+                    c[(first + j) * m + order[stop + i]] = panel[i * new + j]

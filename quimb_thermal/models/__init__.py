@@ -1,0 +1,1 @@
+"""Hamiltonians, their site operators, their validation and their conserved charges."""
