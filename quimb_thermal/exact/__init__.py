@@ -1,0 +1,9 @@
+"""Exact references: dense diagonalisation of small chains, and free fermions for the XX chain.
+
+They share the checks and labels of the other methods, and none of their arithmetic.
+"""
+
+from .dense import log_z, measure
+from .free_fermions import xx_correlator
+
+__all__ = ["log_z", "measure", "xx_correlator"]

@@ -1,0 +1,155 @@
+"""Keep a run's progress in a file, so that the same call can go on from it."""
+
+import glob
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import filelock
+import xarray as xr
+
+from . import container
+from .container import Groups
+
+# Saves are this many seconds apart at least, and this many times as long as the last one took.
+_INTERVAL, _PATIENCE = 2.0, 40.0
+
+
+class Checkpoint:
+    """The saved groups of one run, in a file or only in memory."""
+
+    def __init__(self, path: Path | None = None, identity: dict[str, Any] | None = None) -> None:
+        self.path, self.identity = path, identity or {}
+        self.groups: Groups = {}
+        self._due = monotonic() + _INTERVAL
+
+    def save(self) -> None:
+        """Write the groups now."""
+        if self.path:
+            start = monotonic()
+            root = xr.Dataset(attrs={"identity": json.dumps(self.identity)})
+            container.write(self.path, "checkpoint", {"": root, **self.groups})
+            self._due = monotonic() + max(_INTERVAL, _PATIENCE * (monotonic() - start))
+
+    def due(self) -> bool:
+        """Tell whether it is time to save."""
+        return self.path is not None and monotonic() >= self._due
+
+
+class Section:
+    """The groups of one computation within a checkpoint. A run may consist of several."""
+
+    def __init__(self, checkpoint: Checkpoint, name: str = "") -> None:
+        self.checkpoint, self._prefix = checkpoint, f"{name}." if name else ""
+
+    def section(self, name: str) -> "Section":
+        """Return the place for one computation of this run."""
+        return Section(self.checkpoint, self._prefix + name)
+
+    def saved(self) -> Groups:
+        """Return what was kept."""
+        groups = self.checkpoint.groups.items()
+        return {
+            name.removeprefix(self._prefix): g
+            for name, g in groups
+            if name.startswith(self._prefix)
+        }
+
+    def replace(self, groups: Groups) -> None:
+        """Keep these groups instead, from the next save on."""
+        others = {n: g for n, g in self.checkpoint.groups.items() if not n.startswith(self._prefix)}
+        self.checkpoint.groups = others | {self._prefix + name: g for name, g in groups.items()}
+
+    @contextmanager
+    def keeping(self, snapshot: Callable[[], Groups]) -> Iterator[Callable[[], None]]:
+        """Give a heartbeat that saves `snapshot()` when due. It is also kept however the work ends."""
+
+        def heartbeat() -> None:
+            if self.checkpoint.due():
+                self.replace(snapshot())
+                self.checkpoint.save()
+
+        try:
+            yield heartbeat
+        finally:
+            if self.checkpoint.path or self._prefix:
+                self.replace(snapshot())
+
+
+def _resume(checkpoint: Checkpoint, path: Path) -> None:
+    kind, groups = container.read(path)
+    if kind != "checkpoint":
+        raise ValueError(f"{path} holds a saved {kind}, not a checkpoint. Use another path.")
+    saved = json.loads(groups.pop("").attrs["identity"])
+    asked = json.loads(json.dumps(checkpoint.identity))
+    if asked.get("seed", 0) is None:
+        asked["seed"] = saved.get("seed")
+    names = ["call"] if saved["call"] != asked["call"] else list(saved | asked)
+    differences = [
+        f"{name} is {saved.get(name)} there and {asked.get(name)} here"
+        for name in names
+        if saved.get(name) != asked.get(name)
+    ]
+    if differences:
+        raise ValueError(
+            f"The checkpoint {path} belongs to another run: {'; '.join(differences)}. It is "
+            "unchanged. Repeat that run's arguments, or use another path."
+        )
+    checkpoint.identity, checkpoint.groups = saved, groups
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Hold a lock that the system releases if this process is killed."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another live run is writing the checkpoint {path}. Wait for it, or use another path."
+        ) from None
+    except OSError as error:
+        raise type(error)(
+            error.errno, f"Cannot write {path}: {error.strerror}. Choose a writable folder."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def open_checkpoint(
+    target: Any, identity: dict[str, Any], new_seed: Callable[[], int] | None = None
+) -> Iterator[Section]:
+    """Open a user's `checkpoint` argument for the run that `identity` describes.
+
+    A seed of None in `identity` is replaced by the saved one, or else by ``new_seed()``.
+    """
+    if isinstance(target, Section):  # a part of a larger run, which has been checked
+        yield target
+        return
+    path = None if target is None else container.as_path(target)
+    checkpoint = Checkpoint(path, dict(identity))
+    with _locked(path) if path else suppress():
+        if path and path.exists():
+            _resume(checkpoint, path)
+            for leftover in path.parent.glob(f".{glob.escape(path.name)}.????????.tmp"):
+                leftover.unlink()  # from a run that was killed while saving
+        if new_seed:
+            if checkpoint.identity["seed"] is None:
+                checkpoint.identity["seed"] = new_seed()
+            identity["seed"] = checkpoint.identity["seed"]
+        checkpoint.save()  # so that an unwritable path fails before the work
+        try:
+            yield Section(checkpoint)
+        except BaseException:
+            with suppress(OSError, MemoryError):  # the first error matters more
+                checkpoint.save()
+            raise
+        checkpoint.save()

@@ -1,0 +1,125 @@
+"""Named xarray datasets in one netCDF-4 file, with a version and a checksum, written atomically."""
+
+import hashlib
+import io
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+FORMAT_VERSION = 1
+_VERSION, _KIND, _CHECKSUM = "quimb_thermal_format", "quimb_thermal_kind", "quimb_thermal_sha256"
+# HDF5's own bookkeeping, which holds addresses.
+_INTERNAL = {"DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", _CHECKSUM}
+
+Groups = dict[str, xr.Dataset]  # the root is ""
+
+
+def _checksum(file: Any) -> str:
+    """Hash what HDF5 holds, so that the sum does not depend on how xarray decodes it."""
+    hashed = hashlib.sha256()
+
+    def add(name: str, value: Any) -> None:
+        array = np.asarray(value)
+        hashed.update(f"{name}{array.shape}".encode())
+        hashed.update(
+            repr(array.tolist()).encode() if array.dtype.kind in "OSU" else array.tobytes()
+        )
+
+    def visit(name: str, node: Any) -> None:
+        for key in sorted(node.attrs.keys() - _INTERNAL):
+            add(f"{name}@{key}", node.attrs[key])
+        if hasattr(node, "keys"):
+            for key in sorted(node):
+                visit(f"{name}/{key}", node[key])
+        elif hasattr(node, "shape"):  # not the named type that netCDF adds for complex numbers
+            add(name, node[()])
+
+    visit("", file)
+    return hashed.hexdigest()
+
+
+def as_path(path: Any) -> Path:
+    """Check that a path is one, and names no folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"A path must be a string or a pathlib.Path, not {path!r}.")
+    resolved = Path(path).expanduser().resolve()
+    if resolved.is_dir():
+        raise IsADirectoryError(
+            f"{path} is a folder. Give the name of a file, such as {Path(path) / 'run.nc'}."
+        )
+    return resolved
+
+
+def write_bytes(path: Path, content: Any) -> None:
+    """Replace a file as a whole, or not at all."""
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(temporary, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise type(error)(
+            error.errno,
+            f"Cannot write {path}: {error.strerror}. Any earlier file there is unchanged. Check "
+            "that the folder exists, is writable and has room.",
+        ) from None
+    finally:
+        if os.path.exists(temporary):
+            temporary.unlink()
+
+
+def write(path: Path, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
+    """Write a file. It is built in memory, because HDF5 copes badly with a full disk."""
+    import h5py
+
+    root = groups.get("", xr.Dataset()).assign_attrs({_VERSION: FORMAT_VERSION, _KIND: kind})
+    tree = xr.DataTree.from_dict(
+        {name or "/": group.drop_encoding() for name, group in {**groups, "": root}.items()}
+    )
+    buffer = io.BytesIO(tree.to_netcdf(engine="h5netcdf"))
+    with h5py.File(buffer, "r+") as file:
+        file.attrs[_CHECKSUM] = _checksum(file)
+    write_bytes(path, buffer.getbuffer())
+
+
+def read(path: Path) -> tuple[str, Groups]:
+    """Read a file whole, and return its kind and its groups."""
+    import h5py
+
+    content = path.read_bytes()
+    if not content.startswith(b"\x89HDF"):
+        raise ValueError(
+            f"{path} is not a quimb_thermal file, or is damaged at its start. Use another path."
+        )
+    damaged = f"{path} is damaged: {{}}. Restore it from a copy, or move it away to start afresh."
+    try:
+        with h5py.File(io.BytesIO(content)) as file:
+            version = int(np.ravel(file.attrs.get(_VERSION, 0))[0])
+            intact = version == FORMAT_VERSION and file.attrs.get(_CHECKSUM) == _checksum(file)
+    except Exception as error:  # h5py turns a bad byte into almost any exception
+        raise ValueError(damaged.format(error)) from None
+    if not version:
+        raise ValueError(
+            f"{path} is not a quimb_thermal file. Open it with xarray, or use another path."
+        )
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than the version "
+            f"{FORMAT_VERSION} that this release reads. Upgrade quimb_thermal."
+        )
+    if not intact:
+        raise ValueError(damaged.format("its contents do not match its checksum"))
+    opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf")
+    groups = {name.strip("/"): group.load().drop_encoding() for name, group in opened.items()}
+    for group in opened.values():
+        group.close()
+    attrs = groups[""].attrs
+    del attrs[_VERSION], attrs[_CHECKSUM]
+    return attrs.pop(_KIND), groups

@@ -1,0 +1,85 @@
+"""States, Hamiltonians and unfinished measurements as xarray datasets."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.chain import Chain
+from ..evolution import Progress
+from ..models.sites import Site
+from ..models.terms import Terms
+from ..observables.timeline import Reading
+from .container import Groups
+
+_TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
+
+
+def encode_progress(progress: Progress) -> xr.Dataset:
+    """Write out a state and its totals."""
+    state = progress.state
+    entries = [state.entries(site) for site in range(state.L)]
+    labels = [state.labels(bond) for bond in range(state.L + 1)]
+    variables = {
+        "entries": ("entry", np.concatenate(entries)),
+        "entry_count": ("site", [len(part) for part in entries]),
+        "index_charge": ("index", np.concatenate(labels)),
+        "bond_size": ("bond", [len(part) for part in labels]),
+        "local_charge": (("site", "local_state"), state.local),
+    }
+    attrs: dict[str, Any] = {name: float(getattr(progress, name)) for name in _TOTALS}
+    attrs |= {"layer": progress.layer, "d": state.d, "mirrored": int(state.mirrored)}
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def decode_progress(group: xr.Dataset) -> Progress:
+    """Undo `encode_progress`, to the last bit."""
+    entries = np.split(group["entries"].values, np.cumsum(group["entry_count"].values)[:-1])
+    labels = np.split(group["index_charge"].values, np.cumsum(group["bond_size"].values)[:-1])
+    local, attrs = np.array(group["local_charge"].values), group.attrs
+    state = Chain.from_entries(entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"]))
+    return Progress(
+        state, **{name: float(attrs[name]) for name in _TOTALS}, layer=int(attrs["layer"])
+    )
+
+
+def encode_terms(terms: Terms) -> xr.Dataset:
+    """Write out a Hamiltonian."""
+    variables = {
+        "terms": (("term", "row", "column"), terms.distinct),
+        "term_of_bond": ("bond", terms.index),
+    }
+    return xr.Dataset(
+        variables, attrs={"site_kind": terms.site.kind, "d": terms.d, "model": terms.description}
+    )
+
+
+def decode_terms(group: xr.Dataset) -> Terms:
+    """Undo `encode_terms`."""
+    site = Site(group.attrs["site_kind"], int(group.attrs["d"]))
+    return Terms(group["terms"].values, group["term_of_bond"].values, site, group.attrs["model"])
+
+
+def encode_reading(reading: Reading) -> Groups:
+    """Write out a real-time measurement, with the states that are under way."""
+    number, running = reading.running
+    dims = ("time", "site")[: reading.values.ndim]
+    variables = {
+        "values": (dims, reading.values.copy()),
+        "totals": (("part", "time", "column"), reading.totals.copy()),
+    }
+    groups = {"reading": xr.Dataset(variables, attrs={"pass": number, "tracks": len(running)})}
+    for k, track in enumerate(running):
+        groups[f"track{k}"] = encode_progress(
+            track if isinstance(track, Progress) else track._latest
+        )
+    return groups
+
+
+def decode_reading(groups: Groups) -> Reading:
+    """Undo `encode_reading`."""
+    group = groups["reading"]
+    running = [decode_progress(groups[f"track{k}"]) for k in range(group.attrs["tracks"])]
+    return Reading(
+        np.array(group["values"]), np.array(group["totals"]), (int(group.attrs["pass"]), running)
+    )

@@ -1,0 +1,1 @@
+"""What can be measured, and how it is measured on a purification or a METTS alike."""

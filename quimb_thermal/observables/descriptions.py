@@ -1,0 +1,236 @@
+"""The observables as users write them: small, immutable, and tied to no model or method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from quimb.tensor import LocalHam1D, MatrixProductOperator
+
+from .. import checks
+from ..models.sites import Operator, as_matrix
+
+
+def _frozen(op: Operator) -> Operator:
+    if isinstance(op, str):
+        return op
+    matrix = as_matrix(op)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"<{len(value)}×{len(value)} array>"
+    if isinstance(value, tuple) and len(value) > 4:
+        return f"({_short(value[0])}, …, {_short(value[-1])})"
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_short, value))})"
+    if isinstance(value, MatrixProductOperator):
+        return "<MPO>"
+    if callable(value):
+        return "<function>"
+    return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def _comparable(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return tuple(value.ravel().tolist())
+    return tuple(map(_comparable, value)) if isinstance(value, tuple) else value
+
+
+class _Description:
+    """Equality by value, and a short repr, also where fields are arrays."""
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _set_optional(self, **checkers: Callable[[str, Any], Any]) -> None:
+        for name, check in checkers.items():
+            if getattr(self, name) is not None:
+                self._set(**{name: check(name, getattr(self, name))})
+
+    def _key(self) -> tuple[Any, ...]:
+        return (type(self), *(_comparable(getattr(self, f.name)) for f in fields(self)))  # type: ignore[arg-type]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Description) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        given = ((f, getattr(self, f.name)) for f in fields(self))  # type: ignore[arg-type]
+        shown = (
+            f"{f.name}={_short(value)}" for f, value in given if _comparable(value) != f.default
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Energy(_Description):
+    """⟨H⟩ of the whole chain."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Local(_Description):
+    """⟨opᵢ⟩ on every site.
+
+    Parameters
+    ----------
+    op : str or array
+        A name such as ``"Sz"``, or a d×d matrix.
+    """
+
+    op: Operator
+
+    def __post_init__(self) -> None:
+        self._set(op=_frozen(self.op))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Correlator(_Description):
+    """⟨xᵢ y_origin⟩ for every site i; at i = origin it is the matrix product x·y.
+
+    Parameters
+    ----------
+    x, y : str or array
+        Names or d×d matrices.
+    origin : int, optional
+        The site of `y`; by default L // 2.
+    average : int
+        Average over this many origins around `origin`, each at the same distance i - origin.
+        Pairs that would reach beyond the chain are left out of the average.
+
+    Examples
+    --------
+    >>> Correlator("S-", "S+", average=4)
+    Correlator(x='S-', y='S+', average=4)
+    """
+
+    x: Operator
+    y: Operator
+    origin: int | None = None
+    average: int = 1
+
+    def __post_init__(self) -> None:
+        self._set(
+            x=_frozen(self.x), y=_frozen(self.y), average=checks.integer("average", self.average, 1)
+        )
+        self._set_optional(origin=checks.integer)
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Product(_Description):
+    """The expectation of a product of operators on different sites.
+
+    Parameters
+    ----------
+    operators : mapping from int to str or array
+        The operator on each site. They multiply in the order written, which sets the sign for
+        fermions: ``{4: "c", 1: "cdag"}`` is c₄ c†₁.
+    """
+
+    operators: tuple[tuple[int, Operator], ...]
+
+    def __init__(self, operators: Mapping[int, Operator]) -> None:
+        if not isinstance(operators, Mapping):
+            raise TypeError(
+                f"Product takes a dict such as {{0: 'Sz', 3: 'Sz'}}, not {operators!r}."
+            )
+        self._set(
+            operators=tuple((checks.integer("site", i), _frozen(op)) for i, op in operators.items())
+        )
+
+
+class _InTime(_Description):
+    times: Sequence[float]
+
+    def _check_evolution(self) -> None:
+        self._set(times=tuple(checks.reals("times", self.times).tolist()))
+        self._set_optional(eps=lambda name, value: checks.eps(value, name), dt=checks.positive)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Response(_InTime):
+    """⟨xᵢ(t) y_origin⟩, with ``x(t) = exp(iHt) x exp(-iHt)``.
+
+    Parameters
+    ----------
+    x, y : str or array
+        Names or d×d matrices.
+    times : sequence of float
+        In any order and spacing, and of either sign.
+    origin : int, optional
+        The site of `y`; by default L // 2.
+    sites : sequence of int, optional
+        The sites of `x`; by default all.
+    scheme : {"A", "B", "C"}
+        Which states are evolved. A gives every site and time from two evolutions. C reaches later
+        times, but needs its own evolutions for each site.
+    eps, dt : float, optional
+        For the real-time evolution; by default those of the thermal state.
+    """
+
+    x: Operator
+    y: Operator
+    times: Sequence[float]
+    origin: int | None = None
+    sites: Sequence[int] | None = None
+    scheme: str = "A"
+    eps: float | None = None
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scheme, str) or self.scheme.upper() not in ("A", "B", "C"):
+            raise ValueError(f"Unknown scheme {self.scheme!r}. Choose 'A', 'B' or 'C'.")
+        self._set(x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper())
+        self._check_evolution()
+        self._set_optional(
+            origin=checks.integer,
+            sites=lambda _, sites: tuple(
+                checks.integer("site", i) for i in np.ravel(sites).tolist()
+            ),
+        )
+        if self.sites == ():
+            raise ValueError("sites is empty; give at least one, or None for all.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Driven(_InTime):
+    """A static observable, while the thermal state evolves from t = 0 under another Hamiltonian.
+
+    Parameters
+    ----------
+    hamiltonian : LocalHam1D, or a function from t to one
+        A quench, or a drive. It may break the symmetries of the thermal state.
+    observable : Energy, Local, Correlator, Product or quimb MPO
+        `Energy` stays that of the thermal state's own Hamiltonian.
+    times : sequence of float
+        In any order and spacing, and of either sign. List each jump of a drive among them.
+    eps, dt : float, optional
+        By default those of the thermal state. Where that has the default `dt`, it shrinks to suit a
+        stronger or faster drive.
+    """
+
+    hamiltonian: LocalHam1D | Callable[[float], LocalHam1D]
+    observable: Any
+    times: Sequence[float]
+    eps: float | None = None
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.hamiltonian, LocalHam1D) or callable(self.hamiltonian)):
+            raise TypeError(
+                "hamiltonian must be a LocalHam1D or a function from t to one, not "
+                f"{type(self.hamiltonian).__name__}."
+            )
+        if not isinstance(
+            self.observable, Energy | Local | Correlator | Product | MatrixProductOperator
+        ):
+            raise TypeError(
+                "Driven measures Energy(), Local, Correlator, Product or a quimb MPO, not "
+                f"{self.observable!r}."
+            )
+        self._check_evolution()

@@ -1,0 +1,161 @@
+"""⟨xᵢ(t) y⟩ in the schemes A, B and C of Binder and Barthel.
+
+With U = exp(-iHt), V = exp(-iHt/2), a METTS φ, and ρ = exp(-βH/2), the bracketed states are::
+
+          METTS                        purification
+    A     [U φ]† x [U y φ]             [U ρ]† x [U y ρ]
+    B     [φ]† x [U y U† φ]            [ρ]† x [U y ρ U†]
+    C     [V† x† V φ]† [V y V† φ]      [V† x† ρ V]† [V y ρ V†]
+
+ρ commutes with H, so a purification takes both factors at once, the right one on its ancillas, and
+passes through all times in one evolution. A METTS has to turn around at each time.
+"""
+
+from collections.abc import Iterable
+from math import exp
+
+import numpy as np
+
+from ..engine.chain import Chain
+from ..engine.mpo import Mpo
+from ..evolution import Progress, Settings
+from ..models.charges import components
+from ..models.terms import Terms, digest
+from ..tebd import TEBD
+from .descriptions import Response
+from .labels import Labels
+from .static import on_every_site
+from .timeline import Moment, Timeline, Track
+
+
+class _Scheme(Timeline):
+    def __init__(
+        self, response: Response, labels: Labels, terms: Terms, settings: Settings
+    ) -> None:
+        super().__init__(response, labels, terms, settings)
+        self.settings.check_step(self.span, terms.scale)
+        self.x, self.y = terms.site.matrix(response.x), terms.site.matrix(response.y)
+        self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
+        identities = terms.site.factors(np.eye(terms.d), 0, terms.L)
+        self._every_x = on_every_site(terms.site, self.x, identities)
+        self._identity = Mpo.product(identities)
+        self.fingerprint = digest(self.x, self.y, self.times, self.sites, np.array(self.origin))
+
+    def applied(
+        self, op: np.ndarray, site: int, state: Chain, partner: np.ndarray, others: np.ndarray
+    ) -> list[Progress]:
+        """Apply each part of `op` that has a definite charge, so that states stay block-sparse.
+
+        Parts that vanish, or that `partner` cannot undo on any of the sites `others`, are left out.
+        """
+        charges = state.charges
+        undone = {
+            -q
+            for row in set(map(tuple, charges[others]))
+            for q in components(partner, np.array(row))
+        }
+        results = []
+        for charge, part in components(op, charges[site]).items():
+            if charge in undone:
+                new, log_norm = state.apply(self.terms.site.factors(part, site, state.L))
+                if new is not None:
+                    results.append(Progress(new, log_norm=log_norm))
+        return results
+
+    def kets(self, state: Chain, sites: np.ndarray) -> list[Progress]:
+        """Return y|state⟩, as far as x on `sites` can see it."""
+        return self.applied(self.y, self.origin, state, self.x, sites)
+
+    def bras(self, state: Chain, site: int) -> list[Progress]:
+        """Return x†|state⟩, as far as y can see it."""
+        return self.applied(self.x.conj().T, site, state, self.y.conj().T, np.array([self.origin]))
+
+    def x_between(self, bra: Chain, kets: list[Progress]) -> np.ndarray:
+        """Return ``⟨bra| xᵢ Σ|kets⟩`` on the wanted sites."""
+        profiles = (exp(ket.log_norm) * bra.profile(ket.state, *self._every_x) for ket in kets)
+        return sum(profiles, np.zeros(bra.L))[self.sites]
+
+    def overlap(self, bras: list[Progress], kets: list[Progress]) -> complex:
+        """Return ``Σ⟨bras| Σ|kets⟩``."""
+        return sum(
+            exp(bra.log_norm + ket.log_norm) * bra.state.sandwich(self._identity, ket.state)
+            for bra in bras
+            for ket in kets
+        )
+
+    def evolved(self, starts: list[Progress], t: float, settings: Settings) -> list[Progress]:
+        """Evolve new states by `t`."""
+        tebds = [TEBD._resume(start, self.terms, settings) for start in starts]
+        for tebd in tebds:
+            tebd._evolve(t)
+        return [tebd._settled for tebd in tebds]
+
+
+class _A(_Scheme):
+    def tracks(self, state: Chain, part: int) -> list[Track]:
+        kets = self.kets(state, self.sites)
+        return [Track(start) for start in (Progress(state), *kets)] if kets else []
+
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        ends = moment.ends
+        out[0] = self.x_between(ends[0].state, ends[1:]) if ends else 0.0
+        return ()
+
+
+class _PurificationB(_Scheme):
+    def tracks(self, state: Chain, part: int) -> list[Track]:
+        return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites)]
+
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        out[0] = self.x_between(moment.state, moment.ends)
+        return ()
+
+
+class _PurificationC(_Scheme):
+    """One site after the other, so that memory does not grow with the number of sites."""
+
+    @property
+    def parts(self) -> int:
+        return len(self.sites)
+
+    def tracks(self, state: Chain, part: int) -> list[Track]:
+        bras, kets = self.bras(state, self.sites[part]), self.kets(state, self.sites[[part]])
+        return [Track(bra, -0.5, True) for bra in bras] + [Track(ket, 0.5, True) for ket in kets]
+
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        bras, kets = ([t.progress for t in moment.tracks if t.rate == rate] for rate in (-0.5, 0.5))
+        out[0, moment.part] = self.overlap(bras, kets)
+        return ()
+
+
+class _MettsB(_Scheme):
+    def tracks(self, state: Chain, part: int) -> list[Track]:
+        return [Track(Progress(state), -1.0)]
+
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        (back,) = moment.ends
+        kets = self.evolved(self.kets(back.state, self.sites), moment.t, moment.settings)
+        out[0] = self.x_between(moment.state, kets)
+        return kets
+
+
+class _MettsC(_Scheme):
+    def tracks(self, state: Chain, part: int) -> list[Track]:
+        return [Track(Progress(state), -0.5), Track(Progress(state), 0.5)]
+
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        back, forth = moment.ends
+        kets = self.evolved(self.kets(back.state, self.sites), moment.t / 2, moment.settings)
+        yield from kets
+        for k, site in enumerate(self.sites):
+            bras = self.evolved(self.bras(forth.state, site), -moment.t / 2, moment.settings)
+            out[0, k] = self.overlap(bras, kets)
+            yield from bras
+
+
+def scheme(
+    response: Response, labels: Labels, terms: Terms, settings: Settings, pure: bool
+) -> Timeline:
+    """Choose the algorithm, for a METTS if `pure` and otherwise for a purification."""
+    kinds = {"A": (_A, _A), "B": (_PurificationB, _MettsB), "C": (_PurificationC, _MettsC)}
+    return kinds[response.scheme][pure](response, labels, terms, settings)

@@ -1,0 +1,76 @@
+"""Equal-time expectation values of an engine state."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..engine.chain import Chain
+from ..engine.mpo import Mpo, sum_of_terms
+from ..models.sites import Site, simplest
+from ..models.terms import Terms, digest
+from .descriptions import Correlator, Energy, Local, Product
+from .labels import mpo_arrays, origins_of
+
+
+def on_every_site(site: Site, x: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the operators with which `Chain.profile` gives ``xᵢ Π factors`` for every i."""
+    return site.string(x) @ factors, x @ factors, factors
+
+
+@dataclass(frozen=True, eq=False)
+class _Expectation:
+    mpo: Mpo
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(*self.mpo)
+
+    def __call__(self, state: Chain) -> np.ndarray:
+        return np.asarray(state.sandwich(self.mpo, state))
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """The mean of some profiles, each moved by its shift."""
+
+    operators: list[tuple[np.ndarray, ...]]
+    shifts: list[int]
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(np.array(self.operators), np.array(self.shifts))
+
+    def __call__(self, state: Chain) -> np.ndarray:
+        L = state.L
+        total, count = np.zeros(L, complex), np.zeros(L)
+        for operators, shift in zip(self.operators, self.shifts, strict=True):
+            inside = np.arange(max(0, -shift), min(L, L - shift))
+            total[inside] += state.profile(state, *operators)[inside + shift]
+            count[inside] += 1
+        return total / count
+
+
+Static = _Expectation | _Profile
+
+
+def static(observable: Any, terms: Terms) -> Static:
+    """Turn a checked observable into a function of the state."""
+    site, L = terms.site, terms.L
+    identities = site.factors(np.eye(terms.d), 0, L)
+    match observable:
+        case Energy():
+            return _Expectation(Mpo.from_arrays(sum_of_terms(terms)))
+        case Local():
+            return _Profile([on_every_site(site, site.matrix(observable.op), identities)], [0])
+        case Correlator():
+            x, y = site.matrix(observable.x), site.matrix(observable.y)
+            origins, centre = origins_of(observable, L), checks.origin(observable.origin, L)
+            operators = [on_every_site(site, x, site.factors(y, origin, L)) for origin in origins]
+            return _Profile(operators, [origin - centre for origin in origins])
+        case Product():
+            strings = (site.factors(site.matrix(op), i, L) for i, op in observable.operators)
+            return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, identities))))
+    return _Expectation(Mpo.from_arrays(mpo_arrays(observable, terms)))

@@ -1,0 +1,1 @@
+"""Minimally entangled typical thermal states: the Markov chain, its statistics, parallel runs."""

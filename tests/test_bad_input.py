@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+
+import quimb_thermal as qth
+
+H, ENERGY = qth.xxz(6), {"E": qth.Energy()}
+TERM = H.terms[0, 1]
+METHODS = {
+    "purify": lambda H, beta, observable: qth.purify(H, beta).measure(observable),
+    "metts": lambda H, beta, observable: qth.metts(H, beta, {"x": observable}, samples=10**9),
+    "exact": lambda H, beta, observable: qth.exact.measure(H, beta, observable),
+}
+
+
+def with_term(where, term):
+    return qtn.LocalHam1D(6, {None: TERM, where: term})
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("H", "beta", "observable", "message"),
+    [
+        (H, -1, qth.Energy(), "beta must not be negative"),
+        (H, 1j, qth.Energy(), "beta must be a real number"),
+        (H, np.inf, qth.Energy(), "beta must be finite"),
+        (H, np.nan, qth.Energy(), "beta must be finite"),
+        (with_term((2, 3), np.eye(4, k=1)), 1, qth.Energy(), r"bond \(2, 3\) is not Hermitian"),
+        (with_term((2, 3), 1e-20 * np.eye(4, k=1)), 1, qth.Energy(), "not Hermitian"),
+        (with_term((1, 2), TERM * np.nan), 1, qth.Energy(), r"bond \(1, 2\).*not finite"),
+        (with_term((0, 2), TERM), 1, qth.Energy(), r"\(0, 2\).*nearest-neighbour"),
+        (with_term((5, 0), TERM), 1, qth.Energy(), "not rings"),
+        (with_term((5, 6), TERM), 1, qth.Energy(), "sites are 0 to 5"),
+        (with_term((1, 2), np.eye(9)), 1, qth.Energy(), "same local dimension"),
+        (with_term((1, 2), np.eye(6)), 1, qth.Energy(), "shape"),
+        (qtn.ham_1d_heis(6, cyclic=True), 1, qth.Energy(), "rings are not supported"),
+        (qtn.MPO_ham_heis(6), 1, qth.Energy(), "must be a quimb LocalHam1D"),
+        (H, 1, qth.Local("n"), "Unknown operator 'n'.*Sx, Sy, Sz"),
+        (H, 1, qth.Local(np.eye(3)), r"shape \(3, 3\)"),
+        (H, 1, qth.Correlator("Sz", "Sz", origin=6), "origin=6 is out of range"),
+        (H, 1, qth.Correlator("Sz", "Sz", average=7), "average=7"),
+        (H, 1, qth.Product({-1: "Sz"}), "site=-1 is out of range"),
+        (H, 1, qth.Response("Sz", "Sz", [1], sites=[9]), "site=9 is out of range"),
+        (H, 1, qtn.MPO_ham_heis(5), "H has 6 sites"),
+        (H, 1, qtn.MPO_ham_heis(6, S=1), "local dimension 3"),
+        (H, 1, qtn.MPO_ham_heis(6, cyclic=True), "rings are not supported"),
+        (H, 1, "Sz", "not an observable"),
+        (H, 1, qth.Energy, "not an observable"),
+        (H, 1, qth.Driven(qth.xxz(5), qth.Energy(), [1]), "drive has L=5"),
+        (
+            H,
+            1,
+            qth.Driven(
+                lambda t: with_term((2, 3), TERM + (t > 0.5) * np.eye(4, k=1)), qth.Energy(), [1]
+            ),
+            "at t=.*not Hermitian",
+        ),
+        (qth.hubbard(2), 1, qth.Local(np.ones((4, 4))), "fermion parity"),
+    ],
+)
+def test_bad_model_beta_or_observable(method, H, beta, observable, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        METHODS[method](H, beta, observable)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"eps": -1e-3}, "eps"),
+        ({"eps": 1}, "eps"),
+        ({"eps": np.nan}, "eps"),
+        ({"dt": 0}, "dt must be positive"),
+        ({"dt": "0.1"}, "dt must be a real number"),
+        ({"dt": 1e-12}, "too many to finish"),
+        ({"order": 3}, "order must be 2 or 4"),
+        ({"max_bond": 0}, "max_bond"),
+        ({"max_bond": 2.5}, "max_bond"),
+        ({"on_step": 1}, "on_step"),
+        ({"cutoff": 1e-8}, "Unknown keyword 'cutoff'.*eps"),
+    ],
+)
+def test_bad_evolution_keywords(keywords, message):
+    for call in (
+        lambda: qth.purify(H, 1, **keywords),
+        lambda: qth.metts(H, 1, ENERGY, samples=10**9, **keywords),
+        lambda: qth.typical_states(H, 1, **keywords),
+        lambda: qth.TEBD(qtn.MPS_neel_state(6), H, **keywords).update_to(1),
+    ):
+        with pytest.raises((ValueError, TypeError), match=message):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: qth.xxz(1), "L must be at least 2"),
+        (lambda: qth.xxz(4, hz=[1, 2]), "hz has 2 values.*4 sites"),
+        (lambda: qth.xxz(4, j=1j), "real numbers"),
+        (lambda: qth.xxz(4, spin=0.7), "multiple of 0.5"),
+        (lambda: qth.bose_hubbard(4, J=np.nan), "J must be finite"),
+        (lambda: qth.Local(np.ones(2)), "square matrix"),
+        (lambda: qth.Response("Sz", "Sz", []), "times is empty"),
+        (lambda: qth.Response("Sz", "Sz", [0, np.inf]), "times must be finite"),
+        (lambda: qth.Response("Sz", "Sz", [1], scheme="D"), "Unknown scheme 'D'"),
+        (lambda: qth.Driven(H, qth.Response("Sz", "Sz", [1]), [1]), "Driven measures"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=0), "samples must be at least 1"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=2.5), "samples must be an integer"),
+        (lambda: qth.metts(H, 1, qth.Energy(), samples=9), "must be a dict"),
+        (lambda: qth.metts(H, 1, {"cost": qth.Energy()}, samples=9), "clashes"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=9, basis="y"), "Unknown basis"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=9, basis=np.ones((2, 2))), "not unitary"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=9, executor=2), "workers="),
+        (lambda: qth.exact.log_z(qth.xxz(40), 1), "too large for a dense reference"),
+        (lambda: qth.purify(H, 1e12), "too many to finish"),
+        (lambda: qth.purify(H, 2).cool(1), "Cannot cool"),
+        (lambda: qth.TEBD(qtn.MPS_neel_state(4), H), "H has 6 sites"),
+        (lambda: qth.TEBD(qtn.MPS_rand_state(6, 2, cyclic=True), H), "rings"),
+        (lambda: qth.TEBD(qtn.MPS_product_state([np.zeros(2)] * 6), H), "zero state"),
+    ],
+)
+def test_other_bad_calls(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()

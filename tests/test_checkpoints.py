@@ -1,0 +1,226 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from itertools import count
+
+import numpy as np
+import pytest
+from helpers import random_hamiltonian
+
+import quimb_thermal as qth
+from quimb_thermal.files import checkpoint
+
+H, ENERGY = qth.xxz(8), {"E": qth.Energy()}
+RUN = {"H": H, "beta": 1, "observables": ENERGY, "samples": 120, "seed": 1}
+
+
+def interrupt_after(steps):
+    calls = count(1)
+
+    def on_step(*_):
+        if next(calls) == steps:
+            raise KeyboardInterrupt
+
+    return on_step
+
+
+def finish(call, steps):
+    """Repeat a call that is interrupted after so many steps, until it gets through."""
+    for attempt in range(200):
+        try:
+            result = call(on_step=interrupt_after(steps))
+        except KeyboardInterrupt:
+            continue
+        assert attempt > 1
+        return result
+    raise AssertionError("the call made no progress")
+
+
+def test_purify_resumes(tmp_path):
+    state = finish(lambda **hook: qth.purify(H, 4, checkpoint=tmp_path / "c", **hook), 5)
+    plain = qth.purify(H, 4)
+    assert (state.log_z, state.cost, state.discarded_weight) == (
+        plain.log_z,
+        plain.cost,
+        plain.discarded_weight,
+    )
+    assert state.measure(qth.Energy()).identical(plain.measure(qth.Energy()))
+
+
+@pytest.mark.parametrize(
+    "observable",
+    [qth.Response("Sx", "Sx", [0.3, -0.4, 0.5], sites=[0, 2], scheme=scheme) for scheme in "ABC"]
+    + [qth.Driven(lambda t: qth.ising(4, hx=t), qth.Local("Sy"), [0.5, 1])],
+    ids=repr,
+)
+def test_real_time_resumes(tmp_path, observable):
+    state = qth.purify(qth.xxz(4, hz=0.3), 1)
+    result = finish(lambda **hook: state.measure(observable, checkpoint=tmp_path / "c", **hook), 5)
+    assert result.identical(state.measure(observable))
+
+
+def test_compare_resumes(tmp_path, monkeypatch):
+    def call(**keywords):
+        return qth.compare(
+            random_hamiltonian(4, 2, 0),
+            1,
+            qth.Response("Sz", "Sz", [0.4]),
+            eps_p=1e-8,
+            eps_m=1e-4,
+            sets=1,
+            dt=0.1,
+            burn_in=1,
+            chains=1,
+            seed=1,
+            **keywords,
+        )
+
+    monkeypatch.setattr("quimb_thermal.sampling.runner._LOCAL_PIECE", 0.0)
+    assert finish(lambda **hook: call(checkpoint=tmp_path / "c", **hook), 21).identical(call())
+
+
+def test_more_samples_extend_a_run_and_fewer_compute_nothing(tmp_path):
+    steps, path = [], tmp_path / "c"
+    first = qth.metts(**RUN | {"seed": None}, checkpoint=path)
+    longer = qth.metts(
+        **RUN | {"seed": None, "samples": 150}, checkpoint=path, on_step=lambda *a: steps.append(a)
+    )
+    assert len(steps) == 30 * 10
+    assert longer.identical(qth.metts(**RUN | {"seed": first.seed, "samples": 150}))
+    assert qth.metts(**RUN | {"seed": None}, checkpoint=path, on_step=interrupt_after(1)).identical(
+        first
+    )
+
+
+LONG_RUN = """
+import sys
+import quimb_thermal as qth
+from quimb_thermal.files import checkpoint
+
+checkpoint._INTERVAL = checkpoint._PATIENCE = 0  # so that some kills land in a save
+qth.metts(qth.xxz(8), 1, {"E": qth.Energy()}, samples=10**7, seed=1, checkpoint=sys.argv[1])
+"""
+
+
+def samples_in(path):
+    if not path.exists():
+        return 0
+    groups = checkpoint.container.read(path)[1]
+    return sum(group.sizes.get("draw", 0) for group in groups.values())
+
+
+def start_and_wait_for_progress(path):
+    before, deadline = samples_in(path), time.monotonic() + 200
+    process = subprocess.Popen([sys.executable, "-c", LONG_RUN, path], stderr=subprocess.DEVNULL)
+    while samples_in(path) == before:
+        if process.poll() is not None or time.monotonic() > deadline:
+            process.kill()
+            raise AssertionError("the run saved nothing")
+        time.sleep(0.05)
+    return process
+
+
+def test_killed_runs_resume_to_the_same_samples_and_a_live_one_is_respected(tmp_path):
+    path, rng = tmp_path / "c", np.random.default_rng(0)
+    for stop in (signal.SIGKILL, signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+        process = start_and_wait_for_progress(path)
+        try:
+            with pytest.raises(ValueError, match="Another live run"):
+                qth.metts(**RUN, checkpoint=path)
+            time.sleep(rng.uniform(0, 0.3))
+            process.send_signal(stop)
+            assert process.wait(60) != 0
+        finally:
+            process.kill()
+    run = RUN | {"samples": samples_in(path) + 100}
+    assert qth.metts(**run, checkpoint=path).identical(qth.metts(**run))
+    assert not list(tmp_path.glob("*.tmp"))
+
+
+def test_ctrl_c_keeps_the_samples_and_leaves_no_threads(tmp_path):
+    def press(*_):
+        if next(calls) == 20000:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    calls = count()
+    with pytest.raises(KeyboardInterrupt):
+        qth.metts(**RUN | {"samples": 10**7}, checkpoint=tmp_path / "c", on_step=press)
+    assert samples_in(tmp_path / "c") > 0
+    assert not [
+        thread for thread in threading.enumerate() if thread.name.startswith("quimb_thermal")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"H": qth.xxz(8, delta=1 + 1e-9)}, "Hamiltonian is"),
+        ({"beta": 2}, "beta is 1.0 there and 2.0 here"),
+        ({"observables": {"E": qth.Local("Sz")}}, "observables is"),
+        ({"seed": 2}, "seed is 1 there and 2 here"),
+        ({"eps": 1e-8}, "eps is"),
+        ({"dt": 0.1}, "dt is"),
+        ({"order": 2}, "order is"),
+        ({"basis": "xz"}, "basis is"),
+        ({"chains": 2}, "chains is"),
+        ({"burn_in": 0}, "burn_in is"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused(tmp_path, change, named):
+    path = tmp_path / "c"
+    qth.metts(**RUN, checkpoint=path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=named):
+        qth.metts(**RUN | change, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_other_calls_refuse_too(tmp_path):
+    state, path = qth.purify(H, 1), tmp_path / "c"
+    state.measure(qth.Response(np.eye(2), "Sz", [0.1]), checkpoint=path)
+    qth.save(state, tmp_path / "saved")
+    for call, message in [
+        (
+            lambda: state.measure(qth.Response(2 * np.eye(2), "Sz", [0.1]), checkpoint=path),
+            "observable is",
+        ),
+        (
+            lambda: state.cool(2).measure(qth.Response(np.eye(2), "Sz", [0.1]), checkpoint=path),
+            "beta is",
+        ),
+        (lambda: qth.purify(H, 1, checkpoint=path), "call is measure there and purify here"),
+        (lambda: qth.purify(H, 1, checkpoint=tmp_path / "saved"), "not a checkpoint"),
+        (lambda: qth.load(path), "is a checkpoint"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_an_unwritable_path_fails_before_the_work(tmp_path):
+    (tmp_path / "file").touch()
+    for path in (
+        tmp_path,
+        tmp_path / "missing" / "c",
+        tmp_path / "file" / "c",
+        tmp_path / ("c" * 245),
+    ):
+        with pytest.raises(OSError, match=r"folder"):
+            qth.metts(**RUN, checkpoint=path, on_step=interrupt_after(1))
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
+    def fill_disk(*_):
+        def full(_):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        patch.setattr(os, "fsync", full)
+
+    path = tmp_path / "c"
+    qth.metts(**RUN, checkpoint=path)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
+        qth.metts(**RUN | {"samples": 200}, checkpoint=path, on_step=fill_disk)
+    assert samples_in(path) == 120

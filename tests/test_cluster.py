@@ -1,0 +1,44 @@
+import os
+import signal
+import threading
+import time
+
+import pytest
+from distributed import Client, LocalCluster
+
+import quimb_thermal as qth
+
+RUN = {"H": qth.xxz(8), "beta": 2, "samples": 1200, "seed": 1}
+OBSERVABLES = {
+    "E": qth.Energy(),
+    "d": qth.Driven(lambda t: qth.ising(8, hx=t), qth.Local("Sy"), [0.1]),
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client):
+    local = qth.metts(**RUN, observables=OBSERVABLES)
+    assert qth.metts(**RUN, observables=OBSERVABLES, executor=client).identical(local)
+
+    def kill_a_busy_worker():
+        deadline = time.monotonic() + 60
+        while not killed and time.monotonic() < deadline:
+            time.sleep(0.3)
+            for address in [address for address, tasks in client.processing().items() if tasks][:1]:
+                os.kill(pids[address], signal.SIGKILL)
+                killed.append(address)
+
+    pids, killed = client.run(os.getpid), []
+    killer = threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    survived = qth.metts(**RUN, observables=OBSERVABLES, executor=client)
+    killer.join()
+    assert killed and survived.identical(local)

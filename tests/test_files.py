@@ -1,0 +1,119 @@
+import errno
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import TIGHT, close, random_hamiltonian
+
+import quimb_thermal as qth
+
+FIXTURES = Path(__file__).parent / "format_1"
+GREEN = qth.Response("c", "cdag", [0, 0.5])
+
+
+def test_results_come_back_whole_and_open_in_plain_xarray(tmp_path):
+    H, path = qth.spinless_fermions(4, V=1), tmp_path / "result.nc"
+    state = qth.purify(H, 1)
+    for result in [
+        state.measure(qth.Energy()),
+        state.measure(GREEN),
+        state.measure(GREEN).rename(None),
+        state.measure(GREEN).cost,
+        qth.metts(H, 1, {"g": GREEN, "n": qth.Local("n")}, samples=101, seed=0),
+        qth.thermodynamics(H, [0, 1]),
+        qth.compare(H, 1, qth.Energy(), eps_p=1e-8, eps_m=1e-4, sets=1),
+    ]:
+        qth.save(result, path)
+        xr.testing.assert_identical(qth.load(path), result)
+        with (xr.open_dataset if isinstance(result, xr.Dataset) else xr.open_dataarray)(
+            path
+        ) as plain:
+            xr.testing.assert_equal(plain, result)
+
+
+@pytest.mark.parametrize("H", [qth.hubbard(3, U=2), random_hamiltonian(4, 2, 0)])
+def test_a_loaded_purification_measures_cools_and_evolves(tmp_path, H):
+    state = qth.purify(H, 1, eps=1e-9, order=2, cost_model=qth.CostModel(1, 2))
+    qth.save(state, tmp_path / "state.nc")
+    loaded, response = qth.load(tmp_path / "state.nc"), qth.Response("Sx", "Sx", [0.3])
+    assert (loaded.log_z, loaded.attrs) == (state.log_z, state.attrs)
+    assert loaded.cool(2).measure(response).identical(state.cool(2).measure(response))
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+def test_files_of_format_1_still_open(tmp_path):
+    H = qth.spinless_fermions(4, V=1)
+    exact = qth.exact.measure(H, 1, GREEN)
+    close(qth.load(FIXTURES / "array.nc"), exact, 1e-7)
+    close(qth.load(FIXTURES / "purification.nc").measure(GREEN), exact, 1e-7)
+    run = qth.load(FIXTURES / "dataset.nc")
+    assert run.seed == 1 and run.g_samples.shape == (2, 4, 2, 4)
+
+    for name in ("metts", "purify", "measure", "compare"):
+        shutil.copy(FIXTURES / f"checkpoint_{name}.nc", tmp_path / name)
+    longer = qth.metts(
+        H, 1, {"g": GREEN}, samples=12, chains=2, seed=1, checkpoint=tmp_path / "metts"
+    )
+    close(longer.g_samples[:, :4], run.g_samples, 0)
+    state = qth.purify(H, 1, **TIGHT, checkpoint=tmp_path / "purify")
+    close(state.measure(GREEN, checkpoint=tmp_path / "measure"), exact, 1e-7)
+    both = qth.compare(
+        H, 1, qth.Energy(), eps_p=1e-8, eps_m=1e-4, sets=1, seed=1, checkpoint=tmp_path / "compare"
+    )
+    close(both.reference, qth.exact.measure(H, 1, qth.Energy()), 1e-5)
+
+
+def flip_a_value(path):
+    content = bytearray(path.read_bytes())
+    with h5py.File(path) as file:
+        datasets = []
+        file.visititems(
+            lambda _, node: datasets.append(node) if isinstance(node, h5py.Dataset) else None
+        )
+        content[next(d.id.get_offset() for d in datasets if d.dtype == float)] ^= 1
+    path.write_bytes(content)
+
+
+def set_newer_version(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["quimb_thermal_format"] = 2
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (flip_a_value, "damaged.*checksum"),
+        (lambda path: path.write_bytes(path.read_bytes()[:3000]), "damaged"),
+        (lambda path: path.write_bytes(b""), "not a quimb_thermal file"),
+        (lambda path: path.write_text("notes"), "not a quimb_thermal file"),
+        (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "not a quimb_thermal file"),
+        (set_newer_version, "version 2, which is newer"),
+    ],
+)
+def test_bad_files_are_refused_and_left_alone(tmp_path, spoil, message):
+    path = tmp_path / "run.nc"
+    qth.purify(qth.xxz(4), 1, checkpoint=path)
+    spoil(path)
+    before = path.read_bytes()
+    for call in (lambda: qth.load(path), lambda: qth.purify(qth.xxz(4), 1, checkpoint=path)):
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert path.read_bytes() == before
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    path, result = tmp_path / "result.nc", xr.DataArray(np.arange(3.0))
+    qth.save(result, path)
+    with pytest.raises(TypeError, match="note=None"):
+        qth.save(result.assign_attrs(note=None), path)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left.*unchanged"):
+        qth.save(2 * result, path)
+    assert qth.load(path).identical(result) and list(tmp_path.iterdir()) == [path]
