@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from helpers import close, random_hamiltonian
+
+import quimb_thermal as qth
+
+
+def test_cost_model_and_its_fit():
+    assert qth.CostModel()(2) == 8 + 4 * 7.6 + 2 * 17.6
+    sizes = np.array([2, 5, 10, 40])
+    fitted = qth.CostModel.fit(sizes, 3e-9 * qth.CostModel(11, 70)(sizes))
+    close([fitted.a, fitted.b], [11, 70], 1e-8)
+    assert np.isfinite(qth.CostModel.time_steps([1, 4])).all()
+
+
+def test_the_equal_cost_procedure():
+    H, observable = qth.xxz(8, delta=0), qth.Correlator("S-", "S+")
+    exact = qth.exact.xx_correlator(8, 2)
+    both = qth.compare(
+        H, 2, observable, eps_p=[1e-8, 1e-10], eps_m=[1e-3, 1e-8], sets=6, seed=3, reference=exact
+    )
+    assert (both.samples == both.cost_p // both.cost_m).all() and (both.sets >= 6).all()
+    state = qth.purify(H, 2, eps=1e-10)
+    one = both.sel(eps_p=1e-10, eps_m=1e-8)
+    assert (one.cost_p, one.bond_p) == (state.cost, state.bond_sizes().max())
+    close(one.error_p, abs(state.measure(observable) - exact), 1e-15)
+
+    run = qth.metts(H, 2, {"x": observable}, samples=2000, seed=4, eps=1e-8)
+    expected = run.x_err * np.sqrt(2000 / one.samples)
+    assert float((one.error_m**2).sum() / (expected**2).sum()) == pytest.approx(1, abs=0.6)
+    assert both.error_p.max() < 1e-2 * both.error_m.max()
+
+
+def test_any_model_and_observable_with_a_quasi_exact_reference():
+    H, response = random_hamiltonian(4, 2, 0), qth.Response("Sx", "S+", [0.5, 1], sites=[0, 2])
+    both = qth.compare(H, 1, response, eps_p=1e-8, eps_m=1e-6, sets=2, seed=0)
+    close(both.reference, qth.exact.measure(H, 1, response), 1e-5)
+    assert both.error_m.dims == ("eps_p", "eps_m", "time", "site")
+    assert both.cost_p > 2 * qth.purify(H, 1, eps=1e-8).cost
