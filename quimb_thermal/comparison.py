@@ -95,9 +95,9 @@ def compare(
     -------
     xarray.Dataset
         ``reference``. Over ``eps_p``: ``purification``, ``error_p``, ``cost_p``, the largest bond
-        ``bond_p``, and ``best_eps_m``. Over ``eps_m``: the mean of all samples ``metts``, ``cost_m``
-        of one sample, and the mean central bond ``bond_m``. Over both: ``error_m``, the set size
-        ``samples``, and the number of ``sets``.
+        ``bond_p``, and ``best_eps_m``. Over ``eps_m``: the mean of all samples ``metts``,
+        ``cost_m`` of one sample, and the mean central bond ``bond_m``. Over both: ``error_m``, the
+        set size ``samples``, and the number of ``sets``.
 
     Examples
     --------
@@ -202,7 +202,8 @@ def compare(
     both["best_eps_m"] = (both["error_m"] ** 2).mean(list(labels.coords)).idxmin("eps_m")
     if (both["cost_m"] > both["cost_p"]).any():
         warn(
-            "One METTS sample costs more than a purification here, so sets of one sample are favoured."
+            "One METTS sample costs more than a purification here, so sets of one sample are "
+            "favoured."
         )
     return both.assign_attrs(
         model_attrs("compare", terms) | attrs | labels.attrs | {"seed": identity["seed"]}

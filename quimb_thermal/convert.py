@@ -9,7 +9,7 @@ from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 
 def site_arrays(network: Any, name: str, L: int, d: int) -> tuple[list[Any], float]:
-    """Return the tensors of an MPS or MPO with legs (left, *physical, right), and ln of its factor."""
+    """Return the (left, *physical, right) tensors of an MPS or MPO, and ln of its factor."""
     if network.L != L or network.num_tensors != L:
         raise ValueError(
             f"{name} has {network.num_tensors} tensors on {network.L} sites, but H has {L} sites. "
@@ -28,7 +28,8 @@ def site_arrays(network: Any, name: str, L: int, d: int) -> tuple[list[Any], flo
             tensor.ind_size(index) > 1 for index in set(tensor.inds) - {*left, *physical, *right}
         ):
             raise ValueError(
-                f"{name} has an extra bond on site {i}, as a ring does, but rings are not supported."
+                f"{name} has an extra bond on site {i}, as a ring does, but rings are not "
+                "supported."
             )
         shape = [tensor.ind_size(index) for index in physical]
         if set(shape) != {d}:
@@ -42,20 +43,17 @@ def site_arrays(network: Any, name: str, L: int, d: int) -> tuple[list[Any], flo
     return arrays, float(network.exponent) * log(10)
 
 
-def _open_ends(arrays: list[Any]) -> list[Any]:
-    """Drop the outer bonds, which quimb would take for a ring."""
-    return [arrays[0][0], *arrays[1:-1], arrays[-1][..., 0]]
+def _in_quimbs_order(arrays: list[Any]) -> list[Any]:
+    """Move the right bond to second place, and drop the outer bonds, which would make a ring."""
+    moved = [do("transpose", a, (0, a.ndim - 1, *range(1, a.ndim - 1))) for a in arrays]
+    return [moved[0][0], *moved[1:-1], moved[-1][:, 0]]
 
 
 def to_mps(arrays: list[Any], **names: Any) -> MatrixProductState:
     """Build a quimb MPS from (left, physical, right) arrays."""
-    mps = MatrixProductState(_open_ends(arrays), shape="lpr", **names)
-    mps.permute_arrays("lrp")
-    return mps
+    return MatrixProductState(_in_quimbs_order(arrays), **names)
 
 
 def to_mpo(arrays: list[np.ndarray]) -> MatrixProductOperator:
     """Build a quimb MPO from (left, out, in, right) arrays."""
-    mpo = MatrixProductOperator(_open_ends(arrays), shape="ludr")
-    mpo.permute_arrays("lrud")
-    return mpo
+    return MatrixProductOperator(_in_quimbs_order(arrays))

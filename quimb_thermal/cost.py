@@ -1,6 +1,7 @@
 """The paper's measure of computation cost, which does not depend on the implementation."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from time import perf_counter
 from typing import Any
 
@@ -102,7 +103,7 @@ def _time_layer(D: int, L: int) -> float:
     rng = np.random.default_rng(0)
     sizes = [min(D, 2 ** min(b, L - b, 30)) for b in range(L + 1)]
     arrays = []
-    for left, right in zip(sizes[:-1], sizes[1:], strict=True):
+    for left, right in pairwise(sizes):
         # Scaling both legs alike gives a state whose Schmidt values are about their product.
         rows, columns = (10 ** (-2.25 * np.arange(n) / max(D - 1, 1)) for n in (left, right))
         noise = rng.normal(size=(left, 2, 1, right, 2)) @ [1, 1j]

@@ -1,11 +1,13 @@
 """Take a state through a Trotter schedule, and keep its totals."""
 
 from collections.abc import Iterator
+from functools import reduce
 from math import isfinite
+from operator import add
 
 import numpy as np
 
-from .engine.sweep import CAPPED, DISCARDED, LOG_NORM, SCRATCH
+from .engine.sweep import CAPPED, DISCARDED, LOG_NORM
 from .engine.trotter import Schedule
 from .errors import OutOfMemory
 from .evolution import Progress, Settings
@@ -16,18 +18,23 @@ _LAYERS_AT_ONCE = 1000
 _WATCHED_BYTES = 2**24
 
 
-def _check_memory(state_bytes: int, scratch: float, settings: Settings) -> None:
+def _check_memory(state_bytes: int, scratch: np.ndarray | None, settings: Settings) -> None:
     # A sweep writes a second state, which may have grown, and needs scratch space of its own.
-    need = 3 * state_bytes + 24 * scratch
+    need = 3 * state_bytes + (0 if scratch is None else 2 * scratch.nbytes)
     if settings.max_memory and state_bytes + need > settings.max_memory:
         raise MemoryError(
-            f"the next sweep may need {(state_bytes + need) / 2**20:.3g} MiB, and max_memory allows "
-            f"{settings.max_memory / 2**20:.3g} MiB"
+            f"the next sweep may need {(state_bytes + need) / 2**20:.3g} MiB, and max_memory "
+            f"allows {settings.max_memory / 2**20:.3g} MiB"
         )
     if need > _WATCHED_BYTES and need > (free := free_memory()):
         raise MemoryError(
             f"the next sweep may need {need / 2**20:.0f} MiB, and {free / 2**20:.0f} MiB are free"
         )
+
+
+def _added(total: float, terms: np.ndarray) -> float:
+    """Add one term after the other, so that rounding does not depend on how they are grouped."""
+    return reduce(add, terms.tolist(), total)
 
 
 def advance(
@@ -37,7 +44,7 @@ def advance(
 
     `step` is what each step adds to the clock. Where a run is cut into moments changes no digit.
     """
-    per_step, scratch = schedule.per_step, 0.0
+    per_step, scratch = schedule.per_step, None
     while progress.layer < schedule.length:
         start, state = progress.layer, progress.state
         stepwise = settings.on_step or settings.max_memory
@@ -45,8 +52,8 @@ def advance(
         layers = schedule.layers(start, stop)
         try:
             _check_memory(state.nbytes, scratch, settings)
-            state, (records, sizes) = state.sweep(
-                schedule.gates, layers, settings.eps, settings.max_bond, both_legs
+            state, (records, sizes, scratch) = state.sweep(
+                schedule.gates, layers, settings.eps, settings.max_bond, both_legs, scratch
             )
         except MemoryError as error:
             raise OutOfMemory(
@@ -54,24 +61,19 @@ def advance(
                 f"{state.bond_sizes().max()}, before the memory runs out: {error}. Raise eps, set "
                 "max_bond, stop at an earlier time, or for a response use scheme C."
             ) from None
-        scratch = records[-1, SCRATCH]
         position = np.arange(start, start + len(records))
         ends_step = (position % per_step == 0) & (position > 0) & (position < schedule.length - 1)
         records[:, LOG_NORM] += schedule.gates.log_factor[layers[: len(records)]]
-        records[:, SCRATCH] = 0.0  # the column now takes the cost
-        records[ends_step, SCRATCH] = abs(step) * settings.cost_model(sizes[ends_step]).sum(axis=1)
+        costs = ends_step * abs(step) * settings.cost_model(sizes).sum(axis=1)
         capped_from = progress.capped_from
         if not progress.capped_weight and records[:, CAPPED].any():
             capped_from = progress.t + (position[records[:, CAPPED] > 0][0] // per_step) * step
-        records[0] += (
-            progress.log_norm,
-            progress.discarded_weight,
-            progress.capped_weight,
-            progress.cost,
+        log_norm = _added(progress.log_norm, records[:, LOG_NORM])
+        discarded = _added(progress.discarded_weight, records[:, DISCARDED])
+        capped, cost = (
+            _added(progress.capped_weight, records[:, CAPPED]),
+            _added(progress.cost, costs),
         )
-        log_norm, discarded, capped, cost = records.cumsum(axis=0)[
-            -1, [LOG_NORM, DISCARDED, CAPPED, SCRATCH]
-        ].tolist()
         if not isfinite(log_norm):
             raise FloatingPointError(f"The state vanished in a step of {abs(step):g}. Lower dt.")
         layer = start + len(records)

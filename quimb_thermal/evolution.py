@@ -73,7 +73,8 @@ class Settings:
         if 0 < 10 * step < abs(span) * scale and step**2 < 100 * self.eps <= 1e-4:
             warn(
                 f"dt={self.dt:g} is too short for eps={self.eps:g}: one gate hardly lifts a new "
-                f"Schmidt weight over eps, so correlations are lost. Lower eps or raise dt. {advice}"
+                "Schmidt weight over eps, so correlations are lost. Lower eps or raise dt. "
+                f"{advice}"
             )
 
     def attrs(self, scale: float) -> dict[str, Any]:

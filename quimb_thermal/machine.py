@@ -1,4 +1,4 @@
-"""This machine's cores, memory, BLAS threads and screen."""
+"""The machine's cores, memory, BLAS threads and screen."""
 
 import os
 import sys

@@ -114,7 +114,7 @@ class Purification:
         return Purification(terms, settings, end)
 
     def _origin(self) -> str:
-        """Tell states of one Hamiltonian apart, but not by rounding, which varies between machines."""
+        """Tell states apart, but not by rounding, which varies between machines."""
         return f"beta={self.beta!r}, ln Z={self.log_z:.11g}, cost={self.cost:.3g}"
 
     def measure(self, observable: Any, *, checkpoint: Any = None, **evolution: Any) -> xr.DataArray:
@@ -172,7 +172,7 @@ class Purification:
         return measurement.labels.wrap(reading.values, attrs).assign_coords(by_time)
 
     def to_mps(self) -> MatrixProductState:
-        """Return a normalised quimb MPS of 2L sites: site 2i is physical, and 2i + 1 its ancilla."""
+        """Return a normalised quimb MPS, in which site 2i is physical and 2i + 1 its ancilla."""
         arrays = []
         for array in self._progress.state.arrays():
             left, d, _, right = array.shape

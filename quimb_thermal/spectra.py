@@ -67,23 +67,21 @@ def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float]:
         )
     if not response.attrs.get("time_reversal"):
         raise ValueError(
-            "Negative times follow from positive ones only if H and the pair of operators are real, "
-            "and here they are not. Measure the Response at times from -T to T."
+            "Negative times follow from positive ones only if H and the pair of operators are "
+            "real, and here they are not. Measure the Response at times from -T to T."
         )
     return np.concatenate([values[..., :0:-1, :].conj(), values], axis=-2), gaps.mean()
 
 
 def _extend(series: np.ndarray, length: int) -> np.ndarray:
-    """Continue a series as a sum of damped oscillations, fitted to its last two thirds."""
-    start = len(series) // 3
-    recent = series[start:]
-    rows = sliding_window_view(recent, min(len(recent) // 3, 40) + 1)
+    """Continue a series as a sum of damped oscillations."""
+    rows = sliding_window_view(series, min(len(series) // 3, 40) + 1)
     coefficients = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-6)[0]
     poles = np.roots(np.r_[1, -coefficients[::-1]])
     poles /= np.maximum(np.abs(poles), 1)  # a thermal correlation does not grow
-    modes = poles ** np.arange(length - start)[:, None]
-    amplitudes = np.linalg.lstsq(modes[: len(recent)], recent, rcond=1e-10)[0]
-    return np.r_[series, modes[len(recent) :] @ amplitudes]
+    modes = poles ** np.arange(length)[:, None]
+    amplitudes = np.linalg.lstsq(modes[: len(series)], series, rcond=1e-10)[0]
+    return np.r_[series, modes[len(series) :] @ amplitudes]
 
 
 def _predicted(signal: np.ndarray, steps: int) -> np.ndarray:
@@ -157,7 +155,8 @@ def structure_factor(
     Returns
     -------
     xarray.DataArray
-        Over ``q`` and ``omega``. From METTS samples it has the standard error as coordinate ``err``.
+        Over ``q`` and ``omega``. From METTS samples it has the standard error as coordinate
+        ``err``.
     """
     response = _select(response, key)
     values, step = _both_signs(response)
@@ -171,13 +170,13 @@ def structure_factor(
     known = values.shape[-2] // 2
     if checks.real("predict", predict) < 1 or (predict > 1 and known < 8):
         raise ValueError(
-            f"predict={predict!r} must be at least 1, and prediction needs nine or more times from 0 "
-            f"on; there are {known + 1}."
+            f"predict={predict!r} must be at least 1, and prediction needs nine or more times from "
+            f"0 on; there are {known + 1}."
         )
     if predict > _TRUSTED_PREDICTION:
         warn(
-            f"Linear prediction to {predict:g} times the data invents structure that the data cannot "
-            f"support. Keep predict below {_TRUSTED_PREDICTION}, or evolve for longer."
+            f"Linear prediction to {predict:g} times the data invents structure that the data "
+            f"cannot support. Keep predict below {_TRUSTED_PREDICTION}, or evolve for longer."
         )
     steps = round(predict * known)
     times = step * np.arange(-steps, steps + 1)
@@ -190,8 +189,8 @@ def structure_factor(
     )
     if np.abs(omega).max() > nyquist * (1 + 1e-9):
         raise ValueError(
-            f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not {np.abs(omega).max():g}. "
-            "Measure at closer times."
+            f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not "
+            f"{np.abs(omega).max():g}. Measure at closer times."
         )
     over_sites = np.exp(-1j * np.outer(sites - attrs["origin"], q))
     over_times = _weights(window, times)[:, None] * np.exp(1j * np.outer(times, omega))

@@ -16,12 +16,12 @@ _UNNAMED = "__xarray_dataarray_variable__"  # xarray's own name for it
 
 
 def _check_attrs(dataset: xr.Dataset) -> None:
-    for holder in (dataset, *dataset.variables.values()):
-        for name, value in holder.attrs.items():
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        for name, value in attrs.items():
             if np.asarray(value).dtype.kind not in "iufcU" or np.ndim(value) > 1:
                 raise TypeError(
-                    f"The attribute {name}={value!r} cannot be stored in netCDF. Make it a number, a "
-                    "string or a flat list of them."
+                    f"The attribute {name}={value!r} cannot be stored in netCDF. Make it a number, "
+                    "a string or a flat list of them."
                 )
 
 

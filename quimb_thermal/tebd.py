@@ -196,7 +196,9 @@ class TEBD(qtn.TEBD):
             start = start._replace(state=start.state.conforming(terms))
         shown = settings.progbar is not False
         label = "imaginary time" if self.imag else "real time"
-        bar = progress_bar(settings.progbar, schedule.length, label) if shown else nullcontext()
+        bar: Any = (
+            progress_bar(settings.progbar, schedule.length, label) if shown else nullcontext()
+        )
         with bar, one_blas_thread():
             for progress in advance(start, schedule, step, settings, self._both_legs):
                 self._latest = progress

@@ -50,9 +50,9 @@ class _Conserved:
 class _Kubo:
     """The susceptibility of any M, from the derivative of the purification ψ under H - hM.
 
-    That derivative is ``φ(τ) = ∫ exp(-(τ - s)H) M ψ(s) ds``, and ``χ = 2 Re ⟨ψ|M - ⟨M⟩|φ⟩``. φ cools
-    alongside ψ and gains a term at each node of a Gauss rule, so no field has to be chosen. It is
-    kept as one state for each charge that M adds.
+    That derivative is ``φ(τ) = ∫ exp(-(τ - s)H) M ψ(s) ds``, and ``χ = 2 Re ⟨ψ|M - ⟨M⟩|φ⟩``. φ
+    cools alongside ψ and gains a term at each node of a Gauss rule, so no field has to be chosen.
+    It is kept as one state for each charge that M adds.
     """
 
     def __init__(self, op: np.ndarray, terms: Terms, settings: Settings) -> None:
@@ -130,8 +130,8 @@ def thermodynamics(
     per_site : bool
         Divide every quantity by L.
     operator : str or array, optional
-        The m of the susceptibility ``d⟨M⟩/dh`` under ``H - hM``, with ``M = Σ mᵢ``. By default Sz, or n
-        for bosons and fermions. If M does not commute with H, its Kubo integral takes several
+        The m of the susceptibility ``d⟨M⟩/dh`` under ``H - hM``, with ``M = Σ mᵢ``. By default Sz,
+        or n for bosons and fermions. If M does not commute with H, its Kubo integral takes several
         times as long as the cooling.
     **evolution
         As for `purify`.
@@ -139,8 +139,9 @@ def thermodynamics(
     Returns
     -------
     xarray.Dataset
-        ``log_z``, ``free_energy``, ``energy``, ``entropy``, ``heat_capacity`` (β² times the variance
-        of H) and ``susceptibility`` over ``beta``, which has the second coordinate ``temperature``.
+        ``log_z``, ``free_energy``, ``energy``, ``entropy``, ``heat_capacity`` (β² times the
+        variance of H) and ``susceptibility`` over ``beta``, which has the second coordinate
+        ``temperature``.
 
     Examples
     --------

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from itertools import count
 
 import numpy as np
@@ -113,32 +114,41 @@ def samples_in(path):
     return sum(group.sizes.get("draw", 0) for group in groups.values())
 
 
-def start_and_wait_for_progress(path):
+@contextmanager
+def making_progress(path):
     before, deadline = samples_in(path), time.monotonic() + 200
     process = subprocess.Popen([sys.executable, "-c", LONG_RUN, path], stderr=subprocess.DEVNULL)
-    while samples_in(path) == before:
-        if process.poll() is not None or time.monotonic() > deadline:
-            process.kill()
-            raise AssertionError("the run saved nothing")
-        time.sleep(0.05)
-    return process
+    try:
+        while samples_in(path) == before:
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.05)
+        yield process
+    finally:
+        process.kill()
+        process.wait()
 
 
 def test_killed_runs_resume_to_the_same_samples_and_a_live_one_is_respected(tmp_path):
     path, rng = tmp_path / "c", np.random.default_rng(0)
     for stop in (signal.SIGKILL, signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
-        process = start_and_wait_for_progress(path)
-        try:
+        with making_progress(path) as process:
             with pytest.raises(ValueError, match="Another live run"):
                 qth.metts(**RUN, checkpoint=path)
             time.sleep(rng.uniform(0, 0.3))
             process.send_signal(stop)
             assert process.wait(60) != 0
-        finally:
-            process.kill()
     run = RUN | {"samples": samples_in(path) + 100}
     assert qth.metts(**run, checkpoint=path).identical(qth.metts(**run))
     assert not list(tmp_path.glob("*.tmp"))
+
+
+def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
+    qth.purify(H, 0.1)
+    for delay in (0.05, 0.13, 0.2):
+        main = threading.main_thread().ident
+        threading.Timer(delay, signal.pthread_kill, (main, signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt):
+            qth.purify(qth.xxz(200), 100)
 
 
 def test_ctrl_c_keeps_the_samples_and_leaves_no_threads(tmp_path):

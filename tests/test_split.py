@@ -47,7 +47,7 @@ def truncate(blocks, eps, max_bond):
     arrays = [np.eye(p, m).reshape(1, p, m), np.pad(theta, ((0, 0), (0, p - n))).reshape(m, p, 1)]
     chain, _ = Chain.from_labelled(arrays, [np.zeros(1, int), rows, np.zeros(1, int)], local, 1)
     gates = Gates(np.ones((1, 1, 1)), np.array([[0], [-1]]), np.zeros(2))
-    chain, (records, _) = chain.sweep(gates, np.array([0]), eps, max_bond)
+    chain, (records, *_) = chain.sweep(gates, np.array([0]), eps, max_bond)
     chain, _ = chain.sweep(gates, np.array([1]), eps, None)
     result = chain.array(0).reshape(p, -1) @ chain.array(1).reshape(-1, p)
     return theta, result[:m, :n], chain.bond_sizes()[0], records[0]

@@ -26,7 +26,7 @@ class Tensors(NamedTuple):
     data: np.ndarray
     start: np.ndarray  # [site]: where its blocks begin in `data`
     first: np.ndarray  # [bond]: where its sectors begin in `charge` and `size`
-    count: np.ndarray  # [bond]: its number of sectors
+    count: np.ndarray  # type: ignore[assignment]  # [bond]: its number of sectors
     charge: np.ndarray
     size: np.ndarray
     local: np.ndarray  # [site, local state]: the charge that it adds from left to right

@@ -30,6 +30,7 @@ class Sweeps(NamedTuple):
 
     records: np.ndarray
     sizes: np.ndarray
+    scratch: np.ndarray | None = None  # for the next call of the same evolution
 
 
 def _allowed(left: np.ndarray, local: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -74,7 +75,7 @@ class Chain:
     @classmethod
     def identity(cls, charges: np.ndarray) -> "Chain":
         """Make the purification of infinite temperature, for ``charges[site, state]``."""
-        L, d = charges.shape
+        d = charges.shape[1]
         local = _local_charges(charges, d)
         rows = [np.eye(d).ravel()[charge == 0] / sqrt(d) for charge in local]
         return cls._unentangled(rows, local, d)
@@ -220,14 +221,15 @@ class Chain:
         eps: float,
         max_bond: int | None,
         both_legs: bool = False,
+        scratch: np.ndarray | None = None,
     ) -> tuple["Chain", Sweeps]:
         """Apply the first of `layers` and as many more as fit in a moment.
 
         With `both_legs`, each ancilla pair gets the conjugate gate: ρ becomes U ρ U†.
         """
         dtype = np.result_type(self.tensors.data, gates.matrices)
-        records, sizes = np.zeros((len(layers), 4)), np.ones((len(layers), self.L - 1), np.int64)
-        tensors, done = run_layers(
+        records, sizes = np.zeros((len(layers), 3)), np.ones((len(layers), self.L - 1), np.int64)
+        fields, scratch, done = run_layers(
             self._as(dtype),
             self.mirrored,
             gates.matrices.astype(dtype, copy=False),
@@ -239,9 +241,10 @@ class Chain:
             _BUDGET,
             records,
             sizes,
+            np.empty(4096, dtype) if scratch is None else scratch,
         )
-        chain = Chain(tensors, self.d, self.mirrored != (done % 2 == 1))
-        return chain, Sweeps(records[:done], sizes[:done])
+        chain = Chain(Tensors(*fields), self.d, self.mirrored != (done % 2 == 1))
+        return chain, Sweeps(records[:done], sizes[:done], scratch)
 
     def _canonical(self) -> tuple["Chain | None", float]:
         """Sweep there and back without gates."""

@@ -12,7 +12,7 @@ from .simd import address, at
 
 @entry
 def collapse(chain: Tensors, bras: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    """Draw one row of ``bras[site]`` for each site, from a right-canonical chain without charges."""
+    """Draw one row of ``bras[site]`` for each site, from a chain without charges."""
     L, d, _ = bras.shape
     longest = 1
     for b in range(L):

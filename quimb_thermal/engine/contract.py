@@ -136,7 +136,7 @@ def profile(
 
 @entry
 def sandwich(bra: Tensors, ket: Tensors, links: np.ndarray, operators: np.ndarray) -> complex:
-    """Return ``⟨bra|O|ket⟩`` for the MPO whose block (site, left, right) = links[k] is operators[k].
+    """Return ``⟨bra|O|ket⟩`` for the fields of an `Mpo`.
 
     The links are sorted by site.
     """

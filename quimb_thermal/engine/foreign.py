@@ -81,16 +81,16 @@ class ForeignChain:
         layers: np.ndarray,
         eps: float,
         max_bond: int | None,
-        both_legs: bool = False,
+        *_: Any,
     ) -> tuple["ForeignChain", Sweeps]:
         """Apply the first of `layers`, as `Chain.sweep` does."""
-        sites, record = list(self.sites), np.zeros(4)
+        sites, record = list(self.sites), np.zeros(3)
         kind = get_dtype_name(sites[0])
         if np.iscomplexobj(gates.matrices):
             kind = np.result_type(kind, np.complex64).name
             sites = [astype(array, kind) for array in sites]
         for i, index in enumerate(gates.which[layers[0], :: -1 if self.mirrored else 1]):
-            (left, d, _), right = sites[i].shape, sites[i + 1].shape[2]
+            (left, d), right = sites[i].shape[:2], sites[i + 1].shape[2]
             if index < 0:
                 u, rest = _split(
                     do("reshape", sites[i], (left * d, -1)), method="qr", absorb="right"
@@ -108,11 +108,12 @@ class ForeignChain:
                 u, weights = _svd(theta, self.split_opts)
                 wanted = max(1, int(np.sum(weights >= max(eps, ROUNDING))))
                 kept = min(wanted, max_bond or wanted)
-                unseen = max(0.0, 1 - weights.sum()) if len(weights) < min(theta.shape) else 0.0
+                cut_by_quimb = len(weights) < min(theta.shape)
+                unseen = max(0.0, 1 - float(weights.sum())) if cut_by_quimb else 0.0
                 record[DISCARDED] += weights[kept:].sum() + unseen
                 record[CAPPED] += weights[kept:wanted].sum()
                 u = u[:, :kept]
-                centre, _ = _normalised(do("conj", do("transpose", u, (1, 0))) @ theta)
+                centre = _normalised(do("conj", do("transpose", u, (1, 0))) @ theta)[0]
             record[LOG_NORM] += log_norm
             sites[i], sites[i + 1] = (
                 do("reshape", u, (left, d, -1)),

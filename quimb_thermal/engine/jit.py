@@ -3,12 +3,16 @@
 import hashlib
 import sys
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.extending import register_jitable
+
+# Calls omit the typing context that a definition takes first, which type checkers cannot know.
+intrinsic: Any = numba.extending.intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -40,12 +44,25 @@ def allocating(function: F) -> F:
 def entry(function: F) -> F:
     """Compile a function that Python calls: cached on disk, and free of the GIL."""
     function.__qualname__ += f"_{_SOURCES}"
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    options: Any = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         _Notice.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        try:
+            return compiled(*args)
+        except SystemError as error:
+            # A signal is raised while numba builds the result, and numba hides it in this error.
+            cause: BaseException = error
+            while cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
+
+    return cast(F, call)
 
 
 class _Notice(event.Listener):

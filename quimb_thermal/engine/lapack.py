@@ -8,9 +8,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 
-from .jit import kernel
+from .jit import intrinsic, kernel
 from .simd import Pointer, Scalar, at
 
 PLAIN, TRANSPOSED, ADJOINT = (ord(letter) for letter in "NTC")

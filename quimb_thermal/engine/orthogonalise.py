@@ -73,7 +73,7 @@ def orthogonalise(
                 retired += weight[i]
                 live -= 1
                 _swap(n, a, i, live, work)
-        if rank == live or rank == n or retired + rest <= tolerance:
+        if rank == min(live, n) or retired + rest <= tolerance:
             return rank, retired + rest
 
         first, stop, bar = rank, live, 0.0

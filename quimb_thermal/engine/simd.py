@@ -9,7 +9,9 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from .jit import intrinsic
 
 Pointer: TypeAlias = Any
 Scalar: TypeAlias = Any

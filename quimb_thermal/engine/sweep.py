@@ -35,7 +35,7 @@ from .simd import Pointer, address, at
 from .split import split
 
 # Columns of the record that each layer leaves.
-LOG_NORM, DISCARDED, CAPPED, SCRATCH = range(4)
+LOG_NORM, DISCARDED, CAPPED = range(3)
 
 
 @inlined
@@ -91,8 +91,9 @@ def _sweep(
     max_bond: int,
     record: Pointer,
     sizes: Pointer,
-) -> tuple[Tensors, float]:
-    """Apply one layer. Returns the new chain and a rough count of the operations spent."""
+    scratch: np.ndarray,
+) -> tuple[Tensors, np.ndarray, float]:
+    """Apply one layer. Returns the new chain, the scratch space, and the operations spent."""
     matrices, which, d, both_legs = gates
     L, p = chain.local.shape
     dtype = chain.data.dtype
@@ -132,7 +133,7 @@ def _sweep(
     new.first[site + near], new.count[site + near] = 0, 1
     new.charge[0], new.size[0] = bond_of(chain, site + near).charge[0], 1
     used, listed, effort = 0, 1, 0.0
-    scratch, held = np.empty(4096, dtype), np.empty(1024, dtype)
+    held = np.empty(1024, dtype)
     centre = at(address(chain.data), chain.start[site])
 
     for remaining in range(L - 1, -1, -1):
@@ -204,7 +205,7 @@ def _sweep(
             record[CAPPED] += capped
         if not 0.0 < weight < inf:
             record[LOG_NORM] = -inf
-            return chain, inf
+            return chain, scratch, inf
         record[LOG_NORM] += 0.5 * log(weight)
 
         new.start[site], new.first[site + far] = used, listed
@@ -218,12 +219,10 @@ def _sweep(
             sizes[site - near] = size_of(bond_of(new, site + far))
         site = following
 
-    # Reading the lengths here also keeps the arrays behind the pointers alive.
-    record[SCRATCH] = len(scratch) + len(held) + len(panel) + len(reals) + len(integers)
-    charge, size_list = new.charge[:listed], new.size[:listed]
-    return Tensors(
-        data[:used], new.start, new.first, new.count, charge, size_list, new.local
-    ), effort
+    # A last use, so that the arrays behind the pointers live until here.
+    held[0], panel[0], reals[0], integers[0] = 0.0, 0.0, 0.0, 0
+    lists_of_sectors = new.first, new.count, new.charge[:listed], new.size[:listed]
+    return Tensors(data[:used], new.start, *lists_of_sectors, new.local), scratch, effort
 
 
 @entry
@@ -239,11 +238,13 @@ def run_layers(
     budget: float,
     records: np.ndarray,
     sizes: np.ndarray,
-) -> tuple[Tensors, int]:
+    scratch: np.ndarray,
+) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
     """Sweep once for each of `layers`, or until about `budget` operations are spent.
 
     In layer k, bond b gets the gate ``matrices[which[layers[k], b]]``, or none where that index is
-    negative. Row k of `records` and `sizes` describes it. Returns the chain and the layers done.
+    negative. Row k of `records` and `sizes` describes it. Returns the fields of the chain,
+    the scratch space, which is dear to map anew, and the layers done.
     """
     d = int(sqrt(matrices.shape[1]) + 0.5)
     bonds = which.shape[1]
@@ -251,10 +252,12 @@ def run_layers(
     while done < len(layers) and budget > 0.0:
         gates = (address(matrices), at(address(which), layers[done] * bonds), d, both_legs)
         record = at(address(records), done * records.shape[1])
-        chain, effort = _sweep(
-            chain, mirrored, gates, eps, max_bond, record, at(address(sizes), done * bonds)
+        chain, scratch, effort = _sweep(
+            chain, mirrored, gates, eps, max_bond, record, at(address(sizes), done * bonds), scratch
         )
         mirrored = not mirrored
         budget -= effort
         done += 1
-    return chain, done
+    # A plain tuple: building a named one would run Python code, in which a Ctrl-C cannot be raised.
+    data, start, first, count, charge, size, local = chain
+    return (data, start, first, count, charge, size, local), scratch, done

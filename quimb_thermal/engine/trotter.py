@@ -32,9 +32,9 @@ def count_steps(span: float, dt: float) -> int:
     """Return the fewest equal steps, none above `dt`, that cover `span`."""
     if abs(span) > MAX_STEPS * dt:
         raise ValueError(
-            f"Evolving by {abs(span):g} in steps of dt={dt:g} takes {abs(span) / dt:.3g} steps, too "
-            f"many to finish (the limit is {MAX_STEPS:,}). Check the units of beta, of the times "
-            "and of the couplings, or raise dt."
+            f"Evolving by {abs(span):g} in steps of dt={dt:g} takes {abs(span) / dt:.3g} steps, "
+            f"too many to finish (the limit is {MAX_STEPS:,}). Check the units of beta, of the "
+            "times and of the couplings, or raise dt."
         )
     return max(ceil(abs(span) / dt * (1 - 1e-10)), int(span != 0))
 

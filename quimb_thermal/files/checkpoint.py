@@ -3,7 +3,7 @@
 import glob
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -65,7 +65,7 @@ class Section:
 
     @contextmanager
     def keeping(self, snapshot: Callable[[], Groups]) -> Iterator[Callable[[], None]]:
-        """Give a heartbeat that saves `snapshot()` when due. It is also kept however the work ends."""
+        """Give a heartbeat that saves `snapshot()` when due, and keep one however the work ends."""
 
         def heartbeat() -> None:
             if self.checkpoint.due():
@@ -136,7 +136,7 @@ def open_checkpoint(
         return
     path = None if target is None else container.as_path(target)
     checkpoint = Checkpoint(path, dict(identity))
-    with _locked(path) if path else suppress():
+    with _locked(path) if path else nullcontext():
         if path and path.exists():
             _resume(checkpoint, path)
             for leftover in path.parent.glob(f".{glob.escape(path.name)}.????????.tmp"):

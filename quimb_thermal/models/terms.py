@@ -122,8 +122,8 @@ def _bond_array(where: Any, term: Any, L: int) -> np.ndarray:
         raise ValueError(f"H has a term on {where}, but its sites are 0 to {L - 1}.")
     if len(where) != 2 or where[1] - where[0] != 1:
         raise ValueError(
-            f"H has a term on {where}, but only nearest-neighbour terms (i, i + 1) of an open chain "
-            "are supported, not rings or longer-range couplings. Remove it, or merge sites."
+            f"H has a term on {where}, but only nearest-neighbour terms (i, i + 1) of an open "
+            "chain are supported, not rings or longer-range couplings. Remove it, or merge sites."
         )
     array = term.toarray() if hasattr(term, "toarray") else term
     array = array if isinstance(array, np.ndarray) else np.asarray(to_numpy(array))

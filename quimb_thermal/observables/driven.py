@@ -7,6 +7,7 @@ once, before any evolution, so that METTS samples and remote workers need only i
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 from math import inf, sqrt
 from typing import Any
 
@@ -79,7 +80,7 @@ class Driving(Timeline):
                 steps = self.settings.steps(stop - start, 0.0)
                 edges = np.linspace(start, stop, steps + 1).tolist()
                 leg = self._legs[stop] = []
-                for a, b in zip(edges[:-1], edges[1:], strict=True):
+                for a, b in pairwise(edges):
                     nodes = ((a + b) / 2 + k * _GAUSS * (b - a) for k in (-1, 0, 1))
                     early, middle, late = (drive_at(driven, t, self.terms).bonds for t in nodes)
                     mean, tilt = (early + late) / 2, 2 * _GAUSS * (late - early)

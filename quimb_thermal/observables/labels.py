@@ -86,7 +86,7 @@ def _real_product(matrices: list[np.ndarray]) -> bool:
 
 def _hermitian_mpo(arrays: list[np.ndarray]) -> bool:
     """Compare the norm of O - O† with that of O, by QR so that nothing is squared."""
-    rest = np.array([[1.0, -1.0]])
+    rest: Any = np.array([[1.0, -1.0]])
     for array in arrays:
         halves = zip(np.hsplit(rest, 2), (array, array.conj().swapaxes(2, 3)), strict=True)
         both = np.concatenate([np.einsum("al,lrst->astr", *half) for half in halves], axis=3)

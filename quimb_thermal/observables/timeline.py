@@ -40,8 +40,8 @@ class Moment(NamedTuple):
         return [track.progress for track in self.tracks]
 
 
-# What is kept of the evolutions behind each value: the cost of that time alone, the tracks' share of
-# it, what it adds to earlier times, the largest bond, and the truncation.
+# What is kept of the evolutions behind each value: the cost of that time alone, the tracks' share
+# of it, what it adds to earlier times, the largest bond, and the truncation.
 COST, TRACK_COST, SPENT, BOND, DISCARDED, CAPPED, CAPPED_FROM = range(7)
 
 

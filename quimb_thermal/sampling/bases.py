@@ -42,8 +42,8 @@ def bases_of(basis: Any, d: int) -> Bases:
     defect = np.abs(cycle.conj().swapaxes(1, 2) @ cycle - np.eye(d)).max()
     if not defect < 1e-10:
         raise ValueError(
-            f"basis is not unitary: U†U differs from the identity by {defect:.3g}. Its columns must "
-            "be orthonormal; numpy.linalg.qr makes them so."
+            f"basis is not unitary: U†U differs from the identity by {defect:.3g}. Its columns "
+            "must be orthonormal; numpy.linalg.qr makes them so."
         )
     return Bases(f"custom #{digest(cycle)}", simplest(cycle))
 

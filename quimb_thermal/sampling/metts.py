@@ -39,11 +39,13 @@ def prepare(H: LocalHam1D, beta: float, basis: Any, evolution: dict[str, Any]) -
     terms, beta, settings = terms_of(H), checks.beta(beta), METTS.updated(**evolution)
     settings.check_step(beta / 2, terms.scale)
     bases = bases_of(basis, terms.d)
-    if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(bases, terms):
+    if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
+        bases, terms
+    ):
         warn(
             f"With basis {bases.name!r} each Markov chain is stuck in one symmetry sector, because "
-            "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error bars "
-            "will be wrong. Use basis='random' or 'xz'."
+            "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error "
+            "bars will be wrong. Use basis='random' or 'xz'."
         )
     return Sampler(terms, beta, settings, bases, 0)
 
@@ -161,7 +163,8 @@ def metts(
     )
     if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
         logging.getLogger("quimb_thermal").warning(
-            "Only %d of the cluster's %d threads have a chain to run; raise chains= to use them all.",
+            "Only %d of the cluster's %d threads have a chain to run; raise chains= to use them "
+            "all.",
             chains,
             threads,
         )

@@ -34,10 +34,8 @@ def check_keys(keys: list[Any]) -> None:
 
 def stack(record: Record, draws: list[int]) -> dict[str, np.ndarray]:
     """Return each column as ``[chain, draw, ...]``, with NaN where a chain is shorter."""
-    chains = [(record.columns(chain), count) for chain, count in enumerate(draws)]
-    chains = [
-        {name: v[:count] for name, v in columns.items()} for columns, count in chains if columns
-    ]
+    made = [(record.columns(chain), count) for chain, count in enumerate(draws)]
+    chains = [{name: v[:n] for name, v in columns.items()} for columns, n in made if columns]
     stacked = {}
     for name, first in (chains[0] if chains else {}).items():
         longest = max(len(columns[name]) for columns in chains)
@@ -53,7 +51,8 @@ def warn_of_caps(columns: dict[str, np.ndarray], max_bond: int | None) -> None:
     """Report the sample from which `max_bond` took most, in imaginary and in real time."""
     capped = columns["capped"].reshape(-1, 2, 2)
     for kind, clock in enumerate(("beta", "t")):
-        warn_if_capped(max_bond, *capped[np.nanargmax(capped[:, kind, 0]), kind], clock)
+        weight, since = capped[np.nanargmax(capped[:, kind, 0]), kind]
+        warn_if_capped(max_bond, weight, since, clock)
 
 
 def dataset(
@@ -72,8 +71,9 @@ def dataset(
         variables[f"{key}_samples"] = xr.DataArray(
             samples, coords | labels.coords, _DIMS + mean.dims, attrs=mean.attrs
         )
-        for name, reduce in zip(_PER_TIME, (np.nanmean, np.nanmax, np.nanmean), strict=True):
+        for name in _PER_TIME:
             if f"{name}{k}" in columns:
+                reduce: Any = np.nanmax if name == "max_bond" else np.nanmean
                 values = reduce(columns[f"{name}{k}"], axis=(0, 1))
                 variables[f"{key}_{name}"] = xr.DataArray(
                     values, {"time": labels.coords["time"]}, "time"

@@ -13,7 +13,6 @@ from concurrent.futures import (
 )
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +52,7 @@ class Record:
         groups = {}
         for chain in self.pieces:
             (_, step, vectors), columns = _joined(self.pieces[chain])
-            variables = {
+            variables: dict[str, Any] = {
                 name: (("draw", *(f"{name}_{k}" for k in range(1, v.ndim))), v)
                 for name, v in columns.items()
             }
@@ -94,8 +93,8 @@ def check_executor(executor: Any, workers: Any) -> Executor | None:
         return executor.get_executor(pure=False)
     if not isinstance(executor, Executor):
         raise TypeError(
-            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. For "
-            "a number of local cores, use workers=."
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
+            "For a number of local cores, use workers=."
         )
     return executor
 
@@ -114,7 +113,7 @@ def _submitter(
                     "on_step would run on the executor's workers, so it must be a function that "
                     "pickle can send, defined at the top of a module."
                 ) from None
-        yield partial(executor.submit, sampler.sample, seconds=_REMOTE_PIECE)
+        yield lambda at, stop: executor.submit(sampler.sample, at, stop, _REMOTE_PIECE)
         return
     stopping = threading.Event()
 
@@ -122,10 +121,11 @@ def _submitter(
         if stopping.is_set():
             raise CancelledError
 
-    # The kernels release the GIL. Threads need no main guard, start at once and compile nothing twice.
+    # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
+    # twice.
     with ThreadPoolExecutor(threads, "quimb_thermal") as pool:
         try:
-            yield partial(pool.submit, sampler.sample, seconds=_LOCAL_PIECE, heartbeat=heartbeat)
+            yield lambda at, stop: pool.submit(sampler.sample, at, stop, _LOCAL_PIECE, heartbeat)
         finally:
             stopping.set()
 

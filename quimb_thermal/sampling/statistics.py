@@ -87,13 +87,14 @@ def diagnose(key: str, samples: np.ndarray, summary: Summary) -> str | None:
     tau, components = float(summary.tau.max()), max(1, int(summary.varies.sum()))
     remedy = "Take more samples and a longer burn_in, try basis='random' or 'xz', or use purify."
     if draws >= 4 and summary.discord.max() > 1e12:
-        return f"The chains are stuck: {key!r} differs between them but never changes within one. {remedy}"
+        return f"The chains are stuck: {key!r} differs between them but never within one. {remedy}"
     # Noise alone passes this limit in about one run of a thousand, whatever the components.
     limit = fdtri(max(1, chains - 1), chains * max(1, draws - 1) / 2, 1 - 1e-3 / components)
     if draws >= 4 and summary.discord.max() > limit:
         return (
-            f"The chains disagree on {key!r}: their means scatter {np.sqrt(summary.discord.max()):.1f} "
-            f"times more than each chain suggests, as when they are trapped in different states. {remedy}"
+            f"The chains disagree on {key!r}: their means scatter "
+            f"{np.sqrt(summary.discord.max()):.1f} times more than each chain suggests, as when "
+            f"they are trapped in different states. {remedy}"
         )
     typical = float(np.median(summary.tau[summary.varies])) if total > 1 else 1.0
     if total < 20 * typical or draws < 5 * typical or (draws >= 50 and draws < 3 * tau):

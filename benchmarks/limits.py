@@ -1,0 +1,130 @@
+"""Measure the package on its own: python benchmarks/limits.py [NAME ...].
+
+Every measurement runs in a new process.
+"""
+
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import quimb_thermal as qth
+
+PAIR = ("S-", "S+")
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    start = perf_counter()
+    work()
+    return perf_counter() - start
+
+
+def length() -> None:
+    """Time and memory against L, each relative to the shortest chain."""
+
+    def purification(L: int) -> None:
+        qth.purify(qth.xxz(L), 4, eps=1e-10).measure(qth.Correlator(*PAIR))
+
+    def metts(L: int) -> None:
+        qth.metts(qth.xxz(L), 4, {}, samples=8, chains=1, burn_in=0, eps=1e-6, seed=0)
+
+    for method in (purification, metts):
+        method(4)
+        for L in (128, 320, 640, 1280):
+            seconds = min(_seconds(partial(method, L)) for _ in range(2))
+            tracemalloc.start()
+            method(L)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            print(
+                f"{method.__name__} L={L}: {1e3 * seconds / L:.2f} ms and {peak / L / 1024:.1f} "
+                "KiB a site"
+            )
+
+
+def _hard(H: Any, published: int) -> None:
+    qth.purify(qth.xxz(4), 1)
+    start = perf_counter()
+    state = qth.purify(H, 16, eps=1e-12, dt=0.125)
+    seconds, peak = perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(
+        f"{H}: D={state.bond_sizes().max()} (paper {published}), {seconds:.0f} s, "
+        f"{peak / 1024:.0f} MiB"
+    )
+
+
+def heisenberg() -> None:
+    """The paper's hardest spin state."""
+    _hard(qth.xxz(128), 204)
+
+
+def bosons() -> None:
+    """The paper's hardest boson state."""
+    _hard(qth.bose_hubbard(32, J=0.25, mu=0.5), 187)
+
+
+_FIRST_RESULT = """
+import quimb.tensor, time
+start = time.perf_counter()
+import quimb_thermal as qth
+qth.purify(qth.xxz(8), 1).measure(qth.Energy())
+print(f"first result after {time.perf_counter() - start:.2f} s", end=", ")
+seen = {"E": qth.Energy(), "pm": qth.Correlator("S-", "S+")}
+qth.purify(qth.xxz(8), 1).measure(seen["pm"])
+qth.metts(qth.xxz(4), 0.1, seen, samples=200, seed=0)
+qth.metts(qth.xxz(4), 0.1, {}, samples=4, basis="xz")
+print(f"every kernel after {time.perf_counter() - start:.2f} s")
+"""
+
+
+def start() -> None:
+    """The first call ever and later ones, from a copy of the package that cannot hold a cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "quimb_thermal")
+        shutil.copytree(
+            Path(qth.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
+        )
+        # A file in the cache folder's place stops even the superuser from writing there.
+        for package in copy.rglob("__init__.py"):
+            package.with_name("__pycache__").touch()
+        environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, "cache"))}
+        for _ in range(3):
+            subprocess.run(
+                [sys.executable, "-c", _FIRST_RESULT], cwd=folder, env=environment, check=True
+            )
+
+
+def checkpoints() -> None:
+    """The time that checkpoints add."""
+    state = qth.purify(qth.xxz(32), 4)
+    runs = {
+        "metts": partial(
+            qth.metts, qth.xxz(32), 4, {"pm": qth.Correlator(*PAIR)}, samples=480, seed=0
+        ),
+        "purify": partial(qth.purify, qth.xxz(32), 16),
+        "response": partial(state.measure, qth.Response(*PAIR, [1, 2, 2.5])),
+    }
+    for name, run in runs.items():
+        with tempfile.TemporaryDirectory() as folder:
+            plain, saving = _seconds(run), _seconds(partial(run, checkpoint=Path(folder, "run.nc")))
+        print(f"{name}: {plain:.1f} s, and {saving / plain - 1:+.1%} with a checkpoint")
+
+
+MEASUREMENTS = {f.__name__: f for f in (start, length, checkpoints, heisenberg, bosons)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - MEASUREMENTS.keys():
+        raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(MEASUREMENTS)}.")
+    for chosen in sys.argv[1:] or MEASUREMENTS:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(MEASUREMENTS[chosen]).result()
