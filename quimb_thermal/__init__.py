@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .comparison import compare
     from .cost import CostModel
     from .errors import AccuracyWarning, OutOfMemory
-    from .estimation import estimate
+    from .estimation.estimate import estimate
     from .models.hamiltonians import bose_hubbard, hubbard, ising, spinless_fermions, xxz
     from .observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
     from .purification import Purification, purify
@@ -35,7 +35,7 @@ _HOMES = {
     "comparison": ["compare"],
     "cost": ["CostModel"],
     "errors": ["AccuracyWarning", "OutOfMemory"],
-    "estimation": ["estimate"],
+    "estimation.estimate": ["estimate"],
     "models.hamiltonians": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
     "observables.descriptions": ["Correlator", "Driven", "Energy", "Local", "Product", "Response"],
     "purification": ["Purification", "purify"],

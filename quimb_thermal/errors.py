@@ -2,7 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_silent = ContextVar("silent", default=False)
 
 
 class AccuracyWarning(UserWarning):
@@ -21,8 +26,20 @@ class OutOfMemory(MemoryError):
     partial: Any = None
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Issue no `AccuracyWarning` from this thread, for runs that are rough on purpose."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own code."""
+    if _silent.get():
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("quimb_thermal."):
         level, frame = level + 1, frame.f_back

@@ -30,7 +30,7 @@ class Settings:
     max_memory: float | None = None
     # Cut every step into this many, also the shortened ones, to see the Trotter error.
     pieces: int = 1
-    # Called many times a second, at moments when the run can be saved or stopped.
+    # Called many times a second, at moments when the run can be saved.
     heartbeat: Callable[[], Any] | None = None
 
     def updated(self, **keywords: Any) -> "Settings":

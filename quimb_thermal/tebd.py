@@ -14,6 +14,7 @@ from .engine.chain import Chain
 from .engine.foreign import ForeignChain
 from .engine.trotter import OneLayer, Schedule
 from .evolution import METTS, Progress, Settings, warn_if_capped
+from .interruption import poll
 from .machine import one_blas_thread, progress_bar
 from .models.terms import Terms, terms_of
 
@@ -205,6 +206,7 @@ class TEBD(qtn.TEBD):
                 if shown:
                     bar.set_postfix_str(f"D={self._latest.state.bond_sizes().max()}", refresh=False)
                     bar.update(self._latest.layer - bar.n)
+                poll()
                 if settings.heartbeat:
                     settings.heartbeat()
         self._settled = self._latest = self._latest._replace(t=T, layer=0)

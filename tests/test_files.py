@@ -114,6 +114,6 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(TypeError, match="note=None"):
         qth.save(result.assign_attrs(note=None), path)
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="No space left.*unchanged"):
+    with pytest.raises(OSError, match=r"No space left.*unchanged"):
         qth.save(2 * result, path)
     assert qth.load(path).identical(result) and list(tmp_path.iterdir()) == [path]

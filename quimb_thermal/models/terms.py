@@ -19,7 +19,7 @@ def digest(*arrays: np.ndarray) -> str:
     hashed = hashlib.sha256()
     for array in arrays:
         hashed.update(f"{array.dtype.str}{array.shape}".encode())
-        hashed.update(np.ascontiguousarray(array))
+        hashed.update(array.tobytes())
     return hashed.hexdigest()[:16]
 
 

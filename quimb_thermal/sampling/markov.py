@@ -1,7 +1,7 @@
 """The METTS loop: evolve, measure, collapse."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from math import nan
@@ -13,6 +13,7 @@ import numpy as np
 from ..engine.chain import Chain
 from ..errors import OutOfMemory
 from ..evolution import Progress, Settings
+from ..interruption import poll
 from ..machine import one_blas_thread
 from ..models.terms import Terms
 from ..observables.measurement import Measurement
@@ -53,23 +54,22 @@ class Sampler:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain, step)))
         return self.bases.draw(step, self.terms.L, self.terms.d, rng), rng.random(self.terms.L)
 
-    def walk(
-        self, position: Position, heartbeat: Callable[[], None] | None = None
-    ) -> Iterator[tuple[Progress, Position]]:
+    def walk(self, position: Position) -> Iterator[tuple[Progress, Position]]:
         """Yield each METTS from `position` on, with the position that follows it."""
-        settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
+        settings = replace(self.settings, progbar=False)
         chain, first, vectors = position
         if vectors is None:
             bases, uniform = self._random(chain, 0)
             vectors = bases[np.arange(len(bases)), :, (uniform * self.terms.d).astype(int)]
         for step in count(first + 1):
+            poll()
             tebd = TEBD._resume(Progress(Chain.product(vectors)), self.terms, settings, imag=True)
             with one_blas_thread():
                 tebd._evolve(self.beta / 2)
                 vectors = tebd._settled.state.collapse(*self._random(chain, step))
             yield tebd._settled, Position(chain, step, vectors)
 
-    def _measure(self, metts: Progress, heartbeat: Callable[[], None] | None) -> dict[str, object]:
+    def _measure(self, metts: Progress) -> dict[str, object]:
         sizes = metts.state.bond_sizes()
         row: dict[str, object] = {
             "bond_size": sizes[(len(sizes) - 1) // 2],
@@ -82,7 +82,7 @@ class Sampler:
                 continue
             reading = method.blank()
             try:
-                method.fill(metts.state, reading, heartbeat, False)
+                method.fill(metts.state, reading, None, False)
             except OutOfMemory as error:
                 error.partial = labels.wrap(reading.values, {"method": "one METTS sample"})
                 raise
@@ -93,19 +93,13 @@ class Sampler:
                 capped[2:] = reading.capped
         return row | {"cost": cost, "capped": capped}
 
-    def sample(
-        self,
-        position: Position,
-        stop: int,
-        seconds: float,
-        heartbeat: Callable[[], None] | None = None,
-    ) -> Piece:
+    def sample(self, position: Position, stop: int, seconds: float) -> Piece:
         """Go on until the chain has made `stop` METTS, or for about `seconds`."""
         deadline, columns = monotonic() + seconds, defaultdict(list)
         with one_blas_thread():
-            for metts, following in self.walk(position, heartbeat):
+            for metts, following in self.walk(position):
                 if following.step > self.burn_in:
-                    for name, value in self._measure(metts, heartbeat).items():
+                    for name, value in self._measure(metts).items():
                         columns[name].append(value)
                 if following.step >= stop or monotonic() > deadline:
                     break

@@ -1,5 +1,6 @@
 """Turn the recorded chains into a labelled dataset."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ _PER_TIME = ("cost", "max_bond", "discarded_weight")
 _DIMS = ("chain", "draw")
 
 
-def check_keys(keys: list[Any]) -> None:
+def check_keys(keys: list[Any], endings: Sequence[str] = ("tau", "samples", *_PER_TIME)) -> None:
     """Refuse keys whose variables would overwrite each other."""
     taken = {*_PER_SAMPLE, *_DIMS, "site", "time"}
     for key in keys:
@@ -24,7 +25,7 @@ def check_keys(keys: list[Any]) -> None:
             raise TypeError(
                 f"The key of an observable must be a non-empty string without '/', not {key!r}."
             )
-        names = {key, *(f"{key}_{ending}" for ending in ("err", "tau", "samples", *_PER_TIME))}
+        names = {key, *(f"{key}_{ending}" for ending in ("err", *endings))}
         for name in sorted(names & taken):
             raise ValueError(
                 f"The key {key!r} clashes with the result's variable {name!r}. Rename it."

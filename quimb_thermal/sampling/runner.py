@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
-    CancelledError,
     Executor,
     Future,
     ThreadPoolExecutor,
@@ -20,6 +19,7 @@ import xarray as xr
 
 from .. import checks
 from ..files.container import Groups
+from ..interruption import poll, stop_when
 from ..machine import cores, one_blas_thread, progress_bar
 from .markov import Piece, Position, Sampler
 
@@ -117,15 +117,11 @@ def _submitter(
         return
     stopping = threading.Event()
 
-    def heartbeat() -> None:
-        if stopping.is_set():
-            raise CancelledError
-
     # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
     # twice.
-    with ThreadPoolExecutor(threads, "quimb_thermal") as pool:
+    with ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,)) as pool:
         try:
-            yield lambda at, stop: pool.submit(sampler.sample, at, stop, _LOCAL_PIECE, heartbeat)
+            yield lambda at, stop: pool.submit(sampler.sample, at, stop, _LOCAL_PIECE)
         finally:
             stopping.set()
 
@@ -158,6 +154,7 @@ def run_chains(
                 bar.update(made() - bar.n)
                 if not pending:
                     return
+                poll()
                 heartbeat()
                 # An executor that cancels a waiting future wakes nobody, so look as well.
                 wait(pending, timeout=0.5, return_when=FIRST_COMPLETED)

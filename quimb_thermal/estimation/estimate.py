@@ -1,0 +1,181 @@
+"""Choose a method and its settings, and refine them until an accuracy is reached."""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError
+from math import ceil
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from quimb.tensor import LocalHam1D
+
+from .. import checks
+from ..cost import CostModel
+from ..errors import OutOfMemory, silenced, warn
+from ..evolution import PURIFICATION
+from ..interruption import stopping_when
+from ..machine import one_blas_thread, progress_bar
+from ..models.terms import terms_of
+from ..observables.descriptions import Driven
+from ..observables.labels import labels_of, merge, model_attrs
+from ..sampling.metts import check_seed, new_seed
+from ..sampling.results import check_keys
+from .rounds import Parts, Round
+from .trials import BURN_IN, CHAINS, Level, Problem
+
+# For terms of scale 1. The cap keeps the first round short whatever is asked.
+_PILOT = Level(rate=1e-3, dt=0.5, max_bond=48)
+_FEWEST_SAMPLES = 20 * CHAINS
+_PROBE_SAMPLES, _PROBE_CHAINS, _PROBE_BURN_IN = 16, 2, 4
+# Noise enters all three parts of the error, so one standard error must be this far below tol.
+_NOISE_MARGIN = 6
+_MOST_ROUNDS, _DAY = 30, 86400.0
+
+
+def _metts_if_cheaper(pilot: Round, tol: float) -> Level | None:
+    """Return a first METTS level, if a few samples forecast less work than purifications need."""
+    problem, needed = pilot.problem, pilot.needed(tol)
+    if pilot.fine.capped:
+        needed = needed._replace(rate=needed.rate * tol / pilot.error)
+    growth = pilot.growth(needed.rate, needed.dt)
+    to_beat, fewest = pilot.work * growth, _FEWEST_SAMPLES + CHAINS * BURN_IN
+    terms = problem.terms
+    cheapest = (terms.L - 1) * CostModel()(2) * (2 * terms.d) ** 2 * problem.beta / 2 / needed.dt
+    if not problem.beta or 4 * fewest * cheapest > to_beat:
+        return None
+    probe = problem.run(pilot.level._replace(samples=_PROBE_SAMPLES), _PROBE_CHAINS, _PROBE_BURN_IN)
+    noise = max(float(noise.max()) for noise in probe.noise.values())
+    samples = _PROBE_SAMPLES * (_NOISE_MARGIN * noise / tol) ** 2
+    each = probe.work / (_PROBE_SAMPLES + _PROBE_CHAINS * _PROBE_BURN_IN)
+    # A round is four base runs' worth, and a METTS bond grows as the root of a purification's.
+    forecast = 4 * max(samples + CHAINS * BURN_IN, fewest) * each * np.sqrt(growth)
+    if probe.trapped or forecast > to_beat:
+        return None
+    return needed._replace(samples=max(_FEWEST_SAMPLES, ceil(samples / 4)))
+
+
+def _rounds(problem: Problem, tol: float) -> Iterator[Round]:
+    """Yield ever more accurate rounds, until more cannot help."""
+    scale = problem.terms.scale or 1.0
+    dt = min(_PILOT.dt / scale, problem.longest_interval() or np.inf)
+    pilot = latest = Round.run(problem, _PILOT._replace(rate=_PILOT.rate * scale, dt=dt))
+    yield pilot
+    tol = max(tol, 10 * max(map(pilot.rounding, problem.observables)))
+    level, stalled = _metts_if_cheaper(pilot, tol) or pilot.following(tol), 0
+    for _ in range(_MOST_ROUNDS):
+        if latest.error <= tol or stalled == 3:
+            return
+        previous, latest = latest, Round.run(problem, level)
+        if latest.fine.trapped:
+            latest = pilot
+        else:
+            stalled = (
+                stalled + 1 if latest.error >= previous.error and not latest.fine.capped else 0
+            )
+            yield latest
+        level = latest.following(tol)
+
+
+def estimate(
+    H: LocalHam1D,
+    beta: float,
+    observables: Mapping[str, Any],
+    *,
+    tol: float,
+    seed: int | None = None,
+    max_time: float | None = None,
+    workers: int | None = None,
+    progbar: bool | None = None,
+) -> xr.Dataset:
+    """Compute thermal averages to an absolute accuracy, choosing the method and all its settings.
+
+    Parameters
+    ----------
+    H : quimb.tensor.LocalHam1D
+        An open chain with nearest-neighbour terms.
+    beta : float
+        The inverse temperature.
+    observables : dict
+        A name for each static observable or `Response`. An `eps` or `dt` in one is replaced.
+    tol : float
+        The absolute error wanted in every value. `Energy` is that of the whole chain.
+    seed : int, optional
+        For METTS, should it be chosen or tried.
+    max_time : float, optional
+        The seconds after which the best result so far is returned; by default a day. A first,
+        rough result is always finished.
+    workers, progbar
+        As for `metts`.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each key: ``key`` and ``key_err``, which is the sum of ``key_err_trotter``,
+        ``key_err_truncation`` and ``key_err_statistical``. It is meant as a bound, not as one
+        standard deviation. ``attrs`` has the ``method``, its settings, and whether it ``converged``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If time, memory or double precision ran out first. The errors returned still hold.
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> answer = qth.estimate(qth.xxz(8, delta=0), 4, {"E": qth.Energy()}, tol=1e-7)
+    >>> round(float(answer.E), 6), answer.method
+    (-2.033368, 'purification')
+    """
+    start, terms, beta = monotonic(), terms_of(H), checks.beta(beta)
+    tol, seed = checks.positive("tol", tol), check_seed(seed)
+    deadline = start + (_DAY if max_time is None else checks.positive("max_time", max_time))
+    if not isinstance(observables, Mapping) or not observables:
+        raise TypeError(
+            f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
+        )
+    check_keys(list(observables), [f"err_{part}" for part in Parts._fields])
+    if any(isinstance(observable, Driven) for observable in observables.values()):
+        raise TypeError(
+            "estimate covers static observables and Response. Measure Driven with purify or metts."
+        )
+    labels = {key: labels_of(observable, terms) for key, observable in observables.items()}
+    PURIFICATION.check_step(beta / 2, terms.scale)
+    workers = None if workers is None else checks.integer("workers", workers, 1)
+    problem = Problem(terms, beta, dict(observables), new_seed() if seed is None else seed, workers)
+
+    rounds, obstacle = _rounds(problem, tol), "finer settings no longer help in double precision"
+    with one_blas_thread(), silenced(), progress_bar(progbar, 1, "digits") as bar:
+        first = best = next(rounds)
+        try:
+            with stopping_when(lambda: monotonic() > deadline):
+                while best.error > tol and (latest := next(rounds, None)):
+                    best = min(best, latest, key=lambda candidate: candidate.error)
+                    bar.update(
+                        np.log(first.error / max(best.error, tol)) / np.log(first.error / tol)
+                        - bar.n
+                    )
+        except CancelledError:
+            obstacle = f"max_time={deadline - start:g} s ran out"
+        except OutOfMemory:
+            obstacle = "the memory ran out"
+    if best.error > tol:
+        warn(
+            f"The error is {best.error:.2g}, above tol={tol:g}: {obstacle}. The error bars returned still hold."
+        )
+
+    attrs = model_attrs("metts" if best.level.samples else "purification", terms) | {"beta": beta}
+    attrs |= {"tol": tol, "converged": int(best.error <= tol), "order": 4, **best.fine.settings}
+    attrs |= {"seed": problem.seed, "cost": problem.cost, "work": problem.work}
+    variables = {}
+    for key, label in labels.items():
+        value, parts = label.wrap(best.fine.values[key], attrs), best.parts(key)
+        errors = {"err": parts.total} | {
+            f"err_{name}": part for name, part in parts._asdict().items()
+        }
+        variables[key] = value
+        for name, error in errors.items():
+            variables[f"{key}_{name}"] = xr.DataArray(
+                np.full(value.shape, error), value.coords, value.dims
+            )
+    return merge(variables, attrs)

@@ -1,0 +1,78 @@
+"""The figures and tables of Binder and Barthel, arXiv:1411.3033.
+
+Run ``python -m quimb_thermal.figures --help``, or call `compute` and `draw`. Each figure's module
+has ``SIZES``, its ``jobs``, a ``collect`` that turns their results into numbers, and a ``draw``.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from .catalogue import SIZES, resolve
+
+__all__ = ["compute", "draw"]
+
+
+def _module(name: str | int) -> Any:
+    return import_module(f".{resolve(name)}", __name__)
+
+
+def _size(name: str | int, size: str) -> Any:
+    if size not in SIZES:
+        raise ValueError(f"Unknown size {size!r}. Choose {', '.join(SIZES)}.")
+    return _module(name).SIZES[size]
+
+
+def compute(
+    name: str | int,
+    size: str = "quick",
+    *,
+    out: Any = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progbar: bool | None = None,
+) -> Any:
+    """Compute the numbers of one figure or table.
+
+    Parameters
+    ----------
+    name : str or int
+        "fig1" to "fig12", or "table1" to "table3".
+    size : {"tiny", "quick", "paper"}
+        Seconds, minutes, or the published parameters.
+    out : path, optional
+        A folder whose ``parts`` keeps the progress, for this figure and those that share its runs.
+    workers, executor, progbar
+        As for `quimb_thermal.metts`.
+
+    Returns
+    -------
+    xarray.Dataset
+    """
+    from .. import __version__
+    from .lab import run_jobs
+
+    name, module, parameters = resolve(name), _module(name), _size(name, size)
+    results, seconds = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar)
+    numbers = module.collect(parameters, results)
+    return numbers.assign_attrs(figure=name, size=size, seconds=seconds, version=__version__)
+
+
+def draw(numbers: Any) -> Any:
+    """Draw a figure or table without computing.
+
+    Parameters
+    ----------
+    numbers : xarray.Dataset or path
+        What `compute` returned, or the file that the command saved.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    from .. import load
+    from .style import styled
+
+    numbers = numbers if hasattr(numbers, "attrs") else load(numbers)
+    if "figure" not in numbers.attrs:
+        raise ValueError("These are not the numbers of a figure. Pass what compute() returned.")
+    return styled(_module(numbers.attrs["figure"]).draw, numbers)

@@ -1,0 +1,117 @@
+"""Regenerate the figures and tables of Binder and Barthel, arXiv:1411.3033."""
+
+import argparse
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from . import _module, _size, compute, draw
+from .catalogue import SIZES, TITLES, listing, resolve
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m quimb_thermal.figures", description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="fig1 to fig12, table1 to table3, or all")
+    add(
+        "--size", choices=SIZES, default="quick", help="seconds, minutes (default), or as published"
+    )
+    add(
+        "--out",
+        type=Path,
+        default=Path("qth-figures"),
+        metavar="DIR",
+        help="for pictures, numbers and progress (default: %(default)s)",
+    )
+    add("--workers", type=int, metavar="N", help="local cores to use (default: all)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to compute on")
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--list", action="store_true", help="list the names")
+    mode("--estimate", action="store_true", help="forecast time and memory from a short probe")
+    mode("--redraw", action="store_true", help="draw from the numbers in DIR, without computing")
+    return parser
+
+
+def _cluster(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask. Install this package's 'cluster' extra."
+        ) from None
+    return Client(address, timeout=10)
+
+
+def _make(name: str, options: argparse.Namespace, executor: Any) -> None:
+    from .. import load, save
+    from .style import save_pictures
+
+    path = options.out / f"{name}.nc"
+    if not options.redraw:
+        save(
+            compute(
+                name,
+                options.size,
+                out=options.out,
+                workers=options.workers,
+                executor=executor,
+                progbar=True,
+            ),
+            path,
+        )
+    numbers = load(path)
+    save_pictures(draw(numbers), path)
+    if hasattr(_module(name), "table"):
+        from .tables import as_text
+
+        print(as_text(_module(name).table(numbers)))
+    print(f"{name}: wrote {path.with_suffix('.png')} and {name}.pdf from {path.name}")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = _parser()
+    options = parser.parse_intermixed_args(arguments)
+    if options.list:
+        print(listing())
+        return 0
+    if not options.names:
+        parser.error(f"Name a figure, or all:\n{listing()}")
+    try:
+        groups = (TITLES if name.lower() == "all" else [resolve(name)] for name in options.names)
+        names = list(dict.fromkeys(name for group in groups for name in group))
+        if options.workers is not None and (options.workers < 1 or options.scheduler):
+            raise ValueError(
+                "--workers takes a number from 1 up, and does not go with --scheduler."
+            )
+    except ValueError as error:
+        parser.error(str(error))
+    try:
+        if options.estimate:
+            from .forecast import report
+
+            for name in names:
+                jobs = _module(name).jobs(_size(name, options.size))
+                print(
+                    f"{name} ({options.size}): {report(list(jobs.values()), options.out, options.workers)}",
+                    flush=True,
+                )
+            return 0
+        options.out.mkdir(parents=True, exist_ok=True)
+        with _cluster(options.scheduler) as executor:
+            for name in names:
+                _make(name, options, executor)
+    except KeyboardInterrupt:
+        print(f"\nStopped. The same command goes on from {options.out}.", file=sys.stderr)
+        return 130
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,95 @@
+"""What the equal-cost figures 4, 5 and 8 share: their parameters and their panels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from .jobs import Results, by_distance, grid
+from .style import COLOURS, MARKERS, PAGE, key, legend, panels, threshold
+
+WARM, COLD = (1e-4, 1e-6, 1e-8, 1e-10), (1e-6, 1e-8, 1e-10, 1e-12)
+
+
+class Size(NamedTuple):
+    """The parameters of a comparison; `eps_m` has the thresholds for each β."""
+
+    L: int
+    eps_p: tuple[float, ...]
+    eps_m: dict[float, tuple[float, ...]]
+    sets: int
+    chains: int
+
+
+def gather(size: Size, results: Results, model: str, *dims: str) -> xr.Dataset:
+    """Join comparisons, and describe them."""
+    numbers = by_distance(grid(results, *dims), size.L).sortby("eps_m", ascending=False)
+    sets = f"{numbers['sets'].min():.0f} to {numbers['sets'].max():.0f}"
+    return numbers.assign_attrs(
+        L=size.L,
+        parameters=f"{model}, L = {size.L}. Curves of one colour in a panel have equal cost. "
+        f"METTS errors are rms values over {sets} sets.",
+    )
+
+
+def error_panel(axis: Any, numbers: xr.Dataset) -> None:
+    """Draw, for each β, the purification and the best METTS threshold with its two neighbours."""
+    for colour, beta in zip(COLOURS, numbers["beta"], strict=False):
+        one = numbers.sel(beta=beta)
+        tried = one["cost_m"].dropna("eps_m")["eps_m"].values.tolist()
+        best = tried.index(one["best_eps_m"])
+        first = int(np.clip(best - 1, 0, max(len(tried) - 3, 0)))
+        for eps in tried[first : first + 3]:
+            emphasis = {"mfc": colour} if eps == tried[best] else {"mfc": "white", "alpha": 0.65}
+            marker = MARKERS[numbers["eps_m"].values.tolist().index(eps)]
+            every = max(1, one.sizes["distance"] // 10)
+            error = one["error_m"].sel(eps_m=eps)
+            axis.plot(
+                one["distance"],
+                error,
+                color=colour,
+                lw=0.5,
+                marker=marker,
+                markevery=every,
+                **emphasis,
+            )
+        axis.plot(one["distance"], one["error_p"], color=colour, lw=1.8)
+    axis.set_yscale("log")
+    axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+
+
+def add_legend(figure: Figure, numbers: xr.Dataset, *more: Any) -> None:
+    """Explain the colours and the markers."""
+    handles = [
+        key(rf"$\beta={beta:g}$", color=c, lw=5)
+        for c, beta in zip(COLOURS, numbers["beta"].values, strict=False)
+    ]
+    handles += [*more, key("purification", lw=1.8), key("best METTS (filled)", marker="o", lw=0.5)]
+    for marker, eps in zip(MARKERS, numbers["eps_m"], strict=False):
+        handles.append(key(threshold("M", eps), marker=marker, lw=0.5, mfc="white"))
+    legend(figure, (len(handles) + 1) // 2, handles)
+
+
+def static_figure(numbers: xr.Dataset, dim: str, symbol: str, quantity: str) -> Figure:
+    """Lay out one column for each value of `dim`: the correlator, then the errors for each eps_p."""
+    rows = 1 + numbers.sizes["eps_p"]
+    figure, axes = panels(
+        rows, numbers.sizes[dim], PAGE, 1.75 * rows + 0.8, sharex=True, sharey="row"
+    )
+    for column, value in zip(axes.T, numbers[dim].values, strict=True):
+        one = numbers.sel({dim: value}).sel(distance=slice(1, None))
+        for colour, beta in zip(COLOURS, one["beta"], strict=False):
+            column[0].semilogy(one["distance"], abs(one["reference"].sel(beta=beta)), color=colour)
+        column[0].set_title(f"${symbol}={value:g}$")
+        for axis, eps in zip(column[1:], one["eps_p"], strict=True):
+            error_panel(axis, one.sel(eps_p=eps))
+        column[-1].set_xlabel("distance $i$")
+    axes[0, 0].set_ylabel(f"$|{quantity}|$")
+    for axis, eps in zip(axes[1:, 0], numbers["eps_p"], strict=True):
+        axis.set_ylabel(f"error at the cost of {threshold('P', eps)}")
+    for axis in axes[:, 0]:
+        axis.set_ylim(bottom=max(axis.get_ylim()[0], 1e-12))
+    add_legend(figure, numbers)
+    return figure

@@ -1,0 +1,67 @@
+"""The measured time of one local step, and the fit of the cost model."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .jobs import Call, Job, Results
+from .style import COLOURS, COLUMN, GREY, legend, panels
+
+# The largest bond dimension.
+SIZES = {"tiny": 48, "quick": 128, "paper": 256}
+
+
+def time_steps(largest: int) -> xr.Dataset:
+    """Time steps from D = 2 up."""
+    sizes = np.unique(np.geomspace(2, largest, 18).round().astype(int))
+    return xr.Dataset({"step_seconds": ("D", qth.CostModel.time_steps(sizes))}, {"D": sizes})
+
+
+def jobs(largest: int) -> dict[str, Job]:
+    """Time the steps with nothing else running."""
+    return {
+        "times": Call(
+            time_steps, {"largest": largest}, ({"largest": 48}, (largest / 48) ** 2), alone=True
+        )
+    }
+
+
+def collect(largest: int, results: Results) -> xr.Dataset:
+    """Fit a and b, and find the seconds that one unit of cost takes."""
+    times = results["times"]["step_seconds"]
+    model = qth.CostModel.fit(times["D"], times)
+    unit = np.exp(np.log(times / model(times["D"])).mean())
+    numbers = xr.Dataset({"step_seconds": times, "a": model.a, "b": model.b, "unit_seconds": unit})
+    return numbers.assign_attrs(
+        parameters=f"complex spin-1/2 states without charges, D up to {largest}, one core."
+    )
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw the times over D³, with our fit and the paper's."""
+    figure, axes = panels(1, 1, COLUMN, 3.0)
+    axis, D = axes[0, 0], numbers["D"].values
+    axis.loglog(
+        D,
+        numbers["step_seconds"] / numbers["unit_seconds"] / D**3,
+        "o",
+        color=COLOURS[0],
+        label="measured",
+    )
+    smooth = np.geomspace(D[0], D[-1])
+    ours = qth.CostModel(float(numbers["a"]), float(numbers["b"]))
+    for name, model, style in [
+        ("fit", ours, {"color": COLOURS[1]}),
+        ("paper", qth.CostModel(), {"color": GREY, "ls": "--"}),
+    ]:
+        axis.loglog(
+            smooth,
+            model(smooth) / smooth**3,
+            label=f"{name}: $a={model.a:.1f}$, $b={model.b:.1f}$",
+            **style,
+        )
+    axis.set(xlabel="bond dimension $D$", ylabel="normalised time of a step $/\\,D^3$")
+    legend(figure, 2)
+    return figure

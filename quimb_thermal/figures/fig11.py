@@ -1,0 +1,104 @@
+"""The measured time of METTS samples against their modelled cost."""
+
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .jobs import DT_M, SEED, Call, Job, Results, grid
+from .style import COLOURS, COLUMN, GREY, MARKERS, key, legend, panels, threshold
+
+
+class Size(NamedTuple):
+    """The length, the thresholds, and the times, of which 0 is a static measurement."""
+
+    L: int
+    eps: tuple[float, ...]
+    times: tuple[float, ...]
+
+
+SIZES = {
+    "tiny": Size(8, (1e-4, 1e-8), (0, 1)),
+    "quick": Size(24, (1e-4, 1e-6, 1e-8, 1e-10), (0, 1, 2.5, 5)),
+    "paper": Size(32, (1e-4, 1e-6, 1e-8, 1e-10, 1e-12), (0, 2.5, 5, 10)),
+}
+SAMPLES = 2
+
+
+def time_samples(L: int, beta: float, eps: float, t: float) -> xr.Dataset:
+    """Return the seconds and the cost of one sample of the Heisenberg chain."""
+    seen = {"pair": qth.Response("S-", "S+", [t]) if t else qth.Correlator("S-", "S+")}
+    settings: dict[str, Any] = {
+        "chains": 1,
+        "burn_in": 0,
+        "seed": SEED,
+        "eps": eps,
+        "dt": DT_M,
+        "progbar": False,
+    }
+    qth.metts(qth.xxz(2), 0.1, seen, samples=1, **settings)  # loads the kernels
+    start = perf_counter()
+    run = qth.metts(qth.xxz(L), beta, seen, samples=SAMPLES, **settings)
+    return xr.Dataset(
+        {"sample_seconds": (perf_counter() - start) / SAMPLES, "cost": run["cost"].mean()}
+    )
+
+
+def jobs(size: Size) -> dict[Any, Job]:
+    """Time each combination with nothing else running."""
+
+    def job(beta: float, eps: float, t: float) -> Call:
+        loose = max(eps, 1e-6)
+        longer = (loose / eps) ** (0.18 + 0.015 * t)  # a rough power law for the Heisenberg chain
+        return Call(
+            time_samples,
+            {"L": size.L, "beta": beta, "eps": eps, "t": t},
+            ({"eps": loose}, longer),
+            alone=True,
+        )
+
+    return {
+        (beta, eps, t): job(beta, eps, t)
+        for beta in (4.0, 16.0)
+        for eps in size.eps
+        for t in size.times
+    }
+
+
+def collect(size: Size, results: Results) -> xr.Dataset:
+    """Join the timings, and fit time as a power of cost."""
+    numbers = grid(results, "beta", "eps", "time")
+    cost, seconds = (np.log(numbers[name].values.ravel()) for name in ("cost", "sample_seconds"))
+    numbers = numbers.assign(
+        exponent=np.polyfit(cost, seconds, 1)[0], unit_seconds=np.exp(np.mean(seconds - cost))
+    )
+    return numbers.assign_attrs(
+        parameters=f"Heisenberg chain, L = {size.L}, β = 4 and 16, one core. Cost with the paper's a and b."
+    )
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw the times, in units of cost, beside the diagonal."""
+    figure, axes = panels(1, 1, COLUMN, 3.6)
+    axis, time = axes[0, 0], numbers["sample_seconds"] / numbers["unit_seconds"]
+    thresholds = list(zip(COLOURS, numbers["eps"].values, strict=False))
+    times = list(zip(MARKERS, numbers["time"].values, strict=False))
+    for colour, eps in thresholds:
+        for marker, t in times:
+            axis.loglog(
+                numbers["cost"].sel(eps=eps, time=t),
+                time.sel(eps=eps, time=t),
+                marker,
+                color=colour,
+            )
+    ends = [numbers["cost"].min(), numbers["cost"].max()]
+    axis.loglog(ends, ends, ":", color=GREY)
+    axis.set(xlabel="modelled cost of one sample", ylabel="measured time (normalised)")
+    handles = [key(threshold("M", eps), color=colour, lw=5) for colour, eps in thresholds]
+    handles += [key(f"$t={t:g}$" if t else "static", marker=marker, lw=0) for marker, t in times]
+    legend(figure, 3, [*handles, key("proportional", ls=":")])
+    return figure

@@ -1,0 +1,43 @@
+"""⟨S⁻ᵢS⁺₀⟩ of the XXZ chain, and the errors of both methods at equal cost."""
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .equal_cost import COLD, WARM, Size, gather, static_figure
+from .jobs import TWICE_SX, Comparison, Job, Results
+
+SIZES = {
+    "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, sets=1, chains=1),
+    "quick": Size(16, (1e-8, 1e-10), {4: WARM, 16: COLD}, sets=2, chains=2),
+    "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets=2, chains=4),
+}
+
+
+def jobs(size: Size) -> dict[tuple[float, float], Job]:
+    """Compare on the symmetrised correlator, which a METTS in one Néel state gets right too."""
+    return {
+        (delta, beta): Comparison(
+            qth.xxz(size.L, delta),
+            beta,
+            qth.Correlator(TWICE_SX, "Sx"),
+            size.eps_p,
+            eps_m,
+            size.sets,
+            size.chains,
+            reference=None if delta else qth.exact.xx_correlator(size.L, beta),
+        )
+        for delta in (0.0, 1.0, 3.0)
+        for beta, eps_m in size.eps_m.items()
+    }
+
+
+def collect(size: Size, results: Results) -> xr.Dataset:
+    """Join the comparisons."""
+    return gather(size, results, "XXZ chain", "delta", "beta")
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw one column for each Δ."""
+    return static_figure(numbers, "delta", r"\Delta", r"\langle S^-_i S^+_0\rangle_\beta")

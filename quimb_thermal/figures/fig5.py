@@ -1,0 +1,47 @@
+"""⟨b†₀bᵢ⟩ of the Bose-Hubbard chain, and the errors of both methods at equal cost."""
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .equal_cost import COLD, WARM, Size, gather, static_figure
+from .jobs import Comparison, Job, Results
+
+# Each size comes with its most bosons on a site.
+SIZES = {
+    "tiny": (Size(5, (1e-6, 1e-8), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1), 2),
+    "quick": (Size(10, (1e-8, 1e-10), {4: WARM, 16: COLD[:3]}, sets=2, chains=2), 3),
+    "paper": (Size(32, (1e-10, 1e-12), {4: WARM, 16: COLD[:3]}, sets=2, chains=4), 5),
+}
+HOPPINGS = (0.09375, 0.125, 0.25)
+
+
+def jobs(parameters: tuple[Size, int]) -> dict[tuple[float, float], Job]:
+    """Compare in the Mott phase, near its boundary, and in the superfluid."""
+    size, n_max = parameters
+    pair = qth.Correlator("bdag", "b")  # H is real, so ⟨b†ᵢb₀⟩ = ⟨b†₀bᵢ⟩
+    return {
+        (J, beta): Comparison(
+            qth.bose_hubbard(size.L, J=J, mu=0.5, n_max=n_max),
+            beta,
+            pair,
+            size.eps_p,
+            eps_m,
+            size.sets,
+            size.chains,
+        )
+        for J in HOPPINGS
+        for beta, eps_m in size.eps_m.items()
+    }
+
+
+def collect(parameters: tuple[Size, int], results: Results) -> xr.Dataset:
+    """Join the comparisons."""
+    size, n_max = parameters
+    return gather(size, results, f"Bose-Hubbard chain, U = 1, μ = 0.5, n ≤ {n_max}", "J", "beta")
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw one column for each hopping."""
+    return static_figure(numbers, "J", "J/U", r"\langle b^\dagger_0 b_i\rangle_\beta")

@@ -1,0 +1,63 @@
+"""The real-time cost of one METTS sample in the schemes A, B and C."""
+
+from typing import Any, NamedTuple
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .jobs import Job, Results, Sampling, grid
+from .style import COLOURS, COLUMN, MARKERS, legend, panels
+
+
+class Size(NamedTuple):
+    """The length, the threshold, the times and the samples."""
+
+    L: int
+    eps: float
+    times: tuple[float, ...]
+    samples: int
+
+
+SIZES = {
+    "tiny": Size(8, 1e-8, (1, 3), 2),
+    "quick": Size(16, 1e-10, (1, 2, 3, 4, 6), 4),
+    "paper": Size(32, 1e-10, (1, 2, 4, 6, 8, 10), 8),
+}
+
+
+def jobs(size: Size) -> dict[Any, Job]:
+    """Measure the autocorrelation of the Heisenberg chain in each scheme, on the same samples."""
+    schemes = {
+        name: qth.Response("S-", "S+", size.times, sites=[size.L // 2], scheme=name)
+        for name in "ABC"
+    }
+    return {
+        beta: Sampling(qth.xxz(size.L), beta, schemes, size.eps, size.samples, chains=2)
+        for beta in (4.0, 16.0)
+    }
+
+
+def collect(size: Size, results: Results) -> xr.Dataset:
+    """Take the mean cost of reaching each time."""
+    costs = {(beta, name): run[f"{name}_cost"] for beta, run in results.items() for name in "ABC"}
+    numbers = grid(costs, "beta", "scheme").to_dataset(name="cost")
+    return numbers.assign_attrs(
+        parameters=f"Heisenberg chain, L = {size.L}, threshold {size.eps:g}, mean of {size.samples} samples."
+    )
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw one panel for each β."""
+    figure, axes = panels(1, 2, COLUMN, 2.6, sharey=True)
+    for axis, beta in zip(axes[0], numbers["beta"].values, strict=True):
+        for colour, marker, name in zip(COLOURS, MARKERS, "ABC", strict=False):
+            cost = numbers["cost"].sel(beta=beta, scheme=name)
+            axis.semilogy(
+                numbers["time"], cost, color=colour, marker=marker, label=f"scheme {name}"
+            )
+        axis.set(title=rf"$\beta={beta:g}$", xlabel="time $t$")
+    axes[0, 0].set_ylabel("real-time cost of one sample")
+    legend(figure, 3)
+    return figure

@@ -1,0 +1,69 @@
+"""⟨S⁻ᵢ(t)S⁺₀⟩ of the XXZ chain in scheme A, and the errors of both methods at equal cost."""
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .equal_cost import COLD, WARM, Size, add_legend, error_panel, gather
+from .jobs import TWICE_SX, Comparison, Job, Results
+from .style import COLOURS, PAGE, key, panels, threshold
+
+# Each size comes with its two times.
+SIZES = {
+    "tiny": (Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1), (0.5, 1.0)),
+    "quick": (Size(10, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1), (1.0, 2.5)),
+    "paper": (Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets=2, chains=4), (2.5, 10.0)),
+}
+
+
+def jobs(parameters: tuple[Size, tuple[float, ...]]) -> dict[tuple[float, ...], Job]:
+    """Compare at each time on its own, because each has its own cost."""
+    size, times = parameters
+    # Only the Néel phase needs the symmetrised operators, which cost a purification half as much again.
+    operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
+    return {
+        (t, delta, beta): Comparison(
+            qth.xxz(size.L, delta),
+            beta,
+            qth.Response(x, y, [t]),
+            size.eps_p,
+            eps_m,
+            size.sets,
+            size.chains,
+            reference=None if delta else qth.exact.xx_correlator(size.L, beta, [t]),
+        )
+        for t in times
+        for delta, (x, y) in operators.items()
+        for beta, eps_m in size.eps_m.items()
+    }
+
+
+def collect(parameters: tuple[Size, tuple[float, ...]], results: Results) -> xr.Dataset:
+    """Join the comparisons."""
+    single = {label: result.squeeze("time", drop=True) for label, result in results.items()}
+    return gather(parameters[0], single, "XXZ chain, scheme A", "time", "delta", "beta")
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw a block of rows for each time, and one column for each Δ."""
+    rows, times = 1 + numbers.sizes["eps_p"], numbers["time"].values
+    figure, axes = panels(
+        rows * len(times), 3, PAGE, 1.3 * rows * len(times) + 0.9, sharex=True, sharey="row"
+    )
+    for letter, t, block in zip("ab", times, axes.reshape(len(times), rows, 3), strict=True):
+        for column, delta in zip(block.T, numbers["delta"].values, strict=True):
+            one = numbers.sel(time=t, delta=delta, distance=slice(0, None))
+            for colour, values in zip(COLOURS, one["reference"].values, strict=False):
+                column[0].plot(one["distance"], values.real, color=colour)
+                column[0].plot(one["distance"], values.imag, "--", color=colour)
+            column[0].set_title(rf"({letter}) $t={t:g}$, $\Delta={delta:g}$")
+            for axis, eps in zip(column[1:], one["eps_p"], strict=True):
+                error_panel(axis, one.sel(eps_p=eps))
+        block[0, 0].set_ylabel(r"$\langle S^-_i(t)\,S^+_0\rangle_\beta$")
+        for axis, eps in zip(block[1:, 0], numbers["eps_p"], strict=True):
+            axis.set_ylabel(f"error, {threshold('P', eps)}")
+    for axis in axes[-1]:
+        axis.set_xlabel("distance $i$")
+    add_legend(figure, numbers, key("real part"), key("imaginary part", ls="--"))
+    return figure

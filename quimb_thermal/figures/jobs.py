@@ -1,0 +1,169 @@
+"""The independent computations of which the figures are made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import quimb_thermal as qth
+
+# The paper's steps, for purifications and for METTS.
+DT_P, DT_M = 0.125, 0.05
+SEED = 1411
+# ⟨S⁻S⁺⟩ = 2⟨SˣSˣ⟩, and the right side is the same in both Néel states.
+TWICE_SX = np.array([[0.0, 1.0], [1.0, 0.0]])
+
+
+class Place(NamedTuple):
+    """Where a job keeps its checkpoints, and where its chains run."""
+
+    stem: Path | None = None
+    executor: Any = None
+    workers: int | None = None
+
+    def checkpoint(self, name: str) -> Path | None:
+        """Return the path of one checkpoint."""
+        return self.stem and self.stem.with_suffix(f".{name}.checkpoint")
+
+    @property
+    def chains(self) -> dict[str, Any]:
+        """The keywords of a call that samples."""
+        return {
+            "seed": SEED,
+            "executor": self.executor,
+            "workers": self.workers,
+            "checkpoint": self.checkpoint("chains"),
+            "progbar": False,
+        }
+
+
+@dataclass(frozen=True)
+class Cooling:
+    """Measure one observable on a purification."""
+
+    H: Any
+    beta: float
+    observable: Any
+    eps: float
+
+    def run(self, place: Place) -> xr.Dataset:
+        """Return the ``value``, the cooling's cost and its largest bond."""
+        state = qth.purify(
+            self.H,
+            self.beta,
+            eps=self.eps,
+            dt=DT_P,
+            progbar=False,
+            checkpoint=place.checkpoint("cooling"),
+        )
+        value = state.measure(self.observable, checkpoint=place.checkpoint("real_time"))
+        return xr.Dataset(
+            {"value": value, "thermal_cost": state.cost, "bond": state.bond_sizes().max()}
+        )
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Sample some observables."""
+
+    H: Any
+    beta: float
+    observables: dict[str, Any]
+    eps: float
+    samples: int
+    chains: int = 4
+    burn_in: int = 10
+
+    def run(self, place: Place) -> xr.Dataset:
+        """Return the result of `metts`."""
+        counts: dict[str, Any] = {
+            "samples": self.samples,
+            "chains": self.chains,
+            "burn_in": self.burn_in,
+        }
+        return qth.metts(
+            self.H, self.beta, self.observables, eps=self.eps, dt=DT_M, **counts, **place.chains
+        )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Compare both methods at equal cost. Without a `reference` it is quasi-exact."""
+
+    H: Any
+    beta: float
+    observable: Any
+    eps_p: tuple[float, ...]
+    eps_m: tuple[float, ...]
+    sets: int
+    chains: int
+    reference: Any = None
+
+    def run(self, place: Place) -> xr.Dataset:
+        """Return the result of `compare`."""
+        return qth.compare(
+            self.H,
+            self.beta,
+            self.observable,
+            eps_p=self.eps_p,
+            eps_m=self.eps_m,
+            sets=self.sets,
+            chains=self.chains,
+            reference=self.reference,
+            dt_p=DT_P,
+            dt_m=DT_M,
+            **place.chains,
+        )
+
+
+@dataclass(frozen=True)
+class Call:
+    """Any other computation. One that measures time runs `alone`, and on this machine.
+
+    `probe` holds the arguments of a short version, and how many times longer the real one takes.
+    """
+
+    function: Callable[..., xr.Dataset]
+    arguments: dict[str, Any]
+    probe: tuple[dict[str, Any], float] = field(compare=False)
+    alone: bool = False
+
+    def run(self, place: Place) -> xr.Dataset:
+        """Return the function's result."""
+        return self.function(**self.arguments)
+
+
+Job = Cooling | Sampling | Comparison | Call
+Results = dict[Any, xr.Dataset]
+
+
+def grid(parts: dict[Any, Any], *dims: str) -> Any:
+    """Join results whose keys are the values of `dims`, filling gaps with NaN."""
+    keyed = {key if isinstance(key, tuple) else (key,): part for key, part in parts.items()}
+    if not dims:
+        return keyed[()].drop_attrs()
+    values = list(dict.fromkeys(key[0] for key in keyed))
+    inner = [
+        grid({key[1:]: part for key, part in keyed.items() if key[0] == v}, *dims[1:])
+        for v in values
+    ]
+    axis = xr.DataArray(values, dims=dims[0], name=dims[0])
+    return xr.concat(inner, axis, join="outer", coords="different", compat="equals")
+
+
+def by_distance(data: Any, L: int) -> Any:
+    """Label the sites as the paper does, from the centre."""
+    return data.assign_coords(site=data["site"] - L // 2).rename(site="distance")
+
+
+def set_errors(samples: xr.DataArray, reference: xr.DataArray, sizes: Any) -> xr.DataArray:
+    """Return the rms error of the means of N consecutive samples, for each N of `sizes`."""
+    deviation = (samples - reference.reset_coords(drop=True)).stack(
+        sample=("chain", "draw"), create_index=False
+    )
+    deviation = deviation.drop_vars(["chain", "draw"])
+    means = {n: deviation.coarsen(sample=n, boundary="trim").mean() for n in sizes}  # type: ignore[attr-defined]
+    return grid({n: (abs(mean) ** 2).mean("sample") ** 0.5 for n, mean in means.items()}, "N")

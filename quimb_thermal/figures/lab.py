@@ -1,0 +1,115 @@
+"""Run jobs side by side, and keep each result under a name made from all that defines it."""
+
+import hashlib
+import threading
+from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from quimb.tensor import LocalHam1D
+
+from .. import __version__, load, save
+from ..errors import silenced
+from ..interruption import poll, stop_when
+from ..machine import cores, one_blas_thread, progress_bar
+from ..models.terms import terms_of
+from ..sampling.runner import check_executor
+from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, LocalHam1D):
+        return terms_of(value).fingerprint
+    if is_dataclass(value):
+        return type(value).__name__, [
+            _describe(getattr(value, f.name)) for f in fields(value) if f.compare
+        ]
+    if isinstance(value, dict):
+        return {key: _describe(item) for key, item in value.items()}
+    if isinstance(value, xr.DataArray):  # exact data, whose last digits vary between machines
+        return value.attrs
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return f"{value.__module__}.{value.__name__}" if callable(value) else value
+
+
+def part_of(job: Job, out: Any) -> Path:
+    """Return the file for a job's result."""
+    name = hashlib.sha256(
+        repr((__version__, DT_P, DT_M, SEED, _describe(job))).encode()
+    ).hexdigest()
+    return Path(out, "parts", f"{type(job).__name__.lower()}-{name[:20]}.nc")
+
+
+def timed(job: Job, place: Place) -> xr.Dataset:
+    """Run a job. The figures show rough settings on purpose, so it gives no warnings."""
+    start = monotonic()
+    with silenced(), one_blas_thread():
+        return job.run(place).assign_attrs(seconds=monotonic() - start)
+
+
+def _result(job: Job, out: Any, cluster: Executor | None, chains: Executor | None) -> xr.Dataset:
+    path = None if out is None else part_of(job, out)
+    if path and path.exists():
+        return load(path)
+    poll()
+    samples = isinstance(job, Sampling | Comparison)
+    if cluster and not samples and not getattr(job, "alone", False):
+        future = cluster.submit(timed, job, Place())
+        try:
+            while not wait([future], timeout=0.5).done:
+                poll()
+        finally:
+            future.cancel()
+        result = future.result()
+    else:
+        result = timed(job, Place(path, chains, None if chains else 1))
+    if path:
+        save(result, path)
+        for checkpoint in path.parent.glob(f"*{path.stem}.*.checkpoint*"):
+            checkpoint.unlink()
+    return result
+
+
+def run_jobs(
+    jobs: dict[Any, Job],
+    label: str,
+    out: Any,
+    workers: int | None,
+    executor: Any,
+    progbar: bool | None,
+) -> tuple[Results, float]:
+    """Return each job's result, and the seconds that this call took."""
+    cluster, start = check_executor(executor, workers), monotonic()
+    workers = workers or cores()
+    if out is not None:
+        Path(out, "parts").mkdir(parents=True, exist_ok=True)
+    alone = any(isinstance(job, Call) and job.alone for job in jobs.values())
+    stopping = threading.Event()
+
+    def threads(count: int) -> ThreadPoolExecutor:
+        return stack.enter_context(
+            ThreadPoolExecutor(count, "quimb_thermal", stop_when, (stopping.is_set,))
+        )
+
+    with one_blas_thread(), progress_bar(progbar, len(jobs), label) as bar, ExitStack() as stack:
+        # The chains of all jobs share one pool, so that the last job still uses every core.
+        chains = cluster or (threads(workers) if workers > 1 else None)
+        pool = threads(1 if alone else max(len(jobs), 1) if cluster else workers)
+        stack.callback(stopping.set)
+        futures = {
+            key: pool.submit(_result, job, out, cluster, chains) for key, job in jobs.items()
+        }
+        pending = set(futures.values())
+        while pending:
+            done, pending = wait(pending, timeout=5, return_when=FIRST_COMPLETED)
+            for future in done:
+                future.result()
+            bar.update(len(done))
+            bar.refresh()
+    return {key: future.result() for key, future in futures.items()}, monotonic() - start

@@ -1,0 +1,64 @@
+"""The bond dimensions and the set sizes behind figure 4, from the same runs."""
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from . import fig4
+from .equal_cost import Size
+from .jobs import Results
+from .tables import Rows, as_picture, set_size_rows, set_sizes
+
+SIZES, jobs = fig4.SIZES, fig4.jobs
+
+# Table II of Binder and Barthel, for the three values of Δ.
+PUBLISHED = {
+    "DP": {
+        (4, 1e-10): (22, 29, 42),
+        (4, 1e-12): (28, 51, 73),
+        (16, 1e-10): (61, 108, 72),
+        (16, 1e-12): (110, 204, 126),
+    },
+    "DM": {
+        (4, 0.0001): (1.0, 1.0, 1.0),
+        (4, 1e-06): (2.0, 2.1, 2.4),
+        (4, 1e-08): (3.8, 4.5, 4.8),
+        (4, 1e-10): (5.5, 7.9, 8.0),
+        (16, 1e-06): (2.0, 2.2, 2.4),
+        (16, 1e-08): (5.2, 7.0, 4.7),
+        (16, 1e-10): (10.2, 14.4, 7.7),
+        (16, 1e-12): (15.8, 23.6, 12.2),
+    },
+    "N": {
+        (4, 1e-10, 0.0001): (190, 352, 473),
+        (4, 1e-10, 1e-06): (55, 82, 188),
+        (4, 1e-10, 1e-08): (23, 38, 75),
+        (4, 1e-10, 1e-10): (13, 15, 31),
+        (4, 1e-12, 0.0001): (430, 1367, 1841),
+        (4, 1e-12, 1e-06): (124, 319, 734),
+        (4, 1e-12, 1e-08): (54, 150, 292),
+        (4, 1e-12, 1e-10): (30, 62, 121),
+        (16, 1e-10, 1e-06): (486, 1611, 926),
+        (16, 1e-10, 1e-08): (143, 330, 313),
+        (16, 1e-10, 1e-10): (44, 89, 105),
+        (16, 1e-10, 1e-12): (16, 30, 38),
+        (16, 1e-12, 1e-06): (2308, 8301, 4904),
+        (16, 1e-12, 1e-08): (683, 1702, 1661),
+        (16, 1e-12, 1e-10): (210, 462, 560),
+        (16, 1e-12, 1e-12): (79, 155, 203),
+    },
+}
+
+
+def collect(size: Size, results: Results) -> xr.Dataset:
+    """Take the table's numbers from the figure's."""
+    return set_sizes(fig4.collect(size, results), published_L=128)
+
+
+def table(numbers: xr.Dataset) -> Rows:
+    """Set our numbers beside the paper's."""
+    return set_size_rows(numbers, "delta", "Δ", PUBLISHED)
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw the table."""
+    return as_picture(table(numbers))
