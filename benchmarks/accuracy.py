@@ -89,15 +89,18 @@ def main() -> None:
                 )
             rows.append((error < tol, error < claimed, ratio))
             print(
-                f"{H!s:52.52} {type(observable).__name__:10} tol {tol:.0e} true {error:.1e} claimed {claimed:.1e} work {ratio:4.1f}×",
+                f"{H!s:52.52} {type(observable).__name__:10} tol {tol:.0e} true {error:.1e} "
+                f"claimed {claimed:.1e} work {ratio:4.1f}×",
                 flush=True,
             )
     within, honest, ratios = np.transpose(rows)
     print(
-        f"{within.sum():.0f} of {len(rows)} within tol, {honest.sum():.0f} within the claimed error."
+        f"{within.sum():.0f} of {len(rows)} within tol, {honest.sum():.0f} within the claimed "
+        "error."
     )
     print(
-        f"Work over the best hand-set run: median {np.median(ratios):.1f}×, most {ratios.max():.1f}×."
+        f"Work over the best hand-set run: median {np.median(ratios):.1f}×, most "
+        f"{ratios.max():.1f}×."
     )
 
 

@@ -4,7 +4,7 @@ from math import log
 from typing import Any
 
 import numpy as np
-from autoray import do, to_numpy
+from autoray import do, get_namespace, to_numpy
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 
@@ -45,7 +45,8 @@ def site_arrays(network: Any, name: str, L: int, d: int) -> tuple[list[Any], flo
 
 def _in_quimbs_order(arrays: list[Any]) -> list[Any]:
     """Move the right bond to second place, and drop the outer bonds, which would make a ring."""
-    moved = [do("transpose", a, (0, a.ndim - 1, *range(1, a.ndim - 1))) for a in arrays]
+    transpose, last = get_namespace(arrays[0]).transpose, arrays[0].ndim - 1
+    moved = [transpose(array, (0, last, *range(1, last))) for array in arrays]
     return [moved[0][0], *moved[1:-1], moved[-1][:, 0]]
 
 

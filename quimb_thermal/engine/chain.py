@@ -7,6 +7,7 @@ charges allow, in C order, with each bond's indices grouped by charge.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -173,6 +174,10 @@ class Chain:
         """The charge of each physical state of each site, up to a constant."""
         return self.local[:, :: self.ancillas]
 
+    @cached_property
+    def _charged(self) -> bool:
+        return bool(self.local.any())
+
     @property
     def nbytes(self) -> int:
         """The memory that the entries take."""
@@ -199,6 +204,9 @@ class Chain:
 
     def array(self, site: int) -> np.ndarray:
         """Return one dense site tensor, with legs (left, physical, ancilla, right)."""
+        if not self._charged:
+            _, _, first, _, _, size, _ = self.tensors
+            return self.entries(site).reshape(size[first[site]], self.d, self.ancillas, -1).copy()
         allowed = _allowed(self.labels(site), self.local[site], self.labels(site + 1))
         dense = np.zeros(allowed.shape, self.tensors.data.dtype)
         dense[allowed] = self.entries(site)
@@ -261,7 +269,7 @@ class Chain:
 
     def conforming(self, terms: Terms) -> "Chain":
         """Return this state in blocks that `terms` conserve."""
-        if not self.local.any() or terms.conserves(self.charges):
+        if not self._charged or terms.conserves(self.charges):
             return self
         chain, _ = Chain.from_arrays(self.arrays(), terms.charges)
         assert chain is not None

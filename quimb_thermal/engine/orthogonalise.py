@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .jit import kernel
 from .lapack import ADJOINT, PLAIN, gemm
-from .rows import axpy, clear, dot, scale, weight_of
+from .rows import axpy, axpy_weight, dot, scale, weight_of
 from .simd import Pointer, at
 
 # A row with this share of its weight left is rounding error.
@@ -100,7 +100,10 @@ def orthogonalise(
             norm = sqrt(weight[rank])
             scale(n, 1.0 / norm, pivot, pivot)
             column = at(c, rank * m)
-            clear(m, column)
+            for i in range(rank):
+                column[order[i]] = 0.0
+            for i in range(live, m):
+                column[order[i]] = 0.0
             column[order[rank]] = norm
             rank += 1
             rest = 0.0
@@ -108,8 +111,7 @@ def orthogonalise(
                 row = at(a, i * n)
                 overlap = dot(n, pivot, row)
                 column[order[i]] = overlap
-                axpy(n, -overlap, pivot, row)
-                weight[i] = weight_of(n, row)
+                weight[i] = axpy_weight(n, -overlap, pivot, row)
                 rest += weight[i]
             if stop == live and retired + rest <= tolerance:
                 break
@@ -123,3 +125,16 @@ def orthogonalise(
                 weight[stop + i] = weight_of(n, at(rows, i * n))
                 for j in range(new):
                     c[(first + j) * m + order[stop + i]] = panel[i * new + j]
+
+
+@kernel
+def polish(m: int, n: int, a: Pointer, spare: Pointer, work: Work) -> int:
+    """Make the nearly orthogonal rows of ``a[m, n]`` orthonormal, and return their number."""
+    if m > PANEL:
+        return orthogonalise(m, n, a, 0.0, spare, work)[0]
+    for i in range(m):  # such rows need no pivots
+        row = at(a, i * n)
+        for j in range(i):
+            axpy(n, -dot(n, at(a, j * n), row), at(a, j * n), row)
+        scale(n, 1.0 / sqrt(weight_of(n, row)), row, row)
+    return m

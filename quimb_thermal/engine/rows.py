@@ -53,6 +53,23 @@ def axpy(n: int, a: Scalar, x: Pointer, y: Pointer) -> None:
 
 
 @inlined
+def axpy_weight(n: int, a: Scalar, x: Pointer, y: Pointer) -> float:
+    """Add ``a x`` to `y`, and return the new ``Σ |y|²``."""
+    squares = zeros(x)
+    i = 0
+    while i + lane_count(x) <= n:
+        new = add_scaled(load(y, i), a, load(x, i))
+        store(y, i, new)
+        squares = add_product(squares, new, new)
+        i += lane_count(x)
+    total = sum_lanes(squares, squares).real
+    for j in range(n & (lane_count(x) - 1)):
+        y[i + j] += a * x[i + j]
+        total += (y[i + j] * y[i + j].conjugate()).real
+    return total
+
+
+@inlined
 def scale(n: int, a: float, x: Pointer, y: Pointer) -> None:
     """Set ``y = a x``; the two may be the same row."""
     i = 0

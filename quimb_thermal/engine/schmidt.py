@@ -42,9 +42,10 @@ def _jacobi(r: int, m: int, c: Pointer, weight: Pointer, threshold: float, cappe
                 # Convergence is quadratic, so small rotations need no further pass.
                 settled &= square <= SLACK * both
                 half = 0.5 * (weight[i] - weight[j])
-                t = 1.0 / (half + copysign(sqrt(half * half + square), half))
-                cosine = 1.0 / sqrt(1.0 + square * t * t)
-                rotate(m, cosine, cosine * t * overlap, x, y)
+                root = copysign(sqrt(half * half + square), half)
+                # Written so that the two divisions need not wait for each other.
+                t, norm = 1.0 / (half + root), copysign(1.0 / sqrt(2 * root * (half + root)), half)
+                rotate(m, norm * (half + root), norm * overlap, x, y)
                 weight[i] += t * square
                 weight[j] -= t * square
                 if square > 0.99 * both:

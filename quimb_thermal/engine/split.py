@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .blocks import Pair, width
 from .jit import kernel
-from .orthogonalise import Work, orthogonalise
+from .orthogonalise import Work, polish
 from .rows import matmul, scale, weight_of
 from .schmidt import schmidt_vectors
 from .simd import Pointer, at
@@ -95,7 +95,7 @@ def split(
                 k += 1
         weight = at(weight, kept[s])
         if k:
-            k, _ = orthogonalise(k, m, isometry, 0.0, spare, work)
+            k = polish(k, m, isometry, spare, work)
             for i in range(k * m):
                 spare[i] = isometry[i].conjugate()
             matmul(k, n, m, spare, False, at(theta, pair.start[s]), out)

@@ -113,7 +113,8 @@ def estimate(
     xarray.Dataset
         For each key: ``key`` and ``key_err``, which is the sum of ``key_err_trotter``,
         ``key_err_truncation`` and ``key_err_statistical``. It is meant as a bound, not as one
-        standard deviation. ``attrs`` has the ``method``, its settings, and whether it ``converged``.
+        standard deviation. ``attrs`` has the ``method``, its settings, and whether it
+        ``converged``.
 
     Warns
     -----
@@ -161,7 +162,8 @@ def estimate(
             obstacle = "the memory ran out"
     if best.error > tol:
         warn(
-            f"The error is {best.error:.2g}, above tol={tol:g}: {obstacle}. The error bars returned still hold."
+            f"The error is {best.error:.2g}, above tol={tol:g}: {obstacle}. The error bars "
+            "returned still hold."
         )
 
     attrs = model_attrs("metts" if best.level.samples else "purification", terms) | {"beta": beta}

@@ -96,7 +96,8 @@ def main(arguments: list[str] | None = None) -> int:
             for name in names:
                 jobs = _module(name).jobs(_size(name, options.size))
                 print(
-                    f"{name} ({options.size}): {report(list(jobs.values()), options.out, options.workers)}",
+                    f"{name} ({options.size}): "
+                    f"{report(list(jobs.values()), options.out, options.workers)}",
                     flush=True,
                 )
             return 0

@@ -20,7 +20,8 @@ SIZES = {
 def jobs(parameters: tuple[Size, tuple[float, ...]]) -> dict[tuple[float, ...], Job]:
     """Compare at each time on its own, because each has its own cost."""
     size, times = parameters
-    # Only the Néel phase needs the symmetrised operators, which cost a purification half as much again.
+    # Only the Néel phase needs the symmetrised operators, which cost a purification half as much
+    # again.
     operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
     return {
         (t, delta, beta): Comparison(
