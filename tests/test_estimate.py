@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import quimb.tensor as qtn
 from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
@@ -37,13 +36,17 @@ def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
     assert answer.converged and answer.method == "purification"
 
 
-def test_metts_is_chosen_far_below_a_gap():
-    """Spin 2 in a tilted field: a purification has 25 states a site, and no charge."""
-    spin = qth.xxz(4, spin=2, j=0.5)
-    H = qtn.LocalHam1D(4, spin.terms, 1.5 * spin.operators["Sx"] + 0.3 * spin.operators["Sz"] ** 2)
-    answer = qth.estimate(H, 12, ENERGY, tol=2e-2, seed=0)
-    assert answer.method == "metts" and answer.E_err_statistical > 0
-    assert abs(answer.E - qth.exact.measure(H, 12, qth.Energy())) <= answer.E_err <= 2e-2
+@pytest.mark.parametrize(("beta", "method"), [(12, "metts"), (1, "purification")])
+def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
+    """On a chain this short METTS never pays, so the forecast is told that it is free."""
+    monkeypatch.setattr("quimb_thermal.estimation.estimate._RUNS", 0.0)
+    monkeypatch.setattr("quimb_thermal.estimation.estimate._NOISE_MARGIN", 0.0)
+    H, observables = qth.ising(4, hx=2), ENERGY | {"r": qth.Response("Sz", "Sz", [0.2], sites=[1])}
+    answer = qth.estimate(H, beta, observables, tol=1e-4, seed=0)
+    assert answer.method == method and (answer.E_err_statistical > 0) == (method == "metts")
+    for key, observable in observables.items():
+        error = abs(answer[key] - qth.exact.measure(H, beta, observable))
+        assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-4
 
 
 def test_out_of_time_returns_a_true_error_bar():

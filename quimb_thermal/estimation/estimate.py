@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
-from math import ceil
+from math import ceil, sqrt
 from time import monotonic
 from typing import Any
 
@@ -25,32 +25,47 @@ from .rounds import Parts, Round
 from .trials import BURN_IN, CHAINS, Level, Problem
 
 # For terms of scale 1. The cap keeps the first round short whatever is asked.
-_PILOT = Level(rate=1e-3, dt=0.5, max_bond=48)
+_PILOT = Level(rate=3e-3, dt=1.0, max_bond=48)
 _FEWEST_SAMPLES = 20 * CHAINS
+# A round of METTS is about this many base runs.
+_RUNS = 3.5
 _PROBE_SAMPLES, _PROBE_CHAINS, _PROBE_BURN_IN = 16, 2, 4
 # Noise enters all three parts of the error, so one standard error must be this far below tol.
 _NOISE_MARGIN = 6
 _MOST_ROUNDS, _DAY = 30, 86400.0
 
 
+def _forecast(latest: Round, tol: float) -> float:
+    """Forecast the work of the round that reaches `tol` by the same method."""
+    level, needed = latest.level, latest.needed(tol)
+    rate = level.rate * tol / latest.error if latest.fine.capped else needed.rate
+    return (
+        latest.work
+        * latest.growth(rate, needed.dt)
+        * max(needed.samples, 1)
+        / max(level.samples, 1)
+    )
+
+
 def _metts_if_cheaper(pilot: Round, tol: float) -> Level | None:
     """Return a first METTS level, if a few samples forecast less work than purifications need."""
-    problem, needed = pilot.problem, pilot.needed(tol)
-    if pilot.fine.capped:
-        needed = needed._replace(rate=needed.rate * tol / pilot.error)
-    growth = pilot.growth(needed.rate, needed.dt)
-    to_beat, fewest = pilot.work * growth, _FEWEST_SAMPLES + CHAINS * BURN_IN
-    terms = problem.terms
-    cheapest = (terms.L - 1) * CostModel()(2) * (2 * terms.d) ** 2 * problem.beta / 2 / needed.dt
-    if not problem.beta or 4 * fewest * cheapest > to_beat:
+    problem, needed, to_beat = pilot.problem, pilot.needed(tol), _forecast(pilot, tol)
+    terms, fewest = problem.terms, _FEWEST_SAMPLES + CHAINS * BURN_IN
+    # A METTS bond is about the root of a purification's, and so its work grows as the root.
+    growth = sqrt(to_beat / pilot.work)
+    step = (terms.L - 1) * CostModel()(sqrt(pilot.fine.bond)) * (2 * terms.d) ** 2
+    guess = step * problem.duration() / pilot.level.dt
+    if not problem.beta or _RUNS * fewest * guess * growth > to_beat:
         return None
     probe = problem.run(pilot.level._replace(samples=_PROBE_SAMPLES), _PROBE_CHAINS, _PROBE_BURN_IN)
-    noise = max(float(noise.max()) for noise in probe.noise.values())
-    samples = _PROBE_SAMPLES * (_NOISE_MARGIN * noise / tol) ** 2
+    # Rough truncation adds a scatter of its own, which will shrink.
+    spread = max(
+        sqrt(_PROBE_SAMPLES) * float(noise.max()) - pilot.parts(key).truncation
+        for key, noise in probe.noise.items()
+    )
+    samples = (_NOISE_MARGIN * max(spread, 0) / tol) ** 2
     each = probe.work / (_PROBE_SAMPLES + _PROBE_CHAINS * _PROBE_BURN_IN)
-    # A round is four base runs' worth, and a METTS bond grows as the root of a purification's.
-    forecast = 4 * max(samples + CHAINS * BURN_IN, fewest) * each * np.sqrt(growth)
-    if probe.trapped or forecast > to_beat:
+    if probe.trapped or _RUNS * (samples + fewest) * each * growth > to_beat:
         return None
     return needed._replace(samples=max(_FEWEST_SAMPLES, ceil(samples / 4)))
 
@@ -62,18 +77,22 @@ def _rounds(problem: Problem, tol: float) -> Iterator[Round]:
     pilot = latest = Round.run(problem, _PILOT._replace(rate=_PILOT.rate * scale, dt=dt))
     yield pilot
     tol = max(tol, 10 * max(map(pilot.rounding, problem.observables)))
+    if pilot.error <= tol:
+        return
     level, stalled = _metts_if_cheaper(pilot, tol) or pilot.following(tol), 0
     for _ in range(_MOST_ROUNDS):
+        previous, latest = latest, Round.run(problem, level)
+        if not latest.fine.trapped:
+            yield latest
+        if level.samples and (
+            latest.fine.trapped or _forecast(latest, tol) > _forecast(pilot, tol)
+        ):
+            latest = pilot  # METTS has not kept its promise
+        else:
+            improving = latest.error < previous.error or latest.fine.capped
+            stalled = 0 if improving else stalled + 1
         if latest.error <= tol or stalled == 3:
             return
-        previous, latest = latest, Round.run(problem, level)
-        if latest.fine.trapped:
-            latest = pilot
-        else:
-            stalled = (
-                stalled + 1 if latest.error >= previous.error and not latest.fine.capped else 0
-            )
-            yield latest
         level = latest.following(tol)
 
 

@@ -20,13 +20,17 @@ _COARSER = 4.0
 _TROTTER_SHARE = 1 / 8
 # The truncation error falls with the rate in stairs, not smoothly.
 _SAFETY = 2.0
+# A single value can agree between two runs by chance. Its error is then taken as at least this
+# share of the amplitude discarded, about what long XX chains show.
+_LEAST_SHARE = 0.1
 # The chance that noise carries any one value of an observable beyond its statistical error.
 _RISK = 0.01
 _ROUNDING = 1e-13
-# Each of the two systematic parts aims at this share of the tolerance.
-_AIM = 0.35
+# The shares of the tolerance that the next round aims at. A shorter step is the cheaper remedy.
+_TROTTER_AIM, _TRUNCATION_AIM = 0.2, 0.6
+_STIRRED = _TROTTER_SHARE * _TRUNCATION_AIM / _TROTTER_AIM / _SAFETY
 # The most that one round refines the rate, the step, the bond and the samples.
-_JUMP = Level(rate=1e-3, dt=1 / 16, max_bond=3, samples=16)
+_JUMP = Level(rate=1e-6, dt=1 / 64, max_bond=6, samples=16)
 
 
 class Parts(NamedTuple):
@@ -75,16 +79,14 @@ class Round:
             sqrt(self.coarse.discarded / self.base.discarded) if self.base.discarded else _COARSER
         )
         truncation = _SAFETY * change / (min(max(gain, 1.5), _COARSER) - 1)
+        is_energy = isinstance(self.problem.observables[key], Energy)
+        unit = self.problem.terms.scale if is_energy else 1.0
+        amplitude = sqrt(self.fine.discarded) * max(unit, np.abs(values).max())
         if gain < 1.5 or self.fine.capped:
-            # Both runs lose the same, so their agreement proves nothing. Go by the amplitude lost.
-            unit = (
-                self.problem.terms.scale
-                if isinstance(self.problem.observables[key], Energy)
-                else 1.0
-            )
-            truncation = max(
-                truncation, sqrt(self.fine.discarded) * max(unit, np.abs(values).max())
-            )
+            # Both runs lose the same, so their agreement proves nothing.
+            truncation = max(truncation, amplitude)
+        elif values.size == 1:
+            truncation = max(truncation, _LEAST_SHARE * sqrt(self.fine.discarded) * unit)
         statistical = -ndtri(_RISK / 2 / values.size) * self.fine.noise[key]
         trotter = _TROTTER_SHARE * self._change(key, self.fine)
         return Parts(trotter, truncation + self.rounding(key), statistical)
@@ -102,21 +104,23 @@ class Round:
     def _significant(self, other: Trial, part: str) -> float:
         """Return the largest of one part of the error, where it stands out from sampling noise."""
         clear = [
-            k for k, noise in self.base.noise.items() if self._change(k, other) > 4 * noise.max()
+            k for k, noise in self.base.noise.items() if self._change(k, other) >= 4 * noise.max()
         ]
         return max((getattr(self.parts(key), part) for key in clear), default=0.0)
 
     def needed(self, tol: float) -> Level:
         """Forecast the level that reaches `tol`."""
-        level, aim = self.level, _AIM * tol / (2 if self.level.samples else 1)
-        trotter = self._significant(self.fine, "trotter")
-        truncation = self._significant(self.coarse, "truncation")
-        if not level.samples:
-            truncation = max(self.parts(key).truncation for key in self.fine.values)
-        rate, dt = (
-            level.rate * aim / max(truncation, aim),
-            level.dt * (aim / max(trotter, aim)) ** 0.25,
+        level = self.level
+        budget = tol / 2 if level.samples else tol
+        trotter = self._significant(self.fine, "trotter") / (_TROTTER_AIM * budget)
+        truncation = self._significant(self.coarse, "truncation") / (_TRUNCATION_AIM * budget)
+        # Halving the step also stirs the truncation error, so only the excess is surely Trotter's.
+        trotter -= _STIRRED * truncation
+        # While the step must shrink anyway, a needlessly low rate may rise again.
+        spare = (
+            min(max(2 * truncation, 1 / _COARSER), 1) if trotter > 1 and not level.samples else 1
         )
+        rate, dt = level.rate / max(truncation, spare), level.dt / max(trotter, 1) ** 0.25
         if self.fine.capped:  # the cap sets the error, and the rate has yet to show its own
             rate = level.rate
         samples = level.samples

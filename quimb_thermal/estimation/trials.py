@@ -73,6 +73,11 @@ class Problem:
         responses = [o for o in self.observables.values() if isinstance(o, Response)]
         return max([self.beta / 2, *(gap for o in responses for gap in self._intervals(o))])
 
+    def duration(self) -> float:
+        """Return the time that one state of each kind is evolved for, added up."""
+        responses = [o for o in self.observables.values() if isinstance(o, Response)]
+        return self.beta / 2 + sum(2 * self._intervals(o).sum() for o in responses)
+
     def _plan(self, level: Level, base: Settings) -> tuple[Settings, dict[str, Any], float]:
         """Return the settings, the observables with their own eps, and the shortest mean step."""
         settings = replace(
@@ -85,7 +90,7 @@ class Problem:
             if not count:
                 return 0.0
             steps.append(sum(intervals) / count)
-            return min((level.rate * steps[-1]) ** 2, 1e-4)
+            return min((level.rate * steps[-1]) ** 2, 1e-3)
 
         observables = {
             key: replace(o, eps=threshold(self._intervals(o)), dt=None)

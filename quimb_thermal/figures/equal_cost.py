@@ -73,7 +73,7 @@ def add_legend(figure: Figure, numbers: xr.Dataset, *more: Any) -> None:
 
 
 def static_figure(numbers: xr.Dataset, dim: str, symbol: str, quantity: str) -> Figure:
-    """Lay out one column for each value of `dim`: the correlator, then the errors for each eps_p."""
+    """Lay out a column for each value of `dim`: the correlator, then each eps_p's errors."""
     rows = 1 + numbers.sizes["eps_p"]
     figure, axes = panels(
         rows, numbers.sizes[dim], PAGE, 1.75 * rows + 0.8, sharex=True, sharey="row"

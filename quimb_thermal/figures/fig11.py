@@ -77,7 +77,8 @@ def collect(size: Size, results: Results) -> xr.Dataset:
         exponent=np.polyfit(cost, seconds, 1)[0], unit_seconds=np.exp(np.mean(seconds - cost))
     )
     return numbers.assign_attrs(
-        parameters=f"Heisenberg chain, L = {size.L}, β = 4 and 16, one core. Cost with the paper's a and b."
+        parameters=f"Heisenberg chain, L = {size.L}, β = 4 and 16, one core. "
+        "Cost with the paper's a and b."
     )
 
 

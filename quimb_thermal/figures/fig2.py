@@ -48,7 +48,8 @@ def collect(size: Size, results: Results) -> xr.Dataset:
         {"error": error, "cost": runs["cost"].mean(["chain", "draw"]) * error["N"]}
     )
     return numbers.assign_attrs(
-        parameters=f"XX chain, L = {size.L}, β = {BETA:g}, {size.samples} samples for each threshold."
+        parameters=f"XX chain, L = {size.L}, β = {BETA:g}, "
+        f"{size.samples} samples for each threshold."
     )
 
 

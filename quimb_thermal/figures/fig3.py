@@ -56,7 +56,8 @@ def collect(size: Size, results: Results) -> xr.Dataset:
         .to_dataset(name="error")
     )
     return numbers.assign_attrs(
-        parameters=f"XXZ chain, L = {size.L}, β = {BETA:g}, threshold {size.eps:g}, {size.samples} samples for each Δ."
+        parameters=f"XXZ chain, L = {size.L}, β = {BETA:g}, threshold {size.eps:g}, "
+        f"{size.samples} samples for each Δ."
     )
 
 

@@ -44,7 +44,8 @@ def collect(size: Size, results: Results) -> xr.Dataset:
     costs = {(beta, name): run[f"{name}_cost"] for beta, run in results.items() for name in "ABC"}
     numbers = grid(costs, "beta", "scheme").to_dataset(name="cost")
     return numbers.assign_attrs(
-        parameters=f"Heisenberg chain, L = {size.L}, threshold {size.eps:g}, mean of {size.samples} samples."
+        parameters=f"Heisenberg chain, L = {size.L}, threshold {size.eps:g}, "
+        f"mean of {size.samples} samples."
     )
 
 

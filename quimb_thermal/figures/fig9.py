@@ -63,7 +63,8 @@ def collect(size: Size, results: Results) -> xr.Dataset:
         {name: v.reset_coords(drop=True) for name, v in variables.items()}
     ).squeeze("site", drop=True)
     return numbers.assign_attrs(
-        parameters=f"XX chain, L = {size.L}, β = {BETA:g}, scheme A. METTS errors are rms values over {SETS} or more sets."
+        parameters=f"XX chain, L = {size.L}, β = {BETA:g}, scheme A. "
+        f"METTS errors are rms values over {SETS} or more sets."
     )
 
 

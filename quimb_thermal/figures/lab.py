@@ -97,7 +97,11 @@ def run_jobs(
             ThreadPoolExecutor(count, "quimb_thermal", stop_when, (stopping.is_set,))
         )
 
-    with one_blas_thread(), progress_bar(progbar, len(jobs), label) as bar, ExitStack() as stack:
+    with (
+        one_blas_thread(),
+        progress_bar(progbar if jobs else False, len(jobs), label) as bar,
+        ExitStack() as stack,
+    ):
         # The chains of all jobs share one pool, so that the last job still uses every core.
         chains = cluster or (threads(workers) if workers > 1 else None)
         pool = threads(1 if alone else max(len(jobs), 1) if cluster else workers)

@@ -73,8 +73,9 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
         filling = np.diff(np.floor(np.arange(L + 1) * count / L + 0.5)).astype(int)
         start = qtn.MPS_product_state(list(np.eye(len(number))[filling]))
         dmrg = qtn.DMRG2(
-            _mpo(L, pairs, on_site, number, count), [bond // 3] * 3 + [bond], 1e-11, p0=start
+            _mpo(L, pairs, on_site, number, count), bond_dims=bond, cutoffs=1e-11, p0=start
         )
+        dmrg.opts.update(local_eig_tol=1e-7, local_eig_ncv=12)  # the defaults stall far from it
         dmrg.solve(tol=1e-7, max_sweeps=40, sweep_sequence="RL")
         return float(np.real(dmrg.energy))
 
@@ -105,7 +106,8 @@ def jobs(size: Size) -> dict[Any, Job]:
 def collect(size: Size, results: Results) -> xr.Dataset:
     """Join the gaps."""
     return grid(results, "L", "model").assign_attrs(
-        parameters=f"gaps of the XXZ chain (Δ) and the Bose-Hubbard chain (J; U = 1, μ = 0.5, n ≤ {size.n_max}) "
+        parameters=f"gaps of the XXZ chain (Δ) and the Bose-Hubbard chain "
+        f"(J; U = 1, μ = 0.5, n ≤ {size.n_max}) "
         f"at bond dimension {size.bond}. The paper's values are in brackets."
     )
 
