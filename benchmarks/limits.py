@@ -18,6 +18,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+from choice import chosen
+
 import quimb_thermal as qth
 
 PAIR = ("S-", "S+")
@@ -120,11 +122,7 @@ def checkpoints() -> None:
         print(f"{name}: {plain:.1f} s, and {saving / plain - 1:+.1%} with a checkpoint")
 
 
-MEASUREMENTS = {f.__name__: f for f in (start, length, checkpoints, heisenberg, bosons)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - MEASUREMENTS.keys():
-        raise SystemExit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(MEASUREMENTS)}.")
-    for chosen in sys.argv[1:] or MEASUREMENTS:
+    for measurement in chosen(start, length, checkpoints, heisenberg, bosons):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            pool.submit(MEASUREMENTS[chosen]).result()
+            pool.submit(measurement).result()

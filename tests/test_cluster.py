@@ -7,6 +7,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import quimb_thermal as qth
+from quimb_thermal import figures
+from quimb_thermal.figures.__main__ import main
 
 RUN = {"H": qth.xxz(8), "beta": 2, "samples": 1200, "seed": 1}
 OBSERVABLES = {
@@ -42,3 +44,9 @@ def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client):
     survived = qth.metts(**RUN, observables=OBSERVABLES, executor=client)
     killer.join()
     assert killed and survived.identical(local)
+
+
+def test_the_figure_command_computes_on_a_scheduler(client, tmp_path):
+    address = client.scheduler.address
+    assert main(["fig9", "--size", "tiny", "--scheduler", address, "--out", str(tmp_path)]) == 0
+    assert qth.load(tmp_path / "fig9.nc").equals(figures.compute("fig9", "tiny"))

@@ -36,7 +36,7 @@ def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
     assert answer.converged and answer.method == "purification"
 
 
-@pytest.mark.parametrize(("beta", "method"), [(12, "metts"), (1, "purification")])
+@pytest.mark.parametrize(("beta", "method"), [(24, "metts"), (1, "purification")])
 def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     """On a chain this short METTS never pays, so the forecast is told that it is free."""
     monkeypatch.setattr("quimb_thermal.estimation.estimate._RUNS", 0.0)

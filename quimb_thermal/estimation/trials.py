@@ -142,7 +142,11 @@ class Problem:
             sampler, observables, level.samples, chains, self.seed, None, self.workers, section
         )
         values, noise, discarded = {}, {}, float(run["discarded_weight"].mean())
-        chosen = {"eps": settings.eps, "dt": level.dt / level.pieces, "samples": level.samples}
+        chosen: dict[str, Any] = {
+            "eps": settings.eps,
+            "dt": level.dt / level.pieces,
+            "samples": level.samples,
+        }
         for key, observable in observables.items():
             own = bind(observable, self.terms, settings, pure=True).labels.coords
             pick = {

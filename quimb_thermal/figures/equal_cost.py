@@ -21,6 +21,7 @@ class Size(NamedTuple):
     eps_m: dict[float, tuple[float, ...]]
     sets: int
     chains: int
+    reference_eps: float = 1e-14
 
 
 def gather(size: Size, results: Results, model: str, *dims: str) -> xr.Dataset:
@@ -30,7 +31,8 @@ def gather(size: Size, results: Results, model: str, *dims: str) -> xr.Dataset:
     return numbers.assign_attrs(
         L=size.L,
         parameters=f"{model}, L = {size.L}. Curves of one colour in a panel have equal cost. "
-        f"METTS errors are rms values over {sets} sets.",
+        f"METTS errors are rms values over {sets} sets. "
+        f"Quasi-exact data have the threshold {size.reference_eps:g} in imaginary time.",
     )
 
 
@@ -38,14 +40,16 @@ def error_panel(axis: Any, numbers: xr.Dataset) -> None:
     """Draw, for each β, the purification and the best METTS threshold with its two neighbours."""
     for colour, beta in zip(COLOURS, numbers["beta"], strict=False):
         one = numbers.sel(beta=beta)
-        tried = one["cost_m"].dropna("eps_m")["eps_m"].values.tolist()
-        best = tried.index(one["best_eps_m"])
+        # A threshold whose single sample costs more than the purification has no equal-cost curve.
+        errors = one["error_m"].where(one["cost_m"] <= one["cost_p"]).dropna("eps_m")
+        tried = errors["eps_m"].values.tolist()
+        best = int((errors**2).sum("distance").values.argmin()) if tried else 0
         first = int(np.clip(best - 1, 0, max(len(tried) - 3, 0)))
         for eps in tried[first : first + 3]:
             emphasis = {"mfc": colour} if eps == tried[best] else {"mfc": "white", "alpha": 0.65}
             marker = MARKERS[numbers["eps_m"].values.tolist().index(eps)]
             every = max(1, one.sizes["distance"] // 10)
-            error = one["error_m"].sel(eps_m=eps)
+            error = errors.sel(eps_m=eps)
             axis.plot(
                 one["distance"],
                 error,

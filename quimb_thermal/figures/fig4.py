@@ -10,7 +10,7 @@ from .jobs import TWICE_SX, Comparison, Job, Results
 
 SIZES = {
     "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, sets=1, chains=1),
-    "quick": Size(16, (1e-8, 1e-10), {4: WARM, 16: COLD}, sets=2, chains=2),
+    "quick": Size(32, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, sets=2, chains=2, reference_eps=1e-12),
     "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets=2, chains=4),
 }
 
@@ -26,7 +26,7 @@ def jobs(size: Size) -> dict[tuple[float, float], Job]:
             eps_m,
             size.sets,
             size.chains,
-            reference=None if delta else qth.exact.xx_correlator(size.L, beta),
+            reference=size.reference_eps if delta else qth.exact.xx_correlator(size.L, beta),
         )
         for delta in (0.0, 1.0, 3.0)
         for beta, eps_m in size.eps_m.items()

@@ -78,8 +78,9 @@ def _forecast(job: Job) -> Load:
                 _extrapolate(Cooling(job.H, job.beta, job.observable, eps)) for eps in job.eps_p
             ]
             budget = job.sets * max(load.cost for load in cooled)
-            if job.reference is None:
-                eps = 1e-12 if isinstance(job.observable, qth.Response) else 1e-14
+            if job.reference is None or isinstance(job.reference, float):
+                dynamic = isinstance(job.observable, qth.Response)
+                eps = job.reference or (1e-12 if dynamic else 1e-14)
                 cooled.append(_extrapolate(Cooling(job.H, job.beta, job.observable, eps)))
             samples = [
                 _one_sample(job.H, job.beta, {"x": job.observable}, eps) for eps in job.eps_m

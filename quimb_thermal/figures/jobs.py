@@ -91,7 +91,10 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Compare both methods at equal cost. Without a `reference` it is quasi-exact."""
+    """Compare both methods at equal cost.
+
+    `reference` is the exact data, or a static purification's threshold, or None for the paper's.
+    """
 
     H: Any
     beta: float
@@ -104,6 +107,9 @@ class Comparison:
 
     def run(self, place: Place) -> xr.Dataset:
         """Return the result of `compare`."""
+        reference = self.reference
+        if isinstance(reference, float):
+            reference = Cooling(self.H, self.beta, self.observable, reference).run(place)["value"]
         return qth.compare(
             self.H,
             self.beta,
@@ -112,7 +118,7 @@ class Comparison:
             eps_m=self.eps_m,
             sets=self.sets,
             chains=self.chains,
-            reference=self.reference,
+            reference=reference,
             dt_p=DT_P,
             dt_m=DT_M,
             **place.chains,

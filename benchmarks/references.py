@@ -1,0 +1,46 @@
+"""Longer checks against exact answers: python benchmarks/references.py [NAME ...]."""
+
+import warnings
+
+import numpy as np
+from choice import chosen
+
+import quimb_thermal as qth
+
+
+def thermodynamics() -> None:
+    """The XX chain of 100 sites down to T = 0.1, against free fermions."""
+    L, betas = 100, np.array([0.5, 1, 2, 5, 10])
+    x = np.outer(betas, np.cos(np.pi * np.arange(1, L + 1) / (L + 1)))
+    f, log_z = 1 / (1 + np.exp(x)), np.logaddexp(0, -x).mean(axis=1)
+    energy = (x * f).mean(axis=1) / betas
+    exact = {"log_z": log_z, "free_energy": -log_z / betas, "energy": energy}
+    exact |= {"entropy": log_z + betas * energy, "heat_capacity": (x**2 * f * (1 - f)).mean(axis=1)}
+    exact |= {"susceptibility": betas * (f * (1 - f)).mean(axis=1)}
+    for eps in (1e-12, 1e-14):
+        table = qth.thermodynamics(qth.xxz(L, delta=0), betas, per_site=True, eps=eps)
+        errors = (f"{name} {abs(table[name] - value).max():.0e}" for name, value in exact.items())
+        print(f"eps={eps:g}: {', '.join(errors)}", flush=True)
+
+
+def coverage() -> None:
+    """How often METTS error bars cover the exact value, over many seeds."""
+    for H, beta in [(qth.xxz(6), 2), (qth.bose_hubbard(3, J=0.25, mu=0.5, n_max=2), 2)]:
+        exact, scores = qth.exact.measure(H, beta, qth.Energy()), []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for seed in range(300):
+                run = qth.metts(
+                    H, beta, {"E": qth.Energy()}, samples=200, seed=seed, dt=0.25, workers=1
+                )
+                scores.append(float(abs(run.E - exact) / run.E_err))
+        one, two = (np.mean(np.array(scores) < k) for k in (1, 2))
+        print(
+            f"{H}: {one:.1%} within one error, {two:.1%} within two; {len(caught)} warned",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    for measurement in chosen(thermodynamics, coverage):
+        measurement()

@@ -1,0 +1,111 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import close, dense
+
+import quimb_thermal as qth
+from quimb_thermal import figures
+from quimb_thermal.figures import fig4, lab
+from quimb_thermal.figures.__main__ import main
+from quimb_thermal.figures.catalogue import TITLES, resolve
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("figures")
+    assert main(["all", "--size", "tiny", "--out", str(folder)]) == 0
+    return folder
+
+
+@pytest.fixture
+def numbers(out):
+    return lambda name: qth.load(out / f"{name}.nc")
+
+
+def test_every_figure_has_its_files_and_states_its_size(out):
+    for name in TITLES:
+        assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert "tiny" in figures.draw(out / "fig4.nc").get_suptitle()
+
+
+@pytest.mark.parametrize("name", ["fig4", "fig5", "fig8"])
+def test_equal_cost(numbers, name):
+    both = numbers(name)
+    close((both.samples - np.maximum(both.cost_p // both.cost_m, 1)).fillna(0), 0, 0)
+    warm = both.sel(beta=4).isel(eps_p=-1)
+    assert (warm.error_p.max("distance") < warm.error_m.max("distance").min("eps_m")).all()
+
+
+def test_references_are_right(numbers):
+    pair = qth.exact.measure(qth.xxz(6, 3), 16, qth.Correlator("S-", "S+"))
+    close(numbers("fig4").reference.sel(delta=3, beta=16), pair, 1e-5)
+    H = qth.bose_hubbard(5, J=0.25, mu=0.5, n_max=2)
+    close(
+        numbers("fig5").reference.sel(J=0.25, beta=4),
+        qth.exact.measure(H, 4, qth.Correlator("bdag", "b")),
+        1e-5,
+    )
+    response = qth.exact.measure(qth.xxz(4, 3), 4, qth.Response("S-", "S+", [1]))
+    close(numbers("fig8").reference.sel(time=1, delta=3, beta=4), response[0], 1e-4)
+
+
+def test_sampling_figures(numbers):
+    error = numbers("fig2").error
+    assert error.sel(eps=1e-8, N=16) < error.sel(eps=1e-8, N=1) / 2
+    assert error.sel(eps=1e-4, N=32) > 2 * error.sel(eps=1e-8, N=32)
+    error = numbers("fig3").error.sel(N=4).mean(["delta", "distance"])
+    assert error.sel(average=4) < error.sel(average=1)
+    cost = numbers("fig7").cost.sel(time=3)
+    assert (cost.sel(scheme="B") > cost.sel(scheme="C")).all()
+    nine = numbers("fig9")
+    assert (nine.cost_m.diff("time") > 0).all()
+    assert nine.error_p.sel(eps_p=1e-10).max() < nine.error_p.sel(eps_p=1e-6).max() / 10
+
+
+def test_cost_and_reference_figures(numbers):
+    assert np.isfinite(numbers("fig10").step_seconds).all()
+    assert (numbers("fig11").cost.diff("time") > 0).all()
+    twelve = numbers("fig12")
+    close(twelve.from_exact, twelve.from_quasi_exact, 2e-5)
+
+
+def test_tables(numbers):
+    gaps = numbers("table1").gap.sel(L=4)
+    close(gaps.sel(model="Δ=0"), np.cos(2 * np.pi / 5), 1e-6)
+    energies = np.linalg.eigvalsh(dense(qth.bose_hubbard(4, J=0.125, mu=0.5, n_max=2)))
+    close(gaps.sel(model="J=0.125"), energies[1] - energies[0], 1e-5)
+    assert numbers("table2").samples.equals(numbers("fig4").samples)
+
+
+def test_finished_parts_are_reused_and_changed_ones_are_not(out, monkeypatch, capsys):
+    monkeypatch.setattr(lab, "timed", None)
+    assert figures.compute("Table 2", "tiny", out=out).equals(qth.load(out / "table2.nc"))
+    assert main(["4", "--redraw", "--out", str(out)]) == 0
+    assert main(["4", "--estimate", "--size", "tiny", "--out", str(out)]) == 0
+    assert "nothing is left" in capsys.readouterr().out
+    job = fig4.jobs(fig4.SIZES["tiny"])[1.0, 4]
+    changes = [{"beta": 5}, {"sets": 2}, {"H": qth.xxz(6, 1 + 1e-12)}, {"observable": qth.Energy()}]
+    assert lab.part_of(job, out).exists()
+    assert not any(lab.part_of(replace(job, **change), out).exists() for change in changes)
+
+
+def test_estimate_computes_no_figure(tmp_path, capsys):
+    assert main(["fig9", "table1", "--estimate", "--size", "tiny", "--out", str(tmp_path)]) == 0
+    assert capsys.readouterr().out.count("GiB") == 2 and not list(tmp_path.iterdir())
+
+
+def test_names(capsys):
+    assert {resolve(name) for name in (4, "4", "Fig4", "figure 4")} == {"fig4"}
+    with pytest.raises(SystemExit):
+        main(["fig13"])
+    assert "table3" in capsys.readouterr().err
+
+
+def test_the_list_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "quimb_thermal.figures", "--list"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "fig12" in done.stdout and "numpy" not in done.stderr
