@@ -13,7 +13,7 @@ def pfaffian() -> None:
     times = np.arange(1, 11)
     for beta in (4, 16):
         exact = qth.exact.xx_correlator(32, beta, times)
-        for eps in (1e-6, 1e-8, 1e-10):
+        for eps in (1e-6, 1e-7, 1e-8):
             state = qth.purify(qth.xxz(32, delta=0), beta, eps=eps, dt=0.125)
             values = state.measure(qth.Response("S-", "S+", times))
             error, bond = abs(values - exact).max(), values["max_bond"].max()

@@ -41,6 +41,18 @@ def coverage() -> None:
         )
 
 
+def metts_bonds() -> None:
+    """The central METTS bond and the mean c(D) of the Heisenberg chain, against the step."""
+    for dt in (0.05, 0.025, 0.0125):
+        cells = []
+        for eps in (1e-4, 1e-6, 1e-8, 1e-10):
+            run = qth.metts(
+                qth.xxz(24), 4, {}, samples=12, chains=1, burn_in=3, seed=0, eps=eps, dt=dt
+            )
+            cells.append(f"{run.bond_size.mean():.1f} ({run.cost.mean() / (23 * 2):.0f})")
+        print(f"dt={dt}: {', '.join(cells)}", flush=True)
+
+
 if __name__ == "__main__":
-    for measurement in chosen(thermodynamics, coverage):
+    for measurement in chosen(thermodynamics, coverage, metts_bonds):
         measurement()

@@ -21,6 +21,8 @@ from .models.terms import Terms, terms_of
 from .observables.labels import model_attrs
 from .tebd import TEBD
 
+# Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
+_SETTINGS = replace(PURIFICATION, eps=1e-14)
 _NAMES = ("log_z", "free_energy", "energy", "entropy", "heat_capacity", "susceptibility")
 
 
@@ -134,7 +136,7 @@ def thermodynamics(
         or n for bosons and fermions. If M does not commute with H, its Kubo integral takes several
         times as long as the cooling.
     **evolution
-        As for `purify`.
+        As for `purify`, but `eps` defaults to 1e-14.
 
     Returns
     -------
@@ -150,7 +152,7 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms, settings = terms_of(H), PURIFICATION.updated(**evolution)
+    terms, settings = terms_of(H), _SETTINGS.updated(**evolution)
     betas = checks.reals("betas", betas)
     checks.beta(float(betas.min()))
     settings.check_step(betas.max() / 2, terms.scale)

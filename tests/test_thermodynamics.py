@@ -49,7 +49,7 @@ def test_against_dense_diagonalisation(H, operator, matrix):
 
 def test_xx_chain_against_free_fermions():
     L, betas = 40, np.array([1.0, 4.0])
-    table = qth.thermodynamics(qth.xxz(L, delta=0), betas, per_site=True, eps=1e-14)
+    table = qth.thermodynamics(qth.xxz(L, delta=0), betas, per_site=True)
     x = np.outer(betas, xx_modes(L)[0])
     f = 1 / (1 + np.exp(x))
     close(table.log_z, np.logaddexp(0, -x).mean(axis=1), 1e-5)

@@ -11,7 +11,10 @@ from .jobs import Comparison, Job, Results
 # Each size comes with its most bosons on a site.
 SIZES = {
     "tiny": (Size(5, (1e-6, 1e-8), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1), 2),
-    "quick": (Size(10, (1e-8, 1e-10), {4: WARM, 16: COLD[:3]}, sets=2, chains=2), 3),
+    "quick": (
+        Size(10, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1, reference_eps=1e-12),
+        3,
+    ),
     "paper": (Size(32, (1e-10, 1e-12), {4: WARM, 16: COLD[:3]}, sets=2, chains=4), 5),
 }
 HOPPINGS = (0.09375, 0.125, 0.25)
@@ -30,6 +33,7 @@ def jobs(parameters: tuple[Size, int]) -> dict[tuple[float, float], Job]:
             eps_m,
             size.sets,
             size.chains,
+            reference=size.reference_eps,
         )
         for J in HOPPINGS
         for beta, eps_m in size.eps_m.items()

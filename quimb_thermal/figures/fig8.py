@@ -12,7 +12,7 @@ from .style import COLOURS, PAGE, key, panels, threshold
 # Each size comes with its two times.
 SIZES = {
     "tiny": (Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1), (0.5, 1.0)),
-    "quick": (Size(10, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1), (1.0, 2.5)),
+    "quick": (Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1), (1.0, 2.5)),
     "paper": (Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets=2, chains=4), (2.5, 10.0)),
 }
 

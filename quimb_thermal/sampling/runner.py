@@ -21,7 +21,7 @@ from .. import checks
 from ..files.container import Groups
 from ..interruption import poll, stop_when
 from ..machine import cores, one_blas_thread, progress_bar
-from .markov import Piece, Position, Sampler
+from .markov import Piece, Position, Sampler, load_kernels
 
 # Seconds of work in one piece, which is the most that a stop or a lost worker can cost.
 _LOCAL_PIECE, _REMOTE_PIECE = 0.25, 1.0
@@ -90,12 +90,14 @@ def check_executor(executor: Any, workers: Any) -> Executor | None:
             f"workers={workers} has no effect with an executor. Give one or the other."
         )
     if hasattr(executor, "get_executor"):  # a Dask Client
-        return executor.get_executor(pure=False)
+        executor = executor.get_executor(pure=False)
     if not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
             "For a number of local cores, use workers=."
         )
+    if not isinstance(executor, ThreadPoolExecutor):
+        load_kernels()
     return executor
 
 
