@@ -26,7 +26,7 @@ def client():
         yield client
 
 
-def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client):
+def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client, tmp_path):
     local = qth.metts(**RUN, observables=OBSERVABLES)
     assert qth.metts(**RUN, observables=OBSERVABLES, executor=client).identical(local)
 
@@ -41,7 +41,7 @@ def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client):
     pids, killed = client.run(os.getpid), []
     killer = threading.Thread(target=kill_a_busy_worker)
     killer.start()
-    survived = qth.metts(**RUN, observables=OBSERVABLES, executor=client)
+    survived = qth.metts(**RUN, observables=OBSERVABLES, executor=client, checkpoint=tmp_path / "c")
     killer.join()
     assert killed and survived.identical(local)
 

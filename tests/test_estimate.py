@@ -3,6 +3,7 @@ import pytest
 from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
+from quimb_thermal.estimation import estimate as module
 
 ENERGY = {"E": qth.Energy()}
 
@@ -38,9 +39,12 @@ def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
 
 @pytest.mark.parametrize(("beta", "method"), [(24, "metts"), (1, "purification")])
 def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
-    """On a chain this short METTS never pays, so the forecast is told that it is free."""
-    monkeypatch.setattr("quimb_thermal.estimation.estimate._RUNS", 0.0)
-    monkeypatch.setattr("quimb_thermal.estimation.estimate._NOISE_MARGIN", 0.0)
+    """On a chain this short METTS never pays, so purifications are made to look dear."""
+    forecast = module._forecast
+    monkeypatch.setattr(
+        module, "_forecast", lambda r, tol: forecast(r, tol) * (1 if r.level.samples else 1e4)
+    )
+    monkeypatch.setattr(module, "_NOISE_MARGIN", 0.0)
     H, observables = qth.ising(4, hx=2), ENERGY | {"r": qth.Response("Sz", "Sz", [0.2], sites=[1])}
     answer = qth.estimate(H, beta, observables, tol=1e-4, seed=0)
     assert answer.method == method and (answer.E_err_statistical > 0) == (method == "metts")

@@ -11,6 +11,7 @@ from quimb_thermal import figures
 from quimb_thermal.figures import fig4, lab
 from quimb_thermal.figures.__main__ import main
 from quimb_thermal.figures.catalogue import TITLES, resolve
+from quimb_thermal.figures.jobs import Comparison
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +83,7 @@ def test_tables(numbers):
 
 
 def test_finished_parts_are_reused_and_changed_ones_are_not(out, monkeypatch, capsys):
-    monkeypatch.setattr(lab, "timed", None)
+    monkeypatch.setattr(Comparison, "run", None)
     assert figures.compute("Table 2", "tiny", out=out).equals(qth.load(out / "table2.nc"))
     assert main(["4", "--redraw", "--out", str(out)]) == 0
     assert main(["4", "--estimate", "--size", "tiny", "--out", str(out)]) == 0

@@ -62,8 +62,11 @@ def _extrapolate(job: Cooling | Sampling) -> Load:
 
 
 def _one_sample(H: Any, beta: float, observables: dict[str, Any], eps: float) -> Load:
-    seconds, memory, cost = _extrapolate(Sampling(H, beta, observables, eps, 3, 1, 0))
-    return Load(seconds / 3, memory, cost / 3)
+    for samples in (3, 30):
+        seconds, memory, cost = _extrapolate(Sampling(H, beta, observables, eps, samples, 1, 0))
+        if seconds > _PROBE_SECONDS / 5:  # otherwise it has timed mostly the set-up
+            break
+    return Load(seconds / samples, memory, cost / samples)
 
 
 def _forecast(job: Job) -> Load:

@@ -77,13 +77,16 @@ def write_bytes(path: Path, content: Any) -> None:
 
 def write(path: Path, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
     """Write a file. It is built in memory, because HDF5 copes badly with a full disk."""
+    import h5netcdf
     import h5py
 
     root = groups.get("", xr.Dataset()).assign_attrs({_VERSION: FORMAT_VERSION, _KIND: kind})
-    tree = xr.DataTree.from_dict(
-        {name or "/": group.drop_encoding() for name, group in {**groups, "": root}.items()}
-    )
-    buffer = io.BytesIO(tree.to_netcdf(engine="h5netcdf"))
+    buffer = io.BytesIO()
+    # Not to_netcdf, which asks any open Dask client for a lock on the buffer.
+    with h5netcdf.File(buffer, "w") as netcdf:
+        for name, group in {**groups, "": root}.items():
+            store = xr.backends.H5NetCDFStore(netcdf, name or None, mode="w")
+            group.drop_encoding().dump_to_store(store)
     with h5py.File(buffer, "r+") as file:
         file.attrs[_CHECKSUM] = _checksum(file)
     write_bytes(path, buffer.getbuffer())
