@@ -47,7 +47,7 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     monkeypatch.setattr(module, "_NOISE_MARGIN", 0.0)
     H, observables = qth.ising(4, hx=2), ENERGY | {"r": qth.Response("Sz", "Sz", [0.2], sites=[1])}
     answer = qth.estimate(H, beta, observables, tol=1e-4, seed=0)
-    assert answer.method == method and (answer.E_err_statistical > 0) == (method == "metts")
+    assert answer.method == method and ("samples" in answer.attrs) == (method == "metts")
     for key, observable in observables.items():
         error = abs(answer[key] - qth.exact.measure(H, beta, observable))
         assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-4
