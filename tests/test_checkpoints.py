@@ -15,6 +15,9 @@ from helpers import random_hamiltonian
 import quimb_thermal as qth
 from quimb_thermal.files import checkpoint
 
+# These runs are compared with each other, so their length and their seed may be anything.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains:quimb_thermal.AccuracyWarning")
+
 H, ENERGY = qth.xxz(8), {"E": qth.Energy()}
 RUN = {"H": H, "beta": 1, "observables": ENERGY, "samples": 120, "seed": 1}
 

@@ -10,7 +10,7 @@ from .jobs import Call, Job, Results
 from .style import COLOURS, COLUMN, GREY, legend, panels
 
 # The largest bond dimension.
-SIZES = {"tiny": 48, "quick": 128, "paper": 256}
+SIZES = {"tiny": 96, "quick": 128, "paper": 256}
 
 
 def time_steps(largest: int) -> xr.Dataset:
