@@ -22,6 +22,14 @@ H, ENERGY = qth.xxz(8), {"E": qth.Energy()}
 RUN = {"H": H, "beta": 1, "observables": ENERGY, "samples": 120, "seed": 1}
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A shell's background jobs start with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_after(steps):
     calls = count(1)
 
@@ -101,10 +109,11 @@ def test_more_samples_extend_a_run_and_fewer_compute_nothing(tmp_path):
 
 
 LONG_RUN = """
-import sys
+import signal, sys
 import quimb_thermal as qth
 from quimb_thermal.files import checkpoint
 
+signal.signal(signal.SIGINT, signal.default_int_handler)
 checkpoint._INTERVAL = checkpoint._PATIENCE = 0  # so that some kills land in a save
 qth.metts(qth.xxz(8), 1, {"E": qth.Energy()}, samples=10**7, seed=1, checkpoint=sys.argv[1])
 """

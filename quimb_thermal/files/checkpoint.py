@@ -3,6 +3,7 @@
 import glob
 import json
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from time import monotonic
@@ -31,7 +32,10 @@ class Checkpoint:
         if self.path:
             start = monotonic()
             root = xr.Dataset(attrs={"identity": json.dumps(self.identity)})
-            container.write(self.path, "checkpoint", {"": root, **self.groups})
+            # On the main thread, h5py's finalisers would swallow a Ctrl-C that falls into a save.
+            with ThreadPoolExecutor(1) as writer:
+                groups = {"": root, **self.groups}
+                writer.submit(container.write, self.path, "checkpoint", groups).result()
             self._due = monotonic() + max(_INTERVAL, _PATIENCE * (monotonic() - start))
 
     def due(self) -> bool:
