@@ -10,6 +10,7 @@ from ..evolution import METTS, PURIFICATION, Progress, Settings
 from ..files.checkpoint import Checkpoint, Section
 from ..models.terms import Terms
 from ..observables.descriptions import Response
+from ..observables.labels import labels_of
 from ..observables.measurement import bind
 from ..observables.timeline import Timeline
 from ..sampling.bases import bases_of
@@ -148,7 +149,7 @@ class Problem:
             "samples": level.samples,
         }
         for key, observable in observables.items():
-            own = bind(observable, self.terms, settings, pure=True).labels.coords
+            own = labels_of(observable, self.terms).coords
             pick = {
                 dim: np.argmax(run[dim].values == axis[:, None], axis=1)
                 for dim, axis in own.items()
@@ -174,9 +175,13 @@ class Problem:
 
     def run(self, level: Level, chains: int = CHAINS, burn_in: int = BURN_IN) -> Trial:
         """Run the method that `level` names, and count its effort."""
-        trial = self._sample(level, chains, burn_in) if level.samples else self._purify(level)
-        name = str(level._replace(samples=chains if level.samples else 0))
-        cost, work = self._paid.get(name, (0.0, 0.0)) if level.samples else (0.0, 0.0)
-        self._paid[name] = trial.cost, trial.work
+        cost = work = 0.0
+        if level.samples:
+            # A longer run at one level repeats none of the samples already paid for.
+            trial, name = self._sample(level, chains, burn_in), str(level._replace(samples=chains))
+            cost, work = self._paid.get(name, (cost, work))
+            self._paid[name] = trial.cost, trial.work
+        else:
+            trial = self._purify(level)
         self.cost, self.work = self.cost + trial.cost - cost, self.work + trial.work - work
         return trial
