@@ -4,6 +4,8 @@ from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
 from quimb_thermal.estimation import estimate as module
+from quimb_thermal.estimation.trials import Level, Problem
+from quimb_thermal.models.terms import terms_of
 
 ENERGY = {"E": qth.Energy()}
 
@@ -51,6 +53,14 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     for key, observable in observables.items():
         error = abs(answer[key] - qth.exact.measure(H, beta, observable))
         assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-4
+
+
+def test_reused_samples_are_paid_for_once():
+    problem = Problem(terms_of(qth.xxz(4)), 1.0, {"e": qth.Energy()}, seed=0)
+    level = Level(rate=1e-3, dt=0.25, max_bond=8, samples=16)
+    problem.run(level)
+    longer = problem.run(level._replace(samples=32, max_bond=48))
+    close(problem.cost / longer.cost, 1, 1e-12)
 
 
 def test_out_of_time_returns_a_true_error_bar():

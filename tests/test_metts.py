@@ -91,7 +91,8 @@ def test_bad_chains_are_diagnosed():
         (0 * noise + offsets, "stuck"),
         (noise[:, :3], "too short"),
     ]:
-        assert message in diagnose("x", series, summarise(series))
+        doubt = diagnose("x", series, summarise(series))
+        assert message in doubt.message and doubt.trapped == (message != "too short")
 
 
 @pytest.mark.parametrize(

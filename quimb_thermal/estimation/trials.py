@@ -36,6 +36,10 @@ class Level(NamedTuple):
     pieces: int = 1
     samples: int = 0  # 0 for a purification
 
+    def name(self, chains: int) -> str:
+        """Name the Markov chains of this level, which neither a cap nor their length changes."""
+        return f"{self._replace(samples=chains, max_bond=0)};"
+
 
 class Trial(NamedTuple):
     """The outcome of one run. `work` is its cost, weighted as the time taken is."""
@@ -138,7 +142,7 @@ class Problem:
         sampler = Sampler(
             self.terms, self.beta, replace(settings, max_bond=None), bases, self.seed, (), burn_in
         )
-        section = self._chains.section(f"{level._replace(samples=chains, max_bond=0)};")
+        section = self._chains.section(level.name(chains))
         run, doubts = sample(
             sampler, observables, level.samples, chains, self.seed, None, self.workers, section
         )
@@ -160,7 +164,7 @@ class Problem:
                 chosen[f"{key}_real_eps"] = observable.eps
         cost = float(run["cost"].mean()) * (level.samples + chains * burn_in)
         work = cost / step * (_REALS_IN_COMPLEX * self.terms.d) ** 2
-        trapped = any("too short" not in doubt for doubt in doubts)
+        trapped = any(doubt.trapped for doubt in doubts)
         return Trial(
             values,
             noise,
@@ -178,7 +182,7 @@ class Problem:
         cost = work = 0.0
         if level.samples:
             # A longer run at one level repeats none of the samples already paid for.
-            trial, name = self._sample(level, chains, burn_in), str(level._replace(samples=chains))
+            trial, name = self._sample(level, chains, burn_in), level.name(chains)
             cost, work = self._paid.get(name, (cost, work))
             self._paid[name] = trial.cost, trial.work
         else:

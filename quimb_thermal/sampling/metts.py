@@ -20,6 +20,7 @@ from .bases import bases_of, is_trapped
 from .markov import Position, Sampler
 from .results import check_keys, dataset, stack, warn_of_caps
 from .runner import Record, check_executor, run_chains
+from .statistics import Doubt
 
 
 def new_seed() -> int:
@@ -59,7 +60,7 @@ def sample(
     executor: Any = None,
     workers: int | None = None,
     checkpoint: Any = None,
-) -> tuple[xr.Dataset, list[str]]:
+) -> tuple[xr.Dataset, list[Doubt]]:
     """Do the work of `metts`, but return its doubts about the error bars in place of warning."""
     terms, settings = sampler.terms, sampler.settings
     pool = check_executor(executor, workers)
@@ -172,7 +173,7 @@ def metts(
         sampler, observables, samples, chains, check_seed(seed), executor, workers, checkpoint
     )
     for doubt in doubts:
-        warn(doubt)
+        warn(doubt.message)
     return result
 
 

@@ -10,7 +10,7 @@ from ..evolution import warn_if_capped
 from ..observables.labels import merge
 from ..observables.measurement import Measurement
 from .runner import Record
-from .statistics import diagnose, summarise
+from .statistics import Doubt, diagnose, summarise
 
 _PER_SAMPLE = ("cost", "bond_size", "discarded_weight")
 _PER_TIME = ("cost", "max_bond", "discarded_weight")
@@ -58,7 +58,7 @@ def warn_of_caps(columns: dict[str, np.ndarray], max_bond: int | None) -> None:
 
 def dataset(
     columns: dict[str, np.ndarray], measurements: dict[str, Measurement], attrs: dict[str, Any]
-) -> tuple[xr.Dataset, list[str]]:
+) -> tuple[xr.Dataset, list[Doubt]]:
     """Return the result, and the reasons to doubt its error bars."""
     coords = {dim: np.arange(size) for dim, size in zip(_DIMS, columns["cost"].shape, strict=True)}
     variables, doubts = {}, []

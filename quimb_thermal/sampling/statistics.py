@@ -25,6 +25,13 @@ class Summary(NamedTuple):
     varies: np.ndarray
 
 
+class Doubt(NamedTuple):
+    """Why error bars cannot be trusted. More samples do not help chains that are `trapped`."""
+
+    message: str
+    trapped: bool
+
+
 def _geyer(correlation: np.ndarray) -> np.ndarray:
     """Return ``1 + 2 Σ ρ(lag)`` for ``correlation[lag, component]``."""
     even = len(correlation) // 2 * 2
@@ -76,7 +83,7 @@ def summarise(samples: np.ndarray) -> Summary:
     )
 
 
-def diagnose(key: str, samples: np.ndarray, summary: Summary) -> str | None:
+def diagnose(key: str, samples: np.ndarray, summary: Summary) -> Doubt | None:
     """Say why the error bars of an observable cannot be trusted, if they cannot."""
     from scipy.special import fdtri
 
@@ -87,20 +94,25 @@ def diagnose(key: str, samples: np.ndarray, summary: Summary) -> str | None:
     tau, components = float(summary.tau.max()), max(1, int(summary.varies.sum()))
     remedy = "Take more samples and a longer burn_in, try basis='random' or 'xz', or use purify."
     if draws >= 4 and summary.discord.max() > 1e12:
-        return f"The chains are stuck: {key!r} differs between them but never within one. {remedy}"
+        return Doubt(
+            f"The chains are stuck: {key!r} differs between them but never within one. {remedy}",
+            trapped=True,
+        )
     # Noise alone passes this limit in about one run of a thousand, whatever the components.
     limit = fdtri(max(1, chains - 1), chains * max(1, draws - 1) / 2, 1 - 1e-3 / components)
     if draws >= 4 and summary.discord.max() > limit:
-        return (
+        return Doubt(
             f"The chains disagree on {key!r}: their means scatter "
             f"{np.sqrt(summary.discord.max()):.1f} times more than each chain suggests, as when "
-            f"they are trapped in different states. {remedy}"
+            f"they are trapped in different states. {remedy}",
+            trapped=True,
         )
     typical = float(np.median(summary.tau[summary.varies])) if total > 1 else 1.0
     if total < 20 * typical or draws < 5 * typical or (draws >= 50 and draws < 3 * tau):
-        return (
+        return Doubt(
             f"The chains are too short for reliable error bars on {key!r}: {total} samples in "
             f"{chains} chains, with an autocorrelation time of up to {tau:.1f}. Take at least "
-            f"{int(max(50, 10 * chains) * tau)} samples."
+            f"{int(max(50, 10 * chains) * tau)} samples.",
+            trapped=False,
         )
     return None
