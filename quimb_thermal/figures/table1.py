@@ -1,5 +1,6 @@
 """Energy gaps by quimb's DMRG: the cheapest change of Sᶻ or of the particle number."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ class Size(NamedTuple):
     n_max: int
 
 
-SIZES = {"tiny": Size((4,), 9, 2), "quick": Size((32,), 24, 3), "paper": Size((32, 64, 128), 64, 5)}
+SIZES = {"tiny": Size((4,), 9, 2), "quick": Size((32,), 48, 5), "paper": Size((32, 64, 128), 64, 5)}
 MODELS = {f"Δ={delta}": (False, delta) for delta in (0, 1, 3)} | {
     f"J={J}": (True, J) for J in HOPPINGS
 }
@@ -35,6 +36,8 @@ PUBLISHED = {
 }
 # The energy of a wrong charge, squared. It keeps rounding from carrying DMRG to another sector.
 _PENALTY = 1.0
+# The change of energy at which cooling and DMRG stop. The table has five decimals.
+_SETTLED = 3e-7
 
 
 def _mpo(L: int, pairs: list[tuple[Any, Any]], on_site: Any, number: Any, count: int) -> Any:
@@ -50,41 +53,72 @@ def _mpo(L: int, pairs: list[tuple[Any, Any]], on_site: Any, number: Any, count:
     return qtn.MatrixProductOperator([w[0], *[w] * (L - 2), w[:, -1]])
 
 
-def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Dataset:
-    """Find the charge of the ground state, and the energy of the nearest other charge."""
+def _model(L: int, bosons: bool, coupling: float, n_max: int) -> tuple[Any, list[Any], Any, Any]:
+    """Return H, and for `_mpo` its pairs, its on-site term and its charge."""
     if bosons:
-        ops = qth.bose_hubbard(2, J=coupling, n_max=n_max).operators
-        number, pairs = (
-            ops["n"],
-            [(-coupling * ops[a], ops[b]) for a, b in (("b", "bdag"), ("bdag", "b"))],
-        )
-        on_site = (number @ number - number) / 2 - 0.5 * number
-    else:
-        ops = qth.xxz(2).operators
-        pairs = [
-            (ops["S+"] / 2, ops["S-"]),
-            (ops["S-"] / 2, ops["S+"]),
-            (coupling * ops["Sz"], ops["Sz"]),
-        ]
-        number, on_site = ops["S-"] @ ops["S+"], np.zeros((2, 2))
+        H = qth.bose_hubbard(L, J=coupling, mu=0.5, n_max=n_max)
+        b, bdag, n = (H.operators[name] for name in ("b", "bdag", "n"))
+        return H, [(-coupling * b, bdag), (-coupling * bdag, b)], (n @ n - n) / 2 - 0.5 * n, n
+    H = qth.xxz(L, coupling)
+    up, down, z = (H.operators[name] for name in ("S+", "S-", "Sz"))
+    return H, [(up / 2, down), (down / 2, up), (coupling * z, z)], np.zeros((2, 2)), down @ up
+
+
+def _relax(tebd: qth.TEBD) -> float:
+    """Cool for a while, and return the energy, with the Trotter error of the long steps."""
+    before = tebd.log_norm
+    tebd.update_to(tebd.t + tebd.L, dt=0.5, order=2)
+    return (before - tebd.log_norm) / tebd.L
+
+
+def _descend(energy: Callable[[int], float], count: int, stride: int) -> int:
+    """Walk from `count` to the least `energy`, which is convex."""
+    for step in (stride, -stride):
+        while energy(count + step) < energy(count):
+            count += step
+    return count
+
+
+def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Dataset:
+    """Find the charge of the ground state, and the energy of the nearest other charge.
+
+    From a product state DMRG needs dozens of sweeps to settle the long waves. Imaginary time
+    settles them sooner, and leaves DMRG to remove its local Trotter and truncation errors.
+    """
+    H, pairs, on_site, number = _model(L, bosons, coupling, n_max)
+
+    @cache
+    def cooling(count: int) -> qth.TEBD:
+        filling = np.diff(np.floor(np.arange(L + 1) * count / L + 0.5)).astype(int)
+        start = qtn.MPS_product_state(list(np.eye(len(number))[filling]))
+        tebd = qth.TEBD(start, H, imag=True, eps=1e-10, max_bond=bond, progbar=False)
+        _relax(tebd)
+        return tebd
+
+    @cache
+    def rough(count: int) -> float:
+        return _relax(cooling(count))
 
     @cache
     def energy(count: int) -> float:
-        filling = np.diff(np.floor(np.arange(L + 1) * count / L + 0.5)).astype(int)
-        start = qtn.MPS_product_state(list(np.eye(len(number))[filling]))
-        dmrg = qtn.DMRG2(
-            _mpo(L, pairs, on_site, number, count), bond_dims=bond, cutoffs=1e-11, p0=start
-        )
-        dmrg.opts.update(local_eig_tol=1e-7, local_eig_ncv=12)  # the defaults stall far from it
-        dmrg.solve(tol=1e-7, max_sweeps=40, sweep_sequence="RL")
+        tebd, last = cooling(count), rough(count)
+        while last - (last := _relax(tebd)) > _SETTLED:
+            pass
+        tebd.update_to(tebd.t + 4, dt=0.2, order=4)
+        mpo = _mpo(L, pairs, on_site, number, count)
+        dmrg = qtn.DMRG1(mpo, bond_dims=int(tebd.bond_sizes().max()), p0=tebd.pt)
+        # The tolerance is relative to the energy, and enters it squared.
+        dmrg.opts.update(local_eig_tol=2e-4 / L, local_eig_ncv=12, bond_expand_rand_strength=0.0)
+        if not dmrg.solve(tol=_SETTLED, max_sweeps=40, sweep_sequence="RL"):
+            raise ValueError(f"DMRG did not settle for L={L}, coupling {coupling}, charge {count}.")
         return float(np.real(dmrg.energy))
 
-    count = L if bosons else L // 2
-    while bosons and energy(count + 1) < energy(count):
-        count += 1
+    count = L // 2
+    if bosons:
+        count = _descend(energy, _descend(rough, _descend(rough, L, max(L // 32, 1)), 1), 1)
     # Spin flips make the two neighbours of the XXZ ground state equal.
     lowest = min(energy(count + step) for step in ((1, -1) if bosons else (1,)))
-    return xr.Dataset({"gap": lowest - energy(count)})
+    return xr.Dataset({"gap": lowest - energy(count), "charge": count})
 
 
 def jobs(size: Size) -> dict[Any, Job]:
