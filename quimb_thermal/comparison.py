@@ -20,8 +20,8 @@ from .sampling.metts import check_seed, new_seed, prepare, sample
 from .sampling.runner import check_executor
 
 # The paper's thresholds for quasi-exact data, in imaginary and in real time.
-_QUASI_EXACT = 1e-14, 1e-12
-_PILOT_DRAWS = 4
+QUASI_EXACT = 1e-14, 1e-12
+PILOT_DRAWS = 4
 
 
 def _thresholds(name: str, values: Any) -> list[float]:
@@ -151,7 +151,7 @@ def compare(
             xr.DataArray(eps_p, dims="eps_p", name="eps_p"),
         )
         if reference is None:
-            cooling, real_time = (min(eps, min(eps_p) / 100) for eps in _QUASI_EXACT)
+            cooling, real_time = (min(eps, min(eps_p) / 100) for eps in QUASI_EXACT)
             precise = replace(observable, eps=real_time) if dynamic else observable
             reference = _purified(
                 terms, beta, precise, run.section("reference"), **for_p, eps=cooling
@@ -160,7 +160,7 @@ def compare(
         for k, eps in enumerate(eps_m):
             chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
             # The set size follows from the mean cost, which more samples change a little.
-            drawn, needed = 0, _PILOT_DRAWS * chains
+            drawn, needed = 0, PILOT_DRAWS * chains
             while drawn < needed:
                 drawn = needed
                 result, _ = sample(

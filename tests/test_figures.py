@@ -8,10 +8,10 @@ from helpers import close, dense
 
 import quimb_thermal as qth
 from quimb_thermal import figures
-from quimb_thermal.figures import fig4, lab
+from quimb_thermal.figures import fig4, forecast, lab, table1
 from quimb_thermal.figures.__main__ import main
 from quimb_thermal.figures.catalogue import TITLES, resolve
-from quimb_thermal.figures.jobs import Comparison
+from quimb_thermal.figures.jobs import Comparison, Cooling
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +79,11 @@ def test_tables(numbers):
     close(gaps.sel(model="Δ=0"), np.cos(2 * np.pi / 5), 1e-6)
     energies = np.linalg.eigvalsh(dense(qth.bose_hubbard(4, J=0.125, mu=0.5, n_max=2)))
     close(gaps.sel(model="J=0.125"), energies[1] - energies[0], 1e-5)
+    # At this hopping the ground state has more bosons than sites.
+    energies = np.linalg.eigvalsh(dense(qth.bose_hubbard(4, J=0.5, mu=0.5, n_max=3)))
+    dense_filling = table1.gap(4, True, 0.5, 16, 3)
+    assert dense_filling.charge > 4
+    close(dense_filling.gap, energies[1] - energies[0], 1e-5)
     assert numbers("table2").samples.equals(numbers("fig4").samples)
 
 
@@ -97,6 +102,24 @@ def test_finished_parts_are_reused_and_changed_ones_are_not(out, monkeypatch, ca
 def test_estimate_computes_no_figure(tmp_path, capsys):
     assert main(["fig9", "table1", "--estimate", "--size", "tiny", "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out.count("GiB") == 2 and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("observable", [qth.Energy(), qth.Response("S-", "S+", [1])])
+def test_the_forecast_extrapolates_the_cost(observable, monkeypatch):
+    job, measure, probed = Cooling(qth.xxz(16), 4, observable, 1e-10), forecast._measure, []
+
+    def slow_from_1e_7(probe):
+        probed.append(probe.eps)
+        return measure(probe)._replace(seconds=1e3 * (probe.eps < 2e-7))
+
+    monkeypatch.setattr(forecast, "_measure", slow_from_1e_7)
+    assert 1 / 3 < forecast.Forecaster()(job).cost / measure(job).cost < 3
+    assert probed == [1e-5, 1e-6, 1e-7]
+
+
+def test_the_gallery_size_is_the_papers_where_that_fits():
+    assert figures.compute("fig1", "gallery").attrs["size"] == "paper"
+    assert figures._size("fig4", "gallery")[0] == "gallery"
 
 
 def test_names(capsys):

@@ -16,10 +16,13 @@ def _module(name: str | int) -> Any:
     return import_module(f".{resolve(name)}", __name__)
 
 
-def _size(name: str | int, size: str) -> Any:
+def _size(name: str | int, size: str) -> tuple[str, Any]:
+    """Return a size's name and parameters. Where the paper's size fits, it is the gallery's."""
     if size not in SIZES:
         raise ValueError(f"Unknown size {size!r}. Choose {', '.join(SIZES)}.")
-    return _module(name).SIZES[size]
+    sizes = _module(name).SIZES
+    size = size if size in sizes else "paper"
+    return size, sizes[size]
 
 
 def compute(
@@ -37,8 +40,8 @@ def compute(
     ----------
     name : str or int
         "fig1" to "fig12", or "table1" to "table3".
-    size : {"tiny", "quick", "paper"}
-        Seconds, minutes, or the published parameters.
+    size : {"tiny", "quick", "gallery", "paper"}
+        Seconds, minutes, hours as in the gallery, or the published parameters.
     out : path, optional
         A folder whose ``parts`` keeps the progress, for this figure and those that share its runs.
     workers, executor, progbar
@@ -47,13 +50,15 @@ def compute(
     Returns
     -------
     xarray.Dataset
+        Its attribute ``seconds`` adds up the times of its jobs, which may have run side by side.
     """
     from .. import __version__
     from .lab import run_jobs
 
-    name, module, parameters = resolve(name), _module(name), _size(name, size)
-    results, seconds = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar)
+    name, module, (size, parameters) = resolve(name), _module(name), _size(name, size)
+    results = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar)
     numbers = module.collect(parameters, results)
+    seconds = sum(result.attrs["seconds"] for result in results.values())
     return numbers.assign_attrs(figure=name, size=size, seconds=seconds, version=__version__)
 
 

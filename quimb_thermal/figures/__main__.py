@@ -15,7 +15,10 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="fig1 to fig12, table1 to table3, or all")
     add(
-        "--size", choices=SIZES, default="quick", help="seconds, minutes (default), or as published"
+        "--size",
+        choices=SIZES,
+        default="quick",
+        help="seconds, minutes (default), hours as in the gallery, or as published",
     )
     add(
         "--out",
@@ -94,7 +97,7 @@ def main(arguments: list[str] | None = None) -> int:
             from .forecast import report
 
             for name in names:
-                jobs = _module(name).jobs(_size(name, options.size))
+                jobs = _module(name).jobs(_size(name, options.size)[1])
                 print(
                     f"{name} ({options.size}): "
                     f"{report(list(jobs.values()), options.out, options.workers)}",

@@ -17,7 +17,7 @@ TITLES = {
     "table2": "Bond dimensions and set sizes behind fig4",
     "table3": "Bond dimensions and set sizes behind fig5",
 }
-SIZES = ("tiny", "quick", "paper")
+SIZES = ("tiny", "quick", "gallery", "paper")
 
 
 def listing() -> str:

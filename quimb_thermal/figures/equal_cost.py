@@ -7,31 +7,45 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .jobs import Results, by_distance, grid
+from .jobs import Comparison, Results, by_distance, grid
 from .style import COLOURS, MARKERS, PAGE, key, legend, panels, threshold
 
 WARM, COLD = (1e-4, 1e-6, 1e-8, 1e-10), (1e-6, 1e-8, 1e-10, 1e-12)
+ONE, TWO, FOUR = ({4.0: sets, 16.0: sets} for sets in (1, 2, 4))
 
 
 class Size(NamedTuple):
-    """The parameters of a comparison; `eps_m` has the thresholds for each β."""
+    """The parameters of a comparison; `eps_m` and `sets` have an entry for each β."""
 
     L: int
     eps_p: tuple[float, ...]
     eps_m: dict[float, tuple[float, ...]]
-    sets: int
+    sets: dict[float, int]
     chains: int
     reference_eps: float = 1e-14
+
+    def comparison(self, H: Any, beta: float, observable: Any, reference: Any) -> Comparison:
+        """Return the job for one model at one temperature."""
+        return Comparison(
+            H,
+            beta,
+            observable,
+            self.eps_p,
+            self.eps_m[beta],
+            self.sets[beta],
+            self.chains,
+            reference,
+        )
 
 
 def gather(size: Size, results: Results, model: str, *dims: str) -> xr.Dataset:
     """Join comparisons, and describe them."""
     numbers = by_distance(grid(results, *dims), size.L).sortby("eps_m", ascending=False)
-    sets = f"{numbers['sets'].min():.0f} to {numbers['sets'].max():.0f}"
+    sets = " and ".join(f"{count} at β = {beta:g}" for beta, count in size.sets.items())
     return numbers.assign_attrs(
         L=size.L,
         parameters=f"{model}, L = {size.L}. Curves of one colour in a panel have equal cost. "
-        f"METTS errors are rms values over {sets} sets. "
+        f"METTS errors are rms values over sets of samples, at least {sets}. "
         f"Quasi-exact data have the threshold {size.reference_eps:g} in imaginary time.",
     )
 

@@ -1,5 +1,6 @@
 """The measured time of METTS samples against their modelled cost."""
 
+from math import log
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -26,10 +27,10 @@ SIZES = {
     "quick": Size(24, (1e-4, 1e-6, 1e-8, 1e-10), (0, 1, 2.5, 5)),
     "paper": Size(32, (1e-4, 1e-6, 1e-8, 1e-10, 1e-12), (0, 2.5, 5, 10)),
 }
-SAMPLES = 2
+BETA = 16.0
 
 
-def time_samples(L: int, beta: float, eps: float, t: float) -> xr.Dataset:
+def time_sample(L: int, eps: float, t: float) -> xr.Dataset:
     """Return the seconds and the cost of one sample of the Heisenberg chain."""
     seen = {"pair": qth.Response("S-", "S+", [t]) if t else qth.Correlator("S-", "S+")}
     settings: dict[str, Any] = {
@@ -42,42 +43,31 @@ def time_samples(L: int, beta: float, eps: float, t: float) -> xr.Dataset:
     }
     qth.metts(qth.xxz(2), 0.1, seen, samples=1, **settings)  # loads the kernels
     start = perf_counter()
-    run = qth.metts(qth.xxz(L), beta, seen, samples=SAMPLES, **settings)
-    return xr.Dataset(
-        {"sample_seconds": (perf_counter() - start) / SAMPLES, "cost": run["cost"].mean()}
-    )
+    run = qth.metts(qth.xxz(L), BETA, seen, samples=1, **settings)
+    return xr.Dataset({"sample_seconds": perf_counter() - start, "cost": run["cost"].sum()})
 
 
 def jobs(size: Size) -> dict[Any, Job]:
     """Time each combination with nothing else running."""
 
-    def job(beta: float, eps: float, t: float) -> Call:
+    def job(eps: float, t: float) -> Call:
         loose = max(eps, 1e-6)
-        longer = (loose / eps) ** (0.18 + 0.015 * t)  # a rough power law for the Heisenberg chain
-        return Call(
-            time_samples,
-            {"L": size.L, "beta": beta, "eps": eps, "t": t},
-            ({"eps": loose}, longer),
-            alone=True,
-        )
+        longer = (log(eps) / log(loose)) ** 7  # a rough law for the Heisenberg chain
+        arguments = {"L": size.L, "eps": eps, "t": t}
+        return Call(time_sample, arguments, ({"eps": loose}, longer), alone=True)
 
-    return {
-        (beta, eps, t): job(beta, eps, t)
-        for beta in (4.0, 16.0)
-        for eps in size.eps
-        for t in size.times
-    }
+    return {(eps, t): job(eps, t) for eps in size.eps for t in size.times}
 
 
 def collect(size: Size, results: Results) -> xr.Dataset:
     """Join the timings, and fit time as a power of cost."""
-    numbers = grid(results, "beta", "eps", "time")
+    numbers = grid(results, "eps", "time")
     cost, seconds = (np.log(numbers[name].values.ravel()) for name in ("cost", "sample_seconds"))
     numbers = numbers.assign(
         exponent=np.polyfit(cost, seconds, 1)[0], unit_seconds=np.exp(np.mean(seconds - cost))
     )
     return numbers.assign_attrs(
-        parameters=f"Heisenberg chain, L = {size.L}, β = 4 and 16, one core. "
+        parameters=f"Heisenberg chain, L = {size.L}, β = {BETA:g}, one core. "
         "Cost with the paper's a and b."
     )
 

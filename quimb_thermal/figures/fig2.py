@@ -23,7 +23,7 @@ class Size(NamedTuple):
 SIZES = {
     "tiny": Size(8, (1e-4, 1e-8), 128),
     "quick": Size(16, (1e-4, 1e-6, 1e-8, 1e-10), 4096),
-    "paper": Size(64, (1e-4, 1e-6, 1e-8, 1e-10), 32768),
+    "paper": Size(64, (1e-4, 1e-6, 1e-8, 1e-10), 16384),
 }
 BETA, DISTANCE, FEWEST_SETS = 4.0, 3, 4
 

@@ -5,31 +5,28 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, WARM, Size, gather, static_figure
-from .jobs import TWICE_SX, Comparison, Job, Results
+from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, gather, static_figure
+from .jobs import TWICE_SX, Job, Results
 
 SIZES = {
-    "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, sets=1, chains=1),
-    "quick": Size(32, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, sets=2, chains=2, reference_eps=1e-12),
-    "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets=2, chains=4),
+    "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, ONE, chains=1),
+    "quick": Size(32, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, TWO, chains=2, reference_eps=1e-12),
+    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets={4: 4, 16: 1}, chains=2),
+    "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4),
 }
 
 
 def jobs(size: Size) -> dict[tuple[float, float], Job]:
     """Compare on the symmetrised correlator, which a METTS in one Néel state gets right too."""
     return {
-        (delta, beta): Comparison(
+        (delta, beta): size.comparison(
             qth.xxz(size.L, delta),
             beta,
             qth.Correlator(TWICE_SX, "Sx"),
-            size.eps_p,
-            eps_m,
-            size.sets,
-            size.chains,
             reference=size.reference_eps if delta else qth.exact.xx_correlator(size.L, beta),
         )
         for delta in (0.0, 1.0, 3.0)
-        for beta, eps_m in size.eps_m.items()
+        for beta in size.eps_m
     }
 
 

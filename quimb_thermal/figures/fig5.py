@@ -5,17 +5,15 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, WARM, Size, gather, static_figure
-from .jobs import Comparison, Job, Results
+from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, gather, static_figure
+from .jobs import Job, Results
 
 # Each size comes with its most bosons on a site.
 SIZES = {
-    "tiny": (Size(5, (1e-6, 1e-8), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1), 2),
-    "quick": (
-        Size(10, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1, reference_eps=1e-12),
-        3,
-    ),
-    "paper": (Size(32, (1e-10, 1e-12), {4: WARM, 16: COLD[:3]}, sets=2, chains=4), 5),
+    "tiny": (Size(5, (1e-6, 1e-8), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1), 2),
+    "quick": (Size(10, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-12), 3),
+    "gallery": (Size(16, (1e-8, 1e-10), {4: WARM, 16: COLD[:3]}, {4: 4, 16: 1}, 2, 1e-13), 5),
+    "paper": (Size(32, (1e-10, 1e-12), {4: WARM, 16: COLD[:3]}, FOUR, chains=4), 5),
 }
 HOPPINGS = (0.09375, 0.125, 0.25)
 
@@ -25,18 +23,11 @@ def jobs(parameters: tuple[Size, int]) -> dict[tuple[float, float], Job]:
     size, n_max = parameters
     pair = qth.Correlator("bdag", "b")  # H is real, so ⟨b†ᵢb₀⟩ = ⟨b†₀bᵢ⟩
     return {
-        (J, beta): Comparison(
-            qth.bose_hubbard(size.L, J=J, mu=0.5, n_max=n_max),
-            beta,
-            pair,
-            size.eps_p,
-            eps_m,
-            size.sets,
-            size.chains,
-            reference=size.reference_eps,
+        (J, beta): size.comparison(
+            qth.bose_hubbard(size.L, J=J, mu=0.5, n_max=n_max), beta, pair, size.reference_eps
         )
         for J in HOPPINGS
-        for beta, eps_m in size.eps_m.items()
+        for beta in size.eps_m
     }
 
 

@@ -23,7 +23,7 @@ class Size(NamedTuple):
 SIZES = {
     "tiny": Size(8, 1e-8, (1, 3), 2),
     "quick": Size(16, 1e-10, (1, 2, 3, 4, 6), 4),
-    "paper": Size(32, 1e-10, (1, 2, 4, 6, 8, 10), 8),
+    "paper": Size(32, 1e-10, (1, 2, 4, 6, 8), 4),
 }
 
 

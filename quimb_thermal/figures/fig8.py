@@ -5,15 +5,16 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, WARM, Size, add_legend, error_panel, gather
-from .jobs import TWICE_SX, Comparison, Job, Results
+from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, error_panel, gather
+from .jobs import TWICE_SX, Job, Results
 from .style import COLOURS, PAGE, key, panels, threshold
 
 # Each size comes with its two times.
 SIZES = {
-    "tiny": (Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1), (0.5, 1.0)),
-    "quick": (Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1), (1.0, 2.5)),
-    "paper": (Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets=2, chains=4), (2.5, 10.0)),
+    "tiny": (Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1), (0.5, 1.0)),
+    "quick": (Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, chains=1), (1.0, 2.5)),
+    "gallery": (Size(24, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, ONE, chains=1), (1.0, 2.5)),
+    "paper": (Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4), (2.5, 10.0)),
 }
 
 
@@ -24,19 +25,15 @@ def jobs(parameters: tuple[Size, tuple[float, ...]]) -> dict[tuple[float, ...], 
     # again.
     operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
     return {
-        (t, delta, beta): Comparison(
+        (t, delta, beta): size.comparison(
             qth.xxz(size.L, delta),
             beta,
             qth.Response(x, y, [t]),
-            size.eps_p,
-            eps_m,
-            size.sets,
-            size.chains,
             reference=None if delta else qth.exact.xx_correlator(size.L, beta, [t]),
         )
         for t in times
         for delta, (x, y) in operators.items()
-        for beta, eps_m in size.eps_m.items()
+        for beta in size.eps_m
     }
 
 

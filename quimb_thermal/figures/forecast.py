@@ -2,7 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
-from math import log
+from math import log10
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,13 +11,14 @@ import psutil
 
 import quimb_thermal as qth
 
+from ..comparison import PILOT_DRAWS, QUASI_EXACT
 from ..machine import cores
 from .jobs import Call, Comparison, Cooling, Job, Place, Sampling
-from .lab import part_of, timed
+from .lab import name_of, part_of, timed
 
-_FIRST_EPS, _PROBE_SECONDS = 1e-6, 1.5
+_FIRST_DIGITS, _PROBE_SECONDS = 5, 3.0  # the first probe's threshold is 1e-5
 # Time grows more slowly than the cost model, because larger blocks run at a higher flop rate.
-_TIME_EXPONENT = 0.85
+_TIME_EXPONENT = 0.9
 
 
 class Load(NamedTuple):
@@ -42,66 +43,91 @@ def _measure(job: Job) -> Load:
     return Load(result.attrs["seconds"], memory, cost)
 
 
-def _extrapolate(job: Cooling | Sampling) -> Load:
-    """Lower the threshold while that stays quick, then continue the cost as a power of it."""
-    eps, loads = max(job.eps, _FIRST_EPS), []
-    while True:
-        probe = replace(job, eps=eps)
-        if isinstance(probe, Cooling) and isinstance(probe.observable, qth.Response):
-            probe = replace(probe, observable=replace(probe.observable, eps=None))
-        loads.append(_measure(probe))
-        if eps < 1.01 * job.eps:
+class Forecaster:
+    """Forecasts jobs, which share their probes."""
+
+    def __init__(self) -> None:
+        self._probes: dict[str, Load] = {}
+
+    def _probe(self, job: Job) -> Load:
+        name = name_of(job)
+        if name not in self._probes:
+            self._probes[name] = _measure(job)
+        return self._probes[name]
+
+    def _extrapolate(self, job: Cooling | Sampling) -> Load:
+        """Lower the threshold while that stays quick, then go on as a power of its logarithm."""
+        target = job.eps
+        if isinstance(job, Cooling) and isinstance(job.observable, qth.Response):
+            target = job.observable.eps or target  # real time outweighs the cooling
+            job = replace(job, observable=replace(job.observable, eps=None))
+        last, loads = round(-log10(target)), []
+        for digits in range(min(last, _FIRST_DIGITS), last + 1):
+            loads.append(self._probe(replace(job, eps=10.0**-digits)))
+            if len(loads) > 1 and loads[-1].seconds > _PROBE_SECONDS:
+                break
+        seconds, memory, cost = loads[-1]
+        if digits == last:
             return loads[-1]
-        if len(loads) > 1 and loads[-1].seconds > _PROBE_SECONDS:
-            break
-        eps /= 10
-    seconds, memory, cost = loads[-1]
-    decades = min(2, len(loads) - 1)
-    growth = max(cost / loads[-1 - decades].cost, 1.0) ** (log(eps / job.eps, 10) / decades)
-    return Load(seconds * growth**_TIME_EXPONENT, memory * growth ** (2 / 3), cost * growth)
+        # Growth from the first probe is steeper than later growth, so it counts only when alone.
+        back = 2 if len(loads) > 3 else 1
+        power = log10(max(cost / loads[-1 - back].cost, 1.0)) / log10(digits / (digits - back))
+        growth = (last / digits) ** power
+        return Load(seconds * growth**_TIME_EXPONENT, memory * growth ** (2 / 3), cost * growth)
 
+    def _sampling(self, job: Sampling, budget: float = 0.0) -> Load:
+        """Forecast the job's samples, or as many as the cost `budget` buys if that is more."""
 
-def _one_sample(H: Any, beta: float, observables: dict[str, Any], eps: float) -> Load:
-    for samples in (3, 30):
-        seconds, memory, cost = _extrapolate(Sampling(H, beta, observables, eps, samples, 1, 0))
-        if seconds > _PROBE_SECONDS / 5:  # otherwise it has timed mostly the set-up
-            break
-    return Load(seconds / samples, memory, cost / samples)
+        def one(observables: dict[str, Any]) -> Load:
+            for samples in (1, 20):
+                short = Sampling(job.H, job.beta, observables, job.eps, samples, 1, 0)
+                seconds, memory, cost = self._extrapolate(short)
+                if seconds > 0.1:  # otherwise it has timed mostly the set-up
+                    break
+            return Load(seconds / samples, memory, cost / samples)
 
+        kept = one(job.observables)
+        dynamic = any(isinstance(o, qth.Response) for o in job.observables.values())
+        burn_in = job.chains * job.burn_in * (one({}) if dynamic else kept).seconds
+        return Load(kept.seconds * max(job.samples, budget / kept.cost) + burn_in, kept.memory)
 
-def _forecast(job: Job) -> Load:
-    match job:
-        case Cooling():
-            return _extrapolate(job)
-        case Sampling():
-            one = _one_sample(job.H, job.beta, job.observables, job.eps)
-            return Load(one.seconds * (job.samples + job.chains * job.burn_in), one.memory)
-        case Comparison():
-            cooled = [
-                _extrapolate(Cooling(job.H, job.beta, job.observable, eps)) for eps in job.eps_p
-            ]
-            budget = job.sets * max(load.cost for load in cooled)
-            if job.reference is None or isinstance(job.reference, float):
-                dynamic = isinstance(job.observable, qth.Response)
-                eps = job.reference or (1e-12 if dynamic else 1e-14)
-                cooled.append(_extrapolate(Cooling(job.H, job.beta, job.observable, eps)))
-            samples = [
-                _one_sample(job.H, job.beta, {"x": job.observable}, eps) for eps in job.eps_m
-            ]
-            seconds = sum(one.seconds * (budget / one.cost + 10 * job.chains) for one in samples)
-            return Load(
-                seconds + sum(load.seconds for load in cooled), max(load.memory for load in cooled)
+    def _comparison(self, job: Comparison) -> Load:
+        model = job.H, job.beta
+        cooled = [self._extrapolate(Cooling(*model, job.observable, eps)) for eps in job.eps_p]
+        budget = job.sets * max(load.cost for load in cooled)
+        if job.reference is None or isinstance(job.reference, float):
+            dynamic = isinstance(job.observable, qth.Response)
+            eps = job.reference or QUASI_EXACT[dynamic]
+            cooled.append(self._extrapolate(Cooling(*model, job.observable, eps)))
+        sampled = [
+            self._sampling(
+                Sampling(*model, {"x": job.observable}, eps, PILOT_DRAWS * job.chains, job.chains),
+                budget,
             )
-        case Call():
-            arguments, factor = job.probe
-            load = _measure(replace(job, arguments=job.arguments | arguments))
-            return Load(load.seconds * factor, load.memory)
+            for eps in job.eps_m
+        ]
+        loads = cooled + sampled
+        return Load(sum(load.seconds for load in loads), max(load.memory for load in loads))
+
+    def __call__(self, job: Job) -> Load:
+        """Return what a job will take."""
+        match job:
+            case Cooling():
+                return self._extrapolate(job)
+            case Sampling():
+                return self._sampling(job)
+            case Comparison():
+                return self._comparison(job)
+            case Call():
+                arguments, factor = job.probe
+                load = self._probe(replace(job, arguments=job.arguments | arguments))
+                return Load(load.seconds * factor, load.memory)
 
 
 def _duration(seconds: float) -> str:
     units = [(86400, "days"), (3600, "h"), (60, "min"), (1, "s")]
     length, name = next((unit for unit in units if seconds >= 2 * unit[0]), units[-1])
-    return f"{seconds / length:.0f} {name}"
+    return f"{seconds / length:.{int(length > 60 and seconds < 10 * length)}f} {name}"
 
 
 def report(jobs: list[Job], out: Path, workers: int | None) -> str:
@@ -112,7 +138,7 @@ def report(jobs: list[Job], out: Path, workers: int | None) -> str:
     for warm_up in (qth.Correlator("Sz", "Sz"), qth.Response("Sz", "Sz", [0.1])):
         timed(Cooling(qth.xxz(4), 1, warm_up, 1e-8), Place())
     timed(Sampling(qth.xxz(4), 1, {}, 1e-8, 1), Place())
-    seconds, memory, _ = np.transpose([_forecast(job) for job in remaining])
+    seconds, memory, _ = np.transpose(list(map(Forecaster(), remaining)))
     serial = [
         s for s, job in zip(seconds, remaining, strict=True) if isinstance(job, Cooling | Call)
     ]

@@ -38,12 +38,15 @@ def _describe(value: Any) -> Any:
     return f"{value.__module__}.{value.__name__}" if callable(value) else value
 
 
+def name_of(job: Job) -> str:
+    """Return a name that changes with anything that defines a job."""
+    digest = hashlib.sha256(repr((__version__, DT_P, DT_M, SEED, _describe(job))).encode())
+    return f"{type(job).__name__.lower()}-{digest.hexdigest()[:20]}"
+
+
 def part_of(job: Job, out: Any) -> Path:
     """Return the file for a job's result."""
-    name = hashlib.sha256(
-        repr((__version__, DT_P, DT_M, SEED, _describe(job))).encode()
-    ).hexdigest()
-    return Path(out, "parts", f"{type(job).__name__.lower()}-{name[:20]}.nc")
+    return Path(out, "parts", f"{name_of(job)}.nc")
 
 
 def timed(job: Job, place: Place) -> xr.Dataset:
@@ -83,9 +86,9 @@ def run_jobs(
     workers: int | None,
     executor: Any,
     progbar: bool | None,
-) -> tuple[Results, float]:
-    """Return each job's result, and the seconds that this call took."""
-    cluster, start = check_executor(executor, workers), monotonic()
+) -> Results:
+    """Return each job's result."""
+    cluster = check_executor(executor, workers)
     workers = workers or cores()
     if out is not None:
         Path(out, "parts").mkdir(parents=True, exist_ok=True)
@@ -116,4 +119,4 @@ def run_jobs(
                 future.result()
             bar.update(len(done))
             bar.refresh()
-    return {key: future.result() for key, future in futures.items()}, monotonic() - start
+    return {key: future.result() for key, future in futures.items()}

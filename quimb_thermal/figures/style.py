@@ -73,7 +73,9 @@ def styled(draw: Callable[[xr.Dataset], Figure], numbers: xr.Dataset) -> Figure:
     with plt.rc_context(_RC):
         figure = draw(numbers)
         if "parameters" in numbers.attrs:
-            stamp = f"Size “{numbers.attrs['size']}”: {numbers.attrs['parameters']}"
+            size = numbers.attrs["size"]
+            smaller = "" if size == "paper" else ", smaller than “paper”"
+            stamp = f"Size “{size}”{smaller}: {numbers.attrs['parameters']}"
             figure.suptitle(
                 textwrap.fill(stamp, int(20 * figure.get_figwidth())), fontsize=7, color=GREY
             )
