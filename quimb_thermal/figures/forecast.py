@@ -69,9 +69,8 @@ class Forecaster:
         seconds, memory, cost = loads[-1]
         if digits == last:
             return loads[-1]
-        # Growth from the first probe is steeper than later growth, so it counts only when alone.
-        back = 2 if len(loads) > 3 else 1
-        power = log10(max(cost / loads[-1 - back].cost, 1.0)) / log10(digits / (digits - back))
+        # Multiplets make each decade's growth erratic, so the power is taken over all of them.
+        power = log10(max(cost / loads[0].cost, 1.0)) / log10(digits / _FIRST_DIGITS)
         growth = (last / digits) ** power
         return Load(seconds * growth**_TIME_EXPONENT, memory * growth ** (2 / 3), cost * growth)
 
