@@ -1,6 +1,7 @@
 """Longer checks against exact answers: python benchmarks/references.py [NAME ...]."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 from choice import chosen
@@ -42,15 +43,13 @@ def coverage() -> None:
 
 
 def metts_bonds() -> None:
-    """The central METTS bond and the mean c(D) of the Heisenberg chain, against the step."""
-    for dt in (0.05, 0.025, 0.0125):
-        cells = []
+    """The central METTS bond and the mean c(D) of the XXZ chain, at two steps."""
+    for delta, dt in product((0, 1, 3), (0.05, 0.0125)):
+        H, cells = qth.xxz(24, delta), []
         for eps in (1e-4, 1e-6, 1e-8, 1e-10):
-            run = qth.metts(
-                qth.xxz(24), 4, {}, samples=12, chains=1, burn_in=3, seed=0, eps=eps, dt=dt
-            )
+            run = qth.metts(H, 4, {}, samples=40, chains=1, burn_in=3, seed=0, eps=eps, dt=dt)
             cells.append(f"{run.bond_size.mean():.1f} ({run.cost.mean() / (23 * 2):.0f})")
-        print(f"dt={dt}: {', '.join(cells)}", flush=True)
+        print(f"delta={delta}, dt={dt}: {', '.join(cells)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ def test_the_forecast_extrapolates_the_cost(observable, monkeypatch):
 
 
 def test_the_gallery_size_is_the_papers_where_that_fits():
-    assert figures.compute("fig1", "gallery").attrs["size"] == "paper"
+    assert figures._size("fig3", "gallery") == figures._size("fig3", "paper")
     assert figures._size("fig4", "gallery")[0] == "gallery"
 
 
