@@ -13,7 +13,7 @@ from .style import COLOURS, PAGE, key, panels, threshold
 SIZES = {
     "tiny": (Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1), (0.5, 1.0)),
     "quick": (Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, chains=1), (1.0, 2.5)),
-    "gallery": (Size(24, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, ONE, chains=1), (1.0, 2.5)),
+    "gallery": (Size(64, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, ONE, chains=1), (1.0, 2.5)),
     "paper": (Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4), (2.5, 10.0)),
 }
 
