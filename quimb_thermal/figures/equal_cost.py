@@ -59,18 +59,16 @@ def error_panel(axis: Any, numbers: xr.Dataset) -> None:
         tried = errors["eps_m"].values.tolist()
         best = int((errors**2).sum("distance").values.argmin()) if tried else 0
         first = int(np.clip(best - 1, 0, max(len(tried) - 3, 0)))
-        for eps in tried[first : first + 3]:
-            emphasis = {"mfc": colour} if eps == tried[best] else {"mfc": "white", "alpha": 0.65}
-            marker = MARKERS[numbers["eps_m"].values.tolist().index(eps)]
-            every = max(1, one.sizes["distance"] // 10)
-            error = errors.sel(eps_m=eps)
+        every = max(1, one.sizes["distance"] // 7)
+        for k, eps in enumerate(tried[first : first + 3]):
+            emphasis = {"zorder": 3} if eps == tried[best] else {"mfc": "white", "alpha": 0.65}
             axis.plot(
                 one["distance"],
-                error,
+                errors.sel(eps_m=eps),
                 color=colour,
                 lw=0.5,
-                marker=marker,
-                markevery=every,
+                marker=MARKERS[numbers["eps_m"].values.tolist().index(eps)],
+                markevery=(k * every // 3, every),  # staggered, since the curves lie close
                 **emphasis,
             )
         axis.plot(one["distance"], one["error_p"], color=colour, lw=1.8)
@@ -84,7 +82,7 @@ def add_legend(figure: Figure, numbers: xr.Dataset, *more: Any) -> None:
         key(rf"$\beta={beta:g}$", color=c, lw=5)
         for c, beta in zip(COLOURS, numbers["beta"].values, strict=False)
     ]
-    handles += [*more, key("purification", lw=1.8), key("best METTS (filled)", marker="o", lw=0.5)]
+    handles += [*more, key("purification", lw=1.8), key("METTS, the best filled", lw=0.5)]
     for marker, eps in zip(MARKERS, numbers["eps_m"], strict=False):
         handles.append(key(threshold("M", eps), marker=marker, lw=0.5, mfc="white"))
     legend(figure, (len(handles) + 1) // 2, handles)
@@ -107,7 +105,8 @@ def static_figure(numbers: xr.Dataset, dim: str, symbol: str, quantity: str) -> 
     axes[0, 0].set_ylabel(f"$|{quantity}|$")
     for axis, eps in zip(axes[1:, 0], numbers["eps_p"], strict=True):
         axis.set_ylabel(f"error at the cost of {threshold('P', eps)}")
-    for axis in axes[:, 0]:
-        axis.set_ylim(bottom=max(axis.get_ylim()[0], 1e-12))
+    for row in axes:  # exponential tails would squeeze the METTS curves together
+        low, high = zip(*(axis.dataLim.intervaly for axis in row), strict=True)
+        row[0].set_ylim(max(min(low) / 2, 1e-9), 2 * max(high))
     add_legend(figure, numbers)
     return figure
