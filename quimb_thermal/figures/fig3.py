@@ -75,6 +75,6 @@ def draw(numbers: xr.Dataset) -> Figure:
             title=rf"$\Delta={delta:g}$", ylabel=r"rms error of $\langle S^-_i S^+_0\rangle_\beta$"
         )
     axis.set_xlabel("distance $i$")
-    handles = [key(f"$L'={n}$", color=colour) for colour, n in averages]
+    handles = [key(rf"$L^\prime={n}$", color=colour) for colour, n in averages]
     legend(figure, 3, handles + [key(f"$N={n}$", ls=dash) for dash, n in counts])
     return figure
