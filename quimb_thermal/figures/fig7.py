@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import quimb_thermal as qth
 
 from .jobs import Job, Results, Sampling, grid
-from .style import COLOURS, COLUMN, MARKERS, legend, panels
+from .style import COLOURS, COLUMN, DASHES, MARKERS, legend, panels
 
 
 class Size(NamedTuple):
@@ -53,11 +53,11 @@ def draw(numbers: xr.Dataset) -> Figure:
     """Draw one panel for each β."""
     figure, axes = panels(1, 2, COLUMN, 2.6, sharey=True)
     for axis, beta in zip(axes[0], numbers["beta"].values, strict=True):
-        for colour, marker, name in zip(COLOURS, MARKERS, "ABC", strict=False):
+        # Dashes and open markers, because at low temperature B lies on A.
+        for colour, marker, dash, name in zip(COLOURS, MARKERS, DASHES, "ABC", strict=False):
             cost = numbers["cost"].sel(beta=beta, scheme=name)
-            axis.semilogy(
-                numbers["time"], cost, color=colour, marker=marker, label=f"scheme {name}"
-            )
+            style = {"color": colour, "marker": marker, "mfc": colour if name == "A" else "none"}
+            axis.semilogy(numbers["time"], cost, dash, label=f"scheme {name}", **style)
         axis.set(title=rf"$\beta={beta:g}$", xlabel="time $t$")
     axes[0, 0].set_ylabel("real-time cost of one sample")
     legend(figure, 3)
