@@ -1,5 +1,6 @@
 """Both methods at equal computation cost, by the procedure of Binder and Barthel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,13 @@ PILOT_DRAWS = 4
 
 def _thresholds(name: str, values: Any) -> list[float]:
     return list(dict.fromkeys(checks.eps(eps, name) for eps in checks.reals(name, values).tolist()))
+
+
+def quasi_exact(observable: Any, eps_p: Sequence[float]) -> tuple[Any, float]:
+    """Return the observable and the cooling threshold of a reference for the thresholds `eps_p`."""
+    cooling, real_time = (min(eps, min(eps_p) / 100) for eps in QUASI_EXACT)
+    dynamic = isinstance(observable, Response | Driven)
+    return replace(observable, eps=real_time) if dynamic else observable, cooling
 
 
 def _purified(
@@ -151,8 +159,7 @@ def compare(
             xr.DataArray(eps_p, dims="eps_p", name="eps_p"),
         )
         if reference is None:
-            cooling, real_time = (min(eps, min(eps_p) / 100) for eps in QUASI_EXACT)
-            precise = replace(observable, eps=real_time) if dynamic else observable
+            precise, cooling = quasi_exact(observable, eps_p)
             reference = _purified(
                 terms, beta, precise, run.section("reference"), **for_p, eps=cooling
             )["value"].values

@@ -48,6 +48,17 @@ def _cluster(address: str | None) -> Any:
     return Client(address, timeout=10)
 
 
+def _estimate(names: list[str], options: argparse.Namespace) -> None:
+    from .forecast import Forecaster, report
+
+    forecaster = Forecaster()  # the tables share their figures' probes
+    for name in names:
+        size, parameters = _size(name, options.size)
+        jobs = list(_module(name).jobs(parameters).values())
+        forecast = report(jobs, options.out, options.workers, forecaster)
+        print(f"{name} ({size}): {forecast}", flush=True)
+
+
 def _make(name: str, options: argparse.Namespace, executor: Any) -> None:
     from .. import load, save
     from .style import save_pictures
@@ -94,15 +105,7 @@ def main(arguments: list[str] | None = None) -> int:
         parser.error(str(error))
     try:
         if options.estimate:
-            from .forecast import report
-
-            for name in names:
-                jobs = _module(name).jobs(_size(name, options.size)[1])
-                print(
-                    f"{name} ({options.size}): "
-                    f"{report(list(jobs.values()), options.out, options.workers)}",
-                    flush=True,
-                )
+            _estimate(names, options)
             return 0
         options.out.mkdir(parents=True, exist_ok=True)
         with _cluster(options.scheduler) as executor:

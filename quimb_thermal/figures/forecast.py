@@ -11,7 +11,7 @@ import psutil
 
 import quimb_thermal as qth
 
-from ..comparison import PILOT_DRAWS, QUASI_EXACT
+from ..comparison import PILOT_DRAWS, quasi_exact
 from ..machine import cores
 from .jobs import Call, Comparison, Cooling, Job, Place, Sampling
 from .lab import name_of, part_of, timed
@@ -94,10 +94,12 @@ class Forecaster:
         model = job.H, job.beta
         cooled = [self._extrapolate(Cooling(*model, job.observable, eps)) for eps in job.eps_p]
         budget = job.sets * max(load.cost for load in cooled)
-        if job.reference is None or isinstance(job.reference, float):
-            dynamic = isinstance(job.observable, qth.Response)
-            eps = job.reference or QUASI_EXACT[dynamic]
-            cooled.append(self._extrapolate(Cooling(*model, job.observable, eps)))
+        if job.reference is None:
+            cooled.append(
+                self._extrapolate(Cooling(*model, *quasi_exact(job.observable, job.eps_p)))
+            )
+        elif isinstance(job.reference, float):
+            cooled.append(self._extrapolate(Cooling(*model, job.observable, job.reference)))
         sampled = [
             self._sampling(
                 Sampling(*model, {"x": job.observable}, eps, PILOT_DRAWS * job.chains, job.chains),
@@ -124,12 +126,13 @@ class Forecaster:
 
 
 def _duration(seconds: float) -> str:
-    units = [(86400, "days"), (3600, "h"), (60, "min"), (1, "s")]
-    length, name = next((unit for unit in units if seconds >= 2 * unit[0]), units[-1])
-    return f"{seconds / length:.{int(length > 60 and seconds < 10 * length)}f} {name}"
+    for length, unit, decimals in [(86400, "days", 1), (3600, "h", 1), (60, "min", 0)]:
+        if seconds >= 2 * length:
+            return f"{seconds / length:.{decimals}f} {unit}"
+    return f"{seconds:.0f} s"
 
 
-def report(jobs: list[Job], out: Path, workers: int | None) -> str:
+def report(jobs: list[Job], out: Path, workers: int | None, forecaster: Forecaster) -> str:
     """Describe what the jobs that are not yet in `out` will take."""
     remaining, workers = [job for job in jobs if not part_of(job, out).exists()], workers or cores()
     if not remaining:
@@ -137,7 +140,7 @@ def report(jobs: list[Job], out: Path, workers: int | None) -> str:
     for warm_up in (qth.Correlator("Sz", "Sz"), qth.Response("Sz", "Sz", [0.1])):
         timed(Cooling(qth.xxz(4), 1, warm_up, 1e-8), Place())
     timed(Sampling(qth.xxz(4), 1, {}, 1e-8, 1), Place())
-    seconds, memory, _ = np.transpose(list(map(Forecaster(), remaining)))
+    seconds, memory, _ = np.transpose(list(map(forecaster, remaining)))
     serial = [
         s for s, job in zip(seconds, remaining, strict=True) if isinstance(job, Cooling | Call)
     ]

@@ -101,9 +101,10 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
 
     @cache
     def energy(count: int) -> float:
-        tebd, last = cooling(count), rough(count)
-        while last - (last := _relax(tebd)) > _SETTLED:
-            pass
+        tebd = cooling(count)
+        before, after = rough(count), _relax(tebd)
+        while before - after > _SETTLED:
+            before, after = after, _relax(tebd)
         tebd.update_to(tebd.t + 4, dt=0.2, order=4)
         mpo = _mpo(L, pairs, on_site, number, count)
         dmrg = qtn.DMRG1(mpo, bond_dims=int(tebd.bond_sizes().max()), p0=tebd.pt)
@@ -115,7 +116,9 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
 
     count = L // 2
     if bosons:
-        count = _descend(energy, _descend(rough, _descend(rough, L, max(L // 32, 1)), 1), 1)
+        count = L
+        for measure, stride in [(rough, max(L // 32, 1)), (rough, 1), (energy, 1)]:
+            count = _descend(measure, count, stride)
     # Spin flips make the two neighbours of the XXZ ground state equal.
     lowest = min(energy(count + step) for step in ((1, -1) if bosons else (1,)))
     return xr.Dataset({"gap": lowest - energy(count), "charge": count})
