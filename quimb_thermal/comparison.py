@@ -126,8 +126,8 @@ def compare(
     check_executor(executor, workers)
     settings = PURIFICATION.updated(**for_p)
     measurement = bind(observable, terms, settings, pure=False)
-    labels, dynamic = measurement.labels, isinstance(observable, Response | Driven)
-    if beta == 0 and not (dynamic and any(observable.times)):
+    labels = measurement.labels
+    if beta == 0 and not np.any(labels.coords.get("time", 0)):
         raise ValueError(
             "At beta=0 nothing is evolved, so there is no cost to compare. Raise beta."
         )

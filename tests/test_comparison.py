@@ -37,3 +37,11 @@ def test_any_model_and_observable_with_a_quasi_exact_reference():
     close(both.reference, qth.exact.measure(H, 1, response), 1e-5)
     assert both.error_m.dims == ("eps_p", "eps_m", "time", "site")
     assert both.cost_p > 2 * qth.purify(H, 1, eps=1e-8).cost
+
+
+def test_at_infinite_temperature_only_real_time_has_a_cost():
+    H, settings = qth.xxz(4), {"eps_p": 1e-10, "eps_m": 1e-6, "sets": 1, "seed": 0}
+    for static in (qth.Energy(), qth.Response("Sz", "Sz", [0])):
+        with pytest.raises(ValueError, match="no cost to compare"):
+            qth.compare(H, 0, static, **settings)
+    assert qth.compare(H, 0, qth.Response("Sz", "Sz", [0, 1]), **settings).cost_p > 0

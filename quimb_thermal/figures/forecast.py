@@ -29,6 +29,12 @@ class Load(NamedTuple):
     cost: float = 0.0
 
 
+def _load_kernels() -> None:
+    for observable in (qth.Correlator("Sz", "Sz"), qth.Response("Sz", "Sz", [0.1])):
+        timed(Cooling(qth.xxz(4), 1, observable, 1e-8), Place())
+    timed(Sampling(qth.xxz(4), 1, {}, 1e-8, 1), Place())
+
+
 def _measure(job: Job) -> Load:
     tracemalloc.start()
     try:
@@ -50,6 +56,8 @@ class Forecaster:
         self._probes: dict[str, Load] = {}
 
     def _probe(self, job: Job) -> Load:
+        if not self._probes:
+            _load_kernels()
         name = name_of(job)
         if name not in self._probes:
             self._probes[name] = _measure(job)
@@ -137,9 +145,6 @@ def report(jobs: list[Job], out: Path, workers: int | None, forecaster: Forecast
     remaining, workers = [job for job in jobs if not part_of(job, out).exists()], workers or cores()
     if not remaining:
         return "nothing is left to compute"
-    for warm_up in (qth.Correlator("Sz", "Sz"), qth.Response("Sz", "Sz", [0.1])):
-        timed(Cooling(qth.xxz(4), 1, warm_up, 1e-8), Place())
-    timed(Sampling(qth.xxz(4), 1, {}, 1e-8, 1), Place())
     seconds, memory, _ = np.transpose(list(map(forecaster, remaining)))
     serial = [
         s for s, job in zip(seconds, remaining, strict=True) if isinstance(job, Cooling | Call)
