@@ -12,7 +12,7 @@ from .jobs import Job, Results
 SIZES = {
     "tiny": (Size(5, (1e-6, 1e-8), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1), 2),
     "quick": (Size(10, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-12), 3),
-    "gallery": (Size(20, (1e-8, 1e-10), {4: WARM, 16: COLD[:3]}, {4: 4, 16: 1}, chains=2), 5),
+    "gallery": (Size(32, (1e-8, 1e-10), {4: WARM, 16: COLD[:3]}, {4: 4, 16: 1}, chains=2), 5),
     "paper": (Size(32, (1e-10, 1e-12), {4: WARM, 16: COLD[:3]}, FOUR, chains=4), 5),
 }
 HOPPINGS = (0.09375, 0.125, 0.25)
