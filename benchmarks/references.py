@@ -43,13 +43,15 @@ def coverage() -> None:
 
 
 def metts_bonds() -> None:
-    """The central METTS bond and the mean c(D) of the XXZ chain, at two steps."""
-    for delta, dt in product((0, 1, 3), (0.05, 0.0125)):
-        H, cells = qth.xxz(24, delta), []
+    """The central METTS bond and the mean c(D), at two steps."""
+    models = {f"delta={delta}": qth.xxz(24, delta) for delta in (0, 1, 3)}
+    models["J=0.25"] = qth.bose_hubbard(24, J=0.25, mu=0.5, n_max=5)
+    for (name, H), dt in product(models.items(), (0.05, 0.0125)):
+        cells = []
         for eps in (1e-4, 1e-6, 1e-8, 1e-10):
             run = qth.metts(H, 4, {}, samples=40, chains=1, burn_in=3, seed=0, eps=eps, dt=dt)
             cells.append(f"{run.bond_size.mean():.1f} ({run.cost.mean() / (23 * 2):.0f})")
-        print(f"delta={delta}, dt={dt}: {', '.join(cells)}", flush=True)
+        print(f"{name}, dt={dt}: {', '.join(cells)}", flush=True)
 
 
 if __name__ == "__main__":
