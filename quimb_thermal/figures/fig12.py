@@ -23,7 +23,6 @@ class Size(NamedTuple):
 SIZES = {
     "tiny": Size(8, 1, (1e-6, 1e-8)),
     "quick": Size(16, 4, (1e-6, 1e-8, 1e-10)),
-    "gallery": Size(32, 8, (1e-8, 1e-10, 1e-12)),
     "paper": Size(32, 10, (1e-8, 1e-10, 1e-12)),
 }
 BETAS, QUASI_EXACT, QUASI_EXACT_REAL = (4.0, 16.0), 1e-14, 1e-12
