@@ -13,8 +13,8 @@ import numpy as np
 import quimb.tensor as qtn
 
 import quimb_thermal as qth
-from quimb_thermal.errors import silenced
-from quimb_thermal.estimation.trials import Level, Problem
+from quimb_thermal.support.errors import silenced
+from quimb_thermal.analysis.estimation.trials import Level, Problem
 from quimb_thermal.models.terms import terms_of
 
 

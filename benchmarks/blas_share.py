@@ -50,7 +50,7 @@ def _wrap(name: str, totals: Counter) -> Any:
 
 
 def _run(name: str, wrapped: bool) -> Counter:
-    import quimb_thermal.engine.lapack  # noqa: F401  (it links the routines)
+    import quimb_thermal.engine.native.lapack  # noqa: F401  (it links the routines)
 
     totals: Counter = Counter()
     callbacks = [_wrap(routine, totals) for routine in _ARGUMENTS if wrapped]

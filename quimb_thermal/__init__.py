@@ -17,33 +17,33 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import exact
-    from .comparison import compare
-    from .cost import CostModel
-    from .errors import AccuracyWarning, OutOfMemory
-    from .estimation.estimate import estimate
+    from .analysis.comparison import compare
+    from .analysis.estimation.estimate import estimate
+    from .analysis.spectra import structure_factor
+    from .analysis.thermodynamics import thermodynamics
+    from .evolution.cost import CostModel
+    from .evolution.tebd import TEBD
+    from .files.storage import load, save
+    from .methods.purification import Purification, purify
+    from .methods.sampling.metts import metts, typical_states
     from .models.hamiltonians import bose_hubbard, hubbard, ising, spinless_fermions, xxz
     from .observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
-    from .purification import Purification, purify
-    from .sampling.metts import metts, typical_states
-    from .spectra import structure_factor
-    from .storage import load, save
-    from .tebd import TEBD
-    from .thermo import thermodynamics
+    from .support.errors import AccuracyWarning, OutOfMemory
 
 # Names load on first use, so that the figure command can answer --help without importing quimb.
 _HOMES = {
-    "comparison": ["compare"],
-    "cost": ["CostModel"],
-    "errors": ["AccuracyWarning", "OutOfMemory"],
-    "estimation.estimate": ["estimate"],
+    "analysis.comparison": ["compare"],
+    "evolution.cost": ["CostModel"],
+    "support.errors": ["AccuracyWarning", "OutOfMemory"],
+    "analysis.estimation.estimate": ["estimate"],
     "models.hamiltonians": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
     "observables.descriptions": ["Correlator", "Driven", "Energy", "Local", "Product", "Response"],
-    "purification": ["Purification", "purify"],
-    "sampling.metts": ["metts", "typical_states"],
-    "spectra": ["structure_factor"],
-    "storage": ["load", "save"],
-    "tebd": ["TEBD"],
-    "thermo": ["thermodynamics"],
+    "methods.purification": ["Purification", "purify"],
+    "methods.sampling.metts": ["metts", "typical_states"],
+    "analysis.spectra": ["structure_factor"],
+    "files.storage": ["load", "save"],
+    "evolution.tebd": ["TEBD"],
+    "analysis.thermodynamics": ["thermodynamics"],
 }
 
 __all__ = [

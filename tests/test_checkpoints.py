@@ -75,6 +75,14 @@ def test_real_time_resumes(tmp_path, observable):
     assert result.identical(state.measure(observable))
 
 
+@pytest.mark.parametrize("operator", ["Sz", "Sx"])
+def test_thermodynamics_resumes(tmp_path, operator):
+    def call(**keywords):
+        return qth.thermodynamics(qth.xxz(4, 0.5), [0.5, 3, 1, 2, 4], operator=operator, **keywords)
+
+    assert finish(lambda **hook: call(checkpoint=tmp_path / "c", **hook), 9).identical(call())
+
+
 def test_compare_resumes(tmp_path, monkeypatch):
     def call(**keywords):
         return qth.compare(
@@ -91,7 +99,7 @@ def test_compare_resumes(tmp_path, monkeypatch):
             **keywords,
         )
 
-    monkeypatch.setattr("quimb_thermal.sampling.runner._LOCAL_PIECE", 0.0)
+    monkeypatch.setattr("quimb_thermal.methods.sampling.runner._LOCAL_PIECE", 0.0)
     assert finish(lambda **hook: call(checkpoint=tmp_path / "c", **hook), 21).identical(call())
 
 

@@ -7,7 +7,7 @@ from helpers import TIGHT, close, random_hamiltonian, random_matrix
 
 import quimb_thermal as qth
 from quimb_thermal.engine.chain import Chain
-from quimb_thermal.evolution import METTS
+from quimb_thermal.evolution.settings import METTS
 from quimb_thermal.models.terms import terms_of
 from quimb_thermal.observables.measurement import bind
 

@@ -3,8 +3,8 @@ import pytest
 from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
-from quimb_thermal.estimation import estimate as module
-from quimb_thermal.estimation.trials import Level, Problem
+from quimb_thermal.analysis.estimation import estimate as module
+from quimb_thermal.analysis.estimation.trials import Level, Problem
 from quimb_thermal.models.terms import terms_of
 
 ENERGY = {"E": qth.Energy()}

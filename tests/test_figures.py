@@ -10,7 +10,7 @@ import quimb_thermal as qth
 from quimb_thermal import figures
 from quimb_thermal.figures import fig4, forecast, lab, table1
 from quimb_thermal.figures.__main__ import main
-from quimb_thermal.figures.catalogue import TITLES, resolve
+from quimb_thermal.figures.catalogue import TITLES, resolve, size_of
 from quimb_thermal.figures.jobs import Comparison, Cooling
 
 
@@ -118,8 +118,8 @@ def test_the_forecast_extrapolates_the_cost(observable, monkeypatch):
 
 
 def test_the_gallery_size_is_the_papers_where_that_fits():
-    assert figures._size("fig3", "gallery") == figures._size("fig3", "paper")
-    assert figures._size("fig4", "gallery")[0] == "gallery"
+    assert size_of("fig3", "gallery") == size_of("fig3", "paper")
+    assert size_of("fig4", "gallery")[0] == "gallery"
 
 
 def test_names(capsys):

@@ -14,7 +14,7 @@ from scipy.stats import chisquare, unitary_group
 
 import quimb_thermal as qth
 from quimb_thermal.engine.chain import Chain
-from quimb_thermal.sampling.statistics import diagnose, summarise
+from quimb_thermal.methods.sampling.statistics import diagnose, summarise
 
 ENERGY = {"E": qth.Energy()}
 

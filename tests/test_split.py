@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from quimb_thermal.engine.chain import Chain
+from quimb_thermal.engine.chain import Chain, Gates
 from quimb_thermal.engine.schmidt import SLACK
-from quimb_thermal.engine.sweep import CAPPED, DISCARDED
-from quimb_thermal.engine.trotter import Gates
+
+CAPPED, DISCARDED = "capped", "discarded"
 
 
 def isometry(m, k, rng, real):

@@ -114,7 +114,7 @@ def test_another_driver_finishes_a_failed_svd(monkeypatch, error):
 FAILING_LAPACK = """
 import ctypes
 from llvmlite import binding
-import quimb_thermal as qth, quimb_thermal.engine.lapack
+import quimb_thermal as qth, quimb_thermal.engine.native.lapack
 
 calls = []
 

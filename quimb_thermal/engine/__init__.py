@@ -1,5 +1,4 @@
 """Block-sparse matrix product states and the compiled kernels that act on them.
 
-No other package knows how tensors are stored. They use `chain.Chain`, `mpo.Mpo` and
-`trotter.Gates`.
+No other package knows how tensors are stored. They use `chain.Chain`, `chain.Gates` and `mpo.Mpo`.
 """

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import inlined, kernel
-from .rows import axpy, clear
-from .simd import Pointer, address, at
+from .native.jit import inlined, kernel
+from .native.rows import axpy, clear
+from .native.simd import Pointer, address, at
 
 
 class Tensors(NamedTuple):

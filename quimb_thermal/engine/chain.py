@@ -18,16 +18,26 @@ from . import contract
 from .blocks import Tensors
 from .collapse import collapse
 from .mpo import Mpo
-from .sweep import LOG_NORM, run_layers
-from .trotter import Gates
+from .sweep import RECORD, run_layers
 
 # Operations between returns to Python, where Ctrl-C and checkpoints act: about 0.1 s.
 _BUDGET = 1e8
 _NO_CAP = 2**62
 
 
+class Gates(NamedTuple):
+    """Kinds of layer: in kind k, bond b gets ``matrices[which[k, b]]``, or nothing for -1.
+
+    The last kind has no gates. The matrices lack a constant factor, whose ln is `log_factor[k]`.
+    """
+
+    matrices: np.ndarray
+    which: np.ndarray
+    log_factor: np.ndarray
+
+
 class Sweeps(NamedTuple):
-    """What each of some layers did: the columns named in `sweep`, and the bond sizes it left."""
+    """What each of some layers did: its `sweep.RECORD`, and the bond sizes it left."""
 
     records: np.ndarray
     sizes: np.ndarray
@@ -236,7 +246,7 @@ class Chain:
         With `both_legs`, each ancilla pair gets the conjugate gate: ρ becomes U ρ U†.
         """
         dtype = np.result_type(self.tensors.data, gates.matrices)
-        records, sizes = np.zeros((len(layers), 3)), np.ones((len(layers), self.L - 1), np.int64)
+        records, sizes = np.zeros(len(layers), RECORD), np.ones((len(layers), self.L - 1), np.int64)
         fields, scratch, done = run_layers(
             self._as(dtype),
             self.mirrored,
@@ -262,7 +272,7 @@ class Chain:
         chain, log_norm = self, 0.0
         for _ in range(2):
             chain, sweeps = chain.sweep(nothing, np.zeros(1, np.int64), 0.0, None)
-            log_norm += sweeps.records[0, LOG_NORM]
+            log_norm += sweeps.records["log_norm"][0]
             if log_norm == -inf:
                 return None, -inf
         return chain, log_norm

@@ -5,9 +5,9 @@ from math import sqrt
 import numpy as np
 
 from .blocks import Tensors, bond_of, size_of
-from .jit import entry
-from .rows import matmul, scale, weight_of
-from .simd import address, at
+from .native.jit import entry
+from .native.rows import matmul, scale, weight_of
+from .native.simd import address, at
 
 
 @entry

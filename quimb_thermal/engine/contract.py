@@ -7,10 +7,10 @@ blocks are skipped. So operators need no definite charge, and cost little when t
 import numpy as np
 
 from .blocks import Bond, Tensors, bond_of, column, lay_out, size_of, width
-from .jit import allocating, entry, kernel
-from .lapack import ADJOINT, PLAIN, gemm
-from .rows import clear
-from .simd import Pointer, address, at
+from .native.jit import allocating, entry, kernel
+from .native.lapack import ADJOINT, PLAIN, gemm
+from .native.rows import clear
+from .native.simd import Pointer, address, at
 
 
 @kernel

@@ -12,10 +12,9 @@ import scipy.linalg
 from autoray import astype, do, get_dtype_name, to_numpy
 from quimb.tensor import Tensor
 
-from .chain import Sweeps
+from .chain import Gates, Sweeps
 from .split import ROUNDING
-from .sweep import CAPPED, DISCARDED, LOG_NORM
-from .trotter import Gates
+from .sweep import RECORD
 
 
 def _split(matrix: Any, **options: Any) -> Any:
@@ -56,7 +55,7 @@ class ForeignChain:
         backwards = cls(tuple(do("transpose", a, (2, 1, 0)) for a in arrays[::-1]), options, True)
         nothing = Gates(np.zeros((0, 1, 1)), np.full((1, len(arrays) - 1), -1), np.zeros(1))
         chain, sweeps = backwards.sweep(nothing, np.zeros(1, int), 0.0, None)
-        log_norm = sweeps.records[0, LOG_NORM]
+        log_norm = sweeps.records["log_norm"][0]
         return (chain if log_norm > -inf else None), log_norm
 
     @property
@@ -84,7 +83,7 @@ class ForeignChain:
         *_: Any,
     ) -> tuple["ForeignChain", Sweeps]:
         """Apply the first of `layers`, as `Chain.sweep` does."""
-        sites, record = list(self.sites), np.zeros(3)
+        sites, record = list(self.sites), np.zeros((), RECORD)
         kind = get_dtype_name(sites[0])
         if np.iscomplexobj(gates.matrices):
             kind = np.result_type(kind, np.complex64).name
@@ -110,11 +109,11 @@ class ForeignChain:
                 kept = min(wanted, max_bond or wanted)
                 cut_by_quimb = len(weights) < min(theta.shape)
                 unseen = max(0.0, 1 - float(weights.sum())) if cut_by_quimb else 0.0
-                record[DISCARDED] += weights[kept:].sum() + unseen
-                record[CAPPED] += weights[kept:wanted].sum()
+                record["discarded"] += weights[kept:].sum() + unseen
+                record["capped"] += weights[kept:wanted].sum()
                 u = u[:, :kept]
                 centre = _normalised(do("conj", do("transpose", u, (1, 0))) @ theta)[0]
-            record[LOG_NORM] += log_norm
+            record["log_norm"] += log_norm
             sites[i], sites[i + 1] = (
                 do("reshape", u, (left, d, -1)),
                 do("reshape", centre, (-1, d, right)),

@@ -3,10 +3,10 @@
 from math import sqrt
 from typing import NamedTuple
 
-from .jit import kernel
-from .lapack import ADJOINT, PLAIN, gemm
-from .rows import axpy, axpy_weight, dot, scale, weight_of
-from .simd import Pointer, at
+from .native.jit import kernel
+from .native.lapack import ADJOINT, PLAIN, gemm
+from .native.rows import axpy, axpy_weight, dot, scale, weight_of
+from .native.simd import Pointer, at
 
 # A row with this share of its weight left is rounding error.
 _NOISE = 1e-29

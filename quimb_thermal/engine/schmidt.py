@@ -8,11 +8,11 @@ an actual vector, never an eigenvalue, so what is reported as discarded is what 
 
 from math import copysign, sqrt
 
-from .jit import kernel
-from .lapack import ADJOINT, PLAIN, eigh, eigh_room, gemm
+from .native.jit import kernel
+from .native.lapack import ADJOINT, PLAIN, eigh, eigh_room, gemm
+from .native.rows import dot, rotate, scale, weight_of
+from .native.simd import Pointer, at
 from .orthogonalise import Work, orthogonalise
-from .rows import dot, rotate, scale, weight_of
-from .simd import Pointer, at
 
 # Error allowed in the density matrix, in units of the threshold.
 SLACK = 1e-3

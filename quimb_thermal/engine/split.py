@@ -4,11 +4,11 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 from .blocks import Pair, width
-from .jit import kernel
+from .native.jit import kernel
+from .native.rows import matmul, scale, weight_of
+from .native.simd import Pointer, at
 from .orthogonalise import Work, polish
-from .rows import matmul, scale, weight_of
 from .schmidt import schmidt_vectors
-from .simd import Pointer, at
 
 # Double precision cannot tell a smaller normalised weight from zero.
 ROUNDING = 1e-30

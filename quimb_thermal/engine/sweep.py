@@ -11,216 +11,159 @@ mirror image of one. One routine therefore serves both directions, and never cha
 """
 
 from math import inf, log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import (
-    Bond,
-    Layout,
-    Pair,
-    Tensors,
-    apply_gate,
-    bond_of,
-    find,
-    lay_out,
-    size_of,
-    turn,
-    width,
+from .blocks import Pair, Tensors, apply_gate, bond_of, size_of, turn, width
+from .native.jit import allocating, entry, inlined, kernel
+from .native.rows import clear, matmul, scale, weight_of
+from .native.simd import Pointer, address, at
+from .orthogonalise import orthogonalise
+from .split import Outcome, split
+from .workspace import (
+    Buffers,
+    Cut,
+    Tables,
+    blank,
+    buffers_in,
+    cut_after,
+    enlarged,
+    list_bond,
+    make_tables,
+    needs_of,
 )
-from .jit import allocating, entry, inlined, kernel
-from .orthogonalise import PANEL, Work, orthogonalise
-from .rows import clear, matmul, scale, weight_of
-from .schmidt import schmidt_room
-from .simd import Pointer, address, at
-from .split import split
 
-# Columns of the record that each layer leaves.
-LOG_NORM, DISCARDED, CAPPED = range(3)
+# What a layer leaves: ln of the norm taken out, the weight lost, and the part lost to `max_bond`.
+RECORD = np.dtype([("log_norm", float), ("discarded", float), ("capped", float)])
+
+
+class Rule(NamedTuple):
+    """How every gate of a layer acts, and is truncated."""
+
+    d: int
+    mirrored: bool
+    both_legs: bool
+    eps: float
+    max_bond: int
+
+
+class Passage(NamedTuple):
+    """The two sites at a cut: as they are read, and where they are written."""
+
+    centre: Pointer
+    following: Pointer
+    isometry: Pointer
+    new_centre: Pointer
 
 
 @inlined
-def _middle(old: Bond, behind: Bond, p: int, local: Pointer, sign: int, space: Bond) -> Bond:
-    """List the old sectors of a bond, then the empty ones that `p` local states could fill."""
-    count = old.count
-    for s in range(count):
-        space.charge[s], space.size[s] = old.charge[s], old.size[s]
-    for j in range(behind.count):
-        for state in range(p):
-            charge = behind.charge[j] + sign * local[state]
-            if find(Bond(count, space.charge, space.size), charge) < 0:
-                space.charge[count], space.size[count] = charge, 0
-                count += 1
-    return Bond(count, space.charge, space.size)
+def _contract(cut: Cut, following: Pointer, space: Buffers, tables: Tables) -> Pair:
+    """Multiply the turned centre and the following site, into `theta`."""
+    for s in range(cut.middle.count):
+        size, m, n = cut.middle.size[s], width(cut.rows, s), width(cut.columns, s)
+        block = at(space.theta, tables.theta_at[s])
+        if size:
+            matmul(m, n, size, at(space.turned, tables.turned_at[s]), True, following, block)
+        else:
+            clear(m * n, block)
+        following = at(following, size * n)
+    return Pair(cut.middle.count, cut.behind, cut.rows, cut.columns, tables.theta_at)
+
+
+@inlined
+def _gate(
+    gate: Pointer, rule: Rule, cut: Cut, sites: Passage, space: Buffers, tables: Tables
+) -> Outcome:
+    """Take the centre across a cut, through a gate."""
+    theta, other = space.theta, space.other
+    # 1. Turn the centre to face the cut.
+    turn(sites.centre, cut.behind, cut.middle, cut.rows, tables.turned_at, space.turned)
+    # 2. Contract it with the following site.
+    pair = _contract(cut, sites.following, space, tables)
+    # 3. Apply the gate to the physical legs, and perhaps its conjugate to the ancillas.
+    for leg in range(2 if rule.both_legs else 1):
+        apply_gate(pair, gate, rule.d, rule.mirrored, leg == 1, theta, other)
+        theta, other = other, theta
+    # 4. Drop the light Schmidt vectors. 5. Write the others, and the normalised new centre.
+    scratch = other, tables.weights, space.spare, tables.work
+    return split(
+        pair, theta, rule.eps, rule.max_bond, tables.kept, sites.isometry, sites.new_centre, scratch
+    )
 
 
 @kernel
-def _move(
-    middle: Bond,
-    layouts: tuple[Layout, Layout],
-    tensor: Pointer,
-    following: Pointer,
-    out: tuple[Pointer, Pointer, Pointer],
-    spare: Pointer,
-    work: Work,
-) -> float:
-    """Pass the centre from `tensor` to `following` without truncation, and return its weight."""
-    rows, columns = layouts
-    kept, isometry, centre = out
-    entries = 0
-    for s in range(middle.count):
-        entries += middle.size[s] * width(rows, s)
-    total = weight_of(entries, tensor)
-    for s in range(middle.count):
-        size, m, n = middle.size[s], width(rows, s), width(columns, s)
-        k, _ = orthogonalise(size, m, tensor, 1e-200 * total, spare, work)
+def _move(cut: Cut, sites: Passage, space: Buffers, tables: Tables) -> Outcome:
+    """Take the centre across a cut that has no gate, and so needs no truncation."""
+    tensor, spare = space.turned, space.spare
+    _, following, isometry, centre = sites
+    turn(sites.centre, cut.behind, cut.middle, cut.rows, tables.turned_at, tensor)
+    total = weight_of(tables.turned_at[cut.middle.count], tensor)
+    for s in range(cut.middle.count):
+        size, m, n = cut.middle.size[s], width(cut.rows, s), width(cut.columns, s)
+        k, _ = orthogonalise(size, m, tensor, 1e-200 * total, spare, tables.work)
         scale(k * m, 1.0, tensor, isometry)
         scale(k * size, 1.0 / sqrt(total), spare, spare)
         matmul(k, n, size, spare, False, following, centre)
-        kept[s] = k
+        tables.kept[s] = k
         tensor, following = at(tensor, size * m), at(following, size * n)
         isometry, centre = at(isometry, k * m), at(centre, k * n)
-    return total
+    return Outcome(total, 0.0, 0.0)
 
 
 @allocating
 def _sweep(
     chain: Tensors,
-    mirrored: bool,
-    gates: tuple[Pointer, Pointer, int, bool],
-    eps: float,
-    max_bond: int,
-    record: Pointer,
+    matrices: Pointer,
+    which: Pointer,
+    rule: Rule,
+    record: np.void,
     sizes: Pointer,
     scratch: np.ndarray,
 ) -> tuple[Tensors, np.ndarray, float]:
     """Apply one layer. Returns the new chain, the scratch space, and the operations spent."""
-    matrices, which, d, both_legs = gates
-    L, p = chain.local.shape
-    dtype = chain.data.dtype
-    sign, near, far = (-1, 1, 0) if mirrored else (1, 0, 1)
-
-    sectors = longest = 0
-    for b in range(L + 1):
-        sectors = max(sectors, bond_of(chain, b).count * (p + 1))
-        longest = max(longest, size_of(bond_of(chain, b)) * p)
-    table = 3 * (p + 1) * sectors
-    integers = np.empty(2 * table + 5 * (sectors + 1) + longest, np.int64)
-    reals = np.empty(3 * longest, np.float64)
-    panel = np.empty(PANEL * longest, dtype)
-    tables, lists = address(integers), at(address(integers), 2 * table)
-    space = Bond(0, lists, at(lists, sectors + 1))
-    kept, turned_at, theta_at = (
-        at(lists, 2 * (sectors + 1)),
-        at(lists, 3 * (sectors + 1)),
-        at(lists, 4 * (sectors + 1)),
-    )
-    weights = at(address(reals), 2 * longest)
-    work = Work(
-        address(reals), at(address(reals), longest), at(lists, 5 * (sectors + 1)), address(panel)
-    )
-
-    data = np.empty(len(chain.data) * 5 // 4 + 64, dtype)
-    new = Tensors(
-        chain.data,
-        np.empty(L, np.int64),
-        np.empty(L + 1, np.int64),
-        np.empty(L + 1, np.int64),
-        np.empty((L + 1) * sectors, np.int64),
-        np.empty((L + 1) * sectors, np.int64),
-        chain.local,
-    )
-    site = L - 1 if mirrored else 0
-    new.first[site + near], new.count[site + near] = 0, 1
-    new.charge[0], new.size[0] = bond_of(chain, site + near).charge[0], 1
-    used, listed, effort = 0, 1, 0.0
-    held = np.empty(1024, dtype)
+    L, dtype = len(chain.start), chain.data.dtype
+    site, sign, near, far = (L - 1, -1, 1, 0) if rule.mirrored else (0, 1, 0, 1)
+    tables, sectors, owners = make_tables(chain)
+    new = blank(chain, site + near, sectors)
+    data, held = np.empty(len(chain.data) * 5 // 4 + 64, dtype), np.empty(1024, dtype)
     centre = at(address(chain.data), chain.start[site])
-
+    used, listed, effort = 0, 1, 0.0
     for remaining in range(L - 1, -1, -1):
         following = site + sign if remaining else site
         gate = which[site - near] if remaining else -1
-        local = at(address(chain.local), site * p)
-        behind, old = bond_of(new, site + near), bond_of(chain, site + far)
-        ahead = bond_of(chain, following + far)
-        middle = _middle(old, behind, p if gate >= 0 else 0, local, sign, space)
-        rows = lay_out(middle, behind, p, local, -sign, tables)
-        columns = lay_out(
-            middle,
-            Bond(ahead.count if remaining else 0, ahead.charge, ahead.size),
-            p,
-            at(address(chain.local), following * p),
-            sign,
-            at(tables, table),
-        )
-
-        turned_at[0] = theta_at[0] = written = carried = spare_size = 0
-        for s in range(middle.count):
-            size, m, n = middle.size[s], width(rows, s), width(columns, s)
-            rank = min(m, n) if gate >= 0 else size
-            turned_at[s + 1] = turned_at[s] + size * m
-            theta_at[s + 1] = theta_at[s] + (m * n if gate >= 0 else 0)
-            spare_size = max(spare_size, schmidt_room(m, n) if gate >= 0 else size * m)
-            written += rank * m
-            carried += rank * n
-            effort += (size + 30.0) * (m + 4) * (n + 4)
-        pair_size = theta_at[middle.count]
-        need = turned_at[middle.count] + 2 * pair_size + spare_size
-        if need > len(scratch):
-            scratch = np.empty(need * 3 // 2, dtype)
-        if used + written > len(data):
-            larger = np.empty((used + written) * 5 // 4, dtype)
-            scale(used, 1.0, address(data), address(larger))
-            data = larger
-        tensor = address(scratch)
-        theta = at(tensor, turned_at[middle.count])
-        other, spare = at(theta, pair_size), at(theta, 2 * pair_size)
-        turn(centre, behind, middle, rows, turned_at, tensor)
-        if carried > len(held):
-            held = np.empty(carried * 3 // 2, dtype)
-        centre, isometry = address(held), at(address(data), used)
+        cut = cut_after(site, sign, gate >= 0, chain, new, tables)
+        needs = needs_of(cut, gate >= 0, tables)
+        if needs.scratch > len(scratch):
+            scratch = enlarged(scratch, needs.scratch, 0)
+        if used + needs.isometry > len(data):
+            data = enlarged(data, used + needs.isometry, used)
+        if needs.centre > len(held):
+            held = enlarged(held, needs.centre, len(held))
+            centre = address(held) if remaining < L - 1 else centre
+        space = buffers_in(address(scratch), cut, tables)
         source = at(address(chain.data), chain.start[following])
-
+        sites = Passage(centre, source, at(address(data), used), address(held))
         if gate < 0:
-            weight = _move(
-                middle, (rows, columns), tensor, source, (kept, isometry, centre), spare, work
-            )
+            outcome = _move(cut, sites, space, tables)
         else:
-            for s in range(middle.count):
-                size, m, n = middle.size[s], width(rows, s), width(columns, s)
-                if size:
-                    matmul(
-                        m, n, size, at(tensor, turned_at[s]), True, source, at(theta, theta_at[s])
-                    )
-                else:
-                    clear(m * n, at(theta, theta_at[s]))
-                source = at(source, size * n)
-            pair = Pair(middle.count, behind, rows, columns, theta_at)
-            for leg in range(2 if both_legs else 1):
-                apply_gate(pair, at(matrices, gate * d**4), d, mirrored, leg == 1, theta, other)
-                theta, other = other, theta
-            weight, discarded, capped = split(
-                pair, theta, eps, max_bond, kept, isometry, centre, (other, weights, spare, work)
-            )
-            record[DISCARDED] += discarded
-            record[CAPPED] += capped
-        if not 0.0 < weight < inf:
-            record[LOG_NORM] = -inf
+            outcome = _gate(at(matrices, gate * rule.d**4), rule, cut, sites, space, tables)
+        if not 0.0 < outcome.weight < inf:
+            record["log_norm"] = -inf
             return chain, scratch, inf
-        record[LOG_NORM] += 0.5 * log(weight)
+        record["log_norm"] += 0.5 * log(outcome.weight)
+        record["discarded"] += outcome.discarded
+        record["capped"] += outcome.capped
 
-        new.start[site], new.first[site + far] = used, listed
-        for s in range(middle.count):
-            if kept[s]:
-                new.charge[listed], new.size[listed] = middle.charge[s], kept[s]
-                listed += 1
-                used += kept[s] * width(rows, s)
-        new.count[site + far] = listed - new.first[site + far]
+        new.start[site] = used
+        used += list_bond(new, site + far, listed, cut, tables.kept)
+        listed += new.count[site + far]
         if remaining:
             sizes[site - near] = size_of(bond_of(new, site + far))
-        site = following
+        site, centre, effort = following, sites.new_centre, effort + needs.effort
 
     # A last use, so that the arrays behind the pointers live until here.
-    held[0], panel[0], reals[0], integers[0] = 0.0, 0.0, 0.0, 0
+    held[0], owners[0][0], owners[1][0], owners[2][0] = 0.0, 0, 0.0, 0.0
     lists_of_sectors = new.first, new.count, new.charge[:listed], new.size[:listed]
     return Tensors(data[:used], new.start, *lists_of_sectors, new.local), scratch, effort
 
@@ -250,10 +193,10 @@ def run_layers(
     bonds = which.shape[1]
     done = 0
     while done < len(layers) and budget > 0.0:
-        gates = (address(matrices), at(address(which), layers[done] * bonds), d, both_legs)
-        record = at(address(records), done * records.shape[1])
+        rule = Rule(d, mirrored, both_legs, eps, max_bond)
+        gates, row = at(address(which), layers[done] * bonds), at(address(sizes), done * bonds)
         chain, scratch, effort = _sweep(
-            chain, mirrored, gates, eps, max_bond, record, at(address(sizes), done * bonds), scratch
+            chain, address(matrices), gates, rule, records[done], row, scratch
         )
         mirrored = not mirrored
         budget -= effort

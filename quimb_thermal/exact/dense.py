@@ -10,10 +10,10 @@ from quimb.tensor import LocalHam1D
 from scipy.integrate import DOP853
 from scipy.special import logsumexp, softmax
 
-from .. import checks
 from ..models.terms import Terms, terms_of
 from ..observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
 from ..observables.labels import drive_at, labels_of, model_attrs, mpo_arrays, origins_of
+from ..support import checks
 
 _MAX_STATES, _MAX_DRIVEN_STATES = 8192, 1024
 
@@ -35,8 +35,10 @@ def _hamiltonian(terms: Terms) -> Any:
 
 
 def _on_site(op: Any, i: int, terms: Terms) -> Any:
-    matrix = terms.site.matrix(op)
-    factors = [terms.site.string(matrix)] * i + [matrix, sp.eye_array(terms.d ** (terms.L - i - 1))]
+    site, dims = terms.sites.each[i], terms.sites.dims
+    matrix = site.matrix(op)
+    string = [s.parity if site.is_odd(matrix) else np.eye(s.d) for s in terms.sites.each[:i]]
+    factors = [*string, matrix, sp.eye_array(int(dims[i + 1 :].prod()))]
     return reduce(lambda a, b: sp.kron(a, b, "csr"), factors, sp.eye_array(1))
 
 

@@ -17,11 +17,11 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
-from .. import checks
 from ..models.hamiltonians import xxz
 from ..models.terms import terms_of
 from ..observables.descriptions import Correlator, Response
 from ..observables.labels import labels_of, model_attrs
+from ..support import checks
 
 
 def xx_correlator(

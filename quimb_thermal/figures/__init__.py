@@ -4,25 +4,11 @@ Run ``python -m quimb_thermal.figures --help``, or call `compute` and `draw`. Ea
 has ``SIZES``, its ``jobs``, a ``collect`` that turns their results into numbers, and a ``draw``.
 """
 
-from importlib import import_module
 from typing import Any
 
-from .catalogue import SIZES, resolve
+from .catalogue import module_of, resolve, size_of
 
 __all__ = ["compute", "draw"]
-
-
-def _module(name: str | int) -> Any:
-    return import_module(f".{resolve(name)}", __name__)
-
-
-def _size(name: str | int, size: str) -> tuple[str, Any]:
-    """Return a size's name and parameters. Where the paper's size fits, it is the gallery's."""
-    if size not in SIZES:
-        raise ValueError(f"Unknown size {size!r}. Choose {', '.join(SIZES)}.")
-    sizes = _module(name).SIZES
-    size = size if size in sizes else "paper"
-    return size, sizes[size]
 
 
 def compute(
@@ -55,7 +41,7 @@ def compute(
     from .. import __version__
     from .lab import run_jobs
 
-    name, module, (size, parameters) = resolve(name), _module(name), _size(name, size)
+    name, module, (size, parameters) = resolve(name), module_of(name), size_of(name, size)
     results = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar)
     numbers = module.collect(parameters, results)
     seconds = sum(result.attrs["seconds"] for result in results.values())
@@ -80,4 +66,4 @@ def draw(numbers: Any) -> Any:
     numbers = numbers if hasattr(numbers, "attrs") else load(numbers)
     if "figure" not in numbers.attrs:
         raise ValueError("These are not the numbers of a figure. Pass what compute() returned.")
-    return styled(_module(numbers.attrs["figure"]).draw, numbers)
+    return styled(module_of(numbers.attrs["figure"]).draw, numbers)

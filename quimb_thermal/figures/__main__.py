@@ -6,8 +6,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from . import _module, _size, compute, draw
-from .catalogue import SIZES, TITLES, listing, resolve
+from . import compute, draw
+from .catalogue import SIZES, TITLES, listing, module_of, resolve, size_of
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -53,8 +53,8 @@ def _estimate(names: list[str], options: argparse.Namespace) -> None:
 
     forecaster = Forecaster()  # the tables share their figures' probes
     for name in names:
-        size, parameters = _size(name, options.size)
-        jobs = list(_module(name).jobs(parameters).values())
+        size, parameters = size_of(name, options.size)
+        jobs = list(module_of(name).jobs(parameters).values())
         forecast = report(jobs, options.out, options.workers, forecaster)
         print(f"{name} ({size}): {forecast}", flush=True)
 
@@ -78,10 +78,10 @@ def _make(name: str, options: argparse.Namespace, executor: Any) -> None:
         )
     numbers = load(path)
     save_pictures(draw(numbers), path)
-    if hasattr(_module(name), "table"):
+    if hasattr(module_of(name), "table"):
         from .tables import as_text
 
-        print(as_text(_module(name).table(numbers)))
+        print(as_text(module_of(name).table(numbers)))
     print(f"{name}: wrote {path.with_suffix('.png')} and {name}.pdf from {path.name}")
 
 

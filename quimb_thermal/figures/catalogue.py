@@ -1,5 +1,8 @@
 """The names and sizes of the figures. It imports nothing heavy, so that --list answers at once."""
 
+from importlib import import_module
+from typing import Any
+
 TITLES = {
     "fig1": "The METTS loop (diagram)",
     "fig2": "Convergence of METTS with samples and with cost",
@@ -32,3 +35,17 @@ def resolve(name: str | int) -> str:
     if plain not in TITLES:
         raise ValueError(f"Unknown figure {name!r}. The names are:\n{listing()}")
     return plain
+
+
+def module_of(name: str | int) -> Any:
+    """Import the module of a figure."""
+    return import_module(f".{resolve(name)}", __package__)
+
+
+def size_of(name: str | int, size: str) -> tuple[str, Any]:
+    """Return a size's name and parameters. Where the paper's size fits, it is the gallery's."""
+    if size not in SIZES:
+        raise ValueError(f"Unknown size {size!r}. Choose {', '.join(SIZES)}.")
+    sizes = module_of(name).SIZES
+    size = size if size in sizes else "paper"
+    return size, sizes[size]

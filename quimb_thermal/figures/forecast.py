@@ -11,8 +11,8 @@ import psutil
 
 import quimb_thermal as qth
 
-from ..comparison import PILOT_DRAWS, quasi_exact
-from ..machine import cores
+from ..analysis.comparison import PILOT_DRAWS, quasi_exact
+from ..support.machine import cores
 from .jobs import Call, Comparison, Cooling, Job, Place, Sampling
 from .lab import name_of, part_of, timed
 

@@ -10,6 +10,8 @@ import xarray as xr
 
 import quimb_thermal as qth
 
+from ..analysis.comparison import rms_of_sets
+
 # The paper's steps, for purifications and for METTS.
 DT_P, DT_M = 0.125, 0.05
 SEED = 1411
@@ -167,9 +169,8 @@ def by_distance(data: Any, L: int) -> Any:
 
 def set_errors(samples: xr.DataArray, reference: xr.DataArray, sizes: Any) -> xr.DataArray:
     """Return the rms error of the means of N consecutive samples, for each N of `sizes`."""
-    deviation = (samples - reference.reset_coords(drop=True)).stack(
-        sample=("chain", "draw"), create_index=False
-    )
-    deviation = deviation.drop_vars(["chain", "draw"])
-    means = {n: deviation.coarsen(sample=n, boundary="trim").mean() for n in sizes}  # type: ignore[attr-defined]
-    return grid({n: (abs(mean) ** 2).mean("sample") ** 0.5 for n, mean in means.items()}, "N")
+    samples, reference = xr.align(samples, reference.reset_coords(drop=True))
+    shape = samples.isel(chain=0, draw=0, drop=True)
+    flat = samples.transpose("chain", "draw", ...).values.reshape(-1, *shape.shape)
+    exact = reference.broadcast_like(shape).transpose(*shape.dims).values
+    return grid({n: shape.copy(data=rms_of_sets(flat, n, exact)) for n in sizes}, "N")

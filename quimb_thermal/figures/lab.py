@@ -14,11 +14,11 @@ import xarray as xr
 from quimb.tensor import LocalHam1D
 
 from .. import __version__, load, save
-from ..errors import silenced
-from ..interruption import poll, stop_when
-from ..machine import cores, one_blas_thread, progress_bar
+from ..methods.sampling.runner import check_executor
 from ..models.terms import terms_of
-from ..sampling.runner import check_executor
+from ..support.errors import silenced
+from ..support.interruption import poll, stop_when
+from ..support.machine import cores, one_blas_thread, progress_bar
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from ..engine.chain import Chain
-from ..evolution import Progress
+from ..evolution.progress import Progress
 from ..models.sites import Site
 from ..models.terms import Terms
-from ..observables.timeline import Reading
+from ..observables.reading import TOTALS, Reading
 from .container import Groups
 
 _TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
@@ -66,12 +67,15 @@ def encode_reading(reading: Reading) -> Groups:
     dims = ("time", "site")[: reading.values.ndim]
     variables = {
         "values": (dims, reading.values.copy()),
-        "totals": (("part", "time", "column"), reading.totals.copy()),
+        "totals": (
+            ("part", "time", "column"),
+            structured_to_unstructured(reading.totals, copy=True),
+        ),
     }
     groups = {"reading": xr.Dataset(variables, attrs={"pass": number, "tracks": len(running)})}
     for k, track in enumerate(running):
         groups[f"track{k}"] = encode_progress(
-            track if isinstance(track, Progress) else track._latest
+            track if isinstance(track, Progress) else track.latest
         )
     return groups
 
@@ -81,5 +85,7 @@ def decode_reading(groups: Groups) -> Reading:
     group = groups["reading"]
     running = [decode_progress(groups[f"track{k}"]) for k in range(group.attrs["tracks"])]
     return Reading(
-        np.array(group["values"]), np.array(group["totals"]), (int(group.attrs["pass"]), running)
+        np.array(group["values"]),
+        unstructured_to_structured(np.array(group["totals"]), TOTALS),
+        (int(group.attrs["pass"]), running),
     )

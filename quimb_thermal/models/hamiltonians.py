@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from quimb.tensor import LocalHam1D
 
-from .. import checks
+from ..support import checks
 from .sites import Site
 
 
@@ -21,13 +21,13 @@ class Model(LocalHam1D):
 
     def __init__(self, terms: list[np.ndarray], site: Site, description: str) -> None:
         super().__init__(len(terms) + 1, {(i, i + 1): term for i, term in enumerate(terms)})
-        self._site = site
+        self.site = site
         self._description = description
 
     @property
     def operators(self) -> dict[str, np.ndarray]:
         """Copies of the named d×d operators."""
-        return {name: matrix.copy() for name, matrix in self._site.operators.items()}
+        return {name: matrix.copy() for name, matrix in self.site.operators.items()}
 
     def __repr__(self) -> str:
         return self._description

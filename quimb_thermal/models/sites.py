@@ -1,7 +1,9 @@
-"""The operators of one lattice site, by name."""
+"""Lattice sites, and their operators by name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import log
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -104,13 +106,77 @@ class Site:
         """Tell whether an operator changes the fermion parity, and so carries a string."""
         return bool((matrix @ self.parity != self.parity @ matrix).any())
 
-    def string(self, matrix: np.ndarray) -> np.ndarray:
-        """Return what an operator puts on every site to its left."""
-        return self.parity if self.is_odd(matrix) else np.eye(self.d)
 
-    def factors(self, matrix: np.ndarray, site: int, L: int) -> np.ndarray:
-        """Write an operator on one site, with its string, as one factor for each of `L` sites."""
-        return np.array([self.string(matrix)] * site + [matrix] + [np.eye(self.d)] * (L - site - 1))
+@dataclass(frozen=True)
+class Sites:
+    """The sites of a whole system. Their operators are padded with zeros to one size, `d`."""
+
+    each: tuple[Site, ...]
+
+    @property
+    def L(self) -> int:
+        """The number of sites."""
+        return len(self.each)
+
+    @cached_property
+    def dims(self) -> np.ndarray:
+        """The local dimension of each site."""
+        return np.array([site.d for site in self.each])
+
+    @cached_property
+    def d(self) -> int:
+        """The largest local dimension."""
+        return int(self.dims.max())
+
+    @cached_property
+    def kinds(self) -> tuple[Site, ...]:
+        """The distinct sites."""
+        return tuple(dict.fromkeys(self.each))
+
+    @property
+    def log_dimension(self) -> float:
+        """ln of the number of states."""
+        return sum(self.each.count(site) * log(site.d) for site in self.kinds)
+
+    def padded(self, matrix: np.ndarray) -> np.ndarray:
+        """Bring one site's operator to the common size."""
+        return np.pad(matrix, (0, self.d - len(matrix))) if len(matrix) < self.d else matrix
+
+    def _stacked(self, matrix_of: Callable[[Site], np.ndarray]) -> np.ndarray:
+        distinct = {site: self.padded(matrix_of(site)) for site in self.kinds}
+        return np.array([distinct[site] for site in self.each])
+
+    def matrix(self, op: Operator, site: int) -> np.ndarray:
+        """Return an operator of one site."""
+        return self.padded(self.each[site].matrix(op))
+
+    def matrices(self, op: Operator) -> np.ndarray:
+        """Return an operator on each site."""
+        return self._stacked(lambda site: site.matrix(op))
+
+    @cached_property
+    def identities(self) -> np.ndarray:
+        """The identity of each site."""
+        return self._stacked(lambda site: np.eye(site.d))
+
+    @cached_property
+    def parities(self) -> np.ndarray:
+        """The factor of a Jordan-Wigner string on each site."""
+        return self._stacked(lambda site: site.parity)
+
+    def is_odd(self, matrix: np.ndarray, site: int) -> bool:
+        """Tell whether a padded operator of one site changes the fermion parity."""
+        own = self.each[site]
+        return own.is_odd(matrix[: own.d, : own.d])
+
+    def string(self, matrix: np.ndarray, site: int) -> np.ndarray:
+        """Return, for each site, what an operator on `site` puts there if that lies to its left."""
+        return self.parities if self.is_odd(matrix, site) else self.identities
+
+    def factors(self, matrix: np.ndarray, site: int) -> np.ndarray:
+        """Write an operator on one site, with its string, as one factor for each site."""
+        string = self.string(matrix, site)[:site]
+        return np.concatenate([string, [matrix], self.identities[site + 1 :]])
 
 
 def as_matrix(op: Any) -> np.ndarray:

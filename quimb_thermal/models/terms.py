@@ -11,7 +11,7 @@ from autoray import to_numpy
 from quimb.tensor import LocalHam1D
 
 from .charges import conserved_charges
-from .sites import Site, simplest
+from .sites import Site, Sites, simplest
 
 
 def digest(*arrays: np.ndarray) -> str:
@@ -49,6 +49,11 @@ class Terms:
     def d(self) -> int:
         """The local dimension."""
         return self.site.d
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The site at each position."""
+        return Sites((self.site,) * self.L)
 
     @property
     def bonds(self) -> np.ndarray:
@@ -88,6 +93,13 @@ class Terms:
     def charges(self) -> np.ndarray:
         """``[site, state]``: one integer that stands for all conserved U(1) charges."""
         return conserved_charges(self.patterns, self.d)[np.arange(self.L) % 2]
+
+    def commutes(self, operators: np.ndarray) -> bool:
+        """Tell whether every term commutes with ``Σ operators[site]``."""
+        identity = np.eye(self.d)[None]
+        pairs = np.kron(operators[:-1], identity) + np.kron(identity, operators[1:])
+        commutator = np.abs(self.bonds @ pairs - pairs @ self.bonds).max()
+        return bool(commutator <= 1e-14 * self.scale * np.abs(operators).max())
 
     def conserves(self, charges: np.ndarray) -> bool:
         """Tell whether every term conserves ``charges[site, state]``."""
@@ -165,7 +177,7 @@ def terms_of(H: Any) -> Terms:
     precision = max(
         np.finfo(np.result_type(t, 1.0)).eps for t in {a.dtype for a in arrays.values()}
     )
-    site = getattr(H, "_site", None) or Site("spin", isqrt(len(first)))
+    site = getattr(H, "site", None) or Site("spin", isqrt(len(first)))
     return Terms.from_bonds(_hermitian(bonds, float(precision)), site, repr(H))
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from quimb.tensor import LocalHam1D, MatrixProductOperator
 
-from .. import checks
 from ..models.sites import Operator, as_matrix
+from ..support import checks
 
 
 def _frozen(op: Operator) -> Operator:

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from ..engine.chain import Chain
-from ..errors import warn
-from ..evolution import Progress, Settings
+from ..evolution.evolver import Evolver
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
 from ..models.terms import Terms, digest
-from ..tebd import TEBD
+from ..support.errors import warn
 from .descriptions import Driven
 from .labels import Labels, drive_at
 from .static import static
@@ -95,15 +96,15 @@ class Driving(Timeline):
         """Return the thermal state."""
         return [Track(Progress(state))]
 
-    def move(self, tebd: TEBD, t: float) -> None:
+    def move(self, track: Evolver, t: float) -> Progress:
         """Evolve under the quench or the drive."""
         if self._quench:
-            tebd._evolve(t, self._quench)
-            return
-        whole = replace(tebd._settings, dt=inf)
+            return track.advance(t, self._quench)
+        whole = replace(track.settings, dt=inf)
         for end, terms in self._legs[t]:
-            if abs(end) > abs(tebd.t):
-                tebd._evolve(end, replace(terms), whole)  # a copy, so that its caches are freed
+            if abs(end) > abs(track.settled.t):
+                track.advance(end, replace(terms), whole)  # a copy, so that its caches are freed
+        return track.settled
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""

@@ -9,9 +9,11 @@ import xarray as xr
 from autoray import to_numpy
 from quimb.tensor import MatrixProductOperator
 
-from .. import __version__, checks, convert
+from .. import __version__
+from ..models import networks
 from ..models.sites import is_hermitian, simplest
 from ..models.terms import Terms, terms_of
+from ..support import checks
 from .descriptions import Correlator, Driven, Energy, Local, Product, Response
 
 
@@ -46,7 +48,7 @@ def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
 
 def mpo_arrays(mpo: MatrixProductOperator, terms: Terms) -> list[np.ndarray]:
     """Check a user's MPO, and return its tensors with legs (left, right, out, in)."""
-    arrays, log_factor = convert.site_arrays(mpo, "The MPO", terms.L, terms.d)
+    arrays, log_factor = networks.site_arrays(mpo, "The MPO", terms.L, terms.d)
     factor = np.exp(log_factor / terms.L)
     return [simplest(np.asarray(to_numpy(a))).transpose(0, 3, 1, 2) * factor for a in arrays]
 

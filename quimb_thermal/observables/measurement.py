@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..evolution import Settings
+from ..evolution.settings import Settings
 from ..models.terms import Terms
 from .descriptions import Driven, Response
 from .driven import Driving

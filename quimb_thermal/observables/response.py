@@ -18,10 +18,11 @@ import numpy as np
 
 from ..engine.chain import Chain
 from ..engine.mpo import Mpo
-from ..evolution import Progress, Settings
+from ..evolution.integrators import evolver
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
 from ..models.charges import components
 from ..models.terms import Terms, digest
-from ..tebd import TEBD
 from .descriptions import Response
 from .labels import Labels
 from .static import on_every_site
@@ -34,41 +35,35 @@ class _Scheme(Timeline):
     ) -> None:
         super().__init__(response, labels, terms, settings)
         self.settings.check_step(self.span, terms.scale)
-        self.x, self.y = terms.site.matrix(response.x), terms.site.matrix(response.y)
         self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
-        identities = terms.site.factors(np.eye(terms.d), 0, terms.L)
-        self._every_x = on_every_site(terms.site, self.x, identities)
+        self.xs, identities = terms.sites.matrices(response.x), terms.sites.identities
+        self.y = terms.sites.matrix(response.y, self.origin)
+        self._every_x = on_every_site(terms.sites, self.xs, identities)
         self._identity = Mpo.product(identities)
-        self.fingerprint = digest(self.x, self.y, self.times, self.sites, np.array(self.origin))
+        self.fingerprint = digest(self.xs[0], self.y, self.times, self.sites, np.array(self.origin))
 
-    def applied(
-        self, op: np.ndarray, site: int, state: Chain, partner: np.ndarray, others: np.ndarray
-    ) -> list[Progress]:
+    def applied(self, op: np.ndarray, site: int, state: Chain, wanted: set[int]) -> list[Progress]:
         """Apply each part of `op` that has a definite charge, so that states stay block-sparse.
 
-        Parts that vanish, or that `partner` cannot undo on any of the sites `others`, are left out.
+        Parts that vanish, or whose charge is not `wanted`, are left out.
         """
-        charges = state.charges
-        undone = {
-            -q
-            for row in set(map(tuple, charges[others]))
-            for q in components(partner, np.array(row))
-        }
         results = []
-        for charge, part in components(op, charges[site]).items():
-            if charge in undone:
-                new, log_norm = state.apply(self.terms.site.factors(part, site, state.L))
+        for charge, part in components(op, state.charges[site]).items():
+            if charge in wanted:
+                new, log_norm = state.apply(self.terms.sites.factors(part, site))
                 if new is not None:
                     results.append(Progress(new, log_norm=log_norm))
         return results
 
     def kets(self, state: Chain, sites: np.ndarray) -> list[Progress]:
         """Return y|state⟩, as far as x on `sites` can see it."""
-        return self.applied(self.y, self.origin, state, self.x, sites)
+        undone = {-q for i in sites for q in components(self.xs[i], state.charges[i])}
+        return self.applied(self.y, self.origin, state, undone)
 
     def bras(self, state: Chain, site: int) -> list[Progress]:
         """Return x†|state⟩, as far as y can see it."""
-        return self.applied(self.x.conj().T, site, state, self.y.conj().T, np.array([self.origin]))
+        added = set(components(self.y, state.charges[self.origin]))
+        return self.applied(self.xs[site].conj().T, site, state, added)
 
     def x_between(self, bra: Chain, kets: list[Progress]) -> np.ndarray:
         """Return ``⟨bra| xᵢ Σ|kets⟩`` on the wanted sites."""
@@ -85,10 +80,7 @@ class _Scheme(Timeline):
 
     def evolved(self, starts: list[Progress], t: float, settings: Settings) -> list[Progress]:
         """Evolve new states by `t`."""
-        tebds = [TEBD._resume(start, self.terms, settings) for start in starts]
-        for tebd in tebds:
-            tebd._evolve(t)
-        return [tebd._settled for tebd in tebds]
+        return [evolver(start, self.terms, settings).advance(t) for start in starts]
 
 
 class _A(_Scheme):

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
 from ..engine.chain import Chain
 from ..engine.mpo import Mpo, sum_of_terms
-from ..models.sites import Site, simplest
+from ..models.sites import Sites, simplest
 from ..models.terms import Terms, digest
+from ..support import checks
 from .descriptions import Correlator, Energy, Local, Product
 from .labels import mpo_arrays, origins_of
 
 
-def on_every_site(site: Site, x: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the operators with which `Chain.profile` gives ``xᵢ Π factors`` for every i."""
-    return site.string(x) @ factors, x @ factors, factors
+def on_every_site(sites: Sites, xs: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the operators with which `Chain.profile` gives ``xs[i] Π factors`` for every i."""
+    return sites.string(xs[0], 0) @ factors, xs @ factors, factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +58,20 @@ Static = _Expectation | _Profile
 
 def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
-    site, L = terms.site, terms.L
-    identities = site.factors(np.eye(terms.d), 0, L)
+    sites = terms.sites
     match observable:
         case Energy():
             return _Expectation(Mpo.from_arrays(sum_of_terms(terms)))
         case Local():
-            return _Profile([on_every_site(site, site.matrix(observable.op), identities)], [0])
+            xs = sites.matrices(observable.op)
+            return _Profile([on_every_site(sites, xs, sites.identities)], [0])
         case Correlator():
-            x, y = site.matrix(observable.x), site.matrix(observable.y)
-            origins, centre = origins_of(observable, L), checks.origin(observable.origin, L)
-            operators = [on_every_site(site, x, site.factors(y, origin, L)) for origin in origins]
+            xs, origins = sites.matrices(observable.x), origins_of(observable, terms.L)
+            ys = (sites.factors(sites.matrix(observable.y, i), i) for i in origins)
+            centre = checks.origin(observable.origin, terms.L)
+            operators = [on_every_site(sites, xs, y) for y in ys]
             return _Profile(operators, [origin - centre for origin in origins])
         case Product():
-            strings = (site.factors(site.matrix(op), i, L) for i, op in observable.operators)
-            return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, identities))))
+            strings = (sites.factors(sites.matrix(op, i), i) for i, op in observable.operators)
+            return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, sites.identities))))
     return _Expectation(Mpo.from_arrays(mpo_arrays(observable, terms)))

@@ -1,8 +1,8 @@
 """Step some evolving states through a list of times, reading them at each, resumably."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from math import nan
 from typing import Any, NamedTuple
@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engine.chain import Chain
-from ..evolution import Progress, Settings
-from ..machine import one_blas_thread, progress_bar
+from ..evolution.evolver import Evolver
+from ..evolution.integrators import evolver
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
 from ..models.terms import Terms
-from ..tebd import TEBD
+from ..support.machine import one_blas_thread, progress_bar
 from .labels import Labels
+from .reading import Reading, Totals
 
 
 class Track(NamedTuple):
@@ -38,44 +41,6 @@ class Moment(NamedTuple):
     def ends(self) -> list[Progress]:
         """Where the tracks are."""
         return [track.progress for track in self.tracks]
-
-
-# What is kept of the evolutions behind each value: the cost of that time alone, the tracks' share
-# of it, what it adds to earlier times, the largest bond, and the truncation.
-COST, TRACK_COST, SPENT, BOND, DISCARDED, CAPPED, CAPPED_FROM = range(7)
-
-
-@dataclass
-class Reading:
-    """A measurement so far. Writing a time twice does no harm, so it can be saved at any moment."""
-
-    values: np.ndarray  # [time, ...], NaN until measured
-    totals: np.ndarray  # [part, time, one of the columns above], NaN until measured
-    # The pass that is under way, and its TEBDs; or their `Progress`, when read from a checkpoint.
-    running: tuple[int, list[Any]] = field(default_factory=lambda: (-1, []))
-
-    def by_time(self) -> dict[str, np.ndarray]:
-        """Return what each time cost, its largest bond, and the weight discarded on the way."""
-        return {
-            "cost": self.totals[:, :, COST].sum(axis=0),
-            "max_bond": self.totals[:, :, BOND].max(axis=0),
-            "discarded_weight": self.totals[:, :, DISCARDED].max(axis=0),
-        }
-
-    @property
-    def cost(self) -> float:
-        """The cost of all times together."""
-        return float(np.nansum(self.totals[:, :, SPENT]))
-
-    @property
-    def capped(self) -> tuple[float, float]:
-        """The most weight that `max_bond` took from one value, and the time from which it binds."""
-        if not (self.totals[:, :, CAPPED] > 0).any():
-            return 0.0, nan
-        since = self.totals[:, :, CAPPED_FROM]
-        return float(np.nanmax(self.totals[:, :, CAPPED])), float(
-            since.flat[np.nanargmin(abs(since))]
-        )
 
 
 class Timeline(ABC):
@@ -106,9 +71,9 @@ class Timeline(ABC):
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         """Write this part's values to ``out[0]``, and give the ends of any further evolutions."""
 
-    def move(self, tebd: TEBD, t: float) -> None:
+    def move(self, track: Evolver, t: float) -> Progress:
         """Take one track to its own time `t`."""
-        tebd._evolve(t)
+        return track.advance(t)
 
     def directions(self) -> list[np.ndarray]:
         """Return the indices of the times from zero up, and of those from zero down."""
@@ -125,52 +90,59 @@ class Timeline(ABC):
 
     def blank(self) -> Reading:
         """Return a reading with nothing measured."""
-        totals = np.full((self.parts, len(self.times), 7), nan)
-        return Reading(np.full(self.labels.shape, complex(nan, nan)), totals)
+        return Reading.blank(self.labels.shape, self.parts)
 
     def fill(self, state: Chain, reading: Reading, heartbeat: Any, progbar: bool | None) -> None:
         """Measure what `reading` still lacks."""
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
         with (
-            progress_bar(progbar, self.parts * len(self.times), "real time") as bar,
+            progress_bar(progbar, reading.done.size, "real time") as bar,
             one_blas_thread(),
         ):
-            bar.update(int(np.isfinite(reading.totals[:, :, COST]).sum()))
+            bar.update(int(reading.done.sum()))
             for number, (part, indices) in enumerate(passes):
-                if not np.isnan(reading.totals[part, indices, COST]).any():
-                    continue
-                tracks = self.tracks(state, part)
-                if reading.running[0] == number:
-                    saved = zip(tracks, reading.running[1], strict=True)
-                    tracks = [track._replace(progress=progress) for track, progress in saved]
-                tebds = [
-                    TEBD._resume(t.progress, self.terms, settings, False, t.both_legs)
-                    for t in tracks
-                ]
-                reading.running, paid = (number, tebds), 0.0
-                for k in indices:
-                    if np.isnan(reading.totals[part, k, COST]):
-                        for i, tebd in enumerate(tebds):
-                            self.move(tebd, tracks[i].rate * self.times[k])
-                            tracks[i] = tracks[i]._replace(progress=tebd._settled)
-                        moment = Moment(state, part, self.times[k], tracks, settings)
-                        further = self.read(moment, reading.values[k : k + 1])
-                        reading.totals[part, k] = _totals(moment, further, paid)
-                        del moment
+                if not reading.done[part, indices].all():
+                    for _ in self._pass(state, reading, number, part, indices, settings):
                         bar.update()
-                    paid = reading.totals[part, k, TRACK_COST]
         reading.running = -1, []
 
+    def _pass(
+        self,
+        state: Chain,
+        reading: Reading,
+        number: int,
+        part: int,
+        indices: np.ndarray,
+        settings: Settings,
+    ) -> Iterator[None]:
+        """Take one part's tracks through the times `indices`, yielding after each."""
+        tracks = self.tracks(state, part)
+        if reading.running[0] == number:
+            saved = zip(tracks, reading.running[1], strict=True)
+            tracks = [track._replace(progress=progress) for track, progress in saved]
+        evolvers = [evolver(t.progress, self.terms, settings, False, t.both_legs) for t in tracks]
+        reading.running, paid = (number, evolvers), 0.0
+        for k in indices:
+            if np.isnan(reading.totals["cost"][part, k]):
+                for i, moving in enumerate(evolvers):
+                    end = self.move(moving, tracks[i].rate * self.times[k])
+                    tracks[i] = tracks[i]._replace(progress=end)
+                moment = Moment(state, part, self.times[k], tracks, settings)
+                further = self.read(moment, reading.values[k : k + 1])
+                reading.totals[part, k] = _totals(moment, further, paid)
+                del moment
+                yield
+            paid = reading.totals["track_cost"][part, k]
 
-def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> np.ndarray:
+
+def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> Totals:
     """Sum up the evolutions behind one time, of whose tracks earlier times `paid` a part."""
-    totals = np.zeros(7)
-    totals[TRACK_COST] = sum(end.cost for end in moment.ends)
-    since = [t.progress.capped_from / t.rate for t in moment.tracks if t.progress.capped_weight]
+    cost, discarded, capped, bond = 0.0, 0.0, 0.0, 0
     for end in chain(moment.ends, further):
-        totals[[COST, DISCARDED, CAPPED]] += end.cost, end.discarded_weight, end.capped_weight
-        totals[BOND] = max(totals[BOND], end.state.bond_sizes().max())
-    totals[SPENT] = totals[COST] - paid
-    totals[CAPPED_FROM] = min([*since, moment.t], key=abs) if totals[CAPPED] else nan
-    return totals
+        cost, discarded = cost + end.cost, discarded + end.discarded_weight
+        capped, bond = capped + end.capped_weight, max(bond, end.state.bond_sizes().max())
+    since = [t.progress.capped_from / t.rate for t in moment.tracks if t.progress.capped_weight]
+    capped_from = min([*since, moment.t], key=abs) if capped else nan
+    track_cost = sum(end.cost for end in moment.ends)
+    return Totals(cost, track_cost, cost - paid, bond, discarded, capped, capped_from)

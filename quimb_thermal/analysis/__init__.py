@@ -1,0 +1,1 @@
+"""Tools built on the methods: thermodynamics, comparison, spectra and estimation."""

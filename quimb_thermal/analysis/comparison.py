@@ -1,0 +1,228 @@
+"""Both methods at equal computation cost, by the procedure of Binder and Barthel."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from quimb.tensor import LocalHam1D
+
+from ..evolution.settings import PURIFICATION, Settings
+from ..files.checkpoint import Section, open_checkpoint
+from ..methods.purification import purify
+from ..methods.sampling.markov import Sampler
+from ..methods.sampling.metts import check_seed, new_seed, prepare, sample
+from ..methods.sampling.runner import check_executor
+from ..models.terms import Terms, terms_of
+from ..observables.descriptions import Driven, Response
+from ..observables.labels import Labels, model_attrs
+from ..observables.measurement import bind
+from ..support import checks
+from ..support.errors import warn
+
+# The paper's thresholds for quasi-exact data, in imaginary and in real time.
+QUASI_EXACT = 1e-14, 1e-12
+PILOT_DRAWS = 4
+
+
+def _thresholds(name: str, values: Any) -> list[float]:
+    return list(dict.fromkeys(checks.eps(eps, name) for eps in checks.reals(name, values).tolist()))
+
+
+def quasi_exact(observable: Any, eps_p: Sequence[float]) -> tuple[Any, float]:
+    """Return the observable and the cooling threshold of a reference for the thresholds `eps_p`."""
+    cooling, real_time = (min(eps, min(eps_p) / 100) for eps in QUASI_EXACT)
+    dynamic = isinstance(observable, Response | Driven)
+    return replace(observable, eps=real_time) if dynamic else observable, cooling
+
+
+def _purified(
+    terms: Terms, beta: float, observable: Any, section: Section, **evolution: Any
+) -> xr.Dataset:
+    """Return one purification's values, cost and largest bond. Only they stay in the checkpoint."""
+    if "result" not in section.saved():
+        state = purify(terms, beta, checkpoint=section.section("cooling"), **evolution)
+        values = state.measure(observable, checkpoint=section.section("real_time"))
+        bond = int(np.r_[state.bond_sizes(), values.coords.get("max_bond", [])].max())
+        bare = values.reset_coords(drop=True).drop_attrs()
+        cost = state.cost + values.attrs.get("real_cost", 0.0)
+        section.replace({"result": xr.Dataset({"value": bare, "cost": cost, "bond": bond})})
+    return section.saved()["result"]
+
+
+def rms_of_sets(samples: np.ndarray, size: int, reference: np.ndarray) -> np.ndarray:
+    """Return the rms error of the means of `size` consecutive ``samples[draw, ...]``."""
+    sets = samples[: len(samples) // size * size].reshape(-1, size, *samples.shape[1:])
+    return np.sqrt((np.abs(sets.mean(axis=1) - reference) ** 2).mean(axis=0))
+
+
+def _checked_reference(reference: Any, labels: Labels) -> np.ndarray:
+    if isinstance(reference, xr.DataArray) and set(reference.dims) == set(labels.coords):
+        reference = reference.sel(labels.coords).transpose(*labels.coords)
+    reference = np.asarray(reference)
+    if reference.shape != labels.shape or not np.isfinite(reference).all():
+        raise ValueError(
+            f"reference must be finite with shape {labels.shape}, not {reference.shape}."
+        )
+    return reference
+
+
+def _at_equal_cost(
+    draw: Callable[[int], xr.Dataset], costs: np.ndarray, sets: int, first: int, reference: Any
+) -> xr.Dataset:
+    """Draw until each of `costs` buys `sets` sets of samples, and return their errors."""
+    # The set size follows from the mean cost, which more samples change a little.
+    drawn, needed = 0, first
+    while drawn < needed:
+        run, drawn = draw(needed), needed
+        sizes = np.maximum(costs // float(run["cost"].mean()), 1).astype(int)
+        needed = sets * int(sizes.max())
+    samples, dims = run["x_samples"].values[run["cost"].notnull().values], run["x"].dims
+    variables = {
+        "metts": (dims, run["x"].values),
+        "error_m": (("eps_p", *dims), [rms_of_sets(samples, size, reference) for size in sizes]),
+        "samples": ("eps_p", sizes),
+        "sets": ("eps_p", drawn // sizes),
+        "cost_m": run["cost"].mean(),
+        "bond_m": run["bond_size"].mean(),
+    }
+    return xr.Dataset(variables)
+
+
+def _over(name: str, thresholds: list[float], rows: list[xr.Dataset]) -> xr.Dataset:
+    return xr.concat(rows, xr.DataArray(thresholds, dims=name, name=name))
+
+
+def _verdict(purified: xr.Dataset, sampled: xr.Dataset, reference: xr.DataArray) -> xr.Dataset:
+    """Set both methods side by side."""
+    both = sampled.transpose("eps_p", "eps_m", ...).assign(
+        reference=reference,
+        purification=purified["value"],
+        cost_p=purified["cost"],
+        bond_p=purified["bond"],
+    )
+    both["error_p"] = abs(both["purification"] - both["reference"])
+    both["best_eps_m"] = (both["error_m"] ** 2).mean(list(reference.dims)).idxmin("eps_m")
+    if (both["cost_m"] > both["cost_p"]).any():
+        warn(
+            "One METTS sample costs more than a purification here, so sets of one sample are "
+            "favoured."
+        )
+    return both
+
+
+def _attrs(settings: Settings, sampler: Sampler, chains: int) -> dict[str, Any]:
+    """Return the settings of both methods."""
+    attrs = settings.attrs(sampler.terms.scale)
+    del attrs["eps"]
+    steps = {"dt_p": attrs.pop("dt"), "dt_m": sampler.settings.largest_step(sampler.terms.scale)}
+    sampling = {"burn_in": sampler.burn_in, "chains": chains, "basis": sampler.bases.name}
+    return attrs | {"beta": sampler.beta} | steps | sampling
+
+
+def compare(
+    H: LocalHam1D,
+    beta: float,
+    observable: Any,
+    *,
+    eps_p: Any,
+    eps_m: Any,
+    sets: int = 8,
+    reference: Any = None,
+    dt_p: float | None = None,
+    dt_m: float | None = None,
+    burn_in: int = 10,
+    chains: int = 4,
+    basis: Any = "random",
+    seed: int | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    checkpoint: Any = None,
+    **evolution: Any,
+) -> xr.Dataset:
+    """Compare the errors of purifications and METTS at equal cost.
+
+    Each purification's cost buys N METTS samples. The METTS error is the root mean square, over
+    several sets of N consecutive samples, of each set's deviation from the reference.
+
+    Parameters
+    ----------
+    H, beta, observable
+        The model, the inverse temperature and any one observable.
+    eps_p, eps_m : float or sequence of float
+        The thresholds of the purifications and of METTS.
+    sets : int
+        The fewest sets behind each METTS error. They are cut from the chains laid end to end.
+    reference : array, optional
+        The exact values. By default a purification with the threshold 1e-14, then 1e-12 in real
+        time, or 100 times below `eps_p` if that is less. It shares the Trotter error of `dt_p`.
+    dt_p, dt_m : float, optional
+        The largest step of each method.
+    burn_in, chains, basis, seed, executor, workers, checkpoint
+        As for `metts`. The purifications run in this process.
+    **evolution
+        As for `purify`, for both methods.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``reference``. Over ``eps_p``: ``purification``, ``error_p``, ``cost_p``, the largest bond
+        ``bond_p``, and ``best_eps_m``. Over ``eps_m``: the mean of all samples ``metts``,
+        ``cost_m`` of one sample, and the mean central bond ``bond_m``. Over both: ``error_m``, the
+        set size ``samples``, and the number of ``sets``.
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> both = qth.compare(qth.xxz(8), 2, qth.Energy(), eps_p=1e-10, eps_m=[1e-6, 1e-8], seed=1)
+    >>> bool((both.error_p < both.error_m).all())
+    True
+    """
+    terms, beta, seed = terms_of(H), checks.beta(beta), check_seed(seed)
+    eps_p, eps_m = _thresholds("eps_p", eps_p), _thresholds("eps_m", eps_m)
+    sets, chains = checks.integer("sets", sets, 1), checks.integer("chains", chains, 1)
+    if "eps" in evolution:
+        raise TypeError("compare takes eps_p and eps_m, not eps.")
+    for_p, for_m = (evolution | ({} if dt is None else {"dt": dt}) for dt in (dt_p, dt_m))
+    sampler = replace(
+        prepare(terms, beta, basis, for_m), burn_in=checks.integer("burn_in", burn_in, 0)
+    )
+    check_executor(executor, workers)
+    settings = PURIFICATION.updated(**for_p)
+    measurement = bind(observable, terms, settings, pure=False)
+    labels = measurement.labels
+    if beta == 0 and not np.any(labels.coords.get("time", 0)):
+        raise ValueError(
+            "At beta=0 nothing is evolved, so there is no cost to compare. Raise beta."
+        )
+    reference = None if reference is None else _checked_reference(reference, labels)
+
+    attrs = _attrs(settings, sampler, chains)
+    identity = {"call": "compare", "Hamiltonian": terms.fingerprint, **attrs, "seed": seed}
+    identity |= {"observable": measurement.identity, "eps_p": eps_p, "eps_m": eps_m}
+
+    def cool(name: str, observable: Any, eps: float) -> xr.Dataset:
+        return _purified(terms, beta, observable, run.section(name), **for_p, eps=eps)
+
+    def draw(name: str, eps: float, samples: int) -> xr.Dataset:
+        chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
+        where = executor, workers, run.section(name)
+        return sample(chosen, {"x": observable}, samples, chains, identity["seed"], *where)[0]
+
+    with open_checkpoint(checkpoint, identity, new_seed) as run:
+        purified = _over(
+            "eps_p", eps_p, [cool(f"p{k}", observable, e) for k, e in enumerate(eps_p)]
+        )
+        if reference is None:
+            reference = cool("reference", *quasi_exact(observable, eps_p))["value"].values
+        budget = purified["cost"].values, sets, PILOT_DRAWS * chains
+        rows = [
+            _at_equal_cost(partial(draw, f"m{k}", eps), *budget, reference)
+            for k, eps in enumerate(eps_m)
+        ]
+    both = _verdict(purified, _over("eps_m", eps_m, rows), labels.wrap(reference, {}).drop_attrs())
+    return both.assign_attrs(
+        model_attrs("compare", terms) | attrs | labels.attrs | {"seed": identity["seed"]}
+    )

@@ -1,0 +1,215 @@
+"""The dynamic structure factor of a response function."""
+
+from collections.abc import Callable
+from math import isqrt
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..methods.sampling.statistics import summarise
+from ..support import checks
+from ..support.errors import warn
+
+# Each is a function of |t| over the last time.
+_WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "hann": lambda x: np.cos(np.pi * x / 2) ** 2,
+    "gaussian": lambda x: np.exp(-8 * x**2),
+    "parzen": lambda x: np.where(x < 0.5, 1 - 6 * x**2 * (1 - x), 2 * (1 - x) ** 3),
+    "none": np.ones_like,
+}
+_DIMS = {"time", "site"}
+_TRUSTED_PREDICTION = 10
+_JACKKNIFE_BLOCKS = 48
+
+
+def _select(response: Any, key: str | None) -> xr.DataArray:
+    """Find the response, with its METTS samples where there are any."""
+    if isinstance(response, xr.Dataset):
+        keys = [
+            str(name)
+            for name, v in response.items()
+            if "scheme" in v.attrs and "draw" not in v.dims
+        ]
+        if key not in keys and (key is not None or len(keys) != 1):
+            raise ValueError(f"key={key!r} does not pick one of this dataset's responses, {keys}.")
+        key = key or keys[0]
+        response = response.get(f"{key}_samples", response[key])
+    if not isinstance(response, xr.DataArray) or set(response.dims) not in (
+        _DIMS,
+        _DIMS | {"chain", "draw"},
+    ):
+        raise TypeError("structure_factor needs the result of a Response, over time and site.")
+    if "origin" not in response.attrs:
+        raise ValueError("The response has lost its attrs. Copy them back with assign_attrs.")
+    for dim in ("time", "site"):
+        response = response.drop_duplicates(dim).sortby(dim)
+        if "draw" in response.dims:  # a dataset pads for its other observables
+            response = response.dropna(dim, how="all")
+    return response.transpose(..., "time", "site")
+
+
+def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float]:
+    """Return the values at the times -T … T, and their spacing."""
+    times, values = response["time"].values, response.values
+    gaps = np.diff(times)
+    if len(times) < 3 or np.ptp(gaps) > 1e-6 * gaps[0] or np.abs(times).min() > 1e-6 * gaps[0]:
+        raise ValueError(
+            "The transform needs three or more evenly spaced times that include 0, such as "
+            f"numpy.linspace(0, 10, 51), but the times are {times}."
+        )
+    if abs(times[0] + times[-1]) < gaps[0] / 2:
+        return values, gaps.mean()
+    if times[0] < -gaps[0] / 2:
+        raise ValueError(
+            f"The times run from {times[0]:g} to {times[-1]:g}. Select 0 … T or -T … T."
+        )
+    if not response.attrs.get("time_reversal"):
+        raise ValueError(
+            "Negative times follow from positive ones only if H and the pair of operators are "
+            "real, and here they are not. Measure the Response at times from -T to T."
+        )
+    return np.concatenate([values[..., :0:-1, :].conj(), values], axis=-2), gaps.mean()
+
+
+def _extend(series: np.ndarray, length: int) -> np.ndarray:
+    """Continue a series as a sum of damped oscillations."""
+    rows = sliding_window_view(series, min(len(series) // 3, 40) + 1)
+    coefficients = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-6)[0]
+    poles = np.roots(np.r_[1, -coefficients[::-1]])
+    poles /= np.maximum(np.abs(poles), 1)  # a thermal correlation does not grow
+    modes = poles ** np.arange(length)[:, None]
+    amplitudes = np.linalg.lstsq(modes[: len(series)], series, rcond=1e-10)[0]
+    return np.r_[series, modes[len(series) :] @ amplitudes]
+
+
+def _predicted(signal: np.ndarray, steps: int) -> np.ndarray:
+    """Extend ``signal[time, q]`` to `steps` on either side of t = 0."""
+    middle = len(signal) // 2
+    if steps == middle:
+        return signal
+    past, future = (
+        np.apply_along_axis(_extend, 0, signal[middle::sign], steps + 1) for sign in (-1, 1)
+    )
+    return np.concatenate([past[:0:-1], future])
+
+
+def _weights(window: Any, times: np.ndarray) -> np.ndarray:
+    """Return the window times the trapezoidal rule."""
+    if callable(window):
+        shape = checks.reals("The window", np.vectorize(window, otypes=[float])(times))
+    elif str(window).lower() in _WINDOWS:
+        shape = _WINDOWS[str(window).lower()](np.abs(times) / times[-1])
+    else:
+        raise ValueError(
+            f"Unknown window {window!r}. Choose {', '.join(_WINDOWS)}, or a function of t."
+        )
+    shape[[0, -1]] /= 2
+    return shape * (times[1] - times[0])
+
+
+def _jackknife(samples: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Return the error of `transform` of the mean, leaving out long blocks of samples in turn."""
+    tau = np.median(summarise(samples).tau)
+    kept = samples[~np.isnan(samples).all(axis=(2, 3))]
+    count = min(_JACKKNIFE_BLOCKS, len(kept), max(isqrt(len(kept)), int(len(kept) / (10 * tau)), 2))
+    if count < 2:
+        return np.nan * np.abs(transform(kept[0]))
+    total = kept.sum(axis=0)
+    estimates = [
+        transform((total - block.sum(axis=0)) / (len(kept) - len(block)))
+        for block in np.array_split(kept, count)
+    ]
+    return np.sqrt((count - 1) * np.var(estimates, axis=0))
+
+
+def structure_factor(
+    response: xr.DataArray | xr.Dataset,
+    *,
+    key: str | None = None,
+    q: Any = None,
+    omega: Any = None,
+    window: str | Callable[[float], float] | None = "hann",
+    predict: float = 1.0,
+) -> xr.DataArray:
+    """Transform a response to ``S(q, ω) = ∫ dt w(t) exp(iωt) Σⱼ exp(-iq(j - origin)) ⟨xⱼ(t) y⟩``.
+
+    So ``∫ dω S(q, ω) / 2π`` is the static structure factor. For x = y† the result is the real part,
+    which averages the origin's row and column of the full double sum over sites.
+
+    Parameters
+    ----------
+    response : xarray.DataArray or xarray.Dataset
+        A `Response` at evenly spaced times from 0 to T if H and the operators are real, and
+        otherwise from -T to T. For METTS error bars, pass the whole result of `metts`.
+    key : str, optional
+        Which of a dataset's responses to use.
+    q, omega : sequence of float, optional
+        By default 2πk/L for k < L, and one period of ω, on which the sum rule is exact.
+    window : {"hann", "gaussian", "parzen", "none"} or function of t
+        The w(t). The Gaussian has the width T/4, which broadens each line by 4/T.
+    predict : float
+        First extend the data to this many times T, by linear prediction for each q.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over ``q`` and ``omega``. From METTS samples it has the standard error as coordinate
+        ``err``.
+    """
+    response = _select(response, key)
+    values, step = _both_signs(response)
+    missing = np.isnan(values)
+    if (missing.any(axis=(-2, -1)) & ~missing.all(axis=(-2, -1))).any() or missing.all():
+        raise ValueError("The response holds NaN. Select the times and sites that were measured.")
+    sites, attrs = response["site"].values, dict(response.attrs)
+    L = int(attrs.get("L", len(sites)))
+    if len(sites) < L:
+        warn(f"The response has {len(sites)} of {L} sites; the others count as zero in S(q, ω).")
+    known = values.shape[-2] // 2
+    if checks.real("predict", predict) < 1 or (predict > 1 and known < 8):
+        raise ValueError(
+            f"predict={predict!r} must be at least 1, and prediction needs nine or more times from "
+            f"0 on; there are {known + 1}."
+        )
+    if predict > _TRUSTED_PREDICTION:
+        warn(
+            f"Linear prediction to {predict:g} times the data invents structure that the data "
+            f"cannot support. Keep predict below {_TRUSTED_PREDICTION}, or evolve for longer."
+        )
+    steps = round(predict * known)
+    times = step * np.arange(-steps, steps + 1)
+    q = 2 * np.pi * np.arange(L) / L if q is None else checks.reals("q", q)
+    nyquist = np.pi / step
+    omega = (
+        nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
+        if omega is None
+        else checks.reals("omega", omega)
+    )
+    if np.abs(omega).max() > nyquist * (1 + 1e-9):
+        raise ValueError(
+            f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not "
+            f"{np.abs(omega).max():g}. Measure at closer times."
+        )
+    over_sites = np.exp(-1j * np.outer(sites - attrs["origin"], q))
+    over_times = _weights(window, times)[:, None] * np.exp(1j * np.outer(times, omega))
+
+    def transform(correlation: np.ndarray) -> np.ndarray:
+        spectrum = _predicted(correlation @ over_sites, steps).T @ over_times
+        return spectrum.real if attrs.get("adjoint_pair") else spectrum
+
+    sampled = values.ndim == 4
+    attrs |= {
+        "window": "function" if callable(window) else str(window).lower(),
+        "predict": float(predict),
+    }
+    mean = np.nanmean(values, axis=(0, 1)) if sampled else values
+    result = xr.DataArray(
+        transform(mean), {"q": q, "omega": omega}, ("q", "omega"), "structure_factor", attrs
+    )
+    return (
+        result.assign_coords(err=(result.dims, _jackknife(values, transform)))
+        if sampled
+        else result
+    )

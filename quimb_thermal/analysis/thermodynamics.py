@@ -1,0 +1,137 @@
+"""Thermodynamic functions at many temperatures, from one cooling."""
+
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from quimb.tensor import LocalHam1D
+
+from ..engine.mpo import squared, sum_of_terms
+from ..evolution.progress import Progress, warn_if_capped
+from ..evolution.settings import PURIFICATION
+from ..files.checkpoint import Section, open_checkpoint
+from ..files.container import Groups
+from ..files.encoding import decode_progress, encode_progress
+from ..methods.purification import log_z_of
+from ..models.sites import Operator
+from ..models.terms import Terms, digest, terms_of
+from ..observables.labels import model_attrs
+from ..support import checks
+from ..support.machine import one_blas_thread, progress_bar
+from .susceptibility import Cooling, cooling_for, mean
+
+# Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
+_SETTINGS = replace(PURIFICATION, eps=1e-14)
+_NAMES = ("log_z", "free_energy", "energy", "entropy", "heat_capacity", "susceptibility")
+_TRUNCATION = ("max_bond", "discarded_weight")
+
+
+def _row(psi: Progress, terms: Terms, susceptibility: float) -> list[float]:
+    """Return the values of `_NAMES` and of `_TRUNCATION` at one temperature."""
+    beta, log_z = 2 * psi.t, log_z_of(psi, terms)
+    energy = mean(sum_of_terms(terms), psi.state)
+    variance = mean(squared(sum_of_terms(terms, energy)), psi.state)
+    free_energy, entropy = -log_z / beta if beta else -inf, log_z + beta * energy
+    values = [log_z, free_energy, energy, entropy, beta**2 * variance, susceptibility]
+    return [*values, psi.state.bond_sizes().max(), psi.discarded_weight]
+
+
+def _tabulate(
+    betas: np.ndarray, cooling: Cooling, section: Section, progbar: bool | None
+) -> np.ndarray:
+    """Return a row for each of the ascending `betas`, going on from what `section` holds."""
+    saved = section.saved()
+    rows = saved.pop("table")["rows"].values.tolist() if saved else []
+    if saved:
+        cooling.restore({name: decode_progress(group) for name, group in saved.items()})
+
+    def snapshot() -> Groups:
+        table = np.reshape(rows, (-1, len(_NAMES) + len(_TRUNCATION)))
+        states = {name: encode_progress(state) for name, state in cooling.states().items()}
+        return states | {"table": xr.Dataset({"rows": (("beta", "column"), table)})}
+
+    with (
+        one_blas_thread(),
+        progress_bar(progbar, betas[-1], "cooling") as bar,
+        section.keeping(snapshot) as heartbeat,
+    ):
+        for beta in betas[len(rows) :].tolist():
+            psi, susceptibility = cooling.at(beta / 2, heartbeat)
+            rows.append(_row(psi, cooling.terms, susceptibility))
+            bar.update(beta - bar.n)
+    return np.array(rows)
+
+
+def thermodynamics(
+    H: LocalHam1D,
+    betas: Any,
+    *,
+    per_site: bool = False,
+    operator: Operator | None = None,
+    checkpoint: Any = None,
+    **evolution: Any,
+) -> xr.Dataset:
+    """Compute the thermodynamic functions at each of `betas`, from one cooling of a purification.
+
+    Parameters
+    ----------
+    H : quimb.tensor.LocalHam1D
+        An open chain with nearest-neighbour terms.
+    betas : sequence of float
+        Inverse temperatures in any order. At 0 the free energy is -inf.
+    per_site : bool
+        Divide every quantity by L.
+    operator : str or array, optional
+        The m of the susceptibility ``d⟨M⟩/dh`` under ``H - hM``, with ``M = Σ mᵢ``. By default Sz,
+        or n for bosons and fermions. If M does not commute with H, its Kubo integral takes several
+        times as long as the cooling.
+    checkpoint, **evolution
+        As for `purify`, but `eps` defaults to 1e-14.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``log_z``, ``free_energy``, ``energy``, ``entropy``, ``heat_capacity`` (β² times the
+        variance of H) and ``susceptibility`` over ``beta``, which has the second coordinate
+        ``temperature``.
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> table = qth.thermodynamics(qth.xxz(10), [0, 1], per_site=True)
+    >>> table.entropy.values.round(4)
+    array([0.6931, 0.5996])
+    """
+    terms, settings = terms_of(H), _SETTINGS.updated(**evolution)
+    betas = checks.reals("betas", betas)
+    checks.beta(float(betas.min()))
+    settings.check_step(betas.max() / 2, terms.scale)
+    if operator is None:
+        operator = "Sz" if terms.sites.each[0].kind == "spin" else "n"
+    cooling = cooling_for(operator, terms, replace(settings, progbar=False))
+    distinct, position = np.unique(betas, return_inverse=True)
+    identity = {"call": "thermodynamics", "Hamiltonian": terms.fingerprint}
+    identity |= {"betas": digest(distinct), "operator": cooling.fingerprint}
+    with open_checkpoint(checkpoint, identity | settings.attrs(terms.scale)) as section:
+        *columns, bonds, discarded = _tabulate(distinct, cooling, section, settings.progbar).T
+    ends = cooling.states()
+    worst = max(ends.values(), key=lambda end: end.capped_weight)
+    warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
+
+    temperature = np.divide(1, distinct, out=np.full_like(distinct, inf), where=distinct > 0)
+    along = {"beta": distinct, "temperature": temperature}
+    along |= zip(_TRUNCATION, (bonds.astype(int), discarded), strict=True)
+    variables = {
+        name: ("beta", column / (terms.L if per_site else 1))
+        for name, column in zip(_NAMES, columns, strict=True)
+    }
+    attrs = model_attrs("purification", terms) | settings.attrs(terms.scale)
+    attrs |= {
+        "per_site": int(per_site),
+        "operator": operator if isinstance(operator, str) else "array",
+        "cost": ends["state"].cost,
+    }
+    coords = {name: ("beta", values) for name, values in along.items()}
+    return xr.Dataset(variables, coords, attrs).isel(beta=position)

@@ -1,0 +1,1 @@
+"""Pointers, vector arithmetic, LAPACK and compilation: what the kernels are written in."""

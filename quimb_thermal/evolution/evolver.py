@@ -1,0 +1,124 @@
+"""The one interface for "take this state to that time, resumably"."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any, NamedTuple, Self
+
+from ..engine.chain import Chain
+from ..models.terms import Terms
+from ..support.errors import OutOfMemory
+from ..support.interruption import poll
+from ..support.machine import free_memory, one_blas_thread, progress_bar
+from .progress import Progress
+from .settings import Settings
+
+# Smaller evolutions are not worth asking the system about.
+_WATCHED_BYTES = 2**24
+
+
+class Stage(NamedTuple):
+    """A point on the way at which a run can be saved, and the end of its last whole step."""
+
+    progress: Progress
+    time: float
+    ends_step: bool
+
+
+def check_memory(held: int, need: int, settings: Settings) -> None:
+    """Raise MemoryError unless `need` bytes can be had on top of those `held`."""
+    if settings.max_memory and held + need > settings.max_memory:
+        raise MemoryError(
+            f"the next sweep may need {(held + need) / 2**20:.3g} MiB, and max_memory "
+            f"allows {settings.max_memory / 2**20:.3g} MiB"
+        )
+    if need > _WATCHED_BYTES and need > (free := free_memory()):
+        raise MemoryError(
+            f"the next sweep may need {need / 2**20:.0f} MiB, and {free / 2**20:.0f} MiB are free"
+        )
+
+
+class Evolver(ABC):
+    """The clock and the totals of one evolving state. An integrator supplies `stages`.
+
+    Attributes
+    ----------
+    settled : Progress
+        The state at the last time that was reached.
+    latest : Progress
+        The same, or a point on the way to the next time. It is what a checkpoint keeps.
+    """
+
+    @classmethod
+    def resume(
+        cls,
+        start: Progress,
+        terms: Terms,
+        settings: Settings,
+        imag: bool = False,
+        both_legs: bool = False,
+    ) -> Self:
+        """Take over a state, which may be another evolver's `latest`.
+
+        With `both_legs` the ancillas evolve too, so that ρ becomes U ρ U†.
+        """
+        self = cls.__new__(cls)
+        Evolver.__init__(self, start, terms, settings, imag, both_legs)
+        return self
+
+    def __init__(
+        self, start: Progress, terms: Terms, settings: Settings, imag: bool, both_legs: bool
+    ) -> None:
+        self.settled = self.latest = start
+        self.terms, self.settings, self.imag, self.both_legs = terms, settings, imag, both_legs
+
+    @abstractmethod
+    def stages(
+        self, start: Progress, t: float, terms: Terms, settings: Settings
+    ) -> Iterator[Stage]:
+        """Evolve from `start` to the time `t`, yielding several times a second if possible."""
+
+    def advance(
+        self, t: float, terms: Terms | None = None, settings: Settings | None = None
+    ) -> Progress:
+        """Go to the time `t`, from wherever an interrupted call to the same time stopped.
+
+        `terms` and `settings` replace the evolver's own on this way.
+        """
+        if t != self.latest.t:
+            terms, settings = terms or self.terms, settings or self.settings
+            self.follow(self.stages(self.ready(terms), t, terms, settings), t, settings)
+        return self.settled
+
+    def ready(self, terms: Terms) -> Progress:
+        """Return `latest`, in charge blocks that `terms` conserve."""
+        start = self.latest
+        if start.layer or not isinstance(start.state, Chain):
+            return start
+        return start._replace(state=start.state.conforming(terms))
+
+    def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> None:
+        """Run `stages` to their end at the time `t`, with the hooks that `settings` ask for."""
+        begun = time = self.latest.t
+        shown = settings.progbar is not False
+        label = "imaginary time" if self.imag else "real time"
+        bar: Any = progress_bar(settings.progbar, abs(t - begun), label) if shown else nullcontext()
+        try:
+            with bar, one_blas_thread():
+                for self.latest, time, ends_step in stages:
+                    state, _, _, discarded, cost, *_ = self.latest
+                    if shown:
+                        bar.set_postfix_str(f"D={state.bond_sizes().max()}", refresh=False)
+                        bar.update(min(abs(time - begun), abs(t - begun)) - bar.n)
+                    poll()
+                    if settings.heartbeat:
+                        settings.heartbeat()
+                    if settings.on_step and ends_step:
+                        settings.on_step(time, state.bond_sizes(), discarded, cost)
+        except MemoryError as error:
+            raise OutOfMemory(
+                f"Stopped at time {time:.4g}, with bond dimension "
+                f"{self.latest.state.bond_sizes().max()}, before the memory runs out: {error}. "
+                "Raise eps, set max_bond, stop at an earlier time, or for a response use scheme C."
+            ) from None
+        self.settled = self.latest = self.latest._replace(t=t, layer=0)

@@ -1,0 +1,14 @@
+"""Choose the integrator for a Hamiltonian."""
+
+from ..models.terms import Terms
+from .evolver import Evolver
+from .progress import Progress
+from .settings import Settings
+from .tebd import TEBD
+
+
+def evolver(
+    start: Progress, terms: Terms, settings: Settings, imag: bool = False, both_legs: bool = False
+) -> Evolver:
+    """Return an evolver that goes on from `start`; see `Evolver.resume`."""
+    return TEBD.resume(start, terms, settings, imag, both_legs)

@@ -1,0 +1,62 @@
+"""Take a state through the layers of a Trotter schedule, and keep its totals."""
+
+from collections.abc import Iterator
+from functools import reduce
+from math import isfinite
+from operator import add
+
+import numpy as np
+
+from .evolver import Stage, check_memory
+from .progress import Progress
+from .settings import Settings
+from .trotter import Schedule
+
+_LAYERS_AT_ONCE = 1000
+
+
+def _added(total: float, terms: np.ndarray) -> float:
+    """Add one term after the other, so that rounding does not depend on how they are grouped."""
+    return reduce(add, terms.tolist(), total)
+
+
+def run_schedule(
+    progress: Progress, schedule: Schedule, step: float, settings: Settings, both_legs: bool
+) -> Iterator[Stage]:
+    """Run the layers that remain.
+
+    `step` is what each step adds to the clock. Where a run is cut into stages changes no digit.
+    """
+    per_step, scratch = schedule.per_step, None
+    while progress.layer < schedule.length:
+        start, state = progress.layer, progress.state
+        stepwise = settings.on_step or settings.max_memory
+        stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
+        layers = schedule.layers(start, stop)
+        # A sweep writes a second state, which may have grown, and needs scratch space of its own.
+        need = 3 * state.nbytes + (0 if scratch is None else 2 * scratch.nbytes)
+        check_memory(state.nbytes, need, settings)
+        state, (records, sizes, scratch) = state.sweep(
+            schedule.gates, layers, settings.eps, settings.max_bond, both_legs, scratch
+        )
+        position = np.arange(start, start + len(records))
+        ends_step = (position % per_step == 0) & (position > 0) & (position < schedule.length - 1)
+        log_norms = records["log_norm"] + schedule.gates.log_factor[layers[: len(records)]]
+        costs = ends_step * abs(step) * settings.cost_model(sizes).sum(axis=1)
+        capped_from = progress.capped_from
+        if not progress.capped_weight and records["capped"].any():
+            capped_from = progress.t + (position[records["capped"] > 0][0] // per_step) * step
+        progress = Progress(
+            state,
+            progress.t,
+            _added(progress.log_norm, log_norms),
+            _added(progress.discarded_weight, records["discarded"]),
+            _added(progress.cost, costs),
+            _added(progress.capped_weight, records["capped"]),
+            capped_from,
+            start + len(records),
+        )
+        if not isfinite(progress.log_norm):
+            raise FloatingPointError(f"The state vanished in a step of {abs(step):g}. Lower dt.")
+        time = progress.t + (progress.layer - 1) // per_step * step
+        yield Stage(progress, time, bool(ends_step[-1]))

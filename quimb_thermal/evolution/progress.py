@@ -1,0 +1,36 @@
+"""A state on its way through time, with its running totals."""
+
+from math import nan
+from typing import Any, NamedTuple
+
+from ..support.errors import warn
+
+
+class Progress(NamedTuple):
+    """A state and its totals. Within an evolution, `t` is still the time at which that began."""
+
+    state: Any
+    t: float = 0.0
+    log_norm: float = 0.0
+    discarded_weight: float = 0.0
+    cost: float = 0.0
+    capped_weight: float = 0.0
+    capped_from: float = nan
+    layer: int = 0
+
+
+class Cap(NamedTuple):
+    """The weight that `max_bond` took, and the time from which it binds."""
+
+    weight: float = 0.0
+    since: float = nan
+
+
+def warn_if_capped(max_bond: int | None, weight: float, since: float, clock: str) -> None:
+    """Say what `max_bond` cost, if anything."""
+    if weight > 0:
+        warn(
+            f"max_bond={max_bond} binds from {clock}={since:.4g} on, and has cost a weight of "
+            f"{weight:.2e} beyond what eps discards. Raise max_bond, or check that this is small "
+            "enough."
+        )

@@ -1,0 +1,80 @@
+"""Which gates act, and in which order.
+
+A step is a sequence of second-order stages, each half an even layer, an odd layer and half an even
+layer. Neighbouring half layers are merged, also between steps.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..engine.chain import Gates
+from ..models.terms import Terms
+
+_U = 1 / (4 - 4 ** (1 / 3))
+STAGES = {2: (1.0,), 4: (_U, _U, 1 - 4 * _U, _U, _U)}  # Suzuki, Phys. Lett. A 146, 319 (1990)
+
+
+def exponentiate(terms: Terms, step: complex, layers: tuple[tuple[int, float], ...]) -> Gates:
+    """Build ``exp(-step · weight · h)`` on the bonds of each (parity, weight) in `layers`."""
+    energies, vectors = terms.spectra
+    # Without the middle of its spectrum no gate overflows. Real time keeps it, as a phase.
+    middle = (energies[:, 0] + energies[:, -1]) / 2
+    weights = np.array([weight for _, weight in layers])[:, None, None]
+    exponents = -weights * (step * energies - step.real * middle[:, None])
+    if exponents.real.max() > 100:
+        raise ValueError(
+            f"A step of {abs(step):g} is far too long for terms whose energies span "
+            f"{np.ptp(energies, axis=1).max():g}. Lower dt, or leave it at its default."
+        )
+    matrices = (vectors * np.exp(exponents)[:, :, None, :]) @ vectors.conj().swapaxes(1, 2)
+    matrices *= terms.connected  # exact zeros are what conserves the charges
+    which = np.full((len(layers) + 1, terms.L - 1), -1)
+    log_factor = np.zeros(len(layers) + 1)
+    for kind, (parity, weight) in enumerate(layers):
+        which[kind, parity::2] = kind * len(energies) + terms.index[parity::2]
+        log_factor[kind] = -weight * step.real * middle[terms.index[parity::2]].sum()
+    return Gates(matrices.reshape(-1, *vectors.shape[1:]), which, log_factor)
+
+
+@lru_cache(maxsize=2)
+def _pattern(order: int) -> tuple[tuple[tuple[int, float], ...], np.ndarray]:
+    """Return the kinds of layer, the closing half layer first, and their sequence in one step."""
+    stages = STAGES[order]
+    period = []
+    for k, weight in enumerate(stages):
+        period += [(0, (stages[k - 1] + weight) / 2), (1, weight)]
+    kinds = tuple(dict.fromkeys([(0, stages[0] / 2), *period]))
+    return kinds, np.array([kinds.index(layer) for layer in period])
+
+
+@lru_cache(maxsize=8)
+def _gates(terms: Terms, step: complex, order: int, real: bool) -> Gates:
+    return exponentiate(terms, step.real if real else step, _pattern(order)[0])
+
+
+class Schedule:
+    """The layers of ``exp(-steps · step · H)``, and one without gates that restores the gauge."""
+
+    def __init__(self, terms: Terms, step: complex, steps: int, order: int) -> None:
+        self.gates = _gates(terms, complex(step), order, step.imag == 0)
+        self._period = _pattern(order)[1]
+        self.per_step = len(self._period)
+        self.length = steps * self.per_step + 2
+
+    def layers(self, start: int, stop: int) -> np.ndarray:
+        """Return the kinds of the layers from `start` to `stop`."""
+        position = np.arange(start, min(stop, self.length))
+        kinds = self._period[position % self.per_step]
+        kinds[(position == 0) | (position == self.length - 2)] = 0
+        kinds[position == self.length - 1] = len(self.gates.which) - 1
+        return kinds
+
+
+class OneLayer(Schedule):
+    """``exp(-step · h)`` on the bonds of one parity."""
+
+    def __init__(self, terms: Terms, step: complex, parity: int) -> None:
+        self.gates = exponentiate(terms, step, ((parity, 1.0),))
+        self._period = np.zeros(1, np.int64)
+        self.per_step, self.length = 1, 2

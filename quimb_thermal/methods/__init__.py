@@ -1,0 +1,1 @@
+"""The two methods: purifications, and METTS in `sampling`."""

@@ -1,0 +1,283 @@
+"""Thermal states as matrix product purifications."""
+
+import json
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from quimb.tensor import LocalHam1D, MatrixProductOperator, MatrixProductState
+
+from ..engine.chain import Chain
+from ..evolution.cost import CostModel
+from ..evolution.integrators import evolver
+from ..evolution.progress import Progress, warn_if_capped
+from ..evolution.settings import PURIFICATION, Settings
+from ..files.checkpoint import open_checkpoint
+from ..files.container import Groups
+from ..files.encoding import (
+    decode_progress,
+    decode_reading,
+    decode_terms,
+    encode_progress,
+    encode_reading,
+    encode_terms,
+)
+from ..files.storage import Storable
+from ..models import networks
+from ..models.terms import Terms, terms_of
+from ..observables.labels import model_attrs
+from ..observables.measurement import Measurement, bind
+from ..observables.reading import Reading
+from ..observables.timeline import Timeline
+from ..support import checks
+from ..support.errors import OutOfMemory
+from ..support.machine import one_blas_thread
+
+
+def infinite_temperature(terms: Terms) -> Progress:
+    """Return the start of every cooling: each site maximally entangled with its ancilla."""
+    return Progress(Chain.identity(terms.charges))
+
+
+def log_z_of(psi: Progress, terms: Terms) -> float:
+    """Return ``ln Z = ln Tr exp(-βH)``, from the norm that cooling has taken out."""
+    return terms.sites.log_dimension + 2 * psi.log_norm
+
+
+class Purification(Storable):
+    """The thermal state ``exp(-βH/2) / √Z``, as `purify` and `load` return it. It never changes.
+
+    Attributes
+    ----------
+    beta : float
+        The inverse temperature.
+    log_z : float
+        ln of the partition function of the whole chain.
+    cost : float
+        The cost model's integral over the cooling.
+    discarded_weight : float
+        The sum of all Schmidt weights dropped while cooling.
+    attrs : dict
+        The model and the settings.
+    """
+
+    kind = "purification"
+
+    def __init__(self, terms: Terms, settings: Settings, progress: Progress) -> None:
+        self._terms, self._settings, self._progress = terms, settings, progress
+
+    @property
+    def beta(self) -> float:
+        """The inverse temperature."""
+        return 2 * self._progress.t
+
+    @property
+    def log_z(self) -> float:
+        """ln of the partition function of the whole chain."""
+        return log_z_of(self._progress, self._terms)
+
+    @property
+    def cost(self) -> float:
+        """The cost model's integral over the cooling."""
+        return self._progress.cost
+
+    @property
+    def discarded_weight(self) -> float:
+        """The sum of all Schmidt weights dropped while cooling."""
+        return self._progress.discarded_weight
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The model and the settings."""
+        settings = self._settings.attrs(self._terms.scale)
+        return model_attrs("purification", self._terms) | {"beta": self.beta} | settings
+
+    def bond_sizes(self) -> np.ndarray:
+        """Return the L - 1 bond dimensions, between one site with its ancilla and the next."""
+        return self._progress.state.bond_sizes()
+
+    def _identity(self, call: str, settings: Settings) -> dict[str, Any]:
+        terms = self._terms
+        return {"call": call, "Hamiltonian": terms.fingerprint, **settings.attrs(terms.scale)}
+
+    def cool(self, beta: float, *, checkpoint: Any = None, **evolution: Any) -> "Purification":
+        """Continue to a lower temperature.
+
+        Parameters
+        ----------
+        beta : float
+            The new inverse temperature, no smaller than the present one.
+        checkpoint, **evolution
+            As for `purify`. Settings not given stay as they were.
+
+        Returns
+        -------
+        Purification
+            A new state.
+        """
+        beta, terms = checks.beta(beta), self._terms
+        if beta < self.beta:
+            raise ValueError(
+                f"Cannot cool from beta={self.beta:g} to {beta:g}. Call purify for a smaller beta."
+            )
+        settings, span = self._settings.updated(**evolution), (beta - self.beta) / 2
+        settings.check_step(span, terms.scale)
+        identity = self._identity("purify", settings) | {
+            "beta": beta,
+            "initial state": self._origin(),
+        }
+        with open_checkpoint(checkpoint, identity) as section:
+            saved = section.saved()
+            start = decode_progress(saved["state"]) if saved else self._progress
+            cooling = evolver(start, terms, settings, imag=True)
+            with section.keeping(lambda: {"state": encode_progress(cooling.latest)}) as heartbeat:
+                end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
+        lost = end.capped_weight - self._progress.capped_weight
+        warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
+        return Purification(terms, settings, end)
+
+    def _origin(self) -> str:
+        """Tell states apart, but not by rounding, which varies between machines."""
+        return f"beta={self.beta!r}, ln Z={self.log_z:.11g}, cost={self.cost:.3g}"
+
+    def measure(self, observable: Any, *, checkpoint: Any = None, **evolution: Any) -> xr.DataArray:
+        """Measure an observable, leaving the state as it was.
+
+        Parameters
+        ----------
+        observable : Energy, Local, Correlator, Product, Response, Driven or quimb MPO
+            What to measure.
+        checkpoint, **evolution
+            As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings not
+            given are those of the state.
+
+        Returns
+        -------
+        xarray.DataArray
+            A real-time result has the coordinates ``cost``, ``max_bond`` and ``discarded_weight``
+            along its times.
+
+        Raises
+        ------
+        OutOfMemory
+            If the bonds grow too large. Its ``partial`` holds the times reached.
+        """
+        settings = self._settings.updated(**evolution)
+        measurement = bind(observable, self._terms, settings, pure=False)
+        method, state = measurement.method, self._progress.state
+        if not isinstance(method, Timeline):
+            with one_blas_thread():
+                return measurement.labels.wrap(method(state), self.attrs)
+        identity = self._identity("measure", settings) | {"beta": self.beta}
+        identity |= {"observable": measurement.identity, "thermal state": self._origin()}
+        with open_checkpoint(checkpoint, identity) as section:
+            reading = decode_reading(section.saved()) if section.saved() else method.blank()
+            with section.keeping(lambda: encode_reading(reading)) as heartbeat:
+                try:
+                    method.fill(state, reading, heartbeat, settings.progbar)
+                except OutOfMemory as error:
+                    error.partial = self._label(measurement, reading, settings)
+                    error.args = (f"{error} The values so far are in this error's `partial`.",)
+                    raise
+        warn_if_capped(settings.max_bond, *reading.capped, "t")
+        return self._label(measurement, reading, settings)
+
+    def _label(
+        self, measurement: Measurement, reading: Reading, settings: Settings
+    ) -> xr.DataArray:
+        attrs = (
+            self.attrs
+            | measurement.attrs
+            | {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
+        )
+        attrs |= {"thermal_cost": self.cost, "real_cost": reading.cost}
+        by_time = {name: ("time", values) for name, values in reading.by_time().items()}
+        return measurement.labels.wrap(reading.values, attrs).assign_coords(by_time)
+
+    def to_mps(self) -> MatrixProductState:
+        """Return a normalised quimb MPS, in which site 2i is physical and 2i + 1 its ancilla."""
+        arrays = []
+        for array in self._progress.state.arrays():
+            left, d, _, right = array.shape
+            if left <= right:
+                arrays += [np.eye(left * d).reshape(left, d, -1), array.reshape(-1, d, right)]
+            else:
+                arrays += [array.reshape(left, d, -1), np.eye(d * right).reshape(-1, d, right)]
+        return networks.to_mps(arrays)
+
+    def to_mpo(self) -> MatrixProductOperator:
+        """Return ``exp(-βH/2) / √Z`` as a quimb MPO."""
+        return networks.to_mpo(self._progress.state.arrays())
+
+    def to_groups(self) -> Groups:
+        """Return what `save` writes."""
+        chosen = {key: getattr(self._settings, key) for key in ("eps", "dt", "order", "max_bond")}
+        attrs = self.attrs | {"log_z": self.log_z, "settings": json.dumps(chosen)}
+        return {
+            "": xr.Dataset(attrs=attrs),
+            "state": encode_progress(self._progress),
+            "hamiltonian": encode_terms(self._terms),
+        }
+
+    @classmethod
+    def from_groups(cls, groups: Groups) -> Self:
+        """Undo `to_groups`."""
+        attrs = groups[""].attrs
+        cost_model = CostModel(float(attrs["cost_a"]), float(attrs["cost_b"]))
+        settings = PURIFICATION.updated(**json.loads(attrs["settings"]), cost_model=cost_model)
+        return cls(decode_terms(groups["hamiltonian"]), settings, decode_progress(groups["state"]))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Purification of {self._terms.description} at beta={self.beta:g}: "
+            f"ln Z={self.log_z:.8g}, max bond {self.bond_sizes().max()}, "
+            f"eps={self._settings.eps:g}, discarded weight {self.discarded_weight:.1e}>"
+        )
+
+
+def purify(H: LocalHam1D, beta: float, *, checkpoint: Any = None, **evolution: Any) -> Purification:
+    """Cool a purification from infinite temperature to `beta`.
+
+    The arithmetic is real if `H` is, and block-sparse in the U(1) charges that it conserves.
+
+    Parameters
+    ----------
+    H : quimb.tensor.LocalHam1D
+        An open chain with nearest-neighbour terms.
+    beta : float
+        The inverse temperature of ``exp(-beta H)``.
+    checkpoint : path, optional
+        A file that keeps the progress. The same call again goes on from it.
+    eps : float
+        Drop each normalised Schmidt weight below this, after every gate. Default 1e-12.
+    dt : float
+        The largest step. The default follows the size of the terms: 0.125 for the Heisenberg chain.
+    order : {4, 2}
+        The order of the Trotter decomposition.
+    max_bond : int
+        A cap on the bond dimension, which warns when it binds.
+    on_step : callable
+        Called as ``on_step(time, bond_sizes, discarded_weight, cost)`` after each step. Imaginary
+        time runs to ``beta / 2``.
+    progbar : bool
+        By default a bar appears on long work, in a terminal or a notebook.
+    cost_model : CostModel
+        What `cost` integrates.
+    max_memory : float
+        The bytes that one evolving state may take. The free memory is a limit in any case.
+
+    Returns
+    -------
+    Purification
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> state = qth.purify(qth.xxz(8, delta=0), beta=4)
+    >>> round(float(state.measure(qth.Energy())), 4)
+    -2.0334
+    """
+    terms = terms_of(H)
+    hot = Purification(terms, PURIFICATION, infinite_temperature(terms))
+    return hot.cool(beta, checkpoint=checkpoint, **evolution)

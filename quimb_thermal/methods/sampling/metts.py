@@ -1,0 +1,214 @@
+"""Thermal averages by sampling minimally entangled typical thermal states."""
+
+import logging
+import secrets
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+from quimb.tensor import LocalHam1D, MatrixProductState
+
+from ...evolution.progress import warn_if_capped
+from ...evolution.settings import METTS
+from ...files.checkpoint import open_checkpoint
+from ...models import networks
+from ...models.terms import terms_of
+from ...observables.labels import model_attrs
+from ...observables.measurement import bind
+from ...support import checks
+from ...support.errors import OutOfMemory, warn
+from .bases import bases_of, is_trapped
+from .markov import Position, Sampler
+from .results import check_keys, dataset, stack, warn_of_caps
+from .runner import Record, check_executor, run_chains
+from .statistics import Doubt
+
+
+def new_seed() -> int:
+    """Draw a seed that a file can hold as an integer."""
+    return secrets.randbits(63)
+
+
+def check_seed(seed: Any) -> int | None:
+    """Accept a seed, or None."""
+    if seed is not None and checks.integer("seed", seed, 0) >= 2**63:
+        raise ValueError(f"seed must be below 2**63, not {seed}.")
+    return None if seed is None else int(seed)
+
+
+def prepare(H: LocalHam1D, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampler:
+    """Check what defines the Markov chain, apart from its seed."""
+    terms, beta, settings = terms_of(H), checks.beta(beta), METTS.updated(**evolution)
+    settings.check_step(beta / 2, terms.scale)
+    bases = bases_of(basis, terms.d)
+    if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
+        bases, terms
+    ):
+        warn(
+            f"With basis {bases.name!r} each Markov chain is stuck in one symmetry sector, because "
+            "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error "
+            "bars will be wrong. Use basis='random' or 'xz'."
+        )
+    return Sampler(terms, beta, settings, bases, 0)
+
+
+def sample(
+    sampler: Sampler,
+    observables: Mapping[str, Any],
+    samples: int,
+    chains: int,
+    seed: int | None,
+    executor: Any = None,
+    workers: int | None = None,
+    checkpoint: Any = None,
+) -> tuple[xr.Dataset, list[Doubt]]:
+    """Do the work of `metts`, but return its doubts about the error bars in place of warning."""
+    terms, settings = sampler.terms, sampler.settings
+    pool = check_executor(executor, workers)
+    check_keys(list(observables))
+    measurements = {key: bind(o, terms, settings, pure=True) for key, o in observables.items()}
+    attrs = {"beta": sampler.beta, **settings.attrs(terms.scale)}
+    attrs |= {"basis": sampler.bases.name, "burn_in": sampler.burn_in, "chains": chains}
+    identity = {"call": "metts", "Hamiltonian": terms.fingerprint, **attrs, "seed": seed}
+    identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
+    draws = [len(range(chain, samples, chains)) for chain in range(min(chains, samples))]
+    with open_checkpoint(checkpoint, identity, new_seed) as section:
+        sampler = replace(sampler, seed=identity["seed"], measurements=tuple(measurements.values()))
+        attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
+        record = Record.decode(section.saved())
+        with section.keeping(record.encode) as heartbeat:
+            try:
+                run_chains(
+                    sampler, record, [sampler.burn_in + n for n in draws], pool, workers, heartbeat
+                )
+            except OutOfMemory as error:
+                if columns := stack(record, draws):
+                    error.partial = dataset(columns, measurements, attrs)[0]
+                error.args = (f"{error} The values so far, if any, are in this error's `partial`.",)
+                raise
+    columns = stack(record, draws)
+    warn_of_caps(columns, settings.max_bond)
+    return dataset(columns, measurements, attrs)
+
+
+def metts(
+    H: LocalHam1D,
+    beta: float,
+    observables: Mapping[str, Any],
+    *,
+    samples: int,
+    burn_in: int = 10,
+    chains: int = 4,
+    basis: Any = "random",
+    seed: int | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    checkpoint: Any = None,
+    **evolution: Any,
+) -> xr.Dataset:
+    """Estimate thermal averages from independent Markov chains of METTS.
+
+    Parameters
+    ----------
+    H : quimb.tensor.LocalHam1D
+        An open chain with nearest-neighbour terms.
+    beta : float
+        The inverse temperature of ``exp(-beta H)``.
+    observables : dict
+        A name for each observable.
+    samples : int
+        The samples kept, over all chains together.
+    burn_in : int
+        The samples that each chain discards first.
+    chains : int
+        The number of chains, which is also the most workers that can be busy.
+    basis : {"random", "z", "xz"}, array or list of arrays
+        Where each site is collapsed: in a new random basis every time, in the standard basis, in
+        that of Sx and the standard one by turns, or in the columns of your unitaries by turns.
+    seed : int, optional
+        The same seed gives the same samples, for any number of workers.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the chains run; by default on local threads.
+    workers : int, optional
+        The number of local threads; by default one for each core.
+    checkpoint : path, optional
+        A file that keeps the samples. The same call again goes on from it, also to more `samples`.
+    **evolution
+        As for `purify`, with the defaults ``eps=1e-10`` and, for the Heisenberg chain, ``dt=0.05``.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each key: the mean ``key``, its standard error ``key_err``, the autocorrelation time
+        ``key_tau`` (1 for independent samples) and ``key_samples``. For each sample: ``cost``, the
+        central ``bond_size`` and ``discarded_weight``. The error is statistical only.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the chains disagree, are stuck or are too short, or if `max_bond` binds.
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> run = qth.metts(qth.xxz(8, delta=0), 4, {"E": qth.Energy()}, samples=200, seed=1)
+    >>> bool(abs(run.E + 2.03337) < 3 * run.E_err)
+    True
+    """
+    if not isinstance(observables, Mapping):
+        raise TypeError(
+            f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
+        )
+    samples, chains = checks.integer("samples", samples, 1), checks.integer("chains", chains, 1)
+    sampler = replace(
+        prepare(H, beta, basis, evolution), burn_in=checks.integer("burn_in", burn_in, 0)
+    )
+    if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
+        logging.getLogger("quimb_thermal").warning(
+            "Only %d of the cluster's %d threads have a chain to run; raise chains= to use them "
+            "all.",
+            chains,
+            threads,
+        )
+    result, doubts = sample(
+        sampler, observables, samples, chains, check_seed(seed), executor, workers, checkpoint
+    )
+    for doubt in doubts:
+        warn(doubt.message)
+    return result
+
+
+def typical_states(
+    H: LocalHam1D, beta: float, *, basis: Any = "random", seed: int | None = None, **evolution: Any
+) -> Iterator[MatrixProductState]:
+    """Iterate endlessly over the METTS of one Markov chain, with no burn-in.
+
+    Parameters
+    ----------
+    H, beta, basis, seed, **evolution
+        As for `metts`, whose first chain this is.
+
+    Returns
+    -------
+    iterator of quimb.tensor.MatrixProductState
+        Normalised states.
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> next(qth.typical_states(qth.xxz(8), beta=2, seed=1)).L
+    8
+    """
+    seed = check_seed(seed)
+    sampler = replace(prepare(H, beta, basis, evolution), seed=new_seed() if seed is None else seed)
+
+    def states() -> Iterator[MatrixProductState]:
+        worst = 0.0
+        for state, _ in sampler.walk(Position(0)):
+            if state.capped_weight > 10 * worst:
+                worst = state.capped_weight
+                warn_if_capped(sampler.settings.max_bond, worst, 2 * state.capped_from, "beta")
+            yield networks.to_mps([array[:, :, 0] for array in state.state.arrays()])
+
+    return states()

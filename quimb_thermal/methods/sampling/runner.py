@@ -1,0 +1,171 @@
+"""Run the chains piece by piece, on threads or on a user's executor."""
+
+import pickle
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...files.container import Groups
+from ...support import checks
+from ...support.interruption import poll, stop_when
+from ...support.machine import cores, one_blas_thread, progress_bar
+from .markov import Piece, Position, Sampler, load_kernels
+
+# Seconds of work in one piece, which is the most that a stop or a lost worker can cost.
+_LOCAL_PIECE, _REMOTE_PIECE = 0.25, 1.0
+
+
+@dataclass
+class Record:
+    """The pieces that each chain has made."""
+
+    pieces: dict[int, list[Piece]] = field(default_factory=dict)
+
+    def position(self, chain: int) -> Position:
+        """Return where a chain stands."""
+        return self.pieces[chain][-1].position if chain in self.pieces else Position(chain)
+
+    def add(self, piece: Piece) -> None:
+        """Append a piece to its chain, in one assignment so that Ctrl-C cannot split it."""
+        chain = piece.position.chain
+        earlier = self.pieces.get(chain, [])
+        self.pieces[chain] = [*([_joined(earlier)] if len(earlier) > 256 else earlier), piece]
+
+    def columns(self, chain: int) -> dict[str, np.ndarray]:
+        """Return the kept samples of a chain."""
+        return _joined(self.pieces[chain]).columns if chain in self.pieces else {}
+
+    def encode(self) -> Groups:
+        """Write out every chain."""
+        groups = {}
+        for chain in self.pieces:
+            (_, step, vectors), columns = _joined(self.pieces[chain])
+            variables: dict[str, Any] = {
+                name: (("draw", *(f"{name}_{k}" for k in range(1, v.ndim))), v)
+                for name, v in columns.items()
+            }
+            variables["vectors"] = (("site", "state"), vectors)
+            groups[f"chain{chain}"] = xr.Dataset(variables, attrs={"chain": chain, "step": step})
+        return groups
+
+    @classmethod
+    def decode(cls, groups: Groups) -> "Record":
+        """Undo `encode`."""
+        record = cls()
+        for group in groups.values():
+            columns = {str(name): array.values for name, array in group.items()}
+            position = Position(
+                int(group.attrs["chain"]), int(group.attrs["step"]), columns.pop("vectors")
+            )
+            record.add(Piece(position, columns))
+        return record
+
+
+def _joined(pieces: list[Piece]) -> Piece:
+    filled = [piece.columns for piece in pieces if piece.columns]
+    columns = {name: np.concatenate([part[name] for part in filled]) for name in pieces[-1].columns}
+    return Piece(pieces[-1].position, columns)
+
+
+def check_executor(executor: Any, workers: Any) -> Executor | None:
+    """Return a user's `executor` in the form of `concurrent.futures`, or None to work locally."""
+    if workers is not None:
+        checks.integer("workers", workers, 1)
+    if executor is None:
+        return None
+    if workers is not None:
+        raise ValueError(
+            f"workers={workers} has no effect with an executor. Give one or the other."
+        )
+    if hasattr(executor, "get_executor"):  # a Dask Client
+        executor = executor.get_executor(pure=False)
+    if not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
+            "For a number of local cores, use workers=."
+        )
+    if not isinstance(executor, ThreadPoolExecutor):
+        load_kernels()
+    return executor
+
+
+@contextmanager
+def _submitter(
+    sampler: Sampler, executor: Executor | None, threads: int
+) -> Iterator[Callable[..., Future[Piece]]]:
+    """Give a function that starts a piece. Local threads have ended when the block is left."""
+    if executor:
+        if not isinstance(executor, ThreadPoolExecutor) and sampler.settings.on_step:
+            try:
+                pickle.dumps(sampler.settings.on_step)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                raise TypeError(
+                    "on_step would run on the executor's workers, so it must be a function that "
+                    "pickle can send, defined at the top of a module."
+                ) from None
+        yield lambda at, stop: executor.submit(sampler.sample, at, stop, _REMOTE_PIECE)
+        return
+    stopping = threading.Event()
+
+    # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
+    # twice.
+    with ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,)) as pool:
+        try:
+            yield lambda at, stop: pool.submit(sampler.sample, at, stop, _LOCAL_PIECE)
+        finally:
+            stopping.set()
+
+
+def run_chains(
+    sampler: Sampler,
+    record: Record,
+    stops: list[int],
+    executor: Executor | None,
+    workers: int | None,
+    heartbeat: Callable[[], None],
+) -> None:
+    """Extend each chain of `record` until it has made its number of METTS in `stops`."""
+    pending: set[Future[Piece]] = set()
+
+    def made() -> int:
+        return sum(min(record.position(chain).step, stop) for chain, stop in enumerate(stops))
+
+    with (
+        one_blas_thread(),
+        _submitter(sampler, executor, min(workers or cores(), len(stops))) as submit,
+        progress_bar(sampler.settings.progbar, sum(stops), "METTS") as bar,
+    ):
+        try:
+            idle = list(range(len(stops)))
+            while True:
+                for chain in idle:
+                    if record.position(chain).step < stops[chain]:
+                        pending.add(submit(record.position(chain), stops[chain]))
+                bar.update(made() - bar.n)
+                if not pending:
+                    return
+                poll()
+                heartbeat()
+                # An executor that cancels a waiting future wakes nobody, so look as well.
+                wait(pending, timeout=0.5, return_when=FIRST_COMPLETED)
+                idle = []
+                for future in [future for future in pending if future.done()]:
+                    pending.remove(future)
+                    record.add(piece := future.result())
+                    idle.append(piece.position.chain)
+        finally:
+            for future in pending:
+                if not future.cancel() and future.done() and not future.exception():
+                    record.add(future.result())

@@ -1,0 +1,1 @@
+"""Checks of arguments, warnings and errors, and the machine."""

@@ -1,0 +1,31 @@
+"""The floor plan of docs/architecture.md holds."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import quimb_thermal as qth
+
+ROOT = Path(qth.__file__).parent
+FLOORS = "support models engine evolution observables files exact methods analysis figures"
+MODULES = sorted(ROOT.glob("*/**/*.py"))
+
+
+def test_every_module_is_on_a_floor():
+    assert [path.name for path in ROOT.glob("*.py")] == ["__init__.py"]
+    assert {path.relative_to(ROOT).parts[0] for path in MODULES} == set(FLOORS.split())
+
+
+@pytest.mark.parametrize("floor", FLOORS.split())
+def test_imports_point_down_and_take_no_private_names(floor):
+    below = FLOORS.split()[: FLOORS.split().index(floor) + 1]
+    for path in (ROOT / floor).rglob("*.py"):
+        package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = resolve_name("." * node.level + (node.module or ""), package).split(".")
+                names = {alias.name for alias in node.names} - {"__version__"}
+                assert not any(name.startswith("_") for name in names), path
+                assert target[1] in below if target[1:] else floor == "figures" or not names, path

@@ -1,0 +1,66 @@
+"""Programs written against a release keep working, and what they stored still opens."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+from released import HALF_DONE, parameters, public
+
+import quimb_thermal as qth
+from quimb_thermal.figures.__main__ import main
+
+HERE = Path(__file__).parent
+API = json.loads((HERE / "released_api.json").read_text())
+
+
+@pytest.mark.parametrize("path", API)
+def test_a_released_name_takes_its_released_arguments(path):
+    thing, before = public(path), API[path]
+    if before is None:
+        return
+    now = parameters(thing)
+    positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(positional)] == positional
+    assert all(p in now for p in before)
+    assert all(p in before or p[2] is not None or p[1].startswith("VAR") for p in now)
+
+
+def test_released_keywords_and_attributes():
+    H = qth.xxz(4)
+    assert isinstance(H, qtn.LocalHam1D) and set(H.operators) >= {"Sx", "Sy", "Sz", "S+", "S-"}
+    keywords = {"eps": 1e-12, "dt": 0.1, "order": 2, "max_bond": 99, "on_step": lambda *_: None}
+    keywords |= {"progbar": False, "cost_model": qth.CostModel(), "max_memory": 1e9}
+    state = qth.purify(H, 1, **keywords)
+    released = {"method", "model", "L", "version", "beta", "eps", "dt", "order", "max_bond"}
+    assert released | {"cost_a", "cost_b"} <= set(state.attrs)
+    tebd = qth.TEBD(qtn.MPS_neel_state(4), H, **keywords)
+    for name in ("H", "L", "t0", "dt", "tol", "imag", "cyclic", "progbar", "split_opts"):
+        assert hasattr(tebd, name)
+
+
+def test_the_released_flags(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    text = capsys.readouterr().out
+    for flag in ("size", "out", "workers", "scheduler", "list", "estimate", "redraw"):
+        assert f"--{flag} " in text
+    assert "{tiny,quick,gallery,paper}" in text
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.parametrize("name", HALF_DONE)
+def test_a_half_done_checkpoint_of_format_1_resumes_to_the_released_values(name, tmp_path):
+    def count(*_):
+        steps.append(1)
+        if len(steps) == 3:
+            raise KeyboardInterrupt
+
+    folder, steps, (call, _) = HERE / "format_1" / "half_done", [], HALF_DONE[name]
+    path = shutil.copy(folder / f"{name}.nc", tmp_path)
+    with pytest.raises(KeyboardInterrupt):  # the procedure must outlive a second save
+        call(checkpoint=path, on_step=count)
+    released = np.load(folder / "values.npz")[name]
+    np.testing.assert_allclose(call(checkpoint=path), released, rtol=1e-9, atol=1e-10)
