@@ -121,3 +121,75 @@ def test_bad_evolution_keywords(keywords, message):
 def test_other_bad_calls(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: qth.xxz(10**9), "sites, too many.*1,000,000"),
+        (lambda: qth.xxz(4, spin=500), "spin=500 asks for 1001 states"),
+        (lambda: qth.bose_hubbard(4, J=1, n_max=200), "n_max=200.*limit is 64"),
+        (lambda: qth.bose_hubbard(10**4, J=1, n_max=40), "entries in the bond terms"),
+        (lambda: qth.exact.xx_correlator(10**5, 1), "L=100000.*4,096"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=10**12), "samples, too many"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=9, burn_in=10**12), "Lower burn_in"),
+        (lambda: qth.metts(H, 1, ENERGY, samples=9, chains=10**9), "chains, too many"),
+        (lambda: qth.Response("Sz", "Sz", np.zeros(10**7)), "times asks for 1e.07 grid points"),
+        (lambda: qth.thermodynamics(H, range(10**12)), "grid points"),
+        (
+            lambda: qth.purify(qth.xxz(999), 0).measure(qth.Response("Sz", "Sz", np.zeros(10**6))),
+            "values",
+        ),
+    ],
+)
+def test_absurd_sizes_are_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: qth.purify(H, [1, 2]), r"thermodynamics\(H, betas\)"),
+        (lambda: qth.metts(H, np.ones(3), ENERGY, samples=9), "thermodynamics"),
+        (lambda: qth.purify(H, np.inf), "DMRG2"),
+        (lambda: qth.purify(H, T=2), "beta=1 / T"),
+        (lambda: qth.purify(H, 1).cool(temperature=0.1), "beta=1 / T"),
+        (lambda: qth.metts(H, observables=ENERGY, samples=9, T=2), "beta=1 / T"),
+        (lambda: qth.thermodynamics(H, T=[1, 2]), "betas=1 / Ts"),
+        (lambda: qth.Correlator("Sz", "Sz", origin=[1, 2]), "one Correlator or Response for each"),
+        (lambda: qth.Response("Sz", "Sz", [1], origin=range(3)), "for each origin"),
+    ],
+)
+def test_a_first_try_names_the_call_to_use(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+def test_cooling_to_the_same_beta_up_to_rounding():
+    state = qth.purify(H, 0.1 + 0.2)
+    assert state.cool(0.3).log_z == state.log_z
+
+
+def test_a_field_that_quimb_dropped_warns():
+    builder = qtn.SpinHam1D()
+    builder += 0.5, "Z"
+    for i in (0, 1):
+        builder[i, i + 1] += 1, "Z", "Z"
+    with pytest.warns(qth.AccuracyWarning, match="touches site 3"):
+        qth.purify(builder.build_local_ham(4), 1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda H: qth.purify(H, 2),
+        lambda H: qth.thermodynamics(H, [0, 2]),
+        lambda H: qth.estimate(H, 2, ENERGY, tol=1e-2),
+    ],
+)
+def test_a_boson_cutoff_warns_only_where_it_binds(call):
+    call(qth.bose_hubbard(3, J=0.1, mu=0.5, n_max=4))
+    call(qth.bose_hubbard(3, J=0.1, mu=2, n_max=1))
+    with pytest.warns(qth.AccuracyWarning, match="cutoff binds.*Raise n_max"):
+        call(qth.bose_hubbard(3, J=0.1, mu=2, n_max=3))

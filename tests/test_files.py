@@ -80,7 +80,7 @@ def flip_a_value(path):
 
 def set_newer_version(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["quimb_thermal_format"] = 2
+        file.attrs["quimb_thermal_format"] = 99
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def set_newer_version(path):
         (lambda path: path.write_bytes(b""), "not a quimb_thermal file"),
         (lambda path: path.write_text("notes"), "not a quimb_thermal file"),
         (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "not a quimb_thermal file"),
-        (set_newer_version, "version 2, which is newer"),
+        (set_newer_version, "version 99, which is newer"),
     ],
 )
 def test_bad_files_are_refused_and_left_alone(tmp_path, spoil, message):

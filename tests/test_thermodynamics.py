@@ -25,6 +25,7 @@ def lehmann(H, op, beta):
     }
 
 
+@pytest.mark.filterwarnings("ignore:The boson cutoff")
 @pytest.mark.parametrize(
     ("H", "operator", "matrix"),
     [

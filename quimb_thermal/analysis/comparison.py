@@ -10,7 +10,7 @@ import xarray as xr
 from quimb.tensor import LocalHam1D
 
 from ..evolution.settings import PURIFICATION, Settings
-from ..files.checkpoint import Section, open_checkpoint
+from ..files.checkpoint import Section, open_checkpoint, procedure_of
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import check_seed, new_seed, prepare, sample
@@ -20,7 +20,7 @@ from ..observables.descriptions import Driven, Response
 from ..observables.labels import Labels, model_attrs
 from ..observables.measurement import bind
 from ..support import checks
-from ..support.errors import warn
+from ..support.errors import silenced, warn
 
 # The paper's thresholds for quasi-exact data, in imaginary and in real time.
 QUASI_EXACT = 1e-14, 1e-12
@@ -122,6 +122,7 @@ def _attrs(settings: Settings, sampler: Sampler, chains: int) -> dict[str, Any]:
     return attrs | {"beta": sampler.beta} | steps | sampling
 
 
+@checks.no_temperature
 def compare(
     H: LocalHam1D,
     beta: float,
@@ -182,15 +183,18 @@ def compare(
     """
     terms, beta, seed = terms_of(H), checks.beta(beta), check_seed(seed)
     eps_p, eps_m = _thresholds("eps_p", eps_p), _thresholds("eps_m", eps_m)
-    sets, chains = checks.integer("sets", sets, 1), checks.integer("chains", chains, 1)
+    sets, chains = (
+        checks.count("sets", sets, 1, "samples"),
+        checks.count("chains", chains, 1, "chains"),
+    )
     if "eps" in evolution:
         raise TypeError("compare takes eps_p and eps_m, not eps.")
     for_p, for_m = (evolution | ({} if dt is None else {"dt": dt}) for dt in (dt_p, dt_m))
     sampler = replace(
-        prepare(terms, beta, basis, for_m), burn_in=checks.integer("burn_in", burn_in, 0)
+        prepare(terms, beta, basis, for_m), burn_in=checks.count("burn_in", burn_in, 0, "samples")
     )
     check_executor(executor, workers)
-    settings = PURIFICATION.updated(**for_p)
+    settings = replace(PURIFICATION.updated(**for_p), procedure=procedure_of(checkpoint))
     measurement = bind(observable, terms, settings, pure=False)
     labels = measurement.labels
     if beta == 0 and not np.any(labels.coords.get("time", 0)):
@@ -211,7 +215,8 @@ def compare(
         where = executor, workers, run.section(name)
         return sample(chosen, {"x": observable}, samples, chains, identity["seed"], *where)[0]
 
-    with open_checkpoint(checkpoint, identity, new_seed) as run:
+    # What a loose threshold costs is the very thing that is measured here.
+    with open_checkpoint(checkpoint, identity, new_seed) as run, silenced("threshold"):
         purified = _over(
             "eps_p", eps_p, [cool(f"p{k}", observable, e) for k, e in enumerate(eps_p)]
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import pairwise
 from math import exp, inf, log
 
 import numpy as np
@@ -12,7 +11,8 @@ from ..engine.mpo import Mpo, squared, sum_of_sites
 from ..engine.sums import add_applied
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
-from ..evolution.settings import Settings, count_steps
+from ..evolution.settings import Settings
+from ..evolution.steps import count_steps, last_stop, paced
 from ..methods.purification import infinite_temperature
 from ..models.charges import components
 from ..models.sites import Operator, is_hermitian
@@ -47,9 +47,9 @@ class Cooling:
         moment = mean(sum_of_sites(self.operators), state)
         return self.operators - moment / state.L * self.terms.sites.identities
 
-    def at(self, tau: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
-        """Return the purification at the imaginary time `tau`, and the susceptibility."""
-        psi = self._psi.advance(tau, settings=replace(self.settings, heartbeat=heartbeat))
+    def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
+        """Return the purification at the imaginary time `tau` on the way to `end`, and χ."""
+        psi = self._psi.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
         return psi, 2 * psi.t * mean(squared(sum_of_sites(self.centred(psi.state))), psi.state)
 
 
@@ -67,12 +67,12 @@ class _Kubo(Cooling):
     def states(self) -> States:
         return self._states
 
-    def _cooled(self, states: States, tau: float) -> States:
-        unseen = replace(self.settings, on_step=None)
+    def _cooled(self, states: States, tau: float, settings: Settings) -> States:
+        unseen = replace(settings, on_step=None)
         return {
-            name: evolver(
-                state, self.terms, self.settings if name == "state" else unseen, imag=True
-            ).advance(tau)
+            name: evolver(state, self.terms, settings if name == "state" else unseen, True).advance(
+                tau
+            )
             for name, state in states.items()
         }
 
@@ -92,20 +92,26 @@ class _Kubo(Cooling):
                 states[f"part{charge}"] = old._replace(state=state, log_norm=log_norm + unit)
         return states
 
-    def _panel(self, states: States, start: float, end: float) -> States:
+    def _panel(self, states: States, end: float, settings: Settings) -> States:
+        start = states["state"].t
         for node, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
-            states = self._cooled(states, start + (end - start) * (1 + node) / 2)
+            states = self._cooled(states, start + (end - start) * (1 + node) / 2, settings)
             states = self._with_term(states, (end - start) * weight / 2)
-        return states
+        return self._cooled(states, end, settings)
 
-    def at(self, tau: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
-        heartbeat()
-        states, start = self._states, self._states["state"].t
+    def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
+        steady = paced(end, self.terms, self.settings)
         # Three nodes are of sixth order, and in panels this long they lie less than a step apart.
-        panels = count_steps(tau - start, 2.5 * self.settings.largest_step(self.terms.scale))
-        for edges in pairwise(np.linspace(start, tau, panels + 1)):
-            states = self._panel(states, *edges)
-        self._states = states = self._cooled(states, tau)
+        length = end / (count_steps(end, 2.5 * self.settings.largest_step(self.terms.scale)) or 1)
+        stop = last_stop(tau, length)
+        while (reached := self._states["state"].t) < stop * (1 - 1e-9):
+            following = stop if stop - reached < 1.5 * length else reached + length
+            self._states = self._panel(self._states, following, steady)
+            heartbeat()
+        states = self._states
+        if tau != stop:
+            side = replace(steady if stop else self.settings, on_step=None)
+            states = self._panel(states, tau, side)
         psi = states["state"]
         mpo = Mpo.from_arrays(sum_of_sites(self.centred(psi.state)))
         return psi, sum(

@@ -11,19 +11,21 @@ from quimb.tensor import LocalHam1D
 from ..engine.mpo import squared, sum_of_terms
 from ..evolution.progress import Progress, warn_if_capped
 from ..evolution.settings import PURIFICATION
+from ..evolution.steps import check_steps
 from ..files.checkpoint import Section, open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
 from ..methods.purification import log_z_of
 from ..models.sites import Operator
 from ..models.terms import Terms, digest, terms_of
+from ..observables.cutoff import top_occupations, warn_if_cut_off
 from ..observables.labels import model_attrs
 from ..support import checks
 from ..support.machine import one_blas_thread, progress_bar
 from .susceptibility import Cooling, cooling_for, mean
 
 # Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
-_SETTINGS = replace(PURIFICATION, eps=1e-14)
+_SETTINGS = replace(PURIFICATION, eps=1e-14, unit_eps=1e-14)
 _NAMES = ("log_z", "free_energy", "energy", "entropy", "heat_capacity", "susceptibility")
 _TRUNCATION = ("max_bond", "discarded_weight")
 
@@ -42,7 +44,7 @@ def _tabulate(
     betas: np.ndarray, cooling: Cooling, section: Section, progbar: bool | None
 ) -> np.ndarray:
     """Return a row for each of the ascending `betas`, going on from what `section` holds."""
-    saved = section.saved()
+    saved, sites, cut_off = section.saved(), cooling.terms.sites, False
     rows = saved.pop("table")["rows"].values.tolist() if saved else []
     if saved:
         cooling.restore({name: decode_progress(group) for name, group in saved.items()})
@@ -58,12 +60,14 @@ def _tabulate(
         section.keeping(snapshot) as heartbeat,
     ):
         for beta in betas[len(rows) :].tolist():
-            psi, susceptibility = cooling.at(beta / 2, heartbeat)
+            psi, susceptibility = cooling.at(beta / 2, betas[-1] / 2, heartbeat)
             rows.append(_row(psi, cooling.terms, susceptibility))
             bar.update(beta - bar.n)
+            cut_off = cut_off or warn_if_cut_off(top_occupations(psi.state, sites), beta)
     return np.array(rows)
 
 
+@checks.no_temperature
 def thermodynamics(
     H: LocalHam1D,
     betas: Any,
@@ -107,7 +111,7 @@ def thermodynamics(
     terms, settings = terms_of(H), _SETTINGS.updated(**evolution)
     betas = checks.reals("betas", betas)
     checks.beta(float(betas.min()))
-    settings.check_step(betas.max() / 2, terms.scale)
+    check_steps(betas.max() / 2, terms, settings)
     if operator is None:
         operator = "Sz" if terms.sites.each[0].kind == "spin" else "n"
     cooling = cooling_for(operator, terms, replace(settings, progbar=False))

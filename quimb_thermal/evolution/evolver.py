@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from ..engine.chain import Chain
@@ -12,6 +13,7 @@ from ..support.interruption import poll
 from ..support.machine import free_memory, one_blas_thread, progress_bar
 from .progress import Progress
 from .settings import Settings
+from .steps import last_stop, paced
 
 # Smaller evolutions are not worth asking the system about.
 _WATCHED_BYTES = 2**24
@@ -89,6 +91,26 @@ class Evolver(ABC):
             terms, settings = terms or self.terms, settings or self.settings
             self.follow(self.stages(self.ready(terms), t, terms, settings), t, settings)
         return self.settled
+
+    def visit(self, t: float, end: float, settings: Settings | None = None) -> Progress:
+        """Return the state at the time `t`, on the way from 0 to `end`.
+
+        The evolver keeps to the steps that lead to `end`, and reaches `t` by a side step from the
+        last of them. So no state depends on which other times are visited.
+        """
+        settings = settings or self.settings
+        if settings.procedure == 1 or not t:
+            return self.advance(t, settings=settings)
+        steady = paced(end, self.terms, settings)
+        stop = last_stop(t, steady.largest_step(0.0))
+        self.advance(stop, settings=steady)
+        # A first step may be all the signal there is, so it gets a threshold to suit its length.
+        return self.aside(steady if stop else settings).advance(t)
+
+    def aside(self, settings: Settings) -> Self:
+        """Return a second evolver at `settled`, whose steps nobody watches or saves."""
+        unseen = replace(settings, on_step=None, heartbeat=None, progbar=False)
+        return self.resume(self.settled, self.terms, unseen, self.imag, self.both_legs)
 
     def ready(self, terms: Terms) -> Progress:
         """Return `latest`, in charge blocks that `terms` conserve."""

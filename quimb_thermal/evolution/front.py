@@ -16,6 +16,7 @@ from ..support.machine import progress_bar
 from .evolver import Evolver
 from .progress import Progress, warn_if_capped
 from .settings import Settings
+from .steps import check_steps
 
 
 class MpsEvolver(Evolver):
@@ -45,6 +46,7 @@ class MpsEvolver(Evolver):
         super().__init__(progress, terms, settings, imag, both_legs=False)
         self.H, self.L, self.t0 = H, terms.L, progress.t
         self.dt, self.progbar = settings.dt, settings.progbar
+        self._taken = 0.0, 0
         self.restart()
 
     @property
@@ -115,8 +117,8 @@ class MpsEvolver(Evolver):
         call = (T, terms.fingerprint, self.imag, settings.attrs(terms.scale))
         if call != self._call:
             self.restart(call)
-        settings.check_step(T - self.t, terms.scale)
-        end = self.advance(T, terms, settings)
+        taken = check_steps(T - self.t, terms, settings, self._taken)
+        end, self._taken = self.advance(T, terms, settings), taken
         lost = end.capped_weight - before.capped_weight
         warn_if_capped(settings.max_bond, lost, end.capped_from, "t")
         return terms

@@ -2,29 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from math import ceil, inf
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from ..support import checks
-from ..support.errors import warn
 from .cost import CostModel
 from .trotter import STAGES
 
 KEYWORDS = ("eps", "max_bond", "dt", "order", "on_step", "progbar", "cost_model", "max_memory")
-MAX_STEPS = 10_000_000
-
-
-def count_steps(span: float, dt: float) -> int:
-    """Return the fewest equal steps, none above `dt`, that cover `span`."""
-    if abs(span) > MAX_STEPS * dt:
-        raise ValueError(
-            f"Evolving by {abs(span):g} in steps of dt={dt:g} takes {abs(span) / dt:.3g} steps, "
-            f"too many to finish (the limit is {MAX_STEPS:,}). Check the units of beta, of the "
-            "times and of the couplings, or raise dt."
-        )
-    return max(ceil(abs(span) / dt * (1 - 1e-10)), int(span != 0))
+PROCEDURE = 2
 
 
 @dataclass(frozen=True)
@@ -32,7 +20,9 @@ class Settings:
     """Checked evolution keywords; docs/api.md describes them."""
 
     eps: float
-    unit_dt: float  # the default step for terms of scale 1
+    # The default threshold, and the default step for terms of scale 1.
+    unit_eps: float
+    unit_dt: float
     max_bond: int | None = None
     dt: float | None = None
     order: int = 4
@@ -44,6 +34,10 @@ class Settings:
     pieces: int = 1
     # Called many times a second, at moments when the run can be saved.
     heartbeat: Callable[[], Any] | None = None
+    # The keywords that the user gave. The others may be adapted.
+    chosen: frozenset[str] = frozenset()
+    # The file format whose rules for steps and thresholds apply: 1 to finish a checkpoint of it.
+    procedure: int = PROCEDURE
 
     def updated(self, **keywords: Any) -> "Settings":
         """Apply a user's keywords. None leaves a setting as it is."""
@@ -65,29 +59,11 @@ class Settings:
             )
         if not isinstance(given.get("cost_model", self.cost_model), CostModel):
             raise TypeError(f"cost_model must be a CostModel, not {given['cost_model']!r}.")
-        return replace(self, **given)
+        return replace(self, **given, chosen=self.chosen | set(given))
 
     def largest_step(self, scale: float) -> float:
         """Return `dt`, or its default for terms of this scale."""
         return self.dt or (self.unit_dt / scale if scale else inf)
-
-    def steps(self, span: float, scale: float) -> int:
-        """Count the steps of an evolution over `span`."""
-        return self.pieces * count_steps(span, self.largest_step(scale))
-
-    def check_step(self, span: float, scale: float) -> None:
-        """Refuse an endless evolution, and warn of a chosen `dt` that would silently spoil one."""
-        self.steps(span, scale)
-        step = min(self.dt or 0.0, abs(span)) * scale
-        advice = f"The default for these terms is {replace(self, dt=None).largest_step(scale):.3g}."
-        if step > 2:
-            warn(f"dt={self.dt:g} is so long that the Trotter error is uncontrolled. {advice}")
-        if 0 < 10 * step < abs(span) * scale and step**2 < 100 * self.eps <= 1e-4:
-            warn(
-                f"dt={self.dt:g} is too short for eps={self.eps:g}: one gate hardly lifts a new "
-                "Schmidt weight over eps, so correlations are lost. Lower eps or raise dt. "
-                f"{advice}"
-            )
 
     def attrs(self, scale: float) -> dict[str, Any]:
         """Return the settings that a result depends on."""
@@ -101,5 +77,5 @@ class Settings:
         }
 
 
-PURIFICATION = Settings(eps=1e-12, unit_dt=0.125)
-METTS = Settings(eps=1e-10, unit_dt=0.05)
+PURIFICATION = Settings(eps=1e-12, unit_eps=1e-12, unit_dt=0.125)
+METTS = Settings(eps=1e-10, unit_eps=1e-10, unit_dt=0.05)

@@ -1,6 +1,7 @@
 """The integrator for nearest neighbours, which is also a subclass of quimb's TEBD."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .front import MpsEvolver
 from .layers import run_schedule
 from .progress import Progress
 from .settings import METTS, Settings
+from .steps import steps_over, threshold
 from .trotter import OneLayer, Schedule
 
 
@@ -92,8 +94,10 @@ class TEBD(MpsEvolver, qtn.TEBD):
         self, start: Progress, t: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Apply the Trotter layers from `start` to the time `t`."""
-        steps = settings.steps(t - start.t, 0.0 if settings.dt else terms.scale)
+        steps = steps_over(t - start.t, terms, settings)
         step = (t - start.t) / steps
+        eps = threshold(step, max(abs(t), abs(t - start.t)), terms, settings)
+        settings = settings if eps == settings.eps else replace(settings, eps=eps)
         schedule = Schedule(terms, step if self.imag else 1j * step, steps, settings.order)
         return run_schedule(start, schedule, step, settings, self.both_legs)
 
@@ -144,7 +148,7 @@ class TEBD(MpsEvolver, qtn.TEBD):
         settings = self._settings_for(T, dt, tol, order)
         terms = self.run_to(T, settings, progbar)
         if span:
-            step = span / settings.steps(span, terms.scale)
+            step = span / steps_over(span, terms, settings)
             self._err += self._ham_norm * span * step**settings.order
 
     def at_times(

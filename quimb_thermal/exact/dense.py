@@ -120,6 +120,7 @@ def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
     return np.array([values[t] for t in driven.times])
 
 
+@checks.no_temperature
 def measure(H: LocalHam1D, beta: float, observable: Any) -> xr.DataArray:
     """Measure any observable on a small chain, by dense diagonalisation.
 
@@ -157,6 +158,7 @@ def measure(H: LocalHam1D, beta: float, observable: Any) -> xr.DataArray:
     return labels.wrap(values.reshape(labels.shape), model_attrs("exact", terms) | {"beta": beta})
 
 
+@checks.no_temperature
 def log_z(H: LocalHam1D, beta: float) -> float:
     """Return ln of the partition function of a small chain.
 

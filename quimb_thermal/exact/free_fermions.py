@@ -24,6 +24,7 @@ from ..observables.labels import labels_of, model_attrs
 from ..support import checks
 
 
+@checks.no_temperature
 def xx_correlator(
     L: int, beta: float, times: Any = None, origin: int | None = None
 ) -> xr.DataArray:
@@ -45,6 +46,7 @@ def xx_correlator(
     xarray.DataArray
         Over ``site``, or over ``time`` and ``site``.
     """
+    L = checks.count("L", L, 2, "free-fermion sites")
     terms, beta = terms_of(xxz(L, delta=0.0)), checks.beta(beta)
     observable = (
         Correlator("S-", "S+", origin) if times is None else Response("S-", "S+", times, origin)

@@ -25,6 +25,8 @@ class Checkpoint:
     def __init__(self, path: Path | None = None, identity: dict[str, Any] | None = None) -> None:
         self.path, self.identity = path, identity or {}
         self.groups: Groups = {}
+        # A run keeps the format that it began in, which names its procedure.
+        self.version = container.version_of(path) if path else container.FORMAT_VERSION
         self._due = monotonic() + _INTERVAL
 
     def save(self) -> None:
@@ -35,7 +37,9 @@ class Checkpoint:
             # On the main thread, h5py's finalisers would swallow a Ctrl-C that falls into a save.
             with ThreadPoolExecutor(1) as writer:
                 groups = {"": root, **self.groups}
-                writer.submit(container.write, self.path, "checkpoint", groups).result()
+                writer.submit(
+                    container.write, self.path, "checkpoint", groups, self.version
+                ).result()
             self._due = monotonic() + max(_INTERVAL, _PATIENCE * (monotonic() - start))
 
     def due(self) -> bool:
@@ -81,6 +85,13 @@ class Section:
         finally:
             if self.checkpoint.path or self._prefix:
                 self.replace(snapshot())
+
+
+def procedure_of(target: Any) -> int:
+    """Return the `Settings.procedure` by which a user's `checkpoint` argument must go on."""
+    if isinstance(target, Section):
+        return target.checkpoint.version
+    return Checkpoint(None if target is None else container.as_path(target)).version
 
 
 def _resume(checkpoint: Checkpoint, path: Path) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION, _KIND, _CHECKSUM = "quimb_thermal_format", "quimb_thermal_kind", "quimb_thermal_sha256"
 # HDF5's own bookkeeping, which holds addresses.
 _INTERNAL = {"DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", _CHECKSUM}
@@ -75,12 +75,14 @@ def write_bytes(path: Path, content: Any) -> None:
             temporary.unlink()
 
 
-def write(path: Path, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
+def write(
+    path: Path, kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VERSION
+) -> None:
     """Write a file. It is built in memory, because HDF5 copes badly with a full disk."""
     import h5netcdf
     import h5py
 
-    root = groups.get("", xr.Dataset()).assign_attrs({_VERSION: FORMAT_VERSION, _KIND: kind})
+    root = groups.get("", xr.Dataset()).assign_attrs({_VERSION: version, _KIND: kind})
     buffer = io.BytesIO()
     # Not to_netcdf, which asks any open Dask client for a lock on the buffer.
     with h5netcdf.File(buffer, "w") as netcdf:
@@ -90,6 +92,17 @@ def write(path: Path, kind: str, groups: Mapping[str, xr.Dataset]) -> None:
     with h5py.File(buffer, "r+") as file:
         file.attrs[_CHECKSUM] = _checksum(file)
     write_bytes(path, buffer.getbuffer())
+
+
+def version_of(path: Path) -> int:
+    """Return the format of a file, or the present one if it has none; `read` says what is wrong."""
+    import h5py
+
+    try:
+        with open(path, "rb") as stream, h5py.File(stream) as file:
+            return min(int(np.ravel(file.attrs[_VERSION])[0]), FORMAT_VERSION)
+    except Exception:  # h5py turns a bad byte into almost any exception
+        return FORMAT_VERSION
 
 
 def read(path: Path) -> tuple[str, Groups]:
@@ -105,7 +118,7 @@ def read(path: Path) -> tuple[str, Groups]:
     try:
         with h5py.File(io.BytesIO(content)) as file:
             version = int(np.ravel(file.attrs.get(_VERSION, 0))[0])
-            intact = version == FORMAT_VERSION and file.attrs.get(_CHECKSUM) == _checksum(file)
+            intact = 0 < version <= FORMAT_VERSION and file.attrs.get(_CHECKSUM) == _checksum(file)
     except Exception as error:  # h5py turns a bad byte into almost any exception
         raise ValueError(damaged.format(error)) from None
     if not version:

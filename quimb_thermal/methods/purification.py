@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,9 @@ from ..engine.chain import Chain
 from ..evolution.cost import CostModel
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress, warn_if_capped
-from ..evolution.settings import PURIFICATION, Settings
-from ..files.checkpoint import open_checkpoint
+from ..evolution.settings import PROCEDURE, PURIFICATION, Settings
+from ..evolution.steps import check_steps
+from ..files.checkpoint import open_checkpoint, procedure_of
 from ..files.container import Groups
 from ..files.encoding import (
     decode_progress,
@@ -26,12 +27,13 @@ from ..files.encoding import (
 from ..files.storage import Storable
 from ..models import networks
 from ..models.terms import Terms, terms_of
+from ..observables.cutoff import top_occupations, warn_if_cut_off
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.reading import Reading
 from ..observables.timeline import Timeline
 from ..support import checks
-from ..support.errors import OutOfMemory
+from ..support.errors import OutOfMemory, silenced
 from ..support.machine import one_blas_thread
 
 
@@ -43,6 +45,14 @@ def infinite_temperature(terms: Terms) -> Progress:
 def log_z_of(psi: Progress, terms: Terms) -> float:
     """Return ``ln Z = ln Tr exp(-βH)``, from the norm that cooling has taken out."""
     return terms.sites.log_dimension + 2 * psi.log_norm
+
+
+class _History(NamedTuple):
+    """The coolings that led to a state, from `root` or else from infinite temperature."""
+
+    root: "Purification | None" = None
+    coolings: tuple[tuple[float, Settings], ...] = ()
+    taken: tuple[float, int] = (0.0, 0)  # see `check_steps`
 
 
 class Purification(Storable):
@@ -64,8 +74,11 @@ class Purification(Storable):
 
     kind = "purification"
 
-    def __init__(self, terms: Terms, settings: Settings, progress: Progress) -> None:
+    def __init__(
+        self, terms: Terms, settings: Settings, progress: Progress, history: _History | None = None
+    ) -> None:
         self._terms, self._settings, self._progress = terms, settings, progress
+        self._history = history
 
     @property
     def beta(self) -> float:
@@ -101,6 +114,7 @@ class Purification(Storable):
         terms = self._terms
         return {"call": call, "Hamiltonian": terms.fingerprint, **settings.attrs(terms.scale)}
 
+    @checks.no_temperature
     def cool(self, beta: float, *, checkpoint: Any = None, **evolution: Any) -> "Purification":
         """Continue to a lower temperature.
 
@@ -116,17 +130,21 @@ class Purification(Storable):
         Purification
             A new state.
         """
-        beta, terms = checks.beta(beta), self._terms
-        if beta < self.beta:
+        beta = checks.beta(beta)
+        if beta < self.beta * (1 - 1e-12):
             raise ValueError(
-                f"Cannot cool from beta={self.beta:g} to {beta:g}. Call purify for a smaller beta."
+                f"Cannot cool from beta={self.beta!r} to {beta!r}. Call purify for a smaller beta."
             )
-        settings, span = self._settings.updated(**evolution), (beta - self.beta) / 2
-        settings.check_step(span, terms.scale)
-        identity = self._identity("purify", settings) | {
-            "beta": beta,
-            "initial state": self._origin(),
-        }
+        settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
+        state = self._made_by(settings.procedure)._cool(max(beta, self.beta), settings, checkpoint)
+        warn_if_cut_off(top_occupations(state._progress.state, self._terms.sites), beta)
+        return state
+
+    def _cool(self, beta: float, settings: Settings, checkpoint: Any) -> "Purification":
+        terms, (root, coolings, taken) = self._terms, self._history or _History(self)
+        taken = check_steps((beta - self.beta) / 2, terms, settings, taken)
+        identity = self._identity("purify", settings)
+        identity |= {"beta": beta, "initial state": self._origin()}
         with open_checkpoint(checkpoint, identity) as section:
             saved = section.saved()
             start = decode_progress(saved["state"]) if saved else self._progress
@@ -135,7 +153,19 @@ class Purification(Storable):
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        return Purification(terms, settings, end)
+        history = _History(root, (*coolings, (beta, settings)), taken)
+        return Purification(terms, settings, end, history)
+
+    def _made_by(self, procedure: int) -> "Purification":
+        """Return this state as the release that began a checkpoint made it, cooling anew if so."""
+        root, coolings, _ = self._history or _History()
+        if procedure == PROCEDURE or all(used.procedure == procedure for _, used in coolings):
+            return self
+        state = root or _hot(self._terms)
+        with silenced():
+            for beta, used in coolings:
+                state = state._cool(beta, replace(used, procedure=procedure, on_step=None), None)
+        return state
 
     def _origin(self) -> str:
         """Tell states apart, but not by rounding, which varies between machines."""
@@ -163,7 +193,10 @@ class Purification(Storable):
         OutOfMemory
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
-        settings = self._settings.updated(**evolution)
+        settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
+        return self._made_by(settings.procedure)._measure(observable, settings, checkpoint)
+
+    def _measure(self, observable: Any, settings: Settings, checkpoint: Any) -> xr.DataArray:
         measurement = bind(observable, self._terms, settings, pure=False)
         method, state = measurement.method, self._progress.state
         if not isinstance(method, Timeline):
@@ -212,8 +245,9 @@ class Purification(Storable):
 
     def to_groups(self) -> Groups:
         """Return what `save` writes."""
-        chosen = {key: getattr(self._settings, key) for key in ("eps", "dt", "order", "max_bond")}
-        attrs = self.attrs | {"log_z": self.log_z, "settings": json.dumps(chosen)}
+        kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond"})
+        chosen = {key: getattr(self._settings, key) for key in kept}
+        attrs = self.attrs | {"log_z": self.log_z, "chosen": json.dumps(chosen)}
         return {
             "": xr.Dataset(attrs=attrs),
             "state": encode_progress(self._progress),
@@ -225,7 +259,12 @@ class Purification(Storable):
         """Undo `to_groups`."""
         attrs = groups[""].attrs
         cost_model = CostModel(float(attrs["cost_a"]), float(attrs["cost_b"]))
-        settings = PURIFICATION.updated(**json.loads(attrs["settings"]), cost_model=cost_model)
+        if "chosen" in attrs:
+            chosen = json.loads(attrs["chosen"])
+        else:  # format 1 lists the defaults too
+            listed = json.loads(attrs["settings"]).items()
+            chosen = {key: value for key, value in listed if value != getattr(PURIFICATION, key)}
+        settings = PURIFICATION.updated(**chosen, cost_model=cost_model)
         return cls(decode_terms(groups["hamiltonian"]), settings, decode_progress(groups["state"]))
 
     def __repr__(self) -> str:
@@ -236,6 +275,11 @@ class Purification(Storable):
         )
 
 
+def _hot(terms: Terms) -> Purification:
+    return Purification(terms, PURIFICATION, infinite_temperature(terms), _History())
+
+
+@checks.no_temperature
 def purify(H: LocalHam1D, beta: float, *, checkpoint: Any = None, **evolution: Any) -> Purification:
     """Cool a purification from infinite temperature to `beta`.
 
@@ -278,6 +322,4 @@ def purify(H: LocalHam1D, beta: float, *, checkpoint: Any = None, **evolution: A
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    terms = terms_of(H)
-    hot = Purification(terms, PURIFICATION, infinite_temperature(terms))
-    return hot.cool(beta, checkpoint=checkpoint, **evolution)
+    return _hot(terms_of(H)).cool(beta, checkpoint=checkpoint, **evolution)

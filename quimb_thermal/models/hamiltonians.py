@@ -8,6 +8,7 @@ from quimb.tensor import LocalHam1D
 
 from ..support import checks
 from .sites import Site
+from .terms import check_size
 
 
 class Model(LocalHam1D):
@@ -89,10 +90,11 @@ def xxz(
     >>> xxz(8, delta=0.5)
     xxz(8, delta=0.5, j=1, hz=0, spin=0.5)
     """
-    L = checks.integer("L", L, 2)
+    L = checks.count("L", L, 2, "sites")
     if not (2 * checks.positive("spin", spin)).is_integer():
         raise ValueError(f"spin must be a multiple of 0.5, not {spin!r}.")
     site = Site("spin", int(2 * spin) + 1)
+    check_size(L, site.d, f"spin={spin}")
     z = site.operators["Sz"]
     exchange = _hopping(site, "S-") / 2 + _each("delta", delta, L - 1, "bond") * np.kron(z, z)
     bonds = _each("j", j, L - 1, "bond") * exchange
@@ -117,7 +119,7 @@ def ising(L: int, *, j: ArrayLike = 1.0, hx: ArrayLike = 0.0, hz: ArrayLike = 0.
     quimb.tensor.LocalHam1D
         With the operators ``Sx Sy Sz S+ S-``.
     """
-    L = checks.integer("L", L, 2)
+    L = checks.count("L", L, 2, "sites")
     site = Site("spin", 2)
     x, z = site.operators["Sx"], site.operators["Sz"]
     bonds = _each("j", j, L - 1, "bond") * np.kron(z, z)
@@ -146,8 +148,9 @@ def bose_hubbard(
     quimb.tensor.LocalHam1D
         With the operators ``b bdag n``.
     """
-    L = checks.integer("L", L, 2)
+    L = checks.count("L", L, 2, "sites")
     site = Site("boson", checks.integer("n_max", n_max, 1) + 1)
+    check_size(L, site.d, f"n_max={n_max}")
     n = site.operators["n"]
     bonds = -_each("J", J, L - 1, "bond") * _hopping(site, "b")
     fields = _each("U", U, L, "site") * (n @ n - n) / 2 - _each("mu", mu, L, "site") * n
@@ -173,7 +176,7 @@ def spinless_fermions(
     quimb.tensor.LocalHam1D
         With the operators ``c cdag n``. Observables add Jordan-Wigner strings themselves.
     """
-    L = checks.integer("L", L, 2)
+    L = checks.count("L", L, 2, "sites")
     site = Site("fermion", 2)
     n = site.operators["n"]
     bonds = _each("V", V, L - 1, "bond") * np.kron(n, n)
@@ -200,7 +203,7 @@ def hubbard(L: int, *, t: ArrayLike = 1.0, U: ArrayLike = 0.0, mu: ArrayLike = 0
         With the operators ``c_up cdag_up c_down cdag_down n_up n_down n Sx Sy Sz S+ S-``.
         Observables add Jordan-Wigner strings themselves.
     """
-    L = checks.integer("L", L, 2)
+    L = checks.count("L", L, 2, "sites")
     site = Site("electron", 4)
     ops = site.operators
     bonds = -_each("t", t, L - 1, "bond") * (_hopping(site, "c_up") + _hopping(site, "c_down"))

@@ -1,6 +1,7 @@
 """A Hamiltonian's bond terms, checked and ready for use."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import isqrt, sqrt
@@ -10,6 +11,8 @@ import numpy as np
 from autoray import to_numpy
 from quimb.tensor import LocalHam1D
 
+from ..support.errors import warn
+from ..support.limits import check_limit
 from .charges import conserved_charges
 from .sites import Site, Sites, simplest
 
@@ -61,6 +64,11 @@ class Terms:
         return self.distinct[self.index]
 
     @property
+    def largest(self) -> float:
+        """The largest matrix element of any term."""
+        return float(np.abs(self.distinct).max())
+
+    @property
     def is_real(self) -> bool:
         """Whether every term is real."""
         return not np.iscomplexobj(self.distinct)
@@ -107,6 +115,17 @@ class Terms:
         return not ((self.distinct != 0)[self.index] & (pair[:, :, None] != pair[:, None, :])).any()
 
     @cached_property
+    def weakest(self) -> float:
+        """The weakest coupling between two sites: 1 for the Heisenberg chain, and 0 if none."""
+        d = self.d
+        legs = self.distinct.reshape(-1, d, d, d, d).transpose(0, 1, 3, 2, 4)
+        traceless = np.eye(d * d) - np.outer(np.eye(d), np.eye(d)) / d
+        joint = traceless @ legs.reshape(-1, d * d, d * d) @ traceless
+        values = np.linalg.svd(joint, compute_uv=False)
+        present = values[values > 1e-13 * d * np.abs(self.distinct).max()]
+        return float(f"{4 * present.min() / d:.9g}") if present.size else 0.0
+
+    @cached_property
     def scale(self) -> float:
         """The energy that sets the default step: 1 for the spin-½ Heisenberg chain.
 
@@ -127,6 +146,25 @@ class Terms:
             largest = max(largest, float(np.sum(np.abs(a @ b - b @ a) ** 2)) / d**3)
         heisenberg = 3 / 32
         return float(f"{width * max(sqrt(sqrt(largest / heisenberg)), 0.25):.12g}")
+
+
+def blend(parts: Sequence[Terms], weights: Sequence[float]) -> Terms:
+    """Return a linear combination of Hamiltonians on the same sites."""
+    bonds: Any = sum(weight * part.bonds for part, weight in zip(parts, weights, strict=True))
+    return Terms.from_bonds(bonds, parts[0].site)
+
+
+def distance(first: Terms, second: Terms) -> float:
+    """Return the largest matrix element of any term of the difference."""
+    return blend((first, second), (1.0, -1.0)).largest
+
+
+def check_size(L: int, d: int, given: str) -> None:
+    """Refuse bond terms that would not fit in a memory."""
+    remedy = "Use fewer sites, or fewer states on each."
+    check_limit("sites", L, f"L={L}", remedy)
+    check_limit("states on a site", d, given, remedy)
+    check_limit("entries in the bond terms", L * d**4, f"L={L} with {given}", remedy)
 
 
 def _bond_array(where: Any, term: Any, L: int) -> np.ndarray:
@@ -166,6 +204,13 @@ def terms_of(H: Any) -> Terms:
         )
     arrays = {where: _bond_array(where, term, H.L) for where, term in H.terms.items()}
     first = next(iter(arrays.values()))
+    check_size(H.L, isqrt(len(first)), f"a term of shape {first.shape}")
+    touched = {site for where in arrays for site in where}
+    if len(touched) < H.L:
+        warn(
+            f"No term of H touches site {min(set(range(H.L)) - touched)}. quimb drops the field "
+            "of a site that has no bond; to keep it, add a bond of zero strength."
+        )
     bonds = np.zeros((H.L - 1, *first.shape), complex)
     for where, array in arrays.items():
         if array.shape != first.shape:

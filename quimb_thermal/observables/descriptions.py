@@ -118,7 +118,7 @@ class Correlator(_Description):
         self._set(
             x=_frozen(self.x), y=_frozen(self.y), average=checks.integer("average", self.average, 1)
         )
-        self._set_optional(origin=checks.integer)
+        self._set_optional(origin=checks.one_origin)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -188,7 +188,7 @@ class Response(_InTime):
         self._set(x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper())
         self._check_evolution()
         self._set_optional(
-            origin=checks.integer,
+            origin=checks.one_origin,
             sites=lambda _, sites: tuple(
                 checks.integer("site", i) for i in np.ravel(sites).tolist()
             ),

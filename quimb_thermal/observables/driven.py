@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from math import inf, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from ..engine.chain import Chain
 from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
-from ..models.terms import Terms, digest
+from ..evolution.steps import check_steps, count_steps, threshold
+from ..models.terms import Terms, blend, digest, distance
 from ..support.errors import warn
 from .descriptions import Driven
 from .labels import Labels, drive_at
@@ -29,84 +30,141 @@ _GAUSS = sqrt(3) / 6
 # halved until the first holds, and any step warns above the second.
 _SMOOTH, _ROUGH = 1e-3, 5e-2
 _HALVINGS = 5
+# Over this share of a step, the second difference of a smooth drive is far below the next figure.
+_NEARBY, _CORNER = 1e-4, 1e-7
+
+Exponentials = list[tuple[float, Terms]]  # the time at which each ends, and its terms
 
 
-class Driving(Timeline):
-    """The measurement of a `Driven`."""
+class _Leg(NamedTuple):
+    """The way to one listed time: whole steps, and then perhaps a side step."""
+
+    main: Exponentials
+    side: Exponentials
+
+
+class Quench(Timeline):
+    """The measurement of a `Driven` whose Hamiltonian is constant."""
 
     def __init__(self, driven: Driven, labels: Labels, terms: Terms, settings: Settings) -> None:
         super().__init__(driven, labels, terms, settings)
-        self._measure = static(driven.observable, terms)
-        self._quench: Terms | None = None
-        # For each listed time, the end and the terms of every exponential that leads up to it.
-        self._legs: dict[float, list[tuple[float, Terms]]] = {}
-        if callable(driven.hamiltonian):
-            self._plan(driven)
-            used = [part for leg in self._legs.values() for _, part in leg]
-        else:
-            self._quench = drive_at(driven, 0.0, terms)
-            self._choose_step(self._quench.scale)
-            used = [self._quench]
-        names = np.array([self._measure.fingerprint, *(part.fingerprint for part in used)])
-        self.fingerprint = digest(self.times, names)
+        self._measure, self._driven, self.thermal = static(driven.observable, terms), driven, terms
+        names = [self._measure.fingerprint, *(part.fingerprint for part in self.prepare())]
+        self.fingerprint = digest(self.times, np.array(names))
+        del self._driven  # a worker needs only the terms, and a function may not pickle
 
-    def _choose_step(self, scale: float) -> None:
-        scale = max(scale, self.terms.scale)
-        self.settings.check_step(self.span, scale)
-        self.settings = replace(self.settings, dt=self.settings.largest_step(scale))
+    def at(self, t: float) -> Terms:
+        """Evaluate the drive."""
+        return drive_at(self._driven, float(t), self.thermal)
 
-    def _plan(self, driven: Driven) -> None:
-        chosen = self.settings.dt is not None
-        # Irregular probes, which no periodic drive can hide from.
-        ends = min(0, self.times.min()), max(0, self.times.max())
-        probes = [*ends, *np.interp(np.arange(1, 16) * 0.618034 % 1, (0, 1), ends)]
-        self._choose_step(max(drive_at(driven, float(t), self.terms).scale for t in probes))
-        for halvings in range(_HALVINGS + 1):
-            bend, when = self._expand(driven)
-            if chosen or bend <= _SMOOTH or halvings == _HALVINGS:
-                break
-            self.settings = replace(self.settings, dt=min(self.settings.dt, np.ptp(ends)) / 2)
-        if bend > (_ROUGH if chosen else _SMOOTH):
-            warn(
-                f"The drive changes too abruptly near t={when:.4g} for dt={self.settings.dt:.3g}. "
-                "Lower dt; if it jumps there, add the time of the jump to `times`."
-            )
+    def prepare(self) -> list[Terms]:
+        """Choose the steps, and return all the terms that will act."""
+        self.terms = self.at(0.0)
+        self.choose_step(self.terms)
+        return [self.terms]
 
-    def _expand(self, driven: Driven) -> tuple[float, float]:
-        """Lay out the exponentials. Returns the worst bend of the drive in a step, and its time."""
-        worst = 0.0, 0.0
-        for indices in self.directions():
-            start = 0.0
-            for stop in dict.fromkeys(self.times[indices].tolist()):
-                steps = self.settings.steps(stop - start, 0.0)
-                edges = np.linspace(start, stop, steps + 1).tolist()
-                leg = self._legs[stop] = []
-                for a, b in pairwise(edges):
-                    nodes = ((a + b) / 2 + k * _GAUSS * (b - a) for k in (-1, 0, 1))
-                    early, middle, late = (drive_at(driven, t, self.terms).bonds for t in nodes)
-                    mean, tilt = (early + late) / 2, 2 * _GAUSS * (late - early)
-                    worst = max(worst, (np.abs(mean - middle).max() * abs(b - a), (a + b) / 2))
-                    halves = [((a + b) / 2, mean - tilt), (b, mean + tilt)]
-                    for end, bonds in halves if self.settings.order == 4 else [(b, middle)]:
-                        leg.append((end, Terms.from_bonds(bonds, self.terms.site)))
-                start = stop
-        return worst
+    def choose_step(self, strongest: Terms) -> None:
+        """Shorten the default step to suit both the drive and the thermal state."""
+        scale = max(strongest.scale, self.thermal.scale)
+        unit = self.settings.unit_dt * (strongest.scale / scale if strongest.scale else 1.0)
+        self.step = self.settings.largest_step(scale)
+        self.settings = replace(self.settings, unit_dt=unit)
+        check_steps(self.span, strongest, self.settings)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The settings of the real-time evolution."""
+        return {"real_eps": self.settings.eps, "real_dt": self.step}
 
     def tracks(self, state: Chain, part: int) -> list[Track]:
         """Return the thermal state."""
         return [Track(Progress(state))]
 
-    def move(self, track: Evolver, t: float) -> Progress:
-        """Evolve under the quench or the drive."""
-        if self._quench:
-            return track.advance(t, self._quench)
-        whole = replace(track.settings, dt=inf)
-        for end, terms in self._legs[t]:
-            if abs(end) > abs(track.settled.t):
-                track.advance(end, replace(terms), whole)  # a copy, so that its caches are freed
-        return track.settled
-
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""
         out[0] = self._measure(moment.ends[0].state)
         return ()
+
+
+class Drive(Quench):
+    """The measurement of a `Driven` whose Hamiltonian depends on time."""
+
+    def prepare(self) -> list[Terms]:
+        """Halve the default step until it follows the drive, and lay out the exponentials."""
+        chosen = self.settings.dt is not None
+        # Irregular probes, which no periodic drive can hide from.
+        ends = min(0, self.times.min()), max(0, self.times.max())
+        probes = [*ends, *np.interp(np.arange(1, 16) * 0.618034 % 1, (0, 1), ends)]
+        strongest = max(map(self.at, probes), key=lambda terms: terms.scale)
+        self.choose_step(strongest)
+        self._legs: dict[float, _Leg] = {}
+        for halvings in range(_HALVINGS + 1):
+            bend, when = max(self._lay_out(self.times[indices]) for indices in self.directions())
+            if chosen or bend <= _SMOOTH or halvings == _HALVINGS:
+                break
+            self.step = min(self.step, np.ptp(ends)) / 2
+        if bend > (_ROUGH if chosen else _SMOOTH):
+            warn(
+                f"The drive changes too abruptly near t={when:.4g} for dt={self.step:.3g}. "
+                "Lower dt; if it jumps there, add the time of the jump to `times`."
+            )
+        eps = threshold(min(self.step, self.span or inf), self.span, strongest, self.settings)
+        self._whole: dict[str, Any] = {
+            "dt": inf,
+            "eps": eps,
+            "chosen": self.settings.chosen | {"eps"},
+        }
+        return [part for leg in self._legs.values() for _, part in leg.main + leg.side]
+
+    def _has_corner(self, t: float) -> bool:
+        """Tell whether the drive jumps or has a kink at `t`."""
+        nearby = _NEARBY * min(self.step, abs(t))
+        before, there, after = (self.at(t + k * nearby) for k in (-1, 0, 1))
+        return distance(blend((before, after), (0.5, 0.5)), there) > _CORNER * there.largest
+
+    def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
+        """Plan the legs of one direction. Returns the worst bend of the drive, and its time."""
+        listed, worst = list(dict.fromkeys(times.tolist())), (0.0, 0.0)
+        every = self.settings.procedure == 1
+        knots = [t for t in listed[:-1] if t and (every or self._has_corner(t))] + listed[-1:]
+        edges = [0.0]
+        for a, b in pairwise([0.0, *knots]):
+            edges += np.linspace(a, b, count_steps(b - a, self.step) + 1).tolist()[1:]
+        done = 0
+        for t in listed:
+            reached = int(np.searchsorted(np.abs(edges), abs(t) * (1 + 1e-12), "right")) - 1
+            leg = self._legs[t] = _Leg([], [])
+            steps = [(leg.main, a, b) for a, b in pairwise(edges[done : reached + 1])]
+            if abs(t - edges[reached]) > 1e-12 * abs(t):
+                steps.append((leg.side, edges[reached], t))
+            for exponentials, a, b in steps:
+                worst = max(worst, (self._add_step(exponentials, a, b), (a + b) / 2))
+            done = reached
+        return worst
+
+    def _add_step(self, exponentials: Exponentials, a: float, b: float) -> float:
+        """Append the step from `a` to `b`, and return the bend of the drive in it."""
+        early, middle, late = (self.at((a + b) / 2 + k * _GAUSS * (b - a)) for k in (-1, 0, 1))
+        mean, tilt = blend((early, late), (0.5, 0.5)), blend((late, early), (1.0, -1.0))
+        if self.settings.order == 4:
+            for end, sign in [((a + b) / 2, -1), (b, 1)]:
+                exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
+        else:
+            exponentials.append((b, self._mixed((middle,), (1.0,))))
+        return distance(mean, middle) * abs(b - a)
+
+    def _mixed(self, parts: tuple[Terms, ...], weights: tuple[float, ...]) -> Terms:
+        return replace(blend(parts, weights), site=self.thermal.site)
+
+    def move(self, track: Evolver, t: float, end: float) -> Progress:
+        """Evolve under the drive."""
+        leg = self._legs[t]
+        self._apply(track, leg.main)
+        return self._apply(track.aside(track.settings), leg.side)
+
+    def _apply(self, track: Evolver, exponentials: Exponentials) -> Progress:
+        whole = replace(track.settings, **self._whole)
+        for end, terms in exponentials:
+            if abs(end) > abs(track.settled.t):
+                track.advance(end, replace(terms), whole)  # a copy, so that its caches are freed
+        return track.settled

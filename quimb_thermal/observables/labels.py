@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..models import networks
 from ..models.sites import is_hermitian, simplest
 from ..models.terms import Terms, terms_of
 from ..support import checks
+from ..support.limits import check_limit
 from .descriptions import Correlator, Driven, Energy, Local, Product, Response
 
 
@@ -25,6 +27,10 @@ class Labels:
     coords: dict[str, np.ndarray]
     real: bool
     attrs: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        given = f"A {self.name} of shape {self.shape}"
+        check_limit("values in a result", prod(self.shape), given, "Ask for fewer times or sites.")
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from ..evolution.settings import Settings
 from ..models.terms import Terms
 from .descriptions import Driven, Response
-from .driven import Driving
+from .driven import Drive, Quench
 from .labels import Labels, labels_of
 from .response import scheme
 from .static import Static, static
@@ -36,5 +36,6 @@ def bind(observable: Any, terms: Terms, settings: Settings, pure: bool) -> Measu
     if isinstance(observable, Response):
         return Measurement(labels, scheme(observable, labels, terms, settings, pure))
     if isinstance(observable, Driven):
-        return Measurement(labels, Driving(observable, labels, terms, settings))
+        kind = Drive if callable(observable.hamiltonian) else Quench
+        return Measurement(labels, kind(observable, labels, terms, settings))
     return Measurement(labels, static(observable, terms))

@@ -21,6 +21,7 @@ from ..engine.mpo import Mpo
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
+from ..evolution.steps import check_steps
 from ..models.charges import components
 from ..models.terms import Terms, digest
 from .descriptions import Response
@@ -34,7 +35,7 @@ class _Scheme(Timeline):
         self, response: Response, labels: Labels, terms: Terms, settings: Settings
     ) -> None:
         super().__init__(response, labels, terms, settings)
-        self.settings.check_step(self.span, terms.scale)
+        check_steps(self.span, terms, self.settings)
         self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
         self.xs, identities = terms.sites.matrices(response.x), terms.sites.identities
         self.y = terms.sites.matrix(response.y, self.origin)

@@ -71,9 +71,9 @@ class Timeline(ABC):
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         """Write this part's values to ``out[0]``, and give the ends of any further evolutions."""
 
-    def move(self, track: Evolver, t: float) -> Progress:
-        """Take one track to its own time `t`."""
-        return track.advance(t)
+    def move(self, track: Evolver, t: float, end: float) -> Progress:
+        """Return one track at its own time `t`, on its way to `end`."""
+        return track.visit(t, end)
 
     def directions(self) -> list[np.ndarray]:
         """Return the indices of the times from zero up, and of those from zero down."""
@@ -126,8 +126,8 @@ class Timeline(ABC):
         for k in indices:
             if np.isnan(reading.totals["cost"][part, k]):
                 for i, moving in enumerate(evolvers):
-                    end = self.move(moving, tracks[i].rate * self.times[k])
-                    tracks[i] = tracks[i]._replace(progress=end)
+                    t, end = (tracks[i].rate * self.times[[k, indices[-1]]]).tolist()
+                    tracks[i] = tracks[i]._replace(progress=self.move(moving, t, end))
                 moment = Moment(state, part, self.times[k], tracks, settings)
                 further = self.read(moment, reading.values[k : k + 1])
                 reading.totals[part, k] = _totals(moment, further, paid)

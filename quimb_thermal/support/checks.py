@@ -1,10 +1,16 @@
 """Checks of plain arguments. Each returns the value in its standard type."""
 
 import numbers
-from math import isfinite
-from typing import Any
+from collections.abc import Callable, Sized
+from functools import wraps
+from math import inf, isfinite
+from typing import Any, TypeVar, cast
 
 import numpy as np
+
+from .limits import check_limit
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def real(name: str, value: Any) -> float:
@@ -34,8 +40,24 @@ def integer(name: str, value: Any, least: int | None = None) -> int:
     return int(value)
 
 
+def count(name: str, value: Any, least: int, what: str) -> int:
+    """Accept an integer from `least` up to the limit on `what`."""
+    check_limit(what, integer(name, value, least), f"{name}={value}", f"Lower {name}.")
+    return int(value)
+
+
 def beta(value: Any) -> float:
     """Accept an inverse temperature."""
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
+        raise TypeError(
+            f"beta must be a real number, not a list of {len(value)}. For several temperatures, "
+            "call thermodynamics(H, betas), or take one state further with its cool(beta)."
+        )
+    if value == inf:
+        raise ValueError(
+            "beta must be finite, not inf. For the ground state, use quimb.tensor.DMRG2; or call "
+            "purify with a beta well above 1 / gap."
+        )
     if real("beta", value) < 0:
         raise ValueError(
             f"beta must not be negative, but is {value!r}. For a negative temperature, flip the "
@@ -56,6 +78,8 @@ def eps(value: Any, name: str = "eps") -> float:
 
 def reals(name: str, values: Any) -> np.ndarray:
     """Accept a non-empty list of finite real numbers, or one such number."""
+    if isinstance(values, Sized) and getattr(values, "ndim", 1) > 0:
+        check_limit("grid points", len(values), name, "Take a coarser grid.")
     try:
         array = np.atleast_1d(np.asarray(values))
     except ValueError:
@@ -79,3 +103,28 @@ def site(name: str, value: Any, L: int) -> int:
 def origin(value: Any, L: int) -> int:
     """Accept a site, or None for the centre."""
     return L // 2 if value is None else site("origin", value, L)
+
+
+def one_origin(name: str, value: Any) -> int:
+    """Accept the `origin` of an observable, before its model is known."""
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
+        raise TypeError(
+            f"{name} must be an integer, not {value!r}. Measure one Correlator or Response for "
+            "each origin, or use Correlator(x, y, average=n) for the mean over n of them."
+        )
+    return integer(name, value)
+
+
+def no_temperature(function: F) -> F:
+    """Decorate a call that takes `beta`, so that it tells users of ``T=`` what to write."""
+
+    @wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        for name in keywords.keys() & {"T", "Ts", "temperature", "temperatures"}:
+            raise TypeError(
+                f"{function.__name__} takes inverse temperatures, not {name}=. Call purify(H, "
+                "beta=1 / T) for one, or thermodynamics(H, betas=1 / Ts) for several."
+            )
+        return function(*args, **keywords)
+
+    return cast(F, checked)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_silent = ContextVar("silent", default=False)
+_silent: ContextVar[frozenset[str]] = ContextVar("silent", default=frozenset())
 
 
 class AccuracyWarning(UserWarning):
@@ -27,18 +27,18 @@ class OutOfMemory(MemoryError):
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Issue no `AccuracyWarning` from this thread, for runs that are rough on purpose."""
-    token = _silent.set(True)
+def silenced(topic: str = "all") -> Iterator[None]:
+    """Issue no `AccuracyWarning` on `topic` from this thread, for deliberately rough runs."""
+    token = _silent.set(_silent.get() | {topic})
     try:
         yield
     finally:
         _silent.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(message: str, topic: str = "all") -> None:
     """Issue an `AccuracyWarning` that points at the caller's own code."""
-    if _silent.get():
+    if _silent.get() & {"all", topic}:
         return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("quimb_thermal."):

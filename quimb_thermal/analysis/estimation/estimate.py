@@ -12,9 +12,11 @@ from quimb.tensor import LocalHam1D
 
 from ...evolution.cost import CostModel
 from ...evolution.settings import PURIFICATION
+from ...evolution.steps import check_steps
 from ...methods.sampling.metts import check_seed, new_seed
 from ...methods.sampling.results import check_keys
 from ...models.terms import terms_of
+from ...observables.cutoff import warn_if_cut_off
 from ...observables.descriptions import Driven
 from ...observables.labels import labels_of, merge, model_attrs
 from ...support import checks
@@ -96,6 +98,7 @@ def _rounds(problem: Problem, tol: float) -> Iterator[Round]:
         level = latest.following(tol)
 
 
+@checks.no_temperature
 def estimate(
     H: LocalHam1D,
     beta: float,
@@ -160,7 +163,7 @@ def estimate(
             "estimate covers static observables and Response. Measure Driven with purify or metts."
         )
     labels = {key: labels_of(observable, terms) for key, observable in observables.items()}
-    PURIFICATION.check_step(beta / 2, terms.scale)
+    check_steps(beta / 2, terms, PURIFICATION)
     workers = None if workers is None else checks.integer("workers", workers, 1)
     problem = Problem(terms, beta, dict(observables), new_seed() if seed is None else seed, workers)
 
@@ -179,6 +182,7 @@ def estimate(
             obstacle = f"max_time={deadline - start:g} s ran out"
         except OutOfMemory:
             obstacle = "the memory ran out"
+    warn_if_cut_off(problem.occupations, beta)
     if best.error > tol:
         warn(
             f"The error is {best.error:.2g}, above tol={tol:g}: {obstacle}. The error bars "

@@ -7,12 +7,14 @@ import numpy as np
 
 from ...evolution.integrators import evolver
 from ...evolution.settings import METTS, PURIFICATION, Settings
+from ...evolution.steps import steps_over
 from ...files.checkpoint import Checkpoint, Section
 from ...methods.purification import infinite_temperature
 from ...methods.sampling.bases import bases_of
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
 from ...models.terms import Terms
+from ...observables.cutoff import top_occupations
 from ...observables.descriptions import Response
 from ...observables.labels import labels_of
 from ...observables.measurement import bind
@@ -66,12 +68,14 @@ class Problem:
     workers: int | None = None
     cost: float = 0.0
     work: float = 0.0
+    occupations: np.ndarray | None = None  # of the boson cutoff, in the latest purification
     # Earlier samples at each level, so that more samples extend a run.
     _chains: Section = field(default_factory=lambda: Section(Checkpoint()))
     _paid: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def _intervals(self, observable: Response) -> np.ndarray:
-        return np.diff(np.unique([0.0, *observable.times]))
+        """Return the stretches that lead to the earliest and to the latest time."""
+        return np.diff(np.unique([0.0, min(0, *observable.times), max(0, *observable.times)]))
 
     def longest_interval(self) -> float:
         """Return the longest stretch that is evolved without a stop."""
@@ -91,7 +95,7 @@ class Problem:
         steps = []
 
         def threshold(intervals: Any) -> float:
-            count = sum(settings.steps(span, 0.0) for span in intervals)
+            count = sum(steps_over(span, self.terms, settings) for span in intervals)
             if not count:
                 return 0.0
             steps.append(sum(intervals) / count)
@@ -104,7 +108,7 @@ class Problem:
             for key, o in self.observables.items()
         }
         return (
-            replace(settings, eps=threshold([self.beta / 2])),
+            settings.updated(eps=threshold([self.beta / 2])),
             observables,
             min(steps, default=1.0),
         )
@@ -114,7 +118,10 @@ class Problem:
         cooling = evolver(infinite_temperature(self.terms), self.terms, settings, imag=True)
         end, values = cooling.advance(self.beta / 2), {}
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
-        sizes = end.state.bond_sizes()
+        sizes, self.occupations = (
+            end.state.bond_sizes(),
+            top_occupations(end.state, self.terms.sites),
+        )
         bond, chosen = int(sizes.max()), {"eps": settings.eps, "dt": level.dt / level.pieces}
         for key, observable in observables.items():
             labels, method = bind(observable, self.terms, settings, pure=False)

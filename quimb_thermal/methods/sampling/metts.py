@@ -11,7 +11,8 @@ from quimb.tensor import LocalHam1D, MatrixProductState
 
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
-from ...files.checkpoint import open_checkpoint
+from ...evolution.steps import check_steps
+from ...files.checkpoint import open_checkpoint, procedure_of
 from ...models import networks
 from ...models.terms import terms_of
 from ...observables.labels import model_attrs
@@ -40,7 +41,7 @@ def check_seed(seed: Any) -> int | None:
 def prepare(H: LocalHam1D, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampler:
     """Check what defines the Markov chain, apart from its seed."""
     terms, beta, settings = terms_of(H), checks.beta(beta), METTS.updated(**evolution)
-    settings.check_step(beta / 2, terms.scale)
+    check_steps(beta / 2, terms, settings)
     bases = bases_of(basis, terms.d)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
         bases, terms
@@ -64,7 +65,8 @@ def sample(
     checkpoint: Any = None,
 ) -> tuple[xr.Dataset, list[Doubt]]:
     """Do the work of `metts`, but return its doubts about the error bars in place of warning."""
-    terms, settings = sampler.terms, sampler.settings
+    terms, settings = sampler.terms, replace(sampler.settings, procedure=procedure_of(checkpoint))
+    sampler = replace(sampler, settings=settings)
     pool = check_executor(executor, workers)
     check_keys(list(observables))
     measurements = {key: bind(o, terms, settings, pure=True) for key, o in observables.items()}
@@ -92,6 +94,7 @@ def sample(
     return dataset(columns, measurements, attrs)
 
 
+@checks.no_temperature
 def metts(
     H: LocalHam1D,
     beta: float,
@@ -160,9 +163,12 @@ def metts(
         raise TypeError(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
-    samples, chains = checks.integer("samples", samples, 1), checks.integer("chains", chains, 1)
+    samples, chains = (
+        checks.count("samples", samples, 1, "samples"),
+        checks.count("chains", chains, 1, "chains"),
+    )
     sampler = replace(
-        prepare(H, beta, basis, evolution), burn_in=checks.integer("burn_in", burn_in, 0)
+        prepare(H, beta, basis, evolution), burn_in=checks.count("burn_in", burn_in, 0, "samples")
     )
     if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
         logging.getLogger("quimb_thermal").warning(
@@ -179,6 +185,7 @@ def metts(
     return result
 
 
+@checks.no_temperature
 def typical_states(
     H: LocalHam1D, beta: float, *, basis: Any = "random", seed: int | None = None, **evolution: Any
 ) -> Iterator[MatrixProductState]:

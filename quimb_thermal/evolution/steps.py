@@ -1,0 +1,96 @@
+"""How long the Trotter steps are, and which threshold goes with them.
+
+A gate must lift a new Schmidt value over √eps, or that value is lost, again in every step. So N
+steps can lose an amplitude of N √eps, and steps that are short, by themselves or for the weakest
+coupling, need a lower threshold.
+"""
+
+from dataclasses import replace
+from math import ceil, floor, log10, sqrt
+
+from ..models.terms import Terms
+from ..support.errors import warn
+from ..support.limits import check_limit
+from .settings import Settings
+
+# The steps that stiff terms may take at the default threshold.
+_FREE_STEPS = 100
+# A step is short below these products with the scale of the terms, and with the weakest coupling.
+_SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
+# A correlator is off by up to a fifth of N √eps.
+_TOLERATED_LOSS = 5e-4
+
+
+def count_steps(span: float, dt: float) -> int:
+    """Return the fewest equal steps, none above `dt`, that cover `span`."""
+    given = f"Evolving by {abs(span):g} in steps of dt={dt:g}"
+    remedy = "Check the units of beta, of the times and of the couplings, or raise dt."
+    check_limit("steps", abs(span) / dt, given, remedy)
+    return max(ceil(abs(span) / dt * (1 - 1e-10)), int(span != 0))
+
+
+def steps_over(span: float, terms: Terms, settings: Settings) -> int:
+    """Count the steps of an evolution over `span`."""
+    dt = settings.dt or settings.largest_step(terms.scale)
+    return settings.pieces * count_steps(span, dt)
+
+
+def last_stop(t: float, step: float) -> float:
+    """Return the last multiple of `step` on the way from 0 to `t`; `t` itself if it is one."""
+    whole = floor(abs(t / step) + 1e-9) if t else 0
+    return t if whole and abs(t / step) - whole < 1e-9 else whole * abs(step) * (-1 if t < 0 else 1)
+
+
+def threshold(step: float, duration: float, terms: Terms, settings: Settings) -> float:
+    """Return eps for such steps, in an evolution that lasts `duration` in all."""
+    if "eps" in settings.chosen or settings.procedure == 1 or not terms.weakest:
+        return settings.eps
+    usual = min(settings.largest_step(terms.scale), settings.unit_dt / terms.scale)
+    factor = min(1.0, 2 * abs(step) / usual)
+    if settings.dt is None:
+        # Second-order processes make scales as small as weakest² / scale.
+        stiffness = (4 * terms.weakest / terms.scale) ** 2
+        factor = min(factor, max(stiffness, _FREE_STEPS * abs(step) / max(duration, abs(step))))
+    return settings.eps * factor**2
+
+
+def paced(end: float, terms: Terms, settings: Settings) -> Settings:
+    """Fix the step and the threshold of an evolution from 0 to `end`, for any part of it."""
+    if not end:
+        return settings
+    step = abs(end) / steps_over(end, terms, settings)
+    eps = threshold(step, abs(end), terms, settings)
+    return replace(settings, dt=step, pieces=1, eps=eps, chosen=settings.chosen | {"eps"})
+
+
+def check_steps(
+    span: float, terms: Terms, settings: Settings, before: tuple[float, int] = (0.0, 0)
+) -> tuple[float, int]:
+    """Refuse an endless evolution, and warn of a chosen `dt` or `eps` that would spoil one.
+
+    `before` is the duration and the steps of earlier calls. Returns the same after this one.
+    """
+    steps = steps_over(span, terms, settings)
+    if not steps:
+        return before
+    default = replace(settings, dt=None).largest_step(terms.scale)
+    if min(settings.dt or 0.0, abs(span)) * terms.scale > 2:
+        warn(
+            f"dt={settings.dt:g} is so long that the Trotter error is uncontrolled. The default "
+            f"for these terms is {default:.3g}."
+        )
+    duration, total = before[0] + abs(span), before[1] + steps
+    step, eps = duration / total, threshold(span / steps, duration, terms, settings)
+    if settings.chosen & {"eps", "dt"} and terms.weakest:
+        short = step * terms.scale < _SHORT or step * terms.weakest < _SHORT_FOR_WEAKEST
+        tolerated = max(_TOLERATED_LOSS, 2 * _FREE_STEPS * sqrt(settings.unit_eps))
+        if (step * terms.scale) ** 2 < 200 * eps or (short and total * sqrt(eps) > tolerated):
+            enough = min((tolerated / total) ** 2, (step * terms.scale) ** 2 / 1e4)
+            warn(
+                f"Steps of about {step:.1g} are too short for eps={eps:g}: a gate hardly lifts a "
+                "new Schmidt weight over eps, so correlations are lost. Lower eps below "
+                f"{10.0 ** floor(log10(enough)):g}, take longer steps in fewer calls, or leave "
+                "both eps and dt open.",
+                topic="threshold",
+            )
+    return duration, total

@@ -1,0 +1,22 @@
+"""Sizes beyond which a call is refused before it allocates. They lie far above real use."""
+
+LIMITS = {
+    "sites": 10**6,
+    "states on a site": 64,
+    "entries in the bond terms": 2**28,
+    "free-fermion sites": 4096,
+    "samples": 10**9,
+    "chains": 10**5,
+    "grid points": 10**6,
+    "values in a result": 10**8,
+    "steps": 10**7,
+}
+
+
+def check_limit(what: str, count: float, given: str, remedy: str) -> None:
+    """Refuse `count` of one of the `LIMITS`, which follows from the input `given`."""
+    if count > LIMITS[what]:
+        raise ValueError(
+            f"{given} asks for {count:.4g} {what}, too many to finish: the limit is "
+            f"{LIMITS[what]:,}. {remedy}"
+        )
