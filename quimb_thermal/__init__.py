@@ -22,11 +22,16 @@ if TYPE_CHECKING:
     from .analysis.spectra import structure_factor
     from .analysis.thermodynamics import thermodynamics
     from .evolution.cost import CostModel
+    from .evolution.tdvp import TDVP
     from .evolution.tebd import TEBD
     from .files.storage import load, save
     from .methods.purification import Purification, purify
     from .methods.sampling.metts import metts, typical_states
-    from .models.hamiltonians import bose_hubbard, hubbard, ising, spinless_fermions, xxz
+    from .models.builtin import bose_hubbard, hubbard, ising, spinless_fermions, xxz
+    from .models.expressions import op
+    from .models.hamiltonian import Hamiltonian
+    from .models.lattices import Lattice
+    from .models.sites import Site
     from .observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
     from .support.errors import AccuracyWarning, OutOfMemory
 
@@ -36,7 +41,12 @@ _HOMES = {
     "evolution.cost": ["CostModel"],
     "support.errors": ["AccuracyWarning", "OutOfMemory"],
     "analysis.estimation.estimate": ["estimate"],
-    "models.hamiltonians": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
+    "models.expressions": ["op"],
+    "models.hamiltonian": ["Hamiltonian"],
+    "models.lattices": ["Lattice"],
+    "models.sites": ["Site"],
+    "evolution.tdvp": ["TDVP"],
+    "models.builtin": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
     "observables.descriptions": ["Correlator", "Driven", "Energy", "Local", "Product", "Response"],
     "methods.purification": ["Purification", "purify"],
     "methods.sampling.metts": ["metts", "typical_states"],
@@ -47,10 +57,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "TEBD", "AccuracyWarning", "Correlator", "CostModel", "Driven", "Energy", "Local",
-    "OutOfMemory", "Product", "Purification", "Response", "bose_hubbard", "compare", "estimate",
-    "exact", "hubbard", "ising", "load", "metts", "purify", "save", "spinless_fermions",
-    "structure_factor", "thermodynamics", "typical_states", "xxz",
+    "TDVP", "TEBD", "AccuracyWarning", "Correlator", "CostModel", "Driven", "Energy", "Hamiltonian",
+    "Lattice", "Local", "OutOfMemory", "Product", "Purification", "Response", "Site",
+    "bose_hubbard", "compare", "estimate", "exact", "hubbard", "ising", "load", "metts", "op",
+    "purify", "save", "spinless_fermions", "structure_factor", "thermodynamics", "typical_states",
+    "xxz",
 ]  # fmt: skip
 
 

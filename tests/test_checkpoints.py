@@ -80,7 +80,7 @@ def test_thermodynamics_resumes(tmp_path, operator):
     def call(**keywords):
         return qth.thermodynamics(qth.xxz(4, 0.5), [0.5, 3, 1, 2, 4], operator=operator, **keywords)
 
-    assert finish(lambda **hook: call(checkpoint=tmp_path / "c", **hook), 9).identical(call())
+    assert finish(lambda **hook: call(checkpoint=tmp_path / "c", **hook), 5).identical(call())
 
 
 def test_compare_resumes(tmp_path, monkeypatch):

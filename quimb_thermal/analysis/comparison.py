@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import LocalHam1D
 
 from ..evolution.settings import PURIFICATION, Settings
 from ..files.checkpoint import Section, open_checkpoint, procedure_of
@@ -124,7 +123,7 @@ def _attrs(settings: Settings, sampler: Sampler, chains: int) -> dict[str, Any]:
 
 @checks.no_temperature
 def compare(
-    H: LocalHam1D,
+    H: Any,
     beta: float,
     observable: Any,
     *,
@@ -195,6 +194,7 @@ def compare(
     )
     check_executor(executor, workers)
     settings = replace(PURIFICATION.updated(**for_p), procedure=procedure_of(checkpoint))
+    settings = settings.suited(terms, imag=True)
     measurement = bind(observable, terms, settings, pure=False)
     labels = measurement.labels
     if beta == 0 and not np.any(labels.coords.get("time", 0)):

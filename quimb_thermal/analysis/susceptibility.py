@@ -7,23 +7,26 @@ from math import exp, inf, log
 import numpy as np
 
 from ..engine.chain import Chain
-from ..engine.mpo import Mpo, squared, sum_of_sites
+from ..engine.mpo import Mpo, sum_of_sites
 from ..engine.sums import add_applied
+from ..engine.tdvp.environments import expectation
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
 from ..methods.purification import infinite_temperature
 from ..models.charges import components
+from ..models.fingerprints import digest
+from ..models.mpos import multiplied
 from ..models.sites import Operator, is_hermitian
-from ..models.terms import Terms, digest
+from ..models.terms import Terms, commutes
 
 States = dict[str, Progress]
 
 
 def mean(arrays: Iterable[np.ndarray], state: Chain) -> float:
     """Return the expectation of a Hermitian MPO, given by its site tensors."""
-    return state.sandwich(Mpo.from_arrays(arrays), state).real
+    return expectation(Mpo.from_arrays(arrays), state).real
 
 
 class Cooling:
@@ -50,7 +53,9 @@ class Cooling:
     def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
         """Return the purification at the imaginary time `tau` on the way to `end`, and χ."""
         psi = self._psi.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
-        return psi, 2 * psi.t * mean(squared(sum_of_sites(self.centred(psi.state))), psi.state)
+        return psi, 2 * psi.t * mean(
+            multiplied(*[sum_of_sites(self.centred(psi.state))] * 2), psi.state
+        )
 
 
 class _Kubo(Cooling):
@@ -60,6 +65,11 @@ class _Kubo(Cooling):
     cools alongside ψ and gains a term at each node of a Gauss rule, so no field has to be chosen.
     It is kept as one state for each charge that M adds.
     """
+
+    @property
+    def _step(self) -> float:
+        # TDVP's own steps are too long for the quadrature.
+        return min(self.settings.largest_step(self.terms.scale), 0.25 / (self.terms.scale or 1e-99))
 
     def restore(self, states: States) -> None:
         self._states = states
@@ -102,7 +112,7 @@ class _Kubo(Cooling):
     def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
         steady = paced(end, self.terms, self.settings)
         # Three nodes are of sixth order, and in panels this long they lie less than a step apart.
-        length = end / (count_steps(end, 2.5 * self.settings.largest_step(self.terms.scale)) or 1)
+        length = end / (count_steps(end, 2.5 * self._step) or 1)
         stop = last_stop(tau, length)
         while (reached := self._states["state"].t) < stop * (1 - 1e-9):
             following = stop if stop - reached < 1.5 * length else reached + length
@@ -123,10 +133,16 @@ class _Kubo(Cooling):
 
 def cooling_for(operator: Operator, terms: Terms, settings: Settings) -> Cooling:
     """Check the operator that the field couples to, and choose the way to its susceptibility."""
-    operators = terms.sites.matrices(operator)
-    if not all(map(is_hermitian, operators)) or terms.sites.is_odd(operators[0], 0):
+    # On mixed sites, a name means the sum over those that have it.
+    having = [i for i, site in enumerate(terms.sites.each) if site.knows(operator)]
+    operators = terms.sites.matrices(operator, having or None)
+    if not all(map(is_hermitian, operators)) or any(
+        map(terms.sites.is_odd, operators, range(terms.L))
+    ):
         raise ValueError(
             "A susceptibility needs an operator that a field can couple to: Hermitian, and even in "
             f"fermions. {operator!r} is not."
         )
-    return (Cooling if terms.commutes(operators) else _Kubo)(operators, terms, settings)
+    return (Cooling if commutes(terms, sum_of_sites(operators)) else _Kubo)(
+        operators, terms, settings
+    )

@@ -6,35 +6,43 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import LocalHam1D
 
-from ..engine.mpo import squared, sum_of_terms
+from ..engine.tdvp.flow import Flow
 from ..evolution.progress import Progress, warn_if_capped
-from ..evolution.settings import PURIFICATION
+from ..evolution.settings import THERMODYNAMICS, Settings
 from ..evolution.steps import check_steps
 from ..files.checkpoint import Section, open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
 from ..methods.purification import log_z_of
+from ..models.bonds import BondTerms
+from ..models.fingerprints import digest
+from ..models.mpos import multiplied
 from ..models.sites import Operator
-from ..models.terms import Terms, digest, terms_of
+from ..models.terms import Terms, terms_of
 from ..observables.cutoff import top_occupations, warn_if_cut_off
 from ..observables.labels import model_attrs
 from ..support import checks
 from ..support.machine import one_blas_thread, progress_bar
 from .susceptibility import Cooling, cooling_for, mean
 
-# Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
-_SETTINGS = replace(PURIFICATION, eps=1e-14, unit_eps=1e-14)
 _NAMES = ("log_z", "free_energy", "energy", "entropy", "heat_capacity", "susceptibility")
 _TRUNCATION = ("max_bond", "discarded_weight")
 
 
-def _row(psi: Progress, terms: Terms, susceptibility: float) -> list[float]:
+def _variance(psi: Progress, terms: Terms, energy: float, settings: Settings) -> float:
+    if isinstance(terms, BondTerms):
+        return mean(multiplied(*[terms.mpo(energy)] * 2), psi.state)
+    # The square of a general MPO has too many channels.
+    unit = 1 / (terms.scale or 1.0)
+    return Flow(psi.state, terms, unit, settings.eps, settings.max_bond).variance()
+
+
+def _row(psi: Progress, terms: Terms, settings: Settings, susceptibility: float) -> list[float]:
     """Return the values of `_NAMES` and of `_TRUNCATION` at one temperature."""
     beta, log_z = 2 * psi.t, log_z_of(psi, terms)
-    energy = mean(sum_of_terms(terms), psi.state)
-    variance = mean(squared(sum_of_terms(terms, energy)), psi.state)
+    energy = mean(terms.mpo(), psi.state)
+    variance = _variance(psi, terms, energy, settings)
     free_energy, entropy = -log_z / beta if beta else -inf, log_z + beta * energy
     values = [log_z, free_energy, energy, entropy, beta**2 * variance, susceptibility]
     return [*values, psi.state.bond_sizes().max(), psi.discarded_weight]
@@ -61,7 +69,7 @@ def _tabulate(
     ):
         for beta in betas[len(rows) :].tolist():
             psi, susceptibility = cooling.at(beta / 2, betas[-1] / 2, heartbeat)
-            rows.append(_row(psi, cooling.terms, susceptibility))
+            rows.append(_row(psi, cooling.terms, cooling.settings, susceptibility))
             bar.update(beta - bar.n)
             cut_off = cut_off or warn_if_cut_off(top_occupations(psi.state, sites), beta)
     return np.array(rows)
@@ -69,7 +77,7 @@ def _tabulate(
 
 @checks.no_temperature
 def thermodynamics(
-    H: LocalHam1D,
+    H: Any,
     betas: Any,
     *,
     per_site: bool = False,
@@ -81,8 +89,8 @@ def thermodynamics(
 
     Parameters
     ----------
-    H : quimb.tensor.LocalHam1D
-        An open chain with nearest-neighbour terms.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        Of any range, on any sites.
     betas : sequence of float
         Inverse temperatures in any order. At 0 the free energy is -inf.
     per_site : bool
@@ -108,12 +116,13 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms, settings = terms_of(H), _SETTINGS.updated(**evolution)
+    terms = terms_of(H)
+    settings = THERMODYNAMICS.updated(**evolution).suited(terms, imag=True)
     betas = checks.reals("betas", betas)
     checks.beta(float(betas.min()))
     check_steps(betas.max() / 2, terms, settings)
     if operator is None:
-        operator = "Sz" if terms.sites.each[0].kind == "spin" else "n"
+        operator = "Sz" if any(site.kind == "spin" for site in terms.sites.kinds) else "n"
     cooling = cooling_for(operator, terms, replace(settings, progbar=False))
     distinct, position = np.unique(betas, return_inverse=True)
     identity = {"call": "thermodynamics", "Hamiltonian": terms.fingerprint}

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..models.charges import ABSENT
 from ..models.terms import Terms
 from . import contract
 from .blocks import Tensors
@@ -88,7 +89,11 @@ class Chain:
         """Make the purification of infinite temperature, for ``charges[site, state]``."""
         d = charges.shape[1]
         local = _local_charges(charges, d)
-        rows = [np.eye(d).ravel()[charge == 0] / sqrt(d) for charge in local]
+        present = charges < ABSENT
+        rows = [
+            np.diag(states / sqrt(states.sum())).ravel()[charge == 0]
+            for states, charge in zip(present, local, strict=True)
+        ]
         return cls._unentangled(rows, local, d)
 
     @classmethod

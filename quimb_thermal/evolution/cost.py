@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..engine.chain import Chain
-from ..models.hamiltonians import xxz
+from ..models.builtin import xxz
 from ..models.terms import terms_of
 from ..support import checks
 from ..support.machine import one_blas_thread
@@ -110,7 +110,8 @@ def _time_layer(D: int, L: int) -> float:
         arrays.append(noise * rows[:, None, None, None] * columns)
     chain, _ = Chain.from_arrays(arrays, np.zeros((L, 2), np.int64))
     assert chain is not None
-    gates = exponentiate(terms_of(xxz(L)), 0.02j, ((0, 1.0),))
+    terms: Any = terms_of(xxz(L))
+    gates = exponentiate(terms, 0.02j, ((0, 1.0),))
     times = []
     for _ in range(5):
         start = perf_counter()

@@ -87,7 +87,7 @@ class Evolver(ABC):
 
         `terms` and `settings` replace the evolver's own on this way.
         """
-        if t != self.latest.t:
+        if t != self.latest.t or self.latest is not self.settled:
             terms, settings = terms or self.terms, settings or self.settings
             self.follow(self.stages(self.ready(terms), t, terms, settings), t, settings)
         return self.settled
@@ -101,11 +101,16 @@ class Evolver(ABC):
         settings = settings or self.settings
         if settings.procedure == 1 or not t:
             return self.advance(t, settings=settings)
-        steady = paced(end, self.terms, settings)
-        stop = last_stop(t, steady.largest_step(0.0))
-        self.advance(stop, settings=steady)
+        self.towards(t, end, settings)
         # A first step may be all the signal there is, so it gets a threshold to suit its length.
-        return self.aside(steady if stop else settings).advance(t)
+        return self.aside(paced(end, self.terms, settings) if self.settled.t else settings).advance(
+            t
+        )
+
+    def towards(self, t: float, end: float, settings: Settings) -> None:
+        """Take the steps on the way to `end` that do not pass `t`."""
+        steady = paced(end, self.terms, settings)
+        self.advance(last_stop(t, steady.largest_step(0.0)), settings=steady)
 
     def aside(self, settings: Settings) -> Self:
         """Return a second evolver at `settled`, whose steps nobody watches or saves."""
@@ -143,4 +148,6 @@ class Evolver(ABC):
                 f"{self.latest.state.bond_sizes().max()}, before the memory runs out: {error}. "
                 "Raise eps, set max_bond, stop at an earlier time, or for a response use scheme C."
             ) from None
-        self.settled = self.latest = self.latest._replace(t=t, layer=0)
+        if self.latest.layer:
+            self.latest = self.latest._replace(t=t, layer=0)
+        self.settled = self.latest

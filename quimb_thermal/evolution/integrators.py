@@ -4,11 +4,14 @@ from ..models.terms import Terms
 from .evolver import Evolver
 from .progress import Progress
 from .settings import Settings
+from .tdvp import TDVP
 from .tebd import TEBD
 
 
 def evolver(
     start: Progress, terms: Terms, settings: Settings, imag: bool = False, both_legs: bool = False
 ) -> Evolver:
-    """Return an evolver that goes on from `start`; see `Evolver.resume`."""
-    return TEBD.resume(start, terms, settings, imag, both_legs)
+    """Return an evolver that goes on from `start`, by the route of `Settings.suited`; see `Evolver.resume`."""
+    return (TDVP if settings.route == "tdvp" else TEBD).resume(
+        start, terms, settings, imag, both_legs
+    )

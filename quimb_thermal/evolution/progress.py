@@ -16,7 +16,8 @@ class Progress(NamedTuple):
     cost: float = 0.0
     capped_weight: float = 0.0
     capped_from: float = nan
-    layer: int = 0
+    layer: int = 0  # of gates, done since `t`
+    step: float = 0.0  # that TDVP will try next; 0 before its first
 
 
 class Cap(NamedTuple):

@@ -1,28 +1,45 @@
 """The keywords that every evolving call takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..models.bonds import BondTerms
+from ..models.terms import Terms
 from ..support import checks
 from .cost import CostModel
 from .trotter import STAGES
 
-KEYWORDS = ("eps", "max_bond", "dt", "order", "on_step", "progbar", "cost_model", "max_memory")
+KEYWORDS = (
+    "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model", "max_memory"
+)  # fmt: skip
+INTEGRATORS = ("auto", "tebd", "tdvp")
 PROCEDURE = 2
+
+
+class Defaults(NamedTuple):
+    """The threshold, and the largest imaginary and real step for terms of scale 1."""
+
+    eps: float
+    imaginary_dt: float
+    real_dt: float
 
 
 @dataclass(frozen=True)
 class Settings:
     """Checked evolution keywords; docs/api.md describes them."""
 
+    # The defaults of each route: the paper's gates, and TDVP.
+    routes: Mapping[str, Defaults]
     eps: float
-    # The default threshold, and the default step for terms of scale 1.
+    # The route that `suited` has chosen, with its default threshold and step.
+    route: str
     unit_eps: float
     unit_dt: float
+    integrator: str = "auto"
     max_bond: int | None = None
     dt: float | None = None
     order: int = 4
@@ -39,6 +56,30 @@ class Settings:
     # The file format whose rules for steps and thresholds apply: 1 to finish a checkpoint of it.
     procedure: int = PROCEDURE
 
+    @classmethod
+    def of(cls, **routes: Defaults) -> "Settings":
+        """Make the settings of a method with no keywords given."""
+        eps, dt, _ = routes["paper"]
+        return cls(routes, eps, "paper", eps, dt)
+
+    def suited(self, terms: Terms, imag: bool) -> "Settings":
+        """Choose the route for these terms, and take its defaults."""
+        gates = isinstance(terms, BondTerms)
+        if self.integrator == "tebd" and not gates:
+            raise ValueError(
+                "integrator='tebd' needs nearest-neighbour terms on an open chain of equal sites, "
+                f"which {terms.description} does not have. Use integrator='tdvp' or 'auto'."
+            )
+        route = "paper" if gates and self.integrator != "tdvp" else "tdvp"
+        eps, imaginary_dt, real_dt = self.routes[route]
+        return replace(
+            self,
+            route=route,
+            eps=self.eps if "eps" in self.chosen else eps,
+            unit_eps=eps,
+            unit_dt=imaginary_dt if imag else real_dt,
+        )
+
     def updated(self, **keywords: Any) -> "Settings":
         """Apply a user's keywords. None leaves a setting as it is."""
         for name in keywords.keys() - KEYWORDS:
@@ -52,6 +93,8 @@ class Settings:
             given[name] = checks.integer(name, given[name], 1)
         if given.get("order", 4) not in STAGES:
             raise ValueError(f"order must be 2 or 4, not {given['order']}.")
+        if not isinstance(name := given.get("integrator", "auto"), str) or name not in INTEGRATORS:
+            raise ValueError(f"Unknown integrator {name!r}. Choose {', '.join(INTEGRATORS)}.")
         if not callable(given.get("on_step", print)):
             raise TypeError(
                 "on_step must be a function of (time, bond_sizes, discarded_weight, cost), not "
@@ -67,7 +110,8 @@ class Settings:
 
     def attrs(self, scale: float) -> dict[str, Any]:
         """Return the settings that a result depends on."""
-        return {
+        integrator = {"integrator": "tdvp" if self.route == "tdvp" else "tebd"}
+        return (integrator if self.procedure > 1 else {}) | {
             "eps": self.eps,
             "dt": self.largest_step(scale),
             "order": self.order,
@@ -77,5 +121,7 @@ class Settings:
         }
 
 
-PURIFICATION = Settings(eps=1e-12, unit_eps=1e-12, unit_dt=0.125)
-METTS = Settings(eps=1e-10, unit_eps=1e-10, unit_dt=0.05)
+PURIFICATION = Settings.of(paper=Defaults(1e-12, 0.125, 0.125), tdvp=Defaults(1e-11, 2.0, 0.5))
+METTS = Settings.of(paper=Defaults(1e-10, 0.05, 0.05), tdvp=Defaults(1e-9, 2.0, 0.5))
+# Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
+THERMODYNAMICS = Settings.of(paper=Defaults(1e-14, 0.125, 0.125), tdvp=Defaults(1e-12, 2.0, 0.5))

@@ -17,6 +17,8 @@ from .settings import Settings
 _FREE_STEPS = 100
 # A step is short below these products with the scale of the terms, and with the weakest coupling.
 _SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
+# Steps of less than half of this product with the scale take a lower threshold.
+_USUAL = 0.125
 # A correlator is off by up to a fifth of N √eps.
 _TOLERATED_LOSS = 5e-4
 
@@ -45,7 +47,7 @@ def threshold(step: float, duration: float, terms: Terms, settings: Settings) ->
     """Return eps for such steps, in an evolution that lasts `duration` in all."""
     if "eps" in settings.chosen or settings.procedure == 1 or not terms.weakest:
         return settings.eps
-    usual = min(settings.largest_step(terms.scale), settings.unit_dt / terms.scale)
+    usual = min(settings.largest_step(terms.scale), min(settings.unit_dt, _USUAL) / terms.scale)
     factor = min(1.0, 2 * abs(step) / usual)
     if settings.dt is None:
         # Second-order processes make scales as small as weakest² / scale.
@@ -60,7 +62,8 @@ def paced(end: float, terms: Terms, settings: Settings) -> Settings:
         return settings
     step = abs(end) / steps_over(end, terms, settings)
     eps = threshold(step, abs(end), terms, settings)
-    return replace(settings, dt=step, pieces=1, eps=eps, chosen=settings.chosen | {"eps"})
+    settings = replace(settings, eps=eps, chosen=settings.chosen | {"eps"})
+    return settings if settings.route == "tdvp" else replace(settings, dt=step, pieces=1)
 
 
 def check_steps(
@@ -74,7 +77,7 @@ def check_steps(
     if not steps:
         return before
     default = replace(settings, dt=None).largest_step(terms.scale)
-    if min(settings.dt or 0.0, abs(span)) * terms.scale > 2:
+    if settings.route != "tdvp" and min(settings.dt or 0.0, abs(span)) * terms.scale > 2:
         warn(
             f"dt={settings.dt:g} is so long that the Trotter error is uncontrolled. The default "
             f"for these terms is {default:.3g}."

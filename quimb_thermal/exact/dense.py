@@ -1,43 +1,84 @@
 """Thermal averages by full diagonalisation."""
 
-from functools import reduce
+from collections.abc import Sequence
+from functools import cache, reduce
+from math import log
+from operator import matmul, mul
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
-from quimb.tensor import LocalHam1D
 from scipy.integrate import DOP853
 from scipy.special import logsumexp, softmax
 
+from ..models.bonds import BondTerms
+from ..models.expressions import Expression, op
+from ..models.sites import Sites
 from ..models.terms import Terms, terms_of
 from ..observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
-from ..observables.labels import drive_at, labels_of, model_attrs, mpo_arrays, origins_of
+from ..observables.labels import drive_at, labels_of, model_attrs, operator_mpo, origins_of
 from ..support import checks
 
 _MAX_STATES, _MAX_DRIVEN_STATES = 8192, 1024
 
 
 def _check_size(terms: Terms, limit: int) -> None:
-    if terms.d**terms.L > limit:
+    if terms.sites.log_dimension > log(limit + 0.5):
         raise ValueError(
-            f"L={terms.L} gives {terms.d}^{terms.L} states, too large for a dense reference, whose "
-            f"limit is {limit}. Use a shorter chain, or purify with a small eps."
+            f"{terms.sites} have 2^{terms.sites.log_dimension / log(2):.3g} states, too large for a "
+            f"dense reference, whose limit is {limit}. Use fewer sites, or purify with a small eps."
         )
 
 
-def _hamiltonian(terms: Terms) -> Any:
-    d, L = terms.d, terms.L
-    return sum(
-        sp.kron(sp.kron(sp.eye_array(d**b), term), sp.eye_array(d ** (L - b - 2)), "csr")
-        for b, term in enumerate(terms.bonds)
+def _from_mpo(arrays: Sequence[np.ndarray], sites: Sites) -> Any:
+    channels = [sp.eye_array(1)]
+    for array, d in zip(arrays, sites.dims, strict=True):
+        channels = [
+            sum(
+                (
+                    sp.kron(left, block, "csr")
+                    for left, block in zip(channels, blocks, strict=True)
+                    if block.any()
+                ),
+                sp.csr_array((channels[0].shape[0] * d,) * 2),
+            )
+            for blocks in array[:, :, :d, :d].swapaxes(0, 1)
+        ]
+    return channels[0]
+
+
+def _from_expression(expression: Expression, sites: Sites) -> Any:
+    """Multiply whole matrices in the order written, which needs no rule for signs."""
+    size = int(sites.dims.prod())
+    whole, identity = (
+        cache(lambda f: _on_site(f.operator, f.site, sites)),
+        sp.eye_array(size, format="csr"),
     )
+    terms = (
+        c * reduce(matmul, map(whole, factors), identity) for factors, c in expression.terms.items()
+    )
+    return sum(terms, 0 * identity)
 
 
-def _on_site(op: Any, i: int, terms: Terms) -> Any:
-    site, dims = terms.sites.each[i], terms.sites.dims
-    matrix = site.matrix(op)
-    string = [s.parity if site.is_odd(matrix) else np.eye(s.d) for s in terms.sites.each[:i]]
+def _hamiltonian(terms: Terms) -> Any:
+    if isinstance(terms, BondTerms):
+        d, L = terms.d, terms.L
+        return sum(
+            sp.kron(sp.kron(sp.eye_array(d**b), term), sp.eye_array(d ** (L - b - 2)), "csr")
+            for b, term in enumerate(terms.bonds)
+        )
+    total: Any = sum(
+        _from_expression(part, terms.sites) if isinstance(part, Expression) else _from_mpo(part, terms.sites)
+        for part in terms.sources or [terms.arrays]
+    )
+    return total.real if terms.is_real else total
+
+
+def _on_site(operator: Any, i: int, sites: Sites) -> Any:
+    site, dims = sites.each[i], sites.dims
+    matrix = site.matrix(operator)
+    string = [s.parity if site.is_odd(matrix) else np.eye(s.d) for s in sites.each[:i]]
     factors = [*string, matrix, sp.eye_array(int(dims[i + 1 :].prod()))]
     return reduce(lambda a, b: sp.kron(a, b, "csr"), factors, sp.eye_array(1))
 
@@ -49,23 +90,19 @@ def _operators(observable: Any, terms: Terms) -> list[Any]:
         case Energy():
             return [_hamiltonian(terms)]
         case Local():
-            return [_on_site(observable.op, i, terms) for i in range(L)]
+            return [_on_site(observable.op, i, terms.sites) for i in range(L)]
         case Correlator():
-            xs = [_on_site(observable.x, i, terms) for i in range(L)]
-            ys = {o: _on_site(observable.y, o, terms) for o in origins_of(observable, L)}
+            xs = [_on_site(observable.x, i, terms.sites) for i in range(L)]
+            ys = {o: _on_site(observable.y, o, terms.sites) for o in origins_of(observable, L)}
             distances = np.arange(L) - checks.origin(observable.origin, L)
             pairs = [[xs[o + r] @ y for o, y in ys.items() if 0 <= o + r < L] for r in distances]
             return [sum(group) / len(group) for group in pairs]
         case Product():
-            factors = (_on_site(op, i, terms) for i, op in observable.operators)
-            return [reduce(lambda a, b: a @ b, factors, sp.eye_array(terms.d**L, format="csr"))]
-    channels = [sp.eye_array(1)]
-    for array in mpo_arrays(observable, terms):
-        channels = [
-            sum(sp.kron(left, block, "csr") for left, block in zip(channels, blocks, strict=True))
-            for blocks in array.swapaxes(0, 1)
-        ]
-    return channels
+            factors = (op(matrix, i) for i, matrix in observable.operators)
+            return [_from_expression(reduce(mul, factors, Expression([((), 1.0)])), terms.sites)]
+        case Expression():
+            return [_from_expression(observable, terms.sites)]
+    return [_from_mpo(operator_mpo(observable, terms), terms.sites)]
 
 
 def _averages(operators: list[Any], root: np.ndarray) -> np.ndarray:
@@ -78,12 +115,12 @@ def _response(
 ) -> np.ndarray:
     energies, vectors = eigen
     y = vectors.conj().T @ (
-        _on_site(response.y, checks.origin(response.origin, terms.L), terms) @ vectors
+        _on_site(response.y, checks.origin(response.origin, terms.L), terms.sites) @ vectors
     )
     phases = np.exp(1j * np.outer(response.times, energies - energies.mean()))
     columns = []
     for i in sites:
-        x = vectors.conj().T @ (_on_site(response.x, i, terms) @ vectors)
+        x = vectors.conj().T @ (_on_site(response.x, i, terms.sites) @ vectors)
         columns.append(((phases * weights) @ (x * y.T) * phases.conj()).sum(axis=1))
     return np.transpose(columns)
 
@@ -101,7 +138,10 @@ def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
         )
 
     def slope(t: float, flat: np.ndarray) -> np.ndarray:
-        bonds = enumerate(drive_at(driven, float(t), terms).bonds)
+        drive = drive_at(driven, float(t), terms)
+        if not isinstance(drive, BondTerms):
+            return -1j * (_hamiltonian(drive) @ flat.reshape(root.shape)).ravel()
+        bonds = enumerate(drive.bonds)
         return -1j * sum(
             (term @ flat.reshape(terms.d**b, len(term), -1)).ravel() for b, term in bonds
         )
@@ -121,13 +161,13 @@ def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
 
 
 @checks.no_temperature
-def measure(H: LocalHam1D, beta: float, observable: Any) -> xr.DataArray:
+def measure(H: Any, beta: float, observable: Any) -> xr.DataArray:
     """Measure any observable on a small chain, by dense diagonalisation.
 
     Parameters
     ----------
-    H : quimb.tensor.LocalHam1D
-        A chain of at most 8192 states, or 1024 under a time-dependent drive.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        With at most 8192 states, or 1024 under a time-dependent drive.
     beta : float
         The inverse temperature.
     observable : Energy, Local, Correlator, Product, Response, Driven or quimb MPO
@@ -159,13 +199,13 @@ def measure(H: LocalHam1D, beta: float, observable: Any) -> xr.DataArray:
 
 
 @checks.no_temperature
-def log_z(H: LocalHam1D, beta: float) -> float:
+def log_z(H: Any, beta: float) -> float:
     """Return ln of the partition function of a small chain.
 
     Parameters
     ----------
-    H : quimb.tensor.LocalHam1D
-        A chain of at most 8192 states.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        With at most 8192 states.
     beta : float
         The inverse temperature.
 

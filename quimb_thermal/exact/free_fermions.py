@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
-from ..models.hamiltonians import xxz
+from ..models.builtin import xxz
 from ..models.terms import terms_of
 from ..observables.descriptions import Correlator, Response
 from ..observables.labels import labels_of, model_attrs

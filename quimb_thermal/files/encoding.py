@@ -1,5 +1,8 @@
 """States, Hamiltonians and unfinished measurements as xarray datasets."""
 
+import json
+from dataclasses import astuple
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -7,8 +10,12 @@ import xarray as xr
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from ..engine.chain import Chain
+from ..engine.mpo import Mpo
 from ..evolution.progress import Progress
-from ..models.sites import Site
+from ..models.bonds import BondTerms
+from ..models.general import MpoTerms
+from ..models.lattices import Lattice
+from ..models.sites import Site, Sites
 from ..models.terms import Terms
 from ..observables.reading import TOTALS, Reading
 from .container import Groups
@@ -30,7 +37,7 @@ def encode_progress(progress: Progress) -> xr.Dataset:
     }
     attrs: dict[str, Any] = {name: float(getattr(progress, name)) for name in _TOTALS}
     attrs |= {"layer": progress.layer, "d": state.d, "mirrored": int(state.mirrored)}
-    return xr.Dataset(variables, attrs=attrs)
+    return xr.Dataset(variables, attrs=attrs | ({"step": progress.step} if progress.step else {}))
 
 
 def decode_progress(group: xr.Dataset) -> Progress:
@@ -40,25 +47,44 @@ def decode_progress(group: xr.Dataset) -> Progress:
     local, attrs = np.array(group["local_charge"].values), group.attrs
     state = Chain.from_entries(entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"]))
     return Progress(
-        state, **{name: float(attrs[name]) for name in _TOTALS}, layer=int(attrs["layer"])
+        state, **{name: float(attrs[name]) for name in _TOTALS}, layer=int(attrs["layer"]), step=float(attrs.get("step", 0))
     )
 
 
 def encode_terms(terms: Terms) -> xr.Dataset:
     """Write out a Hamiltonian."""
+    attrs: dict[str, Any] = {"d": terms.d, "model": terms.description}
+    if terms.lattice:
+        attrs["lattice"] = json.dumps(astuple(terms.lattice))
+    if isinstance(terms, BondTerms):
+        variables = {
+            "terms": (("term", "row", "column"), terms.distinct),
+            "term_of_bond": ("bond", terms.index),
+        }
+        return xr.Dataset(variables, attrs=attrs | {"site_kind": terms.site.kind})
+    mpo = Mpo.from_arrays(terms.arrays)
     variables = {
-        "terms": (("term", "row", "column"), terms.distinct),
-        "term_of_bond": ("bond", terms.index),
+        "blocks": (("block", "row", "column"), mpo.operators),
+        "links": (("block", "place"), mpo.links),
+        "channels": ("bond", np.array([1, *(array.shape[1] for array in terms.arrays)])),
+        "site_codes": (("site", "code"), terms.sites.codes),
     }
-    return xr.Dataset(
-        variables, attrs={"site_kind": terms.site.kind, "d": terms.d, "model": terms.description}
-    )
+    return xr.Dataset(variables, attrs=attrs | {"fingerprint": terms.fingerprint})
 
 
 def decode_terms(group: xr.Dataset) -> Terms:
     """Undo `encode_terms`."""
-    site = Site(group.attrs["site_kind"], int(group.attrs["d"]))
-    return Terms(group["terms"].values, group["term_of_bond"].values, site, group.attrs["model"])
+    attrs, d = group.attrs, int(group.attrs["d"])
+    lattice = Lattice(*json.loads(attrs["lattice"])) if "lattice" in attrs else None
+    if "terms" in group:
+        bonds = group["terms"].values, group["term_of_bond"].values
+        return BondTerms(*bonds, Site(attrs["site_kind"], d), attrs["model"], lattice)
+    blocks = group["blocks"].values
+    arrays = [np.zeros((*pair, d, d), blocks.dtype) for pair in pairwise(group["channels"].values)]
+    for (site, left, right), block in zip(group["links"].values, blocks, strict=True):
+        arrays[site][left, right] = block
+    sites = Sites.from_codes(group["site_codes"].values)
+    return MpoTerms(arrays, sites, attrs["fingerprint"], attrs["model"], lattice)
 
 
 def encode_reading(reading: Reading) -> Groups:

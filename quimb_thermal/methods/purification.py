@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import LocalHam1D, MatrixProductOperator, MatrixProductState
+from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 from ..engine.chain import Chain
 from ..evolution.cost import CostModel
@@ -142,6 +142,7 @@ class Purification(Storable):
 
     def _cool(self, beta: float, settings: Settings, checkpoint: Any) -> "Purification":
         terms, (root, coolings, taken) = self._terms, self._history or _History(self)
+        settings = settings.suited(terms, imag=True)
         taken = check_steps((beta - self.beta) / 2, terms, settings, taken)
         identity = self._identity("purify", settings)
         identity |= {"beta": beta, "initial state": self._origin()}
@@ -176,7 +177,7 @@ class Purification(Storable):
 
         Parameters
         ----------
-        observable : Energy, Local, Correlator, Product, Response, Driven or quimb MPO
+        observable : Energy, Local, Correlator, Product, Response, Driven, expression or quimb MPO
             What to measure.
         checkpoint, **evolution
             As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings not
@@ -228,10 +229,13 @@ class Purification(Storable):
         by_time = {name: ("time", values) for name, values in reading.by_time().items()}
         return measurement.labels.wrap(reading.values, attrs).assign_coords(by_time)
 
+    def _arrays(self) -> list[np.ndarray]:
+        return networks.unpadded(self._progress.state.arrays(), self._terms.sites)
+
     def to_mps(self) -> MatrixProductState:
         """Return a normalised quimb MPS, in which site 2i is physical and 2i + 1 its ancilla."""
         arrays = []
-        for array in self._progress.state.arrays():
+        for array in self._arrays():
             left, d, _, right = array.shape
             if left <= right:
                 arrays += [np.eye(left * d).reshape(left, d, -1), array.reshape(-1, d, right)]
@@ -241,11 +245,11 @@ class Purification(Storable):
 
     def to_mpo(self) -> MatrixProductOperator:
         """Return ``exp(-βH/2) / √Z`` as a quimb MPO."""
-        return networks.to_mpo(self._progress.state.arrays())
+        return networks.to_mpo(self._arrays())
 
     def to_groups(self) -> Groups:
         """Return what `save` writes."""
-        kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond"})
+        kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
         chosen = {key: getattr(self._settings, key) for key in kept}
         attrs = self.attrs | {"log_z": self.log_z, "chosen": json.dumps(chosen)}
         return {
@@ -265,7 +269,8 @@ class Purification(Storable):
             listed = json.loads(attrs["settings"]).items()
             chosen = {key: value for key, value in listed if value != getattr(PURIFICATION, key)}
         settings = PURIFICATION.updated(**chosen, cost_model=cost_model)
-        return cls(decode_terms(groups["hamiltonian"]), settings, decode_progress(groups["state"]))
+        terms = decode_terms(groups["hamiltonian"])
+        return cls(terms, settings.suited(terms, imag=True), decode_progress(groups["state"]))
 
     def __repr__(self) -> str:
         return (
@@ -280,15 +285,15 @@ def _hot(terms: Terms) -> Purification:
 
 
 @checks.no_temperature
-def purify(H: LocalHam1D, beta: float, *, checkpoint: Any = None, **evolution: Any) -> Purification:
+def purify(H: Any, beta: float, *, checkpoint: Any = None, **evolution: Any) -> Purification:
     """Cool a purification from infinite temperature to `beta`.
 
     The arithmetic is real if `H` is, and block-sparse in the U(1) charges that it conserves.
 
     Parameters
     ----------
-    H : quimb.tensor.LocalHam1D
-        An open chain with nearest-neighbour terms.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        Of any range, on any sites.
     beta : float
         The inverse temperature of ``exp(-beta H)``.
     checkpoint : path, optional
@@ -299,6 +304,8 @@ def purify(H: LocalHam1D, beta: float, *, checkpoint: Any = None, **evolution: A
         The largest step. The default follows the size of the terms: 0.125 for the Heisenberg chain.
     order : {4, 2}
         The order of the Trotter decomposition.
+    integrator : {"auto", "tebd", "tdvp"}
+        Gates where H has only nearest neighbours on equal sites, and otherwise TDVP.
     max_bond : int
         A cap on the bond dimension, which warns when it binds.
     on_step : callable

@@ -1,13 +1,16 @@
 """Lattice sites, and their operators by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from math import log
 from typing import Any, TypeAlias
 
 import numpy as np
 from autoray import to_numpy
+
+from ..support import checks
 
 Operator: TypeAlias = Any  # a name or a d×d array
 
@@ -40,12 +43,58 @@ def is_hermitian(matrix: np.ndarray) -> bool:
     return bool(np.abs(matrix - matrix.conj().T).max() <= 1e-14 * np.abs(matrix).max())
 
 
-@dataclass(frozen=True)
+_DIMENSIONS = {"spin": None, "boson": None, "fermion": 2, "electron": 4, "t-J": 3}
+_PARTNERS = [
+    ("S+", "S-"),
+    ("b", "bdag"),
+    ("c", "cdag"),
+    ("c_up", "cdag_up"),
+    ("c_down", "cdag_down"),
+]
+_ADJOINTS = {_plain(a): b for pair in _PARTNERS for a, b in (pair, pair[::-1])}
+
+
+def adjoint_name(name: str) -> str:
+    """Return the name of a named operator's Hermitian conjugate."""
+    return _ADJOINTS.get(_plain(name), name)
+
+
+@dataclass(frozen=True, init=False)
 class Site:
-    """A local Hilbert space: its `kind` is spin, boson, fermion or electron."""
+    """One site of a `Hamiltonian`: its states, and its operators by name.
+
+    Parameters
+    ----------
+    kind : {"spin", "boson", "fermion", "electron", "t-J"}
+        A t-J site is an electron site without its doubly occupied state.
+    d : int, optional
+        The number of states: 2S + 1 for a spin, by default 2, and n_max + 1 for bosons.
+
+    Examples
+    --------
+    >>> list(Site("boson", 4).operators)
+    ['b', 'bdag', 'n', 'I']
+    """
 
     kind: str
     d: int
+
+    def __init__(self, kind: str, d: int | None = None) -> None:
+        if not isinstance(kind, str) or kind not in _DIMENSIONS:
+            raise ValueError(f"Unknown kind of site {kind!r}. Choose {', '.join(_DIMENSIONS)}.")
+        if d is None and kind == "boson":
+            raise ValueError("A boson site needs its number of states: Site('boson', n_max + 1).")
+        fixed = _DIMENSIONS[kind]
+        d = checks.count("d", (fixed or 2) if d is None else d, 2, "states on a site")
+        if fixed not in (None, d):
+            raise ValueError(f"A {kind} site has {fixed} states, not d={d}. Leave d out.")
+        object.__setattr__(self, "kind", kind)
+        object.__setattr__(self, "d", d)
+
+    @property
+    def fermionic(self) -> bool:
+        """Whether some of its states have an odd number of fermions."""
+        return self.kind not in ("spin", "boson")
 
     @cached_property
     def operators(self) -> dict[str, np.ndarray]:
@@ -71,14 +120,19 @@ class Site:
             named = {"c_up": up, "cdag_up": up.T, "c_down": down, "cdag_down": down.T}
             named |= {"n_up": n_up, "n_down": n_down, "n": n_up + n_down}
             named |= _spin_operators(up.T @ down, (n_up - n_down) / 2)
+            named = {name: matrix[:d, :d] for name, matrix in named.items()}
         return named | {"I": np.eye(d)}
 
     @cached_property
     def parity(self) -> np.ndarray:
         """The factor of a Jordan-Wigner string: (-1)ⁿ for fermions, and otherwise the identity."""
-        if self.kind in ("spin", "boson"):
+        if not self.fermionic:
             return np.eye(self.d)
         return np.diag((-1.0) ** np.diag(self.operators["n"]))
+
+    def knows(self, op: Operator) -> bool:
+        """Tell whether `op` is the name of one of its operators."""
+        return isinstance(op, str) and _plain(op) in map(_plain, self.operators)
 
     def matrix(self, op: Operator) -> np.ndarray:
         """Look up a name, or check an array."""
@@ -150,9 +204,30 @@ class Sites:
         """Return an operator of one site."""
         return self.padded(self.each[site].matrix(op))
 
-    def matrices(self, op: Operator) -> np.ndarray:
-        """Return an operator on each site."""
-        return self._stacked(lambda site: site.matrix(op))
+    def matrices(self, op: Operator, where: Collection[int] | None = None) -> np.ndarray:
+        """Return an operator on each site, or on those `where` and zero on the others."""
+        kinds = self.kinds if where is None else {self.each[i] for i in where}
+        if len({site.is_odd(site.matrix(op)) for site in kinds}) > 1:
+            raise ValueError(
+                "The matrix is odd in fermions on some sites and even on others. Write it with op."
+            )
+        return self._stacked(lambda site: site.matrix(op) if site in kinds else np.zeros((1, 1)))
+
+    @property
+    def codes(self) -> np.ndarray:
+        """``[site]``: the kind and the dimension, as numbers."""
+        return np.array([(list(_DIMENSIONS).index(site.kind), site.d) for site in self.each])
+
+    @classmethod
+    def from_codes(cls, codes: np.ndarray) -> "Sites":
+        """Undo `codes`."""
+        return cls(tuple(Site(list(_DIMENSIONS)[kind], d) for kind, d in codes.tolist()))
+
+    def __str__(self) -> str:
+        site = self.each[0]
+        kind = f"spin-{Fraction(site.d - 1, 2)}" if site.kind == "spin" else site.kind
+        kind += f" (n_max={site.d - 1})" * (site.kind == "boson")
+        return f"{self.L} {kind if len(self.kinds) == 1 else 'mixed'} sites"
 
     @cached_property
     def identities(self) -> np.ndarray:
@@ -177,6 +252,11 @@ class Sites:
         """Write an operator on one site, with its string, as one factor for each site."""
         string = self.string(matrix, site)[:site]
         return np.concatenate([string, [matrix], self.identities[site + 1 :]])
+
+
+def uniform(site: Site, L: int) -> Sites:
+    """Return `L` equal sites."""
+    return Sites((site,) * L)
 
 
 def as_matrix(op: Any) -> np.ndarray:

@@ -5,10 +5,16 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from quimb.tensor import LocalHam1D, MatrixProductOperator
+from quimb.tensor import MatrixProductOperator
 
+from ..models.expressions import Expression
+from ..models.foreign import QUIMB_TYPES
+from ..models.hamiltonian import Hamiltonian
 from ..models.sites import Operator, as_matrix
 from ..support import checks
+
+# Whole operators, whose expectation is one number.
+OPERATORS = Expression, Hamiltonian, *QUIMB_TYPES
 
 
 def _frozen(op: Operator) -> Operator:
@@ -203,9 +209,9 @@ class Driven(_InTime):
 
     Parameters
     ----------
-    hamiltonian : LocalHam1D, or a function from t to one
+    hamiltonian : any Hamiltonian, or a function from t to one
         A quench, or a drive. It may break the symmetries of the thermal state.
-    observable : Energy, Local, Correlator, Product or quimb MPO
+    observable : Energy, Local, Correlator, Product, expression or quimb MPO
         `Energy` stays that of the thermal state's own Hamiltonian.
     times : sequence of float
         In any order and spacing, and of either sign. List each jump of a drive among them.
@@ -214,23 +220,23 @@ class Driven(_InTime):
         stronger or faster drive.
     """
 
-    hamiltonian: LocalHam1D | Callable[[float], LocalHam1D]
+    hamiltonian: Any
     observable: Any
     times: Sequence[float]
     eps: float | None = None
     dt: float | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.hamiltonian, LocalHam1D) or callable(self.hamiltonian)):
-            raise TypeError(
-                "hamiltonian must be a LocalHam1D or a function from t to one, not "
-                f"{type(self.hamiltonian).__name__}."
-            )
-        if not isinstance(
-            self.observable, Energy | Local | Correlator | Product | MatrixProductOperator
+        if not (
+            isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES)) or callable(self.hamiltonian)
         ):
             raise TypeError(
-                "Driven measures Energy(), Local, Correlator, Product or a quimb MPO, not "
+                "hamiltonian must be a model, a Hamiltonian or a function from t to one, not "
+                f"{type(self.hamiltonian).__name__}."
+            )
+        if not isinstance(self.observable, (Energy, Local, Correlator, Product, *OPERATORS)):
+            raise TypeError(
+                "Driven measures Energy(), Local, Correlator, Product, an expression or an MPO, not "
                 f"{self.observable!r}."
             )
         self._check_evolution()

@@ -18,7 +18,9 @@ from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps, count_steps, threshold
-from ..models.terms import Terms, blend, digest, distance
+from ..models.fingerprints import digest
+from ..models.general import MpoTerms
+from ..models.terms import Terms, blend, distance
 from ..support.errors import warn
 from .descriptions import Driven
 from .labels import Labels, drive_at
@@ -65,6 +67,7 @@ class Quench(Timeline):
 
     def choose_step(self, strongest: Terms) -> None:
         """Shorten the default step to suit both the drive and the thermal state."""
+        self.settings = self.settings.suited(strongest, imag=False)
         scale = max(strongest.scale, self.thermal.scale)
         unit = self.settings.unit_dt * (strongest.scale / scale if strongest.scale else 1.0)
         self.step = self.settings.largest_step(scale)
@@ -114,13 +117,17 @@ class Drive(Quench):
             "eps": eps,
             "chosen": self.settings.chosen | {"eps"},
         }
-        return [part for leg in self._legs.values() for _, part in leg.main + leg.side]
+        used = [part for leg in self._legs.values() for _, part in leg.main + leg.side]
+        # Gates can serve only if they can at every time.
+        widest = max([strongest, *used], key=lambda terms: isinstance(terms, MpoTerms))
+        self.settings = self.settings.suited(widest, imag=False)
+        return used
 
     def _has_corner(self, t: float) -> bool:
         """Tell whether the drive jumps or has a kink at `t`."""
         nearby = _NEARBY * min(self.step, abs(t))
         before, there, after = (self.at(t + k * nearby) for k in (-1, 0, 1))
-        return distance(blend((before, after), (0.5, 0.5)), there) > _CORNER * there.largest
+        return distance(self._mixed((before, after), (0.5, 0.5)), there) > _CORNER * there.largest
 
     def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
         """Plan the legs of one direction. Returns the worst bend of the drive, and its time."""
@@ -145,7 +152,7 @@ class Drive(Quench):
     def _add_step(self, exponentials: Exponentials, a: float, b: float) -> float:
         """Append the step from `a` to `b`, and return the bend of the drive in it."""
         early, middle, late = (self.at((a + b) / 2 + k * _GAUSS * (b - a)) for k in (-1, 0, 1))
-        mean, tilt = blend((early, late), (0.5, 0.5)), blend((late, early), (1.0, -1.0))
+        mean, tilt = self._mixed((early, late), (0.5, 0.5)), self._mixed((late, early), (1.0, -1.0))
         if self.settings.order == 4:
             for end, sign in [((a + b) / 2, -1), (b, 1)]:
                 exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
@@ -154,7 +161,7 @@ class Drive(Quench):
         return distance(mean, middle) * abs(b - a)
 
     def _mixed(self, parts: tuple[Terms, ...], weights: tuple[float, ...]) -> Terms:
-        return replace(blend(parts, weights), site=self.thermal.site)
+        return blend(parts, weights, self.thermal.sites)
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Evolve under the drive."""

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from autoray import to_numpy
 from quimb.tensor import MatrixProductOperator
 
 from .. import __version__
-from ..models import networks
-from ..models.sites import is_hermitian, simplest
+from ..models.expressions import Expression
+from ..models.mpos import compressed, is_hermitian_mpo
+from ..models.networks import mpo_arrays
+from ..models.products import bind_expression
+from ..models.sites import is_hermitian
 from ..models.terms import Terms, terms_of
 from ..support import checks
 from ..support.limits import check_limit
-from .descriptions import Correlator, Driven, Energy, Local, Product, Response
+from .descriptions import OPERATORS, Correlator, Driven, Energy, Local, Product, Response
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,13 @@ class Labels:
 
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     """Return what every result says of its source."""
-    return {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
-
-
-def mpo_arrays(mpo: MatrixProductOperator, terms: Terms) -> list[np.ndarray]:
-    """Check a user's MPO, and return its tensors with legs (left, right, out, in)."""
-    arrays, log_factor = networks.site_arrays(mpo, "The MPO", terms.L, terms.d)
-    factor = np.exp(log_factor / terms.L)
-    return [simplest(np.asarray(to_numpy(a))).transpose(0, 3, 1, 2) * factor for a in arrays]
+    attrs = {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
+    if terms.lattice and terms.lattice.kind != "chain":
+        attrs |= {
+            "lattice": terms.lattice.kind,
+            "lattice_shape": "×".join(map(str, terms.lattice.shape)),
+        }
+    return attrs
 
 
 def origins_of(correlator: Correlator, L: int) -> range:
@@ -77,10 +78,10 @@ def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
         drive = terms_of(H)
     except (TypeError, ValueError) as error:
         raise type(error)(f"The drive is not valid at t={t:g}. {error}") from None
-    if (drive.L, drive.d) != (terms.L, terms.d):
+    if not np.array_equal(drive.sites.dims, terms.sites.dims):
         raise ValueError(
-            f"At t={t:g} the drive has L={drive.L} and local dimension {drive.d}, but the thermal "
-            f"state has L={terms.L} and {terms.d}. They must agree."
+            f"At t={t:g} the drive has L={drive.L} and local dimensions {set(drive.sites.dims.tolist())}, but "
+            f"the thermal state has L={terms.L} and {set(terms.sites.dims.tolist())}. Their sites must agree."
         )
     return drive
 
@@ -92,49 +93,51 @@ def _real_product(matrices: list[np.ndarray]) -> bool:
     return sum(bool(m.imag.any()) for m in matrices) % 2 == 0
 
 
-def _hermitian_mpo(arrays: list[np.ndarray]) -> bool:
-    """Compare the norm of O - O† with that of O, by QR so that nothing is squared."""
-    rest: Any = np.array([[1.0, -1.0]])
-    for array in arrays:
-        halves = zip(np.hsplit(rest, 2), (array, array.conj().swapaxes(2, 3)), strict=True)
-        both = np.concatenate([np.einsum("al,lrst->astr", *half) for half in halves], axis=3)
-        rest = np.linalg.qr(both.reshape(-1, both.shape[3]), mode="r")
-        if not rest.any():
-            return True
-        rest = rest / np.linalg.norm(rest)
-    return bool(np.linalg.norm(rest.sum(axis=1)) < 1e-13)
+def operator_mpo(observable: Any, terms: Terms) -> list[np.ndarray]:
+    """Check an expression, a Hamiltonian or a quimb MPO, and return it as an MPO."""
+    sites = terms.sites
+    if isinstance(observable, MatrixProductOperator):
+        return mpo_arrays(observable, "The MPO", sites)
+    if not isinstance(observable, Expression):
+        other = terms_of(observable)
+        if not np.array_equal(other.sites.dims, sites.dims):
+            raise ValueError(f"The observable is on {other.sites}, but H is on {sites}.")
+        return other.mpo()
+    products = bind_expression(observable, sites)
+    # The coefficients of a long product may be too small for compression to tell from rounding.
+    if max(map(len, observable.terms), default=0) > 8:
+        return list(products.arrays())
+    return compressed(products.arrays(), sites.dims.tolist())
 
 
 def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool, bool]:
     """Return the coordinates, whether the operator is Hermitian, and whether it is real."""
-    site, every_site = terms.site, {"site": np.arange(terms.L)}
+    sites, every_site = terms.sites, {"site": np.arange(terms.L)}
     match observable:
         case Energy():
             return {}, True, terms.is_real
         case Local():
-            op = site.matrix(observable.op)
-            return every_site, is_hermitian(op), _real_product([op])
+            ops = [site.matrix(observable.op) for site in sites.kinds]
+            return every_site, all(map(is_hermitian, ops)), _real_product(ops[:1])
         case Correlator():
             origins_of(observable, terms.L)
-            x, y = site.matrix(observable.x), site.matrix(observable.y)
-            commute = not (site.is_odd(x) and site.is_odd(y))
-            return (
-                every_site,
-                commute and all(map(is_hermitian, (x, y, x @ y))),
-                _real_product([x, y]),
-            )
+            hermitian = True
+            for site in sites.kinds:
+                x, y = site.matrix(observable.x), site.matrix(observable.y)
+                commute = not (site.is_odd(x) and site.is_odd(y))
+                hermitian &= commute and all(map(is_hermitian, (x, y, x @ y)))
+            return every_site, hermitian, _real_product([x, y])
         case Product():
-            ops = [site.matrix(op) for _, op in observable.operators]
-            for i, _ in observable.operators:
-                checks.site("site", i, terms.L)
-            odd = sum(map(site.is_odd, ops))
+            where = [checks.site("site", i, terms.L) for i, _ in observable.operators]
+            ops = [sites.matrix(op, i) for i, op in observable.operators]
+            odd = sum(map(sites.is_odd, ops, where))
             return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), _real_product(ops)
-        case MatrixProductOperator():
-            arrays = mpo_arrays(observable, terms)
-            return {}, _hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
+    if isinstance(observable, OPERATORS):
+        arrays = operator_mpo(observable, terms)
+        return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
     raise TypeError(
-        f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), "
-        "Product({site: op}), Response(...), Driven(...) or a quimb MPO."
+        f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), an "
+        "expression such as op('Sz', 0) * op('Sz', 3), Response(...), Driven(...) or a quimb MPO."
     )
 
 
@@ -146,8 +149,10 @@ def labels_of(observable: Any, terms: Terms) -> Labels:
     if isinstance(observable, Correlator | Response):
         attrs["origin"] = checks.origin(observable.origin, terms.L)
     if isinstance(observable, Response):
-        x, y = terms.site.matrix(observable.x), terms.site.matrix(observable.y)
         sites = [checks.site("site", i, terms.L) for i in observable.sites or range(terms.L)]
+        xs = terms.sites.matrices(observable.x, [*sites])
+        y = terms.sites.matrix(observable.y, attrs["origin"])
+        x = xs[attrs["origin"]] if xs[attrs["origin"]].any() else xs[sites[0]]
         attrs["scheme"] = observable.scheme
         attrs["time_reversal"] = int(terms.is_real and _real_product([x, y]))
         attrs["adjoint_pair"] = int(np.array_equal(x, y.conj().T))

@@ -23,7 +23,8 @@ from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
 from ..models.charges import components
-from ..models.terms import Terms, digest
+from ..models.fingerprints import digest
+from ..models.terms import Terms
 from .descriptions import Response
 from .labels import Labels
 from .static import on_every_site
@@ -37,11 +38,13 @@ class _Scheme(Timeline):
         super().__init__(response, labels, terms, settings)
         check_steps(self.span, terms, self.settings)
         self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
-        self.xs, identities = terms.sites.matrices(response.x), terms.sites.identities
+        self.xs, identities = terms.sites.matrices(response.x, self.sites), terms.sites.identities
         self.y = terms.sites.matrix(response.y, self.origin)
         self._every_x = on_every_site(terms.sites, self.xs, identities)
         self._identity = Mpo.product(identities)
-        self.fingerprint = digest(self.xs[0], self.y, self.times, self.sites, np.array(self.origin))
+        self.fingerprint = digest(
+            self.xs[self.sites[0]], self.y, self.times, self.sites, np.array(self.origin)
+        )
 
     def applied(self, op: np.ndarray, site: int, state: Chain, wanted: set[int]) -> list[Progress]:
         """Apply each part of `op` that has a definite charge, so that states stay block-sparse.

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 
 from ..engine.chain import Chain
-from ..engine.mpo import Mpo, sum_of_terms
+from ..engine.mpo import Mpo
+from ..engine.tdvp.environments import expectation
+from ..models.fingerprints import digest
 from ..models.sites import Sites, simplest
-from ..models.terms import Terms, digest
+from ..models.terms import Terms
 from ..support import checks
 from .descriptions import Correlator, Energy, Local, Product
-from .labels import mpo_arrays, origins_of
+from .labels import operator_mpo, origins_of
 
 
 def on_every_site(sites: Sites, xs: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the operators with which `Chain.profile` gives ``xs[i] Π factors`` for every i."""
-    return sites.string(xs[0], 0) @ factors, xs @ factors, factors
+    site = int(xs.any(axis=(1, 2)).argmax())
+    return sites.string(xs[site], site) @ factors, xs @ factors, factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class _Expectation:
         return digest(*self.mpo)
 
     def __call__(self, state: Chain) -> np.ndarray:
-        return np.asarray(state.sandwich(self.mpo, state))
+        return np.asarray(expectation(self.mpo, state))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ def static(observable: Any, terms: Terms) -> Static:
     sites = terms.sites
     match observable:
         case Energy():
-            return _Expectation(Mpo.from_arrays(sum_of_terms(terms)))
+            return _Expectation(Mpo.from_arrays(terms.mpo()))
         case Local():
             xs = sites.matrices(observable.op)
             return _Profile([on_every_site(sites, xs, sites.identities)], [0])
@@ -74,4 +77,4 @@ def static(observable: Any, terms: Terms) -> Static:
         case Product():
             strings = (sites.factors(sites.matrix(op, i), i) for i, op in observable.operators)
             return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, sites.identities))))
-    return _Expectation(Mpo.from_arrays(mpo_arrays(observable, terms)))
+    return _Expectation(Mpo.from_arrays(operator_mpo(observable, terms)))

@@ -51,7 +51,7 @@ class Timeline(ABC):
     def __init__(self, observable: Any, labels: Labels, terms: Terms, settings: Settings) -> None:
         self.labels, self.terms = labels, terms
         self.times = np.array(observable.times)
-        self.settings = settings.updated(eps=observable.eps, dt=observable.dt)
+        self.settings = settings.updated(eps=observable.eps, dt=observable.dt).suited(terms, False)
 
     @property
     def parts(self) -> int:

@@ -10,6 +10,8 @@ LIMITS = {
     "grid points": 10**6,
     "values in a result": 10**8,
     "steps": 10**7,
+    "terms": 10**7,
+    "shells": 100,
 }
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import LocalHam1D
 
 from ...evolution.cost import CostModel
 from ...evolution.settings import PURIFICATION
@@ -100,7 +99,7 @@ def _rounds(problem: Problem, tol: float) -> Iterator[Round]:
 
 @checks.no_temperature
 def estimate(
-    H: LocalHam1D,
+    H: Any,
     beta: float,
     observables: Mapping[str, Any],
     *,
@@ -114,8 +113,8 @@ def estimate(
 
     Parameters
     ----------
-    H : quimb.tensor.LocalHam1D
-        An open chain with nearest-neighbour terms.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        Of any range, on any sites.
     beta : float
         The inverse temperature.
     observables : dict

@@ -90,7 +90,11 @@ class Problem:
     def _plan(self, level: Level, base: Settings) -> tuple[Settings, dict[str, Any], float]:
         """Return the settings, the observables with their own eps, and the shortest mean step."""
         settings = replace(
-            base, dt=level.dt, pieces=level.pieces, max_bond=level.max_bond, progbar=False
+            base.suited(self.terms, imag=True),
+            dt=level.dt,
+            pieces=level.pieces,
+            max_bond=level.max_bond,
+            progbar=False,
         )
         steps = []
 

@@ -20,9 +20,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 
 # numba checks only the file of a cached function, not the files of what it calls.
-_SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-).hexdigest()[:8]
+_TEXTS = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_SOURCES = hashlib.sha256(b"".join(text for text in _TEXTS if b"jit import" in text)).hexdigest()[:8]
 
 
 def kernel(function: F) -> F:

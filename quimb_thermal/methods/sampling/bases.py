@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...models.fingerprints import digest
 from ...models.sites import Site, simplest
-from ...models.terms import Terms, digest
+from ...models.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)

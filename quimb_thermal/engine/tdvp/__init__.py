@@ -1,0 +1,5 @@
+"""The time-dependent variational principle on charge blocks, for any matrix product operator.
+
+`step` reads like the algorithm. It is written in `tensors`, `environments` and `lanczos`, whose
+inner loops are the compiled `kernels`.
+"""

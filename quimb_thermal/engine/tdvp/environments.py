@@ -1,0 +1,87 @@
+"""Contract an operator between a bra and a ket, from one end of the chain.
+
+An environment is a tensor whose inner bond is the bra's, whose local leg runs over the operator's
+channels, and whose outer bond is the ket's. The inner bond of a site faces the near environment::
+
+     ┌─── ket ───┐
+    near ── W ── far
+     └─── bra ───┘
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ..chain import Chain
+from ..mpo import Mpo
+from . import kernels
+from .generator import generator
+from .kernels import ROWS, WIDTH, Links
+from .tensors import Tensor, sites_of
+
+# The rows of one task: enough for fast matrix products, and few enough to stay in the cache.
+_TASK_ROWS = 96
+
+
+def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
+    """Return the environment beyond an end of the chain."""
+    return Tensor.over(bond, channel, bond, np.ones(1, dtype))
+
+
+@cache
+def passing(channels: int, dtype: np.dtype) -> Links:
+    """Return the links of a bond with no site, on which every channel just goes on."""
+    return Links(np.arange(channels)[:, None] * [1, 1, 0, 0], np.ones(channels, dtype))
+
+
+def _contraction(
+    near: Tensor, links: Links, ket: Tensor, far: Tensor, bra: Tensor, closing: bool
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
+    """Prepare `kernels.contract`, as a function of the ket, the third tensor and the result."""
+    tasks, most = [], 0
+    for sector, size in enumerate(near.inner[:, ROWS].tolist()):
+        rows = -(-size // -(-size // _TASK_ROWS))
+        tasks += [(sector, first, min(rows, size - first)) for first in range(0, size, rows)]
+        most = max(most, rows)
+    columns = len(ket.local) * far.table[:, WIDTH].max() + ket.table[:, WIDTH].max()
+    tables, listed = (near.table, ket.table, far.table, bra.table), np.array(tasks)
+    spare = np.empty(most * columns, ket.data.dtype)
+    return lambda x, third, out: kernels.contract(
+        near.data, x, third, out, tables, links, closing, listed, spare
+    )
+
+
+def action(
+    near: Tensor, links: Links, ket: Tensor, far: Tensor
+) -> Callable[[np.ndarray, np.ndarray], None]:
+    """Return the effective Hamiltonian of a tensor like `ket`, as a function of (in, out)."""
+    run = _contraction(near, links, ket, far, ket, True)
+    return lambda x, out: run(x, far.data, out)
+
+
+def applied(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
+    """Contract everything but the bra."""
+    bra = Tensor.over(near.inner, ket.local, far.inner, ket.data.dtype)
+    _contraction(near, links, ket, far, bra, True)(ket.data, far.data, bra.data)
+    return bra
+
+
+def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra: Tensor) -> Tensor:
+    """Take an environment across one site, to the far bond with these `channels`."""
+    far = Tensor.over(bra.outer, channels, ket.outer, ket.data.dtype)
+    _contraction(near, links, ket, far, bra, False)(ket.data, bra.data, far.data)
+    return far
+
+
+def expectation(mpo: Mpo, state: Chain) -> complex:
+    """Return ``⟨state|mpo|state⟩``, with block-sparse environments where that pays."""
+    dtype = np.result_type(state.tensors.data, mpo.operators)
+    operator = generator(mpo, state.local, dtype) if state.nbytes > 2**13 * state.L else None
+    if operator is None:
+        return state.sandwich(mpo, state)
+    sites = sites_of(state, dtype)
+    env = edge(sites[0].inner, operator.channels[0], dtype)
+    for site, links, channels in zip(sites, operator.forwards, operator.channels[1:], strict=True):
+        env = extended(env, links, channels, site, site)
+    return env.data[0]

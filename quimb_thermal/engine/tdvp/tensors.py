@@ -1,0 +1,161 @@
+"""Single block-sparse tensors with three legs: an inner bond, a local leg and an outer bond.
+
+A bond is an array ``[sector] = charge, size``, and a local leg lists the charge that each state
+adds on the way outwards. A matrix on a bond is a tensor whose local leg is `NO_LEG`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..blocks import Tensors
+from ..chain import Chain
+from ..native.lapack import eigh_room
+from ..orthogonalise import PANEL
+from . import kernels
+from .kernels import CHARGE, ROWS, WIDTH
+
+NO_LEG = np.zeros(1, np.int64)
+
+
+class Tensor(NamedTuple):
+    """The entries, the three legs, and the table of where each block lies."""
+
+    data: np.ndarray
+    inner: np.ndarray
+    local: np.ndarray
+    outer: np.ndarray
+    table: np.ndarray
+
+    @classmethod
+    def over(
+        cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, data: np.ndarray | np.dtype
+    ) -> "Tensor":
+        """Make a tensor from its entries, or from a type of number for one full of zeros."""
+        table = np.empty((len(inner), 2 * len(local) + 5), np.int64)
+        entries = kernels.tabulate(inner, local, outer, table)
+        data = data if isinstance(data, np.ndarray) else np.zeros(entries, data)
+        return cls(data, inner, local, outer, table)
+
+    def holding(self, data: np.ndarray) -> "Tensor":
+        """Return the tensor with other entries."""
+        return Tensor(data, *self[1:])
+
+    @property
+    def weight(self) -> float:
+        """The squared norm."""
+        return np.vdot(self.data, self.data).real
+
+    def turned(self) -> "Tensor":
+        """Exchange the inner and the outer bond."""
+        new = Tensor.over(self.outer, -self.local, self.inner, np.empty_like(self.data))
+        kernels.transpose(self.data, self.table, new.data, new.table)
+        return new
+
+    def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
+        """Pad with zeros, or cut the inner bond down to the first or `last` rows of each sector."""
+        new = Tensor.over(inner, self.local, outer, self.data.dtype)
+        kernels.overlay(self.data, self.table, new.data, new.table, last)
+        return new
+
+    def stacked(self, below: "Tensor") -> "Tensor":
+        """Join the rows of two tensors that have the same columns."""
+        sizes = dict(self.inner.tolist())
+        for charge, size in below.inner.tolist():
+            sizes[charge] = sizes.get(charge, 0) + size
+        new = self.resized(np.array(list(sizes.items())), self.outer)
+        kernels.overlay(below.data, below.table, new.data, new.table, True)
+        return new
+
+    def times(self, tensor: "Tensor") -> "Tensor":
+        """Contract this matrix's outer bond with a tensor's inner bond."""
+        new = Tensor.over(self.inner, tensor.local, tensor.outer, self.data.dtype)
+        kernels.multiply(self.data, self.table, tensor.data, tensor.table, new.data)
+        return new
+
+    def without(self, isometry: "Tensor") -> "Tensor":
+        """Project the rows on the complement of an isometry's rows."""
+        data = self.data.copy()
+        spare = np.empty(len(data) + len(isometry.data), data.dtype)
+        kernels.project_out(data, self.table, isometry.data, isometry.table, spare)
+        return self.holding(data)
+
+    def _buffers(self, splitting: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, kernels.Room]:
+        data, (rows, width) = self.data, self.table[:, ROWS : WIDTH + 1].max(axis=0).tolist()
+        stride = len(self.inner) * rows + width + 1
+        rank = min(rows, width)
+        spare = 2 * len(data) + rows * width + rank**2 + eigh_room(rank) if splitting else 0
+        room = kernels.Room(
+            stride,
+            np.empty(4 * stride, np.int64),
+            np.empty(3 * stride),
+            np.empty(PANEL * stride, data.dtype),
+            np.empty(spare, data.dtype),
+        )
+        return np.zeros(len(self.inner), np.int64), np.empty_like(data), np.empty_like(data), room
+
+    def _parts(self, kept: np.ndarray, q: np.ndarray, c: np.ndarray) -> tuple["Tensor", "Tensor"]:
+        bond = self.inner.copy()
+        bond[:, ROWS] = kept
+        bond = bond[kept > 0]
+        isometry = Tensor.over(bond, self.local, self.outer, q)
+        return Tensor.over(bond, NO_LEG, self.inner, c), isometry
+
+    def factored(self) -> tuple["Tensor", "Tensor"]:
+        """Return a matrix and an isometry, with a new inner bond over which they contract."""
+        kept, q, c, room = self._buffers(False)
+        used, filled = kernels.factor(self.data, self.table, kept, q, c, room)
+        return self._parts(kept, q[:used], c[:filled])
+
+    def truncated(self, eps: float, max_bond: int) -> "Truncation":
+        """Do as `factored`, by the rule of `split`. The matrix is normalised."""
+        kept, q, c, room = self._buffers(True)
+        weights = np.empty(room.stride)
+        used, filled, lost, capped = kernels.truncate(
+            self.data, self.table, kept, q, c, room, eps, max_bond, weights
+        )
+        parts = self._parts(kept, q[:used], c[:filled])
+        return Truncation(*parts, weights[: kept.sum()], lost, capped)
+
+
+class Truncation(NamedTuple):
+    """The factors, the weight of each row, and the shares lost in all and to `max_bond`."""
+
+    matrix: Tensor
+    isometry: Tensor
+    weights: np.ndarray
+    discarded: float
+    capped: float
+
+
+def size_of(bond: np.ndarray) -> int:
+    """Return a bond's dimension."""
+    return int(bond[:, ROWS].sum())
+
+
+def sites_of(chain: Chain, dtype: np.dtype) -> list[Tensor]:
+    """Take a chain apart."""
+    _, _, first, count, charge, size, local = chain.tensors
+    sectors = np.column_stack([charge, size])
+    bonds = [sectors[start : start + n] for start, n in zip(first, count, strict=True)]
+    return [
+        Tensor.over(bonds[i], local[i], bonds[i + 1], chain.entries(i).astype(dtype, copy=False))
+        for i in range(chain.L)
+    ]
+
+
+def chain_of(sites: list[Tensor], like: Chain) -> Chain:
+    """Undo `sites_of`, for right-canonical sites."""
+    bonds = [sites[0].inner, *(site.outer for site in sites)]
+    sectors, count = np.concatenate(bonds), np.array([len(bond) for bond in bonds])
+    lengths = np.array([len(site.data) for site in sites])
+    tensors = Tensors(
+        np.concatenate([site.data for site in sites]),
+        np.cumsum(lengths) - lengths,
+        np.cumsum(count) - count,
+        count,
+        sectors[:, CHARGE].copy(),
+        sectors[:, ROWS].copy(),
+        like.local,
+    )
+    return Chain(tensors, like.d)

@@ -1,0 +1,204 @@
+"""The integrator for any Hamiltonian: one-site TDVP with bond expansion and error control."""
+
+from dataclasses import replace
+from collections.abc import Iterator
+from math import ceil, copysign, sqrt
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from ..engine.chain import Chain
+from ..engine.tdvp.flow import Flow, bytes_needed
+from ..models.terms import Terms
+from ..support import checks
+from .evolver import Stage, check_memory
+from .front import MpsEvolver
+from .progress import Progress
+from .settings import METTS, Settings
+from .steps import paced, threshold
+
+# A step's error is about its length times the residual at its end. It may be this multiple of √eps.
+_ERROR = 10.0
+# A step is repeated if it may have no more than this share of its error, and grows at most so much.
+_REJECTED, _GROWTH = 0.25, 5.0
+# Below this amplitude, double precision would make the first steps needlessly many.
+_FINEST = 1e-11
+# Longer imaginary steps, in units of 1 / scale, let the backward evolution magnify rounding errors.
+_STABLE = 4.0
+# An imaginary step at most doubles the time, but may always be this long.
+_FIRST = 0.25
+
+
+class TDVP(MpsEvolver):
+    """Evolve a quimb MPS under any Hamiltonian, with the methods of `TEBD`.
+
+    Each step first widens the bonds by the directions that H opens, however far its terms reach.
+    It is as long as that leaves an error of about √eps, and no longer than `dt`. So `eps` sets the
+    whole accuracy, and steps start short and grow.
+
+    Parameters
+    ----------
+    p0 : quimb.tensor.MatrixProductState
+        The initial state, in any gauge. It is not changed.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        Of any range, on any sites.
+    dt : float, optional
+        The largest step. By default it follows the size of the terms.
+    t0 : float
+        The initial time.
+    progbar : bool, optional
+        By default a bar appears on long work.
+    imag : bool
+        Evolve by ``exp(-tH)``, and keep the state normalised.
+    **evolution
+        ``eps`` (default 1e-10), ``max_bond``, ``on_step``, ``cost_model`` and ``max_memory``, as
+        for `purify`.
+
+    Attributes
+    ----------
+    pt, t, log_norm, discarded_weight, cost
+        As for `TEBD`.
+
+    Examples
+    --------
+    >>> import quimb.tensor as qtn, quimb_thermal as qth
+    >>> tdvp = qth.TDVP(qtn.MPS_neel_state(8), qth.xxz(qth.Lattice("chain", 8, cyclic=True)))
+    >>> tdvp.update_to(1.0)
+    >>> tdvp.update_to(0.0)
+    >>> round(float(abs(tdvp.pt.H @ qtn.MPS_neel_state(8))), 5)
+    1.0
+    """
+
+    def __init__(
+        self,
+        p0: qtn.MatrixProductState,
+        H: Any,
+        dt: float | None = None,
+        *,
+        t0: float = 0.0,
+        progbar: bool | None = None,
+        imag: bool = False,
+        **evolution: Any,
+    ) -> None:
+        for name in evolution.keys() & {"tol", "split_opts", "order", "integrator"}:
+            raise TypeError(f"TDVP takes no {name}=. Set its accuracy with eps= and max_bond=.")
+        chosen = {"dt": dt, "progbar": progbar, "integrator": "tdvp"} | evolution
+        super().__init__(p0, H, t0, METTS.updated(eps=METTS.eps).updated(**chosen), imag)
+        if not isinstance(self.settled.state, Chain):
+            raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")
+
+    def _longest(self, t: float, terms: Terms, settings: Settings) -> float:
+        """Return the longest step that may start at the time `t`."""
+        longest, scale = settings.largest_step(terms.scale), terms.scale or 1e-100
+        if self.imag:
+            longest = min(longest, _STABLE / scale, max(abs(t), _FIRST / scale))
+        return longest / settings.pieces
+
+    def _flow(self, at: Progress, terms: Terms, settings: Settings) -> Flow:
+        """Widen the bonds for the next step, which also shows the error of the last."""
+        longest = self._longest(at.t, terms, settings)
+        need = bytes_needed(at.state, terms, settings.max_bond, self.both_legs)
+        check_memory(at.state.nbytes, need, settings)
+        t = longest if self.imag else 1j * longest
+        return Flow(at.state, terms, t, settings.eps, settings.max_bond, self.both_legs)
+
+    def _stepped(self, at: Progress, flow: Flow, t: float, settings: Settings) -> Progress:
+        state, log_norm, discarded, capped = flow.step((t - at.t) * (1.0 if self.imag else 1j))
+        return Progress(
+            state,
+            t,
+            at.log_norm + log_norm,
+            at.discarded_weight + discarded,
+            at.cost + abs(t - at.t) * float(settings.cost_model(state.bond_sizes()).sum()),
+            at.capped_weight + capped,
+            at.t if capped and not at.capped_weight else at.capped_from,
+        )
+
+    def _steps(
+        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
+    ) -> Iterator[Stage]:
+        """Take the steps towards `end` that do not pass `until`, repeating any that is too rough."""
+        allowed, flow = _ERROR * max(sqrt(settings.eps), _FINEST) / settings.pieces, None
+        while at.t != until:
+            if not at.step:
+                flow = self._flow(at, terms, settings)
+                # From a product state, the error is about residual × scale × step².
+                at = at._replace(step=sqrt(allowed / (flow.residual * terms.scale or 1e-300)) / 2)
+            longest = min(at.step, self._longest(at.t, terms, settings))
+            steps = ceil(abs(end - at.t) / longest * (1 - 1e-10))
+            step = (end - at.t) / steps
+            if abs(step) > abs(until - at.t) * (1 + 1e-9):
+                return
+            t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
+            after = self._stepped(at, flow or self._flow(at, terms, settings), t, settings)
+            flow = self._flow(after, terms, settings)
+            margin = allowed / (abs(step) * flow.residual or 1e-300)
+            if margin < _REJECTED and abs(step) * terms.scale > allowed:
+                at, flow = at._replace(step=abs(step) * max(margin ** (1 / 3), 0.2)), None
+                continue
+            growth = min(margin ** (1 / 3), _GROWTH)
+            at = after._replace(step=max(abs(step) * growth, longest * (growth > 1)))
+            yield Stage(at, t, True)
+
+    def stages(
+        self, start: Progress, t: float, terms: Terms, settings: Settings
+    ) -> Iterator[Stage]:
+        """Take whole steps from `start` to the time `t`."""
+        step = min(abs(t - start.t), settings.largest_step(terms.scale))
+        eps = threshold(step, max(abs(t), step), terms, settings)
+        return self._steps(start, t, t, terms, replace(settings, eps=eps))
+
+    def towards(self, t: float, end: float, settings: Settings) -> None:
+        """Take the steps on the way to `end` that do not pass `t`."""
+        steady = paced(end, self.terms, settings)
+        self.follow(self._steps(self.ready(self.terms), end, t, self.terms, steady), t, steady)
+
+    def _settings_for(self, dt: float | None) -> Settings:
+        settings = self.settings.updated(dt=self.dt if dt is None else dt)
+        return settings.suited(self.present_terms(), self.imag)
+
+    def update_to(self, T: float, dt: float | None = None, progbar: bool | None = None) -> None:
+        """Evolve to a later or an earlier time.
+
+        If the call is interrupted, `pt` and `t` stay as they were, and the same call goes on from
+        where it stopped.
+
+        Parameters
+        ----------
+        T : float
+            The time to reach.
+        dt, progbar : optional
+            Replace the constructor's values, for this call.
+        """
+        self.run_to(checks.real("T", T), self._settings_for(dt), progbar)
+
+    def at_times(
+        self, ts: Any, dt: float | None = None, progbar: bool | None = None
+    ) -> Iterator[qtn.MatrixProductState]:
+        """Yield the state at each of some times, in ascending order.
+
+        Parameters
+        ----------
+        ts : sequence of float
+            The times.
+        dt, progbar : optional
+            As for `update_to`.
+
+        Yields
+        ------
+        quimb.tensor.MatrixProductState
+        """
+        yield from self.states_at(np.sort(checks.reals("ts", list(ts))), progbar, dt=dt)
+
+    def step(self, dt: float | None = None) -> None:
+        """Evolve by `dt`, in as many steps as the accuracy needs.
+
+        Parameters
+        ----------
+        dt : float, optional
+            By default the largest step. A negative one goes backwards.
+        """
+        if dt is None:
+            dt = self._settings_for(None).largest_step(self.present_terms().scale or 1.0)
+        self.update_to(self.t + checks.real("dt", dt), progbar=False)

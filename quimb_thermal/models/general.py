@@ -1,0 +1,81 @@
+"""Any Hamiltonian, as a compressed matrix product operator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+
+from . import mpos
+from .charges import charges_of_mpo, mpo_conserves
+from .expressions import Expression
+from .lattices import Lattice
+from .sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class MpoTerms:
+    """H as tensors (left, right, out, in). It offers what `bonds.BondTerms` does, but no bonds.
+
+    `sources` are the expression and the MPOs that were added up, for references to start from.
+    """
+
+    arrays: Sequence[np.ndarray]
+    sites: Sites
+    fingerprint: str
+    description: str = "Hamiltonian"
+    lattice: Lattice | None = None
+    sources: tuple[Expression | Sequence[np.ndarray], ...] = ()
+
+    @property
+    def L(self) -> int:
+        """The number of sites."""
+        return self.sites.L
+
+    @property
+    def d(self) -> int:
+        """The largest local dimension."""
+        return self.sites.d
+
+    @property
+    def is_real(self) -> bool:
+        """Whether H is real."""
+        return not any(map(np.iscomplexobj, self.arrays))
+
+    def mpo(self, shift: float = 0.0) -> list[np.ndarray]:
+        """Return the tensors of ``H - shift``."""
+        if not shift:
+            return list(self.arrays)
+        constant = mpos.scaled(list(self.sites.identities[:, None, None]), -shift)
+        return mpos.compressed(mpos.added(self.arrays, constant), self.sites.dims.tolist())
+
+    @cached_property
+    def charges(self) -> np.ndarray:
+        """``[site, state]``: one integer that stands for all conserved U(1) charges."""
+        return charges_of_mpo(self.arrays, self.sites.dims.tolist())
+
+    def conserves(self, charges: np.ndarray) -> bool:
+        """Tell whether H conserves ``charges[site, state]``."""
+        return mpo_conserves(self.arrays, charges)
+
+    @cached_property
+    def _strengths(self) -> tuple[np.ndarray, np.ndarray]:
+        return mpos.strengths(self.arrays, self.sites.dims.tolist())
+
+    @property
+    def largest(self) -> float:
+        """The size of the terms on the site where they are largest."""
+        return float(self._strengths[0].max())
+
+    @cached_property
+    def scale(self) -> float:
+        """The energy that sets the default step: 1 for the spin-½ Heisenberg chain."""
+        return float(f"{self.largest * 4 / sqrt(6):.9g}")
+
+    @cached_property
+    def weakest(self) -> float:
+        """The weakest coupling across a bond: 1 for the Heisenberg chain, and 0 if none."""
+        across = self._strengths[1]
+        present = across[across > 1e-12 * self.largest]
+        return float(f"{present.min() * 4 / sqrt(3):.9g}") if present.size else 0.0

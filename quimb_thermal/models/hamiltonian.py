@@ -1,0 +1,187 @@
+"""Hamiltonians as users write them: sites, and a sum of terms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..support.limits import check_limit
+from .expressions import Expression, as_expression, as_number
+from .foreign import QUIMB_TYPES, lattice_of, read_quimb
+from .lattices import Lattice
+from .mpos import scaled
+from .products import bind_expression
+from .sites import Site, Sites
+
+_LONGEST_DESCRIPTION = 300
+
+
+class Arithmetic:
+    """``+ - * /`` of Hamiltonians with each other, with expressions and with numbers."""
+
+    __array_ufunc__ = None  # so that numpy's numbers leave a product to this class
+
+    def __add__(self, other: Any) -> "Hamiltonian":
+        return _combined(self, "+", other)
+
+    def __radd__(self, other: Any) -> "Hamiltonian":
+        return _combined(other, "+", self)
+
+    def __sub__(self, other: Any) -> "Hamiltonian":
+        return _combined(self, "-", other)
+
+    def __rsub__(self, other: Any) -> "Hamiltonian":
+        return _combined(other, "-", self)
+
+    def __mul__(self, other: Any) -> "Hamiltonian":
+        return _combined(self, "*", other)
+
+    def __rmul__(self, other: Any) -> "Hamiltonian":
+        return _combined(other, "*", self)
+
+    def __truediv__(self, other: Any) -> "Hamiltonian":
+        number = as_number(other)
+        return NotImplemented if number is None else _combined(1 / number, "*", self)
+
+    def __neg__(self) -> "Hamiltonian":
+        return _combined(-1, "*", self)
+
+
+class Hamiltonian(Arithmetic):
+    """Any Hamiltonian: its sites, and terms of any range on any number of them.
+
+    It takes ``+ - *`` with other Hamiltonians, built-in models, expressions and numbers.
+
+    Parameters
+    ----------
+    sites : sequence of Site
+        One for each position along the chain. They may differ.
+    terms : Expression, or a quimb Hamiltonian
+        A sum made with `op`; or quimb's `LocalHam1D`, `LocalHam2D`, `LocalHamGen`, MPO or
+        `SparseOperatorBuilder`, whose sites are then known by name.
+    lattice : Lattice, optional
+        Where the sites lie, for `structure_factor`. By default in a row.
+
+    Attributes
+    ----------
+    sites, terms, lattice
+        As above; `terms` is an expression, without any part that was given as an MPO.
+
+    Examples
+    --------
+    >>> from quimb_thermal import Site, op
+    >>> Hamiltonian([Site("spin"), Site("spin", 3)], op("Sz", 0) * op("Sz", 1) - op("Sx", 1) / 2)
+    Sz[0] Sz[1] - 0.5 Sx[1] on 2 mixed sites
+    """
+
+    def __init__(
+        self, sites: Sequence[Site], terms: Any, *, lattice: Lattice | None = None
+    ) -> None:
+        if not isinstance(sites, Sequence | np.ndarray) or not all(
+            isinstance(s, Site) for s in sites
+        ):
+            raise TypeError(f"sites must be a list such as [Site('spin')] * 8, not {sites!r}.")
+        check_limit("sites", len(sites), "sites", "Use fewer.")
+        if len(sites) < 2:
+            raise ValueError(f"A Hamiltonian needs at least 2 sites, not {len(sites)}.")
+        if lattice is not None and not (
+            isinstance(lattice, Lattice) and len(lattice) == len(sites)
+        ):
+            raise ValueError(f"lattice must be a Lattice of {len(sites)} sites, not {lattice!r}.")
+        self.sites, self.lattice = tuple(sites), lattice or lattice_of(terms)
+        self.mpos: tuple[list[np.ndarray], ...] = ()
+        self.formula = f"{terms!r}"
+        if isinstance(terms, QUIMB_TYPES):
+            self.formula = _name_of(terms)
+            _, self.terms, self.mpos = read_quimb(terms, Sites(self.sites))
+        elif (expression := as_expression(terms)) is not None:
+            self.terms = expression
+            bind_expression(expression, Sites(self.sites))
+        else:
+            raise TypeError(
+                "terms must be an expression such as op('Sz', 0) * op('Sz', 1), or a quimb "
+                f"Hamiltonian, not {type(terms).__name__}. Add up a list with sum()."
+            )
+
+    @property
+    def L(self) -> int:
+        """The number of sites."""
+        return len(self.sites)
+
+    @property
+    def operators(self) -> dict[str, np.ndarray]:
+        """Copies of the named operators, if all sites are alike."""
+        if len(set(self.sites)) > 1:
+            raise AttributeError("The sites differ. Use H.sites[i].operators.")
+        return {name: matrix.copy() for name, matrix in self.sites[0].operators.items()}
+
+    def __repr__(self) -> str:
+        return f"{self.formula} on {Sites(self.sites)}"
+
+
+def _name_of(H: Any) -> str:
+    return repr(H) if isinstance(H, Arithmetic) else type(H).__name__
+
+
+def assembled(
+    sites: Sites,
+    terms: Expression,
+    formula: str,
+    lattice: Lattice | None,
+    mpos: tuple[Any, ...] = (),
+) -> Hamiltonian:
+    """Make a Hamiltonian from parts that have been checked."""
+    H = Hamiltonian.__new__(Hamiltonian)
+    H.sites, H.terms, H.lattice, H.mpos = sites.each, terms, lattice, mpos
+    too_long = len(formula) > _LONGEST_DESCRIPTION
+    H.formula = formula[:_LONGEST_DESCRIPTION] + " …" if too_long else formula
+    return H
+
+
+def as_hamiltonian(H: Any) -> Hamiltonian | None:
+    """Convert a built-in model or a quimb Hamiltonian. Anything else gives None."""
+    if isinstance(H, QUIMB_TYPES):
+        sites, terms, mpos = read_quimb(H)
+        return assembled(sites, terms, _name_of(H), lattice_of(H), mpos)
+    return H if isinstance(H, Hamiltonian) else None
+
+
+def _common_ground(models: list[Hamiltonian]) -> tuple[Sites, Lattice | None]:
+    lattices = [H.lattice for H in models if H.lattice is not None]
+    if len({H.sites for H in models}) > 1 or len({(x.kind, x.shape) for x in lattices}) > 1:
+        raise ValueError(
+            f"Cannot combine models on different sites: {models[0]!r}, and {models[1]!r}. Build "
+            "both on the same sites, or write one of them with op."
+        )
+    return Sites(models[0].sites), lattices[0].neighbours(1) if lattices else None
+
+
+def _combined(left: Any, sign: str, right: Any) -> Any:
+    sides = [as_hamiltonian(side) or as_expression(side) for side in (left, right)]
+    if any(side is None for side in sides):
+        return NotImplemented
+    sites, lattice = _common_ground([side for side in sides if isinstance(side, Hamiltonian)])
+    a, b = (
+        side
+        if isinstance(side, Hamiltonian)
+        else assembled(sites, Hamiltonian(sites.each, side).terms, repr(side), None)
+        for side in sides
+    )
+
+    def bracketed(H: Hamiltonian) -> str:
+        return f"({H.formula})" if " + " in H.formula or " - " in H.formula else H.formula
+
+    if sign == "+":
+        formula = (
+            b.formula if a.formula == "0" else f"{a.formula} + {b.formula}".replace("+ -", "- ")
+        )
+        return assembled(sites, a.terms + b.terms, formula, lattice, a.mpos + b.mpos)
+    formula = f"{bracketed(a) if sign == '*' else a.formula} {sign} {bracketed(b)}"
+    if sign == "-":
+        mpos = a.mpos + tuple(scaled(mpo, -1) for mpo in b.mpos)
+        return assembled(sites, a.terms - b.terms, formula, lattice, mpos)
+    number = next((n for n in map(as_number, (left, right)) if n is not None), None)
+    if number is None and a.mpos + b.mpos:
+        raise TypeError("A Hamiltonian given as an MPO can be multiplied only by a number.")
+    mpos = tuple(scaled(mpo, number or 0.0) for mpo in a.mpos + b.mpos)
+    return assembled(sites, a.terms * b.terms, formula, lattice, mpos)

@@ -1,0 +1,172 @@
+"""Algebra of matrix product operators, given as dense tensors (left, right, out, in)."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .sites import simplest
+
+# A share of a sum below which it is the rounding error of a cancellation.
+_ROUNDING = 1e-13
+
+
+def added(*mpos: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return the sum of some MPOs."""
+    L, result = len(mpos[0]), []
+    for i, parts in enumerate(zip(*mpos, strict=True)):
+        left, right = (np.cumsum([0, *(part.shape[k] for part in parts)]) for k in (0, 1))
+        array = np.zeros((left[-1], right[-1], *parts[0].shape[2:]), np.result_type(*parts))
+        for k, part in enumerate(parts):
+            array[left[k] : left[k + 1], right[k] : right[k + 1]] = part
+        array = array.sum(axis=0, keepdims=True) if i == 0 else array
+        result.append(array.sum(axis=1, keepdims=True) if i == L - 1 else array)
+    return result
+
+
+def scaled(mpo: Sequence[np.ndarray], factor: complex) -> list[np.ndarray]:
+    """Return a multiple of an MPO."""
+    return [factor * mpo[0], *mpo[1:]]
+
+
+def multiplied(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the tensors of a product."""
+    for a, b in zip(first, second, strict=True):
+        shape = a.shape[0] * b.shape[0], a.shape[1] * b.shape[1], *a.shape[2:]
+        yield np.einsum("absu,cdut->acbdst", a, b, optimize=a.size > 200).reshape(shape)
+
+
+def relative_difference(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+    """Return the norm of a difference over that of its two parts, by QR so nothing is squared."""
+    rest: Any = np.array([[1.0, -1.0]])
+    for a, b in zip(first, second, strict=True):
+        halves = zip(np.hsplit(rest, [len(a)]), (a, b), strict=True)
+        both = np.concatenate([np.tensordot(*half, 1) for half in halves], axis=1)
+        rest = np.linalg.qr(np.moveaxis(both, 1, 3).reshape(-1, both.shape[1]), mode="r")
+        if not rest.any():
+            return 0.0
+        rest = rest / np.linalg.norm(rest)
+    return float(np.linalg.norm(rest.sum(axis=1)))
+
+
+def is_hermitian_mpo(mpo: Sequence[np.ndarray]) -> bool:
+    """Tell whether an MPO equals its adjoint, up to rounding."""
+    adjoint = [array.conj().swapaxes(2, 3) for array in mpo]
+    return relative_difference(mpo, adjoint) < _ROUNDING * max(1, len(mpo) / 10)
+
+
+@cache
+def local_basis(d: int, padded: int) -> np.ndarray:
+    """Return orthogonal operators as rows: the identity, traceless diagonals, then single entries."""
+    diagonals = [
+        np.ones(d),
+        *(np.r_[np.full(k, 1 / k), -1, np.zeros(d - k - 1)] for k in range(1, d)),
+    ]
+    basis = [
+        *map(np.diag, diagonals),
+        *np.eye(d * d).reshape(-1, d, d)[~np.eye(d, dtype=bool).ravel()],
+    ]
+    return np.pad(basis, ((0, 0), (0, padded - d), (0, padded - d))).reshape(d * d, -1)
+
+
+def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Multiply two matrices, with exact zeros where terms cancel."""
+    result, noise = a @ b, _ROUNDING * (np.abs(a) @ np.abs(b))
+    for part in (result.real, result.imag) if np.iscomplexobj(result) else (result,):
+        part[np.abs(part) <= noise] = 0
+    return result
+
+
+def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factor a matrix into some of its columns, and rows in reduced echelon form.
+
+    Such rows are as sparse as the matrix, and never mix parts of a direct sum, such as charges.
+    """
+    m, n = matrix.shape
+    i, j = np.nonzero(matrix)
+    graph = coo_array((np.ones(len(i)), (i, m + j)), (m + n, m + n))
+    labels = connected_components(graph, directed=False)[1]
+    pivots, echelon = [], []
+    for label in np.unique(labels[i]):
+        rows, columns = np.flatnonzero(labels[:m] == label), np.flatnonzero(labels[m:] == label)
+        block = matrix[np.ix_(rows, columns)]
+        r, order = qr(block, mode="r", pivoting=True, check_finite=False)
+        rank = int(np.sum(np.abs(r.diagonal()) > _ROUNDING * abs(r[0, 0])))
+        # An entry that is noise in r would be magnified by a small pivot.
+        r = np.where(
+            np.abs(r[:rank]) > _ROUNDING * np.abs(block).max(axis=0)[order] / 8, r[:rank], 0
+        )
+        solved = solve_triangular(r[:, :rank], r, check_finite=False)
+        sizes = np.abs(block).max(axis=0)[order]
+        noise = _ROUNDING * sizes / sizes[:rank, None]
+        for part in (solved.real, solved.imag) if np.iscomplexobj(solved) else (solved,):
+            part[np.abs(part) <= noise] = 0
+        echelon.append(np.zeros((rank, n), solved.dtype))
+        echelon[-1][:, columns[order]] = solved
+        pivots += columns[order[:rank]].tolist()
+    if not pivots:
+        return np.zeros((m, 1)), np.eye(1, n)
+    return matrix[:, pivots], np.concatenate(echelon)
+
+
+def _swept(cores: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Make the channels of cores (near, operator, far) independent, and return the mirror image."""
+    result, carried = [], np.ones((1, 1))
+    for core in cores:
+        matrix = _product(carried, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        columns, rows = _echelon(matrix.T)
+        result.append(rows.reshape(len(rows), -1, core.shape[1]).swapaxes(1, 2))
+        carried = columns.T
+    result[-1] = result[-1] * carried[0, 0]
+    return result[::-1]
+
+
+def compressed(mpo: Iterable[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
+    """Return the same operator with the fewest channels.
+
+    Each channel has a definite value of every charge that the operator conserves, and the tensors
+    are real if the operator is.
+    """
+    bases: list[np.ndarray] = []
+
+    def cores() -> Iterator[np.ndarray]:
+        for array, d in zip(mpo, dims, strict=True):
+            bases.append(basis := local_basis(d, array.shape[2]))
+            dual = basis.T / (basis**2).sum(axis=1)
+            core = _product(array.reshape(-1, len(dual)), dual)
+            yield core.reshape(*array.shape[:2], -1).swapaxes(1, 2)
+
+    result, size = [], max(dims)
+    for core, basis in zip(_swept(_swept(cores())), bases, strict=True):
+        array = _product(core.swapaxes(1, 2).reshape(-1, len(basis)), basis)
+        result.append(simplest(array.reshape(len(core), -1, size, size)))
+    return result
+
+
+def strengths(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rms size of the terms that touch each site, and of those that cross each bond."""
+    cores = []
+    for array, d in zip(mpo, dims, strict=True):
+        basis = local_basis(d, array.shape[2])
+        unit = basis / np.sqrt(d * (basis**2).sum(axis=1, keepdims=True))
+        cores.append((array.reshape(*array.shape[:2], -1) @ unit.T).swapaxes(1, 2))
+
+    def parts(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Factor each bond's Gram matrix of operators; row 0 has their multiples of the identity."""
+        result = [np.ones((1, 1))]
+        for core in cores:
+            rows = np.tensordot(result[-1], core, 1).reshape(-1, core.shape[2])
+            result.append(np.concatenate([rows[:1], np.linalg.qr(rows[1:], mode="r")]))
+        return result
+
+    left, right = parts(cores), parts([core.T for core in cores[::-1]])[::-1]
+    on_sites = [
+        np.linalg.norm(np.tensordot(a, core[:, 1:], 1) @ b.T)
+        for a, core, b in zip(left, cores, right[1:], strict=False)
+    ]
+    across = [np.linalg.norm(a[1:] @ b[1:].T) for a, b in zip(left[1:-1], right[1:-1], strict=True)]
+    return np.array(on_sites), np.array(across)

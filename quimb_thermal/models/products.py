@@ -1,0 +1,176 @@
+"""Bind an expression to sites: products of matrices, in site order, with their fermion strings."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from .expressions import Expression, Monomial, op, written
+from .fingerprints import digest
+from .sites import Site, Sites, simplest
+
+
+class Term(NamedTuple):
+    """A coefficient times ``matrices[k]`` for each (site, k) of `factors`, which ascend."""
+
+    coefficient: complex
+    factors: tuple[tuple[int, int], ...]
+    odd: bool
+    source: Monomial
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """An expression in the language of spins. Its matrices are padded to the size `sites.d`."""
+
+    sites: Sites
+    terms: list[Term]
+    matrices: np.ndarray
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A name that changes with any term."""
+        where = [n for term in self.terms for pair in (*term.factors, (-1, -1)) for n in pair]
+        coefficients = np.array([term.coefficient for term in self.terms], complex) + 0.0
+        return digest(coefficients, np.array(where, np.int64), self.matrices + 0.0)
+
+    @property
+    def reach(self) -> int:
+        """The most sites from the first factor of a term to its last."""
+        spans = (t.factors[-1][0] - t.factors[0][0] + 1 for t in self.terms if t.factors)
+        return max(spans, default=0)
+
+    def arrays(self) -> Iterator[np.ndarray]:
+        """Yield the tensors (left, right, out, in) of an MPO with a channel for each open start."""
+        L, d = self.sites.L, self.sites.d
+        # On each bond, channel 0 has started no term, and channel 1 has ended one.
+        links: list[dict[tuple[int, int, int], complex]] = [defaultdict(float) for _ in range(L)]
+        opened: list[dict[tuple[int, int], int]] = [{} for _ in range(L)]
+        for coefficient, factors, *_ in self.terms:
+            factors, channel = factors or ((0, -1),), 0
+            on_site = dict(factors)
+            for i in range(factors[0][0], factors[-1][0]):
+                k = on_site.get(i, -1)
+                before, channel = channel, opened[i].setdefault((channel, k), len(opened[i]) + 2)
+                links[i][before, channel, k] = 1.0
+            links[factors[-1][0]][channel, 1, factors[-1][1]] += coefficient
+        for i, identity in enumerate(self.sites.identities):
+            links[i][0, 0, -1] = links[i][1, 1, -1] = 1.0
+            left, right, k = np.array(list(links[i])).T
+            blocks = np.where(k[:, None, None] < 0, identity, self.matrices[k])
+            blocks = simplest(np.array(list(links[i].values()))[:, None, None] * blocks)
+            shape = (len(opened[i - 1]) + 2 if i else 2, len(opened[i]) + 2, d, d)
+            array = np.zeros(shape, blocks.dtype)
+            np.add.at(array, (left, right), blocks)
+            yield array[: 1 if i == 0 else None, slice(1, 2) if i == L - 1 else slice(None)]
+
+    def bonds(self) -> np.ndarray:
+        """Return the term of each bond, for a `reach` up to 2. Bonds share one-site terms evenly."""
+        L, d = self.sites.L, self.sites.d
+        bonds, fields = np.zeros((L - 1, d * d, d * d), complex), np.zeros((L, d, d), complex)
+        for coefficient, factors, *_ in self.terms:
+            if len(factors) == 2:
+                (i, a), (_, b) = factors
+                bonds[i] += coefficient * np.kron(self.matrices[a], self.matrices[b])
+            elif factors:
+                fields[factors[0][0]] += coefficient * self.matrices[factors[0][1]]
+            else:
+                fields += coefficient / L * np.eye(d)
+        return with_fields(bonds, fields)
+
+
+def with_fields(bonds: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """Share each on-site term evenly among the bonds that touch its site."""
+    shares = fields / 2
+    shares[[0, -1]] = fields[[0, -1]]
+    identity = np.eye(fields.shape[1])[None]
+    return bonds + np.kron(shares[:-1], identity) + np.kron(identity, shares[1:])
+
+
+class _Binder:
+    """Looks up each distinct operator once."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites, self.matrices = sites, [np.zeros((sites.d, sites.d))]
+        self.odd: dict[tuple[Site, object], bool] = {}
+        self.indices: dict[tuple[Site, tuple[object, ...], bool], int] = {}
+        self.seen: dict[bytes, int] = {}
+        self.fermionic = np.flatnonzero([site.fermionic for site in sites.each]).tolist()
+
+    def is_odd(self, monomial: Monomial) -> list[bool]:
+        for factor in monomial:
+            if not 0 <= factor.site < self.sites.L:
+                raise ValueError(
+                    f"The term {written(monomial)} acts on site {factor.site}, which is out of "
+                    f"range: the sites are 0 to {self.sites.L - 1}."
+                )
+            site = self.sites.each[factor.site]
+            if (site, factor.what) not in self.odd:
+                try:
+                    self.odd[site, factor.what] = site.is_odd(site.matrix(factor.operator))
+                except ValueError as error:
+                    raise ValueError(f"In the term {written(monomial)}: {error}") from None
+        return [self.odd[self.sites.each[factor.site], factor.what] for factor in monomial]
+
+    def index(self, i: int, factors: Monomial, string: bool) -> int:
+        site = self.sites.each[i]
+        key = site, tuple(factor.what for factor in factors), string and site.fermionic
+        if key not in self.indices:
+            parts = [site.matrix(factor.operator) for factor in factors] + [site.parity] * string
+            matrix = self.sites.padded(simplest(reduce(np.matmul, parts))) + 0.0
+            self.indices[key] = self.seen.setdefault(matrix.tobytes(), len(self.matrices))
+            if self.indices[key] == len(self.matrices):
+                self.matrices.append(matrix)
+        return self.indices[key]
+
+    def term(self, monomial: Monomial, coefficient: complex) -> Term:
+        odd = [f.site for f, flag in zip(monomial, self.is_odd(monomial), strict=True) if flag]
+        exchanges = sum(a > b for k, a in enumerate(odd) for b in odd[k + 1 :])
+        ordered = sorted(monomial, key=lambda factor: factor.site)
+        own = {i: tuple(group) for i, group in groupby(ordered, lambda factor: factor.site)}
+        # A site has a string if an odd number of fermion operators lie to its right.
+        ends = [0] * (len(odd) % 2) + sorted(odd)
+        stretches = list(zip(ends[::2], ends[1::2], strict=True))
+        strung = {i for a, b in stretches for i in self.fermionic if a <= i < b}
+        factors = tuple(
+            (i, self.index(i, own.get(i, ()), i in strung)) for i in sorted({*own, *strung})
+        )
+        return Term(coefficient * (-1) ** exchanges, factors, len(odd) % 2 == 1, monomial)
+
+
+def bind_expression(expression: Expression, sites: Sites) -> Products:
+    """Check an expression against its sites, and put it in order."""
+    binder = _Binder(sites)
+    terms = [binder.term(*pair) for pair in expression.terms.items()]
+    return Products(sites, [term for term in terms if term.coefficient], np.array(binder.matrices))
+
+
+def factor_pairs(term: np.ndarray, d: int, e: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Write a term on sites of d and e states as ``Σ a ⊗ b``, keeping zeros that an SVD fills."""
+    rest = term.reshape(d, e, d, e).transpose(0, 2, 1, 3).reshape(d * d, e * e)
+    floor = 1e-15 * np.abs(rest).max()
+    pairs = []
+    while np.abs(rest).max() > floor:
+        i, j = np.unravel_index(np.abs(rest).argmax(), rest.shape)
+        a, b = rest[:, j], rest[i] / rest[i, j]
+        pairs.append((a.reshape(d, d), b.reshape(e, e)))
+        rest = rest - np.outer(a, b)
+    return pairs
+
+
+def pair_expression(term: np.ndarray, i: int, j: int, sites: Sites) -> Expression:
+    """Read a matrix on the sites i < j as if they were neighbours in the language of spins."""
+    first, second, parts = sites.each[i], sites.each[j], []
+    if term.size != (first.d * second.d) ** 2:
+        raise ValueError(
+            f"The term on bond ({i}, {j}) has shape {term.shape}, but its sites have {first.d} and "
+            f"{second.d} states."
+        )
+    for a, b in factor_pairs(term, first.d, second.d):
+        string = first.parity if second.is_odd(b) else np.eye(first.d)
+        parts.append(op(a @ string, i) * op(b, j))
+    return Expression(parts)
