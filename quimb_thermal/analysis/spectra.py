@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..methods.sampling.statistics import summarise
 from ..support import checks
 from ..support.errors import warn
+from .symmetry import Average, Evidence, average_of, check_conjugation
 
 # Each is a function of |t| over the last time.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -24,6 +25,20 @@ _TRUSTED_PREDICTION = 10
 _JACKKNIFE_BLOCKS = 48
 
 
+def _check_agreement(key: str, mean: xr.DataArray, samples: xr.DataArray) -> None:
+    """Refuse a dataset in which only one of a mean and its samples was changed."""
+    if {*samples.dims} != _DIMS | {"chain", "draw"}:
+        return
+    if samples.count(("chain", "draw")).max() != samples.attrs.get("samples"):
+        return  # a selection of samples has a mean of its own
+    gap = float(abs(samples.mean(("chain", "draw")) - mean).max())
+    if gap > 1e-6 * float(abs(samples).max()):
+        raise ValueError(
+            f"{key!r} differs by {gap:.2g} from the mean of '{key}_samples', so one was changed "
+            "without the other. Pass the one that you mean; the samples give error bars."
+        )
+
+
 def _select(response: Any, key: str | None) -> xr.DataArray:
     """Find the response, with its METTS samples where there are any."""
     if isinstance(response, xr.Dataset):
@@ -35,6 +50,8 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
         if key not in keys and (key is not None or len(keys) != 1):
             raise ValueError(f"key={key!r} does not pick one of this dataset's responses, {keys}.")
         key = key or keys[0]
+        if f"{key}_samples" in response:
+            _check_agreement(key, response[key], response[f"{key}_samples"])
         response = response.get(f"{key}_samples", response[key])
     if not isinstance(response, xr.DataArray) or set(response.dims) not in (
         _DIMS,
@@ -42,7 +59,10 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
     ):
         raise TypeError("structure_factor needs the result of a Response, over time and site.")
     if "origin" not in response.attrs:
-        raise ValueError("The response has lost its attrs. Copy them back with assign_attrs.")
+        raise ValueError(
+            "The response has lost its attrs, or is a sum over different origins. Copy them back "
+            "with assign_attrs, or transform each origin on its own."
+        )
     for dim in ("time", "site"):
         response = response.drop_duplicates(dim).sortby(dim)
         if "draw" in response.dims:  # a dataset pads for its other observables
@@ -50,8 +70,8 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
     return response.transpose(..., "time", "site")
 
 
-def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float]:
-    """Return the values at the times -T … T, and their spacing."""
+def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float, Average]:
+    """Return the values at the times -T … T, their spacing, and the average that they allow."""
     times, values = response["time"].values, response.values
     gaps = np.diff(times)
     if len(times) < 3 or np.ptp(gaps) > 1e-6 * gaps[0] or np.abs(times).min() > 1e-6 * gaps[0]:
@@ -59,18 +79,22 @@ def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float]:
             "The transform needs three or more evenly spaced times that include 0, such as "
             f"numpy.linspace(0, 10, 51), but the times are {times}."
         )
+    missing = ~np.isfinite(values)
+    if (missing.any(axis=(-2, -1)) & ~np.isnan(values).all(axis=(-2, -1))).any() or missing.all():
+        raise ValueError(
+            "The response holds NaN or infinity. Select the times and sites that were measured, "
+            "or mask with where(condition, 0)."
+        )
+    data = Evidence(response)
     if abs(times[0] + times[-1]) < gaps[0] / 2:
-        return values, gaps.mean()
+        return values, gaps.mean(), average_of(data)
     if times[0] < -gaps[0] / 2:
         raise ValueError(
             f"The times run from {times[0]:g} to {times[-1]:g}. Select 0 … T or -T … T."
         )
-    if not response.attrs.get("time_reversal"):
-        raise ValueError(
-            "Negative times follow from positive ones only if H and the pair of operators are "
-            "real, and here they are not. Measure the Response at times from -T to T."
-        )
-    return np.concatenate([values[..., :0:-1, :].conj(), values], axis=-2), gaps.mean()
+    check_conjugation(data)
+    values = np.concatenate([values[..., :0:-1, :].conj(), values], axis=-2)
+    return values, gaps.mean(), Average(1 if data.adjoint else None)
 
 
 def _extend(series: np.ndarray, length: int) -> np.ndarray:
@@ -138,6 +162,9 @@ def structure_factor(
     So ``∫ dω S(q, ω) / 2π`` is the static structure factor. For x = y† the result is the real part,
     which averages the origin's row and column of the full double sum over sites.
 
+    A response that was scaled, summed, conjugated or masked gives the same combination of
+    spectra, complex if need be, or a ValueError where its values no longer determine that.
+
     Parameters
     ----------
     response : xarray.DataArray or xarray.Dataset
@@ -159,14 +186,16 @@ def structure_factor(
         ``err``.
     """
     response = _select(response, key)
-    values, step = _both_signs(response)
-    missing = np.isnan(values)
-    if (missing.any(axis=(-2, -1)) & ~missing.all(axis=(-2, -1))).any() or missing.all():
-        raise ValueError("The response holds NaN. Select the times and sites that were measured.")
+    values, step, average = _both_signs(response)
     sites, attrs = response["site"].values, dict(response.attrs)
     L = int(attrs.get("L", len(sites)))
     if len(sites) < L:
         warn(f"The response has {len(sites)} of {L} sites; the others count as zero in S(q, ω).")
+    if attrs["origin"] and "L" in attrs and (sites[0] < 0 or sites[-1] >= L):
+        warn(
+            f"The sites were relabelled to {sites[0]} … {sites[-1]}, and distances count from "
+            f"origin={attrs['origin']}. If that is its old label, set the new one with assign_attrs."
+        )
     known = values.shape[-2] // 2
     if checks.real("predict", predict) < 1 or (predict > 1 and known < 8):
         raise ValueError(
@@ -195,9 +224,16 @@ def structure_factor(
     over_sites = np.exp(-1j * np.outer(sites - attrs["origin"], q))
     over_times = _weights(window, times)[:, None] * np.exp(1j * np.outer(times, omega))
 
+    def plain(correlation: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        return _predicted(correlation @ waves, steps).T @ over_times
+
     def transform(correlation: np.ndarray) -> np.ndarray:
-        spectrum = _predicted(correlation @ over_sites, steps).T @ over_times
-        return spectrum.real if attrs.get("adjoint_pair") else spectrum
+        spectrum = plain(correlation, over_sites)
+        if average.over_q:
+            return (spectrum + plain(correlation, over_sites.conj())) / 2
+        return (
+            spectrum if average.phase is None else average.phase * (spectrum / average.phase).real
+        )
 
     sampled = values.ndim == 4
     attrs |= {
