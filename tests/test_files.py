@@ -1,6 +1,7 @@
 import errno
 import os
 import shutil
+import stat
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,7 @@ import xarray as xr
 from helpers import TIGHT, close, random_hamiltonian
 
 import quimb_thermal as qth
+from quimb_thermal.files import container
 
 FIXTURES = Path(__file__).parent / "format_1"
 GREEN = qth.Response("c", "cdag", [0, 0.5])
@@ -117,3 +119,105 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"No space left.*unchanged"):
         qth.save(2 * result, path)
     assert qth.load(path).identical(result) and list(tmp_path.iterdir()) == [path]
+
+
+ARRAY = xr.DataArray([1.0, 2.0, np.nan], {"x": [1, 2, 3], "y": ("x", [4, 5, 6])}, "x", "a")
+CONVENTIONS = [
+    {"scale_factor": 2.0},
+    {"add_offset": 1},
+    {"missing_value": 2},
+    {"units": "seconds"},
+    {"units": "days since 2000-01-01"},
+]
+
+
+def round_trip(result, path):
+    qth.save(result, path)
+    loaded = qth.load(path)
+    xr.testing.assert_identical(loaded, result)
+    assert repr(list(loaded.attrs.values())) == repr(list(result.attrs.values()))
+    return loaded
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        *CONVENTIONS,
+        {"units": "days since 2000-01-01", "calendar": "noleap"},
+        {"_FillValue": 2, "_Unsigned": "true", "_Encoding": "utf-8"},
+        {"coordinates": "y z", "bounds": "y", "dtype": "bool", "units": 3},
+        {"CLASS": "a", "NAME": "b", "DIMENSION_LIST": 1, "quimb_thermal_format": 7, "": 1},
+        {"s": np.str_("é"), "t": np.array(["a", "bc"]), np.str_("a b/c"): "", "nul": "a\0b"},
+        {"one": [1], "none": [], "mixed": (1, "a"), "z": 1j, "f": np.float32(0.1), "r": range(3)},
+        {"long": np.arange(20000.0), "zero": np.array(1.0)},
+    ],
+    ids=lambda attrs: next(iter(attrs)),
+)
+def test_attributes_come_back_and_change_no_value(tmp_path, attrs):
+    array = ARRAY.assign_attrs(attrs).assign_coords(x=ARRAY.x.assign_attrs(attrs))
+    for result in (array, array.to_dataset().assign_attrs(attrs)):
+        assert round_trip(result, tmp_path / "a.nc").x.dtype == int
+        with xr.open_dataarray(tmp_path / "a.nc") as plain:
+            xr.testing.assert_equal(plain, ARRAY)
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        ARRAY.rename("my result").rename(x="my x", y="my y").assign_coords(my_y=1),
+        ARRAY.rename(np.str_("a")).rename(y=np.str_("z")),
+        ARRAY.drop_vars("x").rename("x"),
+        ARRAY.drop_indexes("x").set_xindex("y"),
+        ARRAY.assign_coords(x=["a", "", "ccc"], label="β"),
+        ARRAY.assign_coords(x=np.array([1, 2, 3], "datetime64[s]")),
+        ARRAY.copy(data=np.array([1, 2, "NaT"], "timedelta64[ms]")).assign_attrs(units="ms"),
+        *(ARRAY.fillna(0).astype(t) for t in (bool, "u1", "f4", "c8", "U9", "S9")),
+        ARRAY[:0],
+    ],
+)
+def test_names_and_types_come_back(tmp_path, array):
+    assert round_trip(array, tmp_path / "a.nc").dtype == array.dtype
+    with xr.open_dataarray(tmp_path / "a.nc") as plain:
+        np.testing.assert_array_equal(plain, array)
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (ARRAY.rename("a/b"), "name 'a/b'"),
+        (ARRAY.rename(3), "name 3"),
+        (ARRAY.assign_attrs({1: 2}), "1=2"),
+        (ARRAY.assign_attrs(ragged=[1, [2]]), "ragged="),
+        (ARRAY.copy(data=np.array([1, "a", None], object)), "'a' of type object"),
+        (ARRAY.expand_dims(z=2).stack(both=("x", "z")), "reset_index"),
+    ],
+)
+def test_what_cannot_come_back_is_refused(tmp_path, result, message):
+    with pytest.raises(TypeError, match=message):
+        qth.save(result, tmp_path / "a.nc")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:coordinate .* has a space")
+@pytest.mark.parametrize("attrs", CONVENTIONS)
+def test_attributes_change_no_value_in_format_1_either(tmp_path, attrs):
+    array = ARRAY.assign_attrs(attrs).rename(y="my y").assign_coords(day=np.datetime64(1, "s"))
+    container.write(tmp_path / "a.nc", "array", {"": array.to_dataset()}, version=1)
+    xr.testing.assert_identical(qth.load(tmp_path / "a.nc"), array)
+
+
+def test_plain_xarray_sees_harmless_attributes(tmp_path):
+    attrs = {"units": "meV", "beta": 2.0, "model": np.str_("xxz")}
+    qth.save(ARRAY.assign_attrs(attrs), tmp_path / "a.nc")
+    with xr.open_dataarray(tmp_path / "a.nc") as plain:
+        assert plain.attrs == attrs
+
+
+def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
+    def record(descriptor):
+        synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), path.exists()))
+
+    path, synced = tmp_path / "a.nc", []
+    monkeypatch.setattr(os, "fsync", record)
+    qth.save(ARRAY, path)
+    assert synced == [(False, False), (True, True)]

@@ -5,6 +5,7 @@ import io
 import os
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -73,12 +74,17 @@ def write_bytes(path: Path, content: Any) -> None:
     finally:
         if os.path.exists(temporary):
             temporary.unlink()
+    # Until the folder is synced, a power cut can undo the rename. Not every system can do it.
+    with suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
-def write(
-    path: Path, kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VERSION
-) -> None:
-    """Write a file. It is built in memory, because HDF5 copes badly with a full disk."""
+def build(kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VERSION) -> bytes:
+    """Make a file in memory, because HDF5 copes badly with a full disk."""
     import h5netcdf
     import h5py
 
@@ -91,7 +97,14 @@ def write(
             group.drop_encoding().dump_to_store(store)
     with h5py.File(buffer, "r+") as file:
         file.attrs[_CHECKSUM] = _checksum(file)
-    write_bytes(path, buffer.getbuffer())
+    return buffer.getvalue()
+
+
+def write(
+    path: Path, kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VERSION
+) -> None:
+    """Write a file."""
+    write_bytes(path, build(kind, groups, version))
 
 
 def version_of(path: Path) -> int:
@@ -103,6 +116,38 @@ def version_of(path: Path) -> int:
             return min(int(np.ravel(file.attrs[_VERSION])[0]), FORMAT_VERSION)
     except Exception:  # h5py turns a bad byte into almost any exception
         return FORMAT_VERSION
+
+
+def _as_written(group: xr.Dataset) -> xr.Dataset:
+    """Undo what xarray did in writing, which is to encode dates and to mark NaN as missing."""
+    for name, variable in list(group.variables.items()):
+        attrs = variable.attrs
+        fill = attrs.get("_FillValue")
+        if isinstance(fill, np.inexact) and np.isnan(fill):
+            del attrs["_FillValue"]
+        date = "calendar" in attrs and "since" in str(attrs.get("units"))
+        if date or ("units" in attrs and str(attrs.get("dtype")).startswith("timedelta64")):
+            alone = xr.Dataset({"values": variable.to_base_variable()})
+            decoded = xr.decode_cf(alone, mask_and_scale=False, decode_timedelta=True)
+            group[name] = decoded["values"].variable.load()
+    return group.drop_encoding()
+
+
+def parse(content: bytes) -> tuple[str, Groups]:
+    """Undo `build`. No attribute scales or masks a value, since none did in writing."""
+    opened = xr.open_groups(
+        io.BytesIO(content),
+        engine="h5netcdf",
+        mask_and_scale=False,
+        decode_times=False,
+        decode_timedelta=False,
+    )
+    groups = {name.strip("/"): _as_written(group.load()) for name, group in opened.items()}
+    for group in opened.values():
+        group.close()
+    attrs = groups[""].attrs
+    del attrs[_VERSION], attrs[_CHECKSUM]
+    return attrs.pop(_KIND), groups
 
 
 def read(path: Path) -> tuple[str, Groups]:
@@ -132,10 +177,4 @@ def read(path: Path) -> tuple[str, Groups]:
         )
     if not intact:
         raise ValueError(damaged.format("its contents do not match its checksum"))
-    opened = xr.open_groups(io.BytesIO(content), engine="h5netcdf")
-    groups = {name.strip("/"): group.load().drop_encoding() for name, group in opened.items()}
-    for group in opened.values():
-        group.close()
-    attrs = groups[""].attrs
-    del attrs[_VERSION], attrs[_CHECKSUM]
-    return attrs.pop(_KIND), groups
+    return parse(content)

@@ -5,10 +5,9 @@ from abc import ABC, abstractmethod
 from importlib import import_module
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import xarray as xr
 
-from . import container
+from . import container, manifest
 from .container import Groups
 
 _UNNAMED = "__xarray_dataarray_variable__"  # xarray's own name for it
@@ -29,14 +28,36 @@ class Storable(ABC):
         """Undo `to_groups`."""
 
 
-def _check_attrs(dataset: xr.Dataset) -> None:
-    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
-        for name, value in attrs.items():
-            if np.asarray(value).dtype.kind not in "iufcU" or np.ndim(value) > 1:
-                raise TypeError(
-                    f"The attribute {name}={value!r} cannot be stored in netCDF. Make it a number, "
-                    "a string or a flat list of them."
-                )
+def _faithful(kind: str, dataset: xr.Dataset) -> bytes | None:
+    """Build a result's file, and return it if it reads back the same."""
+    packed = manifest.pack(dataset)
+    try:
+        content = container.build(kind, {"": packed})
+        back = manifest.unpack(container.parse(content)[1][""])
+    except MemoryError:
+        raise
+    except Exception:  # xarray, h5netcdf and h5py each refuse in their own ways
+        return None
+    same = back.equals(dataset) and all(
+        back[name].dtype == variable.dtype for name, variable in dataset.variables.items()
+    )
+    return content if same else None
+
+
+def _content(kind: str, dataset: xr.Dataset) -> bytes:
+    """Return a result's file, or name what would not come back from it."""
+    if content := _faithful(kind, dataset):
+        return content
+    culprits = [
+        f"{name!r} of type {variable.dtype}"
+        for name, variable in dataset.variables.items()
+        if not _faithful(kind, xr.Dataset({name: (variable.dims, variable.values)}))
+    ]
+    raise TypeError(
+        f"netCDF cannot give back {' and '.join(culprits) or 'this result'} as it is, so nothing "
+        "was written. Convert to numbers or strings with astype, and undo a MultiIndex with "
+        "reset_index."
+    )
 
 
 def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
@@ -48,24 +69,30 @@ def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
         A saved result also opens with ``xarray.open_dataset``.
     path : str or pathlib.Path
         The file, which is replaced if it exists.
+
+    Raises
+    ------
+    TypeError
+        If `load` could not return a name, an attribute or a value as it is.
     """
     if isinstance(result, Storable):
-        kind, groups = result.kind, result.to_groups()
+        groups = result.to_groups()
+        manifest.check_attrs(groups[""])
+        content = container.build(result.kind, groups)
     elif isinstance(result, xr.DataArray):
-        clash = result.name is None or result.name in result.coords
+        clash = result.name in (None, _UNNAMED, *result.coords, *result.dims)
         dataset = result.to_dataset(name=_UNNAMED if clash else result.name)
         if clash and result.name is not None:
-            dataset.attrs["__xarray_dataarray_name__"] = result.name
-        kind, groups = "array", {"": dataset}
+            dataset.attrs[manifest.ARRAY_NAME] = result.name
+        content = _content("array", dataset)
     elif isinstance(result, xr.Dataset):
-        kind, groups = "dataset", {"": result}
+        content = _content("dataset", result)
     else:
         raise TypeError(
             "save(result, path) takes a DataArray, a Dataset or a Purification first, not "
             f"{type(result).__name__}."
         )
-    _check_attrs(groups[""])
-    container.write(container.as_path(path), kind, groups)
+    container.write_bytes(container.as_path(path), content)
 
 
 def load(path: Any) -> Any:
@@ -89,9 +116,13 @@ def load(path: Any) -> Any:
         )
     if kind not in ("array", "dataset"):
         return getattr(import_module("quimb_thermal"), kind.title()).from_groups(groups)
+    if manifest.MANIFEST in root.attrs:
+        root = manifest.unpack(root)
     if kind == "dataset":
         return root
-    (array,) = root.data_vars.values()
+    # Format 1 has coordinates with a space in their name as variables, ahead of the array.
+    *coords, name = root.data_vars
+    array = root.set_coords(coords)[name]
     if array.name == _UNNAMED:
-        array.name = root.attrs.get("__xarray_dataarray_name__")
+        array.name = root.attrs.get(manifest.ARRAY_NAME)
     return array
