@@ -3,13 +3,17 @@
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import event, sigutils
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
+
+from .target import TARGET
 
 # Calls omit the typing context that a definition takes first, which type checkers cannot know.
 intrinsic: Any = numba.extending.intrinsic
@@ -19,10 +23,39 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No "nnan" or "ninf": a NaN must stay detectable.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 
-# numba checks only the file of a cached function, not the files of what it calls.
-_SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-).hexdigest()[:8]
+# Part of each cache file's name. numba checks only the file of a cached function, not the files of
+# what it calls, and processors that share an index can overwrite each other's entries.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+_KEY = hashlib.sha256(_SOURCES + repr(TARGET).encode()).hexdigest()[:12]
+
+
+class _Cache(FunctionCache):
+    """A cache whose faults cost a compilation, and never the run."""
+
+    complained = False
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            loaded = super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that compile at once can give one file name to two signatures.
+        wanted = tuple(sigutils.normalize_signature(sig)[0])
+        return loaded if loaded is not None and tuple(loaded.signature.args) == wanted else None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:  # it reads the index too
+            if not _Cache.complained:
+                _Cache.complained = True
+                print(
+                    f"quimb_thermal: cannot keep the kernels in {self.cache_path} ({error}), so "
+                    "the next run compiles again. Set NUMBA_CACHE_DIR to a folder with room.",
+                    file=sys.stderr,
+                )
 
 
 def kernel(function: F) -> F:
@@ -43,13 +76,13 @@ def allocating(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls: cached on disk, and free of the GIL."""
-    function.__qualname__ += f"_{_SOURCES}"
+    function.__qualname__ += f"_{_KEY}"
     options: Any = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    compiled = numba.njit(**options)(function)
     try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
+        compiled._cache = _Cache(function)  # what cache=True does, with no way to name the class
+    except (RuntimeError, OSError):
         _Notice.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
-        compiled = numba.njit(**options)(function)
 
     @wraps(function)
     def call(*args: Any) -> Any:
@@ -72,7 +105,7 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, event: Any) -> None:
-        if not self.given and event.data["dispatcher"].py_func.__qualname__.endswith(_SOURCES):
+        if not self.given and event.data["dispatcher"].py_func.__qualname__.endswith(_KEY):
             self.given = True
             print(
                 f"quimb_thermal: compiling kernels, which takes under a minute; {self.outlook}.",

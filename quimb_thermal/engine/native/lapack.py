@@ -12,9 +12,11 @@ from numba.extending import get_cython_function_address
 
 from .jit import intrinsic, kernel
 from .simd import Pointer, Scalar, at
+from .target import INTEGER_BITS
 
 PLAIN, TRANSPOSED, ADJOINT = (ord(letter) for letter in "NTC")
 _VECTORS, _LOWER = ord("V"), ord("L")
+_INTEGER = types.int64 if INTEGER_BITS == 64 else types.int32
 
 for _library, _names in {"blas": ("dgemm", "zgemm"), "lapack": ("dsyevd", "zheevd")}.items():
     for _name in _names:
@@ -27,7 +29,7 @@ def _call(context: Any, builder: Any, name: str, kinds: Any, values: Any, dtype:
     pointers = []
     for kind, value in zip(kinds, values, strict=True):
         if not isinstance(kind, types.CPointer):
-            target = types.int32 if isinstance(kind, types.Integer) else dtype
+            target = _INTEGER if isinstance(kind, types.Integer) else dtype
             value = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
         pointers.append(builder.bitcast(value, cgutils.voidptr_t))
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
@@ -51,8 +53,8 @@ def _heevd(_: Any, args: Any) -> Any:
     dtype = args[3].dtype
 
     def build(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        info = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
-        kinds = [*args, types.CPointer(types.int32)]
+        info = cgutils.alloca_once_value(builder, ir.IntType(INTEGER_BITS)(0))
+        kinds = [*args, types.CPointer(_INTEGER)]
         values = [*cgutils.unpack_tuple(builder, packed[0]), info]
         name = "zheevd"
         if not isinstance(dtype, types.Complex):
@@ -61,7 +63,7 @@ def _heevd(_: Any, args: Any) -> Any:
         _call(context, builder, name, kinds, values, dtype)
         return builder.load(info)
 
-    return types.int32(args), build
+    return _INTEGER(args), build
 
 
 @kernel
@@ -84,7 +86,7 @@ def gemm(
 
 @kernel
 def eigh_room(n: int) -> int:
-    """Count the entries of workspace that `eigh` needs."""
+    """Count the entries of workspace that `eigh` needs, with integers of either width."""
     return 4 * n * n + 200 * n + 16
 
 
