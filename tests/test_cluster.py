@@ -2,6 +2,7 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 from distributed import Client, LocalCluster
@@ -9,7 +10,9 @@ from distributed import Client, LocalCluster
 import quimb_thermal as qth
 from quimb_thermal import figures
 from quimb_thermal.figures.__main__ import main
+from quimb_thermal.support.machine import free_memory
 
+MEMORY = 2**31
 RUN = {"H": qth.xxz(8), "beta": 2, "samples": 1200, "seed": 1}
 OBSERVABLES = {
     "E": qth.Energy(),
@@ -20,7 +23,11 @@ OBSERVABLES = {
 @pytest.fixture(scope="module")
 def client():
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit=MEMORY,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     )
     with cluster, Client(cluster) as client:
         yield client
@@ -50,3 +57,18 @@ def test_the_figure_command_computes_on_a_scheduler(client, tmp_path):
     address = client.scheduler.address
     assert main(["fig9", "--size", "tiny", "--scheduler", address, "--out", str(tmp_path)]) == 0
     assert qth.load(tmp_path / "fig9.nc").equals(figures.compute("fig9", "tiny"))
+
+
+def test_a_task_sees_the_memory_limit_of_its_worker(client):
+    assert 0 < client.submit(free_memory).result() < 0.95 * MEMORY
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+def test_on_step_is_refused_only_where_it_cannot_be_sent(client, tmp_path):
+    run, lock = RUN | {"samples": 8, "observables": {}}, threading.Lock()
+    qth.metts(**run, executor=client, on_step=lambda *_: (tmp_path / "called").touch())
+    assert (tmp_path / "called").exists()
+    with pytest.raises(TypeError, match=r"on_step.*no lock"):
+        qth.metts(**run, executor=client, on_step=lambda *_: lock.locked())
+    with ProcessPoolExecutor(1) as pool, pytest.raises(TypeError, match="top of a module"):
+        qth.metts(**run, executor=pool, on_step=lambda *_: None)

@@ -1,7 +1,9 @@
 """Keep a run's progress in a file, so that the same call can go on from it."""
 
+import errno
 import glob
 import json
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
@@ -17,6 +19,7 @@ from .container import Groups
 
 # Saves are this many seconds apart at least, and this many times as long as the last one took.
 _INTERVAL, _PATIENCE = 2.0, 40.0
+_NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 class Checkpoint:
@@ -121,7 +124,8 @@ def _locked(path: Path) -> Iterator[None]:
     """Hold a lock that the system releases if this process is killed."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
+    # A soft lock is a mere file, which would outlive a killed job and bar its successor.
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
@@ -129,9 +133,16 @@ def _locked(path: Path) -> Iterator[None]:
             f"Another live run is writing the checkpoint {path}. Wait for it, or use another path."
         ) from None
     except OSError as error:
-        raise type(error)(
-            error.errno, f"Cannot write {path}: {error.strerror}. Choose a writable folder."
-        ) from None
+        if error.errno not in _NO_LOCKS:
+            raise type(error)(
+                error.errno, f"Cannot write {path}: {error.strerror}. Choose a writable folder."
+            ) from None
+        warnings.warn(
+            f"The file system of {path} gives no locks ({error.strerror}), so the run goes on "
+            "without one. Make sure that no other run uses this checkpoint, or choose a folder "
+            "where flock works.",
+            stacklevel=1,
+        )
     try:
         yield
     finally:

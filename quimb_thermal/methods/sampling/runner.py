@@ -7,11 +7,13 @@ from concurrent.futures import (
     FIRST_COMPLETED,
     Executor,
     Future,
+    ProcessPoolExecutor,
     ThreadPoolExecutor,
     wait,
 )
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -101,20 +103,33 @@ def check_executor(executor: Any, workers: Any) -> Executor | None:
     return executor
 
 
+def _check_sendable(on_step: Callable[..., Any], executor: Executor) -> None:
+    """Try `on_step` with the executor's own way of sending. An unknown one speaks for itself."""
+    packages = {kind.__module__.partition(".")[0] for kind in type(executor).__mro__}
+    dumps: Callable[[Any], bytes]
+    if "distributed" in packages:
+        dumps, remedy = import_module("cloudpickle").dumps, "that holds no lock or open file"
+    elif isinstance(executor, ProcessPoolExecutor):
+        dumps, remedy = pickle.dumps, "defined at the top of a module"
+    else:
+        return
+    try:
+        dumps(on_step)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(
+            "on_step would run on the executor's workers, so it must be a function that pickle "
+            f"can send, {remedy}: {error}"
+        ) from None
+
+
 @contextmanager
 def _submitter(
     sampler: Sampler, executor: Executor | None, threads: int
 ) -> Iterator[Callable[..., Future[Piece]]]:
     """Give a function that starts a piece. Local threads have ended when the block is left."""
     if executor:
-        if not isinstance(executor, ThreadPoolExecutor) and sampler.settings.on_step:
-            try:
-                pickle.dumps(sampler.settings.on_step)
-            except (pickle.PicklingError, AttributeError, TypeError):
-                raise TypeError(
-                    "on_step would run on the executor's workers, so it must be a function that "
-                    "pickle can send, defined at the top of a module."
-                ) from None
+        if sampler.settings.on_step:
+            _check_sendable(sampler.settings.on_step, executor)
         yield lambda at, stop: executor.submit(sampler.sample, at, stop, _REMOTE_PIECE)
         return
     stopping = threading.Event()

@@ -1,0 +1,78 @@
+"""Hold BLAS to one thread, from any number of threads at once.
+
+Some libraries have one limit for the process, which the last thread to leave restores. Others have
+one for each thread, which shows when a thread finds no limit although another has set it.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def libraries() -> ThreadpoolController:
+    """Find the loaded BLAS libraries."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set(limits: dict[Any, int]) -> None:
+    for library, threads in limits.items():
+        library.set_num_threads(threads)
+    # threadpoolctl ignores other threads until the one that set a limit has left such a block.
+    with libraries().limit():
+        pass
+
+
+class _Holders:
+    """The threads that hold the limit, and what each of them found."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.found: dict[int, dict[Any, int]] = {}
+        self.original: dict[Any, int] = {}
+        self.per_thread: set[Any] = set()
+
+    def join(self, thread: int) -> None:
+        with self.lock:
+            found = {library: library.num_threads for library in libraries().lib_controllers}
+            if self.found:
+                self.per_thread |= {library for library, threads in found.items() if threads != 1}
+            else:
+                self.original, self.per_thread = found, set()
+            self.found[thread] = found
+            _set(dict.fromkeys(found, 1))
+
+    def leave(self, thread: int) -> None:
+        with self.lock:
+            if found := self.found.pop(thread, None):
+                own = {library: found[library] for library in self.per_thread}
+                _set(own if self.found else self.original | own)
+
+    def after_fork(self) -> None:
+        """Forget the other threads, which a child does not have."""
+        self.lock = threading.Lock()
+        self.found = {t: found for t, found in self.found.items() if t == threading.get_ident()}
+
+
+_holders = _Holders()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_holders.after_fork)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS on one thread: the blocks are too small for more, and results stay reproducible."""
+    thread = threading.get_ident()
+    if thread in _holders.found:
+        yield
+        return
+    try:
+        _holders.join(thread)
+        yield
+    finally:
+        _holders.leave(thread)
