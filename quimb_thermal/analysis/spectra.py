@@ -194,7 +194,7 @@ def structure_factor(
     if attrs["origin"] and "L" in attrs and (sites[0] < 0 or sites[-1] >= L):
         warn(
             f"The sites were relabelled to {sites[0]} … {sites[-1]}, and distances count from "
-            f"origin={attrs['origin']}. If that is its old label, set the new one with assign_attrs."
+            f"origin={attrs['origin']}. If that is its old label, change it with assign_attrs."
         )
     known = values.shape[-2] // 2
     if checks.real("predict", predict) < 1 or (predict > 1 and known < 8):
