@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import close, dense, random_hamiltonian
+from helpers import close, dense, random_hamiltonian, random_matrix
 from scipy.linalg import expm
 
 import quimb_thermal as qth
@@ -62,6 +62,7 @@ def test_array_as_hamiltonian_tol_and_a_new_hamiltonian():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Steps of about")  # a rough eps, so that both truncate
 @pytest.mark.parametrize("imag", [False, True])
 def test_jax_agrees_with_the_compiled_sweeps(imag):
     import jax
@@ -133,3 +134,194 @@ def test_jacobi_finishes_when_lapack_fails():
     log_z, calls = subprocess.check_output([sys.executable, "-c", FAILING_LAPACK]).split()
     assert int(calls) > 0
     close(float(log_z), expected, 1e-10)
+
+
+KICK = expm(-0.3j * np.array([[0, 1], [1, 0]]))
+
+
+def side_by_side(script, H=None, mixin=object, atol=1e-10, **keywords):
+    """Run `script` on our class and on quimb's, and require one state of both."""
+    H = qtn.ham_1d_heis(6, bz=0.2) if H is None else H
+    keywords = {"dt": 0.125, "split_opts": {"cutoff": 0.0}, "progbar": False} | keywords
+    both = []
+    for kind in (qth.TEBD, qtn.TEBD):
+        kind = kind if mixin is object else type("Sub", (mixin, kind), {})
+        both.append(kind(qtn.MPS_neel_state(H.L), H, **keywords))
+        script(both[-1])
+    ours, theirs = both
+    close(ours.t, theirs.t, 1e-13)
+    close(vector(ours.pt), vector(theirs.pt), atol)
+    return both
+
+
+def single_steps(tebd):
+    """quimb would begin each step with the canonical centre at the wrong end."""
+    for _ in range(20):
+        tebd._pt.right_canonize()
+        tebd.step(order=2)
+
+
+def test_cutoff_gives_quimbs_bond():
+    for kind in (qth.TEBD, qtn.TEBD):
+        tebd = kind(qtn.MPS_neel_state(16), qth.xxz(16), dt=0.1, split_opts={"cutoff": 1e-6})
+        tebd.update_to(2, order=2, progbar=False)
+        assert tebd.pt.max_bond() == 10
+
+
+@pytest.mark.filterwarnings("ignore:max_bond=4 binds")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cutoff": 1e-5},
+        {"cutoff": 1e-3, "cutoff_mode": "rel"},
+        {"cutoff_mode": "rsum2"},
+        {"cutoff": 1e-5, "renorm": True},
+        {"max_bond": 4},
+        {"max_bond": 4, "renorm": True},
+    ],
+)
+def test_split_opts_truncate_as_in_quimb_and_show_in_the_norm(options):
+    H = random_hamiltonian(8, 2, 0)
+    ours, theirs = side_by_side(single_steps, H, atol=1e-5, dt=0.1, split_opts=options)
+    assert list(ours.bond_sizes()) == theirs.pt.bond_sizes()
+    lost = 0 if "renorm" in options else ours.discarded_weight
+    assert ours.discarded_weight > 0
+    close(ours.pt.norm(), np.exp(-lost / 2), 1e-12)
+    close(ours.pt.norm(), theirs.pt.norm(), 1e-12 + lost**2 / 4)
+
+
+@pytest.mark.parametrize("imag", [False, True])
+@pytest.mark.parametrize("options", [{}, {"cutoff": 0.0}])
+def test_edits_of_the_state_count(imag, options):
+    def script(tebd):
+        held = tebd._pt
+        tebd.update_to(0.25)
+        held.gate_(2 * KICK, 2, contract=True)  # breaks the charge, and the norm
+        tebd.update_to(0.5)
+        assert tebd._pt is held
+        close(vector(held), vector(tebd.pt), 1e-13)
+        tebd._pt = tebd.pt.gate(KICK, 0, contract=True)
+        tebd.update_to(0.75)
+        tebd._pt[3].data[...] *= -1
+        tebd.update_to(1)
+
+    ours, _ = side_by_side(script, imag=imag, split_opts=options, atol=1e-10 if options else 1e-4)
+    assert imag or ours.log_norm == pytest.approx(np.log(2))
+
+
+def test_edits_add_up_in_log_norm_and_bad_ones_are_refused():
+    tebd = qth.TEBD(qtn.MPS_neel_state(4), qth.xxz(4), imag=True)
+    for count in (1, 2):
+        tebd._pt.gate_(3 * np.eye(2), 1, contract=True)
+        close(tebd.log_norm, count * np.log(3), 1e-13)
+    with pytest.raises(ValueError, match="_pt has 5 tensors"):
+        tebd._pt = qtn.MPS_neel_state(5)
+    tebd = qth.TEBD(tebd.pt, tebd.H, on_step=lambda *_: tebd._pt.gate_(KICK, 0, contract=True))
+    with pytest.raises(RuntimeError, match="not in on_step"):
+        tebd.update_to(0.1)
+
+
+class Kicked:
+    def step(self, *args, **keywords):
+        super().step(*args, **keywords)
+        self._pt.gate_(KICK, 1, contract=True)
+
+
+class Ramped:
+    def _get_gate_from_ham(self, dt_frac, sites):
+        field = expm(-1j * self.t * self._dt * dt_frac * np.array([[0, 1], [1, 0]]))
+        return np.kron(field, np.eye(2)) @ super()._get_gate_from_ham(dt_frac, sites)
+
+
+class Dimerised:
+    def sweep(self, direction, dt_frac, dt=None, queue=False):
+        if direction == "right":
+            super().sweep(direction, dt_frac, dt, queue)
+
+
+@pytest.mark.parametrize("mixin", [Kicked, Ramped, Dimerised])
+@pytest.mark.parametrize("order", [1, 2, 4])
+def test_a_subclass_is_followed(mixin, order):
+    def script(tebd):
+        tebd.update_to(0.3, order=order)
+        tebd.step(order=order)
+        list(tebd.at_times([0.6], order=order))
+
+    ours, theirs = side_by_side(script, mixin=mixin)
+    close(ours.err, theirs.err, 1e-12)
+    assert ours.cost > 0
+
+
+def test_a_patched_instance_and_a_hamiltonian_with_its_own_gates_are_followed():
+    class Doubled(qtn.LocalHam1D):
+        def get_gate_expm(self, where, x):
+            return super().get_gate_expm(where, 2 * x)
+
+    def script(tebd):
+        tebd._get_gate_from_ham = lambda *_: np.kron(KICK, KICK)
+        tebd.update_to(0.25)
+
+    side_by_side(script)
+    side_by_side(lambda tebd: tebd.update_to(0.25), Doubled(5, qth.xxz(2).terms[0, 1]))
+
+
+@pytest.mark.parametrize("imag", [False, True])
+def test_a_hamiltonian_that_is_not_hermitian(imag):
+    term = qth.xxz(2).terms[0, 1] + 0.3 * random_matrix(4, np.random.default_rng(0))
+    H, p0 = qtn.LocalHam1D(5, term), qtn.MPS_neel_state(5)
+    side_by_side(lambda tebd: tebd.update_to(0.3), H, imag=imag)
+    tebd = qth.TEBD(p0, H, imag=imag, eps=0)  # compiled, and at the default step
+    for t in (0.2, -0.1):
+        tebd.update_to(t)
+        expected = expm(-t * (1 if imag else 1j) * dense(H)) @ vector(p0)
+        close(vector(tebd.pt) * np.exp(imag * tebd.log_norm), expected, 1e-6)
+
+
+def test_an_interrupted_subclass_stays_where_it_was():
+    def interrupt(time, *_):
+        if time > 0.2:
+            raise KeyboardInterrupt
+
+    p0 = qtn.MPS_neel_state(4)
+    tebd = type("Sub", (Kicked, qth.TEBD), {})(p0, qth.xxz(4), dt=0.125, on_step=interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        tebd.update_to(1)
+    assert tebd.t == 0
+    close(vector(tebd._pt), vector(p0), 1e-14)
+
+
+def test_step_keeps_the_step_that_tol_chose():
+    def script(tebd):
+        assert tebd._dt is None
+        tebd.update_to(0.5, order=2)
+        tebd.step(order=2)
+        tebd.step(order=2, dt=0.01)
+        list(tebd.at_times([0.7, 0.8], order=2))
+        tebd.step(order=2)
+
+    ours, theirs = side_by_side(script, dt=None, tol=1e-3, atol=1e-3)
+    close(ours._dt, theirs._dt, 1e-14)
+
+
+def test_a_calls_dt_does_not_outlast_the_constructors():
+    tebd = qth.TEBD(qtn.MPS_neel_state(4), qth.xxz(4), dt=0.25)
+    tebd.update_to(1, dt=0.125)
+    tebd.step()
+    assert (tebd.t, tebd._dt) == (1.25, 0.125)
+    tebd._dt = 0.5
+    tebd.step()
+    assert tebd.t == 1.75
+
+
+def test_first_order_and_no_cap():
+    options = {"cutoff": 0.0, "max_bond": -1}
+    side_by_side(lambda tebd: tebd.update_to(0.5, order=1), split_opts=options)
+    H, p0, errors = random_hamiltonian(5, 2, 0), qtn.MPS_neel_state(5), []
+    for dt in (0.02, 0.01):
+        tebd = qth.TEBD(p0, H, dt=dt, order=1, eps=0, max_bond=-1)
+        tebd.update_to(1)
+        errors.append(np.linalg.norm(vector(tebd.pt) - expm(-1j * dense(H)) @ vector(p0)))
+    assert errors[0] / errors[1] == pytest.approx(2, rel=0.02)
+    for call in (qth.purify, qth.typical_states):
+        with pytest.raises(ValueError, match="order must be 2 or 4"):
+            call(H, 1, order=1)

@@ -23,8 +23,10 @@ def _split(matrix: Any, **options: Any) -> Any:
 
 def _svd(matrix: Any, options: dict[str, Any]) -> tuple[Any, np.ndarray]:
     """Return the left singular vectors and the weights."""
+    # quimb's TEBD cuts by the summed weight, though `Tensor.split` alone does not.
+    defaults = {"method": "svd", "cutoff": 0.0, "cutoff_mode": "rsum2"}
     try:
-        u, s, _ = _split(matrix, **{"method": "svd", "cutoff": 0.0, **options, "absorb": None})
+        u, s, _ = _split(matrix, **{**defaults, **options, "absorb": None})
         if np.isfinite(to_numpy(s)).all():
             return u, to_numpy(s).astype(float) ** 2
     except (np.linalg.LinAlgError, ValueError):

@@ -8,23 +8,38 @@ import numpy as np
 import quimb.tensor as qtn
 
 from ..engine.foreign import ForeignChain
-from ..models.terms import Terms, terms_of
+from ..models.terms import Terms
 from ..support import checks
 from .evolver import Stage
-from .front import MpsEvolver
 from .layers import run_schedule
 from .progress import Progress
 from .settings import METTS, Settings
 from .steps import steps_over, threshold
-from .trotter import OneLayer, Schedule
+from .stepwise import Stepwise, changes_gates
+from .trotter import STAGES, OneLayer, Schedule, exponentiate
 
 
-class TEBD(MpsEvolver, qtn.TEBD):
+def _with_order(settings: Settings, order: int | None) -> Settings:
+    """Apply `order`, which here may also be 1."""
+    if order is None:
+        return settings
+    if checks.integer("order", order, 1) not in (1, *STAGES):
+        raise ValueError(f"order must be 2 or 4, or 1 for plain Trotter steps, not {order}.")
+    return replace(settings, order=int(order), chosen=settings.chosen | {"order"})
+
+
+def _cap(max_bond: Any) -> Any:
+    """Translate quimb's -1, which means no cap."""
+    return None if isinstance(max_bond, int | np.integer) and max_bond == -1 else max_bond
+
+
+class TEBD(Stepwise):
     """quimb's TEBD on compiled sweeps, with the truncation rule of Binder and Barthel.
 
     It also runs backwards, lands exactly on each time, and keeps the norm that imaginary time
     would lose. numpy data is evolved in double precision and in the charge blocks that `p0` and `H`
-    share. Other autoray backends go through quimb's splitting.
+    share. Other autoray backends go through quimb's splitting. A subclass's ``step``, ``sweep`` or
+    ``_get_gate_from_ham``, and a non-Hermitian `H`, are followed layer by layer, as in quimb.
 
     Parameters
     ----------
@@ -38,22 +53,22 @@ class TEBD(MpsEvolver, qtn.TEBD):
     t0 : float
         The initial time.
     split_opts : dict, optional
-        quimb's options for each split. Any other than ``max_bond`` selects quimb's slow splitting,
-        whose cutoff then replaces the default `eps`.
+        quimb's options for each split. Any other than ``max_bond`` and ``renorm`` selects quimb's
+        slow splitting, whose cutoff then replaces the default `eps`.
     progbar : bool, optional
         By default a bar appears on long work.
     imag : bool
         Evolve by ``exp(-tH)``, and keep the state normalised.
     **evolution
         ``eps`` (default 1e-10), ``max_bond``, ``order``, ``on_step``, ``cost_model`` and
-        ``max_memory``, as for `purify`.
+        ``max_memory``, as for `purify`. ``order`` may also be 1.
 
     Attributes
     ----------
     pt : quimb.tensor.MatrixProductState
-        A copy of the state at the time `t`.
+        A copy of the state at the time `t`. In real time its norm shows what truncation took.
     log_norm : float
-        ln of the norm that the state would have without normalisation.
+        ln of the norm that the state would have without normalisation or truncation.
     discarded_weight, cost : float
         The sum of all dropped Schmidt weights, and the integral of the cost model.
 
@@ -79,16 +94,43 @@ class TEBD(MpsEvolver, qtn.TEBD):
         imag: bool = False,
         **evolution: Any,
     ) -> None:
-        super().__init__(p0, H, t0, METTS.updated(dt=dt, progbar=progbar, **evolution), imag)
+        order, max_bond = evolution.pop("order", None), _cap(evolution.pop("max_bond", None))
+        settings = METTS.updated(dt=dt, progbar=progbar, max_bond=max_bond, **evolution)
+        super().__init__(p0, H, t0, _with_order(settings, order), imag)
         self.tol, self.split_opts, self.cyclic = tol, dict(split_opts or {}), False
         self._eps_given, self._err = evolution.get("eps") is not None, 0.0
-        self._settings_for(self.t + 1, None, None, None)
-
-    _pt = MpsEvolver.pt
+        self._last_dt, self._dt_outranks = self.dt, [self.dt]
+        self.settings_for(self.t + 1, None, None, None)
 
     @property
-    def _ham_norm(self) -> float:
-        return float(np.linalg.norm(terms_of(self.H).bonds, axis=(1, 2)).mean())
+    def _dt(self) -> float | None:
+        """The step that the last call was given or chose, as in quimb."""
+        return self._last_dt
+
+    @_dt.setter
+    def _dt(self, dt: float) -> None:
+        # `step` takes this one for as long as the attribute `dt` stays what it is now.
+        self._last_dt, self._dt_outranks = dt, [self.dt]
+
+    def default_step(self) -> float:
+        """Return the step that `step` and `sweep` take unless they are given one."""
+        if self._last_dt and self.dt in self._dt_outranks:
+            return self._last_dt
+        return self.settings.updated(dt=self.dt).largest_step(self.present_terms().scale or 1.0)
+
+    def _remember(self, settings: Settings, terms: Terms, tol: float | None) -> None:
+        """Set `_dt`. A call's own `dt` does not outlast it where the constructor has one."""
+        lasts = settings.dt and (tol or not self.dt or settings.dt == self.default_step())
+        self._last_dt = settings.largest_step(terms.scale or 1.0)
+        self._dt_outranks = [self.dt] if lasts else []
+
+    def _is_stepwise(self) -> bool:
+        """Tell whether the compiled schedule would pass over something that the user supplied."""
+        self.present_terms()
+        replaced = (
+            getattr(getattr(self, name), "__func__", None) is not own for name, own in _HOOKS
+        )
+        return any(replaced) or changes_gates(self.H) or not self.hermitian or bool(self.queued)
 
     def stages(
         self, start: Progress, t: float, terms: Terms, settings: Settings
@@ -101,7 +143,7 @@ class TEBD(MpsEvolver, qtn.TEBD):
         schedule = Schedule(terms, step if self.imag else 1j * step, steps, settings.order)
         return run_schedule(start, schedule, step, settings, self.both_legs)
 
-    def _settings_for(
+    def settings_for(
         self, T: float, dt: float | None, tol: float | None, order: int | None
     ) -> Settings:
         """Merge one call's arguments with the attributes, which quimb lets users change."""
@@ -110,12 +152,17 @@ class TEBD(MpsEvolver, qtn.TEBD):
         if dt and tol:
             raise ValueError(f"Give dt or tol, not both: they are {dt!r} and {tol!r}.")
         options = dict(self.split_opts)
-        settings = self.settings.updated(dt=dt, order=order, max_bond=options.pop("max_bond", None))
+        self.renormalises = bool(options.pop("renorm", None))
+        if "cutoff_mode" in options:
+            options.setdefault("cutoff", 1e-10)  # quimb's default
+        settings = self.settings.updated(dt=dt, max_bond=_cap(options.pop("max_bond", None)))
+        settings = _with_order(settings, order)
         if tol and self.t != T and self._ham_norm:
             step = self.choose_time_step(
                 checks.positive("tol", tol), abs(T - self.t), settings.order
             )
             settings = settings.updated(dt=step)
+        self.take_edits()
         state = self.settled.state
         if options != getattr(state, "split_opts", {}):
             state = ForeignChain(tuple(self.arrays()), options)
@@ -144,8 +191,16 @@ class TEBD(MpsEvolver, qtn.TEBD):
         dt, tol, order, progbar : optional
             Replace the constructor's values, for this call.
         """
-        T, span = checks.real("T", T), abs(checks.real("T", T) - self.t)
-        settings = self._settings_for(T, dt, tol, order)
+        T = checks.real("T", T)
+        if self._is_stepwise():
+            super().update_to(T, dt, tol, order, progbar)
+            return
+        settings = self.settings_for(T, dt, tol, order)
+        self._remember(settings, self.present_terms(), tol)
+        self._evolve(T, settings, progbar)
+
+    def _evolve(self, T: float, settings: Settings, progbar: bool | None) -> None:
+        span = abs(T - self.t)
         terms = self.run_to(T, settings, progbar)
         if span:
             step = span / steps_over(span, terms, settings)
@@ -174,30 +229,37 @@ class TEBD(MpsEvolver, qtn.TEBD):
         """
         times = np.sort(checks.reals("ts", list(ts)))
         distance = abs(times[0] - self.t) + np.ptp(times)
-        dt = self._settings_for(self.t + distance, dt, tol, order).dt
-        yield from self.states_at(times, progbar, dt=dt, order=order)
+        settings = self.settings_for(self.t + distance, dt, tol, order)
+        self._remember(settings, self.present_terms(), tol)
+        yield from self.states_at(times, progbar, dt=settings.dt, order=order)
 
     def step(
-        self, order: int | None = None, dt: float | None = None, progbar: Any = None, **_: Any
+        self,
+        order: int | None = None,
+        dt: float | None = None,
+        progbar: Any = None,
+        **sweep_opts: Any,
     ) -> None:
         """Take one step.
 
         Parameters
         ----------
-        order : {2, 4}, optional
+        order : {1, 2, 4}, optional
             By default the constructor's.
         dt : float, optional
-            By default the constructor's. A negative one goes backwards.
+            By default the step that `tol` last chose, or the constructor's, or the last call's. A
+            negative one goes backwards.
         progbar : optional
             Ignored.
+        **sweep_opts
+            Passed on to `sweep`, where layers go one by one.
         """
-        dt = self._default_step() if dt is None else checks.real("dt", dt)
-        if dt:
+        if self._is_stepwise():
+            super().step(order, dt, progbar, **sweep_opts)
+        elif dt := self.default_step() if dt is None else checks.real("dt", dt):
             # The margin keeps the rounding of t + dt from making two steps of it.
-            self.update_to(self.t + dt, dt=1.5 * abs(dt), order=order, progbar=False)
-
-    def _default_step(self) -> float:
-        return self.settings.updated(dt=self.dt).largest_step(self.present_terms().scale or 1.0)
+            settings = self.settings_for(self.t + dt, 1.5 * abs(dt), None, order)
+            self._evolve(self.t + dt, settings, False)
 
     def sweep(
         self, direction: str, dt_frac: float, dt: float | None = None, queue: bool = False
@@ -211,15 +273,29 @@ class TEBD(MpsEvolver, qtn.TEBD):
         dt_frac : float
             The layer's share of a step.
         dt : float, optional
-            By default the constructor's.
+            By default as in `step`.
         queue : bool
-            Ignored: no layer is ever held back.
+            Hold the layer back to merge it with the next, where layers go one by one as in quimb.
+            Otherwise it is ignored.
         """
         if direction not in ("right", "left"):
             raise ValueError(f"direction must be 'right' or 'left', not {direction!r}.")
-        span = checks.real("dt_frac", dt_frac) * (self._default_step() if dt is None else dt)
-        terms, settings = self.present_terms(), self._settings_for(self.t, None, None, None)
+        dt_frac = checks.real("dt_frac", dt_frac)
+        if self._is_stepwise():
+            super().sweep(direction, dt_frac, dt, queue)
+            return
+        span, parity = (
+            dt_frac * (self.default_step() if dt is None else dt),
+            int(direction == "left"),
+        )
+        terms, settings = self.present_terms(), self.settings_for(self.t, None, None, None)
+        gates = exponentiate(terms, span if self.imag else 1j * span, ((parity, 1.0),))
         self.restart()
-        layer = OneLayer(terms, span if self.imag else 1j * span, int(direction == "left"))
-        stages = run_schedule(self.ready(terms), layer, 0.0, settings, both_legs=False)
-        self.follow(stages, self.t, settings.updated(progbar=False))
+        self.apply_layer(self.ready(terms), OneLayer(gates, parity), settings)
+
+
+# The methods through which quimb's `update_to` goes, and which users replace to change it.
+_HOOKS = [
+    (name, getattr(TEBD, name))
+    for name in ("step", "sweep", "_get_gate_from_ham", "_compute_sweep_dt_tol")
+]

@@ -1,7 +1,8 @@
 """Which gates act, and in which order.
 
 A step is a sequence of second-order stages, each half an even layer, an odd layer and half an even
-layer. Neighbouring half layers are merged, also between steps.
+layer. Neighbouring half layers are merged, also between steps. A step of first order, which
+only `TEBD` offers, is an even layer and an odd one.
 """
 
 from functools import lru_cache
@@ -37,9 +38,11 @@ def exponentiate(terms: Terms, step: complex, layers: tuple[tuple[int, float], .
     return Gates(matrices.reshape(-1, *vectors.shape[1:]), which, log_factor)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=3)
 def _pattern(order: int) -> tuple[tuple[tuple[int, float], ...], np.ndarray]:
     """Return the kinds of layer, the closing half layer first, and their sequence in one step."""
+    if order == 1:
+        return ((0, 1.0), (1, 1.0)), np.arange(2)
     stages = STAGES[order]
     period = []
     for k, weight in enumerate(stages):
@@ -61,20 +64,25 @@ class Schedule:
         self._period = _pattern(order)[1]
         self.per_step = len(self._period)
         self.length = steps * self.per_step + 2
+        idle = len(self.gates.which) - 1
+        self._ends = 0, idle if order == 1 else 0, idle
 
     def layers(self, start: int, stop: int) -> np.ndarray:
         """Return the kinds of the layers from `start` to `stop`."""
         position = np.arange(start, min(stop, self.length))
         kinds = self._period[position % self.per_step]
-        kinds[(position == 0) | (position == self.length - 2)] = 0
-        kinds[position == self.length - 1] = len(self.gates.which) - 1
+        for place, kind in zip((0, self.length - 2, self.length - 1), self._ends, strict=True):
+            kinds[position == place] = kind
         return kinds
 
 
 class OneLayer(Schedule):
-    """``exp(-step · h)`` on the bonds of one parity."""
+    """One kind of layer of `gates`. As in quimb, the odd bonds are met on the way back."""
 
-    def __init__(self, terms: Terms, step: complex, parity: int) -> None:
-        self.gates = exponentiate(terms, step, ((parity, 1.0),))
-        self._period = np.zeros(1, np.int64)
-        self.per_step, self.length = 1, 2
+    def __init__(self, gates: Gates, parity: int) -> None:
+        self.gates, self.per_step, self.length = gates, 1, 2
+        self._kinds = np.array([parity, 1 - parity])
+
+    def layers(self, start: int, stop: int) -> np.ndarray:
+        """Return the kinds of the layers from `start` to `stop`."""
+        return self._kinds[start:stop]
