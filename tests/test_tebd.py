@@ -156,6 +156,11 @@ def side_by_side(script, H=None, mixin=object, atol=1e-10, **keywords):
 
 def single_steps(tebd):
     """quimb would begin each step with the canonical centre at the wrong end."""
+    if "max_bond" in tebd.split_opts:  # the default thresholds differ, so let the cap alone cut
+        if isinstance(tebd, qth.TEBD):
+            tebd.settings = tebd.settings.updated(eps=0)
+        else:
+            tebd.split_opts["cutoff"] = 0.0
     for _ in range(20):
         tebd._pt.right_canonize()
         tebd.step(order=2)
