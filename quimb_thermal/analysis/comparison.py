@@ -212,8 +212,8 @@ def compare(
 
     def draw(name: str, eps: float, samples: int) -> xr.Dataset:
         chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
-        where = executor, workers, run.section(name)
-        return sample(chosen, {"x": observable}, samples, chains, identity["seed"], *where)[0]
+        where = identity["seed"], executor, workers, run.section(name)
+        return sample(chosen, {"x": observable}, samples, chains, *where, watch=False)[0]
 
     # What a loose threshold costs is the very thing that is measured here.
     with open_checkpoint(checkpoint, identity, new_seed) as run, silenced("threshold"):

@@ -22,6 +22,7 @@ from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
 from .bases import Bases
+from .monitors import Monitors
 
 
 class Position(NamedTuple):
@@ -50,6 +51,7 @@ class Sampler:
     seed: int
     measurements: tuple[Measurement, ...] = ()
     burn_in: int = 0
+    monitors: Monitors | None = None
 
     def _random(self, chain: int, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the bases and the uniform numbers of one collapse."""
@@ -77,6 +79,8 @@ class Sampler:
             "bond_size": sizes[(len(sizes) - 1) // 2],
             "discarded_weight": metts.discarded_weight,
         }
+        if self.monitors:
+            row |= self.monitors(metts.state)
         cost, in_real_time = metts.cost, Cap()
         for k, (labels, method) in enumerate(self.measurements):
             if not isinstance(method, Timeline):

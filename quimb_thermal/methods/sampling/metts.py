@@ -4,8 +4,10 @@ import logging
 import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from quimb.tensor import LocalHam1D, MatrixProductState
 
@@ -15,15 +17,18 @@ from ...evolution.steps import check_steps
 from ...files.checkpoint import open_checkpoint, procedure_of
 from ...models import networks
 from ...models.terms import terms_of
+from ...observables.cutoff import warn_if_cut_off
 from ...observables.labels import model_attrs
 from ...observables.measurement import bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
 from .bases import bases_of, is_trapped
 from .markov import Position, Sampler
+from .monitors import Monitors
 from .results import check_keys, dataset, stack, warn_of_caps
 from .runner import Record, check_executor, run_chains
 from .statistics import Doubt
+from .trapping import find_trap
 
 
 def new_seed() -> int:
@@ -63,10 +68,17 @@ def sample(
     executor: Any = None,
     workers: int | None = None,
     checkpoint: Any = None,
+    watch: bool = True,
 ) -> tuple[xr.Dataset, list[Doubt]]:
-    """Do the work of `metts`, but return its doubts about the error bars in place of warning."""
+    """Do the work of `metts`, but return its doubts about the error bars in place of warning.
+
+    `watch` adds the search for ordered states and for a boson cutoff that binds. It changes no
+    sample.
+    """
     terms, settings = sampler.terms, replace(sampler.settings, procedure=procedure_of(checkpoint))
-    sampler = replace(sampler, settings=settings)
+    # The samples in a checkpoint of format 1 have no monitors.
+    monitors = Monitors.of(terms) if watch and settings.procedure > 1 else None
+    sampler = replace(sampler, settings=settings, monitors=monitors)
     pool = check_executor(executor, workers)
     check_keys(list(observables))
     measurements = {key: bind(o, terms, settings, pure=True) for key, o in observables.items()}
@@ -91,7 +103,14 @@ def sample(
                 raise
     columns = stack(record, draws)
     warn_of_caps(columns, settings.max_bond)
-    return dataset(columns, measurements, attrs)
+    result, doubts = dataset(columns, measurements, attrs)
+    if "top_occupations" in columns:
+        warn_if_cut_off(np.nanmean(columns["top_occupations"], axis=(0, 1)), sampler.beta)
+    if monitors and not any(doubt.trapped for doubt in doubts):
+        run = partial(run_chains, executor=pool, workers=workers, heartbeat=lambda: None)
+        if trap := find_trap(sampler, record, columns, run):
+            doubts.append(trap)
+    return result, doubts
 
 
 @checks.no_temperature
@@ -150,7 +169,8 @@ def metts(
     Warns
     -----
     AccuracyWarning
-        If the chains disagree, are stuck or are too short, or if `max_bond` binds.
+        If the chains disagree, are too short or are trapped in ordered states, or if `max_bond`
+        or a boson cutoff binds.
 
     Examples
     --------

@@ -1,0 +1,57 @@
+"""What is recorded of every METTS, whatever the user measures, to judge the run by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...engine.chain import Chain
+from ...models.sites import Site, Sites
+from ...models.terms import Terms
+from ...observables.cutoff import top_occupations
+from ...observables.descriptions import Energy
+from ...observables.static import Static, static
+
+_DENSITIES = ("Sx", "Sy", "Sz", "n")
+# A longer pattern is folded into this many numbers, which keeps distances to about 25%.
+_FOLDED = 32
+
+
+def _density(site: Site, name: str) -> np.ndarray:
+    """Return an operator scaled to eigenvalues that span 1, or zero if the site lacks it."""
+    matrix = site.operators.get(name, np.zeros((site.d, site.d)))
+    return matrix / (np.ptp(np.linalg.eigvalsh(matrix)) or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Monitors:
+    """The pattern of local densities, which tells ordered states of any period or axis apart."""
+
+    sites: Sites
+    densities: list[np.ndarray]
+    energy: Static
+    # Where each number of the pattern is added, and with which sign.
+    places: np.ndarray
+    signs: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Terms) -> "Monitors":
+        """Choose the densities that the sites have."""
+        sites, densities = terms.sites, []
+        for name in _DENSITIES:
+            each = {site: sites.padded(_density(site, name)) for site in sites.kinds}
+            if any(matrix.any() for matrix in each.values()):
+                densities.append(np.array([each[site] for site in sites.each]))
+        rng, size = np.random.default_rng(0), len(densities) * sites.L
+        places, signs = rng.permutation(size) % _FOLDED, rng.choice([-1.0, 1.0], size)
+        return cls(sites, densities, static(Energy(), terms), places, signs)
+
+    def __call__(self, state: Chain) -> dict[str, object]:
+        """Return the columns of one sample."""
+        ones = self.sites.identities
+        pattern = np.ravel([state.profile(state, ones, on, ones).real for on in self.densities])
+        row: dict[str, object] = {
+            "pattern": np.bincount(self.places, self.signs * pattern),
+            "energy": self.energy(state).real,
+        }
+        top = top_occupations(state, self.sites)
+        return row if top is None else row | {"top_occupations": top}
