@@ -1,10 +1,13 @@
-"""Models and dense references that owe nothing to the package."""
+"""Models, and dense references that owe nothing to the package."""
 
 from functools import reduce
+from operator import mul
 
 import numpy as np
 import quimb.tensor as qtn
 from scipy.linalg import expm
+
+import quimb_thermal as qth
 
 TIGHT = {"eps": 0.0, "dt": 0.02}
 
@@ -55,3 +58,28 @@ def xx_modes(L):
 
 def close(actual, desired, atol):
     np.testing.assert_allclose(actual, desired, rtol=0, atol=atol, equal_nan=False)
+
+
+def exchange(i, j):
+    return sum(qth.op(name, i) * qth.op(name, j) for name in ("Sx", "Sy", "Sz"))
+
+
+def random_general(kinds, seed, conserving=False, terms=7):
+    """Complex terms on one to four sites, at any distance, of the sites' named operators."""
+    rng, sites, total = np.random.default_rng(seed), [qth.Site(*kind) for kind in kinds], 0
+    while terms:
+        where = rng.choice(len(sites), rng.integers(1, 5), replace=False).tolist()
+        names = [rng.choice([n for n in sites[i].operators if n not in ("I", "Sy")]) for i in where]
+        odd = sum(name.startswith("c") for name in names) % 2
+        if odd or (conserving and (np.sum([_added(n) for n in names], axis=0) != 0).any()):
+            continue
+        term = reduce(mul, map(qth.op, names, where)) * (rng.normal(size=2) @ [0.4, 0.4j])
+        total, terms = total + term + term.H, terms - 1
+    return qth.Hamiltonian(sites, total)
+
+
+def _added(name):
+    """Return the particles and twice the Sz that a named operator adds."""
+    particles = 1 if "dag" in name else -1 if name[0] in "bc" else 0
+    spin = particles * (name.endswith("up") - name.endswith("down"))
+    return particles, {"S+": 2, "S-": -2, "Sx": np.nan}.get(name, spin)

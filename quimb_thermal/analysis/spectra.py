@@ -11,6 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..methods.sampling.statistics import summarise
 from ..support import checks
 from ..support.errors import warn
+from .momenta import momenta
+from .static_spectra import is_correlator, static_structure_factor
 from .symmetry import Average, Evidence, average_of, check_conjugation
 
 # Each is a function of |t| over the last time.
@@ -27,7 +29,7 @@ _JACKKNIFE_BLOCKS = 48
 
 def _check_agreement(key: str, mean: xr.DataArray, samples: xr.DataArray) -> None:
     """Refuse a dataset in which only one of a mean and its samples was changed."""
-    if {*samples.dims} != _DIMS | {"chain", "draw"}:
+    if {*samples.dims} != {*mean.dims, "chain", "draw"}:
         return
     if samples.count(("chain", "draw")).max() != samples.attrs.get("samples"):
         return  # a selection of samples has a mean of its own
@@ -42,22 +44,26 @@ def _check_agreement(key: str, mean: xr.DataArray, samples: xr.DataArray) -> Non
 def _select(response: Any, key: str | None) -> xr.DataArray:
     """Find the response, with its METTS samples where there are any."""
     if isinstance(response, xr.Dataset):
-        keys = [
-            str(name)
-            for name, v in response.items()
-            if "scheme" in v.attrs and "draw" not in v.dims
-        ]
+        means = {str(name): v for name, v in response.items() if "draw" not in v.dims}
+        keys = [name for name, v in means.items() if "scheme" in v.attrs]
+        if key is not None or not keys:
+            keys += [name for name, v in means.items() if v.attrs and is_correlator(v)]
         if key not in keys and (key is not None or len(keys) != 1):
             raise ValueError(f"key={key!r} does not pick one of this dataset's responses, {keys}.")
         key = key or keys[0]
         if f"{key}_samples" in response:
             _check_agreement(key, response[key], response[f"{key}_samples"])
         response = response.get(f"{key}_samples", response[key])
+    if isinstance(response, xr.DataArray) and is_correlator(response):
+        return response
     if not isinstance(response, xr.DataArray) or set(response.dims) not in (
         _DIMS,
         _DIMS | {"chain", "draw"},
     ):
-        raise TypeError("structure_factor needs the result of a Response, over time and site.")
+        raise TypeError(
+            "structure_factor needs the result of a Response, over time and site, or that of a "
+            "Correlator."
+        )
     if "origin" not in response.attrs:
         raise ValueError(
             "The response has lost its attrs, or is a sum over different origins. Copy them back "
@@ -162,6 +168,8 @@ def structure_factor(
     So ``∫ dω S(q, ω) / 2π`` is the static structure factor. For x = y† the result is the real part,
     which averages the origin's row and column of the full double sum over sites.
 
+    On a `Lattice`, j is a site's position and q a vector. A `Correlator` gives the static S(q).
+
     A response that was scaled, summed, conjugated or masked gives the same combination of
     spectra, complex if need be, or a ValueError where its values no longer determine that.
 
@@ -173,7 +181,8 @@ def structure_factor(
     key : str, optional
         Which of a dataset's responses to use.
     q, omega : sequence of float, optional
-        By default 2πk/L for k < L, and one period of ω, on which the sum rule is exact.
+        By default 2πk/L for k < L, and one period of ω, on which the sum rule is exact. On a
+        lattice `q` lists pairs, by default those that its cells allow; they become ``qx``, ``qy``.
     window : {"hann", "gaussian", "parzen", "none"} or function of t
         The w(t). The Gaussian has the width T/4, which broadens each line by 4/T.
     predict : float
@@ -186,6 +195,10 @@ def structure_factor(
         ``err``.
     """
     response = _select(response, key)
+    if is_correlator(response):
+        if omega is not None or predict != 1:
+            raise ValueError("A Correlator has no omega and no predict. Measure a Response.")
+        return static_structure_factor(response, q)
     values, step, average = _both_signs(response)
     sites, attrs = response["site"].values, dict(response.attrs)
     L = int(attrs.get("L", len(sites)))
@@ -209,7 +222,7 @@ def structure_factor(
         )
     steps = round(predict * known)
     times = step * np.arange(-steps, steps + 1)
-    q = 2 * np.pi * np.arange(L) / L if q is None else checks.reals("q", q)
+    grid = momenta(q, attrs, L)
     nyquist = np.pi / step
     omega = (
         nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
@@ -221,7 +234,7 @@ def structure_factor(
             f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not "
             f"{np.abs(omega).max():g}. Measure at closer times."
         )
-    over_sites = np.exp(-1j * np.outer(sites - attrs["origin"], q))
+    over_sites = grid.waves(sites, attrs["origin"])
     over_times = _weights(window, times)[:, None] * np.exp(1j * np.outer(times, omega))
 
     def plain(correlation: np.ndarray, waves: np.ndarray) -> np.ndarray:
@@ -242,7 +255,7 @@ def structure_factor(
     }
     mean = np.nanmean(values, axis=(0, 1)) if sampled else values
     result = xr.DataArray(
-        transform(mean), {"q": q, "omega": omega}, ("q", "omega"), "structure_factor", attrs
+        transform(mean), grid.coords | {"omega": omega}, ("q", "omega"), "structure_factor", attrs
     )
     return (
         result.assign_coords(err=(result.dims, _jackknife(values, transform)))

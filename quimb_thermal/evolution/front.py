@@ -12,7 +12,8 @@ from autoray import to_numpy
 from ..engine.chain import Chain
 from ..engine.foreign import ForeignChain
 from ..models import networks
-from ..models.terms import Terms, digest, terms_of
+from ..models.fingerprints import digest
+from ..models.terms import Terms, terms_of
 from ..support import checks
 from ..support.machine import progress_bar
 from .evolver import Evolver, Stage
@@ -54,7 +55,7 @@ class MpsEvolver(Evolver):
 
     def _read(self, mps: Any, name: str, terms: Terms) -> tuple[Chain | ForeignChain, float]:
         """Return a user's state and ln of its norm, and adopt its names."""
-        arrays, log_factor = networks.site_arrays(mps, name, terms.L, terms.d)
+        arrays, log_factor = networks.site_arrays(mps, name, terms.sites)
         state: Chain | ForeignChain | None
         if all(isinstance(array, np.ndarray) for array in arrays):
             state, log_norm = Chain.from_arrays([a[:, :, None] for a in arrays], terms.charges)
@@ -103,7 +104,7 @@ class MpsEvolver(Evolver):
         arrays, log_norm = self.arrays(), self._shown_log_norm
         representable = abs(log_norm) < 300
         arrays[0] = arrays[0] * (exp(log_norm) if representable else 1.0)
-        mps = networks.to_mps(arrays, **self._names)
+        mps = networks.to_mps(networks.unpadded(arrays, self.terms.sites), **self._names)
         mps.exponent = 0.0 if representable else log_norm / log(10)
         for i, tags in enumerate(self._tags):
             mps[i].modify(tags=tags)
@@ -183,10 +184,11 @@ class MpsEvolver(Evolver):
     def present_terms(self) -> Terms:
         """Check `H` and `_pt`, which users may have replaced or edited."""
         self.take_edits()
-        terms, (_, d, _) = self.terms_for(self.H), self.settled.state.shape
-        if (terms.L, terms.d) != (self.L, d):
+        terms = self.terms_for(self.H)
+        if not np.array_equal(terms.sites.dims, self.terms.sites.dims):
             raise ValueError(
-                f"H has L={terms.L} and d={terms.d}, but the state has L={self.L} and d={d}."
+                f"H has L={terms.L} and d={terms.d}, but the state has L={self.L} and "
+                f"d={self.terms.d}. Their sites must agree."
             )
         return terms
 

@@ -11,7 +11,7 @@ from .tebd import TEBD
 def evolver(
     start: Progress, terms: Terms, settings: Settings, imag: bool = False, both_legs: bool = False
 ) -> Evolver:
-    """Return an evolver that goes on from `start`, by the route of `Settings.suited`; see `Evolver.resume`."""
+    """Return an `Evolver.resume` for the route that `Settings.suited` has chosen."""
     return (TDVP if settings.route == "tdvp" else TEBD).resume(
         start, terms, settings, imag, both_legs
     )

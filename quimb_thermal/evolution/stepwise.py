@@ -18,8 +18,9 @@ from autoray import to_numpy
 from scipy.linalg import expm
 
 from ..engine.chain import Chain, Gates
+from ..models.bonds import BondTerms
 from ..models.sites import simplest
-from ..models.terms import Terms, terms_of
+from ..models.terms import terms_of
 from ..support import checks
 from ..support.machine import progress_bar
 from .front import MpsEvolver
@@ -35,11 +36,21 @@ def _matrix(term: Any) -> np.ndarray:
     return array.reshape(isqrt(array.size), -1)
 
 
-def _hermitian_part(H: qtn.LocalHam1D, factor: complex) -> Terms:
+def bond_terms_of(H: Any) -> BondTerms:
+    """Check a Hamiltonian that gates are to evolve."""
+    if not isinstance(terms := terms_of(H), BondTerms):
+        raise ValueError(
+            "TEBD needs nearest-neighbour terms on an open chain of equal sites, not rings, longer "
+            f"ranges or an MPO, and so cannot take {terms.description}. Use TDVP."
+        )
+    return terms
+
+
+def _hermitian_part(H: qtn.LocalHam1D, factor: complex) -> BondTerms:
     """Return the Hermitian part of ``factor · H``."""
     part, terms = copy(H), {where: factor * _matrix(term) for where, term in H.terms.items()}
     part.terms = {where: (term + term.conj().T) / 2 for where, term in terms.items()}
-    return terms_of(part)
+    return bond_terms_of(part)
 
 
 def changes_gates(H: Any) -> bool:
@@ -70,10 +81,10 @@ class Stepwise(MpsEvolver, qtn.TEBD):
     def default_step(self) -> float:
         """Return the step that `step` and `sweep` take unless they are given one."""
 
-    def terms_for(self, H: Any) -> Terms:
+    def terms_for(self, H: Any) -> BondTerms:
         """Check `H`. If it is not Hermitian, its larger part stands in to set the default step."""
         try:
-            terms, self.hermitian = terms_of(H), True
+            terms, self.hermitian = bond_terms_of(H), True
         except ValueError:
             with suppress(ValueError, TypeError, AttributeError):  # H has some other fault
                 parts, self.hermitian = [_hermitian_part(H, factor) for factor in (1, 1j)], False
@@ -92,6 +103,8 @@ class Stepwise(MpsEvolver, qtn.TEBD):
         if changes_gates(self.H):
             return self.H.get_gate_expm(sites, factor)
         # quimb's cache would miss an edit of the term.
+        if not isinstance(self.H, qtn.LocalHam1D):
+            return expm(factor * self.terms_for(self.H).bonds[min(sites)])
         term = self.H.terms.get(tuple(sorted(sites)))
         return np.eye(self.terms.d**2) if term is None else expm(factor * _matrix(term))
 

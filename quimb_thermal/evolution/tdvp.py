@@ -1,8 +1,8 @@
-"""The integrator for any Hamiltonian: one-site TDVP with bond expansion and error control."""
+"""The integrator for any Hamiltonian: TDVP with bond expansion and error control."""
 
-from dataclasses import replace
 from collections.abc import Iterator
-from math import ceil, copysign, sqrt
+from dataclasses import replace
+from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ from .steps import paced, threshold
 
 # A step's error is about its length times the residual at its end. It may be this multiple of √eps.
 _ERROR = 10.0
+# Taking the sites in turn errs by about 0.3 × turning × step² for each unit of time, in real time,
+# and by a third of that in imaginary time. Being of second order, it is followed only so far.
+_FINEST_SPLITTING = 3e-7
 # A step is repeated if it may have no more than this share of its error, and grows at most so much.
 _REJECTED, _GROWTH = 0.25, 5.0
 # Below this amplitude, double precision would make the first steps needlessly many.
@@ -52,7 +55,7 @@ class TDVP(MpsEvolver):
     imag : bool
         Evolve by ``exp(-tH)``, and keep the state normalised.
     **evolution
-        ``eps`` (default 1e-10), ``max_bond``, ``on_step``, ``cost_model`` and ``max_memory``, as
+        ``eps`` (default 1e-9), ``max_bond``, ``on_step``, ``cost_model`` and ``max_memory``, as
         for `purify`.
 
     Attributes
@@ -81,10 +84,12 @@ class TDVP(MpsEvolver):
         imag: bool = False,
         **evolution: Any,
     ) -> None:
-        for name in evolution.keys() & {"tol", "split_opts", "order", "integrator"}:
+        for name in evolution.keys() & {"tol", "split_opts", "order"}:
             raise TypeError(f"TDVP takes no {name}=. Set its accuracy with eps= and max_bond=.")
-        chosen = {"dt": dt, "progbar": progbar, "integrator": "tdvp"} | evolution
-        super().__init__(p0, H, t0, METTS.updated(eps=METTS.eps).updated(**chosen), imag)
+        if evolution.pop("integrator", None) == "tebd":
+            raise ValueError("TDVP cannot take integrator='tebd'. Use the class TEBD.")
+        settings = METTS.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
+        super().__init__(p0, H, t0, settings, imag)
         if not isinstance(self.settled.state, Chain):
             raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")
 
@@ -115,10 +120,16 @@ class TDVP(MpsEvolver):
             at.t if capped and not at.capped_weight else at.capped_from,
         )
 
+    def _margin(self, flow: Flow, step: float, allowed: float) -> float:
+        """Return the error allowed over that of the step that led to `flow`."""
+        splitting = flow.turning * step**2 / (3 if self.imag else 1)
+        shares = step * flow.residual / allowed, splitting / max(allowed, _FINEST_SPLITTING)
+        return 1 / max(*shares, 1e-300)
+
     def _steps(
         self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
-        """Take the steps towards `end` that do not pass `until`, repeating any that is too rough."""
+        """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
         allowed, flow = _ERROR * max(sqrt(settings.eps), _FINEST) / settings.pieces, None
         while at.t != until:
             if not at.step:
@@ -133,7 +144,7 @@ class TDVP(MpsEvolver):
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
             after = self._stepped(at, flow or self._flow(at, terms, settings), t, settings)
             flow = self._flow(after, terms, settings)
-            margin = allowed / (abs(step) * flow.residual or 1e-300)
+            margin = self._margin(flow, abs(step), allowed)
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
                 at, flow = at._replace(step=abs(step) * max(margin ** (1 / 3), 0.2)), None
                 continue

@@ -15,7 +15,7 @@ from .layers import run_schedule
 from .progress import Progress
 from .settings import METTS, Settings
 from .steps import steps_over, threshold
-from .stepwise import Stepwise, changes_gates
+from .stepwise import Stepwise, bond_terms_of, changes_gates
 from .trotter import STAGES, OneLayer, Schedule, exponentiate
 
 
@@ -95,6 +95,8 @@ class TEBD(Stepwise):
         **evolution: Any,
     ) -> None:
         order, max_bond = evolution.pop("order", None), _cap(evolution.pop("max_bond", None))
+        if evolution.get("integrator") == "tdvp":
+            raise ValueError("TEBD cannot take integrator='tdvp'. Use the class TDVP.")
         settings = METTS.updated(dt=dt, progbar=progbar, max_bond=max_bond, **evolution)
         super().__init__(p0, H, t0, _with_order(settings, order), imag)
         self.tol, self.split_opts, self.cyclic = tol, dict(split_opts or {}), False
@@ -140,7 +142,9 @@ class TEBD(Stepwise):
         step = (t - start.t) / steps
         eps = threshold(step, max(abs(t), abs(t - start.t)), terms, settings)
         settings = settings if eps == settings.eps else replace(settings, eps=eps)
-        schedule = Schedule(terms, step if self.imag else 1j * step, steps, settings.order)
+        schedule = Schedule(
+            bond_terms_of(terms), step if self.imag else 1j * step, steps, settings.order
+        )
         return run_schedule(start, schedule, step, settings, self.both_legs)
 
     def settings_for(
@@ -289,7 +293,9 @@ class TEBD(Stepwise):
             int(direction == "left"),
         )
         terms, settings = self.present_terms(), self.settings_for(self.t, None, None, None)
-        gates = exponentiate(terms, span if self.imag else 1j * span, ((parity, 1.0),))
+        gates = exponentiate(
+            bond_terms_of(terms), span if self.imag else 1j * span, ((parity, 1.0),)
+        )
         self.restart()
         self.apply_layer(self.ready(terms), OneLayer(gates, parity), settings)
 

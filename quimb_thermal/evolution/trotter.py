@@ -10,13 +10,13 @@ from functools import lru_cache
 import numpy as np
 
 from ..engine.chain import Gates
-from ..models.terms import Terms
+from ..models.bonds import BondTerms
 
 _U = 1 / (4 - 4 ** (1 / 3))
 STAGES = {2: (1.0,), 4: (_U, _U, 1 - 4 * _U, _U, _U)}  # Suzuki, Phys. Lett. A 146, 319 (1990)
 
 
-def exponentiate(terms: Terms, step: complex, layers: tuple[tuple[int, float], ...]) -> Gates:
+def exponentiate(terms: BondTerms, step: complex, layers: tuple[tuple[int, float], ...]) -> Gates:
     """Build ``exp(-step · weight · h)`` on the bonds of each (parity, weight) in `layers`."""
     energies, vectors = terms.spectra
     # Without the middle of its spectrum no gate overflows. Real time keeps it, as a phase.
@@ -52,14 +52,14 @@ def _pattern(order: int) -> tuple[tuple[tuple[int, float], ...], np.ndarray]:
 
 
 @lru_cache(maxsize=8)
-def _gates(terms: Terms, step: complex, order: int, real: bool) -> Gates:
+def _gates(terms: BondTerms, step: complex, order: int, real: bool) -> Gates:
     return exponentiate(terms, step.real if real else step, _pattern(order)[0])
 
 
 class Schedule:
     """The layers of ``exp(-steps · step · H)``, and one without gates that restores the gauge."""
 
-    def __init__(self, terms: Terms, step: complex, steps: int, order: int) -> None:
+    def __init__(self, terms: BondTerms, step: complex, steps: int, order: int) -> None:
         self.gates = _gates(terms, complex(step), order, step.imag == 0)
         self._period = _pattern(order)[1]
         self.per_step = len(self._period)

@@ -26,8 +26,8 @@ _MAX_STATES, _MAX_DRIVEN_STATES = 8192, 1024
 def _check_size(terms: Terms, limit: int) -> None:
     if terms.sites.log_dimension > log(limit + 0.5):
         raise ValueError(
-            f"{terms.sites} have 2^{terms.sites.log_dimension / log(2):.3g} states, too large for a "
-            f"dense reference, whose limit is {limit}. Use fewer sites, or purify with a small eps."
+            f"{terms.sites} have 2^{terms.sites.log_dimension / log(2):.3g} states, too large for "
+            f"a dense reference, whose limit is {limit}. Use fewer sites, or purify."
         )
 
 
@@ -69,7 +69,9 @@ def _hamiltonian(terms: Terms) -> Any:
             for b, term in enumerate(terms.bonds)
         )
     total: Any = sum(
-        _from_expression(part, terms.sites) if isinstance(part, Expression) else _from_mpo(part, terms.sites)
+        _from_expression(part, terms.sites)
+        if isinstance(part, Expression)
+        else _from_mpo(part, terms.sites)
         for part in terms.sources or [terms.arrays]
     )
     return total.real if terms.is_real else total

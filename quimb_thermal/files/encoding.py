@@ -47,7 +47,10 @@ def decode_progress(group: xr.Dataset) -> Progress:
     local, attrs = np.array(group["local_charge"].values), group.attrs
     state = Chain.from_entries(entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"]))
     return Progress(
-        state, **{name: float(attrs[name]) for name in _TOTALS}, layer=int(attrs["layer"]), step=float(attrs.get("step", 0))
+        state,
+        **{name: float(attrs[name]) for name in _TOTALS},
+        layer=int(attrs["layer"]),
+        step=float(attrs.get("step", 0)),
     )
 
 

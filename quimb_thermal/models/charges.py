@@ -95,7 +95,7 @@ class _Equations:
 
 
 def charges_of_mpo(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> np.ndarray:
-    """Return ``charge[site, state]`` for a compressed MPO. Each site may have charges of its own."""
+    """Return ``charge[site, state]`` for a compressed MPO. Sites may differ in charges."""
     d, equations = max(dims), _Equations()
     added: dict[int, _Form] = {0: {}}
     for site, array in enumerate(mpo):
@@ -124,6 +124,6 @@ def charges_of_mpo(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> np.ndarray
 
 
 def padded_charges(charges: np.ndarray, dims: Sequence[int]) -> np.ndarray:
-    """Give each state that only pads a site a charge that no bond has, so that it takes no room."""
+    """Give the states that only pad a site charges that no bond has, so they take no room."""
     states = np.arange(charges.shape[1])
     return np.where(states < np.array(dims)[:, None], charges, ABSENT * states)

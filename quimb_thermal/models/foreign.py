@@ -33,7 +33,7 @@ def pair_terms(H: LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
     number, terms = {label: i for i, label in enumerate(labels)}, {}
     if len(labels) < 2 or not H.terms:
         raise ValueError(
-            f"H has L={len(labels)} and {len(H.terms)} terms, but needs L ≥ 2 and at least one term. "
+            f"H has L={len(labels)} and {len(H.terms)} terms, but needs L ≥ 2 and a term. "
             "quimb drops fields where all couplings are zero; ising(L, j=0, ...) keeps them."
         )
     for where, term in H.terms.items():
@@ -50,8 +50,8 @@ def pair_terms(H: LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
         half = array.shape[: array.ndim // 2]
         if array.ndim not in (2, 4) or array.shape != 2 * half or array.dtype.kind not in "biufc":
             raise ValueError(
-                f"The term on bond {where} has shape {array.shape} and type {array.dtype}, but must "
-                "hold numbers in the shape (d², d²)."
+                f"The term on bond {where} has shape {array.shape} and type {array.dtype}, but "
+                "must hold numbers in the shape (d², d²)."
             )
         terms[number[where[0]], number[where[1]]] = array.reshape(prod(half), -1)
     touched = {site for where in terms for site in where}
@@ -70,7 +70,7 @@ def site_of_terms(H: LocalHamGen, terms: dict[tuple[int, int], np.ndarray]) -> S
         d = isqrt(len(array))
         if array.shape != first.shape or d < 2 or d * d != len(array):
             raise ValueError(
-                f"The term on bond {where} has shape {array.shape} and the first has {first.shape}, "
+                f"The term on bond {where} has shape {array.shape} and another has {first.shape}, "
                 "but all sites must have the same local dimension d ≥ 2, in the shape (d², d²). "
                 "For sites that differ, list them: Hamiltonian(sites, H)."
             )

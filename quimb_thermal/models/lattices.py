@@ -119,7 +119,7 @@ class Lattice:
 
     @property
     def bonds(self) -> list[tuple[int, int]]:
-        """The pairs i < j of neighbours, in ascending order. A pair that meets twice is one bond."""
+        """The pairs i < j of neighbours, ascending. A pair that meets twice is one bond."""
         return list(self._links)
 
     def neighbours(self, k: int) -> "Lattice":

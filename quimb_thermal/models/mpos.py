@@ -61,7 +61,7 @@ def is_hermitian_mpo(mpo: Sequence[np.ndarray]) -> bool:
 
 @cache
 def local_basis(d: int, padded: int) -> np.ndarray:
-    """Return orthogonal operators as rows: the identity, traceless diagonals, then single entries."""
+    """Return orthogonal operators as rows: the identity, traceless diagonals, single entries."""
     diagonals = [
         np.ones(d),
         *(np.r_[np.full(k, 1 / k), -1, np.zeros(d - k - 1)] for k in range(1, d)),
@@ -147,26 +147,51 @@ def compressed(mpo: Iterable[np.ndarray], dims: Sequence[int]) -> list[np.ndarra
     return result
 
 
-def strengths(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rms size of the terms that touch each site, and of those that cross each bond."""
+def _cores(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
+    """Return tensors (left, operator, right) in operators of rms size 1, the identity first."""
     cores = []
     for array, d in zip(mpo, dims, strict=True):
         basis = local_basis(d, array.shape[2])
         unit = basis / np.sqrt(d * (basis**2).sum(axis=1, keepdims=True))
         cores.append((array.reshape(*array.shape[:2], -1) @ unit.T).swapaxes(1, 2))
+    return cores
 
-    def parts(cores: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Factor each bond's Gram matrix of operators; row 0 has their multiples of the identity."""
-        result = [np.ones((1, 1))]
-        for core in cores:
-            rows = np.tensordot(result[-1], core, 1).reshape(-1, core.shape[2])
-            result.append(np.concatenate([rows[:1], np.linalg.qr(rows[1:], mode="r")]))
-        return result
 
-    left, right = parts(cores), parts([core.T for core in cores[::-1]])[::-1]
+def _halves(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Expand the operators left and right of each bond in orthonormal ones, the identity first."""
+    sides = []
+    for way in (cores, [core.T for core in cores[::-1]]):
+        sides.append([np.ones((1, 1))])
+        for core in way:
+            rows = np.tensordot(sides[-1][-1], core, 1).reshape(-1, core.shape[2])
+            sides[-1].append(np.concatenate([rows[:1], np.linalg.qr(rows[1:], mode="r")]))
+    return sides[0], sides[1][::-1]
+
+
+def strengths(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rms size of the terms that touch each site, and of those that cross each bond."""
+    left, right = _halves(cores := _cores(mpo, dims))
     on_sites = [
         np.linalg.norm(np.tensordot(a, core[:, 1:], 1) @ b.T)
         for a, core, b in zip(left, cores, right[1:], strict=False)
     ]
     across = [np.linalg.norm(a[1:] @ b[1:].T) for a, b in zip(left[1:-1], right[1:-1], strict=True)]
     return np.array(on_sites), np.array(across)
+
+
+def crossing(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
+    """Change each tensor so that, put in its place, it leaves the terms across its left bond."""
+
+    def traceless(half: np.ndarray) -> np.ndarray:
+        """Return the map of channels that takes the identity out of their operators."""
+        sizes = np.linalg.norm(half, axis=0) + 1e-300
+        identity = np.linalg.lstsq(half / sizes, np.eye(len(half))[0])[0]
+        identity[np.abs(identity) < 1e-10] = 0
+        trace = np.where(np.abs(half[0]) < 1e-13 * sizes, 0, half[0])
+        return np.eye(len(sizes)) - np.outer(identity / sizes, trace)
+
+    result = []
+    for a, b, array in zip(*_halves(_cores(mpo, dims)), mpo, strict=False):
+        kept = _product(traceless(a) @ traceless(b).T, array.reshape(len(array), -1))
+        result.append(kept.reshape(array.shape))
+    return result

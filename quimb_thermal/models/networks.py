@@ -11,7 +11,7 @@ from .sites import Sites, simplest
 
 
 def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float]:
-    """Return the (left, *physical, right) tensors of an MPS or MPO, padded, and ln of its factor."""
+    """Return the (left, *physical, right) tensors of a network, padded, and ln of its factor."""
     L = sites.L
     if network.L != L or network.num_tensors != L:
         raise ValueError(

@@ -69,7 +69,7 @@ class Products:
             yield array[: 1 if i == 0 else None, slice(1, 2) if i == L - 1 else slice(None)]
 
     def bonds(self) -> np.ndarray:
-        """Return the term of each bond, for a `reach` up to 2. Bonds share one-site terms evenly."""
+        """Return the term of each bond, for a `reach` up to 2. They share one-site terms."""
         L, d = self.sites.L, self.sites.d
         bonds, fields = np.zeros((L - 1, d * d, d * d), complex), np.zeros((L, d, d), complex)
         for coefficient, factors, *_ in self.terms:

@@ -196,7 +196,8 @@ class Sites:
         """Bring one site's operator to the common size."""
         return np.pad(matrix, (0, self.d - len(matrix))) if len(matrix) < self.d else matrix
 
-    def _stacked(self, matrix_of: Callable[[Site], np.ndarray]) -> np.ndarray:
+    def stacked(self, matrix_of: Callable[[Site], np.ndarray]) -> np.ndarray:
+        """Return ``matrix_of(site)`` for each site."""
         distinct = {site: self.padded(matrix_of(site)) for site in self.kinds}
         return np.array([distinct[site] for site in self.each])
 
@@ -211,7 +212,7 @@ class Sites:
             raise ValueError(
                 "The matrix is odd in fermions on some sites and even on others. Write it with op."
             )
-        return self._stacked(lambda site: site.matrix(op) if site in kinds else np.zeros((1, 1)))
+        return self.stacked(lambda site: site.matrix(op) if site in kinds else np.zeros((1, 1)))
 
     @property
     def codes(self) -> np.ndarray:
@@ -232,12 +233,12 @@ class Sites:
     @cached_property
     def identities(self) -> np.ndarray:
         """The identity of each site."""
-        return self._stacked(lambda site: np.eye(site.d))
+        return self.stacked(lambda site: np.eye(site.d))
 
     @cached_property
     def parities(self) -> np.ndarray:
         """The factor of a Jordan-Wigner string on each site."""
-        return self._stacked(lambda site: site.parity)
+        return self.stacked(lambda site: site.parity)
 
     def is_odd(self, matrix: np.ndarray, site: int) -> bool:
         """Tell whether a padded operator of one site changes the fermion parity."""

@@ -1,6 +1,5 @@
 """Check any kind of Hamiltonian, and put it in the form that everything above this folder uses."""
 
-from ..support.machine import one_blas_thread
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from quimb.tensor import LocalHam1D
 
+from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
 from .expressions import Expression, written

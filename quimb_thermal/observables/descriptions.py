@@ -236,7 +236,7 @@ class Driven(_InTime):
             )
         if not isinstance(self.observable, (Energy, Local, Correlator, Product, *OPERATORS)):
             raise TypeError(
-                "Driven measures Energy(), Local, Correlator, Product, an expression or an MPO, not "
+                "Driven measures Energy(), Local, Correlator, Product or an expression, not "
                 f"{self.observable!r}."
             )
         self._check_evolution()

@@ -80,8 +80,8 @@ def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
         raise type(error)(f"The drive is not valid at t={t:g}. {error}") from None
     if not np.array_equal(drive.sites.dims, terms.sites.dims):
         raise ValueError(
-            f"At t={t:g} the drive has L={drive.L} and local dimensions {set(drive.sites.dims.tolist())}, but "
-            f"the thermal state has L={terms.L} and {set(terms.sites.dims.tolist())}. Their sites must agree."
+            f"At t={t:g} the drive has L={drive.L} and is on {drive.sites}, but the thermal state "
+            f"is on {terms.sites}. Their dimensions must agree."
         )
     return drive
 

@@ -146,7 +146,7 @@ class Problem:
 
     def _sample(self, level: Level, chains: int, burn_in: int) -> Trial:
         settings, observables, step = self._plan(level, METTS)
-        bases = bases_of("random", self.terms.d)
+        bases = bases_of("random", self.terms.sites)
         sampler = Sampler(
             self.terms, self.beta, replace(settings, max_bond=None), bases, self.seed, (), burn_in
         )

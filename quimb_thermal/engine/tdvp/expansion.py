@@ -8,18 +8,20 @@ to the next bond, so a coupling is followed across any number of idle sites.
 """
 
 from math import ceil, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...support.interruption import poll
 from .environments import applied, edge, extended
 from .generator import Generator
-from .kernels import CHARGE, ROWS
-from .tensors import Tensor, Truncation, size_of
+from .kernels import CHARGE, ROWS, WIDTH
+from .tensors import NO_LEG, Tensor, Truncation, size_of
 
 # A sketch has this share of a sector's size, and a few columns more.
 _SKETCH, _FEW = 0.5, 3
+# A sketch underrates the weights of its lightest vectors by up to about this factor.
+_SKETCH_SLACK = 10.0
 # A bond at `max_bond` is widened by this share of it, and a few vectors more.
 _BEYOND_CAP = 0.125
 # A share of the weight below which a projection leaves only rounding errors.
@@ -29,20 +31,28 @@ _ROUNDING = 1e-27
 class Expansion(NamedTuple):
     """The same state on wider bonds, with its centre on the first site.
 
-    `environments[i]` holds the sites from i on. Each figure is an amplitude for unit time: the
-    largest in the residual on bonds that may grow, the largest on any bond, and the largest that
-    too small a sketch may have missed.
+    `environments[i]` holds the sites from i on. Each figure is for unit time, and is the largest
+    over the bonds that may grow, but for `largest`.
     """
 
     sites: list[Tensor]
     environments: list[Tensor]
-    growing: float
-    largest: float
-    missed: float
+    residual: float
+    largest: float  # the residual on any bond
+    missed: float  # by too small a sketch
+    turning: float  # the product of what the terms across a bond take out of its two bases
+
+
+class _Left(NamedTuple):
+    """What the first sweep leaves on a bond."""
+
+    new: Tensor  # the environment of the new left vectors
+    full: set[int]  # the sectors in which they used up the sketch
+    probe: Tensor  # the environment of a few random mixtures of all left vectors
 
 
 def _new_rows(candidates: Tensor, basis: Tensor, least: float, most: int) -> Truncation | None:
-    """Return the heaviest directions among `candidates` that `basis` lacks, if any weigh `least`."""
+    """Return the heaviest `candidates` that `basis` lacks, if any weigh `least`."""
     least = max(least, _ROUNDING * candidates.weight)
     outside = candidates.without(basis)
     if not outside.weight > least:
@@ -60,31 +70,40 @@ def _sketch_bond(turned: Tensor, share: float, few: int) -> np.ndarray:
     return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges])
 
 
+def _random(
+    inner: np.ndarray, local: np.ndarray, outer: np.ndarray, dtype: np.dtype, rng: Any
+) -> Tensor:
+    """Return a Gaussian sketch that keeps weights on average."""
+    sketch = Tensor.over(inner, local, outer, dtype)
+    rows, width = sketch.table[:, ROWS], sketch.table[:, WIDTH]
+    sketch.data[:] = rng.standard_normal(len(sketch.data)) * np.repeat(rows**-0.5, rows * width)
+    return sketch
+
+
 def _left_vectors(
     sites: list[Tensor], operator: Generator, least: float, max_bond: int, boost: int
-) -> list[tuple[Tensor, set[int]] | None]:
-    """Return each inner bond's environment of new left vectors, and the sectors that they fill."""
+) -> list[_Left | None]:
+    """Sweep to the right, and return for each bond what it gains, if anything."""
     rng, dtype = np.random.default_rng(0), operator.dtype
     env, centre = edge(sites[0].inner, operator.channels[0], dtype), sites[0]
-    found: list[tuple[Tensor, set[int]] | None] = [None]
+    found: list[_Left | None] = [None]
     for i, site in enumerate(sites[:-1]):
         poll()
         links, channels = operator.forwards[i], operator.channels[i + 1]
         matrix, basis = centre.turned().factored()
-        share = min(boost * _SKETCH, 2 * _room(site.outer, max_bond) / size_of(site.outer))
-        sketch = Tensor.over(_sketch_bond(basis, share, boost * _FEW), channels, site.outer, dtype)
-        sketch.data[:] = rng.standard_normal(len(sketch.data))
-        candidates = applied(env, links, site, sketch).turned()
-        new = _new_rows(candidates, basis, least, 2 * _room(site.outer, max_bond))
+        room = 2 * _room(site.outer, max_bond)
+        sizes = _sketch_bond(basis, min(boost * _SKETCH, room / size_of(site.outer)), boost * _FEW)
+        candidates = applied(env, links, site, _random(sizes, channels, site.outer, dtype, rng))
+        new = _new_rows(candidates.turned(), basis, least / _SKETCH_SLACK, room)
         basis = basis.stacked(new.isometry) if new else basis
         env = extended(env, links, channels, site, basis.turned())
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
         found.append(None)
         if new:
-            full = set(map(tuple, sketch.inner.tolist())) & set(
-                map(tuple, new.isometry.inner.tolist())
-            )
-            found[-1] = env.resized(new.isometry.inner, env.outer, True), {q for q, _ in full}
+            gained = new.isometry.inner
+            full = {q for q, size in gained.tolist() if [q, size] in sizes.tolist()}
+            probe = _random(env.inner * [1, 0] + [0, 1], NO_LEG, env.inner, dtype, rng).times(env)
+            found[-1] = _Left(env.resized(gained, env.outer, True), full, probe)
     return found
 
 
@@ -110,23 +129,25 @@ def expanded(
     """
     lefts = _left_vectors(sites, operator, amplitude**2, max_bond, boost)
     sites, env = list(sites), edge(sites[-1].outer, operator.channels[-1], operator.dtype)
-    environments, growing, largest, missed = [env], 0.0, 0.0, 0.0
+    environments, residual, largest, missed, turning = [env], 0.0, 0.0, 0.0, 0.0
     for i in range(len(sites) - 1, 0, -1):
         poll()
-        site, left, new = sites[i].resized(sites[i].inner, env.outer), lefts.pop(), None
-        if left:
-            candidates = applied(left[0], operator.forwards[i], site, env)
-            new = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
-        if left and new:
-            heaviest = sqrt(new.weights.max())
-            largest = max(largest, heaviest)
-            growing = max(growing, heaviest if size_of(site.inner) < max_bond else 0.0)
-            site = site.stacked(new.isometry)
-            if size_of(site.inner) < max_bond:
-                missed = max(missed, _missed(new, left[0].inner, left[1]))
+        site, links = sites[i].resized(sites[i].inner, env.outer), operator.forwards[i]
+        if left := lefts.pop():
+            may_grow = size_of(site.inner) < max_bond
+            across = operator.crossing[i]
+            if may_grow and (on_left := applied(left.new, across, site, env).weight):
+                on_right = applied(left.probe, across, site, env).without(site).weight
+                turning = max(turning, sqrt(on_left * on_right))
+            candidates = applied(left.new, links, site, env)
+            if new := _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond)):
+                site, heaviest = site.stacked(new.isometry), sqrt(new.weights.max())
+                largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
+                if size_of(site.inner) < max_bond:
+                    missed = max(missed, _missed(new, left.new.inner, left.full))
         sites[i], turned = site, site.turned()
         env = extended(env, operator.backwards[i], operator.channels[i], turned, turned)
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(edge(sites[0].inner, operator.channels[0], operator.dtype))
-    return Expansion(sites, environments[::-1], growing, largest, missed)
+    return Expansion(sites, environments[::-1], residual, largest, missed, turning)

@@ -1,11 +1,13 @@
 """A chain under one Hamiltonian, ready for one step: what the rest of the package sees of TDVP."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from math import sqrt
 
 import numpy as np
 
-from ...models.terms import Terms, as_mpo
+from ...models.builtin import xxz
+from ...models.mpos import crossing
+from ...models.terms import Terms, as_mpo, terms_of
 from ..chain import Chain
 from ..mpo import Mpo
 from .expansion import expanded
@@ -27,7 +29,9 @@ _NO_CAP = 2**40
 @lru_cache(maxsize=4)
 def _generator(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> Generator:
     charges = np.frombuffer(local, np.int64).reshape(terms.L, -1)
-    result = generator(Mpo.from_arrays(as_mpo(terms).arrays), charges, dtype, both_legs)
+    arrays = as_mpo(terms).arrays
+    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
+    result = generator(Mpo.from_arrays(arrays), charges, dtype, both_legs, across)
     assert result is not None, "the state's charges are those that H conserves"
     return result
 
@@ -39,6 +43,9 @@ class Flow:
     ----------
     residual : float
         The largest amplitude that H creates outside the state's bases, on a bond that may grow.
+    turning : float
+        The largest product of the amplitudes that the terms across such a bond create outside
+        each of its bases. It is large where the state has a low rank exactly, as that of one magnon has.
     """
 
     def __init__(
@@ -58,9 +65,9 @@ class Flow:
         for boost in (1, 3, 9, 27):
             sites = sites_of(state, dtype)
             self._wide = expanded(sites, self._operator, _SEEDS * amplitude, self._rule[1], boost)
-            if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.growing):
+            if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
-        self.residual = self._wide.growing
+        self.residual, self.turning = self._wide.residual, self._wide.turning
 
     def variance(self) -> float:
         """Return the variance of H."""
@@ -69,7 +76,7 @@ class Flow:
     def step(self, t: complex) -> tuple[Chain, float, float, float]:
         """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
         wide = self._wide
-        beyond_cap = abs(t) * wide.largest if wide.largest > wide.growing else 0.0
+        beyond_cap = abs(t) * wide.largest if wide.largest > wide.residual else 0.0
         tolerance = _LANCZOS * max(sqrt(self._rule[0]), beyond_cap, 1e-13)
         sites, *totals = step(
             wide.sites, wide.environments, self._operator, complex(t), tolerance, self._rule
@@ -84,3 +91,10 @@ def bytes_needed(state: Chain, terms: Terms, max_bond: int | None, both_legs: bo
     channels = max(array.shape[1] for array in terms.mpo()) * (2 if both_legs else 1)
     largest = max(state.entries(i).nbytes for i in range(state.L))
     return int(wider * (state.nbytes * (3 + 1.2 * channels / p) + _LANCZOS_VECTORS * largest))
+
+
+@cache
+def load_tdvp_kernels() -> None:
+    """Compile or load the kernels of a complex state, so that workers find them on disk."""
+    state = Chain.product(np.array([[1, 0j], [0, 1]]))
+    Flow(state, terms_of(xxz(2)), 1.0, 1e-10, None).step(0.1)

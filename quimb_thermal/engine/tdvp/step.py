@@ -1,4 +1,4 @@
-"""One step of one-site TDVP (Haegeman et al., Phys. Rev. B 94, 165116), and the truncation after it.
+"""One step of one-site TDVP (Haegeman et al., Phys. Rev. B 94, 165116), and its truncation.
 
 As in `engine.sweep`, a sweep reads a chain from its centre on and writes the mirror image of one,
 so one routine serves both directions.

@@ -1,39 +1,53 @@
 """The local bases in which a METTS is collapsed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ...models.bonds import BondTerms
+from ...models.charges import ABSENT
 from ...models.fingerprints import digest
-from ...models.sites import Site, simplest
-from ...models.terms import Terms
+from ...models.general import MpoTerms
+from ...models.mpos import compressed
+from ...models.sites import Site, Sites, simplest
+from ...models.terms import Terms, commutes
 
 
 @dataclass(frozen=True, eq=False)
 class Bases:
-    """Unitaries that take turns, with the basis vectors as columns; None for random ones."""
+    """``cycle[turn, site]``: unitaries with the basis vectors as columns; None for random ones."""
 
     name: str
     cycle: np.ndarray | None
 
-    def draw(self, number: int, L: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, number: int, sites: Sites, rng: np.random.Generator) -> np.ndarray:
         """Return the basis of each site for the collapse with this number."""
+        L, d = sites.L, sites.d
         if self.cycle is not None:
             return np.broadcast_to(self.cycle[number % len(self.cycle)], (L, d, d))
-        return np.linalg.qr(rng.standard_normal((L, d, 2 * d)).view(complex))[0]
+        noise = rng.standard_normal((L, d, 2 * d)).view(complex)
+        if len(sites.kinds) > 1:  # states that only pad a site stay apart
+            noise = sites.identities @ noise @ sites.identities + (np.eye(d) - sites.identities)
+        return np.linalg.qr(noise)[0]
 
 
-def bases_of(basis: Any, d: int) -> Bases:
+def _x_basis(site: Site) -> np.ndarray:
+    return np.linalg.eigh(Site("spin", site.d).operators["Sx"])[1]
+
+
+def bases_of(basis: Any, sites: Sites) -> Bases:
     """Check a user's `basis`."""
+    d = sites.d
     choices = f"'random', 'z', 'xz', a {d}×{d} unitary, or a list of them"
     if isinstance(basis, str):
-        x = np.linalg.eigh(Site("spin", d).operators["Sx"])[1]
-        named = {"random": None, "z": np.eye(d)[None], "xz": np.array([x, np.eye(d)])}
-        if basis not in named:
+        if basis not in ("random", "z", "xz"):
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
-        return Bases(basis, named[basis])
+        turns = [sites.stacked(_x_basis)] * (basis == "xz") + [sites.identities]
+        return Bases(basis, None if basis == "random" else np.array(turns))
+    if sites.dims.min() < d:
+        raise ValueError("These sites differ in dimension, so basis must be 'random', 'z' or 'xz'.")
     try:
         cycle = np.array(basis, complex, ndmin=3)
     except (TypeError, ValueError):
@@ -46,7 +60,17 @@ def bases_of(basis: Any, d: int) -> Bases:
             f"basis is not unitary: U†U differs from the identity by {defect:.3g}. Its columns "
             "must be orthonormal; numpy.linalg.qr makes them so."
         )
-    return Bases(f"custom #{digest(cycle)}", simplest(cycle))
+    return Bases(f"custom #{digest(cycle)}", simplest(cycle)[:, None])
+
+
+def _mpo_conserves_something(terms: MpoTerms, basis: np.ndarray) -> bool:
+    sites, dims = terms.sites, terms.sites.dims.tolist()
+    rotated = (u.conj().T @ array @ u for u, array in zip(basis, terms.arrays, strict=True))
+    seen = replace(terms, arrays=compressed(rotated, dims))
+    signs = sites.parities, sites.identities * (-1.0) ** np.arange(sites.d)
+    return bool(seen.charges[seen.charges < ABSENT].any()) or any(
+        sign.min() < 0 and commutes(seen, list(sign[:, None, None])) for sign in signs
+    )
 
 
 def is_trapped(bases: Bases, terms: Terms) -> bool:
@@ -54,12 +78,15 @@ def is_trapped(bases: Bases, terms: Terms) -> bool:
     if bases.cycle is None:
         return False
     first, d = bases.cycle[0], terms.d
-    if np.abs(first.conj().T @ bases.cycle).max(axis=1).min() < 1 - 1e-10:
+    overlaps = np.abs(first.conj().swapaxes(1, 2) @ bases.cycle).max(axis=2)
+    if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():
         return False
-    pair = np.kron(first, first)
+    if not isinstance(terms, BondTerms):
+        return _mpo_conserves_something(terms, np.broadcast_to(first, (terms.L, d, d)))
+    pair = np.kron(first[0], first[0])
     rotated = pair.conj().T @ terms.bonds @ pair
     rotated[np.abs(rotated) < 1e-13 * np.abs(rotated).max()] = 0
-    seen = Terms.from_bonds(rotated, terms.site)
+    seen = BondTerms.from_bonds(rotated, terms.site)
     if seen.charges.any():
         return True
     states = np.array(np.nonzero(seen.patterns.any(axis=0).reshape(d, d, d, d)))

@@ -56,7 +56,7 @@ class Sampler:
     def _random(self, chain: int, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the bases and the uniform numbers of one collapse."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain, step)))
-        return self.bases.draw(step, self.terms.L, self.terms.d, rng), rng.random(self.terms.L)
+        return self.bases.draw(step, self.terms.sites, rng), rng.random(self.terms.L)
 
     def walk(self, position: Position) -> Iterator[tuple[Progress, Position]]:
         """Yield each METTS from `position` on, with the position that follows it."""
@@ -64,7 +64,7 @@ class Sampler:
         chain, first, vectors = position
         if vectors is None:
             bases, uniform = self._random(chain, 0)
-            vectors = bases[np.arange(len(bases)), :, (uniform * self.terms.d).astype(int)]
+            vectors = bases[np.arange(len(bases)), :, (uniform * self.terms.sites.dims).astype(int)]
         for step in count(first + 1):
             poll()
             product = Progress(Chain.product(vectors))

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import LocalHam1D, MatrixProductState
+from quimb.tensor import MatrixProductState
 
+from ...engine.tdvp.flow import load_tdvp_kernels
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
@@ -43,11 +44,12 @@ def check_seed(seed: Any) -> int | None:
     return None if seed is None else int(seed)
 
 
-def prepare(H: LocalHam1D, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampler:
+def prepare(H: Any, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampler:
     """Check what defines the Markov chain, apart from its seed."""
-    terms, beta, settings = terms_of(H), checks.beta(beta), METTS.updated(**evolution)
+    terms, beta = terms_of(H), checks.beta(beta)
+    settings = METTS.updated(**evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
-    bases = bases_of(basis, terms.d)
+    bases = bases_of(basis, terms.sites)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
         bases, terms
     ):
@@ -78,8 +80,11 @@ def sample(
     terms, settings = sampler.terms, replace(sampler.settings, procedure=procedure_of(checkpoint))
     # The samples in a checkpoint of format 1 have no monitors.
     monitors = Monitors.of(terms) if watch and settings.procedure > 1 else None
-    sampler = replace(sampler, settings=settings, monitors=monitors)
+    sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
+    settings = sampler.settings
     pool = check_executor(executor, workers)
+    if pool and settings.route == "tdvp":
+        load_tdvp_kernels()
     check_keys(list(observables))
     measurements = {key: bind(o, terms, settings, pure=True) for key, o in observables.items()}
     attrs = {"beta": sampler.beta, **settings.attrs(terms.scale)}
@@ -115,7 +120,7 @@ def sample(
 
 @checks.no_temperature
 def metts(
-    H: LocalHam1D,
+    H: Any,
     beta: float,
     observables: Mapping[str, Any],
     *,
@@ -133,8 +138,8 @@ def metts(
 
     Parameters
     ----------
-    H : quimb.tensor.LocalHam1D
-        An open chain with nearest-neighbour terms.
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        Of any range, on any sites.
     beta : float
         The inverse temperature of ``exp(-beta H)``.
     observables : dict
@@ -207,7 +212,7 @@ def metts(
 
 @checks.no_temperature
 def typical_states(
-    H: LocalHam1D, beta: float, *, basis: Any = "random", seed: int | None = None, **evolution: Any
+    H: Any, beta: float, *, basis: Any = "random", seed: int | None = None, **evolution: Any
 ) -> Iterator[MatrixProductState]:
     """Iterate endlessly over the METTS of one Markov chain, with no burn-in.
 
@@ -236,6 +241,7 @@ def typical_states(
             if state.capped_weight > 10 * worst:
                 worst = state.capped_weight
                 warn_if_capped(sampler.settings.max_bond, worst, 2 * state.capped_from, "beta")
-            yield networks.to_mps([array[:, :, 0] for array in state.state.arrays()])
+            arrays = [array[:, :, 0] for array in state.state.arrays()]
+            yield networks.to_mps(networks.unpadded(arrays, sampler.terms.sites))
 
     return states()
