@@ -20,8 +20,8 @@ from .steps import paced, threshold
 
 # A step's error is about its length times the residual at its end. It may be this multiple of √eps.
 _ERROR = 10.0
-# Taking the sites in turn errs by about 0.3 × turning × step² for each unit of time, in real time,
-# and by a third of that in imaginary time. Being of second order, it is followed only so far.
+# Taking the sites in turn errs by about turning × step² for each unit of imaginary time, and by
+# three times that in real time. Being of second order, it is followed only down to this.
 _FINEST_SPLITTING = 3e-7
 # A step is repeated if it may have no more than this share of its error, and grows at most so much.
 _REJECTED, _GROWTH = 0.25, 5.0
@@ -122,7 +122,7 @@ class TDVP(MpsEvolver):
 
     def _margin(self, flow: Flow, step: float, allowed: float) -> float:
         """Return the error allowed over that of the step that led to `flow`."""
-        splitting = flow.turning * step**2 / (3 if self.imag else 1)
+        splitting = flow.turning * step**2 * (1 if self.imag else 3)
         shares = step * flow.residual / allowed, splitting / max(allowed, _FINEST_SPLITTING)
         return 1 / max(*shares, 1e-300)
 

@@ -45,7 +45,7 @@ class Flow:
         The largest amplitude that H creates outside the state's bases, on a bond that may grow.
     turning : float
         The largest product of the amplitudes that the terms across such a bond create outside
-        each of its bases. It is large where the state has a low rank exactly, as that of one magnon has.
+        each of its bases. It is large where a state, like one magnon, has a low rank exactly.
     """
 
     def __init__(
