@@ -19,6 +19,7 @@ from quimb_thermal.methods.sampling.statistics import diagnose, summarise
 ENERGY = {"E": qth.Energy()}
 
 
+@pytest.mark.filterwarnings("ignore:The boson cutoff")  # the dense reference has the same one
 @pytest.mark.parametrize(
     ("H", "d", "basis"),
     [

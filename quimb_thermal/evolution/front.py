@@ -188,7 +188,9 @@ class MpsEvolver(Evolver):
             raise ValueError(
                 f"H has L={terms.L} and d={terms.d}, but the state has L={self.L} and d={d}."
             )
-        return terms
+        if terms.fingerprint != self.terms.fingerprint:  # else keep its spectra and gates
+            self.terms = terms
+        return self.terms
 
     def restart(self, call: Any = None) -> None:
         """Forget an interrupted call, and remember what describes the next."""

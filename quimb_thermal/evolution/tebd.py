@@ -118,10 +118,10 @@ class TEBD(Stepwise):
             return self._last_dt
         return self.settings.updated(dt=self.dt).largest_step(self.present_terms().scale or 1.0)
 
-    def _remember(self, settings: Settings, terms: Terms, tol: float | None) -> None:
+    def _remember(self, settings: Settings, tol: float | None) -> None:
         """Set `_dt`. A call's own `dt` does not outlast it where the constructor has one."""
         lasts = settings.dt and (tol or not self.dt or settings.dt == self.default_step())
-        self._last_dt = settings.largest_step(terms.scale or 1.0)
+        self._last_dt = settings.largest_step(self.terms.scale or 1.0)
         self._dt_outranks = [self.dt] if lasts else []
 
     def _is_stepwise(self) -> bool:
@@ -196,7 +196,7 @@ class TEBD(Stepwise):
             super().update_to(T, dt, tol, order, progbar)
             return
         settings = self.settings_for(T, dt, tol, order)
-        self._remember(settings, self.present_terms(), tol)
+        self._remember(settings, tol)
         self._evolve(T, settings, progbar)
 
     def _evolve(self, T: float, settings: Settings, progbar: bool | None) -> None:
@@ -230,7 +230,7 @@ class TEBD(Stepwise):
         times = np.sort(checks.reals("ts", list(ts)))
         distance = abs(times[0] - self.t) + np.ptp(times)
         settings = self.settings_for(self.t + distance, dt, tol, order)
-        self._remember(settings, self.present_terms(), tol)
+        self._remember(settings, tol)
         yield from self.states_at(times, progbar, dt=settings.dt, order=order)
 
     def step(
@@ -238,7 +238,7 @@ class TEBD(Stepwise):
         order: int | None = None,
         dt: float | None = None,
         progbar: Any = None,
-        **sweep_opts: Any,
+        **_: Any,
     ) -> None:
         """Take one step.
 
@@ -251,11 +251,9 @@ class TEBD(Stepwise):
             negative one goes backwards.
         progbar : optional
             Ignored.
-        **sweep_opts
-            Passed on to `sweep`, where layers go one by one.
         """
         if self._is_stepwise():
-            super().step(order, dt, progbar, **sweep_opts)
+            super().step(order, dt, progbar, **_)
         elif dt := self.default_step() if dt is None else checks.real("dt", dt):
             # The margin keeps the rounding of t + dt from making two steps of it.
             settings = self.settings_for(self.t + dt, 1.5 * abs(dt), None, order)
