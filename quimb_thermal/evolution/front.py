@@ -190,7 +190,9 @@ class MpsEvolver(Evolver):
                 f"H has L={terms.L} and d={terms.d}, but the state has L={self.L} and "
                 f"d={self.terms.d}. Their sites must agree."
             )
-        return terms
+        if terms.fingerprint != self.terms.fingerprint:  # else keep its spectra and gates
+            self.terms = terms
+        return self.terms
 
     def restart(self, call: Any = None) -> None:
         """Forget an interrupted call, and remember what describes the next."""
