@@ -28,10 +28,8 @@ def _first_product_state(L: int) -> Any:
 
 
 def _heisenberg_energy(state: Any, H: Any) -> float:
-    import quimb.tensor as qtn
-
-    energy = qtn.expec_TN_1D(state.H, qtn.MPO_ham_heis(H.L), state)
-    return float(np.real(energy / (state.H @ state)))
+    # Not a general contraction, whose optimiser starts processes that outlive this one.
+    return float(np.real(state.compute_local_expectation_canonical(H.terms)))
 
 
 def our_metts(L: int, eps: float) -> Work:
@@ -70,7 +68,7 @@ def our_chains(L: int, workers: int) -> Work:
     import quimb_thermal as qth
 
     H, energy = _model("heisenberg", L), {"E": qth.Energy()}
-    return lambda: float(qth.metts(H, METTS_BETA, energy, samples=200, seed=0, workers=workers).E)
+    return lambda: float(qth.metts(H, METTS_BETA, energy, samples=200, seed=0, dt=METTS_DT, workers=workers).E)
 
 
 def our_cooling(L: int, model: str, beta: float, eps: float, dt: float, order: int) -> Work:
@@ -91,7 +89,7 @@ def our_response(L: int, eps: float) -> Work:
     import quimb_thermal as qth
 
     state = qth.purify(_model("heisenberg", L), 4, eps=eps, dt=0.125)
-    return lambda: state.measure(qth.Response("S-", "S+", [2.5])).values[0]
+    return lambda: state.measure(qth.Response("S-", "S+", [2.5], scheme="A")).values[0]
 
 
 def _tenpy_model(model: str, L: int) -> Any:

@@ -20,12 +20,12 @@ def test_the_equal_cost_procedure():
         H, 2, observable, eps_p=[1e-8, 1e-10], eps_m=[1e-3, 1e-8], sets=6, seed=3, reference=exact
     )
     assert (both.samples == both.cost_p // both.cost_m).all() and (both.sets >= 6).all()
-    state = qth.purify(H, 2, eps=1e-10)
+    state = qth.purify(H, 2, eps=1e-10, order=4)
     one = both.sel(eps_p=1e-10, eps_m=1e-8)
     assert (one.cost_p, one.bond_p) == (state.cost, state.bond_sizes().max())
     close(one.error_p, abs(state.measure(observable) - exact), 1e-15)
 
-    run = qth.metts(H, 2, {"x": observable}, samples=2000, seed=4, eps=1e-8)
+    run = qth.metts(H, 2, {"x": observable}, samples=2000, seed=4, eps=1e-8, order=4)
     expected = run.x_err * np.sqrt(2000 / one.samples)
     assert float((one.error_m**2).sum() / (expected**2).sum()) == pytest.approx(1, abs=0.6)
     assert both.error_p.max() < 1e-2 * both.error_m.max()
@@ -36,7 +36,7 @@ def test_any_model_and_observable_with_a_quasi_exact_reference():
     both = qth.compare(H, 1, response, eps_p=1e-8, eps_m=1e-6, sets=2, seed=0)
     close(both.reference, qth.exact.measure(H, 1, response), 1e-5)
     assert both.error_m.dims == ("eps_p", "eps_m", "time", "site")
-    assert both.cost_p > 2 * qth.purify(H, 1, eps=1e-8).cost
+    assert both.cost_p > 2 * qth.purify(H, 1, eps=1e-8, order=4).cost
 
 
 def test_at_infinite_temperature_only_real_time_has_a_cost():

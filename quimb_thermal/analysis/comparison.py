@@ -1,6 +1,7 @@
 """Both methods at equal computation cost, by the procedure of Binder and Barthel."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from ..observables.descriptions import Driven, Response
 from ..observables.labels import Labels, model_attrs
 from ..observables.measurement import bind
 from ..support import checks
+from ..support.errands import awaited, errands
 from ..support.errors import silenced, warn
 
 # The paper's thresholds for quasi-exact data, in imaginary and in real time.
@@ -38,17 +40,39 @@ def quasi_exact(observable: Any, eps_p: Sequence[float]) -> tuple[Any, float]:
 
 
 def _purified(
-    terms: Terms, beta: float, observable: Any, section: Section, **evolution: Any
+    terms: Terms, beta: float, observable: Any, evolution: dict[str, Any], section: Section
 ) -> xr.Dataset:
-    """Return one purification's values, cost and largest bond. Only they stay in the checkpoint."""
-    if "result" not in section.saved():
+    """Return one purification's values, cost and largest bond."""
+    with silenced("threshold"):
         state = purify(terms, beta, checkpoint=section.section("cooling"), **evolution)
         values = state.measure(observable, checkpoint=section.section("real_time"))
-        bond = int(np.r_[state.bond_sizes(), values.coords.get("max_bond", [])].max())
-        bare = values.reset_coords(drop=True).drop_attrs()
-        cost = state.cost + values.attrs.get("real_cost", 0.0)
-        section.replace({"result": xr.Dataset({"value": bare, "cost": cost, "bond": bond})})
-    return section.saved()["result"]
+    bond = int(np.r_[state.bond_sizes(), values.coords.get("max_bond", [])].max())
+    bare = values.reset_coords(drop=True).drop_attrs()
+    cost = state.cost + values.attrs.get("real_cost", 0.0)
+    return xr.Dataset({"value": bare, "cost": cost, "bond": bond})
+
+
+def _purify_all(
+    calls: dict[str, Callable[[Section], xr.Dataset]], run: Section, pool: Executor | None
+) -> dict[str, xr.Dataset]:
+    """Return the result of each call. Only results stay in the checkpoint."""
+    missing = [name for name in calls if "result" not in run.section(name).saved()]
+    # Threads can keep their progress in the checkpoint, one at a time. Other workers cannot, so
+    # they take every purification that has none, all at once.
+    remote = pool is not None and not isinstance(pool, ThreadPoolExecutor)
+    sent = [name for name in missing if remote and not run.section(name).saved()]
+    with errands() as send:
+        futures = {name: send(pool, calls[name], run.blank()) for name in sent}
+        for name in missing:
+            section = run.section(name)
+            if name in futures or (pool and not remote):
+                result = awaited(futures.get(name) or send(pool, calls[name], section))
+            else:
+                result = calls[name](section)
+            section.replace({"result": result})
+            if name in futures:
+                run.checkpoint.save()
+    return {name: run.section(name).saved()["result"] for name in calls}
 
 
 def rms_of_sets(samples: np.ndarray, size: int, reference: np.ndarray) -> np.ndarray:
@@ -161,9 +185,9 @@ def compare(
     dt_p, dt_m : float, optional
         The largest step of each method.
     burn_in, chains, basis, seed, executor, workers, checkpoint
-        As for `metts`. The purifications run in this process.
+        As for `metts`. The executor takes the purifications too.
     **evolution
-        As for `purify`, for both methods.
+        As for `purify`, for both methods. On a chain they follow the paper's procedure.
 
     Returns
     -------
@@ -188,11 +212,12 @@ def compare(
     )
     if "eps" in evolution:
         raise TypeError("compare takes eps_p and eps_m, not eps.")
+    evolution["order"] = evolution.get("order") or 4  # which selects the paper's procedure
     for_p, for_m = (evolution | ({} if dt is None else {"dt": dt}) for dt in (dt_p, dt_m))
     sampler = replace(
         prepare(terms, beta, basis, for_m), burn_in=checks.count("burn_in", burn_in, 0, "samples")
     )
-    check_executor(executor, workers)
+    pool = check_executor(executor, workers)
     settings = replace(PURIFICATION.updated(**for_p), procedure=procedure_of(checkpoint))
     settings = settings.suited(terms, imag=True)
     measurement = bind(observable, terms, settings, pure=False)
@@ -207,8 +232,12 @@ def compare(
     identity = {"call": "compare", "Hamiltonian": terms.fingerprint, **attrs, "seed": seed}
     identity |= {"observable": measurement.identity, "eps_p": eps_p, "eps_m": eps_m}
 
-    def cool(name: str, observable: Any, eps: float) -> xr.Dataset:
-        return _purified(terms, beta, observable, run.section(name), **for_p, eps=eps)
+    wanted = {f"p{k}": (observable, eps) for k, eps in enumerate(eps_p)}
+    wanted |= {"reference": quasi_exact(observable, eps_p)} if reference is None else {}
+    calls: dict[str, Any] = {
+        name: partial(_purified, terms, beta, seen, for_p | {"eps": eps, "workers": workers})
+        for name, (seen, eps) in wanted.items()
+    }
 
     def draw(name: str, eps: float, samples: int) -> xr.Dataset:
         chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
@@ -217,11 +246,9 @@ def compare(
 
     # What a loose threshold costs is the very thing that is measured here.
     with open_checkpoint(checkpoint, identity, new_seed) as run, silenced("threshold"):
-        purified = _over(
-            "eps_p", eps_p, [cool(f"p{k}", observable, e) for k, e in enumerate(eps_p)]
-        )
-        if reference is None:
-            reference = cool("reference", *quasi_exact(observable, eps_p))["value"].values
+        cooled = _purify_all(calls, run, pool)
+        reference = cooled.pop("reference")["value"].values if reference is None else reference
+        purified = _over("eps_p", eps_p, list(cooled.values()))
         budget = purified["cost"].values, sets, PILOT_DRAWS * chains
         rows = [
             _at_equal_cost(partial(draw, f"m{k}", eps), *budget, reference)

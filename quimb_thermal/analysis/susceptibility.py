@@ -39,7 +39,7 @@ class Cooling:
 
     def restore(self, states: States) -> None:
         """Go on from what `states` returned."""
-        self._psi = evolver(states["state"], self.terms, self.settings, imag=True)
+        self._psi = evolver(states["state"], self.terms, self.settings, imag=True, both_legs=True)
 
     def states(self) -> States:
         """Return what a checkpoint must keep."""
@@ -68,8 +68,8 @@ class _Kubo(Cooling):
 
     @property
     def _step(self) -> float:
-        # TDVP's own steps are too long for the quadrature.
-        return min(self.settings.largest_step(self.terms.scale), 0.25 / (self.terms.scale or 1e-99))
+        # The steps of TDVP and of the fastest gates are too long for the quadrature.
+        return min(self.settings.largest_step(self.terms.scale), 0.2 / (self.terms.scale or 1e-99))
 
     def restore(self, states: States) -> None:
         self._states = states
@@ -143,6 +143,7 @@ def cooling_for(operator: Operator, terms: Terms, settings: Settings) -> Cooling
             "A susceptibility needs an operator that a field can couple to: Hermitian, and even in "
             f"fermions. {operator!r} is not."
         )
-    return (Cooling if commutes(terms, sum_of_sites(operators)) else _Kubo)(
-        operators, terms, settings
-    )
+    if commutes(terms, sum_of_sites(operators)):
+        return Cooling(operators, terms, settings)
+    # The derivative is cooled from one side, which takes steps as short as those of real time.
+    return _Kubo(operators, terms, settings.suited(terms, imag=settings.route != "fast"))

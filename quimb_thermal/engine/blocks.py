@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .native.jit import inlined, kernel
-from .native.rows import axpy, clear
+from .native.rows import combine
 from .native.simd import Pointer, address, at
 
 
@@ -148,36 +148,56 @@ class Pair(NamedTuple):
     start: Pointer  # [sector]: where its matrix begins; [sectors] is the total size
 
 
+class Sources(NamedTuple):
+    """Room for the at most d² elements in one row of a gate, and for the blocks that they take."""
+
+    weights: Pointer
+    first: Pointer  # the state of each site
+    second: Pointer
+    start: Pointer
+    stride: Pointer
+
+
 @kernel
 def apply_gate(
-    pair: Pair, gate: Pointer, d: int, mirrored: bool, ancilla: bool, theta: Pointer, out: Pointer
+    pair: Pair,
+    gate: Pointer,
+    d: int,
+    mirrored: bool,
+    ancilla: bool,
+    theta: Pointer,
+    out: Pointer,
+    sources: Sources,
 ) -> None:
     """Apply a charge-conserving gate to the physical legs, or its conjugate to the ancillas."""
     rows, columns, p = pair.rows, pair.columns, pair.rows.p
+    weights, first, second, start, stride = sources
     spectators = p // d
     acted, idle = (1, d) if ancilla else (spectators, 1)
     # The ancilla states under one physical state are neighbours, and move as one run of columns.
     runs, run = (spectators, 1) if ancilla else (1, spectators)
     near, far = (1, d) if mirrored else (d, 1)
-    clear(pair.start[pair.sectors], out)
-    for to1 in range(d):
-        for from1 in range(d):
-            for to2 in range(d):
-                for from2 in range(d):
-                    g = gate[(to1 * near + to2 * far) * d * d + from1 * near + from2 * far]
-                    if g == 0:
-                        continue
-                    g = g.conjugate() if ancilla else g
-                    for j in range(pair.behind.count):
-                        for x in range(spectators):
-                            new, old = to1 * acted + x * idle, from1 * acted + x * idle
-                            s, t = rows.inner[j * p + old], rows.inner[j * p + new]
-                            ns, nt = width(columns, s), width(columns, t)
-                            source = at(theta, pair.start[s] + column(rows, s, old) * ns)
-                            target = at(out, pair.start[t] + column(rows, t, new) * nt)
-                            for y in range(runs):
-                                a = column(columns, s, from2 * acted + y * idle)
-                                b = column(columns, t, to2 * acted + y * idle)
-                                n = column(columns, s, from2 * acted + y * idle + run) - a
-                                for i in range(pair.behind.size[j] if n else 0):
-                                    axpy(n, g, at(source, i * ns + a), at(target, i * nt + b))
+    for to in range(d * d):
+        to1, to2, count = to // d, to % d, 0
+        for source in range(d * d):
+            from1, from2 = source // d, source % d
+            g = gate[(to1 * near + to2 * far) * d * d + from1 * near + from2 * far]
+            if g != 0:
+                weights[count] = g.conjugate() if ancilla else g
+                first[count], second[count] = from1 * acted, from2 * acted
+                count += 1
+        for j in range(pair.behind.count):
+            for x in range(spectators):
+                t = rows.inner[j * p + to1 * acted + x * idle]
+                corner = pair.start[t] + column(rows, t, to1 * acted + x * idle) * width(columns, t)
+                for y in range(runs):
+                    b = column(columns, t, to2 * acted + y * idle)
+                    n = column(columns, t, to2 * acted + y * idle + run) - b
+                    for k in range(count if n else 0):
+                        s = rows.inner[j * p + first[k] + x * idle]
+                        stride[k] = width(columns, s)
+                        start[k] = pair.start[s] + column(columns, s, second[k] + y * idle)
+                        start[k] += column(rows, s, first[k] + x * idle) * stride[k]
+                    for i in range(pair.behind.size[j] if n else 0):
+                        target = at(out, corner + i * width(columns, t) + b)
+                        combine(n, count, weights, theta, start, stride, i, target)

@@ -19,11 +19,14 @@ from . import contract
 from .blocks import Tensors
 from .collapse import collapse
 from .mpo import Mpo
-from .sweep import RECORD, run_layers
+from .schmidt import LOOSE_SLACK, SLACK
+from .sweep import RECORD, Rule, run_layers
 
 # Operations between returns to Python, where Ctrl-C and checkpoints act: about 0.1 s.
 _BUDGET = 1e8
-_NO_CAP = 2**62
+NO_CAP = 2**62
+# The mean entries of a site from which a gate takes long enough to be a task of its own.
+_LARGE = 2500
 
 
 class Gates(NamedTuple):
@@ -135,7 +138,7 @@ class Chain:
         for i, array in enumerate(arrays):
             ordered = array.reshape(len(array), local.shape[1], -1)[orders[i]][:, :, orders[i + 1]]
             entries.append(ordered[_allowed(labels[i], local[i], labels[i + 1])])
-        return cls.from_entries(entries, labels, local, d)._canonical()
+        return cls.from_entries(entries, labels, local, d).canonical()
 
     @classmethod
     def from_entries(
@@ -245,23 +248,24 @@ class Chain:
         max_bond: int | None,
         both_legs: bool = False,
         scratch: np.ndarray | None = None,
+        fast: bool = False,
     ) -> tuple["Chain", Sweeps]:
         """Apply the first of `layers` and as many more as fit in a moment.
 
-        With `both_legs`, each ancilla pair gets the conjugate gate: ρ becomes U ρ U†.
+        With `both_legs`, each ancilla pair gets the conjugate gate: ρ becomes U ρ U†. A `fast`
+        sweep resolves the threshold less sharply, and stops once the state `is_large`.
         """
         dtype = np.result_type(self.tensors.data, gates.matrices)
         records, sizes = np.zeros(len(layers), RECORD), np.ones((len(layers), self.L - 1), np.int64)
+        slack = LOOSE_SLACK if fast else SLACK
         fields, scratch, done = run_layers(
             self._as(dtype),
-            self.mirrored,
             gates.matrices.astype(dtype, copy=False),
             gates.which,
             layers,
-            both_legs,
-            float(eps),
-            max_bond or _NO_CAP,
+            Rule(self.d, self.mirrored, both_legs, float(eps), max_bond or NO_CAP, slack),
             _BUDGET,
+            _LARGE * self.L if fast else NO_CAP,
             records,
             sizes,
             np.empty(4096, dtype) if scratch is None else scratch,
@@ -269,16 +273,23 @@ class Chain:
         chain = Chain(Tensors(*fields), self.d, self.mirrored != (done % 2 == 1))
         return chain, Sweeps(records[:done], sizes[:done], scratch)
 
-    def _canonical(self) -> tuple["Chain | None", float]:
-        """Sweep there and back without gates."""
-        nothing = Gates(
-            np.zeros((1, self.d**2, self.d**2)), np.full((1, self.L - 1), -1), np.zeros(1)
-        )
+    @property
+    def is_large(self) -> bool:
+        """Whether its gates are worth sharing among threads."""
+        return len(self.tensors.data) > _LARGE * self.L
+
+    def turned_around(self) -> tuple["Chain", float]:
+        """Sweep once without gates. Also returns ln of the norm taken out."""
+        nothing = Gates(np.zeros((1, 1, 1)), np.full((1, self.L - 1), -1), np.zeros(1))
+        chain, sweeps = self.sweep(nothing, np.zeros(1, np.int64), 0.0, None)
+        return chain, sweeps.records["log_norm"][0]
+
+    def canonical(self) -> tuple["Chain | None", float]:
+        """Sweep there and back, and return what `from_arrays` does."""
         chain, log_norm = self, 0.0
         for _ in range(2):
-            chain, sweeps = chain.sweep(nothing, np.zeros(1, np.int64), 0.0, None)
-            log_norm += sweeps.records["log_norm"][0]
-            if log_norm == -inf:
+            chain, taken = chain.turned_around()
+            if (log_norm := log_norm + taken) == -inf:
                 return None, -inf
         return chain, log_norm
 
@@ -310,7 +321,7 @@ class Chain:
                 entries.append(array.reshape(allowed.shape)[allowed])
             else:
                 entries.append(self.entries(site))
-        return Chain.from_entries(entries, labels, self.local, self.d)._canonical()
+        return Chain.from_entries(entries, labels, self.local, self.d).canonical()
 
     def profile(
         self, ket: "Chain", before: np.ndarray, on: np.ndarray, after: np.ndarray

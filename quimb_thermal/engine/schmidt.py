@@ -1,7 +1,7 @@
 """Find the Schmidt vectors of one charge block, as far as truncation needs them.
 
 Gram-Schmidt first writes the block's reduced density matrix as ``Σ cⱼ cⱼ†`` plus a rest whose
-trace is measured, and is below `SLACK` times the threshold. Rotating the few vectors cⱼ among
+trace is measured, and is no more than the threshold. Rotating the few vectors cⱼ among
 themselves until they are orthogonal then makes them Schmidt vectors. Each weight is the norm of
 an actual vector, never an eigenvalue, so what is reported as discarded is what is discarded.
 """
@@ -14,8 +14,9 @@ from .native.rows import dot, rotate, scale, weight_of
 from .native.simd import Pointer, at
 from .orthogonalise import Work, orthogonalise
 
-# Error allowed in the density matrix, in units of the threshold.
-SLACK = 1e-3
+# Error allowed in the density matrix, in units of the threshold: for the paper's procedure, and
+# where the threshold is only a means to an accuracy.
+SLACK, LOOSE_SLACK = 1e-3, 1.0
 # Vectors from which LAPACK beats Jacobi rotations.
 _LAPACK_FROM = 20
 # Rounding error of a Gram matrix, relative to its largest eigenvalue.
@@ -92,6 +93,7 @@ def schmidt_vectors(
     n: int,
     block: Pointer,
     threshold: float,
+    slack: float,
     capped: bool,
     c: Pointer,
     weight: Pointer,
@@ -104,7 +106,7 @@ def schmidt_vectors(
     Returns their number and the weight left out; `weight` receives the weight of each.
     """
     scale(m * n, 1.0, block, spare)
-    r, rest = orthogonalise(m, n, spare, SLACK * threshold, c, work)
+    r, rest = orthogonalise(m, n, spare, slack * threshold, c, work)
     if r < _LAPACK_FROM or not _by_gram_matrix(r, m, c, weight, threshold, spare):
         for i in range(r):
             weight[i] = weight_of(m, at(c, i * m))

@@ -41,6 +41,7 @@ def split(
     theta: Pointer,
     eps: float,
     max_bond: int,
+    slack: float,
     kept: Pointer,
     isometry: Pointer,
     centre: Pointer,
@@ -68,7 +69,16 @@ def split(
             # However large eps is, the heaviest vector must be found.
             resolved = min(threshold, total / rank_bound)
             kept[s], rest = schmidt_vectors(
-                m, n, block, resolved, rank_bound > max_bond, c, at(weight, found), spare, work
+                m,
+                n,
+                block,
+                resolved,
+                slack,
+                rank_bound > max_bond,
+                c,
+                at(weight, found),
+                spare,
+                work,
             )
             found += kept[s]
             lost += rest

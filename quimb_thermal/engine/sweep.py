@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .blocks import Pair, Tensors, apply_gate, bond_of, size_of, turn, width
-from .native.jit import allocating, entry, inlined, kernel
+from .native.jit import allocating, entry, kernel
 from .native.rows import clear, matmul, scale, weight_of
 from .native.simd import Pointer, address, at
 from .orthogonalise import orthogonalise
@@ -46,6 +46,7 @@ class Rule(NamedTuple):
     both_legs: bool
     eps: float
     max_bond: int
+    slack: float
 
 
 class Passage(NamedTuple):
@@ -57,7 +58,7 @@ class Passage(NamedTuple):
     new_centre: Pointer
 
 
-@inlined
+@kernel
 def _contract(cut: Cut, following: Pointer, space: Buffers, tables: Tables) -> Pair:
     """Multiply the turned centre and the following site, into `theta`."""
     for s in range(cut.middle.count):
@@ -71,33 +72,38 @@ def _contract(cut: Cut, following: Pointer, space: Buffers, tables: Tables) -> P
     return Pair(cut.middle.count, cut.behind, cut.rows, cut.columns, tables.theta_at)
 
 
-@inlined
-def _gate(
+@kernel
+def gate_turned(
     gate: Pointer, rule: Rule, cut: Cut, sites: Passage, space: Buffers, tables: Tables
 ) -> Outcome:
-    """Take the centre across a cut, through a gate."""
+    """Take the centre, which has been turned to face a cut, across it through a gate."""
     theta, other = space.theta, space.other
-    # 1. Turn the centre to face the cut.
-    turn(sites.centre, cut.behind, cut.middle, cut.rows, tables.turned_at, space.turned)
-    # 2. Contract it with the following site.
+    # Contract it with the following site.
     pair = _contract(cut, sites.following, space, tables)
-    # 3. Apply the gate to the physical legs, and perhaps its conjugate to the ancillas.
+    # Apply the gate to the physical legs, and perhaps its conjugate to the ancillas.
     for leg in range(2 if rule.both_legs else 1):
-        apply_gate(pair, gate, rule.d, rule.mirrored, leg == 1, theta, other)
+        apply_gate(pair, gate, rule.d, rule.mirrored, leg == 1, theta, other, tables.sources)
         theta, other = other, theta
-    # 4. Drop the light Schmidt vectors. 5. Write the others, and the normalised new centre.
+    # Drop the light Schmidt vectors, and write the others and the normalised new centre.
     scratch = other, tables.weights, space.spare, tables.work
     return split(
-        pair, theta, rule.eps, rule.max_bond, tables.kept, sites.isometry, sites.new_centre, scratch
+        pair,
+        theta,
+        rule.eps,
+        rule.max_bond,
+        rule.slack,
+        tables.kept,
+        sites.isometry,
+        sites.new_centre,
+        scratch,
     )
 
 
 @kernel
 def _move(cut: Cut, sites: Passage, space: Buffers, tables: Tables) -> Outcome:
-    """Take the centre across a cut that has no gate, and so needs no truncation."""
+    """Take the turned centre across a cut that has no gate, and so needs no truncation."""
     tensor, spare = space.turned, space.spare
     _, following, isometry, centre = sites
-    turn(sites.centre, cut.behind, cut.middle, cut.rows, tables.turned_at, tensor)
     total = weight_of(tables.turned_at[cut.middle.count], tensor)
     for s in range(cut.middle.count):
         size, m, n = cut.middle.size[s], width(cut.rows, s), width(cut.columns, s)
@@ -124,7 +130,7 @@ def _sweep(
     """Apply one layer. Returns the new chain, the scratch space, and the operations spent."""
     L, dtype = len(chain.start), chain.data.dtype
     site, sign, near, far = (L - 1, -1, 1, 0) if rule.mirrored else (0, 1, 0, 1)
-    tables, sectors, owners = make_tables(chain)
+    tables, sectors, owners = make_tables(chain, rule.d)
     new = blank(chain, site + near, sectors)
     data, held = np.empty(len(chain.data) * 5 // 4 + 64, dtype), np.empty(1024, dtype)
     centre = at(address(chain.data), chain.start[site])
@@ -144,10 +150,11 @@ def _sweep(
         space = buffers_in(address(scratch), cut, tables)
         source = at(address(chain.data), chain.start[following])
         sites = Passage(centre, source, at(address(data), used), address(held))
+        turn(centre, cut.behind, cut.middle, cut.rows, tables.turned_at, space.turned)
         if gate < 0:
             outcome = _move(cut, sites, space, tables)
         else:
-            outcome = _gate(at(matrices, gate * rule.d**4), rule, cut, sites, space, tables)
+            outcome = gate_turned(at(matrices, gate * rule.d**4), rule, cut, sites, space, tables)
         if not 0.0 < outcome.weight < inf:
             record["log_norm"] = -inf
             return chain, scratch, inf
@@ -171,29 +178,27 @@ def _sweep(
 @entry
 def run_layers(
     chain: Tensors,
-    mirrored: bool,
     matrices: np.ndarray,
     which: np.ndarray,
     layers: np.ndarray,
-    both_legs: bool,
-    eps: float,
-    max_bond: int,
+    rule: Rule,
     budget: float,
+    most_entries: int,
     records: np.ndarray,
     sizes: np.ndarray,
     scratch: np.ndarray,
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
-    """Sweep once for each of `layers`, or until about `budget` operations are spent.
+    """Sweep once for each of `layers`, or until `budget` operations or `most_entries` are passed.
 
     In layer k, bond b gets the gate ``matrices[which[layers[k], b]]``, or none where that index is
     negative. Row k of `records` and `sizes` describes it. Returns the fields of the chain,
     the scratch space, which is dear to map anew, and the layers done.
     """
-    d = int(sqrt(matrices.shape[1]) + 0.5)
+    d, mirrored, both_legs, eps, max_bond, slack = rule
     bonds = which.shape[1]
     done = 0
-    while done < len(layers) and budget > 0.0:
-        rule = Rule(d, mirrored, both_legs, eps, max_bond)
+    while done < len(layers) and budget > 0.0 and (not done or len(chain.data) <= most_entries):
+        rule = Rule(d, mirrored, both_legs, eps, max_bond, slack)
         gates, row = at(address(which), layers[done] * bonds), at(address(sizes), done * bonds)
         chain, scratch, effort = _sweep(
             chain, address(matrices), gates, rule, records[done], row, scratch

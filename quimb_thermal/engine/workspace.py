@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import Bond, Layout, Tensors, bond_of, find, lay_out, size_of, width
-from .native.jit import allocating, inlined
+from .blocks import Bond, Layout, Sources, Tensors, bond_of, find, lay_out, size_of, width
+from .native.jit import allocating, inlined, kernel
 from .native.rows import scale
 from .native.simd import Pointer, address, at
 from .orthogonalise import PANEL, Work
@@ -23,6 +23,7 @@ class Tables(NamedTuple):
     theta_at: Pointer
     weights: Pointer
     work: Work
+    sources: Sources
 
 
 class Cut(NamedTuple):
@@ -53,7 +54,7 @@ class Buffers(NamedTuple):
 
 
 @allocating
-def make_tables(chain: Tensors) -> tuple[Tables, int, tuple[np.ndarray, ...]]:
+def make_tables(chain: Tensors, d: int) -> tuple[Tables, int, tuple[np.ndarray, ...]]:
     """Return the tables, the most sectors of a bond, and the arrays to keep alive meanwhile."""
     L, p = chain.local.shape
     sectors = longest = 0
@@ -61,10 +62,18 @@ def make_tables(chain: Tensors) -> tuple[Tables, int, tuple[np.ndarray, ...]]:
         sectors = max(sectors, bond_of(chain, b).count * (p + 1))
         longest = max(longest, size_of(bond_of(chain, b)) * p)
     table, row = 3 * (p + 1) * sectors, sectors + 1
-    integers = np.empty(2 * table + 5 * row + longest, np.int64)
+    integers = np.empty(2 * table + 5 * row + longest + 4 * d * d, np.int64)
     reals = np.empty(3 * longest, np.float64)
-    panel = np.empty(PANEL * longest, chain.data.dtype)
+    panel = np.empty(PANEL * longest + d * d, chain.data.dtype)
     lists, weights = at(address(integers), 2 * table), address(reals)
+    gate = at(lists, 5 * row + longest)
+    sources = Sources(
+        at(address(panel), PANEL * longest),
+        gate,
+        at(gate, d * d),
+        at(gate, 2 * d * d),
+        at(gate, 3 * d * d),
+    )
     tables = Tables(
         address(integers),
         at(address(integers), table),
@@ -74,6 +83,7 @@ def make_tables(chain: Tensors) -> tuple[Tables, int, tuple[np.ndarray, ...]]:
         at(lists, 4 * row),
         at(weights, 2 * longest),
         Work(weights, at(weights, longest), at(lists, 5 * row), address(panel)),
+        sources,
     )
     return tables, sectors, (integers, reals, panel)
 
@@ -93,7 +103,7 @@ def _middle(old: Bond, behind: Bond, p: int, local: Pointer, sign: int, space: B
     return Bond(count, space.charge, space.size)
 
 
-@inlined
+@kernel
 def cut_after(
     site: int, sign: int, gated: bool, chain: Tensors, new: Tensors, tables: Tables
 ) -> Cut:
@@ -111,7 +121,7 @@ def cut_after(
     return Cut(middle, behind, rows, lay_out(middle, ahead, p, local, sign, tables.columns))
 
 
-@inlined
+@kernel
 def needs_of(cut: Cut, gated: bool, tables: Tables) -> Needs:
     """Place each sector's blocks, in `turned_at` and `theta_at`, and add up their room."""
     turned_at, theta_at, count = tables.turned_at, tables.theta_at, cut.middle.count

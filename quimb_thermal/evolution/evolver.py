@@ -11,6 +11,7 @@ from ..models.terms import Terms
 from ..support.errors import OutOfMemory
 from ..support.interruption import poll
 from ..support.machine import free_memory, one_blas_thread, progress_bar
+from ..support.threads import team
 from .progress import Progress
 from .settings import Settings
 from .steps import last_stop, paced
@@ -62,7 +63,8 @@ class Evolver(ABC):
     ) -> Self:
         """Take over a state, which may be another evolver's `latest`.
 
-        With `both_legs` the ancillas evolve too, so that ρ becomes U ρ U†.
+        With `both_legs` the ancillas evolve too, so that ρ becomes U ρ U†. In imaginary time it
+        says that ρ commutes with H, and so may be cooled from both sides.
         """
         self = cls.__new__(cls)
         Evolver.__init__(self, start, terms, settings, imag, both_legs)
@@ -131,7 +133,7 @@ class Evolver(ABC):
         label = "imaginary time" if self.imag else "real time"
         bar: Any = progress_bar(settings.progbar, abs(t - begun), label) if shown else nullcontext()
         try:
-            with bar, one_blas_thread():
+            with bar, one_blas_thread(), team(settings.workers):
                 for self.latest, time, ends_step in stages:
                     state, _, _, discarded, cost, *_ = self.latest
                     if shown:

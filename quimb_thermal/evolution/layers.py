@@ -7,9 +7,12 @@ from operator import add
 
 import numpy as np
 
+from ..engine.brickwork import Brickwork
+from ..engine.chain import Chain
 from .evolver import Stage, check_memory
 from .progress import Progress
 from .settings import Settings
+from .steps import ramped
 from .trotter import Schedule
 
 _LAYERS_AT_ONCE = 1000
@@ -27,21 +30,27 @@ def run_schedule(
 
     `step` is what each step adds to the clock. Where a run is cut into stages changes no digit.
     """
-    per_step, scratch = schedule.per_step, None
+    per_step, scratch, fast = schedule.per_step, None, settings.route == "fast"
+    legs = 2 if both_legs else 1
     while progress.layer < schedule.length:
         start, state = progress.layer, progress.state
-        stepwise = settings.on_step or settings.max_memory
+        # The first layer opens the first step, and the last closes the last.
+        steps = min(max(start - 1, 0) // per_step + 1, (schedule.length - 2) // per_step)
+        eps = ramped(progress.t + steps * step, settings)
+        stepwise = settings.on_step or settings.max_memory or eps < settings.eps
         stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
         layers = schedule.layers(start, stop)
         # A sweep writes a second state, which may have grown, and needs scratch space of its own.
         need = 3 * state.nbytes + (0 if scratch is None else 2 * scratch.nbytes)
         check_memory(state.nbytes, need, settings)
+        if fast and isinstance(state, Chain) and state.is_large and start < schedule.length - 1:
+            state = Brickwork.of(state, eps)
         state, (records, sizes, scratch) = state.sweep(
-            schedule.gates, layers, settings.eps, settings.max_bond, both_legs, scratch
+            schedule.gates, layers, eps, settings.max_bond, both_legs, scratch, fast
         )
         position = np.arange(start, start + len(records))
         ends_step = (position % per_step == 0) & (position > 0) & (position < schedule.length - 1)
-        log_norms = records["log_norm"] + schedule.gates.log_factor[layers[: len(records)]]
+        log_norms = records["log_norm"] + legs * schedule.gates.log_factor[layers[: len(records)]]
         costs = ends_step * abs(step) * settings.cost_model(sizes).sum(axis=1)
         capped_from = progress.capped_from
         if not progress.capped_weight and records["capped"].any():

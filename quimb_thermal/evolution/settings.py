@@ -14,31 +14,38 @@ from .cost import CostModel
 from .trotter import STAGES
 
 KEYWORDS = (
-    "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model", "max_memory"
+    "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model",
+    "max_memory", "workers",
 )  # fmt: skip
 INTEGRATORS = ("auto", "tebd", "tdvp")
 PROCEDURE = 2
 
 
 class Defaults(NamedTuple):
-    """The threshold, and the largest imaginary and real step for terms of scale 1."""
+    """The threshold and the largest step, for terms of scale 1.
+
+    Early truncations cost little to avoid and spoil all that follows. So a threshold that is
+    `ramped` grows as the square of the time, and has its value only at the end.
+    """
 
     eps: float
-    imaginary_dt: float
-    real_dt: float
+    dt: float
+    ramped: bool = False
 
 
 @dataclass(frozen=True)
 class Settings:
     """Checked evolution keywords; docs/api.md describes them."""
 
-    # The defaults of each route: the paper's gates, and TDVP.
-    routes: Mapping[str, Defaults]
+    # The defaults in imaginary and real time, for the paper's gates, the fastest gates, and TDVP.
+    routes: Mapping[str, tuple[Defaults, Defaults]]
     eps: float
     # The route that `suited` has chosen, with its default threshold and step.
     route: str
     unit_eps: float
     unit_dt: float
+    # The time from which eps applies in full: 0 for at once, and inf for the evolution's end.
+    ramp: float = 0.0
     integrator: str = "auto"
     max_bond: int | None = None
     dt: float | None = None
@@ -47,6 +54,7 @@ class Settings:
     progbar: bool | None = None
     cost_model: CostModel = field(default_factory=CostModel)
     max_memory: float | None = None
+    workers: int | None = None
     # Cut every step into this many, also the shortened ones, to see the Trotter error.
     pieces: int = 1
     # Called many times a second, at moments when the run can be saved.
@@ -57,9 +65,9 @@ class Settings:
     procedure: int = PROCEDURE
 
     @classmethod
-    def of(cls, **routes: Defaults) -> "Settings":
+    def of(cls, **routes: tuple[Defaults, Defaults]) -> "Settings":
         """Make the settings of a method with no keywords given."""
-        eps, dt, _ = routes["paper"]
+        eps, dt, _ = routes["paper"][0]
         return cls(routes, eps, "paper", eps, dt)
 
     def suited(self, terms: Terms, imag: bool) -> "Settings":
@@ -70,14 +78,21 @@ class Settings:
                 "integrator='tebd' needs nearest-neighbour terms on an open chain of equal sites, "
                 f"which {terms.description} does not have. Use integrator='tdvp' or 'auto'."
             )
-        route = "paper" if gates and self.integrator != "tdvp" else "tdvp"
-        eps, imaginary_dt, real_dt = self.routes[route]
+        route = "paper" if self.procedure == 1 or self.chosen & {"dt", "order"} else "fast"
+        route = route if gates and self.integrator != "tdvp" else "tdvp"
+        eps, unit_dt, ramped = self.routes[route][not imag]
+        if route == "fast" and "eps" in self.chosen:
+            # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
+            unit_dt *= min(max((self.eps / eps) ** (1 / 8), 1 / 4), 1.0 if imag else 2.0)
+        if route == "fast" and any(site.kind == "boson" for site in terms.sites.kinds):
+            eps /= 4  # b has its largest elements on the rarest states
         return replace(
             self,
             route=route,
             eps=self.eps if "eps" in self.chosen else eps,
             unit_eps=eps,
-            unit_dt=imaginary_dt if imag else real_dt,
+            unit_dt=unit_dt,
+            ramp=inf if ramped and "eps" not in self.chosen else 0.0,
         )
 
     def updated(self, **keywords: Any) -> "Settings":
@@ -89,7 +104,7 @@ class Settings:
             given["eps"] = checks.eps(given["eps"])
         for name in given.keys() & {"dt", "max_memory"}:
             given[name] = checks.positive(name, given[name])
-        for name in given.keys() & {"max_bond", "order"}:
+        for name in given.keys() & {"max_bond", "order", "workers"}:
             given[name] = checks.integer(name, given[name], 1)
         if given.get("order", 4) not in STAGES:
             raise ValueError(f"order must be 2 or 4, not {given['order']}.")
@@ -121,7 +136,19 @@ class Settings:
         }
 
 
-PURIFICATION = Settings.of(paper=Defaults(1e-12, 0.125, 0.125), tdvp=Defaults(1e-11, 2.0, 0.5))
-METTS = Settings.of(paper=Defaults(1e-10, 0.05, 0.05), tdvp=Defaults(1e-9, 2.0, 0.5))
+PURIFICATION = Settings.of(
+    paper=(Defaults(1e-12, 0.125),) * 2,
+    fast=(Defaults(4e-11, 0.9, ramped=True), Defaults(1e-11, 0.5)),
+    tdvp=(Defaults(1e-11, 2.0), Defaults(1e-11, 0.5)),
+)
+METTS = Settings.of(
+    paper=(Defaults(1e-10, 0.05),) * 2,
+    fast=(Defaults(1e-8, 0.67), Defaults(3e-9, 0.5)),
+    tdvp=(Defaults(1e-9, 2.0), Defaults(1e-9, 0.5)),
+)
 # Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
-THERMODYNAMICS = Settings.of(paper=Defaults(1e-14, 0.125, 0.125), tdvp=Defaults(1e-12, 2.0, 0.5))
+THERMODYNAMICS = Settings.of(
+    paper=(Defaults(1e-14, 0.125),) * 2,
+    fast=(Defaults(5e-13, 0.5, ramped=True), Defaults(1e-13, 0.25)),
+    tdvp=(Defaults(1e-12, 2.0),) * 2,
+)

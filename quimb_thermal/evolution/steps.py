@@ -13,11 +13,11 @@ from ..support.errors import warn
 from ..support.limits import check_limit
 from .settings import Settings
 
-# The steps that stiff terms may take at the default threshold.
-_FREE_STEPS = 100
+# The steps that stiff terms may take at the default threshold: the paper's, and the longer others.
+_FREE_STEPS, _FREE_LONG_STEPS = 100, 25
 # A step is short below these products with the scale of the terms, and with the weakest coupling.
 _SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
-# Steps of less than half of this product with the scale take a lower threshold.
+# TDVP's steps of less than half of this product with the scale take a lower threshold.
 _USUAL = 0.125
 # A correlator is off by up to a fifth of N √eps.
 _TOLERATED_LOSS = 5e-4
@@ -47,13 +47,20 @@ def threshold(step: float, duration: float, terms: Terms, settings: Settings) ->
     """Return eps for such steps, in an evolution that lasts `duration` in all."""
     if "eps" in settings.chosen or settings.procedure == 1 or not terms.weakest:
         return settings.eps
-    usual = min(settings.largest_step(terms.scale), min(settings.unit_dt, _USUAL) / terms.scale)
+    unit = _USUAL if settings.route == "tdvp" else settings.unit_dt
+    usual = min(settings.largest_step(terms.scale), unit / terms.scale)
     factor = min(1.0, 2 * abs(step) / usual)
     if settings.dt is None:
         # Second-order processes make scales as small as weakest² / scale.
         stiffness = (4 * terms.weakest / terms.scale) ** 2
-        factor = min(factor, max(stiffness, _FREE_STEPS * abs(step) / max(duration, abs(step))))
+        free = _FREE_STEPS if settings.route == "paper" else _FREE_LONG_STEPS
+        factor = min(factor, max(stiffness, free * abs(step) / max(duration, abs(step))))
     return settings.eps * factor**2
+
+
+def ramped(t: float, settings: Settings) -> float:
+    """Return the threshold of the step that ends at the time `t`."""
+    return settings.eps * (min(abs(t) / settings.ramp, 1.0) ** 2 if settings.ramp else 1.0)
 
 
 def paced(end: float, terms: Terms, settings: Settings) -> Settings:
@@ -62,7 +69,9 @@ def paced(end: float, terms: Terms, settings: Settings) -> Settings:
         return settings
     step = abs(end) / steps_over(end, terms, settings)
     eps = threshold(step, abs(end), terms, settings)
-    settings = replace(settings, eps=eps, chosen=settings.chosen | {"eps"})
+    settings = replace(
+        settings, eps=eps, chosen=settings.chosen | {"eps"}, ramp=min(settings.ramp, abs(end))
+    )
     return settings if settings.route == "tdvp" else replace(settings, dt=step, pieces=1)
 
 
@@ -86,7 +95,7 @@ def check_steps(
     step, eps = duration / total, threshold(span / steps, duration, terms, settings)
     if settings.chosen & {"eps", "dt"} and terms.weakest:
         short = step * terms.scale < _SHORT or step * terms.weakest < _SHORT_FOR_WEAKEST
-        tolerated = max(_TOLERATED_LOSS, 2 * _FREE_STEPS * sqrt(settings.unit_eps))
+        tolerated = max(_TOLERATED_LOSS, 2 * _FREE_STEPS * sqrt(settings.routes["paper"][0].eps))
         if (step * terms.scale) ** 2 < 200 * eps or (short and total * sqrt(eps) > tolerated):
             enough = min((tolerated / total) ** 2, (step * terms.scale) ** 2 / 1e4)
             warn(

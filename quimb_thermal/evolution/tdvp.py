@@ -103,10 +103,11 @@ class TDVP(MpsEvolver):
     def _flow(self, at: Progress, terms: Terms, settings: Settings) -> Flow:
         """Widen the bonds for the next step, which also shows the error of the last."""
         longest = self._longest(at.t, terms, settings)
-        need = bytes_needed(at.state, terms, settings.max_bond, self.both_legs)
+        both_legs = self.both_legs and not self.imag
+        need = bytes_needed(at.state, terms, settings.max_bond, both_legs)
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
-        return Flow(at.state, terms, t, settings.eps, settings.max_bond, self.both_legs)
+        return Flow(at.state, terms, t, settings.eps, settings.max_bond, both_legs)
 
     def _stepped(self, at: Progress, flow: Flow, t: float, settings: Settings) -> Progress:
         state, log_norm, discarded, capped = flow.step((t - at.t) * (1.0 if self.imag else 1j))

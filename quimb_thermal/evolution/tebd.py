@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from .progress import Progress
 from .settings import METTS, Settings
 from .steps import steps_over, threshold
 from .stepwise import Stepwise, bond_terms_of, changes_gates
-from .trotter import STAGES, OneLayer, Schedule, exponentiate
+from .trotter import OPTIMISED, STAGES, OneLayer, Schedule, exponentiate
 
 
 def _with_order(settings: Settings, order: int | None) -> Settings:
@@ -141,11 +142,17 @@ class TEBD(Stepwise):
         steps = steps_over(t - start.t, terms, settings)
         step = (t - start.t) / steps
         eps = threshold(step, max(abs(t), abs(t - start.t)), terms, settings)
-        settings = settings if eps == settings.eps else replace(settings, eps=eps)
-        schedule = Schedule(
-            bond_terms_of(terms), step if self.imag else 1j * step, steps, settings.order
-        )
-        return run_schedule(start, schedule, step, settings, self.both_legs)
+        if eps != settings.eps or settings.ramp == inf:
+            settings = replace(
+                settings, eps=eps, ramp=abs(t) if settings.ramp == inf else settings.ramp
+            )
+        fast = settings.route == "fast"
+        # Cooling ρ to GρG† goes twice as far for each split. The paper cools from one side.
+        both_legs = self.both_legs and (fast or not self.imag)
+        length = step / (2 if both_legs else 1) if self.imag else 1j * step
+        order = OPTIMISED if fast else settings.order
+        schedule = Schedule(bond_terms_of(terms), length, steps, order)
+        return run_schedule(start, schedule, step, settings, both_legs)
 
     def settings_for(
         self, T: float, dt: float | None, tol: float | None, order: int | None

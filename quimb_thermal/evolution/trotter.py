@@ -2,7 +2,8 @@
 
 A step is a sequence of second-order stages, each half an even layer, an odd layer and half an even
 layer. Neighbouring half layers are merged, also between steps. A step of first order, which
-only `TEBD` offers, is an even layer and an odd one.
+only `TEBD` offers, is an even layer and an odd one. The optimised step of Blanes and Moan is of
+fourth order too, and at equal error several times as long as Suzuki's.
 """
 
 from functools import lru_cache
@@ -14,6 +15,10 @@ from ..models.bonds import BondTerms
 
 _U = 1 / (4 - 4 ** (1 / 3))
 STAGES = {2: (1.0,), 4: (_U, _U, 1 - 4 * _U, _U, _U)}  # Suzuki, Phys. Lett. A 146, 319 (1990)
+# The even and the odd layers of half a step, from J. Comput. Appl. Math. 142, 313 (2002).
+_EVEN = [0.0792036964311957, 0.353172906049774, -0.0420650803577195]
+_ODD = [0.209515106613362, -0.143851773179818]
+OPTIMISED = -4  # in place of an order
 
 
 def exponentiate(terms: BondTerms, step: complex, layers: tuple[tuple[int, float], ...]) -> Gates:
@@ -38,16 +43,20 @@ def exponentiate(terms: BondTerms, step: complex, layers: tuple[tuple[int, float
     return Gates(matrices.reshape(-1, *vectors.shape[1:]), which, log_factor)
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=4)
 def _pattern(order: int) -> tuple[tuple[tuple[int, float], ...], np.ndarray]:
     """Return the kinds of layer, the closing half layer first, and their sequence in one step."""
     if order == 1:
         return ((0, 1.0), (1, 1.0)), np.arange(2)
-    stages = STAGES[order]
-    period = []
-    for k, weight in enumerate(stages):
-        period += [(0, (stages[k - 1] + weight) / 2), (1, weight)]
-    kinds = tuple(dict.fromkeys([(0, stages[0] / 2), *period]))
+    if order == OPTIMISED:
+        odd = [*_ODD, 0.5 - sum(_ODD)]
+        even = [2 * _EVEN[0], *_EVEN[1:], 1 - 2 * sum(_EVEN), *_EVEN[:0:-1]]
+        closing, odd = _EVEN[0], odd + odd[::-1]
+    else:
+        odd = list(STAGES[order])
+        closing, even = odd[0] / 2, [(odd[k - 1] + odd[k]) / 2 for k in range(len(odd))]
+    period = [layer for a, b in zip(even, odd, strict=True) for layer in [(0, a), (1, b)]]
+    kinds = tuple(dict.fromkeys([(0, closing), *period]))
     return kinds, np.array([kinds.index(layer) for layer in period])
 
 

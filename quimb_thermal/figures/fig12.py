@@ -37,7 +37,10 @@ def jobs(size: Size) -> dict[Any, Job]:
     H = qth.xxz(size.L, delta=0)
     return {
         (beta, eps): Cooling(
-            H, beta, qth.Response("S-", "S+", _times(size), eps=max(eps, QUASI_EXACT_REAL)), eps
+            H,
+            beta,
+            qth.Response("S-", "S+", _times(size), scheme="A", eps=max(eps, QUASI_EXACT_REAL)),
+            eps,
         )
         for eps in (QUASI_EXACT, *size.eps)
         for beta in BETAS

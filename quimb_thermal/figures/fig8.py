@@ -28,7 +28,7 @@ def jobs(parameters: tuple[Size, tuple[float, ...]]) -> dict[tuple[float, ...], 
         (t, delta, beta): size.comparison(
             qth.xxz(size.L, delta),
             beta,
-            qth.Response(x, y, [t]),
+            qth.Response(x, y, [t], scheme="A"),
             reference=None if delta else qth.exact.xx_correlator(size.L, beta, [t]),
         )
         for t in times

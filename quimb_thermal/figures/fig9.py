@@ -33,7 +33,7 @@ BETA, SETS = 16.0, 4
 
 def _response(size: Size) -> qth.Response:
     return qth.Response(
-        "S-", "S+", np.arange(0.5, size.t_max + 0.1, 0.5).tolist(), sites=[size.L // 2]
+        "S-", "S+", np.arange(0.5, size.t_max + 0.1, 0.5).tolist(), sites=[size.L // 2], scheme="A"
     )
 
 

@@ -1,6 +1,7 @@
 """The independent computations of which the figures are made."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import xarray as xr
 import quimb_thermal as qth
 
 from ..analysis.comparison import rms_of_sets
+from ..support.errands import awaited, errands
 
 # The paper's steps, for purifications and for METTS.
 DT_P, DT_M = 0.125, 0.05
@@ -111,7 +113,14 @@ class Comparison:
         """Return the result of `compare`."""
         reference = self.reference
         if isinstance(reference, float):
-            reference = Cooling(self.H, self.beta, self.observable, reference).run(place)["value"]
+            cooling = Cooling(self.H, self.beta, self.observable, reference)
+            if place.executor is None:
+                reference = cooling.run(place)["value"]
+            else:
+                local = isinstance(place.executor, ThreadPoolExecutor)
+                with errands() as send:
+                    future = send(place.executor, cooling.run, place if local else Place())
+                    reference = awaited(future)["value"]
         return qth.compare(
             self.H,
             self.beta,

@@ -16,6 +16,7 @@ from quimb.tensor import LocalHam1D
 from .. import __version__, load, save
 from ..methods.sampling.runner import check_executor
 from ..models.terms import terms_of
+from ..support.errands import awaited, errands
 from ..support.errors import silenced
 from ..support.interruption import poll, stop_when
 from ..support.machine import cores, one_blas_thread, progress_bar
@@ -63,13 +64,8 @@ def _result(job: Job, out: Any, cluster: Executor | None, chains: Executor | Non
     poll()
     samples = isinstance(job, Sampling | Comparison)
     if cluster and not samples and not getattr(job, "alone", False):
-        future = cluster.submit(timed, job, Place())
-        try:
-            while not wait([future], timeout=0.5).done:
-                poll()
-        finally:
-            future.cancel()
-        result = future.result()
+        with errands() as send:
+            result = awaited(send(cluster, timed, job, Place()))
     else:
         result = timed(job, Place(path, chains, None if chains else 1))
     if path:
@@ -102,7 +98,7 @@ def run_jobs(
 
     with (
         one_blas_thread(),
-        progress_bar(progbar if jobs else False, len(jobs), label) as bar,
+        progress_bar(progbar if jobs else False, len(jobs), label, forecast=False) as bar,
         ExitStack() as stack,
     ):
         # The chains of all jobs share one pool, so that the last job still uses every core.
@@ -117,6 +113,7 @@ def run_jobs(
             done, pending = wait(pending, timeout=5, return_when=FIRST_COMPLETED)
             for future in done:
                 future.result()
+            bar.set_postfix_str(f"{len(jobs) - len(pending)} of {len(jobs)} runs done", False)
             bar.update(len(done))
             bar.refresh()
     return {key: future.result() for key, future in futures.items()}

@@ -60,6 +60,12 @@ class Section:
         """Return the place for one computation of this run."""
         return Section(self.checkpoint, self._prefix + name)
 
+    def blank(self) -> "Section":
+        """Return a place in memory only, for a computation by this run's procedure."""
+        memory = Checkpoint()
+        memory.version = self.checkpoint.version
+        return Section(memory)
+
     def saved(self) -> Groups:
         """Return what was kept."""
         groups = self.checkpoint.groups.items()

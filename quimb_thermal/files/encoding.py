@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
+from ..engine.brickwork import Brickwork
 from ..engine.chain import Chain
 from ..engine.mpo import Mpo
 from ..evolution.progress import Progress
@@ -25,7 +26,8 @@ _TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped
 
 def encode_progress(progress: Progress) -> xr.Dataset:
     """Write out a state and its totals."""
-    state = progress.state
+    brickwork = isinstance(progress.state, Brickwork)
+    state = progress.state.chain if brickwork else progress.state
     entries = [state.entries(site) for site in range(state.L)]
     labels = [state.labels(bond) for bond in range(state.L + 1)]
     variables = {
@@ -35,6 +37,8 @@ def encode_progress(progress: Progress) -> xr.Dataset:
         "bond_size": ("bond", [len(part) for part in labels]),
         "local_charge": (("site", "local_state"), state.local),
     }
+    if brickwork:
+        variables["schmidt_values"] = "index", np.concatenate([*progress.state.values, [1.0]])
     attrs: dict[str, Any] = {name: float(getattr(progress, name)) for name in _TOTALS}
     attrs |= {"layer": progress.layer, "d": state.d, "mirrored": int(state.mirrored)}
     return xr.Dataset(variables, attrs=attrs | ({"step": progress.step} if progress.step else {}))
@@ -45,7 +49,12 @@ def decode_progress(group: xr.Dataset) -> Progress:
     entries = np.split(group["entries"].values, np.cumsum(group["entry_count"].values)[:-1])
     labels = np.split(group["index_charge"].values, np.cumsum(group["bond_size"].values)[:-1])
     local, attrs = np.array(group["local_charge"].values), group.attrs
-    state = Chain.from_entries(entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"]))
+    state: Any = Chain.from_entries(
+        entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"])
+    )
+    if "schmidt_values" in group:
+        ends = np.cumsum(group["bond_size"].values)[:-1]
+        state = Brickwork(state, np.split(group["schmidt_values"].values, ends)[:-1])
     return Progress(
         state,
         **{name: float(attrs[name]) for name in _TOTALS},

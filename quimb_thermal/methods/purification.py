@@ -149,7 +149,7 @@ class Purification(Storable):
         with open_checkpoint(checkpoint, identity) as section:
             saved = section.saved()
             start = decode_progress(saved["state"]) if saved else self._progress
-            cooling = evolver(start, terms, settings, imag=True)
+            cooling = evolver(start, terms, settings, imag=True, both_legs=True)
             with section.keeping(lambda: {"state": encode_progress(cooling.latest)}) as heartbeat:
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
@@ -251,7 +251,11 @@ class Purification(Storable):
         """Return what `save` writes."""
         kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
         chosen = {key: getattr(self._settings, key) for key in kept}
-        attrs = self.attrs | {"log_z": self.log_z, "chosen": json.dumps(chosen)}
+        attrs = self.attrs | {
+            "log_z": self.log_z,
+            "chosen": json.dumps(chosen),
+            "procedure": self._settings.procedure,
+        }
         return {
             "": xr.Dataset(attrs=attrs),
             "state": encode_progress(self._progress),
@@ -264,11 +268,12 @@ class Purification(Storable):
         attrs = groups[""].attrs
         cost_model = CostModel(float(attrs["cost_a"]), float(attrs["cost_b"]))
         if "chosen" in attrs:
-            chosen = json.loads(attrs["chosen"])
+            chosen, procedure = json.loads(attrs["chosen"]), int(attrs["procedure"])
         else:  # format 1 lists the defaults too
-            listed = json.loads(attrs["settings"]).items()
+            listed, procedure = json.loads(attrs["settings"]).items(), 1
             chosen = {key: value for key, value in listed if value != getattr(PURIFICATION, key)}
         settings = PURIFICATION.updated(**chosen, cost_model=cost_model)
+        settings = replace(settings, procedure=procedure)
         terms = decode_terms(groups["hamiltonian"])
         return cls(terms, settings.suited(terms, imag=True), decode_progress(groups["state"]))
 
@@ -299,9 +304,11 @@ def purify(H: Any, beta: float, *, checkpoint: Any = None, **evolution: Any) -> 
     checkpoint : path, optional
         A file that keeps the progress. The same call again goes on from it.
     eps : float
-        Drop each normalised Schmidt weight below this, after every gate. Default 1e-12.
+        Drop each normalised Schmidt weight below this, after every gate. Default 1e-11, or 1e-12
+        with `dt` or `order`.
     dt : float
-        The largest step. The default follows the size of the terms: 0.125 for the Heisenberg chain.
+        The largest step; by default it follows the terms and `eps`. On a chain, giving `dt` or
+        `order` selects the paper's procedure, which is several times slower.
     order : {4, 2}
         The order of the Trotter decomposition.
     integrator : {"auto", "tebd", "tdvp"}
@@ -315,6 +322,9 @@ def purify(H: Any, beta: float, *, checkpoint: Any = None, **evolution: Any) -> 
         By default a bar appears on long work, in a terminal or a notebook.
     cost_model : CostModel
         What `cost` integrates.
+    workers : int
+        The threads that share a large state. By default one for each core, or one in all where this
+        call itself runs in a thread or a worker process. No result depends on it.
     max_memory : float
         The bytes that one evolving state may take. The free memory is a limit in any case.
 

@@ -172,9 +172,10 @@ class Response(_InTime):
         The site of `y`; by default L // 2.
     sites : sequence of int, optional
         The sites of `x`; by default all.
-    scheme : {"A", "B", "C"}
+    scheme : {"auto", "A", "B", "C"}
         Which states are evolved. A gives every site and time from two evolutions. C reaches later
-        times, but needs its own evolutions for each site.
+        times, but needs its own evolutions for each site. By default a purification takes B, or
+        C for one site; METTS, `compare` and any call that gives `dt` or `order` take A.
     eps, dt : float, optional
         For the real-time evolution; by default those of the thermal state.
     """
@@ -184,14 +185,16 @@ class Response(_InTime):
     times: Sequence[float]
     origin: int | None = None
     sites: Sequence[int] | None = None
-    scheme: str = "A"
+    scheme: str = "auto"
     eps: float | None = None
     dt: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.scheme, str) or self.scheme.upper() not in ("A", "B", "C"):
-            raise ValueError(f"Unknown scheme {self.scheme!r}. Choose 'A', 'B' or 'C'.")
-        self._set(x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper())
+        if not isinstance(self.scheme, str) or self.scheme.upper() not in ("AUTO", "A", "B", "C"):
+            raise ValueError(f"Unknown scheme {self.scheme!r}. Choose 'auto', 'A', 'B' or 'C'.")
+        self._set(
+            x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper().replace("AUTO", "auto")
+        )
         self._check_evolution()
         self._set_optional(
             origin=checks.one_origin,

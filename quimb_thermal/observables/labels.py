@@ -153,7 +153,9 @@ def labels_of(observable: Any, terms: Terms) -> Labels:
         xs = terms.sites.matrices(observable.x, [*sites])
         y = terms.sites.matrix(observable.y, attrs["origin"])
         x = xs[attrs["origin"]] if xs[attrs["origin"]].any() else xs[sites[0]]
-        attrs["scheme"] = observable.scheme
+        attrs["scheme"] = observable.scheme.replace("auto", "A")
+        # Checkpoints know a response by this text, and those of format 1 have A as its default.
+        attrs["observable"] = attrs["observable"].replace(", scheme='A'", "")
         attrs["time_reversal"] = int(terms.is_real and _real_product([x, y]))
         attrs["adjoint_pair"] = int(np.array_equal(x, y.conj().T))
         return Labels(

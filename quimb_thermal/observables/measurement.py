@@ -7,7 +7,7 @@ from ..models.terms import Terms
 from .descriptions import Driven, Response
 from .driven import Drive, Quench
 from .labels import Labels, labels_of
-from .response import scheme
+from .response import scheme, with_scheme
 from .static import Static, static
 from .timeline import Timeline
 
@@ -32,6 +32,8 @@ class Measurement(NamedTuple):
 
 def bind(observable: Any, terms: Terms, settings: Settings, pure: bool) -> Measurement:
     """Check an observable and prepare it, for METTS if `pure` and otherwise for a purification."""
+    if isinstance(observable, Response):
+        observable = with_scheme(observable, settings, pure)
     labels = labels_of(observable, terms)
     if isinstance(observable, Response):
         return Measurement(labels, scheme(observable, labels, terms, settings, pure))

@@ -12,6 +12,7 @@ passes through all times in one evolution. A METTS has to turn around at each ti
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from math import exp
 
 import numpy as np
@@ -147,6 +148,15 @@ class _MettsC(_Scheme):
             bras = self.evolved(self.bras(forth.state, site), -moment.t / 2, moment.settings)
             out[0, k] = self.overlap(bras, kets)
             yield from bras
+
+
+def with_scheme(response: Response, settings: Settings, pure: bool) -> Response:
+    """Replace the scheme "auto" by the cheapest one, or by A in the paper's procedure."""
+    if response.scheme != "auto":
+        return response
+    if pure or response.dt or settings.chosen & {"dt", "order"} or settings.procedure == 1:
+        return replace(response, scheme="A")
+    return replace(response, scheme="C" if len(response.sites or ()) == 1 else "B")
 
 
 def scheme(

@@ -1,19 +1,49 @@
 """Progress bars that leave the process as they found it."""
 
 import sys
+from bisect import bisect_left
+from math import log
+from typing import Any
 
 from tqdm.std import TqdmDefaultWriteLock, tqdm
 
 
+def time_left(history: list[tuple[float, float]], total: float) -> float | None:
+    """Forecast the seconds left from pairs of (work done, seconds), or return None if too early.
+
+    Bonds grow, so the pace is taken to slow as the power of the work that its latter part shows.
+    """
+    done, seconds = history[-1]
+    earlier, then = history[min(bisect_left(history, (0.6 * done, 0)), len(history) - 1)]
+    if done < total / 10 or not (0 < earlier < done and then > 0):
+        return None
+    power = min(max(log(seconds / then) / log(done / earlier), 1.0), 6.0)
+    return seconds * ((total / done) ** power - 1)
+
+
 class _Bar(tqdm):
     monitor_interval = 0  # tqdm would start a thread that never ends, even for a disabled bar
+    history: list[tuple[float, float]] | None = None
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        """What the bar shows, with our own time left."""
+        shown, history = super().format_dict, self.history or [(0.0, 0.0)]
+        self.history = history
+        if self.n > history[-1][0]:
+            history.append((self.n, shown["elapsed"]))
+        left = time_left(history, self.total) if self.total else None
+        # A forecast that has run out says so, and does not stand still.
+        left = None if left is None else left - (shown["elapsed"] - history[-1][1])
+        known = left is not None and (left >= 0 or self.n >= self.total)
+        return shown | {"left": self.format_interval(max(left or 0, 0)) if known else "?"}
 
 
 # tqdm's whole lock has a part for processes, and making it fixes multiprocessing's start method.
 _Bar.set_lock(TqdmDefaultWriteLock.th_lock)
 
 
-def progress_bar(wanted: bool | None, total: float, label: str) -> tqdm:
+def progress_bar(wanted: bool | None, total: float, label: str, forecast: bool = True) -> tqdm:
     """Make a bar. With `wanted` None it appears on long work, in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     return _Bar(
@@ -22,5 +52,5 @@ def progress_bar(wanted: bool | None, total: float, label: str) -> tqdm:
         disable=not (watched if wanted is None else wanted),
         delay=0 if wanted else 2,
         miniters=0,  # without that thread, a bar that learnt to skip updates would stall
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
+        bar_format="{l_bar}{bar}| {elapsed}" + "<{left}" * forecast + "{postfix}",
     )

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 _silent: ContextVar[frozenset[str]] = ContextVar("silent", default=frozenset())
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class AccuracyWarning(UserWarning):
@@ -36,9 +37,23 @@ def silenced(topic: str = "all") -> Iterator[None]:
         _silent.reset(token)
 
 
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list, for another thread or process to issue."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, topic: str = "all") -> None:
     """Issue an `AccuracyWarning` that points at the caller's own code."""
     if _silent.get() & {"all", topic}:
+        return
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
         return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("quimb_thermal."):

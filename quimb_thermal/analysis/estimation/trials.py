@@ -119,7 +119,9 @@ class Problem:
 
     def _purify(self, level: Level) -> Trial:
         settings, observables, step = self._plan(level, PURIFICATION)
-        cooling = evolver(infinite_temperature(self.terms), self.terms, settings, imag=True)
+        cooling = evolver(
+            infinite_temperature(self.terms), self.terms, settings, imag=True, both_legs=True
+        )
         end, values = cooling.advance(self.beta / 2), {}
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
         sizes, self.occupations = (

@@ -61,7 +61,8 @@ class _Cache(FunctionCache):
 
 def kernel(function: F) -> F:
     """Compile a function that only compiled code calls and that allocates nothing."""
-    return register_jitable(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options = {"_nrt": False, "no_cfunc_wrapper": True, "forceinline": False}
+    return register_jitable(**options, **_OPTIONS)(function)
 
 
 def inlined(function: F) -> F:

@@ -70,6 +70,30 @@ def axpy_weight(n: int, a: Scalar, x: Pointer, y: Pointer) -> float:
 
 
 @inlined
+def combine(
+    n: int, count: int, a: Pointer, x: Pointer, start: Pointer, stride: Pointer, i: int, y: Pointer
+) -> None:
+    """Set `y` to the sum over k of ``a[k]`` times row i of the matrix at ``x[start[k]]``."""
+    lanes, j = lane_count(x), 0
+    while j < n and n >= lanes:
+        j = min(j, n - lanes)  # the last vector overlaps the one before
+        vector, k = zeros(x), 0
+        while k < count:
+            vector = add_scaled(vector, a[k], load(x, start[k] + i * stride[k] + j))
+            k += 1
+        store(y, j, vector)
+        j += lanes
+    while j < n:
+        y[j] = 0.0
+        total, k = y[j], 0
+        while k < count:
+            total += a[k] * x[start[k] + i * stride[k] + j]
+            k += 1
+        y[j] = total
+        j += 1
+
+
+@inlined
 def scale(n: int, a: float, x: Pointer, y: Pointer) -> None:
     """Set ``y = a x``; the two may be the same row."""
     i = 0

@@ -9,19 +9,23 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
+from ...support.threads import shared
+from .. import loops
 from ..chain import Chain
+from ..loops import ROWS, WIDTH, Links
 from ..mpo import Mpo
-from . import kernels
+from ..tensors import Tensor, sites_of
 from .generator import generator
-from .kernels import ROWS, WIDTH, Links
-from .tensors import Tensor, sites_of
 
-# The rows of one task: enough for fast matrix products, and few enough to stay in the cache.
-_TASK_ROWS = 96
+# The rows of one task: enough for fast matrix products, and few enough to give many threads work.
+_TASK_ROWS = 48
+# The operations that repay waking a thread, and the most parts of one contraction.
+_SHARE, _MOST_SHARES = 5e6, 32
 
 
 def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
@@ -37,8 +41,8 @@ def passing(channels: int, dtype: np.dtype) -> Links:
 
 def _contraction(
     near: Tensor, links: Links, ket: Tensor, far: Tensor, bra: Tensor, closing: bool
-) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
-    """Prepare `kernels.contract`, as a function of the ket, the third tensor and the result."""
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Any]:
+    """Prepare `loops.contract`, as a function of the ket, the third tensor and the result."""
     tasks, most = [], 0
     for sector, size in enumerate(near.inner[:, ROWS].tolist()):
         rows = -(-size // -(-size // _TASK_ROWS))
@@ -46,10 +50,30 @@ def _contraction(
         most = max(most, rows)
     columns = len(ket.local) * far.table[:, WIDTH].max() + ket.table[:, WIDTH].max()
     tables, listed = (near.table, ket.table, far.table, bra.table), np.array(tasks)
-    spare = np.empty(most * columns, ket.data.dtype)
-    return lambda x, third, out: kernels.contract(
-        near.data, x, third, out, tables, links, closing, listed, spare
-    )
+
+    def run(x: np.ndarray, third: np.ndarray, out: np.ndarray, own: np.ndarray) -> np.ndarray:
+        spare = np.empty(most * columns, x.dtype)
+        loops.contract(near.data, x, third, out, tables, links, closing, own, spare)
+        return out
+
+    operations = 4 * len(ket.data) * len(near.local) * len(near.data) / near.table[:, WIDTH].sum()
+    count = int(min(operations / _SHARE, _MOST_SHARES, len(tasks)))
+    if count < 2:
+        return partial(run, own=listed)
+    sizes = listed[:, 2] * (near.table[:, WIDTH] * bra.table[:, WIDTH])[listed[:, 0]]
+    listed = listed[np.argsort(-sizes, kind="stable")]
+    shares = [listed[k::count].copy() for k in range(count)]
+
+    def run_shared(x: np.ndarray, third: np.ndarray, out: np.ndarray) -> None:
+        # Tasks write rows of their own to a bra, but all add to the same environment.
+        parts = shared(
+            lambda own: run(x, third, out if closing else np.zeros(len(out), out.dtype), own),
+            shares,
+        )
+        for part in () if closing else parts:
+            out += part
+
+    return run_shared
 
 
 def action(

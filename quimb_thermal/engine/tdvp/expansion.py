@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.interruption import poll
+from ..loops import CHARGE, ROWS, WIDTH
+from ..tensors import NO_LEG, Tensor, Truncation, size_of
 from .environments import applied, edge, extended
 from .generator import Generator
-from .kernels import CHARGE, ROWS, WIDTH
-from .tensors import NO_LEG, Tensor, Truncation, size_of
 
 # A sketch has this share of a sector's size, and a few columns more.
 _SKETCH, _FEW = 0.5, 3

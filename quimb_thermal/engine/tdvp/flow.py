@@ -10,10 +10,10 @@ from ...models.mpos import crossing
 from ...models.terms import Terms, as_mpo, terms_of
 from ..chain import Chain
 from ..mpo import Mpo
+from ..tensors import chain_of, sites_of
 from .expansion import expanded
 from .generator import Generator, generator
 from .step import step
-from .tensors import chain_of, sites_of
 from .variance import variance
 
 # New vectors are taken down to this share of the amplitude √eps, as they grow during the step.

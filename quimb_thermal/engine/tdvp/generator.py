@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..loops import Links
 from ..mpo import Mpo
-from .kernels import Links
 
 
 class Generator(NamedTuple):

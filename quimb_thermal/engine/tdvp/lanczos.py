@@ -6,9 +6,9 @@ from math import log, sqrt
 import numpy as np
 
 from ...support.interruption import poll
+from ..loops import lanczos_step
 from ..native.lapack import eigh_room
-from .kernels import lanczos_step
-from .tensors import Tensor
+from ..tensors import Tensor
 
 _MOST_VECTORS = 24
 

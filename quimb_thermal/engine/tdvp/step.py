@@ -6,10 +6,10 @@ so one routine serves both directions.
 
 from typing import NamedTuple
 
+from ..tensors import Tensor
 from .environments import action, extended, passing
 from .generator import Generator
 from .lanczos import exponentiated
-from .tensors import Tensor
 
 
 class Outcome(NamedTuple):

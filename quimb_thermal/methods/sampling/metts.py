@@ -47,7 +47,8 @@ def check_seed(seed: Any) -> int | None:
 def prepare(H: Any, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampler:
     """Check what defines the Markov chain, apart from its seed."""
     terms, beta = terms_of(H), checks.beta(beta)
-    settings = METTS.updated(**evolution).suited(terms, imag=True)
+    # The cores go to the chains.
+    settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     bases = bases_of(basis, terms.sites)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(

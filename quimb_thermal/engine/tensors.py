@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..blocks import Tensors
-from ..chain import Chain
-from ..native.lapack import eigh_room
-from ..orthogonalise import PANEL
-from . import kernels
-from .kernels import CHARGE, ROWS, WIDTH
+from . import loops
+from .blocks import Tensors
+from .chain import Chain
+from .loops import CHARGE, ROWS, WIDTH
+from .native.lapack import eigh_room
+from .orthogonalise import PANEL
 
 NO_LEG = np.zeros(1, np.int64)
 
@@ -33,9 +33,17 @@ class Tensor(NamedTuple):
     ) -> "Tensor":
         """Make a tensor from its entries, or from a type of number for one full of zeros."""
         table = np.empty((len(inner), 2 * len(local) + 5), np.int64)
-        entries = kernels.tabulate(inner, local, outer, table)
+        entries = loops.tabulate(inner, local, outer, table)
         data = data if isinstance(data, np.ndarray) else np.zeros(entries, data)
         return cls(data, inner, local, outer, table)
+
+    @classmethod
+    def copied(
+        cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, buffer: np.ndarray
+    ) -> "Tensor":
+        """Make a tensor from the first entries of a larger buffer."""
+        new = cls.over(inner, local, outer, buffer)
+        return new.holding(buffer[: new.table[:, ROWS] @ new.table[:, WIDTH]].copy())
 
     def holding(self, data: np.ndarray) -> "Tensor":
         """Return the tensor with other entries."""
@@ -49,13 +57,13 @@ class Tensor(NamedTuple):
     def turned(self) -> "Tensor":
         """Exchange the inner and the outer bond."""
         new = Tensor.over(self.outer, -self.local, self.inner, np.empty_like(self.data))
-        kernels.transpose(self.data, self.table, new.data, new.table)
+        loops.transpose(self.data, self.table, new.data, new.table)
         return new
 
     def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
         """Pad with zeros, or cut the inner bond down to the first or `last` rows of each sector."""
         new = Tensor.over(inner, self.local, outer, self.data.dtype)
-        kernels.overlay(self.data, self.table, new.data, new.table, last)
+        loops.overlay(self.data, self.table, new.data, new.table, last)
         return new
 
     def stacked(self, below: "Tensor") -> "Tensor":
@@ -64,28 +72,28 @@ class Tensor(NamedTuple):
         for charge, size in below.inner.tolist():
             sizes[charge] = sizes.get(charge, 0) + size
         new = self.resized(np.array(list(sizes.items())), self.outer)
-        kernels.overlay(below.data, below.table, new.data, new.table, True)
+        loops.overlay(below.data, below.table, new.data, new.table, True)
         return new
 
     def times(self, tensor: "Tensor") -> "Tensor":
         """Contract this matrix's outer bond with a tensor's inner bond."""
         new = Tensor.over(self.inner, tensor.local, tensor.outer, self.data.dtype)
-        kernels.multiply(self.data, self.table, tensor.data, tensor.table, new.data)
+        loops.multiply(self.data, self.table, tensor.data, tensor.table, new.data)
         return new
 
     def without(self, isometry: "Tensor") -> "Tensor":
         """Project the rows on the complement of an isometry's rows."""
         data = self.data.copy()
         spare = np.empty(len(data) + len(isometry.data), data.dtype)
-        kernels.project_out(data, self.table, isometry.data, isometry.table, spare)
+        loops.project_out(data, self.table, isometry.data, isometry.table, spare)
         return self.holding(data)
 
-    def _buffers(self, splitting: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, kernels.Room]:
+    def _buffers(self, splitting: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, loops.Room]:
         data, (rows, width) = self.data, self.table[:, ROWS : WIDTH + 1].max(axis=0).tolist()
         stride = len(self.inner) * rows + width + 1
         rank = min(rows, width)
         spare = 2 * len(data) + rows * width + rank**2 + eigh_room(rank) if splitting else 0
-        room = kernels.Room(
+        room = loops.Room(
             stride,
             np.empty(4 * stride, np.int64),
             np.empty(3 * stride),
@@ -104,14 +112,14 @@ class Tensor(NamedTuple):
     def factored(self) -> tuple["Tensor", "Tensor"]:
         """Return a matrix and an isometry, with a new inner bond over which they contract."""
         kept, q, c, room = self._buffers(False)
-        used, filled = kernels.factor(self.data, self.table, kept, q, c, room)
+        used, filled = loops.factor(self.data, self.table, kept, q, c, room)
         return self._parts(kept, q[:used], c[:filled])
 
     def truncated(self, eps: float, max_bond: int) -> "Truncation":
         """Do as `factored`, by the rule of `split`. The matrix is normalised."""
         kept, q, c, room = self._buffers(True)
         weights = np.empty(room.stride)
-        used, filled, lost, capped = kernels.truncate(
+        used, filled, lost, capped = loops.truncate(
             self.data, self.table, kept, q, c, room, eps, max_bond, weights
         )
         parts = self._parts(kept, q[:used], c[:filled])
@@ -138,9 +146,11 @@ def sites_of(chain: Chain, dtype: np.dtype) -> list[Tensor]:
     _, _, first, count, charge, size, local = chain.tensors
     sectors = np.column_stack([charge, size])
     bonds = [sectors[start : start + n] for start, n in zip(first, count, strict=True)]
+    legs = zip(bonds, local, bonds[1:], strict=False)
+    if chain.mirrored:
+        legs = zip(bonds[1:], -local, bonds, strict=False)
     return [
-        Tensor.over(bonds[i], local[i], bonds[i + 1], chain.entries(i).astype(dtype, copy=False))
-        for i in range(chain.L)
+        Tensor.over(*own, chain.entries(i).astype(dtype, copy=False)) for i, own in enumerate(legs)
     ]
 
 

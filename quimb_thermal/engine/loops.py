@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..blocks import Bond, Layout, Pair
-from ..native.jit import entry, inlined, kernel
-from ..native.lapack import ADJOINT, PLAIN, TRANSPOSED, eigh, gemm
-from ..native.rows import axpy, axpy_weight, clear, dot, scale, weight_of
-from ..native.simd import Pointer, address, at
-from ..orthogonalise import Work, orthogonalise
-from ..split import split
+from .blocks import Bond, Layout, Pair
+from .native.jit import entry, inlined, kernel
+from .native.lapack import ADJOINT, PLAIN, TRANSPOSED, eigh, gemm
+from .native.rows import axpy, axpy_weight, clear, dot, scale, weight_of
+from .native.simd import Pointer, address, at
+from .orthogonalise import Work, orthogonalise
+from .schmidt import SLACK
+from .split import split
 
 # A table has a row for each inner sector: these entries, and then for each local state its first
 # column and its outer sector, or -1.
@@ -212,7 +213,7 @@ def truncate(
     found = at(address(room.reals), 2 * room.stride)
     scratch = at(theta, entries), found, at(theta, 2 * entries), _work(room)
     q, c = address(isometry), address(matrix)
-    total, lost, capped = split(pair, theta, eps, max_bond, address(kept), q, c, scratch)
+    total, lost, capped = split(pair, theta, eps, max_bond, SLACK, address(kept), q, c, scratch)
     used = filled = count = 0
     for s in range(sectors):
         for _ in range(kept[s]):

@@ -1,0 +1,38 @@
+"""Time a side of a benchmark in a process of its own, on one core."""
+
+import os
+import resource
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from time import perf_counter
+from typing import Any, NamedTuple
+
+
+class Timing(NamedTuple):
+    """The least seconds of some runs, the process's peak MiB, and the result."""
+
+    seconds: float
+    peak: float
+    result: Any
+
+
+def _timed(cores: int, seconds: float, side: Callable[..., Any], args: Any, keywords: Any) -> Timing:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    times: list[float] = []
+    while sum(times) < seconds and len(times) < 5:
+        work, start = side(*args, **keywords), perf_counter()
+        result = work()
+        times.append(perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return Timing(min(times), peak, result() if callable(result) else result)
+
+
+def timed(
+    side: Callable[..., Any], *args: Any, cores: int = 1, seconds: float = 6.0, **keywords: Any
+) -> Timing:
+    """Run ``side(*args, **keywords)``, and time what it returns, up to five times in `seconds`."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_timed, cores, seconds, side, args, keywords).result()

@@ -1,0 +1,81 @@
+"""Share the independent tasks of one evolution among threads.
+
+Which tasks there are depends on the state alone, so no result depends on the number of threads.
+"""
+
+import multiprocessing
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+from .blas import one_blas_thread
+from .machine import cores
+
+T = TypeVar("T")
+
+
+class _Team:
+    """Helpers for one thread, which start when they are first needed."""
+
+    def __init__(self, workers: int | None) -> None:
+        self.workers = workers
+        self.pool: ThreadPoolExecutor | None = None
+
+    def helpers(self) -> int:
+        if self.workers is None:
+            # A thread or a process of somebody's pool has been given one core.
+            alone = threading.current_thread() is threading.main_thread()
+            self.workers = cores() if alone and not multiprocessing.parent_process() else 1
+        if self.workers > 1 and not self.pool:
+            self.pool = ThreadPoolExecutor(self.workers - 1, "quimb_thermal")
+        return self.workers - 1
+
+
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def team(workers: int | None) -> Iterator[None]:
+    """Let `shared` use this many threads within a block; None for one on each core."""
+    if _team.get():
+        yield
+        return
+    token = _team.set(own := _Team(workers))
+    try:
+        yield
+    finally:
+        _team.reset(token)
+        if own.pool:
+            own.pool.shutdown()
+
+
+def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
+    """Return ``function(task)`` for each task. Put the longest first, for an even finish."""
+    own = _team.get()
+    helpers = min(own.helpers(), len(tasks) - 1) if own and len(tasks) > 1 else 0
+    if not (helpers and own and own.pool):
+        return list(map(function, tasks))
+    results: list[Any] = [None] * len(tasks)
+    waiting = list(range(len(tasks)))[::-1]
+
+    def work() -> None:
+        with one_blas_thread():
+            while True:
+                try:
+                    k = waiting.pop()
+                except IndexError:
+                    return
+                results[k] = function(tasks[k])
+
+    futures = [own.pool.submit(work) for _ in range(helpers)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        wait(futures)
+    for future in futures:
+        future.result()
+    return results
