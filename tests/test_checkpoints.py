@@ -19,7 +19,7 @@ from quimb_thermal.files import checkpoint
 pytestmark = pytest.mark.filterwarnings("ignore:The chains:quimb_thermal.AccuracyWarning")
 
 H, ENERGY = qth.xxz(8), {"E": qth.Energy()}
-RUN = {"H": H, "beta": 1, "observables": ENERGY, "samples": 120, "seed": 1}
+RUN = {"H": H, "beta": 1, "observables": ENERGY, "samples": 120, "seed": 1, "dt": 0.05}
 
 
 @pytest.fixture(autouse=True)
@@ -52,9 +52,10 @@ def finish(call, steps):
     raise AssertionError("the call made no progress")
 
 
-def test_purify_resumes(tmp_path):
-    state = finish(lambda **hook: qth.purify(H, 4, checkpoint=tmp_path / "c", **hook), 5)
-    plain = qth.purify(H, 4)
+@pytest.mark.parametrize("route", [{}, {"order": 4}, {"integrator": "tdvp"}])
+def test_purify_resumes(tmp_path, route):
+    state = finish(lambda **hook: qth.purify(H, 6, checkpoint=tmp_path / "c", **route, **hook), 2)
+    plain = qth.purify(H, 6, **route)
     assert (state.log_z, state.cost, state.discarded_weight) == (
         plain.log_z,
         plain.cost,
@@ -69,16 +70,17 @@ def test_purify_resumes(tmp_path):
     + [qth.Driven(lambda t: qth.ising(4, hx=t), qth.Local("Sy"), [0.5, 1])],
     ids=repr,
 )
-def test_real_time_resumes(tmp_path, observable):
-    state = qth.purify(qth.xxz(4, hz=0.3), 1)
-    result = finish(lambda **hook: state.measure(observable, checkpoint=tmp_path / "c", **hook), 5)
+@pytest.mark.parametrize("route", [{}, {"order": 4}, {"integrator": "tdvp"}])
+def test_real_time_resumes(tmp_path, observable, route):
+    state = qth.purify(qth.xxz(4, hz=0.3), 1, **route)
+    result = finish(lambda **hook: state.measure(observable, checkpoint=tmp_path / "c", **hook), 2)
     assert result.identical(state.measure(observable))
 
 
 @pytest.mark.parametrize("operator", ["Sz", "Sx"])
 def test_thermodynamics_resumes(tmp_path, operator):
     def call(**keywords):
-        return qth.thermodynamics(qth.xxz(4, 0.5), [0.5, 3, 1, 2, 4], operator=operator, **keywords)
+        return qth.thermodynamics(qth.xxz(4, 0.5), [0.5, 3, 1, 2, 8], operator=operator, **keywords)
 
     assert finish(lambda **hook: call(checkpoint=tmp_path / "c", **hook), 5).identical(call())
 

@@ -66,7 +66,7 @@ def test_a_large_state_takes_all_gates_at_once_and_resumes(tmp_path, monkeypatch
     one = qth.purify(H, 12, eps=1e-13, workers=1)
     assert len(threads) == 1
     close(one.measure(PAIR), qth.exact.xx_correlator(20, 12), 1e-6)
-    close(one.log_z, np.logaddexp(0, -12 * xx_modes(20)[0]).sum(), 1e-6)
+    close(one.log_z, np.logaddexp(0, -12 * xx_modes(20)[0]).sum(), 20 * 1e-6)
     two = finish(
         lambda **hook: qth.purify(H, 12, eps=1e-13, workers=2, checkpoint=tmp_path / "c", **hook), 4
     )

@@ -75,9 +75,9 @@ def test_many_small_coolings():
         lambda: qth.purify(CHAIN, 2, eps=1e-2),
         lambda: qth.purify(CHAIN, 2, dt=2e-4),
         lambda: qth.purify(CHAIN, 1e-5, eps=1e-10),
-        lambda: qth.purify(qth.xxz(4, hz=[1e3, 0, 0, 0]), 2, eps=1e-12),
+        lambda: qth.purify(qth.xxz(4, hz=[1e3, 0, 0, 0]), 2, eps=1e-11),
         lambda: qth.purify(CHAIN, 1).measure(qth.Response("Sz", "Sz", [1], eps=1e-6, dt=0.005)),
-        lambda: qth.typical_states(CHAIN, 2, eps=1e-3),
+        lambda: qth.typical_states(CHAIN, 2, eps=1e-2),
     ],
 )
 def test_settings_that_lose_correlations_warn(call):

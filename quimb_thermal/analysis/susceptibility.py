@@ -110,7 +110,7 @@ class _Kubo(Cooling):
         return self._cooled(states, end, settings)
 
     def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
-        steady = paced(end, self.terms, self.settings)
+        steady = paced(end, self.terms, self.settings, imag=True)
         # Three nodes are of sixth order, and in panels this long they lie less than a step apart.
         length = end / (count_steps(end, 2.5 * self._step) or 1)
         stop = last_stop(tau, length)

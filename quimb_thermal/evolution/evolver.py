@@ -105,14 +105,17 @@ class Evolver(ABC):
             return self.advance(t, settings=settings)
         self.towards(t, end, settings)
         # A first step may be all the signal there is, so it gets a threshold to suit its length.
-        return self.aside(paced(end, self.terms, settings) if self.settled.t else settings).advance(
+        return self.aside(paced(end, self.terms, settings, self.imag) if self.settled.t else settings).advance(
             t
         )
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""
-        steady = paced(end, self.terms, settings)
-        self.advance(last_stop(t, steady.largest_step(0.0)), settings=steady)
+        steady = paced(end, self.terms, settings, self.imag)
+        stop = last_stop(t, steady.largest_step(0.0))
+        for time in (stop, t) if t == end else (stop,):
+            if abs(time) >= abs(self.settled.t):
+                self.advance(time, settings=steady)
 
     def aside(self, settings: Settings) -> Self:
         """Return a second evolver at `settled`, whose steps nobody watches or saves."""

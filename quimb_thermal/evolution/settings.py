@@ -1,5 +1,6 @@
 """The keywords that every evolving call takes."""
 
+from math import sqrt
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
@@ -19,6 +20,8 @@ KEYWORDS = (
 )  # fmt: skip
 INTEGRATORS = ("auto", "tebd", "tdvp")
 PROCEDURE = 2
+# ln of the number of states of 20 spins ½.
+_SMALL_SYSTEM = 13.8
 
 
 class Defaults(NamedTuple):
@@ -81,11 +84,8 @@ class Settings:
         route = "paper" if self.procedure == 1 or self.chosen & {"dt", "order"} else "fast"
         route = route if gates and self.integrator != "tdvp" else "tdvp"
         eps, unit_dt, ramped = self.routes[route][not imag]
-        if route == "fast" and "eps" in self.chosen:
-            # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
-            unit_dt *= min(max((self.eps / eps) ** (1 / 8), 1 / 4), 1.0 if imag else 2.0)
-        if route == "fast" and any(site.kind == "boson" for site in terms.sites.kinds):
-            eps /= 4  # b has its largest elements on the rarest states
+        if route == "fast":
+            eps, unit_dt = self._balanced(terms, eps, unit_dt, imag)
         return replace(
             self,
             route=route,
@@ -94,6 +94,17 @@ class Settings:
             unit_dt=unit_dt,
             ramp=inf if ramped and "eps" not in self.chosen else 0.0,
         )
+
+    def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
+        """Adapt the fastest gates' defaults, so that the Trotter error is not what dominates."""
+        # A small system loses little to truncation, and costs little.
+        size = min(sqrt(terms.sites.log_dimension / _SMALL_SYSTEM), 1.0)
+        # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
+        looser = (self.eps / eps) ** (1 / 8) if "eps" in self.chosen else 1.0
+        # b has its largest elements on the rarest states.
+        bosons = any(site.kind == "boson" for site in terms.sites.kinds)
+        longest = size * (1.0 if imag else 2.0)
+        return eps * size**4 / (4 if bosons else 1), dt * max(min(looser * size, longest), 1 / 4)
 
     def updated(self, **keywords: Any) -> "Settings":
         """Apply a user's keywords. None leaves a setting as it is."""

@@ -63,11 +63,13 @@ def ramped(t: float, settings: Settings) -> float:
     return settings.eps * (min(abs(t) / settings.ramp, 1.0) ** 2 if settings.ramp else 1.0)
 
 
-def paced(end: float, terms: Terms, settings: Settings) -> Settings:
+def paced(end: float, terms: Terms, settings: Settings, imag: bool) -> Settings:
     """Fix the step and the threshold of an evolution from 0 to `end`, for any part of it."""
     if not end:
         return settings
     step = abs(end) / steps_over(end, terms, settings)
+    if settings.route == "fast" and not imag:  # then no value depends even on the last time
+        step = min(settings.largest_step(terms.scale) / settings.pieces, abs(end))
     eps = threshold(step, abs(end), terms, settings)
     settings = replace(
         settings, eps=eps, chosen=settings.chosen | {"eps"}, ramp=min(settings.ramp, abs(end))

@@ -195,7 +195,8 @@ class Purification(Storable):
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
         settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
-        return self._made_by(settings.procedure)._measure(observable, settings, checkpoint)
+        state = self._made_by(settings.procedure)
+        return state._measure(observable, settings.suited(self._terms, imag=True), checkpoint)
 
     def _measure(self, observable: Any, settings: Settings, checkpoint: Any) -> xr.DataArray:
         measurement = bind(observable, self._terms, settings, pure=False)
