@@ -163,7 +163,9 @@ def test_results_are_real_only_where_that_is_sure(H, observable, dtype):
 
 def test_on_step_sees_the_cost_integral_and_changes_nothing():
     steps, model = [], qth.CostModel(1, 2)
-    state = qth.purify(qth.xxz(8), 2.1, order=4, cost_model=model, on_step=lambda *args: steps.append(args))
+    state = qth.purify(
+        qth.xxz(8), 2.1, order=4, cost_model=model, on_step=lambda *args: steps.append(args)
+    )
     times, sizes, discarded, costs = map(np.array, zip(*steps, strict=True))
     close(times, np.linspace(0, 1.05, 10)[1:], 1e-14)
     close(costs, np.cumsum(1.05 / 9 * (sizes**3 + sizes**2 + 2 * sizes).sum(axis=1)), 1e-7)

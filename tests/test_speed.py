@@ -9,7 +9,7 @@ from helpers import close, random_hamiltonian, xx_modes
 from test_checkpoints import finish
 
 import quimb_thermal as qth
-from quimb_thermal.analysis import thermodynamics
+from quimb_thermal.analysis.tabulation import Tabulator
 from quimb_thermal.engine import brickwork
 from quimb_thermal.evolution import settings
 from quimb_thermal.support.bars import time_left
@@ -96,8 +96,8 @@ def test_a_fine_grid_is_interpolated_and_right(H, monkeypatch):
         rows.append(1)
         return row(*args)
 
-    rows, row, betas = [], thermodynamics._row, np.r_[0, 1e-5, 1 / np.linspace(3, 0.1, 300)]
-    monkeypatch.setattr(thermodynamics, "_row", counted)
+    rows, row, betas = [], Tabulator._row, np.r_[0, 1e-5, 1 / np.linspace(3, 0.1, 300)]
+    monkeypatch.setattr(Tabulator, "_row", counted)
     table = qth.thermodynamics(H, betas, per_site=True).isel(beta=slice(1, None, 25))
     assert len(rows) < 150
     tight = qth.thermodynamics(H, table.beta.values, per_site=True, eps=0, dt=0.05)

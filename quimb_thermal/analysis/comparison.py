@@ -1,6 +1,6 @@
 """Both methods at equal computation cost, by the procedure of Binder and Barthel."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import check_seed, new_seed, prepare, sample
 from ..methods.sampling.runner import check_executor
-from ..models.terms import Terms, terms_of
+from ..models.terms import Terms, identity_of, terms_of
 from ..observables.descriptions import Driven, Response
 from ..observables.labels import Labels, model_attrs
 from ..observables.measurement import bind
@@ -161,6 +161,7 @@ def compare(
     chains: int = 4,
     basis: Any = "random",
     seed: int | None = None,
+    fixed: Mapping[str, float] | None = None,
     executor: Any = None,
     workers: int | None = None,
     checkpoint: Any = None,
@@ -184,7 +185,7 @@ def compare(
         time, or 100 times below `eps_p` if that is less. It shares the Trotter error of `dt_p`.
     dt_p, dt_m : float, optional
         The largest step of each method.
-    burn_in, chains, basis, seed, executor, workers, checkpoint
+    burn_in, chains, basis, seed, fixed, executor, workers, checkpoint
         As for `metts`. The executor takes the purifications too.
     **evolution
         As for `purify`, for both methods. On a chain they follow the paper's procedure.
@@ -204,7 +205,7 @@ def compare(
     >>> bool((both.error_p < both.error_m).all())
     True
     """
-    terms, beta, seed = terms_of(H), checks.beta(beta), check_seed(seed)
+    terms, beta, seed = terms_of(H, fixed), checks.beta(beta), check_seed(seed)
     eps_p, eps_m = _thresholds("eps_p", eps_p), _thresholds("eps_m", eps_m)
     sets, chains = (
         checks.count("sets", sets, 1, "samples"),
@@ -220,7 +221,7 @@ def compare(
     pool = check_executor(executor, workers)
     settings = replace(PURIFICATION.updated(**for_p), procedure=procedure_of(checkpoint))
     settings = settings.suited(terms, imag=True)
-    measurement = bind(observable, terms, settings, pure=False)
+    measurement = bind(observable, terms, settings, False, beta)
     labels = measurement.labels
     if beta == 0 and not np.any(labels.coords.get("time", 0)):
         raise ValueError(
@@ -229,7 +230,7 @@ def compare(
     reference = None if reference is None else _checked_reference(reference, labels)
 
     attrs = _attrs(settings, sampler, chains)
-    identity = {"call": "compare", "Hamiltonian": terms.fingerprint, **attrs, "seed": seed}
+    identity = {"call": "compare", **identity_of(terms), **attrs, "seed": seed}
     identity |= {"observable": measurement.identity, "eps_p": eps_p, "eps_m": eps_m}
 
     wanted = {f"p{k}": (observable, eps) for k, eps in enumerate(eps_p)}

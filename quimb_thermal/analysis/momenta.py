@@ -30,7 +30,7 @@ class Momenta(NamedTuple):
 
 def momenta(q: Any, attrs: dict[str, Any], places: int) -> Momenta:
     """Check a user's `q` for a result with these `attrs`. None gives one for each unit cell."""
-    if "lattice" not in attrs:
+    if "lattice" not in attrs or "places" in attrs:
         q = 2 * np.pi * np.arange(places) / places if q is None else checks.reals("q", q)
         return Momenta({"q": q}, q[:, None], None)
     lattice = Lattice(attrs["lattice"], tuple(map(int, attrs["lattice_shape"].split("×"))))

@@ -69,6 +69,13 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
             "The response has lost its attrs, or is a sum over different origins. Copy them back "
             "with assign_attrs, or transform each origin on its own."
         )
+    if response["time"].dtype == complex:
+        if response.isel(time=response["time"].values.imag != 0).count():
+            raise ValueError("A spectrum needs real times, but this Response has imaginary ones.")
+        response = response.isel(time=response["time"].values.imag == 0).drop_vars(
+            "tau", errors="ignore"
+        )
+        response = response.assign_coords(time=response["time"].values.real)
     for dim in ("time", "site"):
         response = response.drop_duplicates(dim).sortby(dim)
         if "draw" in response.dims:  # a dataset pads for its other observables
@@ -201,7 +208,7 @@ def structure_factor(
         return static_structure_factor(response, q)
     values, step, average = _both_signs(response)
     sites, attrs = response["site"].values, dict(response.attrs)
-    L = int(attrs.get("L", len(sites)))
+    L = int(attrs.get("places") or attrs.get("L") or len(sites))
     if len(sites) < L:
         warn(f"The response has {len(sites)} of {L} sites; the others count as zero in S(q, ω).")
     if attrs["origin"] and "L" in attrs and (sites[0] < 0 or sites[-1] >= L):

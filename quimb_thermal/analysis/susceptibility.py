@@ -1,61 +1,76 @@
 """Cool a purification, together with whatever its susceptibility d⟨M⟩/dh needs."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from math import exp, inf, log
+from typing import Any
 
 import numpy as np
 
-from ..engine.chain import Chain
-from ..engine.mpo import Mpo, sum_of_sites
+from ..engine.mpo import Mpo
 from ..engine.sums import add_applied
-from ..engine.tdvp.environments import expectation
-from ..evolution.integrators import evolver
+from ..engine.tdvp.environments import mean
+from ..engine.tdvp.flow import Flow
+from ..evolution.integrators import cooler, evolver, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
-from ..methods.purification import infinite_temperature
-from ..models.charges import components
-from ..models.fingerprints import digest
-from ..models.mpos import multiplied
-from ..models.sites import Operator, is_hermitian
+from ..evolution.tuning import centred_totals, covariances
+from ..methods.purification import log_z_of
+from ..models.bonds import BondTerms
+from ..models.charges import mpo_conserves
+from ..models.mpos import compressed, is_hermitian_mpo, multiplied, pruned
+from ..models.products import Products
 from ..models.terms import Terms, commutes
 
 States = dict[str, Progress]
-
-
-def mean(arrays: Iterable[np.ndarray], state: Chain) -> float:
-    """Return the expectation of a Hermitian MPO, given by its site tensors."""
-    return expectation(Mpo.from_arrays(arrays), state).real
+Heartbeat = Callable[[], None]
 
 
 class Cooling:
-    """For an ``M = Σ operators[site]`` that commutes with H: χ is β times its variance."""
+    """For an M that commutes with H: χ is β times its variance."""
 
-    def __init__(self, operators: np.ndarray, terms: Terms, settings: Settings) -> None:
-        self.operators, self.terms, self.settings = operators, terms, settings
-        self.fingerprint = digest(operators)
+    def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
+        self.operator, self.terms, self.settings = operator, terms, settings
         self.restore({"state": infinite_temperature(terms)})
 
     def restore(self, states: States) -> None:
         """Go on from what `states` returned."""
-        self._psi = evolver(states["state"], self.terms, self.settings, imag=True, both_legs=True)
+        self._psi = cooler(states["state"], self.terms, self.settings)
 
     def states(self) -> States:
         """Return what a checkpoint must keep."""
         return {"state": self._psi.latest}
 
-    def centred(self, state: Chain) -> np.ndarray:
-        """Return the operators on each site of M - ⟨M⟩."""
-        moment = mean(sum_of_sites(self.operators), state)
-        return self.operators - moment / state.L * self.terms.sites.identities
+    def _centred(self, psi: Progress) -> tuple[float, Products]:
+        """Return ⟨M⟩ and M - ⟨M⟩."""
+        moment = mean(pruned(list(self.operator.arrays())), psi.state)
+        return moment, self.operator.plus(-moment)
 
-    def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
-        """Return the purification at the imaginary time `tau` on the way to `end`, and χ."""
+    def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
+        """Return the purification at the imaginary time `tau` on the way to `end`, ⟨M⟩ and χ."""
         psi = self._psi.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
-        return psi, 2 * psi.t * mean(
-            multiplied(*[sum_of_sites(self.centred(psi.state))] * 2), psi.state
+        moment, centred = self._centred(psi)
+        return (
+            psi,
+            moment,
+            2 * tau * mean(multiplied(*[pruned(list(centred.arrays()))] * 2), psi.state),
         )
+
+    def energetics(self, psi: Progress) -> tuple[float, float, float]:
+        """Return ln Z, the energy, and its variance at constant mean totals."""
+        terms, state = self.terms, psi.state
+        energy = mean(terms.mpo(), state)
+        if isinstance(terms, BondTerms):
+            variance = mean(multiplied(*[terms.mpo(energy)] * 2), state)
+        else:  # the square of a general MPO has too many channels
+            rule = self.settings.eps, self.settings.max_bond
+            variance = Flow(state, terms, 1 / (terms.scale or 1.0), *rule).variance()
+        if terms.ensemble and terms.ensemble.mean:
+            totals = centred_totals(state, terms.ensemble)[1]
+            joint = covariances(state, [terms.mpo(energy), *totals], totals)
+            variance -= joint[0] @ np.linalg.lstsq(joint[1:], joint[0])[0]
+        return log_z_of(psi, terms), energy, variance
 
 
 class _Kubo(Cooling):
@@ -65,11 +80,6 @@ class _Kubo(Cooling):
     cools alongside ψ and gains a term at each node of a Gauss rule, so no field has to be chosen.
     It is kept as one state for each charge that M adds.
     """
-
-    @property
-    def _step(self) -> float:
-        # The steps of TDVP and of the fastest gates are too long for the quadrature.
-        return min(self.settings.largest_step(self.terms.scale), 0.2 / (self.terms.scale or 1e-99))
 
     def restore(self, states: States) -> None:
         self._states = states
@@ -88,16 +98,12 @@ class _Kubo(Cooling):
 
     def _with_term(self, states: States, weight: float) -> States:
         psi, states = states["state"], dict(states)
-        # A multiple of ψ does not change χ, but would swamp the rest of φ in the truncation.
-        centred = self.centred(psi.state)
-        split = [components(*pair) for pair in zip(centred, psi.state.charges, strict=True)]
         unit = psi.log_norm + log(weight)
-        for charge in sorted(set().union(*split)):
-            operators = np.array([parts.get(charge, 0 * centred[0]) for parts in split])
+        # A multiple of ψ does not change χ, but would swamp the rest of φ in the truncation.
+        for charge, part in self._centred(psi)[1].by_charge(psi.state.charges).items():
             old = states.pop(f"part{charge}", Progress(None, psi.t, -inf))
-            state, log_norm = add_applied(
-                old.state, exp(old.log_norm - unit), operators, charge, psi.state
-            )
+            mpo = pruned(list(part.arrays()))
+            state, log_norm = add_applied(old.state, exp(old.log_norm - unit), mpo, psi.state)
             if state:
                 states[f"part{charge}"] = old._replace(state=state, log_norm=log_norm + unit)
         return states
@@ -109,10 +115,12 @@ class _Kubo(Cooling):
             states = self._with_term(states, (end - start) * weight / 2)
         return self._cooled(states, end, settings)
 
-    def at(self, tau: float, end: float, heartbeat: Callable[[], None]) -> tuple[Progress, float]:
-        steady = paced(end, self.terms, self.settings, imag=True)
+    def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
+        steady, scale = paced(end, self.terms, self.settings, imag=True), self.terms.scale
+        # The steps of TDVP and of the fastest gates are too long for the quadrature.
+        step = min(self.settings.largest_step(scale), 0.2 / (scale or 1e-99))
         # Three nodes are of sixth order, and in panels this long they lie less than a step apart.
-        length = end / (count_steps(end, 2.5 * self._step) or 1)
+        length = end / (count_steps(end, 2.5 * step) or 1)
         stop = last_stop(tau, length)
         while (reached := self._states["state"].t) < stop * (1 - 1e-9):
             following = stop if stop - reached < 1.5 * length else reached + length
@@ -123,27 +131,45 @@ class _Kubo(Cooling):
             side = replace(steady if stop else self.settings, on_step=None)
             states = self._panel(states, tau, side)
         psi = states["state"]
-        mpo = Mpo.from_arrays(sum_of_sites(self.centred(psi.state)))
-        return psi, sum(
-            2 * exp(part.log_norm - psi.log_norm) * psi.state.sandwich(mpo, part.state).real
-            for name, part in sorted(states.items())
-            if name != "state"
+        moment, centred = self._centred(psi)
+        mpo = Mpo.from_arrays(pruned(list(centred.arrays())))
+        return (
+            psi,
+            moment,
+            sum(
+                2 * exp(part.log_norm - psi.log_norm) * psi.state.sandwich(mpo, part.state).real
+                for name, part in sorted(states.items())
+                if name != "state"
+            ),
         )
 
 
-def cooling_for(operator: Operator, terms: Terms, settings: Settings) -> Cooling:
-    """Check the operator that the field couples to, and choose the way to its susceptibility."""
-    # On mixed sites, a name means the sum over those that have it.
-    having = [i for i, site in enumerate(terms.sites.each) if site.knows(operator)]
-    operators = terms.sites.matrices(operator, having or None)
-    if not all(map(is_hermitian, operators)) or any(
-        map(terms.sites.is_odd, operators, range(terms.L))
-    ):
+def check_operator(operator: Products, shown: Any) -> list[np.ndarray]:
+    """Return the MPO of the operator that a field couples to, if one can."""
+    mpo = compressed(operator.arrays(), operator.sites.dims.tolist())
+    if not is_hermitian_mpo(mpo) or any(term.odd for term in operator.terms):
         raise ValueError(
             "A susceptibility needs an operator that a field can couple to: Hermitian, and even in "
-            f"fermions. {operator!r} is not."
+            f"fermions. {shown!r} is not."
         )
-    if commutes(terms, sum_of_sites(operators)):
-        return Cooling(operators, terms, settings)
+    return mpo
+
+
+def cooling_for(operator: Products, shown: Any, terms: Terms, settings: Settings) -> Cooling:
+    """Choose the way to the susceptibility of the M that a user gave as `shown`."""
+    mpo, ensemble = check_operator(operator, shown), terms.ensemble
+    if ensemble and ensemble.fixed and not mpo_conserves(mpo, ensemble.charges):
+        raise ValueError(
+            f"A field on {shown!r} would not keep fixed={ensemble.attrs['fixed']}, so it has no "
+            "susceptibility there. Leave out fixed=, or choose another operator."
+        )
+    if commutes(terms, mpo):
+        return Cooling(operator, terms, settings)
+    if ensemble and ensemble.mean:
+        raise ValueError(
+            f"With mean=, the susceptibility needs an operator that commutes with H, which "
+            f"{shown!r} does not. Add the chemical potential to H and leave out mean=, or choose "
+            "operator='n'."
+        )
     # The derivative is cooled from one side, which takes steps as short as those of real time.
-    return _Kubo(operators, terms, settings.suited(terms, imag=settings.route != "fast"))
+    return _Kubo(operator, terms, settings.suited(terms, imag=settings.route != "fast"))

@@ -1,112 +1,95 @@
 """Thermodynamic functions at many temperatures, from one cooling."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from math import inf, sqrt
+from math import inf
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..engine.tdvp.flow import Flow
-from ..evolution.progress import Progress, warn_if_capped
+from ..evolution.progress import warn_if_capped
 from ..evolution.settings import THERMODYNAMICS, Settings
-from ..evolution.steps import check_steps, steps_over
-from ..files.checkpoint import Section, open_checkpoint
-from ..files.container import Groups
-from ..files.encoding import decode_progress, encode_progress
-from ..methods.purification import log_z_of
-from ..models.bonds import BondTerms
+from ..evolution.steps import check_steps
+from ..evolution.tuning import potentials
+from ..files.checkpoint import open_checkpoint
+from ..methods.sampling.results import check_keys
+from ..models.expressions import Expression, op
 from ..models.fingerprints import digest
-from ..models.mpos import multiplied
-from ..models.sites import Operator
-from ..models.terms import Terms, terms_of
-from ..observables.cutoff import top_occupations, warn_if_cut_off
-from ..observables.labels import model_attrs
+from ..models.products import bind_expression
+from ..models.sites import Sites
+from ..models.terms import Terms, identity_of, terms_of
+from ..observables.labels import merge, model_attrs
+from ..observables.measurement import Measurement, bind
 from ..support import checks
-from ..support.machine import one_blas_thread, progress_bar
-from ..support.threads import team
-from .interpolation import interpolated, nodes_for
-from .susceptibility import Cooling, States, cooling_for, mean
+from ..support.errors import silenced
+from .susceptibility import cooling_for
+from .tabulation import Columns, Tabulator
 
-_MEASURED = ("log_z", "energy", "variance", "susceptibility")
-# The error that interpolation may add, as a multiple of √eps.
-_INTERPOLATION = 3.0
-_TRUNCATION = ("max_bond", "discarded_weight")
-
-
-def _variance(psi: Progress, terms: Terms, energy: float, settings: Settings) -> float:
-    if isinstance(terms, BondTerms):
-        return mean(multiplied(*[terms.mpo(energy)] * 2), psi.state)
-    # The square of a general MPO has too many channels.
-    unit = 1 / (terms.scale or 1.0)
-    return Flow(psi.state, terms, unit, settings.eps, settings.max_bond).variance()
+_FUNCTIONS = (
+    "log_z",
+    "free_energy",
+    "energy",
+    "entropy",
+    "heat_capacity",
+    "moment",
+    "susceptibility",
+)
 
 
-def _row(psi: Progress, terms: Terms, settings: Settings, susceptibility: float) -> list[float]:
-    """Return the `_MEASURED` at one temperature, and then the values of `_TRUNCATION`."""
-    energy = mean(terms.mpo(), psi.state)
-    values = [log_z_of(psi, terms), energy, _variance(psi, terms, energy, settings), susceptibility]
-    return [*values, psi.state.bond_sizes().max(), psi.discarded_weight]
+def _total(operator: Any, sites: Sites) -> Expression:
+    """Return the whole M. On mixed sites, a name means the sum over those that have it."""
+    if isinstance(operator, Expression):
+        return operator
+    having = [i for i, site in enumerate(sites.each) if site.knows(operator)]
+    return Expression(op(operator, i) for i in having or range(sites.L))
 
 
-def _tabulate(
-    betas: np.ndarray, end: float, cooling: Cooling, section: Section, progbar: bool | None
-) -> np.ndarray:
-    """Return a row for each of the ascending `betas`, going on from what `section` holds."""
-    saved, sites, cut_off = section.saved(), cooling.terms.sites, False
-    rows = saved.pop("table")["rows"].values.tolist() if saved else []
-    if saved:
-        cooling.restore({name: decode_progress(group) for name, group in saved.items()})
-
-    def snapshot() -> Groups:
-        table = np.reshape(rows, (-1, len(_MEASURED) + len(_TRUNCATION)))
-        states = {name: encode_progress(state) for name, state in cooling.states().items()}
-        return states | {"table": xr.Dataset({"rows": (("beta", "column"), table)})}
-
-    with (
-        one_blas_thread(),
-        team(cooling.settings.workers),
-        progress_bar(progbar, betas[-1], "cooling") as bar,
-        section.keeping(snapshot) as heartbeat,
-    ):
-        for beta in betas[len(rows) :].tolist():
-            psi, susceptibility = cooling.at(beta / 2, end / 2, heartbeat)
-            rows.append(_row(psi, cooling.terms, cooling.settings, susceptibility))
-            bar.update(beta - bar.n)
-            cut_off = cut_off or warn_if_cut_off(top_occupations(psi.state, sites), beta)
-    return np.array(rows)
-
-
-def _on_grid(
-    betas: np.ndarray, new_cooling: Callable[[], Cooling], run: Section, settings: Settings
-) -> tuple[np.ndarray, States]:
-    """Return the rows at the ascending `betas`, and the states at the last."""
-    cooling, end = new_cooling(), betas[-1]
-    terms, nodes = cooling.terms, None
-    if settings.route == "fast":
-        stops = np.linspace(0, end, steps_over(end / 2, terms, settings) + 1)
-        nodes = nodes_for(betas, terms.scale, stops)
-    rows = _tabulate(
-        betas if nodes is None else nodes, end, cooling, run.section("first"), settings.progbar
-    )
-    if nodes is None:
-        return rows, cooling.states()
-    values, errors = interpolated(nodes, rows[:, : len(_MEASURED)], betas, terms.scale)
-    rows = np.column_stack([values, rows[np.searchsorted(nodes, betas), len(_MEASURED) :]])
-    # Each error counts as it does in a result for one site, in units of the terms.
-    weights = np.column_stack(
-        [1 + 0 * betas, betas + 1 / terms.scale, betas**2, terms.scale + 0 * betas]
-    )
-    rough = (errors * weights).max(axis=1) > _INTERPOLATION * terms.L * sqrt(settings.eps)
-    # Below the first node a value may be so small that only its relative error counts.
-    rough |= betas < nodes[1] / 4
-    if rough.any():
-        rows[rough] = _tabulate(
-            betas[rough], end, new_cooling(), run.section("second"), settings.progbar
+def _measurements(
+    observables: Any, terms: Terms, settings: Settings, beta: float
+) -> dict[str, Measurement]:
+    if not isinstance(observables, Mapping):
+        raise TypeError(
+            f"observables must be a dict such as {{'z': Local('Sz')}}, not {observables!r}."
         )
-    return rows, cooling.states()
+    check_keys(list(observables), ())
+    for key in observables.keys() & {
+        *_FUNCTIONS,
+        "beta",
+        "temperature",
+        "max_bond",
+        "chemical_potential",
+    }:
+        raise ValueError(f"The key {key!r} clashes with a variable of the result. Rename it.")
+    with silenced():  # each β will speak for itself
+        return {key: bind(seen, terms, settings, False, beta) for key, seen in observables.items()}
+
+
+def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool) -> dict[str, Any]:
+    """Return the variables and the coordinates that follow from what was measured."""
+    log_z, energy = columns["log_z"], columns["energy"]
+    temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
+    entropy, intensive = log_z + betas * energy, {"temperature": temperature}
+    if terms.ensemble and (means := dict(terms.ensemble.mean)):
+        entropy = entropy - columns["alphas"] @ list(means.values())
+        for name, alphas in zip(means, columns["alphas"].T, strict=True):
+            intensive["chemical_potential" + f"_{name}" * (len(means) > 1)] = potentials(
+                alphas, betas
+            )
+    free_energy = np.divide(-log_z, betas, out=np.full_like(betas, -inf), where=betas > 0)
+    heat_capacity = betas**2 * columns["variance"]
+    values = (
+        log_z,
+        free_energy,
+        energy,
+        entropy,
+        heat_capacity,
+        columns["moment"],
+        columns["susceptibility"],
+    )
+    unit = terms.L if per_site and not terms.endless else 1
+    return {name: value / unit for name, value in zip(_FUNCTIONS, values, strict=True)} | intensive
 
 
 @checks.no_temperature
@@ -115,7 +98,10 @@ def thermodynamics(
     betas: Any,
     *,
     per_site: bool = False,
-    operator: Operator | None = None,
+    operator: Any = None,
+    observables: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    mean: Mapping[str, float] | None = None,
     checkpoint: Any = None,
     **evolution: Any,
 ) -> xr.Dataset:
@@ -128,20 +114,23 @@ def thermodynamics(
     betas : sequence of float
         Inverse temperatures in any order. At 0 the free energy is -inf.
     per_site : bool
-        Divide every quantity by L.
-    operator : str or array, optional
-        The m of the susceptibility ``d⟨M⟩/dh`` under ``H - hM``, with ``M = Σ mᵢ``. By default Sz,
-        or n for bosons and fermions. If M does not commute with H, its Kubo integral takes several
-        times as long as the cooling.
-    checkpoint, **evolution
-        As for `purify`, but `eps` defaults to 1e-13, or to 1e-14 with `dt` or `order`.
+        Divide each thermodynamic function by L. An infinite system gives them so in any case.
+    operator : str, array or expression, optional
+        The M of the moment ⟨M⟩ and of the susceptibility ``d⟨M⟩/dh`` under ``H - hM``: an
+        expression for all of it, or an operator to sum over the sites. By default Sz, or n for
+        bosons and fermions. If M does not commute with H, that takes several times as long.
+    observables : dict, optional
+        A name for each further observable to measure at every β.
+    fixed, mean, checkpoint, **evolution
+        As for `purify`, but `eps` is lower by default.
 
     Returns
     -------
     xarray.Dataset
-        ``log_z``, ``free_energy``, ``energy``, ``entropy``, ``heat_capacity`` (β² times the
-        variance of H) and ``susceptibility`` over ``beta``, which has the second coordinate
-        ``temperature``.
+        ``log_z``, ``free_energy`` (-ln Z / β), ``energy``, ``entropy``, ``heat_capacity``,
+        ``moment``, ``susceptibility`` and the `observables` over ``beta``, which has the second
+        coordinate ``temperature``. With `mean` also ``chemical_potential``; the heat capacity is
+        then at constant mean, and the susceptibility at constant chemical potential.
 
     Examples
     --------
@@ -150,41 +139,48 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms = terms_of(H)
+    terms, betas = terms_of(H, fixed, mean), checks.reals("betas", betas)
     settings = THERMODYNAMICS.updated(**evolution).suited(terms, imag=True)
-    betas = checks.reals("betas", betas)
-    checks.beta(float(betas.min()))
     check_steps(betas.max() / 2, terms, settings)
+    measurements = _measurements(observables or {}, terms, settings, checks.beta(betas.min()))
+    sites = terms.endless.cell if terms.endless else terms.sites
     if operator is None:
-        operator = "Sz" if any(site.kind == "spin" for site in terms.sites.kinds) else "n"
-    new_cooling = partial(cooling_for, operator, terms, replace(settings, progbar=False))
+        operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
+    total, quiet = _total(operator, sites), replace(settings, progbar=False)
+    products = bind_expression(total, sites)
+    new_cooling = partial(cooling_for, products, operator, terms, quiet)
+    new_cooling()  # so that a bad operator fails before the checkpoint is written
+
     distinct, position = np.unique(betas, return_inverse=True)
-    identity = {"call": "thermodynamics", "Hamiltonian": terms.fingerprint}
-    identity |= {"betas": digest(distinct), "operator": new_cooling().fingerprint}
-    with open_checkpoint(checkpoint, identity | settings.attrs(terms.scale)) as section:
-        rows, ends = _on_grid(distinct, new_cooling, section, settings)
-    log_z, energy, variance, susceptibility, bonds, discarded = rows.T
+    identity = {"call": "thermodynamics", **identity_of(terms), **settings.attrs(terms.scale)}
+    identity |= {"betas": digest(distinct), "operator": products.fingerprint}
+    identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
+    with open_checkpoint(checkpoint, identity) as run:
+        columns, ends = Tabulator(new_cooling, observables or {}, settings.progbar).on_grid(
+            distinct, run
+        )
     worst = max(ends.values(), key=lambda end: end.capped_weight)
     warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
 
-    temperature = np.divide(1, distinct, out=np.full_like(distinct, inf), where=distinct > 0)
-    along = {"beta": distinct, "temperature": temperature}
-    along |= zip(_TRUNCATION, (bonds.astype(int), discarded), strict=True)
-    columns = {
-        "log_z": log_z,
-        "free_energy": -temperature * log_z,
-        "energy": energy,
-        "entropy": log_z + distinct * energy,
-        "heat_capacity": distinct**2 * variance,
-        "susceptibility": susceptibility,
-    }
-    unit = terms.L if per_site else 1
-    variables = {name: ("beta", column / unit) for name, column in columns.items()}
     attrs = model_attrs("purification", terms) | settings.attrs(terms.scale)
+    named = {str: operator, Expression: repr(operator)}.get(type(operator), "array")
     attrs |= {
-        "per_site": int(per_site),
-        "operator": operator if isinstance(operator, str) else "array",
+        "per_site": int(per_site or bool(terms.endless)),
+        "operator": named,
         "cost": ends["state"].cost,
     }
-    coords = {name: ("beta", values) for name, values in along.items()}
-    return xr.Dataset(variables, coords, attrs).isel(beta=position)
+    functions = _functions(distinct, columns, terms, per_site)
+    along = {"beta": distinct, "temperature": functions.pop("temperature")}
+    along |= {
+        "max_bond": columns["max_bond"].astype(int),
+        "discarded_weight": columns["discarded_weight"],
+    }
+    variables = {name: xr.DataArray(values, dims="beta") for name, values in functions.items()}
+    for k, (key, (labels, _)) in enumerate(measurements.items()):
+        own = model_attrs("purification", terms) | labels.attrs
+        dims = "beta", *labels.coords
+        variables[key] = xr.DataArray(
+            labels.cast(columns[f"value{k}"]), labels.coords, dims, attrs=own
+        )
+    table = merge(variables, attrs).assign_coords({n: ("beta", v) for n, v in along.items()})
+    return table.isel(beta=position)

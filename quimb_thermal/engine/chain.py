@@ -52,7 +52,8 @@ def _allowed(left: np.ndarray, local: np.ndarray, right: np.ndarray) -> np.ndarr
     return (left[:, None] + local)[:, :, None] == right
 
 
-def _local_charges(charges: np.ndarray, ancillas: int) -> np.ndarray:
+def local_charges(charges: np.ndarray, ancillas: int) -> np.ndarray:
+    """Return the charge of each (physical, ancilla) state of each site."""
     if ancillas == 1:
         return np.array(charges, np.int64)
     return (charges[:, :, None] - charges[:, None, :]).reshape(len(charges), -1)
@@ -91,7 +92,7 @@ class Chain:
     def identity(cls, charges: np.ndarray) -> "Chain":
         """Make the purification of infinite temperature, for ``charges[site, state]``."""
         d = charges.shape[1]
-        local = _local_charges(charges, d)
+        local = local_charges(charges, d)
         present = charges < ABSENT
         rows = [
             np.diag(states / sqrt(states.sum())).ravel()[charge == 0]
@@ -120,7 +121,7 @@ class Chain:
         zero state, and ln of its norm.
         """
         _, d, ancillas, _ = arrays[0].shape
-        local = _local_charges(charges, ancillas)
+        local = local_charges(charges, ancillas)
         labels = _infer_labels(arrays, local)
         if labels is None:
             local = np.zeros_like(local)
@@ -331,6 +332,29 @@ class Chain:
         operators = (np.array(part, dtype, order="C") for part in (before, on, after))
         return contract.profile(self._as(dtype), ket._as(dtype), *operators)
 
+    def windows(
+        self,
+        ket: "Chain",
+        before: np.ndarray,
+        after: np.ndarray,
+        spans: np.ndarray,
+        factors: np.ndarray,
+        ends: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Return ``⟨self| before₀ … factors … after_{L-1} |ket⟩`` for each of `spans`, in O(L).
+
+        A span is a first site and one beyond its last, and takes as many of `factors` in turn.
+        `ends` are the environments [bra, ket] of outer bonds that are not trivial.
+        """
+        left, right = ends or (np.ones((1, 1)),) * 2
+        parts = before, after, factors, left, right.T
+        dtype = np.result_type(self.tensors.data, ket.tensors.data, *parts)
+        lengths = spans[:, 1] - spans[:, 0]
+        listed = np.column_stack([spans, np.cumsum(lengths) - lengths, np.arange(len(spans))])
+        listed = listed[np.argsort(spans[:, 0], kind="stable")]
+        arrays = (np.array(part, dtype, order="C") for part in parts)
+        return contract.windows(self._as(dtype), ket._as(dtype), listed, *arrays)
+
     def sandwich(self, mpo: Mpo, ket: "Chain") -> complex:
         """Return ``⟨self|mpo|ket⟩``."""
         dtype = np.result_type(self.tensors.data, ket.tensors.data, mpo.operators)
@@ -340,6 +364,12 @@ class Chain:
 
     def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """Measure each site in the columns of ``bases[site]``, and return the vectors drawn."""
+        if self._charged:
+            labels = [np.zeros(n, np.int64) for n in (1, *self.bond_sizes(), 1)]
+            entries = [array.ravel() for array in self.arrays()]
+            return Chain.from_entries(entries, labels, 0 * self.local, self.d).collapse(
+                bases, uniform
+            )
         dtype = np.result_type(self.tensors.data, bases)
         bras = np.array(bases.conj().swapaxes(1, 2), dtype, order="C")
         return bases[np.arange(self.L), :, collapse(self._as(dtype), bras, uniform)]

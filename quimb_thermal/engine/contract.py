@@ -9,7 +9,7 @@ import numpy as np
 from .blocks import Bond, Tensors, bond_of, column, lay_out, size_of, width
 from .native.jit import allocating, entry, kernel
 from .native.lapack import ADJOINT, PLAIN, gemm
-from .native.rows import clear
+from .native.rows import clear, scale
 from .native.simd import Pointer, address, at
 
 
@@ -131,6 +131,63 @@ def profile(
         clear(m * n, other)
         _transfer(bra, ket, i, at(address(before), i * d * d), d, True, left, other)
         left, other = other, left
+    return values
+
+
+@entry
+def windows(
+    bra: Tensors,
+    ket: Tensors,
+    spans: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    factors: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+) -> np.ndarray:
+    """Do the work of `Chain.windows`, between the environments `first` and `last`.
+
+    Each span is (first site, end, first factor, place in the result), and they ascend.
+    """
+    L, d, _ = before.shape
+    entries, kept = np.zeros(L + 1, np.int64), np.zeros(L + 1, np.int64)
+    largest = 0
+    for b in range(L + 1):
+        entries[b] = size_of(bond_of(bra, b)) * size_of(bond_of(ket, b))
+        largest = max(largest, entries[b])
+    room = 4 * largest
+    for k in range(len(spans)):  # only the right environments at which a span ends are kept
+        if not kept[spans[k, 1]]:
+            kept[spans[k, 1]], room = room, room + entries[spans[k, 1]]
+    envs = np.zeros(room, ket.data.dtype)
+    env, other = address(envs), at(address(envs), largest)
+    scale(entries[L], 1.0, address(last), env)
+    for b in range(L, 0, -1):
+        if kept[b]:
+            scale(entries[b], 1.0, env, at(address(envs), kept[b]))
+        clear(entries[b - 1], other)
+        _transfer(bra, ket, b - 1, at(address(after), (b - 1) * d * d), d, False, env, other)
+        env, other = other, env
+
+    values, reached = np.zeros(len(spans), ket.data.dtype), 0
+    scale(entries[0], 1.0, address(first), env)
+    for k in range(len(spans)):
+        start, end = spans[k, 0], spans[k, 1]
+        for i in range(reached, start):
+            clear(entries[i + 1], other)
+            _transfer(bra, ket, i, at(address(before), i * d * d), d, True, env, other)
+            env, other = other, env
+        reached, source = start, env
+        for i in range(start, end):
+            target = at(address(envs), (2 + i % 2) * largest)
+            clear(entries[i + 1], target)
+            op = at(address(factors), (spans[k, 2] + i - start) * d * d)
+            _transfer(bra, ket, i, op, d, True, source, target)
+            source = target
+        m, n = size_of(bond_of(bra, end)), size_of(bond_of(ket, end))
+        for u in range(m):
+            for v in range(n):
+                values[spans[k, 3]] += source[u * n + v] * envs[kept[end] + v * m + u]
     return values
 
 

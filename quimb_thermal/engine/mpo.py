@@ -28,11 +28,3 @@ class Mpo(NamedTuple):
     def product(cls, factors: np.ndarray) -> "Mpo":
         """Make the product of ``factors[site]``."""
         return cls(np.arange(len(factors))[:, None] * [1, 0, 0], factors)
-
-
-def sum_of_sites(operators: np.ndarray) -> list[np.ndarray]:
-    """Return the site tensors of ``Σ operators[site]``."""
-    arrays = np.zeros((len(operators), 2, 2, *operators.shape[1:]), operators.dtype)
-    arrays[:, 0, 0] = arrays[:, 1, 1] = np.eye(operators.shape[1])
-    arrays[:, 0, 1] = operators
-    return [arrays[0][:1], *arrays[1:-1], arrays[-1][:, -1:]]

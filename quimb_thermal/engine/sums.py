@@ -1,28 +1,29 @@
-"""Add a sum of one-site operators, applied to one state, to another state."""
+"""Add an operator, applied to one state, to another state."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..models.charges import channel_charges
 from .chain import Chain
-from .mpo import sum_of_sites
 
 
 def add_applied(
-    first: Chain | None, weight: float, operators: np.ndarray, charge: int, second: Chain
+    first: Chain | None, weight: float, mpo: Sequence[np.ndarray], second: Chain
 ) -> tuple[Chain | None, float]:
-    """Return ``weight |first⟩ + Σᵢ operators[i] |second⟩`` normalised, and ln of its norm.
+    """Return ``weight |first⟩ + mpo |second⟩`` normalised, and ln of its norm.
 
-    Each operator adds `charge`, which is also what `first` has more than `second`.
+    Each channel adds a definite charge, and the whole adds what `first` has more than `second`.
     """
-    L, mpo = second.L, sum_of_sites(operators)
+    L, added = second.L, channel_charges(mpo, second.charges)
+    assert added is not None
 
     def labels(bond: int) -> np.ndarray:
-        own = second.labels(bond)
-        if bond in (0, L):
-            return own + (charge if bond else 0)
-        return np.concatenate([own, own + charge, *([first.labels(bond)] if first else [])])
+        own = (added[bond][:, None] + second.labels(bond)).ravel()
+        return np.r_[own, first.labels(bond)] if first and 0 < bond < L else own
 
     def array(site: int) -> np.ndarray:
-        applied = np.einsum("uvst,ltar->ulsavr", mpo[site], second.array(site))
+        applied = np.tensordot(mpo[site], second.array(site), (3, 1)).transpose(0, 3, 2, 4, 1, 5)
         applied = applied.reshape(-1, *second.shape[1:], applied.shape[-2] * applied.shape[-1])
         if first is None:
             return applied

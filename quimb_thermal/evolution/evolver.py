@@ -105,9 +105,9 @@ class Evolver(ABC):
             return self.advance(t, settings=settings)
         self.towards(t, end, settings)
         # A first step may be all the signal there is, so it gets a threshold to suit its length.
-        return self.aside(paced(end, self.terms, settings, self.imag) if self.settled.t else settings).advance(
-            t
-        )
+        return self.aside(
+            paced(end, self.terms, settings, self.imag) if self.settled.t else settings
+        ).advance(t)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""

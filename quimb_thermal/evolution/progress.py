@@ -18,6 +18,7 @@ class Progress(NamedTuple):
     capped_from: float = nan
     layer: int = 0  # of gates, done since `t`
     step: float = 0.0  # that TDVP will try next; 0 before its first
+    alphas: tuple[float, ...] = ()  # β times each chemical potential that `tuning` has set
 
 
 class Cap(NamedTuple):

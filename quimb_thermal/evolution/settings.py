@@ -1,9 +1,8 @@
 """The keywords that every evolving call takes."""
 
-from math import sqrt
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from math import inf
+from math import inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,6 +107,11 @@ class Settings:
 
     def updated(self, **keywords: Any) -> "Settings":
         """Apply a user's keywords. None leaves a setting as it is."""
+        if keywords.keys() & {"fixed", "mean"}:
+            raise TypeError(
+                "This call takes no fixed= or mean=. A state keeps the ensemble that purify gave it; "
+                "mean= is for purify and thermodynamics, and elsewhere add -mu N to H."
+            )
         for name in keywords.keys() - KEYWORDS:
             raise TypeError(f"Unknown keyword {name!r}. An evolution takes {', '.join(KEYWORDS)}.")
         given = {name: value for name, value in keywords.items() if value is not None}

@@ -10,14 +10,24 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 from scipy.integrate import DOP853
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp
 
 from ..models.bonds import BondTerms
 from ..models.expressions import Expression, op
 from ..models.sites import Sites
 from ..models.terms import Terms, terms_of
 from ..observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
-from ..observables.labels import drive_at, labels_of, model_attrs, operator_mpo, origins_of
+from ..observables.labels import (
+    Labels,
+    drive_at,
+    labels_of,
+    model_attrs,
+    operator_mpo,
+    origins_of,
+    pairs_of,
+    sites_of,
+)
+from ..observables.places import count_of, is_listed
 from ..support import checks
 
 _MAX_STATES, _MAX_DRIVEN_STATES = 8192, 1024
@@ -85,20 +95,45 @@ def _on_site(operator: Any, i: int, sites: Sites) -> Any:
     return reduce(lambda a, b: sp.kron(a, b, "csr"), factors, sp.eye_array(1))
 
 
+def _at(operator: Any, place: int, sites: Sites) -> Any:
+    if is_listed(operator):
+        return _from_expression(operator[place], sites)
+    return _on_site(operator, place, sites)
+
+
+def _spectrum(terms: Terms, vectors: bool) -> tuple[np.ndarray, Any, np.ndarray]:
+    """Return the energies, perhaps the eigenvectors, and which of them are in the ensemble."""
+    matrix = _hamiltonian(terms).toarray()
+    inside = np.ones(len(matrix), bool)
+    for name, value in terms.ensemble.fixed if terms.ensemble else ():
+        having = [i for i, site in enumerate(terms.sites.each) if site.knows(name)]
+        inside &= np.isclose(sum(_on_site(name, i, terms.sites).diagonal() for i in having), value)
+    energies, states = np.zeros(len(matrix)), np.zeros(matrix.shape if vectors else 0, matrix.dtype)
+    for part in (inside, ~inside) if vectors else (inside,):
+        block = np.ix_(part, part)
+        if vectors:
+            energies[part], states[block] = np.linalg.eigh(matrix[block])
+        else:
+            energies[part] = np.linalg.eigvalsh(matrix[block])
+    return energies, states, inside
+
+
 def _operators(observable: Any, terms: Terms) -> list[Any]:
     """Return the full matrix behind each value of a static observable."""
-    L = terms.L
+    sites = terms.sites
     match observable:
         case Energy():
             return [_hamiltonian(terms)]
         case Local():
-            return [_on_site(observable.op, i, terms.sites) for i in range(L)]
+            return [_at(observable.op, i, sites) for i in range(count_of(observable.op, sites))]
         case Correlator():
-            xs = [_on_site(observable.x, i, terms.sites) for i in range(L)]
-            ys = {o: _on_site(observable.y, o, terms.sites) for o in origins_of(observable, L)}
-            distances = np.arange(L) - checks.origin(observable.origin, L)
-            pairs = [[xs[o + r] @ y for o, y in ys.items() if 0 <= o + r < L] for r in distances]
-            return [sum(group) / len(group) for group in pairs]
+            x = cache(lambda i: _at(observable.x, i, sites))
+            ys = [_at(observable.y, origin, sites) for origin in origins_of(observable, sites)]
+            if observable.origin == "all":
+                return [x(i) @ y for i in sites_of(observable, sites) for y in ys]
+            rows = pairs_of(observable, sites)
+            groups = [[x(i) @ y for i, y in zip(row, ys, strict=True) if i >= 0] for row in rows]
+            return [sum(group) / len(group) for group in groups]
         case Product():
             factors = (op(matrix, i) for i, matrix in observable.operators)
             return [_from_expression(reduce(mul, factors, Expression([((), 1.0)])), terms.sites)]
@@ -113,17 +148,17 @@ def _averages(operators: list[Any], root: np.ndarray) -> np.ndarray:
 
 
 def _response(
-    response: Response, terms: Terms, eigen: Any, weights: np.ndarray, sites: np.ndarray
+    response: Response, terms: Terms, eigen: Any, log_weights: np.ndarray, labels: Labels
 ) -> np.ndarray:
     energies, vectors = eigen
-    y = vectors.conj().T @ (
-        _on_site(response.y, checks.origin(response.origin, terms.L), terms.sites) @ vectors
-    )
-    phases = np.exp(1j * np.outer(response.times, energies - energies.mean()))
+    y = vectors.conj().T @ (_at(response.y, labels.attrs["origin"], terms.sites) @ vectors)
+    # In imaginary time each factor alone might overflow.
+    exponents = 1j * np.outer(response.times, energies - energies.min())
+    left, right = np.exp(exponents + log_weights), np.exp(-exponents)
     columns = []
-    for i in sites:
-        x = vectors.conj().T @ (_on_site(response.x, i, terms.sites) @ vectors)
-        columns.append(((phases * weights) @ (x * y.T) * phases.conj()).sum(axis=1))
+    for i in labels.coords["site"]:
+        x = vectors.conj().T @ (_at(response.x, i, terms.sites) @ vectors)
+        columns.append((left @ (x * y.T) * right).sum(axis=1))
     return np.transpose(columns)
 
 
@@ -163,7 +198,7 @@ def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
 
 
 @checks.no_temperature
-def measure(H: Any, beta: float, observable: Any) -> xr.DataArray:
+def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.DataArray:
     """Measure any observable on a small chain, by dense diagonalisation.
 
     Parameters
@@ -174,6 +209,8 @@ def measure(H: Any, beta: float, observable: Any) -> xr.DataArray:
         The inverse temperature.
     observable : Energy, Local, Correlator, Product, Response, Driven or quimb MPO
         What to measure. A scheme, `eps` or `dt` in it has no effect.
+    fixed : dict, optional
+        The totals of a canonical ensemble, as for `purify`.
 
     Returns
     -------
@@ -185,14 +222,15 @@ def measure(H: Any, beta: float, observable: Any) -> xr.DataArray:
     >>> round(float(qth.exact.measure(qth.xxz(3), 1, qth.Energy())), 10)
     -0.4282304243
     """
-    terms, beta = terms_of(H), checks.beta(beta)
-    labels = labels_of(observable, terms)
+    terms, beta = terms_of(H, fixed), checks.beta(beta)
+    labels = labels_of(observable, terms, beta)
     integrated = isinstance(observable, Driven) and callable(observable.hamiltonian)
     _check_size(terms, _MAX_DRIVEN_STATES if integrated else _MAX_STATES)
-    energies, vectors = eigen = np.linalg.eigh(_hamiltonian(terms).toarray())
-    weights = softmax(-beta * energies)
+    energies, vectors, inside = _spectrum(terms, vectors=True)
+    log_weights = log_softmax(np.where(inside, -beta * energies, -np.inf))
+    weights = np.exp(log_weights)
     if isinstance(observable, Response):
-        values = _response(observable, terms, eigen, weights, labels.coords["site"])
+        values = _response(observable, terms, (energies, vectors), log_weights, labels)
     elif isinstance(observable, Driven):
         values = _driven(observable, terms, vectors * np.sqrt(weights))
     else:
@@ -201,7 +239,7 @@ def measure(H: Any, beta: float, observable: Any) -> xr.DataArray:
 
 
 @checks.no_temperature
-def log_z(H: Any, beta: float) -> float:
+def log_z(H: Any, beta: float, *, fixed: Any = None) -> float:
     """Return ln of the partition function of a small chain.
 
     Parameters
@@ -210,11 +248,14 @@ def log_z(H: Any, beta: float) -> float:
         With at most 8192 states.
     beta : float
         The inverse temperature.
+    fixed : dict, optional
+        The totals of a canonical ensemble, as for `purify`.
 
     Returns
     -------
     float
     """
-    terms, beta = terms_of(H), checks.beta(beta)
+    terms, beta = terms_of(H, fixed), checks.beta(beta)
     _check_size(terms, _MAX_STATES)
-    return float(logsumexp(-beta * np.linalg.eigvalsh(_hamiltonian(terms).toarray())))
+    energies, _, inside = _spectrum(terms, vectors=False)
+    return float(logsumexp(-beta * energies[inside]))

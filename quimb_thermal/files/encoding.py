@@ -17,7 +17,7 @@ from ..models.bonds import BondTerms
 from ..models.general import MpoTerms
 from ..models.lattices import Lattice
 from ..models.sites import Site, Sites
-from ..models.terms import Terms
+from ..models.terms import Terms, terms_of
 from ..observables.reading import TOTALS, Reading
 from .container import Groups
 
@@ -41,6 +41,8 @@ def encode_progress(progress: Progress) -> xr.Dataset:
         variables["schmidt_values"] = "index", np.concatenate([*progress.state.values, [1.0]])
     attrs: dict[str, Any] = {name: float(getattr(progress, name)) for name in _TOTALS}
     attrs |= {"layer": progress.layer, "d": state.d, "mirrored": int(state.mirrored)}
+    if progress.alphas:
+        variables["alphas"] = "total", np.array(progress.alphas)
     return xr.Dataset(variables, attrs=attrs | ({"step": progress.step} if progress.step else {}))
 
 
@@ -60,6 +62,7 @@ def decode_progress(group: xr.Dataset) -> Progress:
         **{name: float(attrs[name]) for name in _TOTALS},
         layer=int(attrs["layer"]),
         step=float(attrs.get("step", 0)),
+        alphas=tuple(group["alphas"].values.tolist()) if "alphas" in group else (),
     )
 
 
@@ -68,6 +71,8 @@ def encode_terms(terms: Terms) -> xr.Dataset:
     attrs: dict[str, Any] = {"d": terms.d, "model": terms.description}
     if terms.lattice:
         attrs["lattice"] = json.dumps(astuple(terms.lattice))
+    if terms.ensemble:
+        attrs["ensemble"] = json.dumps([dict(terms.ensemble.fixed), dict(terms.ensemble.mean)])
     if isinstance(terms, BondTerms):
         variables = {
             "terms": (("term", "row", "column"), terms.distinct),
@@ -86,6 +91,10 @@ def encode_terms(terms: Terms) -> xr.Dataset:
 
 def decode_terms(group: xr.Dataset) -> Terms:
     """Undo `encode_terms`."""
+    return terms_of(_decode_hamiltonian(group), *json.loads(group.attrs.get("ensemble", "[]")))
+
+
+def _decode_hamiltonian(group: xr.Dataset) -> Terms:
     attrs, d = group.attrs, int(group.attrs["d"])
     lattice = Lattice(*json.loads(attrs["lattice"])) if "lattice" in attrs else None
     if "terms" in group:
@@ -102,7 +111,7 @@ def decode_terms(group: xr.Dataset) -> Terms:
 def encode_reading(reading: Reading) -> Groups:
     """Write out a real-time measurement, with the states that are under way."""
     number, running = reading.running
-    dims = ("time", "site")[: reading.values.ndim]
+    dims = ("time", "site", "origin")[: reading.values.ndim]
     variables = {
         "values": (dims, reading.values.copy()),
         "totals": (

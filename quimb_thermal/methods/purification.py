@@ -1,6 +1,7 @@
 """Thermal states as matrix product purifications."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -8,12 +9,12 @@ import numpy as np
 import xarray as xr
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
-from ..engine.chain import Chain
 from ..evolution.cost import CostModel
-from ..evolution.integrators import evolver
+from ..evolution.integrators import cooler, infinite_temperature
 from ..evolution.progress import Progress, warn_if_capped
 from ..evolution.settings import PROCEDURE, PURIFICATION, Settings
 from ..evolution.steps import check_steps
+from ..evolution.tuning import potentials, warn_if_incompressible
 from ..files.checkpoint import open_checkpoint, procedure_of
 from ..files.container import Groups
 from ..files.encoding import (
@@ -26,25 +27,31 @@ from ..files.encoding import (
 )
 from ..files.storage import Storable
 from ..models import networks
-from ..models.terms import Terms, terms_of
+from ..models.terms import Terms, identity_of, terms_of, with_potentials
 from ..observables.cutoff import top_occupations, warn_if_cut_off
+from ..observables.descriptions import Response
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.reading import Reading
-from ..observables.timeline import Timeline
+from ..observables.timeline import Origin, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory, silenced
 from ..support.machine import one_blas_thread
 
 
-def infinite_temperature(terms: Terms) -> Progress:
-    """Return the start of every cooling: each site maximally entangled with its ancilla."""
-    return Progress(Chain.identity(terms.charges))
-
-
 def log_z_of(psi: Progress, terms: Terms) -> float:
     """Return ``ln Z = ln Tr exp(-βH)``, from the norm that cooling has taken out."""
     return terms.sites.log_dimension + 2 * psi.log_norm
+
+
+def warn_of_state(psi: Progress, terms: Terms, last: bool = True) -> bool:
+    """Warn of a boson cutoff that binds, and at the `last` β of an undetermined potential."""
+    cut_off = warn_if_cut_off(top_occupations(psi.state, terms.sites), 2 * psi.t)
+    ensemble = terms.ensemble
+    return (
+        bool(last and ensemble and ensemble.mean and warn_if_incompressible(psi, ensemble))
+        or cut_off
+    )
 
 
 class _History(NamedTuple):
@@ -68,6 +75,8 @@ class Purification(Storable):
         The cost model's integral over the cooling.
     discarded_weight : float
         The sum of all Schmidt weights dropped while cooling.
+    chemical_potential : float or dict
+        The μ that was found for `mean`.
     attrs : dict
         The model and the settings.
     """
@@ -101,9 +110,20 @@ class Purification(Storable):
         return self._progress.discarded_weight
 
     @property
+    def chemical_potential(self) -> float | dict[str, float]:
+        """The μ that gives `mean`: a dict if that has several totals, and 0 without it."""
+        names = list(dict(self._terms.ensemble.mean)) if self._terms.ensemble else []
+        values = potentials(self._progress.alphas or [0.0] * max(len(names), 1), self.beta).tolist()
+        return dict(zip(names, values, strict=True)) if len(names) > 1 else values[0]
+
+    @property
     def attrs(self) -> dict[str, Any]:
         """The model and the settings."""
         settings = self._settings.attrs(self._terms.scale)
+        if self._terms.ensemble and self._terms.ensemble.mean:
+            found = self.chemical_potential
+            named = found.items() if isinstance(found, dict) else [("", found)]
+            settings |= {f"chemical_potential_{key}".rstrip("_"): value for key, value in named}
         return model_attrs("purification", self._terms) | {"beta": self.beta} | settings
 
     def bond_sizes(self) -> np.ndarray:
@@ -112,7 +132,7 @@ class Purification(Storable):
 
     def _identity(self, call: str, settings: Settings) -> dict[str, Any]:
         terms = self._terms
-        return {"call": call, "Hamiltonian": terms.fingerprint, **settings.attrs(terms.scale)}
+        return {"call": call, **identity_of(terms), **settings.attrs(terms.scale)}
 
     @checks.no_temperature
     def cool(self, beta: float, *, checkpoint: Any = None, **evolution: Any) -> "Purification":
@@ -137,7 +157,7 @@ class Purification(Storable):
             )
         settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
         state = self._made_by(settings.procedure)._cool(max(beta, self.beta), settings, checkpoint)
-        warn_if_cut_off(top_occupations(state._progress.state, self._terms.sites), beta)
+        warn_of_state(state._progress, self._terms)
         return state
 
     def _cool(self, beta: float, settings: Settings, checkpoint: Any) -> "Purification":
@@ -149,7 +169,7 @@ class Purification(Storable):
         with open_checkpoint(checkpoint, identity) as section:
             saved = section.saved()
             start = decode_progress(saved["state"]) if saved else self._progress
-            cooling = evolver(start, terms, settings, imag=True, both_legs=True)
+            cooling = cooler(start, terms, settings)
             with section.keeping(lambda: {"state": encode_progress(cooling.latest)}) as heartbeat:
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
@@ -198,10 +218,23 @@ class Purification(Storable):
         state = self._made_by(settings.procedure)
         return state._measure(observable, settings.suited(self._terms, imag=True), checkpoint)
 
+    def _moving(self, observable: Any) -> Terms:
+        """Return the terms that an observable sees: a response evolves under H - μN."""
+        terms, alphas = self._terms, self._progress.alphas
+        if not (isinstance(observable, Response) and terms.ensemble and terms.ensemble.mean):
+            return terms
+        if any(alphas) and not self.beta:
+            raise ValueError(
+                "At beta=0 the chemical potential is infinite. Use fixed=, or beta > 0."
+            )
+        return with_potentials(
+            terms, potentials(alphas or [0.0] * len(terms.ensemble.mean), self.beta)
+        )
+
     def _measure(self, observable: Any, settings: Settings, checkpoint: Any) -> xr.DataArray:
-        measurement = bind(observable, self._terms, settings, pure=False)
+        measurement = bind(observable, self._moving(observable), settings, False, self.beta)
         method, state = measurement.method, self._progress.state
-        if not isinstance(method, Timeline):
+        if not isinstance(method, Timed):
             with one_blas_thread():
                 return measurement.labels.wrap(method(state), self.attrs)
         identity = self._identity("measure", settings) | {"beta": self.beta}
@@ -210,7 +243,13 @@ class Purification(Storable):
             reading = decode_reading(section.saved()) if section.saved() else method.blank()
             with section.keeping(lambda: encode_reading(reading)) as heartbeat:
                 try:
-                    method.fill(state, reading, heartbeat, settings.progbar)
+                    method.fill(
+                        state,
+                        reading,
+                        heartbeat,
+                        settings.progbar,
+                        Origin(None, self._progress.log_norm),
+                    )
                 except OutOfMemory as error:
                     error.partial = self._label(measurement, reading, settings)
                     error.args = (f"{error} The values so far are in this error's `partial`.",)
@@ -291,7 +330,15 @@ def _hot(terms: Terms) -> Purification:
 
 
 @checks.no_temperature
-def purify(H: Any, beta: float, *, checkpoint: Any = None, **evolution: Any) -> Purification:
+def purify(
+    H: Any,
+    beta: float,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    mean: Mapping[str, float] | None = None,
+    checkpoint: Any = None,
+    **evolution: Any,
+) -> Purification:
     """Cool a purification from infinite temperature to `beta`.
 
     The arithmetic is real if `H` is, and block-sparse in the U(1) charges that it conserves.
@@ -302,6 +349,11 @@ def purify(H: Any, beta: float, *, checkpoint: Any = None, **evolution: Any) -> 
         Of any range, on any sites.
     beta : float
         The inverse temperature of ``exp(-beta H)``.
+    fixed : dict, optional
+        The canonical ensemble: totals of conserved operators, as in ``{"n": 14, "Sz": 0}``.
+    mean : dict, optional
+        Totals that hold on average, by a chemical potential that is found and added as -μN.
+        `Energy` leaves that term out; `log_z` and a `Response` include it.
     checkpoint : path, optional
         A file that keeps the progress. The same call again goes on from it.
     eps : float
@@ -340,4 +392,4 @@ def purify(H: Any, beta: float, *, checkpoint: Any = None, **evolution: Any) -> 
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    return _hot(terms_of(H)).cool(beta, checkpoint=checkpoint, **evolution)
+    return _hot(terms_of(H, fixed, mean)).cool(beta, checkpoint=checkpoint, **evolution)

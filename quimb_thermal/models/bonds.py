@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
 from ..support.limits import check_limit
 from .charges import conserved_charges
+from .ensembles import Ensemble
 from .fingerprints import digest
 from .lattices import Lattice
 from .products import factor_pairs
@@ -24,6 +26,8 @@ class BondTerms:
     site: Site
     description: str = "LocalHam1D"
     lattice: Lattice | None = None
+    ensemble: Ensemble | None = None
+    endless: Any = None
 
     @classmethod
     def from_bonds(

@@ -55,16 +55,23 @@ def _elements(array: np.ndarray) -> np.ndarray:
     return np.array(np.nonzero(array))
 
 
-def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
-    """Tell whether each channel of a compressed MPO adds one charge, and the whole adds none."""
-    added = np.zeros(1, np.int64)
+def channel_charges(mpo: Sequence[np.ndarray], charges: np.ndarray) -> list[np.ndarray] | None:
+    """Return the charge that each channel of each bond has added, or None if one has several."""
+    added = [np.zeros(1, np.int64)]
     for array, charge in zip(mpo, charges, strict=True):
         left, right, new, old = _elements(array)
-        reached, added = added[left] + charge[new] - charge[old], np.zeros(array.shape[1], np.int64)
-        added[right] = reached
-        if (added[right] != reached).any():
-            return False
-    return not added.any()
+        reached = added[-1][left] + charge[new] - charge[old]
+        added.append(np.zeros(array.shape[1], np.int64))
+        added[-1][right] = reached
+        if (added[-1][right] != reached).any():
+            return None
+    return added
+
+
+def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
+    """Tell whether each channel of a compressed MPO adds one charge, and the whole adds none."""
+    added = channel_charges(mpo, charges)
+    return added is not None and not added[-1].any()
 
 
 class _Equations:

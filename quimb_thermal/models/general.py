@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
+from typing import ClassVar
 
 import numpy as np
 
 from . import mpos
 from .charges import charges_of_mpo, mpo_conserves
+from .ensembles import Ensemble
 from .expressions import Expression
 from .lattices import Lattice
 from .sites import Sites
@@ -27,6 +29,8 @@ class MpoTerms:
     description: str = "Hamiltonian"
     lattice: Lattice | None = None
     sources: tuple[Expression | Sequence[np.ndarray], ...] = ()
+    ensemble: Ensemble | None = None
+    endless: ClassVar[None] = None
 
     @property
     def L(self) -> int:

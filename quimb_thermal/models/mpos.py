@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,14 @@ def added(*mpos: Sequence[np.ndarray]) -> list[np.ndarray]:
     return result
 
 
+def sum_of_sites(operators: np.ndarray) -> list[np.ndarray]:
+    """Return the site tensors of ``Σ operators[site]``."""
+    arrays = np.zeros((len(operators), 2, 2, *operators.shape[1:]), operators.dtype)
+    arrays[:, 0, 0] = arrays[:, 1, 1] = np.eye(operators.shape[1])
+    arrays[:, 0, 1] = operators
+    return [arrays[0][:1], *arrays[1:-1], arrays[-1][:, -1:]]
+
+
 def scaled(mpo: Sequence[np.ndarray], factor: complex) -> list[np.ndarray]:
     """Return a multiple of an MPO."""
     return [factor * mpo[0], *mpo[1:]]
@@ -38,6 +47,19 @@ def multiplied(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> Ite
     for a, b in zip(first, second, strict=True):
         shape = a.shape[0] * b.shape[0], a.shape[1] * b.shape[1], *a.shape[2:]
         yield np.einsum("absu,cdut->acbdst", a, b, optimize=a.size > 200).reshape(shape)
+
+
+def pruned(mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Drop the channels that no term passes through."""
+    linked = [np.asarray(array.any(axis=(2, 3))) for array in mpo]
+    ahead = accumulate(linked, np.matmul, initial=np.ones(1, bool))
+    behind = list(
+        accumulate((link.T for link in linked[::-1]), np.matmul, initial=np.ones(1, bool))
+    )
+    live = [np.flatnonzero(a & b) for a, b in zip(ahead, behind[::-1], strict=True)]
+    if not live[0].size:
+        return [0 * array[:1, :1] for array in mpo]
+    return [array[np.ix_(live[i], live[i + 1])] for i, array in enumerate(mpo)]
 
 
 def relative_difference(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import groupby
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
 
+from .charges import components
 from .expressions import Expression, Monomial, op, written
 from .fingerprints import digest
 from .sites import Site, Sites, simplest
@@ -43,6 +44,53 @@ class Products:
         """The most sites from the first factor of a term to its last."""
         spans = (t.factors[-1][0] - t.factors[0][0] + 1 for t in self.terms if t.factors)
         return max(spans, default=0)
+
+    def plus(self, constant: float) -> "Products":
+        """Add a multiple of the identity."""
+        return replace(self, terms=[*self.terms, Term(constant, (), False, ())])
+
+    def adjoint(self) -> "Products":
+        """Return the Hermitian conjugate."""
+        terms = [term._replace(coefficient=term.coefficient.conjugate()) for term in self.terms]
+        return Products(self.sites, terms, self.matrices.conj().swapaxes(1, 2))
+
+    def by_charge(self, charges: np.ndarray) -> dict[int, "Products"]:
+        """Split it by the charge that it adds, into products of factors that each add one."""
+        matrices: list[np.ndarray] = [self.matrices[0]]
+        known: dict[tuple[int, bytes], list[tuple[int, int]]] = {}
+        groups = defaultdict(list)
+        for term in self.terms:
+            choices = []
+            for site, k in term.factors:
+                if (key := (k, charges[site].tobytes())) not in known:
+                    parts = components(self.matrices[k], charges[site])
+                    known[key] = [(q, len(matrices) + n) for n, q in enumerate(parts)]
+                    matrices += parts.values()
+                choices.append([(q, (site, index)) for q, index in known[key]])
+            for choice in product(*choices):
+                factors = tuple(factor for _, factor in choice)
+                groups[sum(q for q, _ in choice)].append(term._replace(factors=factors))
+        stacked = np.array(matrices)
+        return {q: Products(self.sites, groups[q], stacked) for q in sorted(groups)}
+
+    def compact(self) -> tuple["Products", list[int]]:
+        """Return the same terms on only the sites that they touch, and those sites."""
+        own = sorted({site for term in self.terms for site, _ in term.factors}) or [0]
+        number, sites = (
+            {site: i for i, site in enumerate(own)},
+            Sites(tuple(self.sites.each[i] for i in own)),
+        )
+        terms = [
+            t._replace(factors=tuple((number[i], k) for i, k in t.factors)) for t in self.terms
+        ]
+        return Products(sites, terms, self.matrices[:, : sites.d, : sites.d]), own
+
+    def clusters(self) -> Iterator["Products"]:
+        """Yield the terms of each set of sites."""
+        groups = defaultdict(list)
+        for term in self.terms:
+            groups[frozenset(factor.site for factor in term.source)].append(term)
+        return (replace(self, terms=terms) for terms in groups.values())
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Yield the tensors (left, right, out, in) of an MPO with a channel for each open start."""

@@ -214,6 +214,10 @@ class Sites:
             )
         return self.stacked(lambda site: site.matrix(op) if site in kinds else np.zeros((1, 1)))
 
+    def total(self, op: Operator) -> np.ndarray:
+        """Return an operator on each site. A name is zero on the sites that lack it."""
+        return self.matrices(op, [i for i, site in enumerate(self.each) if site.knows(op)] or None)
+
     @property
     def codes(self) -> np.ndarray:
         """``[site]``: the kind and the dimension, as numbers."""

@@ -1,6 +1,5 @@
 """Check any kind of Hamiltonian, and put it in the form that everything above this folder uses."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -11,12 +10,13 @@ from quimb.tensor import LocalHam1D
 from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
+from .ensembles import Ensemble, checked_totals, diagonal_of
 from .expressions import Expression, written
 from .fingerprints import digest
 from .foreign import cleaned, pair_terms, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
-from .products import Products, bind_expression
+from .products import Products, bind_expression, with_fields
 from .sites import Site, Sites
 
 # Bonds between nearest neighbours of one kind, which gates can evolve; or anything else.
@@ -35,18 +35,11 @@ def _on_bonds(terms: dict[tuple[int, int], np.ndarray], L: int, site: Site, name
 
 def _lonely_term(expression: Expression, products: Products) -> str | None:
     """Find a term whose conjugate is missing."""
-    groups = defaultdict(list)
-    for term in products.terms:
-        groups[frozenset(factor.site for factor in term.source)].append(term)
 
     def hermitian(terms: list[Any]) -> bool:
-        own = sorted({site for term in terms for site, _ in term.factors}) or [0]
-        terms = [t._replace(factors=tuple((own.index(i), k) for i, k in t.factors)) for t in terms]
-        sites = Sites(tuple(products.sites.each[i] for i in own))
-        matrices = products.matrices[:, : sites.d, : sites.d]
-        return mpos.is_hermitian_mpo(list(Products(sites, terms, matrices).arrays()))
+        return mpos.is_hermitian_mpo(list(replace(products, terms=terms).compact()[0].arrays()))
 
-    for terms in (group for group in groups.values() if not hermitian(group)):
+    for terms in (own.terms for own in products.clusters() if not hermitian(own.terms)):
         suspects = [term for term in terms if not hermitian([term])]
         lonely = (a for a in suspects if not any(hermitian([a, b]) for b in suspects))
         source = next(lonely, (suspects or terms)[0]).source
@@ -82,8 +75,7 @@ def _checked(H: Hamiltonian) -> Terms:
     return MpoTerms(arrays, sites, name, repr(H), H.lattice, (H.terms, *H.mpos))
 
 
-def terms_of(H: Any) -> Terms:
-    """Check a Hamiltonian, and copy its terms."""
+def _read(H: Any) -> Terms:
     if isinstance(H, Terms):
         return H
     if isinstance(H, LocalHam1D) and all(np.ptp(where) == 1 for where in H.terms):
@@ -99,6 +91,58 @@ def terms_of(H: Any) -> Terms:
         raise TypeError(f"H must be a Hamiltonian, not {type(H).__name__}. {advice}")
     with one_blas_thread():
         return _checked(general)
+
+
+def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
+    if isinstance(terms, BondTerms):
+        pair = (charges[:-1, :, None] + charges[1:, None, :]).reshape(terms.L - 1, -1)
+        b = ((terms.bonds != 0) & (pair[:, :, None] != pair[:, None, :])).any(axis=(1, 2)).argmax()
+        return f"the term on bond ({b}, {b + 1})"
+    for expression in (part for part in terms.sources if isinstance(part, Expression)):
+        for cluster in bind_expression(expression, terms.sites).clusters():
+            for charge, part in cluster.by_charge(charges).items():
+                own = part.compact()[0]
+                if charge and mpos.compressed(own.arrays(), own.sites.dims.tolist())[0].any():
+                    source = part.terms[0].source
+                    return f"the term {written(source, expression.terms[source])}"
+    return "its MPO"
+
+
+def terms_of(H: Any, fixed: Any = None, mean: Any = None) -> Terms:
+    """Check a Hamiltonian and its ensemble, and copy its terms."""
+    terms, totals = _read(H), (checked_totals("fixed", fixed), checked_totals("mean", mean))
+    if not any(totals):
+        return terms
+    ensemble = Ensemble(terms.sites, *totals)
+    for name, _ in (*ensemble.fixed, *ensemble.mean):
+        charges = np.rint(2 * diagonal_of(name, terms.sites)).astype(int)
+        if not terms.conserves(charges):
+            raise ValueError(
+                f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. Remove "
+                "that term, or leave this total free."
+            )
+    if ensemble.fixed:
+        ensemble.check_sector()
+    ensemble.check_means()
+    return replace(terms, ensemble=ensemble)
+
+
+def identity_of(terms: Terms) -> dict[str, Any]:
+    """Return what a checkpoint knows a Hamiltonian and its ensemble by."""
+    return {"Hamiltonian": terms.fingerprint} | (terms.ensemble.attrs if terms.ensemble else {})
+
+
+def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:
+    """Return H - μN for the operators N whose mean is set, which it then no longer is."""
+    assert terms.ensemble
+    ensemble = replace(terms.ensemble, mean=()) if terms.ensemble.fixed else None
+    fields = -np.tensordot(potentials, terms.ensemble.tuned, 1)[:, :, None] * terms.sites.identities
+    if isinstance(terms, BondTerms):
+        shifted = BondTerms.from_bonds(with_fields(terms.bonds, fields), terms.site)
+        return replace(terms, distinct=shifted.distinct, index=shifted.index, ensemble=ensemble)
+    whole = mpos.added(terms.arrays, mpos.sum_of_sites(fields))
+    arrays = mpos.compressed(whole, terms.sites.dims.tolist())
+    return replace(terms, arrays=arrays, sources=(), ensemble=ensemble)
 
 
 def as_mpo(terms: Terms) -> MpoTerms:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from quimb.tensor import MatrixProductOperator
 
-from ..models.expressions import Expression
+from ..models.expressions import Expression, as_expression
 from ..models.foreign import QUIMB_TYPES
 from ..models.hamiltonian import Hamiltonian
 from ..models.sites import Operator, as_matrix
 from ..support import checks
+from ..support.limits import check_limit
 
 # Whole operators, whose expectation is one number.
 OPERATORS = Expression, Hamiltonian, *QUIMB_TYPES
@@ -20,14 +21,40 @@ OPERATORS = Expression, Hamiltonian, *QUIMB_TYPES
 def _frozen(op: Operator) -> Operator:
     if isinstance(op, str):
         return op
+    if isinstance(op, Expression):
+        raise TypeError(
+            f"Here an expression goes in a list, with one for each place: [{op!r}]. For its "
+            "expectation alone, measure the expression itself."
+        )
+    if isinstance(op, list | tuple) and any(isinstance(each, Expression) for each in op):
+        listed = tuple(map(as_expression, op))
+        if None in listed:
+            raise TypeError(
+                f"A list must hold only expressions, but has {op[listed.index(None)]!r}."
+            )
+        return listed
     matrix = as_matrix(op)
     matrix.flags.writeable = False
     return matrix
 
 
+def _sites(_: str, sites: Any) -> tuple[int, ...]:
+    check_limit(
+        "grid points",
+        len(sites) if isinstance(sites, range) else np.size(sites),
+        "sites",
+        "Ask for fewer.",
+    )
+    if not np.size(sites):
+        raise ValueError("sites is empty; give at least one, or None for all.")
+    return tuple(checks.integer("site", i) for i in np.ravel(sites).tolist())
+
+
 def _short(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"<{len(value)}×{len(value)} array>"
+    if isinstance(value, complex):
+        return f"{value.imag + 0:g}j"
     if isinstance(value, tuple) and len(value) > 4:
         return f"({_short(value[0])}, …, {_short(value[-1])})"
     if isinstance(value, tuple):
@@ -85,8 +112,9 @@ class Local(_Description):
 
     Parameters
     ----------
-    op : str or array
-        A name such as ``"Sz"``, or a d×d matrix.
+    op : str, array or list of expressions
+        A name such as ``"Sz"``, or a d×d matrix; or one operator for each place, which ``site``
+        then counts.
     """
 
     op: Operator
@@ -101,13 +129,15 @@ class Correlator(_Description):
 
     Parameters
     ----------
-    x, y : str or array
-        Names or d×d matrices.
-    origin : int, optional
-        The site of `y`; by default L // 2.
+    x, y : str, array or list of expressions
+        Names or d×d matrices; or one operator for each place, which sites and origins then count.
+    origin : int or "all", optional
+        The site of `y`; by default L // 2, or 0 on an infinite system. "all" gives the matrix.
     average : int
         Average over this many origins around `origin`, each at the same distance i - origin.
         Pairs that would reach beyond the chain are left out of the average.
+    sites : sequence of int, optional
+        The sites of `x`; by default all. An infinite system needs them.
 
     Examples
     --------
@@ -117,14 +147,17 @@ class Correlator(_Description):
 
     x: Operator
     y: Operator
-    origin: int | None = None
+    origin: Any = None
     average: int = 1
+    sites: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         self._set(
             x=_frozen(self.x), y=_frozen(self.y), average=checks.integer("average", self.average, 1)
         )
-        self._set_optional(origin=checks.one_origin)
+        self._set_optional(origin=checks.one_origin, sites=_sites)
+        if self.origin == "all" and self.average > 1:
+            raise ValueError("origin='all' gives every origin, so it takes no average.")
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -153,8 +186,20 @@ class Product(_Description):
 class _InTime(_Description):
     times: Sequence[float]
 
-    def _check_evolution(self) -> None:
-        self._set(times=tuple(checks.reals("times", self.times).tolist()))
+    def _check_evolution(self, imaginary: bool = False) -> None:
+        times: Any = self.times
+        if not isinstance(times, range) and np.iscomplexobj(times):
+            if np.any(np.imag(times)) and (np.any(np.real(times)) or not imaginary):
+                raise ValueError(
+                    "times must be real; or, for a Response, all imaginary, as in -1j * taus. They "
+                    f"are {np.asarray(times)}."
+                )
+            imaginary &= not np.any(np.real(times))
+            times = np.imag(times) if imaginary else np.real(times)
+        else:
+            imaginary = False
+        times = checks.reals("times", times)
+        self._set(times=tuple((1j * times + 0.0 if imaginary else times).tolist()))
         self._set_optional(eps=lambda name, value: checks.eps(value, name), dt=checks.positive)
 
 
@@ -164,12 +209,12 @@ class Response(_InTime):
 
     Parameters
     ----------
-    x, y : str or array
-        Names or d×d matrices.
+    x, y : str, array or list of expressions
+        Names or d×d matrices; or one operator for each place, which sites and origins then count.
     times : sequence of float
-        In any order and spacing, and of either sign.
+        In any order and spacing, and of either sign; or ``-1j * taus`` for 0 ≤ τ ≤ β.
     origin : int, optional
-        The site of `y`; by default L // 2.
+        The site of `y`; by default L // 2. On an infinite system 0, or "all" for a whole cell.
     sites : sequence of int, optional
         The sites of `x`; by default all.
     scheme : {"auto", "A", "B", "C"}
@@ -183,7 +228,7 @@ class Response(_InTime):
     x: Operator
     y: Operator
     times: Sequence[float]
-    origin: int | None = None
+    origin: Any = None
     sites: Sequence[int] | None = None
     scheme: str = "auto"
     eps: float | None = None
@@ -195,15 +240,8 @@ class Response(_InTime):
         self._set(
             x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper().replace("AUTO", "auto")
         )
-        self._check_evolution()
-        self._set_optional(
-            origin=checks.one_origin,
-            sites=lambda _, sites: tuple(
-                checks.integer("site", i) for i in np.ravel(sites).tolist()
-            ),
-        )
-        if self.sites == ():
-            raise ValueError("sites is empty; give at least one, or None for all.")
+        self._check_evolution(imaginary=True)
+        self._set_optional(origin=checks.one_origin, sites=_sites)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

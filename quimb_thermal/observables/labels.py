@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import reduce
-from math import prod
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,22 @@ from ..models.expressions import Expression
 from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
-from ..models.sites import is_hermitian
+from ..models.sites import Sites, is_hermitian
 from ..models.terms import Terms, terms_of
 from ..support import checks
 from ..support.limits import check_limit
 from .descriptions import OPERATORS, Correlator, Driven, Energy, Local, Product, Response
+from .places import OnSites, Places, are_adjoint, count_of, is_listed, places_of
+
+
+def _with_tau(result: Any) -> Any:
+    """Give imaginary times a real coordinate too."""
+    imaginary = "time" in result.dims and result["time"].dtype == complex
+    return (
+        result.assign_coords(tau=("time", 0.0 - result["time"].values.imag))
+        if imaginary
+        else result
+    )
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,9 @@ class Labels:
     def wrap(self, values: Any, attrs: dict[str, Any]) -> xr.DataArray:
         """Label values."""
         dims = tuple(self.coords)
-        return xr.DataArray(self.cast(values), self.coords, dims, self.name, attrs | self.attrs)
+        return _with_tau(
+            xr.DataArray(self.cast(values), self.coords, dims, self.name, attrs | self.attrs)
+        )
 
 
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
@@ -57,18 +70,41 @@ def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
             "lattice": terms.lattice.kind,
             "lattice_shape": "×".join(map(str, terms.lattice.shape)),
         }
-    return attrs
+    return attrs | (terms.ensemble.attrs if terms.ensemble else {})
 
 
-def origins_of(correlator: Correlator, L: int) -> range:
-    """Return the origins that a correlator averages over."""
-    first = checks.origin(correlator.origin, L) - correlator.average // 2
-    if first < 0 or first + correlator.average > L:
+def origin_of(observable: Correlator | Response, sites: Sites) -> int:
+    """Return the one origin of an observable."""
+    if observable.origin == "all":
+        raise ValueError("On a finite system a Response has one origin. Measure one for each.")
+    return checks.origin(observable.origin, count_of(observable.y, sites))
+
+
+def sites_of(observable: Correlator | Response, sites: Sites) -> np.ndarray:
+    """Return the places of x."""
+    count = count_of(observable.x, sites)
+    return np.array([checks.site("site", i, count) for i in observable.sites or range(count)])
+
+
+def origins_of(correlator: Correlator, sites: Sites) -> range:
+    """Return the origins that a correlator has, or averages over."""
+    count = count_of(correlator.y, sites)
+    if correlator.origin == "all":
+        return range(count)
+    first = origin_of(correlator, sites) - correlator.average // 2
+    if first < 0 or first + correlator.average > count:
         raise ValueError(
             f"average={correlator.average} needs the origins {first} to "
-            f"{first + correlator.average - 1}, but the sites are 0 to {L - 1}. Lower it."
+            f"{first + correlator.average - 1}, but the sites are 0 to {count - 1}. Lower it."
         )
     return range(first, first + correlator.average)
+
+
+def pairs_of(correlator: Correlator, sites: Sites) -> np.ndarray:
+    """Return ``[site, origin]``: the place of x at the same distance, or -1 beyond the chain."""
+    shifts = np.array(origins_of(correlator, sites)) - origin_of(correlator, sites)
+    pairs = sites_of(correlator, sites)[:, None] + shifts
+    return np.where((pairs >= 0) & (pairs < count_of(correlator.x, sites)), pairs, -1)
 
 
 def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
@@ -110,23 +146,54 @@ def operator_mpo(observable: Any, terms: Terms) -> list[np.ndarray]:
     return compressed(products.arrays(), sites.dims.tolist())
 
 
+def real_pair(x: Places, y: Places) -> bool:
+    """Tell whether every product of the two is real."""
+    return x.phase is not None and x.phase == y.phase
+
+
+def hermitian_pair(x: Places, y: Places) -> bool:
+    """Tell whether every product of the two is sure to be Hermitian."""
+    if not (isinstance(x, OnSites) and isinstance(y, OnSites) and x.hermitian and y.hermitian):
+        return False
+    odd = (own.sites.is_odd(own.signature, own.wanted[0]) for own in (x, y))
+    return not all(odd) and all(map(is_hermitian, np.unique(x.matrices @ y.matrices, axis=0)))
+
+
+def adjoint_pair(observable: Response, x: Places, y: Places) -> bool:
+    """Tell whether x is the conjugate of y on every place."""
+    if isinstance(x, OnSites) and isinstance(y, OnSites):
+        own = x.matrices[y.wanted[0]]
+        return np.array_equal(own if own.any() else x.signature, y.signature.conj().T)
+    listed = is_listed(observable.x) and is_listed(observable.y)
+    return listed and are_adjoint(observable.x, observable.y, x.sites)
+
+
+def check_times(response: Response, beta: float) -> None:
+    """Refuse imaginary times outside 0 … β."""
+    taus = -np.imag(response.times)
+    for tau in taus[(taus < 0) | (taus > beta * (1 + 1e-12))][:1]:
+        raise ValueError(
+            f"Imaginary times are -1j * tau with tau from 0 to beta={beta:g}, but one has "
+            f"tau={tau:g}."
+        )
+
+
 def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool, bool]:
     """Return the coordinates, whether the operator is Hermitian, and whether it is real."""
-    sites, every_site = terms.sites, {"site": np.arange(terms.L)}
+    sites = terms.sites
     match observable:
         case Energy():
             return {}, True, terms.is_real
         case Local():
-            ops = [site.matrix(observable.op) for site in sites.kinds]
-            return every_site, all(map(is_hermitian, ops)), _real_product(ops[:1])
+            x = places_of(observable.op, sites)
+            return {"site": x.wanted}, x.hermitian, x.phase == 1
         case Correlator():
-            origins_of(observable, terms.L)
-            hermitian = True
-            for site in sites.kinds:
-                x, y = site.matrix(observable.x), site.matrix(observable.y)
-                commute = not (site.is_odd(x) and site.is_odd(y))
-                hermitian &= commute and all(map(is_hermitian, (x, y, x @ y)))
-            return every_site, hermitian, _real_product([x, y])
+            x = places_of(observable.x, sites, sites_of(observable, sites))
+            y = places_of(observable.y, sites, origins_of(observable, sites))
+            coords = {"site": x.wanted} | (
+                {"origin": y.wanted} if observable.origin == "all" else {}
+            )
+            return coords, hermitian_pair(x, y), real_pair(x, y)
         case Product():
             where = [checks.site("site", i, terms.L) for i, _ in observable.operators]
             ops = [sites.matrix(op, i) for i, op in observable.operators]
@@ -141,26 +208,33 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
     )
 
 
-def labels_of(observable: Any, terms: Terms) -> Labels:
-    """Check an observable, and describe its result."""
-    is_mpo = isinstance(observable, MatrixProductOperator)
-    name = "mpo" if is_mpo else type(observable).__name__.lower()
-    attrs: dict[str, Any] = {"observable": "MPO" if is_mpo else repr(observable)}
-    if isinstance(observable, Correlator | Response):
-        attrs["origin"] = checks.origin(observable.origin, terms.L)
+def described(observable: Any) -> tuple[str, dict[str, Any]]:
+    """Return the name of an observable's result, and the attrs that need no model."""
+    if isinstance(observable, MatrixProductOperator):
+        return "mpo", {"observable": "MPO"}
+    attrs: dict[str, Any] = {"observable": repr(observable)}
     if isinstance(observable, Response):
-        sites = [checks.site("site", i, terms.L) for i in observable.sites or range(terms.L)]
-        xs = terms.sites.matrices(observable.x, [*sites])
-        y = terms.sites.matrix(observable.y, attrs["origin"])
-        x = xs[attrs["origin"]] if xs[attrs["origin"]].any() else xs[sites[0]]
         attrs["scheme"] = observable.scheme.replace("auto", "A")
         # Checkpoints know a response by this text, and those of format 1 have A as its default.
         attrs["observable"] = attrs["observable"].replace(", scheme='A'", "")
-        attrs["time_reversal"] = int(terms.is_real and _real_product([x, y]))
-        attrs["adjoint_pair"] = int(np.array_equal(x, y.conj().T))
-        return Labels(
-            name, {"time": np.array(observable.times), "site": np.array(sites)}, False, attrs
-        )
+    return type(observable).__name__.lower(), attrs
+
+
+def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
+    """Check an observable, and describe its result."""
+    (name, attrs), sites = described(observable), terms.sites
+    if isinstance(observable, Correlator | Response):
+        if not (isinstance(observable, Correlator) and observable.origin == "all"):
+            attrs["origin"] = origin_of(observable, sites)
+        if is_listed(observable.x) or is_listed(observable.y):
+            attrs["places"] = count_of(observable.x, sites)
+    if isinstance(observable, Response):
+        check_times(observable, beta)
+        x = places_of(observable.x, sites, sites_of(observable, sites))
+        y = places_of(observable.y, sites, [attrs["origin"]])
+        attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
+        attrs["adjoint_pair"] = int(adjoint_pair(observable, x, y))
+        return Labels(name, {"time": np.array(observable.times), "site": x.wanted}, False, attrs)
     if isinstance(observable, Driven):
         coords, hermitian, _ = _static(observable.observable, terms)
         return Labels(name, {"time": np.array(observable.times), **coords}, hermitian, attrs)
@@ -170,12 +244,12 @@ def labels_of(observable: Any, terms: Terms) -> Labels:
 
 def merge(variables: dict[str, xr.DataArray], attrs: dict[str, Any]) -> xr.Dataset:
     """Collect results. Where their times or sites differ, NaN fills what one does not have."""
-    aligned = dict(variables)
-    for dim in ("time", "site"):
+    aligned = {key: array.drop_vars("tau", errors="ignore") for key, array in variables.items()}
+    for dim in ("time", "site", "origin"):
         axes = [array[dim].values for array in aligned.values() if dim in array.dims]
         if not all(np.array_equal(axes[0], axis) for axis in axes):
             union = reduce(np.union1d, axes)
             for key, array in aligned.items():
                 if dim in array.dims:
                     aligned[key] = array.drop_duplicates(dim).reindex({dim: union})
-    return xr.Dataset(aligned, attrs=attrs)
+    return _with_tau(xr.Dataset(aligned, attrs=attrs))

@@ -1,27 +1,31 @@
 """Bind an observable to a model and to evolution settings."""
 
+from math import inf
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..evolution.settings import Settings
 from ..models.terms import Terms
 from .descriptions import Driven, Response
 from .driven import Drive, Quench
+from .imaginary import Imaginary
 from .labels import Labels, labels_of
 from .response import scheme, with_scheme
 from .static import Static, static
-from .timeline import Timeline
+from .timeline import Timed
 
 
 class Measurement(NamedTuple):
     """What a result looks like, and how to get it from a state."""
 
     labels: Labels
-    method: Static | Timeline
+    method: Static | Timed
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The settings that belong to this observable."""
-        return self.method.attrs if isinstance(self.method, Timeline) else {}
+        return self.method.attrs if isinstance(self.method, Timed) else {}
 
     @property
     def identity(self) -> str:
@@ -30,11 +34,15 @@ class Measurement(NamedTuple):
         return f"{self.labels.attrs['observable']}{settings} #{self.method.fingerprint}"
 
 
-def bind(observable: Any, terms: Terms, settings: Settings, pure: bool) -> Measurement:
+def bind(
+    observable: Any, terms: Terms, settings: Settings, pure: bool, beta: float = inf
+) -> Measurement:
     """Check an observable and prepare it, for METTS if `pure` and otherwise for a purification."""
     if isinstance(observable, Response):
         observable = with_scheme(observable, settings, pure)
-    labels = labels_of(observable, terms)
+    labels = labels_of(observable, terms, beta)
+    if isinstance(observable, Response) and np.iscomplexobj(observable.times):
+        return Measurement(labels, Imaginary(observable, labels, terms, settings, beta))
     if isinstance(observable, Response):
         return Measurement(labels, scheme(observable, labels, terms, settings, pure))
     if isinstance(observable, Driven):

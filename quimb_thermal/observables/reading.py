@@ -1,12 +1,13 @@
 """The values and totals of a real-time measurement, finished or not."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..evolution.progress import Cap
+from ..evolution.progress import Cap, Progress
 
 
 class Totals(NamedTuple):
@@ -19,6 +20,15 @@ class Totals(NamedTuple):
     discarded: float
     capped: float
     capped_from: float
+
+
+def totals_of(ends: Iterable[Progress], capped_from: float) -> Totals:
+    """Sum up some evolutions that serve no other value."""
+    cost, discarded, capped, bond = 0.0, 0.0, 0.0, 0
+    for end in ends:
+        cost, discarded = cost + end.cost, discarded + end.discarded_weight
+        capped, bond = capped + end.capped_weight, max(bond, end.state.bond_sizes().max())
+    return Totals(cost, 0.0, cost, bond, discarded, capped, capped_from if capped else nan)
 
 
 TOTALS = np.dtype([(name, float) for name in Totals._fields])

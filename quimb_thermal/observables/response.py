@@ -23,12 +23,11 @@ from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
-from ..models.charges import components
 from ..models.fingerprints import digest
 from ..models.terms import Terms
 from .descriptions import Response
 from .labels import Labels
-from .static import on_every_site
+from .places import parts_applied, places_of, undone_by
 from .timeline import Moment, Timeline, Track
 
 
@@ -39,41 +38,27 @@ class _Scheme(Timeline):
         super().__init__(response, labels, terms, settings)
         check_steps(self.span, terms, self.settings)
         self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
-        self.xs, identities = terms.sites.matrices(response.x, self.sites), terms.sites.identities
-        self.y = terms.sites.matrix(response.y, self.origin)
-        self._every_x = on_every_site(terms.sites, self.xs, identities)
-        self._identity = Mpo.product(identities)
+        self.x = places_of(response.x, terms.sites, self.sites)
+        y = places_of(response.y, terms.sites, [self.origin])
+        self.y, self._identity = y.at(self.origin), Mpo.product(terms.sites.identities)
         self.fingerprint = digest(
-            self.xs[self.sites[0]], self.y, self.times, self.sites, np.array(self.origin)
+            self.x.signature, y.signature, self.times, self.sites, np.array(self.origin)
         )
-
-    def applied(self, op: np.ndarray, site: int, state: Chain, wanted: set[int]) -> list[Progress]:
-        """Apply each part of `op` that has a definite charge, so that states stay block-sparse.
-
-        Parts that vanish, or whose charge is not `wanted`, are left out.
-        """
-        results = []
-        for charge, part in components(op, state.charges[site]).items():
-            if charge in wanted:
-                new, log_norm = state.apply(self.terms.sites.factors(part, site))
-                if new is not None:
-                    results.append(Progress(new, log_norm=log_norm))
-        return results
 
     def kets(self, state: Chain, sites: np.ndarray) -> list[Progress]:
         """Return y|state⟩, as far as x on `sites` can see it."""
-        undone = {-q for i in sites for q in components(self.xs[i], state.charges[i])}
-        return self.applied(self.y, self.origin, state, undone)
+        parts = parts_applied(self.y, state, undone_by(self.x, state, sites))
+        return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
 
     def bras(self, state: Chain, site: int) -> list[Progress]:
         """Return x†|state⟩, as far as y can see it."""
-        added = set(components(self.y, state.charges[self.origin]))
-        return self.applied(self.xs[site].conj().T, site, state, added)
+        parts = parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
+        return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
 
     def x_between(self, bra: Chain, kets: list[Progress]) -> np.ndarray:
         """Return ``⟨bra| xᵢ Σ|kets⟩`` on the wanted sites."""
-        profiles = (exp(ket.log_norm) * bra.profile(ket.state, *self._every_x) for ket in kets)
-        return sum(profiles, np.zeros(bra.L))[self.sites]
+        profiles = (exp(ket.log_norm) * self.x.between(bra, ket.state) for ket in kets)
+        return sum(profiles, np.zeros(len(self.sites)))
 
     def overlap(self, bras: list[Progress], kets: list[Progress]) -> complex:
         """Return ``Σ⟨bras| Σ|kets⟩``."""

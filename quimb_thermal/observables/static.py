@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from math import exp
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,11 @@ from ..engine.chain import Chain
 from ..engine.mpo import Mpo
 from ..engine.tdvp.environments import expectation
 from ..models.fingerprints import digest
-from ..models.sites import Sites, simplest
+from ..models.sites import simplest
 from ..models.terms import Terms
-from ..support import checks
 from .descriptions import Correlator, Energy, Local, Product
-from .labels import operator_mpo, origins_of
-
-
-def on_every_site(sites: Sites, xs: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the operators with which `Chain.profile` gives ``xs[i] Π factors`` for every i."""
-    site = int(xs.any(axis=(1, 2)).argmax())
-    return sites.string(xs[site], site) @ factors, xs @ factors, factors
+from .labels import operator_mpo, origins_of, pairs_of, sites_of
+from .places import OnSites, Places, parts_applied, places_of, undone_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +32,48 @@ class _Expectation:
 
 @dataclass(frozen=True, eq=False)
 class _Profile:
-    """The mean of some profiles, each moved by its shift."""
+    """``⟨xᵢ⟩`` on every place; or with `y`, a column of ``⟨xᵢ y_origin⟩`` for each of its places.
 
-    operators: list[tuple[np.ndarray, ...]]
-    shifts: list[int]
+    Each value is the mean of the entries (row, column) that `pairs` list for it, if given.
+    """
+
+    x: Places
+    y: Places | None = None
+    pairs: np.ndarray | None = None  # [value, column]: the row, or -1 for none
 
     @property
     def fingerprint(self) -> str:
-        return digest(np.array(self.operators), np.array(self.shifts))
+        x, y = self.x, self.y
+        if isinstance(x, OnSites) and isinstance(y, OnSites | None) and self._is_plain():
+            ones, own = x.sites.identities, [0] if y is None else y.wanted
+            factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in own]
+            string = x.sites.string(x.matrices[0], 0)
+            operators = np.array([(string @ f, x.matrices @ f, f) for f in factors])
+            return digest(operators, np.arange(len(own)) - len(own) // 2)
+        parts = [part for own in (x, y) if own for part in (own.signature, own.wanted)]
+        return digest(*parts, np.zeros(0) if self.pairs is None else self.pairs)
+
+    def _is_plain(self) -> bool:
+        """Tell whether checkpoints of format 1 can hold it, which know it by its factors."""
+        every = len(self.x.wanted) == self.x.sites.L
+        return every and (
+            self.y is None or (self.pairs is not None and len(self.pairs) == self.x.sites.L)
+        )
+
+    def _column(self, y: Places, origin: int, state: Chain) -> np.ndarray:
+        if isinstance(self.x, OnSites) and isinstance(y, OnSites):
+            return self.x.between(state, state, y.sites.factors(y.matrices[origin], origin))
+        kets = parts_applied(y.at(origin), state, undone_by(self.x, state))
+        columns = (exp(log_norm) * self.x.between(state, ket) for ket, log_norm in kets)
+        return sum(columns, np.zeros(len(self.x.wanted)))
 
     def __call__(self, state: Chain) -> np.ndarray:
-        L = state.L
-        total, count = np.zeros(L, complex), np.zeros(L)
-        for operators, shift in zip(self.operators, self.shifts, strict=True):
-            inside = np.arange(max(0, -shift), min(L, L - shift))
-            total[inside] += state.profile(state, *operators)[inside + shift]
-            count[inside] += 1
-        return total / count
+        if self.y is None:
+            return self.x.between(state, state)
+        matrix = np.transpose([self._column(self.y, origin, state) for origin in self.y.wanted])
+        if self.pairs is None:
+            return matrix
+        return np.take_along_axis(matrix, self.pairs, 0).mean(axis=1, where=self.pairs >= 0)
 
 
 Static = _Expectation | _Profile
@@ -66,14 +86,15 @@ def static(observable: Any, terms: Terms) -> Static:
         case Energy():
             return _Expectation(Mpo.from_arrays(terms.mpo()))
         case Local():
-            xs = sites.matrices(observable.op)
-            return _Profile([on_every_site(sites, xs, sites.identities)], [0])
+            return _Profile(places_of(observable.op, sites))
         case Correlator():
-            xs, origins = sites.matrices(observable.x), origins_of(observable, terms.L)
-            ys = (sites.factors(sites.matrix(observable.y, i), i) for i in origins)
-            centre = checks.origin(observable.origin, terms.L)
-            operators = [on_every_site(sites, xs, y) for y in ys]
-            return _Profile(operators, [origin - centre for origin in origins])
+            y = places_of(observable.y, sites, origins_of(observable, sites))
+            if observable.origin == "all":
+                return _Profile(places_of(observable.x, sites, sites_of(observable, sites)), y)
+            pairs = pairs_of(observable, sites)
+            wanted = np.unique(pairs[pairs >= 0])
+            rows = np.where(pairs < 0, -1, np.searchsorted(wanted, pairs))
+            return _Profile(places_of(observable.x, sites, wanted), y, rows)
         case Product():
             strings = (sites.factors(sites.matrix(op, i), i) for i, op in observable.operators)
             return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, sites.identities))))

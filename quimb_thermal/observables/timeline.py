@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
-from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..evolution.settings import Settings
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .labels import Labels
-from .reading import Reading, Totals
+from .reading import Reading, Totals, totals_of
 
 
 class Track(NamedTuple):
@@ -43,8 +42,15 @@ class Moment(NamedTuple):
         return [track.progress for track in self.tracks]
 
 
-class Timeline(ABC):
-    """A measurement in real time."""
+class Origin(NamedTuple):
+    """Where a state came from: the product state of a METTS, or None; and ln of its norm."""
+
+    start: Progress | None
+    log_norm: float
+
+
+class Timed(ABC):
+    """A measurement that evolves states, and so can be stopped and saved."""
 
     fingerprint: str
 
@@ -57,6 +63,33 @@ class Timeline(ABC):
     def parts(self) -> int:
         """The number of parts that each need their own evolutions."""
         return 1
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The settings of the real-time evolution."""
+        return {
+            "real_eps": self.settings.eps,
+            "real_dt": self.settings.largest_step(self.terms.scale),
+        }
+
+    def blank(self) -> Reading:
+        """Return a reading with nothing measured."""
+        return Reading.blank(self.labels.shape, self.parts)
+
+    @abstractmethod
+    def fill(
+        self,
+        state: Chain,
+        reading: Reading,
+        heartbeat: Any,
+        progbar: bool | None,
+        origin: Origin | None = None,
+    ) -> None:
+        """Measure what `reading` still lacks."""
+
+
+class Timeline(Timed):
+    """A measurement in real time."""
 
     @property
     def span(self) -> float:
@@ -80,19 +113,14 @@ class Timeline(ABC):
         order = np.argsort(np.abs(self.times), kind="stable")
         return [order[self.times[order] >= 0], order[self.times[order] < 0]]
 
-    @property
-    def attrs(self) -> dict[str, Any]:
-        """The settings of the real-time evolution."""
-        return {
-            "real_eps": self.settings.eps,
-            "real_dt": self.settings.largest_step(self.terms.scale),
-        }
-
-    def blank(self) -> Reading:
-        """Return a reading with nothing measured."""
-        return Reading.blank(self.labels.shape, self.parts)
-
-    def fill(self, state: Chain, reading: Reading, heartbeat: Any, progbar: bool | None) -> None:
+    def fill(
+        self,
+        state: Chain,
+        reading: Reading,
+        heartbeat: Any,
+        progbar: bool | None,
+        origin: Origin | None = None,
+    ) -> None:
         """Measure what `reading` still lacks."""
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
@@ -138,11 +166,8 @@ class Timeline(ABC):
 
 def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> Totals:
     """Sum up the evolutions behind one time, of whose tracks earlier times `paid` a part."""
-    cost, discarded, capped, bond = 0.0, 0.0, 0.0, 0
-    for end in chain(moment.ends, further):
-        cost, discarded = cost + end.cost, discarded + end.discarded_weight
-        capped, bond = capped + end.capped_weight, max(bond, end.state.bond_sizes().max())
     since = [t.progress.capped_from / t.rate for t in moment.tracks if t.progress.capped_weight]
-    capped_from = min([*since, moment.t], key=abs) if capped else nan
-    track_cost = sum(end.cost for end in moment.ends)
-    return Totals(cost, track_cost, cost - paid, bond, discarded, capped, capped_from)
+    totals = totals_of(chain(moment.ends, further), min([*since, moment.t], key=abs))
+    return totals._replace(
+        track_cost=sum(end.cost for end in moment.ends), spent=totals.cost - paid
+    )

@@ -105,6 +105,7 @@ def estimate(
     *,
     tol: float,
     seed: int | None = None,
+    fixed: Mapping[str, float] | None = None,
     max_time: float | None = None,
     workers: int | None = None,
     progbar: bool | None = None,
@@ -123,6 +124,8 @@ def estimate(
         The absolute error wanted in every value. `Energy` is that of the whole chain.
     seed : int, optional
         For METTS, should it be chosen or tried.
+    fixed : dict, optional
+        The canonical ensemble, as for `purify`.
     max_time : float, optional
         The seconds after which the best result so far is returned; by default a day. A first,
         rough result is always finished.
@@ -149,7 +152,7 @@ def estimate(
     >>> round(float(answer.E), 6), answer.method
     (-2.033368, 'purification')
     """
-    start, terms, beta = monotonic(), terms_of(H), checks.beta(beta)
+    start, terms, beta = monotonic(), terms_of(H, fixed), checks.beta(beta)
     tol, seed = checks.positive("tol", tol), check_seed(seed)
     deadline = start + (_DAY if max_time is None else checks.positive("max_time", max_time))
     if not isinstance(observables, Mapping) or not observables:
@@ -161,7 +164,7 @@ def estimate(
         raise TypeError(
             "estimate covers static observables and Response. Measure Driven with purify or metts."
         )
-    labels = {key: labels_of(observable, terms) for key, observable in observables.items()}
+    labels = {key: labels_of(observable, terms, beta) for key, observable in observables.items()}
     check_steps(beta / 2, terms, PURIFICATION)
     workers = None if workers is None else checks.integer("workers", workers, 1)
     problem = Problem(terms, beta, dict(observables), new_seed() if seed is None else seed, workers)

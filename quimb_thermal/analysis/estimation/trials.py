@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...evolution.integrators import evolver
+from ...evolution.integrators import cooler, infinite_temperature
 from ...evolution.settings import METTS, PURIFICATION, Settings
 from ...evolution.steps import steps_over
 from ...files.checkpoint import Checkpoint, Section
-from ...methods.purification import infinite_temperature
 from ...methods.sampling.bases import bases_of
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
@@ -18,7 +17,7 @@ from ...observables.cutoff import top_occupations
 from ...observables.descriptions import Response
 from ...observables.labels import labels_of
 from ...observables.measurement import bind
-from ...observables.timeline import Timeline
+from ...observables.timeline import Origin, Timed
 
 BURN_IN, CHAINS = 10, 8
 # A METTS site has d complex entries for each pair of bond indices.
@@ -75,6 +74,8 @@ class Problem:
 
     def _intervals(self, observable: Response) -> np.ndarray:
         """Return the stretches that lead to the earliest and to the latest time."""
+        if np.iscomplexobj(observable.times):
+            return np.array([self.beta / 2])
         return np.diff(np.unique([0.0, min(0, *observable.times), max(0, *observable.times)]))
 
     def longest_interval(self) -> float:
@@ -119,9 +120,7 @@ class Problem:
 
     def _purify(self, level: Level) -> Trial:
         settings, observables, step = self._plan(level, PURIFICATION)
-        cooling = evolver(
-            infinite_temperature(self.terms), self.terms, settings, imag=True, both_legs=True
-        )
+        cooling = cooler(infinite_temperature(self.terms), self.terms, settings)
         end, values = cooling.advance(self.beta / 2), {}
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
         sizes, self.occupations = (
@@ -130,9 +129,11 @@ class Problem:
         )
         bond, chosen = int(sizes.max()), {"eps": settings.eps, "dt": level.dt / level.pieces}
         for key, observable in observables.items():
-            labels, method = bind(observable, self.terms, settings, pure=False)
-            if isinstance(method, Timeline):
-                method.fill(end.state, reading := method.blank(), None, False)
+            labels, method = bind(observable, self.terms, settings, False, self.beta)
+            if isinstance(method, Timed):
+                method.fill(
+                    end.state, reading := method.blank(), None, False, Origin(None, end.log_norm)
+                )
                 values[key], along = labels.cast(reading.values), reading.by_time()
                 cost, capped = cost + reading.cost, capped + reading.capped.weight
                 discarded += along["discarded_weight"].max()

@@ -8,7 +8,7 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
      └─── bra ───┘
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any
 
@@ -109,3 +109,8 @@ def expectation(mpo: Mpo, state: Chain) -> complex:
     for site, links, channels in zip(sites, operator.forwards, operator.channels[1:], strict=True):
         env = extended(env, links, channels, site, site)
     return env.data[0]
+
+
+def mean(mpo: Iterable[np.ndarray], state: Chain) -> float:
+    """Return the expectation of a Hermitian MPO, given by its site tensors."""
+    return expectation(Mpo.from_arrays(mpo), state).real

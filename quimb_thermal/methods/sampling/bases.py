@@ -8,6 +8,7 @@ import numpy as np
 
 from ...models.bonds import BondTerms
 from ...models.charges import ABSENT
+from ...models.ensembles import Ensemble
 from ...models.fingerprints import digest
 from ...models.general import MpoTerms
 from ...models.mpos import compressed
@@ -73,6 +74,13 @@ def _mpo_conserves_something(terms: MpoTerms, basis: np.ndarray) -> bool:
     )
 
 
+def _has_free_charge(charges: np.ndarray, ensemble: Ensemble) -> bool:
+    """Tell whether some basis states of the sector differ in a charge that H conserves."""
+    rng, L = np.random.default_rng(0), len(charges)
+    states = (ensemble.configuration(rng.random(L)) for _ in range(20))
+    return len({int(charges[np.arange(L), each].sum()) for each in states}) > 1
+
+
 def is_trapped(bases: Bases, terms: Terms) -> bool:
     """Tell whether H conserves a charge or a parity that the only basis measures."""
     if bases.cycle is None:
@@ -81,6 +89,8 @@ def is_trapped(bases: Bases, terms: Terms) -> bool:
     overlaps = np.abs(first.conj().swapaxes(1, 2) @ bases.cycle).max(axis=2)
     if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():
         return False
+    if terms.ensemble:
+        return _has_free_charge(terms.charges, terms.ensemble)
     if not isinstance(terms, BondTerms):
         return _mpo_conserves_something(terms, np.broadcast_to(first, (terms.L, d, d)))
     pair = np.kron(first[0], first[0])

@@ -10,19 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.chain import Chain
+from ...engine.chain import Chain, Gates
 from ...engine.mpo import Mpo
 from ...evolution.integrators import evolver
 from ...evolution.progress import Cap, Progress
 from ...evolution.settings import Settings
 from ...models.terms import Terms
 from ...observables.measurement import Measurement
-from ...observables.timeline import Timeline
+from ...observables.timeline import Origin, Timed
 from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
 from .bases import Bases
 from .monitors import Monitors
+from .symmetric import random_gates, rotated
 
 
 class Position(NamedTuple):
@@ -53,27 +54,46 @@ class Sampler:
     burn_in: int = 0
     monitors: Monitors | None = None
 
-    def _random(self, chain: int, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bases and the uniform numbers of one collapse."""
+    def _random(self, chain: int, step: int) -> tuple[np.ndarray, np.ndarray, Gates | None]:
+        """Return the bases of one collapse, its uniform numbers, and any gates before it."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain, step)))
-        return self.bases.draw(step, self.terms.sites, rng), rng.random(self.terms.L)
+        sites, ensemble = self.terms.sites, self.terms.ensemble
+        if ensemble and self.bases.cycle is None:
+            gates = random_gates(ensemble, self.terms.is_real, rng) if step else None
+            return sites.identities, rng.random(sites.L), gates
+        return self.bases.draw(step, sites, rng), rng.random(sites.L), None
 
-    def walk(self, position: Position) -> Iterator[tuple[Progress, Position]]:
-        """Yield each METTS from `position` on, with the position that follows it."""
-        settings = replace(self.settings, progbar=False)
-        chain, first, vectors = position
-        if vectors is None:
-            bases, uniform = self._random(chain, 0)
-            vectors = bases[np.arange(len(bases)), :, (uniform * self.terms.sites.dims).astype(int)]
+    def _first_vectors(self, chain: int) -> np.ndarray:
+        sites, (bases, uniform, _) = self.terms.sites, self._random(chain, 0)
+        if self.terms.ensemble:
+            return np.eye(sites.d)[self.terms.ensemble.configuration(uniform)]
+        return bases[np.arange(sites.L), :, (uniform * sites.dims).astype(int)]
+
+    def _basis_state(self, vectors: np.ndarray, gates: Gates | None) -> Progress:
+        if not self.terms.ensemble:
+            return Progress(Chain.product(vectors))
+        state, _ = Chain.from_arrays(
+            list(vectors[:, None, :, None, None]), self.terms.ensemble.charges
+        )
+        assert state
+        return Progress(rotated(state, gates, 0.0, undo=True) if gates else state)
+
+    def walk(self, position: Position) -> Iterator[tuple[Progress, Progress, Position]]:
+        """Yield each METTS from `position` on, between its start and the position that follows."""
+        settings, (chain, first, vectors) = replace(self.settings, progbar=False), position
+        vectors = self._first_vectors(chain) if vectors is None else vectors
+        gates = self._random(chain, first)[2] if self.terms.ensemble else None
         for step in count(first + 1):
             poll()
-            product = Progress(Chain.product(vectors))
             with one_blas_thread():
-                metts = evolver(product, self.terms, settings, imag=True).advance(self.beta / 2)
-                vectors = metts.state.collapse(*self._random(chain, step))
-            yield metts, Position(chain, step, vectors)
+                start = self._basis_state(vectors, gates)
+                metts = evolver(start, self.terms, settings, imag=True).advance(self.beta / 2)
+                bases, uniform, gates = self._random(chain, step)
+                seen = rotated(metts.state, gates, settings.eps) if gates else metts.state
+                vectors = seen.collapse(bases, uniform)
+            yield start, metts, Position(chain, step, vectors)
 
-    def _measure(self, metts: Progress) -> dict[str, object]:
+    def _measure(self, start: Progress, metts: Progress) -> dict[str, object]:
         sizes = metts.state.bond_sizes()
         row: dict[str, object] = {
             "bond_size": sizes[(len(sizes) - 1) // 2],
@@ -83,12 +103,12 @@ class Sampler:
             row |= self.monitors(metts.state)
         cost, in_real_time = metts.cost, Cap()
         for k, (labels, method) in enumerate(self.measurements):
-            if not isinstance(method, Timeline):
+            if not isinstance(method, Timed):
                 row[f"value{k}"] = labels.cast(method(metts.state))
                 continue
             reading = method.blank()
             try:
-                method.fill(metts.state, reading, None, False)
+                method.fill(metts.state, reading, None, False, Origin(start, metts.log_norm))
             except OutOfMemory as error:
                 error.partial = labels.wrap(reading.values, {"method": "one METTS sample"})
                 raise
@@ -103,9 +123,9 @@ class Sampler:
         """Go on until the chain has made `stop` METTS, or for about `seconds`."""
         deadline, columns = monotonic() + seconds, defaultdict(list)
         with one_blas_thread():
-            for metts, following in self.walk(position):
+            for start, metts, following in self.walk(position):
                 if following.step > self.burn_in:
-                    for name, value in self._measure(metts).items():
+                    for name, value in self._measure(start, metts).items():
                         columns[name].append(value)
                 if following.step >= stop or monotonic() > deadline:
                     break

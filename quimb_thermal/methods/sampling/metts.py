@@ -17,7 +17,7 @@ from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
 from ...files.checkpoint import open_checkpoint, procedure_of
 from ...models import networks
-from ...models.terms import terms_of
+from ...models.terms import identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
 from ...observables.labels import model_attrs
 from ...observables.measurement import bind
@@ -29,6 +29,7 @@ from .monitors import Monitors
 from .results import check_keys, dataset, stack, warn_of_caps
 from .runner import Record, check_executor, run_chains
 from .statistics import Doubt
+from .symmetric import check_basis
 from .trapping import find_trap
 
 
@@ -51,13 +52,15 @@ def prepare(H: Any, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampl
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     bases = bases_of(basis, terms.sites)
+    if terms.ensemble and bases.cycle is not None:
+        check_basis(bases.cycle, bases.name, terms.ensemble)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
         bases, terms
     ):
         warn(
             f"With basis {bases.name!r} each Markov chain is stuck in one symmetry sector, because "
             "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error "
-            "bars will be wrong. Use basis='random' or 'xz'."
+            "bars will be wrong. Use basis='random'" + ("." if terms.ensemble else " or 'xz'.")
         )
     return Sampler(terms, beta, settings, bases, 0)
 
@@ -87,10 +90,12 @@ def sample(
     if pool and settings.route == "tdvp":
         load_tdvp_kernels()
     check_keys(list(observables))
-    measurements = {key: bind(o, terms, settings, pure=True) for key, o in observables.items()}
+    measurements = {
+        key: bind(o, terms, settings, True, sampler.beta) for key, o in observables.items()
+    }
     attrs = {"beta": sampler.beta, **settings.attrs(terms.scale)}
     attrs |= {"basis": sampler.bases.name, "burn_in": sampler.burn_in, "chains": chains}
-    identity = {"call": "metts", "Hamiltonian": terms.fingerprint, **attrs, "seed": seed}
+    identity = {"call": "metts", **identity_of(terms), **attrs, "seed": seed}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     draws = [len(range(chain, samples, chains)) for chain in range(min(chains, samples))]
     with open_checkpoint(checkpoint, identity, new_seed) as section:
@@ -130,6 +135,7 @@ def metts(
     chains: int = 4,
     basis: Any = "random",
     seed: int | None = None,
+    fixed: Mapping[str, float] | None = None,
     executor: Any = None,
     workers: int | None = None,
     checkpoint: Any = None,
@@ -156,6 +162,8 @@ def metts(
         that of Sx and the standard one by turns, or in the columns of your unitaries by turns.
     seed : int, optional
         The same seed gives the same samples, for any number of workers.
+    fixed : dict, optional
+        The canonical ensemble, as for `purify`. The random basis then keeps these totals.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the chains run; by default on local threads.
     workers : int, optional
@@ -163,7 +171,7 @@ def metts(
     checkpoint : path, optional
         A file that keeps the samples. The same call again goes on from it, also to more `samples`.
     **evolution
-        As for `purify`, with the defaults ``eps=1e-10`` and, for the Heisenberg chain, ``dt=0.05``.
+        As for `purify`, but `eps` defaults to 1e-8, or to 1e-10 with `dt` or `order`.
 
     Returns
     -------
@@ -194,7 +202,8 @@ def metts(
         checks.count("chains", chains, 1, "chains"),
     )
     sampler = replace(
-        prepare(H, beta, basis, evolution), burn_in=checks.count("burn_in", burn_in, 0, "samples")
+        prepare(terms_of(H, fixed), beta, basis, evolution),
+        burn_in=checks.count("burn_in", burn_in, 0, "samples"),
     )
     if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
         logging.getLogger("quimb_thermal").warning(
@@ -213,13 +222,19 @@ def metts(
 
 @checks.no_temperature
 def typical_states(
-    H: Any, beta: float, *, basis: Any = "random", seed: int | None = None, **evolution: Any
+    H: Any,
+    beta: float,
+    *,
+    basis: Any = "random",
+    seed: int | None = None,
+    fixed: Mapping[str, float] | None = None,
+    **evolution: Any,
 ) -> Iterator[MatrixProductState]:
     """Iterate endlessly over the METTS of one Markov chain, with no burn-in.
 
     Parameters
     ----------
-    H, beta, basis, seed, **evolution
+    H, beta, basis, seed, fixed, **evolution
         As for `metts`, whose first chain this is.
 
     Returns
@@ -234,11 +249,14 @@ def typical_states(
     8
     """
     seed = check_seed(seed)
-    sampler = replace(prepare(H, beta, basis, evolution), seed=new_seed() if seed is None else seed)
+    sampler = replace(
+        prepare(terms_of(H, fixed), beta, basis, evolution),
+        seed=new_seed() if seed is None else seed,
+    )
 
     def states() -> Iterator[MatrixProductState]:
         worst = 0.0
-        for state, _ in sampler.walk(Position(0)):
+        for _, state, _ in sampler.walk(Position(0)):
             if state.capped_weight > 10 * worst:
                 worst = state.capped_weight
                 warn_if_capped(sampler.settings.max_bond, worst, 2 * state.capped_from, "beta")

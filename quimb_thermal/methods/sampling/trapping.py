@@ -8,9 +8,11 @@ stays away has found a state that they cannot reach.
 from collections.abc import Callable
 from dataclasses import replace
 from math import log
+from typing import Any
 
 import numpy as np
 
+from ...models.ensembles import Ensemble
 from ...models.sites import Sites
 from .markov import Piece, Position, Sampler
 from .runner import Record
@@ -50,6 +52,19 @@ def _starts(sites: Sites, record: Record) -> list[np.ndarray]:
     # With fewer chains one is mirrored several times, and its scouts part at their first collapse.
     mirrors = [_mirrored(known[k % len(known)], sites) for k in range(_MIRRORS)]
     return [*np.eye(sites.d)[levels], *mirrors]
+
+
+def _in_sector(starts: list[np.ndarray], end: Any, ensemble: Ensemble) -> list[np.ndarray]:
+    """Keep the starts that have the fixed totals, and add a chain's end with its sites sorted."""
+    gathered = end[np.argsort(np.abs(end).argmax(axis=1), kind="stable")]
+
+    def fits(vectors: np.ndarray) -> bool:
+        held = [
+            set(charges[own != 0]) for charges, own in zip(ensemble.charges, vectors, strict=True)
+        ]
+        return all(len(each) == 1 for each in held) and sum(map(sum, held)) == ensemble.total
+
+    return list(filter(fits, [*starts, gathered, gathered[::-1]]))
 
 
 def _chains_are_apart(patterns: np.ndarray) -> bool:
@@ -97,6 +112,8 @@ def find_trap(
     unseen = replace(sampler.settings, on_step=None, progbar=False)
     scout = replace(sampler, settings=unseen, seed=sampler.seed + 1, measurements=(), burn_in=0)
     starts, scouts = _starts(sites, record), Record()
+    if ensemble := sampler.terms.ensemble:
+        starts = _in_sector(starts, record.position(0).vectors, ensemble)
     for k, vectors in enumerate(starts):
         scouts.add(Piece(Position(k, 0, vectors), {}))
     away = set(range(len(starts)))

@@ -1,0 +1,118 @@
+"""Measure at many β on the way of one cooling, resumably."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..evolution.steps import steps_over
+from ..files.checkpoint import Section
+from ..files.container import Groups
+from ..files.encoding import decode_progress, encode_progress
+from ..methods.purification import Purification, warn_of_state
+from ..observables.descriptions import Driven, Response
+from ..support.machine import one_blas_thread, progress_bar
+from ..support.threads import team
+from .interpolation import interpolated, nodes_for
+from .susceptibility import Cooling, States
+
+Columns = dict[str, np.ndarray]  # each is over β first
+TRUNCATION = ("max_bond", "discarded_weight")
+# The error that interpolation may add, as a multiple of √eps.
+_INTERPOLATION = 3.0
+
+
+@dataclass
+class Tabulator:
+    """Makes the columns of `thermodynamics`. Observable k has the column ``valuek``."""
+
+    new_cooling: Callable[[], Cooling]
+    observables: Mapping[str, Any]
+    progbar: bool | None
+    warned: bool = False
+
+    def _row(self, cooling: Cooling, beta: float, end: float, heartbeat: Any) -> dict[str, Any]:
+        psi, moment, susceptibility = cooling.at(beta / 2, end / 2, heartbeat)
+        row: dict[str, Any] = dict(
+            zip(("log_z", "energy", "variance"), cooling.energetics(psi), strict=True)
+        )
+        row |= {"moment": moment, "susceptibility": susceptibility}
+        state = Purification(cooling.terms, cooling.settings, psi)
+        row |= {"max_bond": state.bond_sizes().max(), "discarded_weight": state.discarded_weight}
+        if (ensemble := cooling.terms.ensemble) and ensemble.mean:
+            row["alphas"] = psi.alphas or [0.0] * len(ensemble.mean)
+        for k, observable in enumerate(self.observables.values()):
+            row[f"value{k}"] = state.measure(observable).values
+        self.warned = self.warned or warn_of_state(psi, cooling.terms, last=beta == end)
+        return row
+
+    def _tabulate(
+        self, betas: np.ndarray, end: float, cooling: Cooling, section: Section
+    ) -> Columns:
+        """Measure at each of the ascending `betas`, going on from what `section` holds."""
+        saved, rows = section.saved(), []
+        if saved:
+            table = saved.pop("table")
+            rows = [
+                {str(n): v.values[k] for n, v in table.items()} for k in range(table.attrs["rows"])
+            ]
+            cooling.restore({name: decode_progress(group) for name, group in saved.items()})
+
+        def columns() -> Columns:
+            return {
+                name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())
+            }
+
+        def snapshot() -> Groups:
+            table = {
+                name: (("beta", *(f"{name}_{k}" for k in range(1, v.ndim))), v)
+                for name, v in columns().items()
+            }
+            states = {name: encode_progress(state) for name, state in cooling.states().items()}
+            return states | {"table": xr.Dataset(table, attrs={"rows": len(rows)})}
+
+        with (
+            one_blas_thread(),
+            team(cooling.settings.workers),
+            progress_bar(self.progbar, betas[-1], "cooling") as bar,
+            section.keeping(snapshot) as heartbeat,
+        ):
+            for beta in betas[len(rows) :].tolist():
+                rows.append(self._row(cooling, beta, end, heartbeat))
+                bar.update(beta - bar.n)
+        return columns()
+
+    def on_grid(self, betas: np.ndarray, run: Section) -> tuple[Columns, States]:
+        """Return the columns at the ascending `betas`, and the states at the last."""
+        cooling, end = self.new_cooling(), betas[-1]
+        terms, settings, nodes = cooling.terms, cooling.settings, None
+        timed = any(isinstance(seen, Response | Driven) for seen in self.observables.values())
+        if settings.route == "fast" and not timed:
+            stops = np.linspace(0, end, steps_over(end / 2, terms, settings) + 1)
+            nodes = nodes_for(betas, terms.scale, stops)
+        known = self._tabulate(
+            betas if nodes is None else nodes, end, cooling, run.section("first")
+        )
+        if nodes is None:
+            return known, cooling.states()
+
+        columns = {name: known.pop(name)[np.searchsorted(nodes, betas)] for name in TRUNCATION}
+        # Each error counts as it does in a result for one site, in units of the terms.
+        weights = {"log_z": 1, "energy": betas + 1 / terms.scale, "variance": betas**2}
+        weights |= {"moment": 1, "susceptibility": terms.scale}
+        sites = 1 if terms.endless else terms.L
+        # Below the first node a value may be so small that only its relative error counts.
+        rough = betas < nodes[1] / 4
+        for name, column in known.items():
+            values, errors = interpolated(nodes, column.reshape(len(nodes), -1), betas, terms.scale)
+            weight = weights[name] / sites if name in weights else 1 / max(np.abs(column).max(), 1)
+            rough |= errors.max(axis=1) * weight > _INTERPOLATION * sqrt(settings.eps)
+            columns[name] = values.reshape(len(betas), *column.shape[1:])
+        if rough.any():
+            direct = self._tabulate(betas[rough], end, self.new_cooling(), run.section("second"))
+            for name, column in direct.items():
+                columns[name][rough] = column
+        return columns, cooling.states()

@@ -1,0 +1,145 @@
+"""⟨x(τ) y⟩ in imaginary time, from evolutions that only ever cool.
+
+Heating a state would magnify its truncation errors exponentially. With ψ(s) the start of the
+cooling after the time s, which is the identity or the product state of a METTS::
+
+    τ ≤ β/2    ⟨x(τ) y⟩  = ⟨ψ(β/2)| x  exp(-τH)       y  |ψ(β/2 - τ)⟩ / ⟨ψ(β/2)|ψ(β/2)⟩
+    τ > β/2    ⟨x(τ) y⟩* = ⟨ψ(β/2)| x† exp(-(β - τ)H) y† |ψ(τ - β/2)⟩ / ⟨ψ(β/2)|ψ(β/2)⟩
+
+In a canonical ensemble the second line starts in the sector into which y leads. A METTS has no
+weight there, and takes ψ((β - τ)/2) as both bra and ket of the first line instead.
+"""
+
+from dataclasses import replace
+from math import exp
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.chain import Chain
+from ..engine.mpo import Mpo
+from ..evolution.evolver import Evolver
+from ..evolution.integrators import evolver, infinite_temperature
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
+from ..evolution.steps import check_steps
+from ..models.fingerprints import digest
+from ..models.terms import Terms
+from ..support.machine import one_blas_thread, progress_bar
+from .descriptions import Response
+from .labels import Labels
+from .places import OneSite, Places, Sum, parts_applied, places_of, undone_by
+from .reading import Reading, totals_of
+from .timeline import Origin, Timed
+
+
+class _Branch(NamedTuple):
+    """One way to a value: the operators, the cooling that y acts on, and the bra with its weight."""
+
+    x: Places
+    y: OneSite | Sum
+    cooling: Evolver
+    bra: Chain | None  # None for the state that y acts on
+    weight: float = 1.0
+
+
+class Imaginary(Timed):
+    """The measurement of a `Response` whose times are imaginary."""
+
+    def __init__(
+        self, response: Response, labels: Labels, terms: Terms, settings: Settings, beta: float
+    ) -> None:
+        super().__init__(response, labels, terms, settings)
+        self.beta, self.taus = beta, np.clip(-self.times.imag, 0, beta)
+        check_steps(beta / 2, terms, self.settings)
+        origin = labels.attrs["origin"]
+        self.x = places_of(response.x, terms.sites, labels.coords["site"])
+        y = places_of(response.y, terms.sites, [origin])
+        self.y, self._identity = y.at(origin), Mpo.product(terms.sites.identities)
+        self.fingerprint = digest(
+            self.x.signature, y.signature, self.times, self.x.wanted, y.wanted
+        )
+
+    def _cooling(self, start: Progress, terms: Terms) -> Evolver:
+        # After a stop this is done again, so nobody watches it.
+        quiet = replace(self.settings, on_step=None, progbar=False)
+        return evolver(start, terms, quiet, imag=True, both_legs=start.state.ancillas > 1)
+
+    def _branches(self, state: Chain, origin: Origin, late: bool) -> list[_Branch]:
+        terms, ensemble = self.terms, self.terms.ensemble
+        start = origin.start or infinite_temperature(terms)
+        if not late:
+            return [_Branch(self.x, self.y, self._cooling(start, terms), state)]
+        parts = self.y.parts(ensemble.charges) if ensemble and ensemble.fixed else {0: self.y}
+        if origin.start and set(parts) - {0}:
+            return [_Branch(self.x, self.y, self._cooling(start, terms), None)]
+        branches = []
+        for charge, part in parts.items():
+            own, bra, weight = start, state, 1.0
+            if charge and ensemble:
+                own = infinite_temperature(replace(terms, ensemble=ensemble.shifted(charge)))
+                if own.state is None:
+                    continue
+                cold = self._cooling(own, terms).advance(self.beta / 2)
+                bra, weight = cold.state, exp(2 * (cold.log_norm - origin.log_norm))
+            branches.append(
+                _Branch(self.x.adjoint(), part.adjoint(), self._cooling(own, terms), bra, weight)
+            )
+        return branches
+
+    def _measure(
+        self, k: int, branches: list[_Branch], origin: Origin, reading: Reading, settings: Settings
+    ) -> None:
+        """Write the values and the totals of one time."""
+        tau, half = self.taus[k], self.beta / 2
+        symmetric = any(branch.bra is None for branch in branches)
+        span = tau if symmetric else min(tau, self.beta - tau)
+        sources = [b.cooling.visit(half - (tau / 2 if symmetric else span), half) for b in branches]
+        # Each source also goes on without y. Dividing by that cancels the errors far from y.
+        groups = [
+            [(psi.state, 0.0), *parts_applied(b.y, psi.state, undone_by(b.x, psi.state))]
+            for b, psi in zip(branches, sources, strict=True)
+        ]
+        starts = [
+            Progress(state, log_norm=log_norm) for group in groups for state, log_norm in group
+        ]
+        starts = reading.running[1] if reading.running[0] == k else starts
+        evolvers = [evolver(start, self.terms, settings, imag=True) for start in starts]
+        reading.running = k, evolvers
+        ends = [moving.advance(span) for moving in evolvers]
+        values, rest = np.zeros(len(self.x.wanted), complex), iter(ends)
+        for branch, psi, group in zip(branches, sources, groups, strict=True):
+            plain, *kets = (next(rest) for _ in group)
+            bra = branch.bra or psi.state
+            unit = branch.weight / bra.sandwich(self._identity, plain.state)
+            for ket in kets:
+                values += (
+                    unit * exp(ket.log_norm - plain.log_norm) * branch.x.between(bra, ket.state)
+                )
+        reading.values[k] = values.conj() if tau > half and not symmetric else values
+        reading.totals[0, k] = totals_of(ends, tau)
+
+    def fill(
+        self,
+        state: Chain,
+        reading: Reading,
+        heartbeat: Any,
+        progbar: bool | None,
+        origin: Origin | None = None,
+    ) -> None:
+        """Measure what `reading` still lacks."""
+        assert origin
+        settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
+        with progress_bar(progbar, len(self.taus), "imaginary time") as bar, one_blas_thread():
+            bar.update(int(reading.done.sum()))
+            for late in (False, True):
+                missing = np.flatnonzero(~reading.done[0] & ((self.taus > self.beta / 2) == late))
+                branches = self._branches(state, origin, late) if missing.size else []
+                # In the order in which the cooling passes the states that y acts on.
+                rising = late and all(branch.bra for branch in branches)
+                for k in missing[
+                    np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
+                ]:
+                    self._measure(int(k), branches, origin, reading, settings)
+                    bar.update()
+        reading.running = -1, []

@@ -1,0 +1,235 @@
+"""One operator for each place: a name or a matrix on every site, or a list of expressions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..engine.chain import Chain
+from ..engine.sums import add_applied
+from ..models.charges import components
+from ..models.expressions import Expression
+from ..models.mpos import compressed, is_hermitian_mpo, pruned
+from ..models.products import Products, bind_expression
+from ..models.sites import Sites, is_hermitian
+
+Applied = tuple[Chain | None, float]  # normalised, or None if it vanishes; and ln of its norm
+
+
+@dataclass(frozen=True, eq=False)
+class OneSite:
+    """A matrix on one site, with its string."""
+
+    matrix: np.ndarray
+    site: int
+    sites: Sites
+
+    def parts(self, charges: np.ndarray) -> dict[int, "OneSite"]:
+        """Split it by the charge that it adds."""
+        split = components(self.matrix, charges[self.site])
+        return {q: OneSite(part, self.site, self.sites) for q, part in split.items()}
+
+    def adjoint(self) -> "OneSite":
+        """Return the Hermitian conjugate."""
+        return OneSite(self.matrix.conj().T, self.site, self.sites)
+
+    def applied(self, state: Chain) -> Applied:
+        """Apply it, if it adds a definite charge."""
+        return state.apply(self.sites.factors(self.matrix, self.site))
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """Any expression, with the methods of `OneSite`."""
+
+    products: Products
+    _parts: dict[bytes, dict[int, "Sum"]] = field(default_factory=dict)
+
+    def parts(self, charges: np.ndarray) -> dict[int, "Sum"]:
+        """Split it by the charge that it adds."""
+        if (key := charges.tobytes()) not in self._parts:
+            self._parts[key] = {q: Sum(p) for q, p in self.products.by_charge(charges).items()}
+        return self._parts[key]
+
+    def adjoint(self) -> "Sum":
+        """Return the Hermitian conjugate."""
+        return Sum(self.products.adjoint())
+
+    @cached_property
+    def mpo(self) -> list[np.ndarray]:
+        """Its tensors."""
+        return pruned(list(self.products.arrays()))
+
+    def applied(self, state: Chain) -> Applied:
+        """Apply it, if it adds a definite charge."""
+        return add_applied(None, 0.0, self.mpo, state)
+
+
+def _phase(arrays: Sequence[np.ndarray]) -> complex | None:
+    """Return 1 if all are real, 1j if all are imaginary, and otherwise None."""
+    real, imaginary = (any(part(a).any() for a in arrays) for part in (np.real, np.imag))
+    return None if real and imaginary else 1j if imaginary else 1
+
+
+class OnSites:
+    """A name or a matrix, on the `wanted` sites."""
+
+    def __init__(self, matrices: np.ndarray, wanted: np.ndarray, sites: Sites) -> None:
+        self.matrices, self.wanted, self.sites = matrices, wanted, sites
+        self._string = sites.string(matrices[wanted[0]], wanted[0])
+
+    def at(self, place: int) -> OneSite:
+        """Return the operator of one place."""
+        return OneSite(self.matrices[place], place, self.sites)
+
+    def adjoint(self) -> "OnSites":
+        """Return the Hermitian conjugates."""
+        return OnSites(self.matrices.conj().swapaxes(1, 2), self.wanted, self.sites)
+
+    def between(self, bra: Chain, ket: Chain, factors: np.ndarray | None = None) -> np.ndarray:
+        """Return ``⟨bra| xᵢ Π factors |ket⟩`` for each wanted place."""
+        factors = self.sites.identities if factors is None else factors
+        operators = self._string @ factors, self.matrices @ factors, factors
+        return bra.profile(ket, *operators)[self.wanted]
+
+    @property
+    def signature(self) -> np.ndarray:
+        """An array that differs whenever the operators do."""
+        return self.matrices[self.wanted[0]]
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether all are Hermitian."""
+        return all(map(is_hermitian, np.unique(self.matrices, axis=0)))
+
+    @property
+    def phase(self) -> complex | None:
+        """1 if all are real, 1j if all are imaginary, and otherwise None."""
+        return _phase([self.matrices])
+
+
+class Listed:
+    """The `wanted` ones of a list of expressions, with the methods of `OnSites`."""
+
+    def __init__(self, sums: dict[int, Sum], wanted: np.ndarray, sites: Sites) -> None:
+        self.sums, self.wanted, self.sites = sums, wanted, sites
+
+    def at(self, place: int) -> Sum:
+        """Return the operator of one place."""
+        return self.sums[place]
+
+    def adjoint(self) -> "Listed":
+        """Return the Hermitian conjugates."""
+        return Listed({i: each.adjoint() for i, each in self.sums.items()}, self.wanted, self.sites)
+
+    @cached_property
+    def _windows(self) -> list[tuple[Any, ...]]:
+        """For even and for odd terms: their places, coefficients, string, spans and factors."""
+        groups: tuple[list[Any], list[Any]] = [], []
+        for k, place in enumerate(self.wanted):
+            products = self.sums[place].products
+            for term in products.terms:
+                own = [factor.site for factor in term.source] or [0]
+                factors, span = dict(term.factors), range(min(own), max(own) + 1)
+                matrices = [
+                    products.matrices[factors[i]] if i in factors else self.sites.identities[i]
+                    for i in span
+                ]
+                groups[term.odd].append((k, term.coefficient, (span.start, span.stop), matrices))
+        strings, windows = (self.sites.identities, self.sites.parities), []
+        for group, string in zip(groups, strings, strict=True):
+            if group:
+                places, coefficients, spans, factors = zip(*group, strict=True)
+                windows.append(
+                    (
+                        np.array(places),
+                        np.array(coefficients),
+                        string,
+                        np.array(spans),
+                        np.concatenate(factors),
+                    )
+                )
+        return windows
+
+    def between(self, bra: Chain, ket: Chain) -> np.ndarray:
+        """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
+        values = np.zeros(len(self.wanted), complex)
+        for places, coefficients, string, spans, factors in self._windows:
+            terms = bra.windows(ket, string, self.sites.identities, spans, factors)
+            np.add.at(values, places, coefficients * terms)
+        return values
+
+    @property
+    def signature(self) -> np.ndarray:
+        """An array that differs whenever the operators do."""
+        return np.array([each.products.fingerprint for each in self.sums.values()])
+
+    @cached_property
+    def _compact(self) -> list[list[np.ndarray]]:
+        compact = (each.products.compact()[0] for each in self.sums.values())
+        return [compressed(own.arrays(), own.sites.dims.tolist()) for own in compact]
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether all are Hermitian."""
+        return all(map(is_hermitian_mpo, self._compact))
+
+    @property
+    def phase(self) -> complex | None:
+        """1 if all are real, 1j if all are imaginary, and otherwise None."""
+        # Compression leaves an overall factor in the first tensor.
+        if _phase([array for mpo in self._compact for array in mpo[1:]]) != 1:
+            return None
+        return _phase([mpo[0] for mpo in self._compact])
+
+
+Places = OnSites | Listed
+
+
+def is_listed(operator: Any) -> bool:
+    """Tell a checked list of expressions from a name or a matrix."""
+    return isinstance(operator, tuple)
+
+
+def count_of(operator: Any, sites: Sites) -> int:
+    """Count an operator's places."""
+    return len(operator) if is_listed(operator) else sites.L
+
+
+def places_of(operator: Any, sites: Sites, wanted: Any = None) -> Places:
+    """Check a name, a matrix or a tuple of expressions, on all its places or the `wanted`."""
+    wanted = np.arange(count_of(operator, sites)) if wanted is None else np.array(wanted)
+    if not is_listed(operator):
+        return OnSites(sites.matrices(operator, wanted.tolist()), wanted, sites)
+    sums = {i: Sum(bind_expression(operator[i], sites)) for i in wanted.tolist()}
+    return Listed(sums, wanted, sites)
+
+
+def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
+    """Tell whether two lists of expressions are each other's conjugates, place by place."""
+
+    def vanishes(difference: Expression) -> bool:
+        own = bind_expression(difference, sites).compact()[0]
+        return not compressed(own.arrays(), own.sites.dims.tolist())[0].any()
+
+    return len(x) == len(y) and all(vanishes(a - b.H) for a, b in zip(x, y, strict=True))
+
+
+def parts_applied(
+    operator: OneSite | Sum, state: Chain, wanted: Any = None
+) -> list[tuple[Chain, float]]:
+    """Apply each part that has a definite charge, so that states stay block-sparse.
+
+    Parts that vanish, or whose charge is not among any `wanted`, are left out.
+    """
+    parts = operator.parts(state.charges).items()
+    results = (part.applied(state) for q, part in parts if wanted is None or q in wanted)
+    return [(new, log_norm) for new, log_norm in results if new is not None]
+
+
+def undone_by(places: Places, state: Chain, wanted: Any = None) -> set[int]:
+    """Return the charges that the operator of some place, or of a `wanted` one, takes away."""
+    own = places.wanted if wanted is None else wanted
+    return {-q for place in own for q in places.at(place).parts(state.charges)}
