@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..methods.sampling.statistics import summarise
 from ..support import checks
 from ..support.errors import warn
-from .momenta import momenta
+from .momenta import count_places, is_infinite, momenta
 from .static_spectra import is_correlator, static_structure_factor
 from .symmetry import Average, Evidence, average_of, check_conjugation
 
@@ -58,13 +58,16 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
         return response
     if not isinstance(response, xr.DataArray) or set(response.dims) not in (
         _DIMS,
+        _DIMS | {"origin"},
         _DIMS | {"chain", "draw"},
     ):
         raise TypeError(
             "structure_factor needs the result of a Response, over time and site, or that of a "
             "Correlator."
         )
-    if "origin" not in response.attrs:
+    if "origin" in response.coords and "origin" not in response.dims:
+        response = response.assign_attrs(origin=int(response["origin"]))
+    if "origin" not in (*response.attrs, *response.dims):
         raise ValueError(
             "The response has lost its attrs, or is a sum over different origins. Copy them back "
             "with assign_attrs, or transform each origin on its own."
@@ -206,12 +209,20 @@ def structure_factor(
         if omega is not None or predict != 1:
             raise ValueError("A Correlator has no omega and no predict. Measure a Response.")
         return static_structure_factor(response, q)
+    if "origin" in response.dims:
+        options: dict[str, Any] = {"q": q, "omega": omega, "window": window, "predict": predict}
+        spectra = [structure_factor(row, **options) for row in response.transpose("origin", ...)]
+        mean_spectrum = spectra[0].copy(data=np.mean(spectra, axis=0))
+        return mean_spectrum.assign_attrs(origin="all")
     values, step, average = _both_signs(response)
     sites, attrs = response["site"].values, dict(response.attrs)
-    L = int(attrs.get("places") or attrs.get("L") or len(sites))
-    if len(sites) < L:
-        warn(f"The response has {len(sites)} of {L} sites; the others count as zero in S(q, ω).")
-    if attrs["origin"] and "L" in attrs and (sites[0] < 0 or sites[-1] >= L):
+    L = count_places(response, "response")
+    if (
+        attrs["origin"]
+        and "L" in attrs
+        and not is_infinite(attrs)
+        and (sites[0] < 0 or sites[-1] >= L)
+    ):
         warn(
             f"The sites were relabelled to {sites[0]} … {sites[-1]}, and distances count from "
             f"origin={attrs['origin']}. If that is its old label, change it with assign_attrs."

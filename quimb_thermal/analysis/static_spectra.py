@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..methods.sampling.statistics import summarise
-from ..support.errors import warn
-from .momenta import momenta
+from .momenta import count_places, momenta
 
 
 def is_correlator(array: xr.DataArray) -> bool:
@@ -22,24 +21,22 @@ def is_correlator(array: xr.DataArray) -> bool:
 def static_structure_factor(correlator: xr.DataArray, q: Any) -> xr.DataArray:
     """Return the mean over origins of ``Σⱼ exp(-iq(rⱼ - r_origin)) ⟨xⱼ y_origin⟩``."""
     attrs, sampled = dict(correlator.attrs), "draw" in correlator.dims
+    if sampled:  # a dataset pads for its other observables
+        correlator = correlator.dropna("site", how="all")
+    places = count_places(correlator, "correlator")
     if "origin" not in correlator.dims:
         if "origin" not in correlator.coords and "origin" not in attrs:
             raise ValueError("The correlator has lost its attrs. Copy them back with assign_attrs.")
         correlator = correlator.assign_coords(
             origin=correlator.coords.get("origin", attrs.get("origin"))
         ).expand_dims("origin")
-    if sampled:  # a dataset pads for its other observables
-        correlator = correlator.dropna("site", how="all").dropna("origin", how="all")
+    if sampled:
+        correlator = correlator.dropna("origin", how="all")
     values = correlator.transpose(..., "site", "origin").values
     missing = ~np.isfinite(values)
     if (missing.any(axis=(-2, -1)) & ~missing.all(axis=(-2, -1))).any() or missing.all():
         raise ValueError("The correlator holds NaN. Select the sites that were measured.")
     sites, origins = correlator["site"].values, correlator["origin"].values
-    places = int(attrs.get("places") or attrs.get("L") or len(sites))
-    if len(sites) < places:
-        warn(
-            f"The correlator has {len(sites)} of {places} sites; the others count as zero in S(q)."
-        )
     grid = momenta(q, attrs, places)
     halfway = grid.waves(sites).T @ values
     spectrum = (halfway * grid.waves(origins).T.conj()).mean(axis=-1)

@@ -36,11 +36,11 @@ class Cooling:
 
     def restore(self, states: States) -> None:
         """Go on from what `states` returned."""
-        self._psi = cooler(states["state"], self.terms, self.settings)
+        self.main = cooler(states["state"], self.terms, self.settings)
 
     def states(self) -> States:
         """Return what a checkpoint must keep."""
-        return {"state": self._psi.latest}
+        return {"state": self.main.latest}
 
     def _centred(self, psi: Progress) -> tuple[float, Products]:
         """Return ⟨M⟩ and M - ⟨M⟩."""
@@ -49,7 +49,7 @@ class Cooling:
 
     def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
         """Return the purification at the imaginary time `tau` on the way to `end`, ⟨M⟩ and χ."""
-        psi = self._psi.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
+        psi = self.main.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
         moment, centred = self._centred(psi)
         return (
             psi,
@@ -155,6 +155,16 @@ def check_operator(operator: Products, shown: Any) -> list[np.ndarray]:
     return mpo
 
 
+def check_without_mean(shown: Any, terms: Terms) -> None:
+    """Refuse `mean` for an operator that does not commute with H."""
+    if terms.ensemble and terms.ensemble.mean:
+        raise ValueError(
+            f"With mean=, the susceptibility needs an operator that commutes with H, which "
+            f"{shown!r} does not. Add the chemical potential to H and leave out mean=, or choose "
+            "operator='n'."
+        )
+
+
 def cooling_for(operator: Products, shown: Any, terms: Terms, settings: Settings) -> Cooling:
     """Choose the way to the susceptibility of the M that a user gave as `shown`."""
     mpo, ensemble = check_operator(operator, shown), terms.ensemble
@@ -165,11 +175,6 @@ def cooling_for(operator: Products, shown: Any, terms: Terms, settings: Settings
         )
     if commutes(terms, mpo):
         return Cooling(operator, terms, settings)
-    if ensemble and ensemble.mean:
-        raise ValueError(
-            f"With mean=, the susceptibility needs an operator that commutes with H, which "
-            f"{shown!r} does not. Add the chemical potential to H and leave out mean=, or choose "
-            "operator='n'."
-        )
+    check_without_mean(shown, terms)
     # The derivative is cooled from one side, which takes steps as short as those of real time.
     return _Kubo(operator, terms, settings.suited(terms, imag=settings.route != "fast"))

@@ -101,7 +101,11 @@ class Tabulator:
 
         columns = {name: known.pop(name)[np.searchsorted(nodes, betas)] for name in TRUNCATION}
         # Each error counts as it does in a result for one site, in units of the terms.
-        weights = {"log_z": 1, "energy": betas + 1 / terms.scale, "variance": betas**2}
+        weights: dict[str, Any] = {
+            "log_z": 1,
+            "energy": betas + 1 / terms.scale,
+            "variance": betas**2,
+        }
         weights |= {"moment": 1, "susceptibility": terms.scale}
         sites = 1 if terms.endless else terms.L
         # Below the first node a value may be so small that only its relative error counts.

@@ -20,10 +20,12 @@ from ..models.fingerprints import digest
 from ..models.products import bind_expression
 from ..models.sites import Sites
 from ..models.terms import Terms, identity_of, terms_of
+from ..observables.cells import with_sites
 from ..observables.labels import merge, model_attrs
 from ..observables.measurement import Measurement, bind
 from ..support import checks
 from ..support.errors import silenced
+from .bulk import bulk_cooling, bulk_operator
 from .susceptibility import cooling_for
 from .tabulation import Columns, Tabulator
 
@@ -46,9 +48,7 @@ def _total(operator: Any, sites: Sites) -> Expression:
     return Expression(op(operator, i) for i in having or range(sites.L))
 
 
-def _measurements(
-    observables: Any, terms: Terms, settings: Settings, beta: float
-) -> dict[str, Measurement]:
+def _check_keys(observables: Any) -> None:
     if not isinstance(observables, Mapping):
         raise TypeError(
             f"observables must be a dict such as {{'z': Local('Sz')}}, not {observables!r}."
@@ -62,6 +62,11 @@ def _measurements(
         "chemical_potential",
     }:
         raise ValueError(f"The key {key!r} clashes with a variable of the result. Rename it.")
+
+
+def _measurements(
+    observables: Mapping[str, Any], terms: Terms, settings: Settings, beta: float
+) -> dict[str, Measurement]:
     with silenced():  # each β will speak for itself
         return {key: bind(seen, terms, settings, False, beta) for key, seen in observables.items()}
 
@@ -110,7 +115,7 @@ def thermodynamics(
     Parameters
     ----------
     H : Hamiltonian, built-in model or quimb Hamiltonian
-        Of any range, on any sites.
+        Of any range, on any sites; finite or infinite.
     betas : sequence of float
         Inverse temperatures in any order. At 0 the free energy is -inf.
     per_site : bool
@@ -139,26 +144,32 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms, betas = terms_of(H, fixed, mean), checks.reals("betas", betas)
+    terms, betas = terms_of(H, fixed, mean, infinite=True), checks.reals("betas", betas)
     settings = THERMODYNAMICS.updated(**evolution).suited(terms, imag=True)
     check_steps(betas.max() / 2, terms, settings)
-    measurements = _measurements(observables or {}, terms, settings, checks.beta(betas.min()))
+    _check_keys(observables or {})
+    observables = {
+        key: with_sites(seen, terms, betas.max()) for key, seen in (observables or {}).items()
+    }
+    measurements = _measurements(observables, terms, settings, checks.beta(betas.min()))
     sites = terms.endless.cell if terms.endless else terms.sites
     if operator is None:
         operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
     total, quiet = _total(operator, sites), replace(settings, progbar=False)
-    products = bind_expression(total, sites)
-    new_cooling = partial(cooling_for, products, operator, terms, quiet)
+    if terms.endless:
+        name = bulk_operator(total, operator, terms).fingerprint
+        new_cooling = partial(bulk_cooling, total, operator, terms, quiet, betas.max())
+    else:
+        name = (products := bind_expression(total, sites)).fingerprint
+        new_cooling = partial(cooling_for, products, operator, terms, quiet)
     new_cooling()  # so that a bad operator fails before the checkpoint is written
 
     distinct, position = np.unique(betas, return_inverse=True)
     identity = {"call": "thermodynamics", **identity_of(terms), **settings.attrs(terms.scale)}
-    identity |= {"betas": digest(distinct), "operator": products.fingerprint}
+    identity |= {"betas": digest(distinct), "operator": name}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     with open_checkpoint(checkpoint, identity) as run:
-        columns, ends = Tabulator(new_cooling, observables or {}, settings.progbar).on_grid(
-            distinct, run
-        )
+        columns, ends = Tabulator(new_cooling, observables, settings.progbar).on_grid(distinct, run)
     worst = max(ends.values(), key=lambda end: end.capped_weight)
     warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
 

@@ -113,7 +113,7 @@ class Brickwork:
             matrix, sites[i], *_ = centre.turned().truncated(1e-6 * eps, NO_CAP)
             values[i], centre = row_norms(matrix), matrix.times(sites[i - 1])
         sites[0] = centre.turned()
-        return cls(chain_of(sites, chain), values)
+        return cls(chain_of(sites, chain.d), values)
 
     @property
     def nbytes(self) -> int:
@@ -143,4 +143,4 @@ class Brickwork:
         rule = Rule(self.chain.d, True, both_legs, float(eps), max_bond or NO_CAP, LOOSE_SLACK)
         record = apply_layer(sites, values, gates, layers[0], rule)
         sizes = np.array([[size_of(site.inner) for site in sites[1:]]])
-        return Brickwork(chain_of(sites, self.chain), values), Sweeps(record[None], sizes)
+        return Brickwork(chain_of(sites, self.chain.d), values), Sweeps(record[None], sizes)

@@ -11,11 +11,15 @@ import numpy as np
 from . import loops
 from .blocks import Tensors
 from .chain import Chain
-from .loops import CHARGE, ROWS, WIDTH
+from .loops import CHARGE, ROWS, START, WIDTH
 from .native.lapack import eigh_room
 from .orthogonalise import PANEL
 
 NO_LEG = np.zeros(1, np.int64)
+
+
+def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    return (np.repeat(*inner.T)[:, None] + local)[:, :, None] == np.repeat(*outer.T)
 
 
 class Tensor(NamedTuple):
@@ -44,6 +48,36 @@ class Tensor(NamedTuple):
         """Make a tensor from the first entries of a larger buffer."""
         new = cls.over(inner, local, outer, buffer)
         return new.holding(buffer[: new.table[:, ROWS] @ new.table[:, WIDTH]].copy())
+
+    @classmethod
+    def from_dense(
+        cls, array: np.ndarray, inner: np.ndarray, local: np.ndarray, outer: np.ndarray
+    ) -> "Tensor":
+        """Take the entries that the charges allow from an array (inner, local, outer)."""
+        return cls.over(inner, local, outer, array[_allowed(inner, local, outer)])
+
+    def dense(self) -> np.ndarray:
+        """Undo `from_dense`."""
+        allowed = _allowed(self.inner, self.local, self.outer)
+        array = np.zeros(allowed.shape, self.data.dtype)
+        array[allowed] = self.data
+        return array
+
+    def blocks(self) -> dict[int, np.ndarray]:
+        """Return a view of the matrix of each inner sector, by its charge."""
+        return {
+            charge: self.data[start : start + rows * width].reshape(rows, width)
+            for charge, rows, width, start in self.table[:, : START + 1].tolist()
+        }
+
+    def scaled(self, factors: np.ndarray) -> "Tensor":
+        """Multiply each local state by a number."""
+        widths = np.diff(self.table[:, START + 1 :: 2])
+        parts = (
+            block * np.repeat(factors, own)
+            for block, own in zip(self.blocks().values(), widths, strict=True)
+        )
+        return self.holding(np.concatenate([part.ravel() for part in parts]))
 
     def holding(self, data: np.ndarray) -> "Tensor":
         """Return the tensor with other entries."""
@@ -154,7 +188,7 @@ def sites_of(chain: Chain, dtype: np.dtype) -> list[Tensor]:
     ]
 
 
-def chain_of(sites: list[Tensor], like: Chain) -> Chain:
+def chain_of(sites: list[Tensor], d: int) -> Chain:
     """Undo `sites_of`, for right-canonical sites."""
     bonds = [sites[0].inner, *(site.outer for site in sites)]
     sectors, count = np.concatenate(bonds), np.array([len(bond) for bond in bonds])
@@ -166,6 +200,6 @@ def chain_of(sites: list[Tensor], like: Chain) -> Chain:
         count,
         sectors[:, CHARGE].copy(),
         sectors[:, ROWS].copy(),
-        like.local,
+        np.array([site.local for site in sites]),
     )
-    return Chain(tensors, like.d)
+    return Chain(tensors, d)

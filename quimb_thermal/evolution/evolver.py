@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+from ..engine.cell import Cell
 from ..engine.chain import Chain
 from ..models.terms import Terms
 from ..support.errors import OutOfMemory
@@ -125,7 +126,7 @@ class Evolver(ABC):
     def ready(self, terms: Terms) -> Progress:
         """Return `latest`, in charge blocks that `terms` conserve."""
         start = self.latest
-        if start.layer or not isinstance(start.state, Chain):
+        if start.layer or not isinstance(start.state, Chain | Cell):
             return start
         return start._replace(state=start.state.conforming(terms))
 

@@ -1,6 +1,7 @@
 """Choose the integrator for a Hamiltonian, and the start of a cooling for its ensemble."""
 
 from ..engine.canonical import sector_identity
+from ..engine.cell import Cell
 from ..engine.chain import Chain
 from ..models.terms import Terms
 from .evolver import Evolver
@@ -22,6 +23,8 @@ def evolver(
 def infinite_temperature(terms: Terms) -> Progress:
     """Return the start of a purification: the identity, within the ensemble. It may be empty."""
     ensemble, psi = terms.ensemble, Progress(Chain.identity(terms.charges))
+    if terms.endless:
+        psi = Progress(Cell.identity(terms.charges[:-1]))
     if ensemble and ensemble.fixed:
         state, log_norm = sector_identity(ensemble, terms.charges)
         psi = Progress(state, log_norm=log_norm - terms.sites.log_dimension / 2)

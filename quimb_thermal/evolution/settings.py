@@ -80,6 +80,8 @@ class Settings:
                 "integrator='tebd' needs nearest-neighbour terms on an open chain of equal sites, "
                 f"which {terms.description} does not have. Use integrator='tdvp' or 'auto'."
             )
+        if self.integrator == "tdvp" and terms.endless:
+            raise ValueError("An infinite system is evolved by gates. Leave out integrator='tdvp'.")
         route = "paper" if self.procedure == 1 or self.chosen & {"dt", "order"} else "fast"
         route = route if gates and self.integrator != "tdvp" else "tdvp"
         eps, unit_dt, ramped = self.routes[route][not imag]
@@ -97,11 +99,12 @@ class Settings:
     def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
         """Adapt the fastest gates' defaults, so that the Trotter error is not what dominates."""
         # A small system loses little to truncation, and costs little.
-        size = min(sqrt(terms.sites.log_dimension / _SMALL_SYSTEM), 1.0)
+        size = 1.0 if terms.endless else min(sqrt(terms.sites.log_dimension / _SMALL_SYSTEM), 1.0)
         # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
         looser = (self.eps / eps) ** (1 / 8) if "eps" in self.chosen else 1.0
         # b has its largest elements on the rarest states.
-        bosons = any(site.kind == "boson" for site in terms.sites.kinds)
+        sites = terms.endless.cell if terms.endless else terms.sites
+        bosons = any(site.kind == "boson" for site in sites.kinds)
         longest = size * (1.0 if imag else 2.0)
         return eps * size**4 / (4 if bosons else 1), dt * max(min(looser * size, longest), 1 / 4)
 
@@ -109,8 +112,8 @@ class Settings:
         """Apply a user's keywords. None leaves a setting as it is."""
         if keywords.keys() & {"fixed", "mean"}:
             raise TypeError(
-                "This call takes no fixed= or mean=. A state keeps the ensemble that purify gave it; "
-                "mean= is for purify and thermodynamics, and elsewhere add -mu N to H."
+                "This call takes no fixed= or mean=. A state keeps the ensemble that purify gave "
+                "it; mean= is for purify and thermodynamics, and elsewhere add -mu N to H."
             )
         for name in keywords.keys() - KEYWORDS:
             raise TypeError(f"Unknown keyword {name!r}. An evolution takes {', '.join(KEYWORDS)}.")

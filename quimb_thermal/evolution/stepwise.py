@@ -38,7 +38,7 @@ def _matrix(term: Any) -> np.ndarray:
 
 def bond_terms_of(H: Any) -> BondTerms:
     """Check a Hamiltonian that gates are to evolve."""
-    if not isinstance(terms := terms_of(H), BondTerms):
+    if not isinstance(terms := H if isinstance(H, BondTerms) else terms_of(H), BondTerms):
         raise ValueError(
             "TEBD needs nearest-neighbour terms on an open chain of equal sites, not rings, longer "
             f"ranges or an MPO, and so cannot take {terms.description}. Use TDVP."

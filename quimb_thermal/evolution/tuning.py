@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.cell import Cell
 from ..engine.chain import Chain
 from ..engine.tdvp.environments import mean
 from ..models.ensembles import Ensemble
@@ -29,26 +30,31 @@ _LEG = 0.3
 _INCOMPRESSIBLE = 1e-6
 
 
-def centred_totals(state: Chain, ensemble: Ensemble) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+def centred_totals(
+    state: Chain | Cell, ensemble: Ensemble
+) -> tuple[np.ndarray, list[list[np.ndarray]]]:
     """Return the mean of each tuned operator, and the MPO of its deviation from that."""
     ones = ensemble.sites.identities
     operators = [diagonal[:, :, None] * ones for diagonal in ensemble.tuned]
-    means = np.array([mean(sum_of_sites(each), state) for each in operators])
+    sums = map(sum_of_sites, operators)
+    means = np.array([state.mean(s) if isinstance(state, Cell) else mean(s, state) for s in sums])
     return means, [
-        sum_of_sites(o - m / state.L * ones) for o, m in zip(operators, means, strict=True)
+        sum_of_sites(o - m / len(ones) * ones) for o, m in zip(operators, means, strict=True)
     ]
 
 
 def covariances(
-    state: Chain, rows: list[list[np.ndarray]], columns: list[list[np.ndarray]]
+    state: Chain | Cell, rows: list[list[np.ndarray]], columns: list[list[np.ndarray]]
 ) -> np.ndarray:
-    """Return the expectation of each product of two MPOs."""
+    """Return the covariance of each pair of centred MPOs."""
+    if isinstance(state, Cell):
+        return np.array([[state.covariance(a, b) for b in columns] for a in rows])
     return np.array([[mean(multiplied(a, b), state) for b in columns] for a in rows])
 
 
 def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
     """Change `psi.alphas` by Newton's method, until the means are those of the ensemble."""
-    targets, L = np.array([value for _, value in ensemble.mean]), ensemble.sites.L
+    targets, L = ensemble.unit * np.array([value for _, value in ensemble.mean]), ensemble.sites.L
     for _ in range(200):
         means, deviations = centred_totals(psi.state, ensemble)
         if np.abs(targets - means).max() <= L * (_FINE if fine else _ROUGH):
@@ -63,8 +69,8 @@ def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
         psi = psi._replace(state=state, log_norm=psi.log_norm + log_norm, alphas=alphas)
     raise ValueError(
         f"No chemical potential gives mean={ensemble.attrs['mean']} at beta={2 * psi.t:g}; the "
-        f"nearest means are {means}. Check that the totals, with any fixed ones, can hold together; "
-        "if they can, lower eps."
+        f"nearest means are {means / ensemble.unit}. Check that the totals, with any fixed ones, "
+        "can hold together; if they can, lower eps."
     )
 
 
@@ -79,12 +85,13 @@ def warn_if_incompressible(psi: Progress, ensemble: Ensemble) -> bool:
     deviations = centred_totals(psi.state, ensemble)[1]
     flat = (
         covariances(psi.state, deviations, deviations).diagonal().min()
-        < _INCOMPRESSIBLE * psi.state.L
+        < _INCOMPRESSIBLE * ensemble.sites.L
     )
     if flat and psi.t:
         warn(
-            f"At beta={2 * psi.t:g} the mean hardly depends on the chemical potential, as in a gap. "
-            "So chemical_potential and log_z are uncertain, though averages are not. Use fixed=."
+            f"At beta={2 * psi.t:g} the mean hardly depends on the chemical potential, as in a "
+            "gap. So chemical_potential and log_z are uncertain, though averages are not. On a "
+            "finite system, use fixed=."
         )
     return bool(flat and psi.t)
 

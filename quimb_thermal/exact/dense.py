@@ -139,7 +139,7 @@ def _operators(observable: Any, terms: Terms) -> list[Any]:
             return [_from_expression(reduce(mul, factors, Expression([((), 1.0)])), terms.sites)]
         case Expression():
             return [_from_expression(observable, terms.sites)]
-    return [_from_mpo(operator_mpo(observable, terms), terms.sites)]
+    return [_from_mpo(operator_mpo(observable, terms.sites), terms.sites)]
 
 
 def _averages(operators: list[Any], root: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """States, Hamiltonians and unfinished measurements as xarray datasets."""
 
 import json
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,10 +10,14 @@ import xarray as xr
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from ..engine.brickwork import Brickwork
+from ..engine.cell import Cell
 from ..engine.chain import Chain
 from ..engine.mpo import Mpo
+from ..engine.tensors import chain_of, sites_of
+from ..engine.window import Window
 from ..evolution.progress import Progress
 from ..models.bonds import BondTerms
+from ..models.endless import Endless
 from ..models.general import MpoTerms
 from ..models.lattices import Lattice
 from ..models.sites import Site, Sites
@@ -24,41 +28,71 @@ from .container import Groups
 _TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
 
 
-def encode_progress(progress: Progress) -> xr.Dataset:
-    """Write out a state and its totals."""
-    brickwork = isinstance(progress.state, Brickwork)
-    state = progress.state.chain if brickwork else progress.state
-    entries = [state.entries(site) for site in range(state.L)]
-    labels = [state.labels(bond) for bond in range(state.L + 1)]
+_BACKGROUND = "background_"
+
+
+def _encode_state(state: Any) -> xr.Dataset:
+    if isinstance(state, Window):
+        outside = _encode_state(state.background)
+        outside = outside.rename(
+            {name: f"{_BACKGROUND}{name}" for name in (*outside, *outside.dims)}
+        )
+        group = _encode_state(Brickwork(chain_of(state.sites, outside.d), state.values)).merge(
+            outside
+        )
+        if state.signs is not None:
+            group["string"] = (f"{_BACKGROUND}site", "local_state"), state.signs
+        return group.assign_attrs(window_start=state.first, window_charge=state.charge)
+    chain = state if isinstance(state, Chain) else state.chain
+    entries = [chain.entries(site) for site in range(chain.L)]
+    labels = [chain.labels(bond) for bond in range(chain.L + 1)]
     variables = {
         "entries": ("entry", np.concatenate(entries)),
         "entry_count": ("site", [len(part) for part in entries]),
         "index_charge": ("index", np.concatenate(labels)),
         "bond_size": ("bond", [len(part) for part in labels]),
-        "local_charge": (("site", "local_state"), state.local),
+        "local_charge": (("site", "local_state"), chain.local),
     }
-    if brickwork:
-        variables["schmidt_values"] = "index", np.concatenate([*progress.state.values, [1.0]])
-    attrs: dict[str, Any] = {name: float(getattr(progress, name)) for name in _TOTALS}
-    attrs |= {"layer": progress.layer, "d": state.d, "mirrored": int(state.mirrored)}
-    if progress.alphas:
-        variables["alphas"] = "total", np.array(progress.alphas)
-    return xr.Dataset(variables, attrs=attrs | ({"step": progress.step} if progress.step else {}))
+    if chain is not state:
+        variables["schmidt_values"] = "value", np.concatenate(state.values)
+    attrs = {"d": chain.d, "mirrored": int(chain.mirrored)}
+    return xr.Dataset(variables, attrs=attrs | ({"repeats": 1} if isinstance(state, Cell) else {}))
+
+
+def _decode_state(group: xr.Dataset) -> Any:
+    def parts(prefix: str = "") -> tuple[Chain, list[np.ndarray]]:
+        def split(name: str, sizes: str) -> list[np.ndarray]:
+            ends = np.cumsum(group[prefix + sizes].values)[:-1]
+            return np.split(group[prefix + name].values, ends) if prefix + name in group else []
+
+        entries, labels = split("entries", "entry_count"), split("index_charge", "bond_size")
+        local = np.array(group[f"{prefix}local_charge"].values)
+        chain = Chain.from_entries(entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"]))
+        return chain, split("schmidt_values", "bond_size")[:-1]
+
+    attrs = group.attrs
+    chain, values = parts()
+    if "window_start" in attrs:
+        where = int(attrs["window_start"]), int(attrs["window_charge"])
+        signs = group["string"].values if "string" in group else None
+        sites = sites_of(chain, np.dtype(complex))
+        return Window(Cell(*parts(_BACKGROUND)), sites, values, *where, signs)
+    return (Cell if "repeats" in attrs else Brickwork)(chain, values) if values else chain
+
+
+def encode_progress(progress: Progress) -> xr.Dataset:
+    """Write out a state and its totals."""
+    group = _encode_state(progress.state)
+    group.attrs |= {name: float(getattr(progress, name)) for name in _TOTALS}
+    group.attrs |= {"layer": progress.layer} | ({"step": progress.step} if progress.step else {})
+    return group.assign(alphas=("total", np.array(progress.alphas))) if progress.alphas else group
 
 
 def decode_progress(group: xr.Dataset) -> Progress:
     """Undo `encode_progress`, to the last bit."""
-    entries = np.split(group["entries"].values, np.cumsum(group["entry_count"].values)[:-1])
-    labels = np.split(group["index_charge"].values, np.cumsum(group["bond_size"].values)[:-1])
-    local, attrs = np.array(group["local_charge"].values), group.attrs
-    state: Any = Chain.from_entries(
-        entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"])
-    )
-    if "schmidt_values" in group:
-        ends = np.cumsum(group["bond_size"].values)[:-1]
-        state = Brickwork(state, np.split(group["schmidt_values"].values, ends)[:-1])
+    attrs = group.attrs
     return Progress(
-        state,
+        _decode_state(group),
         **{name: float(attrs[name]) for name in _TOTALS},
         layer=int(attrs["layer"]),
         step=float(attrs.get("step", 0)),
@@ -73,6 +107,8 @@ def encode_terms(terms: Terms) -> xr.Dataset:
         attrs["lattice"] = json.dumps(astuple(terms.lattice))
     if terms.ensemble:
         attrs["ensemble"] = json.dumps([dict(terms.ensemble.fixed), dict(terms.ensemble.mean)])
+    if endless := terms.endless:
+        attrs["infinite"] = json.dumps([endless.cell.codes.tolist(), endless.block, endless.blocks])
     if isinstance(terms, BondTerms):
         variables = {
             "terms": (("term", "row", "column"), terms.distinct),
@@ -91,7 +127,11 @@ def encode_terms(terms: Terms) -> xr.Dataset:
 
 def decode_terms(group: xr.Dataset) -> Terms:
     """Undo `encode_terms`."""
-    return terms_of(_decode_hamiltonian(group), *json.loads(group.attrs.get("ensemble", "[]")))
+    terms: Any = _decode_hamiltonian(group)
+    if "infinite" in group.attrs:
+        codes, *sizes = json.loads(group.attrs["infinite"])
+        terms = replace(terms, endless=Endless(Sites.from_codes(np.array(codes)), *sizes))
+    return terms_of(terms, *json.loads(group.attrs.get("ensemble", "[]")), infinite=True)
 
 
 def _decode_hamiltonian(group: xr.Dataset) -> Terms:

@@ -28,30 +28,50 @@ from ..files.encoding import (
 from ..files.storage import Storable
 from ..models import networks
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
-from ..observables.cutoff import top_occupations, warn_if_cut_off
+from ..observables.cutoff import occupations_of, warn_if_cut_off
 from ..observables.descriptions import Response
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.reading import Reading
 from ..observables.timeline import Origin, Timed
 from ..support import checks
-from ..support.errors import OutOfMemory, silenced
+from ..support.errors import OutOfMemory, silenced, warn
 from ..support.machine import one_blas_thread
+
+_RESOLVED = 1e-4
 
 
 def log_z_of(psi: Progress, terms: Terms) -> float:
     """Return ``ln Z = ln Tr exp(-βH)``, from the norm that cooling has taken out."""
+    if endless := terms.endless:
+        log_norm = psi.log_norm + psi.state.log_scale
+        return (endless.sites.log_dimension + 2 * log_norm) / endless.period
     return terms.sites.log_dimension + 2 * psi.log_norm
 
 
+def warn_if_unresolved(psi: Progress, terms: Terms) -> bool:
+    """Warn if an infinite state's correlation length is too long for what truncation has left."""
+    if not terms.endless:
+        return False
+    periods = psi.state.correlation_length(charged=False) / terms.endless.blocks
+    # Correlations end at defects, one in a length, and truncation may have taken that many.
+    unresolved = periods * max(psi.discarded_weight, 1e-14) > _RESOLVED
+    if unresolved:
+        warn(
+            f"At beta={2 * psi.t:g} the correlation length is {periods * terms.endless.period:.2g} "
+            "sites, more than this state resolves. So it, the susceptibility and distant "
+            "correlations may be wrong. Lower eps, or stop at a higher temperature."
+        )
+    return unresolved
+
+
 def warn_of_state(psi: Progress, terms: Terms, last: bool = True) -> bool:
-    """Warn of a boson cutoff that binds, and at the `last` β of an undetermined potential."""
-    cut_off = warn_if_cut_off(top_occupations(psi.state, terms.sites), 2 * psi.t)
-    ensemble = terms.ensemble
-    return (
-        bool(last and ensemble and ensemble.mean and warn_if_incompressible(psi, ensemble))
-        or cut_off
-    )
+    """Warn of a boson cutoff that binds, and at the `last` β of what is left undetermined."""
+    with one_blas_thread():
+        doubts = [warn_if_cut_off(occupations_of(psi.state, terms), 2 * psi.t)]
+        if last and terms.ensemble and terms.ensemble.mean:
+            doubts.append(warn_if_incompressible(psi, terms.ensemble))
+        return (last and warn_if_unresolved(psi, terms)) or any(doubts)
 
 
 class _History(NamedTuple):
@@ -70,13 +90,15 @@ class Purification(Storable):
     beta : float
         The inverse temperature.
     log_z : float
-        ln of the partition function of the whole chain.
+        ln of the partition function of the whole chain, or for one site of an infinite one.
     cost : float
         The cost model's integral over the cooling.
     discarded_weight : float
         The sum of all Schmidt weights dropped while cooling.
     chemical_potential : float or dict
         The μ that was found for `mean`.
+    correlation_length : float
+        The longest one of an infinite system, in sites along the chain.
     attrs : dict
         The model and the settings.
     """
@@ -96,7 +118,7 @@ class Purification(Storable):
 
     @property
     def log_z(self) -> float:
-        """ln of the partition function of the whole chain."""
+        """ln of the partition function of the whole chain, or for one site of an infinite one."""
         return log_z_of(self._progress, self._terms)
 
     @property
@@ -115,6 +137,18 @@ class Purification(Storable):
         names = list(dict(self._terms.ensemble.mean)) if self._terms.ensemble else []
         values = potentials(self._progress.alphas or [0.0] * max(len(names), 1), self.beta).tolist()
         return dict(zip(names, values, strict=True)) if len(names) > 1 else values[0]
+
+    @property
+    def correlation_length(self) -> float:
+        """The longest one of an infinite system, in sites along the chain."""
+        if not (endless := self._terms.endless):
+            raise AttributeError(
+                "Only an infinite system has a correlation_length. Use L=math.inf, or fit a "
+                "Correlator."
+            )
+        with one_blas_thread():
+            signs = np.einsum("kss->ks", endless.parities)
+            return endless.block * self._progress.state.correlation_length(signs)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -270,6 +304,10 @@ class Purification(Storable):
         return measurement.labels.wrap(reading.values, attrs).assign_coords(by_time)
 
     def _arrays(self) -> list[np.ndarray]:
+        if self._terms.endless:
+            raise ValueError(
+                "quimb has no infinite MPS or MPO. Use measure, or purify a finite system."
+            )
         return networks.unpadded(self._progress.state.arrays(), self._terms.sites)
 
     def to_mps(self) -> MatrixProductState:
@@ -346,7 +384,7 @@ def purify(
     Parameters
     ----------
     H : Hamiltonian, built-in model or quimb Hamiltonian
-        Of any range, on any sites.
+        Of any range, on any sites; finite or infinite.
     beta : float
         The inverse temperature of ``exp(-beta H)``.
     fixed : dict, optional
@@ -392,4 +430,6 @@ def purify(
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    return _hot(terms_of(H, fixed, mean)).cool(beta, checkpoint=checkpoint, **evolution)
+    return _hot(terms_of(H, fixed, mean, infinite=True)).cool(
+        beta, checkpoint=checkpoint, **evolution
+    )

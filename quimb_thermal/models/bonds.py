@@ -19,7 +19,10 @@ from .sites import Site, Sites, simplest
 
 @dataclass(frozen=True, eq=False)
 class BondTerms:
-    """``H = Σ_b distinct[index[b]]`` on the bonds (b, b + 1) of an open chain."""
+    """``H = Σ_b distinct[index[b]]`` on the bonds (b, b + 1) of an open chain.
+
+    With an `endless` layout they are one period of an infinite chain, whose last site is its first.
+    """
 
     distinct: np.ndarray
     index: np.ndarray
@@ -72,6 +75,8 @@ class BondTerms:
     @cached_property
     def fingerprint(self) -> str:
         """A name that changes with any matrix element."""
+        if self.endless:
+            return f"infinite:{digest(self.distinct, self.index, self.endless.cell.codes)}"
         return f"{self.site.kind}:{digest(self.distinct, self.index)}"
 
     @cached_property

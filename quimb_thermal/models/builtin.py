@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from functools import reduce
 from itertools import repeat
+from math import inf, lcm
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .lattices import Lattice
 from .products import with_fields
 from .sites import Site, adjoint_name, uniform
 
-Where = int | Lattice | Iterable[tuple[int, int]]
+Where = int | float | Lattice | Iterable[tuple[int, int]]
 
 
 class Model(Arithmetic, LocalHam1D):
@@ -52,10 +53,29 @@ class _Geometry(NamedTuple):
     pairs: list[tuple[int, int]] | None = None
     lattice: Lattice | None = None
 
+    @property
+    def infinite(self) -> bool:
+        """Whether these are only the first cell."""
+        return bool(self.lattice and self.lattice.infinite)
+
+    def cell_for(self, on_bonds: list[np.ndarray], on_sites: list[np.ndarray]) -> "_Geometry":
+        """Return as many cells of an infinite lattice as all lists of couplings repeat in."""
+        assert self.pairs
+        counts = [(len(self.pairs), on_bonds), (self.L, on_sites)]
+        cells = lcm(*(lcm(n, len(values)) // n for n, lists in counts for values in lists))
+        lengths = sorted({len(values) for values in on_bonds + on_sites})
+        given = f"Repeating lists of couplings with the lengths {lengths}"
+        remedy = "Give them a shorter common period, or use a finite system."
+        check_limit("sites in a unit cell", cells * self.L, given, remedy)
+        pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in self.pairs]
+        return self._replace(L=cells * self.L, pairs=pairs)
+
     def each(self, name: str, value: ArrayLike, what: str) -> np.ndarray:
         """Spread a coupling over the sites or the bonds."""
         count = self.L if what == "site" else self.L - 1 if self.pairs is None else len(self.pairs)
         values = checks.reals(name, value)
+        if self.infinite:
+            return values
         if np.ndim(value) and len(values) != count:
             raise ValueError(
                 f"{name} has {len(values)} values, but the model has {count} {what}s. Give one "
@@ -65,8 +85,10 @@ class _Geometry(NamedTuple):
 
 
 def _geometry(where: Any) -> _Geometry:
+    if isinstance(where, float) and where == inf:
+        return _geometry(Lattice("chain", inf))._replace(name="inf")
     if isinstance(where, Lattice):
-        if len(where) < 2:
+        if len(where) < 2 and not where.infinite:
             raise ValueError(f"{where!r} has one site, but a model needs at least 2.")
         return _Geometry(len(where), repr(where), where.bonds, where)
     if not isinstance(where, Iterable) or isinstance(where, str) or getattr(where, "ndim", 1) == 0:
@@ -134,10 +156,18 @@ def _model(
         singles: Any = sum(coupling.matrices(site, False) for coupling in fields)
         pairs = pairs if common is None else common[:, None, None] * pairs
         return Model(list(with_fields(pairs, singles)), site, description)
+    if where.infinite:
+        on_bonds = [c.strengths for c in bonds] + ([] if common is None else [common])
+        where = where.cell_for(on_bonds, [c.strengths for c in fields])
+        count = len(where.pairs or ())
+        bonds = [c._replace(strengths=np.resize(c.strengths, count)) for c in bonds]
+        fields = [c._replace(strengths=np.resize(c.strengths, where.L)) for c in fields]
+        common = None if common is None else np.resize(common, count)
     bonds = [c if common is None else c._replace(strengths=common * c.strengths) for c in bonds]
-    parts = [part for coupling in bonds for part in coupling.terms(where.pairs)]
+    parts = [part for coupling in bonds for part in coupling.terms(where.pairs or ())]
     parts += [part for coupling in fields for part in coupling.terms(map(repeat, range(where.L)))]
-    return assembled(uniform(site, where.L), Expression(parts), description, where.lattice)
+    sites = uniform(site, where.L)
+    return assembled(sites, Expression(parts), description, where.lattice, (), where.infinite)
 
 
 def xxz(
@@ -147,8 +177,8 @@ def xxz(
 
     Parameters
     ----------
-    L : int, Lattice or list of pairs of sites
-        The length of an open chain, at least 2; or the bonds.
+    L : int, math.inf, Lattice or list of pairs of sites
+        The length of an open chain, at least 2; or the bonds. If infinite, lists repeat.
     delta, j : float or sequence of float
         Anisotropy and coupling: one number, or one for each bond. Positive is antiferromagnetic.
     hz : float or sequence of float
@@ -187,8 +217,8 @@ def ising(
 
     Parameters
     ----------
-    L : int, Lattice or list of pairs of sites
-        The length of an open chain, at least 2; or the bonds.
+    L : int, math.inf, Lattice or list of pairs of sites
+        The length of an open chain, at least 2; or the bonds. If infinite, lists repeat.
     j : float or sequence of float
         The coupling: one number, or one for each bond. Positive is antiferromagnetic.
     hx, hz : float or sequence of float
@@ -215,8 +245,8 @@ def bose_hubbard(
 
     Parameters
     ----------
-    L : int, Lattice or list of pairs of sites
-        The length of an open chain, at least 2; or the bonds.
+    L : int, math.inf, Lattice or list of pairs of sites
+        The length of an open chain, at least 2; or the bonds. If infinite, lists repeat.
     J : float or sequence of float
         The hopping: one number, or one for each bond.
     U, mu : float or sequence of float
@@ -248,8 +278,8 @@ def spinless_fermions(
 
     Parameters
     ----------
-    L : int, Lattice or list of pairs of sites
-        The length of an open chain, at least 2; or the bonds.
+    L : int, math.inf, Lattice or list of pairs of sites
+        The length of an open chain, at least 2; or the bonds. If infinite, lists repeat.
     t, V : float or sequence of float
         Hopping and interaction: one number, or one for each bond.
     mu : float or sequence of float
@@ -276,8 +306,8 @@ def hubbard(
 
     Parameters
     ----------
-    L : int, Lattice or list of pairs of sites
-        The length of an open chain, at least 2; or the bonds.
+    L : int, math.inf, Lattice or list of pairs of sites
+        The length of an open chain, at least 2; or the bonds. If infinite, lists repeat.
     t : float or sequence of float
         The hopping: one number, or one for each bond.
     U, mu : float or sequence of float

@@ -47,6 +47,7 @@ class Ensemble:
     fixed: Totals = ()
     mean: Totals = ()
     shift: int = 0
+    unit: int = 1  # how often `sites` hold what `mean` gives
 
     @cached_property
     def _digits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,16 +119,17 @@ class Ensemble:
         """``[name, site, state]`` of the operators whose mean is set."""
         return np.array([diagonal_of(name, self.sites) for name, _ in self.mean])
 
-    def check_means(self) -> None:
-        """Refuse a mean that no finite chemical potential gives."""
+    def check_means(self, per: int = 1) -> None:
+        """Refuse a mean that no finite chemical potential gives, if it is a total over `per`."""
         present = np.einsum("iss->is", self.sites.identities) > 0
         for (name, value), diagonal in zip(self.mean, self.tuned, strict=True):
-            low = diagonal.min(axis=1, where=present, initial=np.inf).sum()
-            high = diagonal.max(axis=1, where=present, initial=-np.inf).sum()
+            low = diagonal.min(axis=1, where=present, initial=np.inf).sum() / per
+            high = diagonal.max(axis=1, where=present, initial=-np.inf).sum() / per
             if not low < value < high:
                 raise ValueError(
-                    f"mean={_shown(((name, value),))} is out of range: on {self.sites} it must lie "
-                    f"strictly between {low:g} and {high:g}. For an end of that range, use fixed=."
+                    f"mean={_shown(((name, value),))} is out of range: it must lie strictly "
+                    f"between {low:g} and {high:g}. For an end of that range, use fixed= on a "
+                    "finite system."
                 )
             for other, _ in self.fixed:
                 if np.array_equal(diagonal, diagonal_of(other, self.sites)):

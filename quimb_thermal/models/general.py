@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class MpoTerms:
     lattice: Lattice | None = None
     sources: tuple[Expression | Sequence[np.ndarray], ...] = ()
     ensemble: Ensemble | None = None
-    endless: ClassVar[None] = None
+    endless: ClassVar[Any] = None
 
     @property
     def L(self) -> int:

@@ -1,11 +1,13 @@
 """Hamiltonians as users write them: sites, and a sum of terms."""
 
 from collections.abc import Sequence
+from math import inf, lcm
 from typing import Any
 
 import numpy as np
 
 from ..support.limits import check_limit
+from .endless import moved_to_start, repeated, starting_in_cell, tiled
 from .expressions import Expression, as_expression, as_number
 from .foreign import QUIMB_TYPES, lattice_of, read_quimb
 from .lattices import Lattice
@@ -59,12 +61,14 @@ class Hamiltonian(Arithmetic):
     terms : Expression, or a quimb Hamiltonian
         A sum made with `op`; or quimb's `LocalHam1D`, `LocalHam2D`, `LocalHamGen`, MPO or
         `SparseOperatorBuilder`, whose sites are then known by name.
+    infinite : bool
+        Repeat `sites` without end. `terms` are then those of one cell, and may reach beyond it.
     lattice : Lattice, optional
         Where the sites lie, for `structure_factor`. By default in a row.
 
     Attributes
     ----------
-    sites, terms, lattice
+    sites, terms, infinite, lattice
         As above; `terms` is an expression, without any part that was given as an MPO.
 
     Examples
@@ -75,19 +79,33 @@ class Hamiltonian(Arithmetic):
     """
 
     def __init__(
-        self, sites: Sequence[Site], terms: Any, *, lattice: Lattice | None = None
+        self,
+        sites: Sequence[Site],
+        terms: Any,
+        infinite: bool = False,
+        *,
+        lattice: Lattice | None = None,
     ) -> None:
         if not isinstance(sites, Sequence | np.ndarray) or not all(
             isinstance(s, Site) for s in sites
         ):
             raise TypeError(f"sites must be a list such as [Site('spin')] * 8, not {sites!r}.")
         check_limit("sites", len(sites), "sites", "Use fewer.")
-        if len(sites) < 2:
-            raise ValueError(f"A Hamiltonian needs at least 2 sites, not {len(sites)}.")
-        if lattice is not None and not (
-            isinstance(lattice, Lattice) and len(lattice) == len(sites)
-        ):
-            raise ValueError(f"lattice must be a Lattice of {len(sites)} sites, not {lattice!r}.")
+        if infinite not in (True, False):
+            raise TypeError(f"infinite must be True or False, not {infinite!r}.")
+        if len(sites) < (least := 1 if infinite else 2):
+            raise ValueError(f"A Hamiltonian needs at least {least} sites, not {len(sites)}.")
+        if lattice is not None and not _fits(lattice, len(sites), infinite):
+            raise ValueError(
+                f"lattice must be {'an infinite' if infinite else 'a'} Lattice of {len(sites)} "
+                f"sites, not {lattice!r}."
+            )
+        if infinite and isinstance(terms, QUIMB_TYPES):
+            raise TypeError(
+                f"An infinite Hamiltonian takes no {type(terms).__name__}, but the terms of one "
+                "cell, of finite range, as in op('Sz', 0) * op('Sz', 1)."
+            )
+        self.infinite = bool(infinite)
         self.sites, self.lattice = tuple(sites), lattice or lattice_of(terms)
         self.mpos: tuple[list[np.ndarray], ...] = ()
         self.formula = f"{terms!r}"
@@ -95,8 +113,11 @@ class Hamiltonian(Arithmetic):
             self.formula = _name_of(terms)
             _, self.terms, self.mpos = read_quimb(terms, Sites(self.sites))
         elif (expression := as_expression(terms)) is not None:
-            self.terms = expression
-            bind_expression(expression, Sites(self.sites))
+            self.terms, own = expression, Sites(self.sites)
+            if infinite:
+                check_limit("sites in a unit cell", own.L, "sites", "Use a finite system.")
+                (self.terms,), own = moved_to_start([starting_in_cell(expression, own.L)], own)
+            bind_expression(self.terms, own)
         else:
             raise TypeError(
                 "terms must be an expression such as op('Sz', 0) * op('Sz', 1), or a quimb "
@@ -104,9 +125,9 @@ class Hamiltonian(Arithmetic):
             )
 
     @property
-    def L(self) -> int:
-        """The number of sites."""
-        return len(self.sites)
+    def L(self) -> float:
+        """The number of sites, which may be inf."""
+        return inf if self.infinite else len(self.sites)
 
     @property
     def operators(self) -> dict[str, np.ndarray]:
@@ -116,7 +137,14 @@ class Hamiltonian(Arithmetic):
         return {name: matrix.copy() for name, matrix in self.sites[0].operators.items()}
 
     def __repr__(self) -> str:
-        return f"{self.formula} on {Sites(self.sites)}"
+        cells = "an infinite chain with a cell of " * self.infinite
+        return f"{self.formula} on {cells}{Sites(self.sites)}"
+
+
+def _fits(lattice: Any, count: int, infinite: bool) -> bool:
+    if not isinstance(lattice, Lattice) or lattice.infinite != infinite:
+        return False
+    return count % len(lattice) == 0 if infinite else count == len(lattice)
 
 
 def _name_of(H: Any) -> str:
@@ -129,10 +157,12 @@ def assembled(
     formula: str,
     lattice: Lattice | None,
     mpos: tuple[Any, ...] = (),
+    infinite: bool = False,
 ) -> Hamiltonian:
     """Make a Hamiltonian from parts that have been checked."""
     H = Hamiltonian.__new__(Hamiltonian)
     H.sites, H.terms, H.lattice, H.mpos = sites.each, terms, lattice, mpos
+    H.infinite = infinite
     too_long = len(formula) > _LONGEST_DESCRIPTION
     H.formula = formula[:_LONGEST_DESCRIPTION] + " …" if too_long else formula
     return H
@@ -146,9 +176,18 @@ def as_hamiltonian(H: Any) -> Hamiltonian | None:
     return H if isinstance(H, Hamiltonian) else None
 
 
+def _in_cell(H: Hamiltonian, count: int) -> Hamiltonian:
+    """Return an infinite Hamiltonian with a longer unit cell."""
+    terms, sites = repeated(H.terms, len(H.sites), count // len(H.sites)), Sites(H.sites)
+    return assembled(tiled(sites, count), terms, H.formula, H.lattice, (), True)
+
+
 def _common_ground(models: list[Hamiltonian]) -> tuple[Sites, Lattice | None]:
     lattices = [H.lattice for H in models if H.lattice is not None]
-    if len({H.sites for H in models}) > 1 or len({(x.kind, x.shape) for x in lattices}) > 1:
+    if (
+        len({(H.sites, H.infinite) for H in models}) > 1
+        or len({(x.kind, x.shape) for x in lattices}) > 1
+    ):
         raise ValueError(
             f"Cannot combine models on different sites: {models[0]!r}, and {models[1]!r}. Build "
             "both on the same sites, or write one of them with op."
@@ -160,11 +199,17 @@ def _combined(left: Any, sign: str, right: Any) -> Any:
     sides = [as_hamiltonian(side) or as_expression(side) for side in (left, right)]
     if any(side is None for side in sides):
         return NotImplemented
+    endless = [side for side in sides if isinstance(side, Hamiltonian) and side.infinite]
+    if len(endless) == 2:
+        count = lcm(*(len(H.sites) for H in endless))
+        check_limit("sites in a unit cell", count, "This sum", "Give its parts a common period.")
+        sides = [_in_cell(H, count) for H in endless]
+    infinite = bool(endless)
     sites, lattice = _common_ground([side for side in sides if isinstance(side, Hamiltonian)])
     a, b = (
         side
         if isinstance(side, Hamiltonian)
-        else assembled(sites, Hamiltonian(sites.each, side).terms, repr(side), None)
+        else assembled(sites, Hamiltonian(sites.each, side, infinite).terms, repr(side), None)
         for side in sides
     )
 
@@ -175,13 +220,13 @@ def _combined(left: Any, sign: str, right: Any) -> Any:
         formula = (
             b.formula if a.formula == "0" else f"{a.formula} + {b.formula}".replace("+ -", "- ")
         )
-        return assembled(sites, a.terms + b.terms, formula, lattice, a.mpos + b.mpos)
+        return assembled(sites, a.terms + b.terms, formula, lattice, a.mpos + b.mpos, infinite)
     formula = f"{bracketed(a) if sign == '*' else a.formula} {sign} {bracketed(b)}"
     if sign == "-":
         mpos = a.mpos + tuple(scaled(mpo, -1) for mpo in b.mpos)
-        return assembled(sites, a.terms - b.terms, formula, lattice, mpos)
+        return assembled(sites, a.terms - b.terms, formula, lattice, mpos, infinite)
     number = next((n for n in map(as_number, (left, right)) if n is not None), None)
-    if number is None and a.mpos + b.mpos:
-        raise TypeError("A Hamiltonian given as an MPO can be multiplied only by a number.")
+    if number is None and (infinite or a.mpos + b.mpos):
+        raise TypeError("An infinite Hamiltonian, or an MPO, can be multiplied only by a number.")
     mpos = tuple(scaled(mpo, number or 0.0) for mpo in a.mpos + b.mpos)
-    return assembled(sites, a.terms * b.terms, formula, lattice, mpos)
+    return assembled(sites, a.terms * b.terms, formula, lattice, mpos, infinite)

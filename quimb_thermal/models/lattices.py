@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from math import sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,8 @@ class Lattice:
     kind : {"chain", "square", "triangular", "honeycomb", "kagome"}
         The lattice.
     shape : int or (int, int)
-        The unit cells: L for a chain, and otherwise (Lx, Ly).
+        The unit cells: L for a chain, and otherwise (Lx, Ly). L or Lx may be ``math.inf``; `len`,
+        `positions` and `bonds` are then those of the first column, whose bonds reach beyond it.
     cyclic : bool or (bool, bool)
         Whether it closes: along all primitive vectors, or along each.
     shell : int
@@ -68,14 +69,24 @@ class Lattice:
                 f"cyclic must be True or False, or one such flag for each of the {rank} primitive "
                 f"vectors, not {self.cyclic!r}."
             )
-        object.__setattr__(self, "shape", tuple(checks.integer("shape", n, 1) for n in shape))
+        endless = isinstance(shape[0], float) and shape[0] == inf
+        if shape[1:] == (inf,):
+            raise ValueError(f"Only the first direction can be infinite: use shape={shape[::-1]}.")
+        finite = tuple(checks.integer("shape", n, 1) for n in shape[endless:])
+        object.__setattr__(self, "shape", (inf,) * endless + finite)
+        cyclic = (cyclic[0] and not endless, *cyclic[1:])
         object.__setattr__(self, "cyclic", tuple(map(bool, cyclic)))
         check_limit("sites", self._count, f"shape={self.shape}", "Use a smaller lattice.")
         check_limit("shells", checks.integer("k", self.shell, 1), f"k={self.shell}", "Lower k.")
 
     @property
+    def infinite(self) -> bool:
+        """Whether it has no ends."""
+        return self.shape[0] == inf
+
+    @property
     def _cells(self) -> tuple[int, int]:
-        return (*self.shape, 1)[:2]
+        return 1 if self.infinite else self.shape[0], (*self.shape, 1)[1]
 
     @property
     def _count(self) -> int:
@@ -108,8 +119,9 @@ class Lattice:
     def _links(self) -> dict[tuple[int, int], np.ndarray]:
         """Map each bond to the vector from its first site to its second, across a seam if so."""
         (Lx, Ly), basis = self._cells, np.array(_KINDS[self.kind][1])
+        Lx = self.shell + 2 if self.infinite else Lx
         closed, n, links = (*self.cyclic, False), len(basis), {}
-        for (a, dx, dy, b), x, y in product(self._steps(), range(Lx), range(Ly)):
+        for (a, dx, dy, b), x, y in product(self._steps(), range(self._cells[0]), range(Ly)):
             inside = 0 <= x + dx < Lx, 0 <= y + dy < Ly
             i, j = (x * Ly + y) * n + a, ((x + dx) % Lx * Ly + (y + dy) % Ly) * n + b
             allowed = (inside[0] or closed[0]) and (inside[1] or closed[1])
@@ -150,6 +162,8 @@ class Lattice:
         """
         import matplotlib.pyplot as plt
 
+        if self.infinite:
+            return replace(self, shape=(self.shell + 4, *self.shape[1:])).draw(ax)
         points = self.positions
         if ax is None:
             size = np.ptp(points, axis=0) + 2

@@ -232,7 +232,7 @@ class Sites:
         site = self.each[0]
         kind = f"spin-{Fraction(site.d - 1, 2)}" if site.kind == "spin" else site.kind
         kind += f" (n_max={site.d - 1})" * (site.kind == "boson")
-        return f"{self.L} {kind if len(self.kinds) == 1 else 'mixed'} sites"
+        return f"{self.L} {kind if len(self.kinds) == 1 else 'mixed'} site{'s' * (self.L > 1)}"
 
     @cached_property
     def identities(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from quimb.tensor import LocalHam1D
 from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
+from .endless import Endless, moved_to_start, tiled
 from .ensembles import Ensemble, checked_totals, diagonal_of
 from .expressions import Expression, written
 from .fingerprints import digest
@@ -47,14 +48,56 @@ def _lonely_term(expression: Expression, products: Products) -> str | None:
     return None
 
 
-def _checked(H: Hamiltonian) -> Terms:
-    sites = Sites(H.sites)
-    products = bind_expression(H.terms, sites)
+def _check_even(products: Products) -> None:
     for term in (term for term in products.terms if term.odd):
         raise ValueError(
             f"The term {written(term.source)} is odd in fermions, which no Hamiltonian can be. "
             "Each term needs an even number of fermion operators."
         )
+
+
+def _on_blocks(H: Hamiltonian, layout: Endless | None = None) -> BondTerms:
+    """Check an infinite Hamiltonian, and put it on its own blocks or on those of a `layout`."""
+    cell = Sites(H.sites)
+    (terms,), sites = moved_to_start([H.terms], cell)
+    _check_even(products := bind_expression(terms, sites))
+    terms = Expression(pair for pair in terms.terms.items() if pair[1])
+    endless = replace(layout, cell=cell) if layout else Endless.for_terms(cell, terms)
+    if layout and not (
+        layout.period % cell.L == 0
+        and np.array_equal(tiled(cell, layout.period).dims, layout.sites.dims)
+        and endless.holds(terms)
+    ):
+        raise ValueError(
+            f"{H!r} does not fit the thermal state, which repeats after {layout.period} sites and "
+            f"couples blocks of {layout.block}. Use a finite system."
+        )
+    bonds = endless.bonds(terms)
+    if np.abs(bonds - bonds.conj().swapaxes(1, 2)).max() > 1e-14 * np.abs(bonds).max():
+        raise ValueError(
+            f"H is not Hermitian: the term {_lonely_term(terms, products)} lacks its partner. Add "
+            "the conjugate, as in term + term.H."
+        )
+    return replace(endless.terms(terms, repr(H)), lattice=H.lattice)
+
+
+def terms_like(H: Any, other: Terms) -> Terms:
+    """Check a second Hamiltonian, which is infinite if and only if the `other` is."""
+    if not other.endless:
+        return terms_of(H)
+    if not (isinstance(H, Hamiltonian) and H.infinite):
+        raise TypeError(
+            f"The thermal state is infinite, but this {type(H).__name__} is not. Use L=math.inf, "
+            "or an expression for what acts on a few sites."
+        )
+    return _on_blocks(H, other.endless)
+
+
+def _checked(H: Hamiltonian) -> Terms:
+    if H.infinite:
+        return _on_blocks(H)
+    sites = Sites(H.sites)
+    _check_even(products := bind_expression(H.terms, sites))
     name = f"{'+'.join(site.kind for site in sites.kinds)}:"
     name += digest(sites.codes, np.array(products.fingerprint), *(a for mpo in H.mpos for a in mpo))
     if not H.mpos and len(sites.kinds) == 1 and products.reach <= 2:
@@ -108,19 +151,37 @@ def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
     return "its MPO"
 
 
-def terms_of(H: Any, fixed: Any = None, mean: Any = None) -> Terms:
-    """Check a Hamiltonian and its ensemble, and copy its terms."""
+def _check_conserved(terms: Terms, name: str, diagonal: np.ndarray) -> None:
+    if not terms.conserves(charges := np.rint(2 * diagonal).astype(int)):
+        raise ValueError(
+            f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. Remove "
+            "that term, or leave this total free."
+        )
+
+
+def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = False) -> Terms:
+    """Check a Hamiltonian and its ensemble, and copy its terms. It may be `infinite` if allowed."""
     terms, totals = _read(H), (checked_totals("fixed", fixed), checked_totals("mean", mean))
+    if terms.endless and not infinite:
+        raise ValueError(
+            f"{terms.description} is infinite, and this call needs a finite system. Give a finite "
+            "L, or use purify, thermodynamics or estimate."
+        )
+    if terms.endless and totals[0]:
+        raise ValueError(
+            "An infinite system has no total to fix. Use mean= with the filling of one site, "
+            "which gives the same local averages."
+        )
     if not any(totals):
         return terms
+    if terms.endless:
+        ensemble = terms.endless.ensemble(totals[1])
+        for (name, _), diagonal in zip(ensemble.mean, ensemble.tuned, strict=True):
+            _check_conserved(terms, name, np.concatenate([diagonal, diagonal[:1]]))
+        return replace(terms, ensemble=ensemble)
     ensemble = Ensemble(terms.sites, *totals)
     for name, _ in (*ensemble.fixed, *ensemble.mean):
-        charges = np.rint(2 * diagonal_of(name, terms.sites)).astype(int)
-        if not terms.conserves(charges):
-            raise ValueError(
-                f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. Remove "
-                "that term, or leave this total free."
-            )
+        _check_conserved(terms, name, diagonal_of(name, terms.sites))
     if ensemble.fixed:
         ensemble.check_sector()
     ensemble.check_means()
@@ -136,7 +197,10 @@ def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:
     """Return H - μN for the operators N whose mean is set, which it then no longer is."""
     assert terms.ensemble
     ensemble = replace(terms.ensemble, mean=()) if terms.ensemble.fixed else None
-    fields = -np.tensordot(potentials, terms.ensemble.tuned, 1)[:, :, None] * terms.sites.identities
+    fields = -np.tensordot(potentials, terms.ensemble.tuned, 1)[:, :, None]
+    fields = fields * terms.ensemble.sites.identities
+    if terms.endless:  # the first block is also the last
+        fields = np.concatenate([fields[:1] / 2, fields[1:], fields[:1] / 2])
     if isinstance(terms, BondTerms):
         shifted = BondTerms.from_bonds(with_fields(terms.bonds, fields), terms.site)
         return replace(terms, distinct=shifted.distinct, index=shifted.index, ensemble=ensemble)
@@ -158,7 +222,7 @@ def blend(parts: Sequence[Terms], weights: Sequence[float], sites: Sites) -> Ter
     pairs = list(zip(parts, weights, strict=True))
     bonds: Any = [weight * part.bonds for part, weight in pairs if isinstance(part, BondTerms)]
     if len(bonds) == len(parts):
-        return BondTerms.from_bonds(sum(bonds), sites.each[0])
+        return replace(BondTerms.from_bonds(sum(bonds), sites.each[0]), endless=parts[0].endless)
     whole = mpos.added(*(mpos.scaled(part.mpo(), weight) for part, weight in pairs))
     name = digest(np.array([part.fingerprint for part in parts]), np.array(weights))
     return MpoTerms(mpos.compressed(whole, sites.dims.tolist()), sites, name)

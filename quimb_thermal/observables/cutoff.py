@@ -1,10 +1,16 @@
 """Notice when the most bosons allowed on a site change the physics."""
 
+from typing import Any
+
 import numpy as np
 
 from ..engine.chain import Chain
+from ..models.expressions import op
 from ..models.sites import Sites
+from ..models.terms import Terms
 from ..support.errors import warn
+from .descriptions import Local
+from .unbounded import Unbounded
 
 _VISIBLE = 1e-2
 
@@ -29,6 +35,17 @@ def top_occupations(state: Chain, sites: Sites) -> np.ndarray | None:
         return None
     ones = sites.identities
     return np.array([state.profile(state, ones, on, ones).real for on in both])
+
+
+def occupations_of(state: Any, terms: Terms) -> np.ndarray | None:
+    """Return `top_occupations` of a purification, finite or infinite."""
+    if not terms.endless:
+        return top_occupations(state, terms.sites)
+    cell = terms.endless.cell
+    if (both := projectors(cell)) is None:
+        return None
+    lists = ([op(on[i, :d, :d], i) for i, d in enumerate(cell.dims)] for on in both)
+    return np.array([Unbounded(Local(own), terms)(state).real for own in lists])
 
 
 def warn_if_cut_off(occupations: np.ndarray | None, beta: float) -> bool:

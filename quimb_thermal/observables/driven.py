@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.chain import Chain
 from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
@@ -79,9 +78,9 @@ class Quench(Timeline):
         """The settings of the real-time evolution."""
         return {"real_eps": self.settings.eps, "real_dt": self.step}
 
-    def tracks(self, state: Chain, part: int) -> list[Track]:
+    def tracks(self, state: Any, part: int) -> list[Track]:
         """Return the thermal state."""
-        return [Track(Progress(state))]
+        return [Track(Progress(state.canonical() if self.thermal.endless else state))]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""

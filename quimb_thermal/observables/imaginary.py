@@ -34,7 +34,7 @@ from .timeline import Origin, Timed
 
 
 class _Branch(NamedTuple):
-    """One way to a value: the operators, the cooling that y acts on, and the bra with its weight."""
+    """One way to a value: the operators, the cooling that y acts on, and the weighted bra."""
 
     x: Places
     y: OneSite | Sum

@@ -15,9 +15,10 @@ from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
 from ..models.sites import Sites, is_hermitian
-from ..models.terms import Terms, terms_of
+from ..models.terms import Terms, terms_like, terms_of
 from ..support import checks
 from ..support.limits import check_limit
+from .cells import in_cell, origins_in, stand_in, with_sites
 from .descriptions import OPERATORS, Correlator, Driven, Energy, Local, Product, Response
 from .places import OnSites, Places, are_adjoint, count_of, is_listed, places_of
 
@@ -65,6 +66,8 @@ class Labels:
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     """Return what every result says of its source."""
     attrs = {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
+    if terms.endless:
+        attrs |= {"L": inf, "cell": terms.endless.cell.L}
     if terms.lattice and terms.lattice.kind != "chain":
         attrs |= {
             "lattice": terms.lattice.kind,
@@ -111,7 +114,7 @@ def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
     """Evaluate and check a drive."""
     H = driven.hamiltonian(t) if callable(driven.hamiltonian) else driven.hamiltonian
     try:
-        drive = terms_of(H)
+        drive = terms_like(H, terms)
     except (TypeError, ValueError) as error:
         raise type(error)(f"The drive is not valid at t={t:g}. {error}") from None
     if not np.array_equal(drive.sites.dims, terms.sites.dims):
@@ -129,9 +132,8 @@ def _real_product(matrices: list[np.ndarray]) -> bool:
     return sum(bool(m.imag.any()) for m in matrices) % 2 == 0
 
 
-def operator_mpo(observable: Any, terms: Terms) -> list[np.ndarray]:
+def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
     """Check an expression, a Hamiltonian or a quimb MPO, and return it as an MPO."""
-    sites = terms.sites
     if isinstance(observable, MatrixProductOperator):
         return mpo_arrays(observable, "The MPO", sites)
     if not isinstance(observable, Expression):
@@ -180,10 +182,36 @@ def check_times(response: Response, beta: float) -> None:
 
 def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool, bool]:
     """Return the coordinates, whether the operator is Hermitian, and whether it is real."""
-    sites = terms.sites
+    if isinstance(observable, Energy):
+        return {}, True, terms.is_real
+    if not (endless := terms.endless):
+        return _static_on(observable, terms.sites)
+    if isinstance(observable, OPERATORS) and not isinstance(observable, Expression):
+        return {}, True, terms_like(observable, terms).is_real
+    if not isinstance(observable, Local | Correlator | Product | Expression):
+        return _static_on(observable, endless.cell)
+    coords, hermitian, real = _static_on(*stand_in(observable, endless))
+    if isinstance(observable, Local):
+        coords = {"site": np.arange(len(in_cell(observable.op, endless)))}
+    return (
+        _in_pairs(observable, endless) if isinstance(observable, Correlator) else coords,
+        hermitian,
+        real,
+    )
+
+
+def _in_pairs(observable: Correlator | Response, endless: Any) -> dict[str, np.ndarray]:
+    """Return the sites, and any origins, on an infinite system."""
+    if not observable.sites:
+        raise ValueError(
+            "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
+        )
+    origins = {"origin": origins_in(observable, endless)} if observable.origin == "all" else {}
+    return {"site": np.array(observable.sites)} | origins
+
+
+def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bool, bool]:
     match observable:
-        case Energy():
-            return {}, True, terms.is_real
         case Local():
             x = places_of(observable.op, sites)
             return {"site": x.wanted}, x.hermitian, x.phase == 1
@@ -195,12 +223,12 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
             )
             return coords, hermitian_pair(x, y), real_pair(x, y)
         case Product():
-            where = [checks.site("site", i, terms.L) for i, _ in observable.operators]
+            where = [checks.site("site", i, sites.L) for i, _ in observable.operators]
             ops = [sites.matrix(op, i) for i, op in observable.operators]
             odd = sum(map(sites.is_odd, ops, where))
             return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), _real_product(ops)
     if isinstance(observable, OPERATORS):
-        arrays = operator_mpo(observable, terms)
+        arrays = operator_mpo(observable, sites)
         return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
     raise TypeError(
         f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), an "
@@ -220,14 +248,31 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
     return type(observable).__name__.lower(), attrs
 
 
+def _endless_response(response: Response, terms: Terms, attrs: dict[str, Any]) -> Labels:
+    if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
+        raise ValueError(
+            "On an infinite system a Response has real times and scheme C. For imaginary times, "
+            "or for the schemes A and B, use a long finite system."
+        )
+    sample, sites = stand_in(response, terms.endless)
+    x, y = (places_of(own, sites) for own in (sample.x, sample.y))
+    attrs |= {"scheme": "C", "time_reversal": int(terms.is_real and real_pair(x, y))}
+    attrs["adjoint_pair"] = int(adjoint_pair(sample, x, y))
+    coords = {"time": np.array(response.times)} | _in_pairs(response, terms.endless)
+    return Labels("response", coords, False, attrs)
+
+
 def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
     """Check an observable, and describe its result."""
     (name, attrs), sites = described(observable), terms.sites
     if isinstance(observable, Correlator | Response):
-        if not (isinstance(observable, Correlator) and observable.origin == "all"):
-            attrs["origin"] = origin_of(observable, sites)
+        endless = terms.endless
+        if not (observable.origin == "all" and (endless or isinstance(observable, Correlator))):
+            attrs["origin"] = (observable.origin or 0) if endless else origin_of(observable, sites)
         if is_listed(observable.x) or is_listed(observable.y):
-            attrs["places"] = count_of(observable.x, sites)
+            attrs["places"] = count_of(observable.x, endless.cell if endless else sites)
+    if isinstance(observable, Response) and terms.endless:
+        return _endless_response(with_sites(observable, terms, beta), terms, attrs)
     if isinstance(observable, Response):
         check_times(observable, beta)
         x = places_of(observable.x, sites, sites_of(observable, sites))

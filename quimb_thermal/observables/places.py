@@ -141,14 +141,14 @@ class Listed:
         strings, windows = (self.sites.identities, self.sites.parities), []
         for group, string in zip(groups, strings, strict=True):
             if group:
-                places, coefficients, spans, factors = zip(*group, strict=True)
+                places, coefficients, spans, blocks = zip(*group, strict=True)
                 windows.append(
                     (
                         np.array(places),
                         np.array(coefficients),
                         string,
                         np.array(spans),
-                        np.concatenate(factors),
+                        np.concatenate(blocks),
                     )
                 )
         return windows

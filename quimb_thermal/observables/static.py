@@ -16,6 +16,7 @@ from ..models.terms import Terms
 from .descriptions import Correlator, Energy, Local, Product
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
 from .places import OnSites, Places, parts_applied, places_of, undone_by
+from .unbounded import Unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +77,13 @@ class _Profile:
         return np.take_along_axis(matrix, self.pairs, 0).mean(axis=1, where=self.pairs >= 0)
 
 
-Static = _Expectation | _Profile
+Static = _Expectation | _Profile | Unbounded
 
 
 def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
+    if terms.endless:
+        return Unbounded(observable, terms)
     sites = terms.sites
     match observable:
         case Energy():
@@ -98,4 +101,4 @@ def static(observable: Any, terms: Terms) -> Static:
         case Product():
             strings = (sites.factors(sites.matrix(op, i), i) for i, op in observable.operators)
             return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, sites.identities))))
-    return _Expectation(Mpo.from_arrays(operator_mpo(observable, terms)))
+    return _Expectation(Mpo.from_arrays(operator_mpo(observable, terms.sites)))

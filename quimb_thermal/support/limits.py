@@ -12,6 +12,7 @@ LIMITS = {
     "steps": 10**7,
     "terms": 10**7,
     "shells": 100,
+    "sites in a unit cell": 120,
 }
 
 

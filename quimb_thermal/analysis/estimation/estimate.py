@@ -56,7 +56,7 @@ def _metts_if_cheaper(pilot: Round, tol: float) -> Level | None:
     growth = sqrt(to_beat / pilot.work)
     step = (terms.L - 1) * CostModel()(sqrt(pilot.fine.bond)) * (2 * terms.d) ** 2
     guess = step * problem.duration() / pilot.level.dt
-    if not problem.beta or _RUNS * fewest * guess * growth > to_beat:
+    if terms.endless or not problem.beta or _RUNS * fewest * guess * growth > to_beat:
         return None
     probe = problem.run(pilot.level._replace(samples=_PROBE_SAMPLES), _PROBE_CHAINS, _PROBE_BURN_IN)
     # Rough truncation adds a scatter of its own, which will shrink.
@@ -152,7 +152,7 @@ def estimate(
     >>> round(float(answer.E), 6), answer.method
     (-2.033368, 'purification')
     """
-    start, terms, beta = monotonic(), terms_of(H, fixed), checks.beta(beta)
+    start, terms, beta = monotonic(), terms_of(H, fixed, infinite=True), checks.beta(beta)
     tol, seed = checks.positive("tol", tol), check_seed(seed)
     deadline = start + (_DAY if max_time is None else checks.positive("max_time", max_time))
     if not isinstance(observables, Mapping) or not observables:

@@ -13,7 +13,7 @@ from ...methods.sampling.bases import bases_of
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
 from ...models.terms import Terms
-from ...observables.cutoff import top_occupations
+from ...observables.cutoff import occupations_of
 from ...observables.descriptions import Response
 from ...observables.labels import labels_of
 from ...observables.measurement import bind
@@ -125,7 +125,7 @@ class Problem:
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
         sizes, self.occupations = (
             end.state.bond_sizes(),
-            top_occupations(end.state, self.terms.sites),
+            occupations_of(end.state, self.terms),
         )
         bond, chosen = int(sizes.max()), {"eps": settings.eps, "dt": level.dt / level.pieces}
         for key, observable in observables.items():

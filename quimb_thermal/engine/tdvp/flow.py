@@ -81,7 +81,7 @@ class Flow:
         sites, *totals = step(
             wide.sites, wide.environments, self._operator, complex(t), tolerance, self._rule
         )
-        return chain_of(sites, self._state), *totals  # type: ignore[return-value]
+        return chain_of(sites, self._state.d), *totals  # type: ignore[return-value]
 
 
 def bytes_needed(state: Chain, terms: Terms, max_bond: int | None, both_legs: bool) -> int:

@@ -1,0 +1,218 @@
+"""An infinite purification: a few sites that repeat, in the form of `brickwork`.
+
+Imaginary time leaves it only nearly canonical. So whatever is measured starts from the dominant
+eigenvectors of its `transfer` matrix, and is exact in any gauge.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf, log
+from typing import Any
+
+import numpy as np
+
+from ..models.mpos import added, compressed, multiplied, pruned, scaled
+from ..models.terms import Terms
+from .blocks import Tensors
+from .brickwork import apply_layer
+from .chain import NO_CAP, Chain, Gates, Sweeps
+from .mpo import Mpo
+from .schmidt import LOOSE_SLACK, SLACK
+from .sweep import Rule
+from .tdvp.environments import extended
+from .tdvp.generator import generator
+from .tensors import NO_LEG, Tensor, chain_of, sites_of, size_of
+from .transfer import Ends, Transfer
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One period, whose last bond is its first; and ``values[i]`` for the bond left of site i."""
+
+    chain: Chain
+    values: list[np.ndarray]
+
+    @classmethod
+    def identity(cls, charges: np.ndarray) -> "Cell":
+        """Make the purification of infinite temperature."""
+        return cls(Chain.identity(charges), [np.ones(1)] * len(charges))
+
+    @classmethod
+    def of(cls, sites: list[Tensor], values: list[np.ndarray], d: int) -> "Cell":
+        """Put sites together."""
+        return cls(chain_of(sites, d), values)
+
+    @cached_property
+    def sites(self) -> list[Tensor]:
+        """Its tensors."""
+        return sites_of(self.chain, self.chain.tensors.data.dtype)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that a gate on it takes, which outweighs that of its entries."""
+        return self.chain.nbytes * self.chain.local.shape[1] // self.chain.L
+
+    def bond_sizes(self) -> np.ndarray:
+        """Return the dimension of the bond to the right of each site."""
+        return np.array([size_of(site.outer) for site in self.sites])
+
+    def sweep(
+        self,
+        gates: Gates,
+        layers: np.ndarray,
+        eps: float,
+        max_bond: int | None,
+        both_legs: bool,
+        scratch: Any,
+        fast: bool,
+    ) -> tuple["Cell", Sweeps]:
+        """Apply the first of `layers`, as `Chain.sweep` does."""
+        sites, values, d = list(self.sites), list(self.values), self.chain.d
+        rule = Rule(
+            d, True, both_legs, float(eps), max_bond or NO_CAP, LOOSE_SLACK if fast else SLACK
+        )
+        record = apply_layer(sites, values, gates, layers[0], rule)
+        cell = Cell.of(sites, values, d)
+        return cell, Sweeps(record[None], cell.bond_sizes()[None])
+
+    def conforming(self, terms: Terms) -> "Cell":
+        """Return this state in blocks that `terms` conserve."""
+        charges = self.chain.charges
+        if terms.conserves(np.concatenate([charges, charges[:1]])):
+            return self
+        labels = [np.zeros(len(values), np.int64) for values in (*self.values, self.values[0])]
+        entries = [array.ravel() for array in self.chain.arrays()]
+        return Cell(
+            Chain.from_entries(entries, labels, 0 * self.chain.local, self.chain.d), self.values
+        )
+
+    def apply(self, factors: np.ndarray) -> tuple["Cell", float]:
+        """Apply diagonal ``factors[site]`` in every period. Also returns ln of a period's norm."""
+        d = self.chain.d
+        pairs = zip(self.sites, factors, strict=True)
+        sites = [site.scaled(np.repeat(factor.diagonal(), d)) for site, factor in pairs]
+        cell = Cell.of(sites, self.values, d)
+        return cell.canonical(), cell.log_scale
+
+    @cached_property
+    def transfer(self) -> Transfer:
+        """The map of an environment across one period."""
+        return Transfer(self.sites, self.sites)
+
+    @cached_property
+    def ends(self) -> Ends:
+        """The environments of the endless left and right, and what a period multiplies them by."""
+        bond, dtype = self.sites[0].inner, self.sites[0].data.dtype
+        left = Tensor.from_dense(
+            np.diag(self.values[0] ** 2).astype(dtype)[:, None], bond, NO_LEG, bond
+        )
+        right = Tensor.from_dense(np.eye(size_of(bond), dtype=dtype)[:, None], bond, NO_LEG, bond)
+        return self.transfer.ends(left, right)
+
+    @property
+    def log_scale(self) -> float:
+        """ln of the norm that a period still has."""
+        return log(abs(self.ends.value)) / 2
+
+    def correlation_length(self, signs: np.ndarray | None = None, charged: bool = True) -> float:
+        """Return the longest decay length, in tensors.
+
+        ``signs[site, state]`` are the string of operators that are odd in fermions. Those that
+        change the charge are left out unless `charged`.
+        """
+        kinds, d = {(0, False)}, self.chain.d
+        parities = np.ones((len(self.sites), d)) if signs is None else signs
+        for local, own in zip(self.chain.local, parities, strict=True) if charged else ():
+            odd = np.outer(own, own).ravel() < 0
+            kinds |= set(zip(np.abs(local).tolist(), odd.tolist(), strict=True))
+        strings = np.repeat(parities, d, axis=1)
+        kept = max(
+            self.transfer.slowest(self.ends, q, strings if odd else None) for q, odd in kinds
+        )
+        return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
+
+    def stretch(self, periods: int) -> tuple[Chain, tuple[np.ndarray, np.ndarray]]:
+        """Return some normalised periods in a row, and their ends as `Chain.windows` takes them."""
+        data, start, first, count, charge, size, local = self.chain.tensors
+        bonds = np.arange(periods * len(start) + 1) % len(start)
+        data = data / abs(self.ends.value) ** (0.5 / len(start))
+        tensors = Tensors(
+            data, start[bonds[:-1]], first[bonds], count[bonds], charge, size, local[bonds[:-1]]
+        )
+        left, right = (end.dense()[:, 0] for end in self.ends[:2])
+        return Chain(tensors, self.chain.d), (left, right)
+
+    def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:
+        """Take an end across an MPO that covers whole periods and conserves their charges."""
+        n, sparse = len(self.sites), Mpo.from_arrays(mpo)
+        dtype = np.result_type(self.chain.tensors.data, sparse.operators)
+        operator = generator(sparse, self.chain.local[np.arange(len(mpo)) % n], dtype)
+        assert operator is not None
+        sites = [
+            site.holding(site.data.astype(dtype) / abs(self.ends.value) ** (0.5 / n))
+            for site in self.sites
+        ]
+        if backwards:
+            operator, sites = operator.mirrored(), [site.turned() for site in sites[::-1]]
+        env = self.ends.right if backwards else self.ends.left
+        env = env.holding(env.data.astype(dtype))
+        for i, links in enumerate(operator.forwards):
+            env = extended(env, links, operator.channels[i + 1], sites[i % n], sites[i % n])
+        return env
+
+    def _closed(self, mpo: Sequence[np.ndarray]) -> complex:
+        live = pruned(mpo)
+        return self._across(live).data @ self.ends.right.data if live[0].any() else 0.0
+
+    def _padded(self, mpo: Sequence[np.ndarray], before: int, periods: int) -> list[np.ndarray]:
+        ones, n = np.eye(self.chain.d)[None, None], len(self.sites)
+        return [*[ones] * (before * n), *mpo, *[ones] * ((periods - before) * n - len(mpo))]
+
+    def mean(self, mpo: Sequence[np.ndarray]) -> float:
+        """Return the expectation of a period's share of a Hermitian sum, on up to two periods."""
+        return self._closed(self._padded(mpo, 0, 2)).real
+
+    def covariance(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+        """Return the covariance for one period of two commuting sums, given as for `mean`."""
+        ones = self._padded([], 0, 2)
+        a, b = (added(self._padded(x, 0, 2), scaled(ones, -self.mean(x))) for x in (first, second))
+        a, b = (compressed(x, [self.chain.d] * len(ones)) for x in (a, b))
+        if not (a[0].any() and b[0].any()):
+            return 0.0
+        # Shares that overlap are contracted together. All the others sum to a geometric series.
+        total = self._closed(list(multiplied(a, b)))
+        for x, y in [(a, b)] if first is second else [(a, b), (b, a)]:
+            near = self._closed(list(multiplied(self._padded(x, 0, 3), self._padded(y, 1, 3))))
+            far = self.transfer.series(self._across(x), self.ends).data @ self._across(y, True).data
+            total += (near + far) * (2 if first is second else 1)
+        return total.real
+
+    def canonical(self) -> "Cell":
+        """Return the same state, normalised and right-canonical, with its true Schmidt values."""
+        n, (left, right, value) = len(self.sites), self.ends
+        sites = [site.holding(site.data / abs(value) ** (0.5 / n)) for site in self.sites]
+        lefts, rights = [left], [right]
+        for i in range(n - 1):
+            lefts.append(Transfer([sites[i]], [sites[i]]).forwards(lefts[-1]))
+            rights.append(Transfer([sites[-1 - i]], [sites[-1 - i]]).backwards(rights[-1]))
+        gauges = [_gauge(lefts[i], rights[-i]) for i in range(n)]
+        for i, site in enumerate(sites):
+            sites[i] = gauges[i][1].times(gauges[(i + 1) % n][0].times(site.turned()).turned())
+        return Cell.of(sites, [values for *_, values in gauges], self.chain.d)
+
+
+def _gauge(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
+    """Return the transpose and the inverse of a bond's change of basis, and its Schmidt values."""
+    changes, inverses, weights = [], [], []
+    # The two ends share an arbitrary factor, which may be complex.
+    unit = sum(np.trace(block) for block in right.blocks().values()) / size_of(right.inner)
+    for a, b in zip(left.blocks().values(), right.blocks().values(), strict=True):
+        sizes, basis = np.linalg.eigh((b / unit).conj())
+        root = basis * np.sqrt(np.maximum(sizes, 1e-10) * abs(unit))
+        own, rotation = np.linalg.eigh(root.conj().T @ (a * unit / abs(unit)) @ root)
+        changes.append((root @ rotation).T.ravel())
+        inverses.append(np.linalg.inv(root @ rotation).ravel())
+        weights.append(np.maximum(own, 1e-16))
+    matrices = (left.holding(np.concatenate(blocks)) for blocks in (changes, inverses))
+    return *matrices, np.sqrt(np.concatenate(weights))  # type: ignore[return-value]
