@@ -13,9 +13,9 @@ import numpy as np
 import quimb.tensor as qtn
 
 import quimb_thermal as qth
-from quimb_thermal.support.errors import silenced
 from quimb_thermal.analysis.estimation.trials import Level, Problem
 from quimb_thermal.models.terms import terms_of
+from quimb_thermal.support.errors import silenced
 
 
 def random_chain(L: int, d: int) -> qtn.LocalHam1D:

@@ -1,7 +1,7 @@
 """This tree beside the first release, on one core: python benchmarks/defaults.py [NAME ...].
 
-The two take turns, and each keeps its least time. Errors are against this tree at a threshold
-200 or more times lower. Set RELEASED to a checkout of the release to save unpacking and compiling it.
+The two take turns, and each keeps its least time. Errors are against this tree at a threshold 200
+or more times lower. Set RELEASED to a checkout of the release to save compiling it.
 """
 
 import os
@@ -34,21 +34,26 @@ def _enter(tree: str) -> None:
 
 
 @contextmanager
-def _trees() -> Iterator[list[ProcessPoolExecutor]]:
+def trees() -> Iterator[list[ProcessPoolExecutor]]:
     """Give a process for the release, and one for this tree."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ExitStack() as stack:
         if not (released := os.environ.get("RELEASED")):
             released = stack.enter_context(TemporaryDirectory())
-            archive = subprocess.check_output(["git", "archive", RELEASE, "quimb_thermal"], cwd=ROOT)
-            stack.enter_context(tarfile.open(fileobj=BytesIO(archive))).extractall(released, filter="data")
+            archive = subprocess.check_output(
+                ["git", "archive", RELEASE, "quimb_thermal"], cwd=ROOT
+            )
+            stack.enter_context(tarfile.open(fileobj=BytesIO(archive))).extractall(
+                released, filter="data"
+            )
         yield [
             stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"), _enter, (tree,)))
             for tree in (released, str(ROOT))
         ]
 
 
-def _run(side: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+def run_side(side: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+    """Set a side up, and return the seconds of its work and its result."""
     work, start = side(*args), perf_counter()
     result = work()
     return perf_counter() - start, result() if callable(result) else result
@@ -58,11 +63,11 @@ def _race(pools: list[ProcessPoolExecutor], side: Any, L: int, *args: Any) -> li
     """Return the least seconds of each tree, with its result."""
     runs: list[list[Any]] = [[], []]
     for pool in pools:
-        pool.submit(_run, side, min(L, 6), *args).result()
+        pool.submit(run_side, side, min(L, 6), *args).result()
     for _ in range(40):
         for pool, own in zip(pools, runs, strict=True):
-            if sum(run[0] for run in own) < 15:
-                own.append(pool.submit(_run, side, L, *args).result())
+            if sum(run[0] for run in own) < 8:
+                own.append(pool.submit(run_side, side, L, *args).result())
     return [min(own, key=lambda run: run[0]) for own in runs]
 
 
@@ -88,7 +93,11 @@ def cooling(L: int, name: str, beta: float, eps: float | None = None) -> Callabl
     def work() -> Any:
         state = qth.purify(H, beta, eps=eps)
         energy = qth.Energy()
-        return lambda: (state.measure(energy).values / H.L, state.measure(pair).values, state.bond_sizes().max())
+        return lambda: (
+            state.measure(energy).values / H.L,
+            state.measure(pair).values,
+            state.bond_sizes().max(),
+        )
 
     return work
 
@@ -98,8 +107,14 @@ def table(L: int, eps: float | None = None) -> Callable[[], Any]:
     import quimb_thermal as qth
 
     def work() -> Any:
-        result = qth.thermodynamics(qth.xxz(L), 1 / np.linspace(2, 0.1, 100), per_site=True, eps=eps)
-        return result.energy.values, np.r_[result.heat_capacity, result.susceptibility], int(result.max_bond.max())
+        result = qth.thermodynamics(
+            qth.xxz(L), 1 / np.linspace(2, 0.1, 100), per_site=True, eps=eps
+        )
+        return (
+            result.energy.values,
+            np.r_[result.heat_capacity, result.susceptibility],
+            int(result.max_bond.max()),
+        )
 
     return work
 
@@ -130,13 +145,19 @@ def sampling(L: int, beta: float) -> Callable[[], Any]:
         )
         overlap = np.ones((1, 1))
         for a, b in zip(ours.arrays, exact.arrays, strict=True):
-            a, b = (x if x.ndim == 3 else x[None] if overlap.size == 1 else x[:, None] for x in (a, b))
+            a, b = (
+                x if x.ndim == 3 else x[None] if overlap.size == 1 else x[:, None] for x in (a, b)
+            )
             overlap = np.einsum("ab,acs,bds->cd", overlap, a.conj(), b, optimize=True)
         return 1 - abs(overlap.item()) ** 2
 
     def work() -> Any:
         run = qth.metts(H, beta, {"E": qth.Energy()}, samples=40, burn_in=0, seed=0, workers=1)
-        return lambda: (np.mean([infidelity(seed) for seed in range(4)]), 0.0, int(run.bond_size.max()))
+        return lambda: (
+            np.mean([infidelity(seed) for seed in range(4)]),
+            0.0,
+            int(run.bond_size.max()),
+        )
 
     return work
 
@@ -153,16 +174,30 @@ def estimating(L: int, eps: float | None = None) -> Callable[[], Any]:
 
 
 def _report(name: str, side: Any, *args: Any, reference: Any = None) -> None:
-    with _trees() as pools:
+    with trees() as pools:
         (before, old), (now, new) = _race(pools, side, *args)
-        exact = pools[1].submit(_run, side, *args, reference).result()[1] if reference else (0, 0)
-    errors = (f"{np.abs(old[k] - exact[k]).max():.7g} → {np.abs(new[k] - exact[k]).max():.7g}" for k in (0, 1))
-    print(f"| {name} | {before:.3g} | {now:.3g} | {before / now:.1f}× | {' | '.join(errors)} | {old[2]} → {new[2]} |", flush=True)
+        exact = (
+            pools[1].submit(run_side, side, *args, reference).result()[1] if reference else (0, 0)
+        )
+    errors = (
+        f"{np.abs(old[k] - exact[k]).max():.7g} → {np.abs(new[k] - exact[k]).max():.7g}"
+        for k in (0, 1)
+    )
+    print(
+        f"| {name} | {before:.3g} | {now:.3g} | {before / now:.1f}× | {' | '.join(errors)} | {old[2]} → {new[2]} |",
+        flush=True,
+    )
 
 
 def purifications() -> None:
     """Default calls of `purify`."""
-    for row in [(32, "Heisenberg", 16), (32, "spin 1", 4), (16, "Hubbard", 4), (8, "spin 5/2", 1), (64, "Ising", 16)]:
+    for row in [
+        (32, "Heisenberg", 16),
+        (32, "spin 1", 4),
+        (16, "Hubbard", 4),
+        (8, "spin 5/2", 1),
+        (64, "Ising", 16),
+    ]:
         _report(f"{row[1]}, L = {row[0]}, β = {row[2]}", cooling, *row, reference=2e-13)
 
 
@@ -180,7 +215,7 @@ def paper() -> None:
     """Our sides of benchmarks/peers.py, which keep to the paper's procedure."""
     from peers import ROWS
 
-    with _trees() as pools:
+    with trees() as pools:
         for row in ROWS[:-1]:
             (before, _), (now, _) = _race(pools, *row.ours)
             print(f"{row.work}: {before:.3g} s, now {now / before:.3f} times that", flush=True)

@@ -18,10 +18,10 @@ def thermodynamics() -> None:
     exact = {"log_z": log_z, "free_energy": -log_z / betas, "energy": energy}
     exact |= {"entropy": log_z + betas * energy, "heat_capacity": (x**2 * f * (1 - f)).mean(axis=1)}
     exact |= {"susceptibility": betas * (f * (1 - f)).mean(axis=1)}
-    for eps in (1e-12, 1e-14):
+    for eps in (None, 1e-11):
         table = qth.thermodynamics(qth.xxz(L, delta=0), betas, per_site=True, eps=eps)
         errors = (f"{name} {abs(table[name] - value).max():.0e}" for name, value in exact.items())
-        print(f"eps={eps:g}: {', '.join(errors)}", flush=True)
+        print(f"eps={table.eps:g}: {', '.join(errors)}", flush=True)
 
 
 def coverage() -> None:

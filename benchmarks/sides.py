@@ -68,7 +68,9 @@ def our_chains(L: int, workers: int) -> Work:
     import quimb_thermal as qth
 
     H, energy = _model("heisenberg", L), {"E": qth.Energy()}
-    return lambda: float(qth.metts(H, METTS_BETA, energy, samples=200, seed=0, dt=METTS_DT, workers=workers).E)
+    return lambda: float(
+        qth.metts(H, METTS_BETA, energy, samples=200, seed=0, dt=METTS_DT, workers=workers).E
+    )
 
 
 def our_cooling(L: int, model: str, beta: float, eps: float, dt: float, order: int) -> Work:

@@ -17,7 +17,9 @@ class Timing(NamedTuple):
     result: Any
 
 
-def _timed(cores: int, seconds: float, side: Callable[..., Any], args: Any, keywords: Any) -> Timing:
+def _timed(
+    cores: int, seconds: float, side: Callable[..., Any], args: Any, keywords: Any
+) -> Timing:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     times: list[float] = []

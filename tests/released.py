@@ -1,4 +1,4 @@
-"""What version 0.1.0 offered and wrote. The files in format_1 were made by it, from these calls."""
+"""What the releases offered and wrote. The files in format_1 and format_2 come from these calls."""
 
 import inspect
 from functools import reduce
@@ -46,6 +46,46 @@ HALF_DONE = {
     "metts": (_sampled, 800),
     "compare_cooling": (_compared, 2),
     "compare_sampling": (_compared, 500),
+}
+
+
+def cooled(state):
+    return np.r_[state.log_z, state.measure(qth.Correlator("Sz", "Sz", sites=[0, 1, 2]))]
+
+
+def _table(H, **options):
+    names = ["log_z", "heat_capacity", "susceptibility"]
+    return lambda **run: qth.thermodynamics(H, [1, 2, 4], **options, **run)[names].to_array().values
+
+
+def _on(state, observable):
+    return lambda **run: STATES_2[state]().measure(observable, **run).values
+
+
+RING = qth.xxz(qth.Lattice("chain", 5, cyclic=True), 0.8)
+STATES_2 = {
+    "canonical_state": lambda: qth.purify(RING, 1, fixed={"Sz": 0.5}),
+    "tuned_state": lambda: qth.purify(H, 1, mean={"Sz": 1.2}),
+    "infinite_state": lambda: qth.purify(qth.hubbard(np.inf, t=[0.3, 0.2], U=1), 1, eps=1e-7),
+}
+HALF_DONE_2 = {
+    "fast": (lambda **run: cooled(qth.purify(H, 6, **run)), 2),
+    "large": (lambda **run: cooled(qth.purify(qth.xxz(7, spin=1), 3, eps=1e-9, **run)), 3),
+    "tdvp": (lambda **run: cooled(qth.purify(RING, 3, fixed={"Sz": 0.5}, **run)), 3),
+    "tuned": (lambda **run: cooled(qth.purify(H, 3, mean={"Sz": 1.2}, **run)), 2),
+    "kubo": (_table(qth.ising(4, hx=0.7)), 14),
+    "fields": (_table(qth.ising(np.inf, hx=0.7)), 2),
+    "response": (_on("canonical_state", qth.Response("S-", "S+", [0.4, 1.5])), 3),
+    "imaginary": (_on("tuned_state", qth.Response("S-", "S+", [-0.1j, -0.5j, -0.9j])), 2),
+    "window": (_on("infinite_state", qth.Response("c_up", "cdag_up", [1, 6], sites=[0, 3])), 2),
+    "symmetric": (
+        lambda **run: (
+            qth.metts(
+                H, 2, {"E": qth.Energy()}, samples=12, seed=1, workers=1, fixed={"Sz": 0}, **run
+            ).E_samples.values
+        ),
+        60,
+    ),
 }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from released import HALF_DONE, parameters, public
+from released import HALF_DONE, HALF_DONE_2, STATES_2, cooled, parameters, public
 
 import quimb_thermal as qth
 from quimb_thermal.figures.__main__ import main
@@ -66,3 +66,24 @@ def test_a_half_done_checkpoint_of_format_1_resumes_to_the_released_values(name,
         call(checkpoint=path, on_step=count)
     released = np.load(folder / "values.npz")[name]
     np.testing.assert_allclose(call(checkpoint=path), released, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.parametrize("name", [*HALF_DONE_2, *STATES_2])
+def test_a_file_of_format_2_goes_on_to_the_released_values(name, tmp_path):
+    path = shutil.copy(HERE / "format_2" / f"{name}.nc", tmp_path)
+    values = (
+        cooled(qth.load(path).cool(2))
+        if name in STATES_2
+        else HALF_DONE_2[name][0](checkpoint=path)
+    )
+    released = np.load(HERE / "format_2" / "values.npz")[name]
+    np.testing.assert_allclose(values, released, rtol=1e-7, atol=1e-8)
+
+
+def test_a_result_of_format_2_opens():
+    table = qth.load(HERE / "format_2" / "dataset.nc")
+    assert table.attrs["L"] == np.inf and table.response.dtype == complex
+    np.testing.assert_array_equal(
+        table.energy, np.load(HERE / "format_2" / "values.npz")["dataset"]
+    )

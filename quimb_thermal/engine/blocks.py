@@ -179,13 +179,13 @@ def apply_gate(
     near, far = (1, d) if mirrored else (d, 1)
     for to in range(d * d):
         to1, to2, count = to // d, to % d, 0
-        for source in range(d * d):
-            from1, from2 = source // d, source % d
-            g = gate[(to1 * near + to2 * far) * d * d + from1 * near + from2 * far]
-            if g != 0:
-                weights[count] = g.conjugate() if ancilla else g
-                first[count], second[count] = from1 * acted, from2 * acted
-                count += 1
+        for from1 in range(d):  # not one loop, whose divisions would slow a small gate down
+            for from2 in range(d):
+                g = gate[(to1 * near + to2 * far) * d * d + from1 * near + from2 * far]
+                if g != 0:
+                    weights[count] = g.conjugate() if ancilla else g
+                    first[count], second[count] = from1 * acted, from2 * acted
+                    count += 1
         for j in range(pair.behind.count):
             for x in range(spectators):
                 t = rows.inner[j * p + to1 * acted + x * idle]

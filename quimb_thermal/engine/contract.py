@@ -4,6 +4,8 @@ An environment is a dense matrix, [bra, ket] on the left and [ket, bra] on the r
 blocks are skipped. So operators need no definite charge, and cost little when they have one.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .blocks import Bond, Tensors, bond_of, column, lay_out, size_of, width
@@ -150,7 +152,8 @@ def windows(
     Each span is (first site, end, first factor, place in the result), and they ascend.
     """
     L, d, _ = before.shape
-    entries, kept = np.zeros(L + 1, np.int64), np.zeros(L + 1, np.int64)
+    entries: Any = np.zeros(L + 1, np.int64)
+    kept: Any = np.zeros(L + 1, np.int64)
     largest = 0
     for b in range(L + 1):
         entries[b] = size_of(bond_of(bra, b)) * size_of(bond_of(ket, b))

@@ -121,7 +121,7 @@ def _checked(H: Hamiltonian) -> Terms:
 def _read(H: Any) -> Terms:
     if isinstance(H, Terms):
         return H
-    if isinstance(H, LocalHam1D) and all(np.ptp(where) == 1 for where in H.terms):
+    if isinstance(H, LocalHam1D) and all(max(where) - min(where) == 1 for where in H.terms):
         L, terms = pair_terms(H)
         return _on_bonds(terms, L, site_of_terms(H, terms), repr(H))
     if (general := as_hamiltonian(H)) is None:

@@ -45,8 +45,10 @@ def bases_of(basis: Any, sites: Sites) -> Bases:
     if isinstance(basis, str):
         if basis not in ("random", "z", "xz"):
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
+        if basis == "random":
+            return Bases(basis, None)
         turns = [sites.stacked(_x_basis)] * (basis == "xz") + [sites.identities]
-        return Bases(basis, None if basis == "random" else np.array(turns))
+        return Bases(basis, np.array(turns))
     if sites.dims.min() < d:
         raise ValueError("These sites differ in dimension, so basis must be 'random', 'z' or 'xz'.")
     try:
