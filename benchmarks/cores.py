@@ -50,7 +50,7 @@ def _saved(seconds: list[float], cores: int) -> float:
 
 
 def tasks() -> None:
-    """The speed-up on 16 cores that the measured tasks allow, if the cores never hinder each other."""
+    """The speed-up on 16 cores that the measured tasks allow, if no core hinders another."""
     rounds: list[list[float]] = []
 
     def measured(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""This tree beside the first release, on one core: python benchmarks/defaults.py [NAME ...].
+"""The defaults beside the first release's, on one core: python benchmarks/defaults.py [NAME ...].
 
 The two take turns, and each keeps its least time. Errors are against this tree at a threshold 200
 or more times lower. Set RELEASED to a checkout of the release to save compiling it.
@@ -180,13 +180,11 @@ def _report(name: str, side: Any, *args: Any, reference: Any = None) -> None:
             pools[1].submit(run_side, side, *args, reference).result()[1] if reference else (0, 0)
         )
     errors = (
-        f"{np.abs(old[k] - exact[k]).max():.7g} → {np.abs(new[k] - exact[k]).max():.7g}"
+        f"{np.abs(old[k] - exact[k]).max():.2g} → {np.abs(new[k] - exact[k]).max():.2g}"
         for k in (0, 1)
     )
-    print(
-        f"| {name} | {before:.3g} | {now:.3g} | {before / now:.1f}× | {' | '.join(errors)} | {old[2]} → {new[2]} |",
-        flush=True,
-    )
+    cells = name, f"{before:.3g}", f"{now:.3g}", f"{before / now:.1f}×", *errors
+    print(f"| {' | '.join(cells)} | {old[2]} → {new[2]} |", flush=True)
 
 
 def purifications() -> None:

@@ -13,7 +13,7 @@ from timing import timed
 
 import quimb_thermal as qth
 
-warnings.filterwarnings("ignore", "max_bond")
+warnings.filterwarnings("ignore", "max_bond|Steps of")
 ENERGY = qth.Energy()
 
 
@@ -65,7 +65,7 @@ def peers() -> None:
         "j1j2": (spins(others.J1J2), others.J1J2, 8, -5.0969047958, (1e-8, 48)),
         "cylinder": (tube(4), others.cylinder(4), 4, -10.0995896845, (3e-7, 144)),
         "hubbard": (ladder, others.LADDER, 2, -19.6689833896, (1e-8, 600)),
-        "metts": (tube(6), others.cylinder(6), 4, -15.4298, (1e-7, 100)),
+        "metts": (tube(6), others.cylinder(6), 4, -15.4298, (1e-6, 100)),
     }
     for (row, peer), settings in others.BEST.items():
         H, bonds, beta, energy, (eps, max_bond) = rows[row]

@@ -1,4 +1,4 @@
-"""Infinite chains beside the first release's open ones: python benchmarks/infinite.py [NAME ...]."""
+"""Infinite chains beside the first release: python benchmarks/infinite.py [NAME ...]."""
 
 from collections.abc import Callable
 from math import inf

@@ -23,7 +23,8 @@ def _timed(
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     times: list[float] = []
-    while sum(times) < seconds and len(times) < 5:
+    # A first short run is mostly the loading of libraries, so it is never the only one.
+    while len(times) < 5 and sum(times) < (seconds if len(times) != 1 else max(seconds, 6)):
         work, start = side(*args, **keywords), perf_counter()
         result = work()
         times.append(perf_counter() - start)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
-_STENCIL = 10
+_STENCIL, _EARLY = 10, 1.7
 # The spacing of the nodes, in the logarithm of β plus a constant of the order of 1 / scale.
 _SPACING, _OFFSET = 0.14, 1.5
 
@@ -25,7 +25,9 @@ def nodes_for(betas: np.ndarray, scale: float, stops: np.ndarray) -> np.ndarray 
     # From where the stops are dense enough, they alone serve.
     dense = np.flatnonzero(np.diff(stretched) <= 1.3 * even[1])
     first = dense[0] if dense.size else len(stops) - 1
-    early = np.linspace(0, stretched[first], int(np.ceil(stretched[first] / even[1])) + 1)[:-1]
+    # Functions bend most at small β, where a node is also cheapest.
+    count = int(np.ceil(_EARLY * stretched[first] / even[1]))
+    early = np.linspace(0, stretched[first], count + 1)[:-1]
     nodes = np.r_[np.expm1(early) * _OFFSET / scale, stops[first:]]
     return nodes if _STENCIL + 2 <= len(nodes) <= len(betas) / 1.5 else None
 

@@ -23,6 +23,7 @@ Columns = dict[str, np.ndarray]  # each is over β first
 TRUNCATION = ("max_bond", "discarded_weight")
 # The error that interpolation may add, as a multiple of √eps.
 _INTERPOLATION = 3.0
+_LATE = 4
 
 
 @dataclass
@@ -93,12 +94,15 @@ class Tabulator:
         if settings.route == "fast" and not timed:
             stops = np.linspace(0, end, steps_over(end / 2, terms, settings) + 1)
             nodes = nodes_for(betas, terms.scale, stops)
-        known = self._tabulate(
-            betas if nodes is None else nodes, end, cooling, run.section("first")
-        )
         if nodes is None:
-            return known, cooling.states()
+            return self._tabulate(betas, end, cooling, run.section("first")), cooling.states()
 
+        # Interpolation is worst at the end, and going back there would take a whole new cooling.
+        late = betas > nodes[-3]
+        late &= late.sum() <= _LATE
+        visited = np.union1d(nodes, betas[late])
+        measured = self._tabulate(visited, end, cooling, run.section("first"))
+        known = {name: column[np.searchsorted(visited, nodes)] for name, column in measured.items()}
         columns = {name: known.pop(name)[np.searchsorted(nodes, betas)] for name in TRUNCATION}
         # Each error counts as it does in a result for one site, in units of the terms.
         weights: dict[str, Any] = {
@@ -115,7 +119,8 @@ class Tabulator:
             weight = weights[name] / sites if name in weights else 1 / max(np.abs(column).max(), 1)
             rough |= errors.max(axis=1) * weight > _INTERPOLATION * sqrt(settings.eps)
             columns[name] = values.reshape(len(betas), *column.shape[1:])
-        if rough.any():
+            columns[name][late] = measured[name][np.searchsorted(visited, betas[late])]
+        if (rough := rough & ~late).any():
             direct = self._tabulate(betas[rough], end, self.new_cooling(), run.section("second"))
             for name, column in direct.items():
                 columns[name][rough] = column

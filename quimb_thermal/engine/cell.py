@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..models.mpos import added, compressed, multiplied, pruned, scaled
+from ..models.mpos import multiplied, pruned
 from ..models.terms import Terms
 from .blocks import Tensors
 from .brickwork import apply_layer
@@ -143,18 +143,21 @@ class Cell:
         left, right = (end.dense()[:, 0] for end in self.ends[:2])
         return Chain(tensors, self.chain.d), (left, right)
 
+    @cached_property
+    def _normalised(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The sites of a period of norm 1, as met forwards and backwards."""
+        unit = abs(self.ends.value) ** (0.5 / len(self.sites))
+        sites = [site.holding(site.data / unit) for site in self.sites]
+        return sites, [site.turned() for site in sites[::-1]]
+
     def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:
         """Take an end across an MPO that covers whole periods and conserves their charges."""
         n, sparse = len(self.sites), Mpo.from_arrays(mpo)
         dtype = np.result_type(self.chain.tensors.data, sparse.operators)
         operator = generator(sparse, self.chain.local[np.arange(len(mpo)) % n], dtype)
         assert operator is not None
-        sites = [
-            site.holding(site.data.astype(dtype) / abs(self.ends.value) ** (0.5 / n))
-            for site in self.sites
-        ]
-        if backwards:
-            operator, sites = operator.mirrored(), [site.turned() for site in sites[::-1]]
+        operator = operator.mirrored() if backwards else operator
+        sites = [s.holding(s.data.astype(dtype, copy=False)) for s in self._normalised[backwards]]
         env = self.ends.right if backwards else self.ends.left
         env = env.holding(env.data.astype(dtype))
         for i, links in enumerate(operator.forwards):
@@ -173,11 +176,18 @@ class Cell:
         """Return the expectation of a period's share of a Hermitian sum, on up to two periods."""
         return self._closed(self._padded(mpo, 0, 2)).real
 
+    def _centred(self, mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
+        first = mpo[0].copy()
+        first[0, -1] -= self.mean(mpo) * np.eye(self.chain.d)
+        return pruned(self._padded([first, *mpo[1:]], 0, 2))
+
     def covariance(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
-        """Return the covariance for one period of two commuting sums, given as for `mean`."""
-        ones = self._padded([], 0, 2)
-        a, b = (added(self._padded(x, 0, 2), scaled(ones, -self.mean(x))) for x in (first, second))
-        a, b = (compressed(x, [self.chain.d] * len(ones)) for x in (a, b))
+        """Return the covariance for one period of two commuting sums.
+
+        They are given as for `mean`, and their last channel is that of terms that have ended.
+        """
+        a = self._centred(first)
+        b = a if first is second else self._centred(second)
         if not (a[0].any() and b[0].any()):
             return 0.0
         # Shares that overlap are contracted together. All the others sum to a geometric series.
@@ -190,8 +200,7 @@ class Cell:
 
     def canonical(self) -> "Cell":
         """Return the same state, normalised and right-canonical, with its true Schmidt values."""
-        n, (left, right, value) = len(self.sites), self.ends
-        sites = [site.holding(site.data / abs(value) ** (0.5 / n)) for site in self.sites]
+        n, (left, right, _), sites = len(self.sites), self.ends, list(self._normalised[0])
         lefts, rights = [left], [right]
         for i in range(n - 1):
             lefts.append(Transfer([sites[i]], [sites[i]]).forwards(lefts[-1]))

@@ -129,6 +129,15 @@ class Window:
     def _values_at(self, position: int) -> np.ndarray:
         return self.background.values[position % len(self.background.sites)]
 
+    def moved(self, distance: int) -> "Window":
+        """Return the whole state, background and all, some positions further on."""
+        old, order = self.background, np.roll(range(len(self.background.sites)), distance)
+        background = Cell.of(
+            [old.sites[k] for k in order], [old.values[k] for k in order], old.chain.d
+        )
+        signs = None if self.signs is None else self.signs[order]
+        return replace(self, background=background, first=self.first + distance, signs=signs)
+
     def conjugate(self) -> "Window":
         """Return the complex conjugate."""
         sites, outside = (

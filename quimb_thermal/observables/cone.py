@@ -1,12 +1,12 @@
 """⟨xᵢ(t) y⟩ of an infinite system at every distance, from evolutions to t/2.
 
-This is scheme C. The state of x†(t/2) at any distance is a moved copy of one in the first period.
+This is scheme C. The state of x†(t/2) at any distance is a moved copy of one in the first cell.
 If H is real, that state is also the conjugate of one that runs forwards, often that of y itself.
 """
 
 from collections.abc import Iterable
 from dataclasses import replace
-from math import exp
+from math import exp, lcm
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,9 +44,13 @@ class LightCone(Timeline):
         check_steps(self.span / 2, terms, self.settings)
         endless = terms.endless
         self.fingerprint = digest(signature(response, endless))
-        self.periods, self.places = np.divmod(
-            labels.coords["site"], places_in_period(response.x, endless)
-        )
+        # The gates repeat after an even number of blocks. H may do so after half as many.
+        stride = lcm(endless.cell.L, endless.block) // endless.block
+        if stride % 2 and not np.array_equal(*terms.charges[:2]):
+            stride = endless.blocks
+        count = places_in_period(response.x, endless) * stride // endless.blocks
+        strides, self.places = np.divmod(labels.coords["site"], count)
+        self.periods, self.offsets = np.divmod(strides * stride, endless.blocks)
         kets = [
             self._parts(at_place(response.y, k, endless))
             for k in origins_in(response, endless).tolist()
@@ -100,9 +104,11 @@ class LightCone(Timeline):
         ends = dict(zip(self.starts, moment.ends, strict=True))
         values = np.zeros((len(self.places), out[0].size // len(self.places)), complex)
         for column, place, *names in self.pairs:
-            (bra, ket), own = (ends[name] for name in names), self.places == place
+            bra, ket = (ends[name] for name in names)
             window = bra.state.conjugate() if self.terms.is_real else bra.state
-            norm = exp(bra.log_norm + ket.log_norm)
-            values[own, column] += norm * overlaps(window, ket.state, self.periods[own].tolist())
+            for offset in np.unique(self.offsets[self.places == place]).tolist():
+                own = (self.places == place) & (self.offsets == offset)
+                row = overlaps(window.moved(offset), ket.state, self.periods[own].tolist())
+                values[own, column] += exp(bra.log_norm + ket.log_norm) * row
         out[0] = values.reshape(out[0].shape)
         return ()
