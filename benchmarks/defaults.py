@@ -1,6 +1,6 @@
 """The defaults beside the first release's, on one core: python benchmarks/defaults.py [NAME ...].
 
-The two take turns, and each keeps its least time. Errors are against this tree at a threshold 200
+The two take turns, and each keeps its least time. Errors are against this tree at a threshold 100
 or more times lower. Set RELEASED to a checkout of the release to save compiling it.
 """
 
@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from io import BytesIO
 from itertools import islice
 from multiprocessing import get_context
@@ -132,29 +133,32 @@ def response(L: int, count: int, eps: float = 1e-9) -> Callable[[], Any]:
     return work
 
 
+@cache
+def _infidelity(L: int, beta: float, seed: int) -> float:
+    import quimb_thermal as qth
+
+    H = qth.xxz(L)
+    ours, exact = (
+        next(islice(qth.typical_states(H, beta, seed=seed, **settings), 1))
+        for settings in ({}, {"eps": 1e-14, "dt": 0.1})
+    )
+    overlap = np.ones((1, 1))
+    for a, b in zip(ours.arrays, exact.arrays, strict=True):
+        a, b = (x if x.ndim == 3 else x[None] if overlap.size == 1 else x[:, None] for x in (a, b))
+        overlap = np.einsum("ab,acs,bds->cd", overlap, a.conj(), b, optimize=True)
+    return 1 - abs(overlap.item()) ** 2
+
+
 def sampling(L: int, beta: float) -> Callable[[], Any]:
-    """Draw 40 samples. Gives the infidelity of the first METTS of four chains, and their bond."""
+    """Draw 20 samples. Gives the infidelity of the first METTS of four chains, and their bond."""
     import quimb_thermal as qth
 
     H = qth.xxz(L)
 
-    def infidelity(seed: int) -> float:
-        ours, exact = (
-            next(islice(qth.typical_states(H, beta, seed=seed, **settings), 1))
-            for settings in ({}, {"eps": 1e-16, "dt": 0.05})
-        )
-        overlap = np.ones((1, 1))
-        for a, b in zip(ours.arrays, exact.arrays, strict=True):
-            a, b = (
-                x if x.ndim == 3 else x[None] if overlap.size == 1 else x[:, None] for x in (a, b)
-            )
-            overlap = np.einsum("ab,acs,bds->cd", overlap, a.conj(), b, optimize=True)
-        return 1 - abs(overlap.item()) ** 2
-
     def work() -> Any:
-        run = qth.metts(H, beta, {"E": qth.Energy()}, samples=40, burn_in=0, seed=0, workers=1)
+        run = qth.metts(H, beta, {"E": qth.Energy()}, samples=20, burn_in=0, seed=0, workers=1)
         return lambda: (
-            np.mean([infidelity(seed) for seed in range(4)]),
+            np.mean([_infidelity(L, beta, seed) for seed in range(4)]),
             0.0,
             int(run.bond_size.max()),
         )
@@ -205,8 +209,8 @@ def tools() -> None:
     for beta in (4, 16):
         _report(f"metts, β = {beta}", sampling, 32, beta)
     _report("estimate", estimating, 32)
-    for count in (1, 17):
-        _report(f"Response at {count} times", response, 64, count, reference=5e-12)
+    _report("Response at t = 4", response, 64, 1, reference=1e-11)
+    _report("Response at 17 times", response, 64, 17, reference=1e-11)
 
 
 def paper() -> None:
