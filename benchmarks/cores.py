@@ -24,7 +24,7 @@ def evolution(name: str, workers: int) -> Callable[[], int]:
     tube = qth.xxz(qth.Lattice("square", (4, 4), cyclic=(False, True)))
     H, beta, more, options = {
         "imaginary time": (qth.xxz(32, spin=1), 3.5, 0.7, {}),
-        "TDVP": (tube, 1, 0.3, {"max_bond": 400, "eps": 1e-9}),
+        "TDVP": (tube, 0.5, 0.2, {"max_bond": 300, "eps": 1e-9}),
         "a small state": (qth.xxz(32), 0, 4, {}),
     }[name]
     state = qth.purify(H, beta, **options)

@@ -29,6 +29,8 @@ _ROUNDING = 1e-13
 # The shares of the tolerance that the next round aims at. A shorter step is the cheaper remedy.
 _TROTTER_AIM, _TRUNCATION_AIM = 0.2, 0.6
 _STIRRED = _TROTTER_SHARE * _TRUNCATION_AIM / _TROTTER_AIM / _SAFETY
+# The error of the energy, which is nearly stationary, falls as at least this power of the rate.
+_ENERGY_POWER = 1.25
 # The most that one round refines the rate, the step, the bond and the samples.
 _JUMP = Level(rate=1e-6, dt=1 / 64, max_bond=6, samples=16)
 
@@ -114,6 +116,8 @@ class Round:
         budget = tol / 2 if level.samples else tol
         trotter = self._significant(self.fine, "trotter") / (_TROTTER_AIM * budget)
         truncation = self._significant(self.coarse, "truncation") / (_TRUNCATION_AIM * budget)
+        if truncation > 1 and all(isinstance(o, Energy) for o in self.problem.observables.values()):
+            truncation **= 1 / _ENERGY_POWER
         # Halving the step also stirs the truncation error, so only the excess is surely Trotter's.
         trotter -= _STIRRED * truncation
         # While the step must shrink anyway, a needlessly low rate may rise again.
