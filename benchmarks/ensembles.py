@@ -1,7 +1,7 @@
 """Fixed charges, and currents: python benchmarks/ensembles.py [NAME ...]."""
 
 from collections.abc import Callable
-from math import inf, pi, sin
+from math import inf
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -87,7 +87,6 @@ def drude() -> None:
         total = qth.purify(qth.xxz(inf, delta), 0).measure(response).sum("site").real
         axis.plot(total.time, total, label=f"$\\Delta={delta}$")
         print(f"Δ={delta}: {total[-9:].mean():.4f} for t ≥ 8", flush=True)
-    axis.axhline((1 - 3 / (2 * pi) * sin(2 * pi / 3)) / 8, color="k", ls="--", lw=0.8)
     axis.set(
         xlabel="$t$",
         ylabel="$\\sum_r \\langle j_r(t)\\, j_0 \\rangle$",

@@ -73,6 +73,17 @@ def test_an_operator_that_commutes_but_breaks_the_blocks():
     close(x.susceptibility, z.susceptibility, 1e-10)
 
 
+@pytest.mark.parametrize("L", [4, inf])
+def test_an_operator_that_commutes_with_h_but_not_with_its_chemical_potential(L):
+    with pytest.raises(ValueError, match="leave out mean="):
+        qth.thermodynamics(qth.xxz(L), [1], mean={"Sz": 0.2}, operator="Sx")
+
+
+def test_the_papers_procedure_with_no_threshold():
+    state = qth.purify(qth.xxz(inf, delta=0), 0.5, eps=0.0, dt=0.025)
+    close([state.log_z, state.measure(Energy())], fermi_gas(np.cos(K), 0.5)[:2], 1e-9)
+
+
 def test_a_mean_filling():
     row = qth.thermodynamics(qth.spinless_fermions(inf), [2], mean={"n": 0.25}).squeeze()
     energies = -2 * np.cos(K)
@@ -200,6 +211,15 @@ def test_a_response_of_listed_operators_and_its_spectrum():
         qth.structure_factor(state.measure(Correlator("Sz", "Sz", sites=sites)))
     with pytest.warns(qth.AccuracyWarning, match="not faded"):
         qth.structure_factor(matrix.sel(site=slice(-1, 2)))
+
+
+def test_the_conserved_current_at_infinite_temperature():
+    flow, state = 0.5j * op("S+", 0) * op("S-", 1), qth.purify(qth.xxz(inf, delta=0), 0)
+    close(
+        state.measure(Response([flow + flow.H], [flow + flow.H], [0, 2])).sum("site"), 1 / 8, 1e-5
+    )
+    flips = state.measure(Response("S-", "S+", [0, 2]))
+    close(flips.sel(site=0), np.exp(-(flips.time**2) / 4) / 2, 1e-5)
 
 
 def test_the_structure_factor_of_a_ladder():

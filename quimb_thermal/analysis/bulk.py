@@ -16,7 +16,7 @@ from ..models.expressions import Expression
 from ..models.hamiltonian import Hamiltonian
 from ..models.terms import Terms, blend, terms_like
 from ..support.errors import warn
-from .susceptibility import Cooling, Heartbeat, States, check_without_mean
+from .susceptibility import Cooling, Heartbeat, States, check_without_mean, tuned_charges
 
 # The smaller field, times β and the size of M on a block. Its error is of the fourth power.
 _FIELD = 0.02
@@ -118,7 +118,8 @@ def bulk_cooling(
 ) -> Cooling:
     """Choose the way to the susceptibility of M, up to `beta`."""
     operator: Any = bulk_operator(total, shown, terms)
-    if _commutes(terms, starting_in_cell(total, terms.endless.cell.L), terms.endless):
+    kept = all(operator.conserves(np.concatenate([q, q[:1]])) for q in tuned_charges(terms))
+    if kept and _commutes(terms, starting_in_cell(total, terms.endless.cell.L), terms.endless):
         return _Bulk(operator, terms, settings)
     check_without_mean(shown, terms)
     return _InFields(operator, terms, settings, beta)

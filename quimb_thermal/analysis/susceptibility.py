@@ -155,13 +155,19 @@ def check_operator(operator: Products, shown: Any) -> list[np.ndarray]:
     return mpo
 
 
+def tuned_charges(terms: Terms) -> list[np.ndarray]:
+    """Return ``[site, state]`` of each N in the -μN that `mean` adds, as integers."""
+    ensemble = terms.ensemble
+    return list(np.rint(2 * ensemble.tuned).astype(int)) if ensemble and ensemble.mean else []
+
+
 def check_without_mean(shown: Any, terms: Terms) -> None:
-    """Refuse `mean` for an operator that does not commute with H."""
+    """Refuse `mean` for an operator that does not commute with H - μN."""
     if terms.ensemble and terms.ensemble.mean:
         raise ValueError(
-            f"With mean=, the susceptibility needs an operator that commutes with H, which "
-            f"{shown!r} does not. Add the chemical potential to H and leave out mean=, or choose "
-            "operator='n'."
+            f"With mean=, the susceptibility needs an operator that commutes with H and with the "
+            f"totals, which {shown!r} does not. Add the chemical potential to H and leave out "
+            "mean=, or choose operator='n'."
         )
 
 
@@ -173,7 +179,7 @@ def cooling_for(operator: Products, shown: Any, terms: Terms, settings: Settings
             f"A field on {shown!r} would not keep fixed={ensemble.attrs['fixed']}, so it has no "
             "susceptibility there. Leave out fixed=, or choose another operator."
         )
-    if commutes(terms, mpo):
+    if commutes(terms, mpo) and all(mpo_conserves(mpo, own) for own in tuned_charges(terms)):
         return Cooling(operator, terms, settings)
     check_without_mean(shown, terms)
     # The derivative is cooled from one side, which takes steps as short as those of real time.

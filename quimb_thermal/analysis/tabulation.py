@@ -12,7 +12,8 @@ from ..evolution.steps import steps_over
 from ..files.checkpoint import Section
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
-from ..methods.purification import Purification, warn_of_state
+from ..methods.doubts import warn_of_state
+from ..methods.purification import Purification
 from ..observables.descriptions import Driven, Response
 from ..support.machine import one_blas_thread, progress_bar
 from ..support.threads import team

@@ -31,6 +31,8 @@ class Ends(NamedTuple):
 
 def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = None) -> Tensor:
     """Take an environment across a site that has no operator, or only these `signs`."""
+    if not env.data.size:  # the bra and the ket have no charge in common
+        return Tensor.over(bra.outer, env.local, ket.outer, ket.data.dtype)
     p = len(ket.local)
     values = np.ones(p, ket.data.dtype) if signs is None else signs.astype(ket.data.dtype)
     return extended(env, Links(np.arange(p)[:, None] * [0, 0, 1, 1], values), env.local, ket, bra)

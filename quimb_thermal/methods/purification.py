@@ -14,7 +14,7 @@ from ..evolution.integrators import cooler, infinite_temperature
 from ..evolution.progress import Progress, warn_if_capped
 from ..evolution.settings import PROCEDURE, PURIFICATION, Settings
 from ..evolution.steps import check_steps
-from ..evolution.tuning import potentials, warn_if_incompressible
+from ..evolution.tuning import potentials
 from ..files.checkpoint import open_checkpoint, procedure_of
 from ..files.container import Groups
 from ..files.encoding import (
@@ -28,17 +28,15 @@ from ..files.encoding import (
 from ..files.storage import Storable
 from ..models import networks
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
-from ..observables.cutoff import occupations_of, warn_if_cut_off
 from ..observables.descriptions import Response
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.reading import Reading
 from ..observables.timeline import Origin, Timed
 from ..support import checks
-from ..support.errors import OutOfMemory, silenced, warn
+from ..support.errors import OutOfMemory, silenced
 from ..support.machine import one_blas_thread
-
-_RESOLVED = 1e-4
+from .doubts import warn_of_state
 
 
 def log_z_of(psi: Progress, terms: Terms) -> float:
@@ -47,31 +45,6 @@ def log_z_of(psi: Progress, terms: Terms) -> float:
         log_norm = psi.log_norm + psi.state.log_scale
         return (endless.sites.log_dimension + 2 * log_norm) / endless.period
     return terms.sites.log_dimension + 2 * psi.log_norm
-
-
-def warn_if_unresolved(psi: Progress, terms: Terms) -> bool:
-    """Warn if an infinite state's correlation length is too long for what truncation has left."""
-    if not terms.endless:
-        return False
-    periods = psi.state.correlation_length(charged=False) / terms.endless.blocks
-    # Correlations end at defects, one in a length, and truncation may have taken that many.
-    unresolved = periods * max(psi.discarded_weight, 1e-14) > _RESOLVED
-    if unresolved:
-        warn(
-            f"At beta={2 * psi.t:g} the correlation length is {periods * terms.endless.period:.2g} "
-            "sites, more than this state resolves. So it, the susceptibility and distant "
-            "correlations may be wrong. Lower eps, or stop at a higher temperature."
-        )
-    return unresolved
-
-
-def warn_of_state(psi: Progress, terms: Terms, last: bool = True) -> bool:
-    """Warn of a boson cutoff that binds, and at the `last` β of what is left undetermined."""
-    with one_blas_thread():
-        doubts = [warn_if_cut_off(occupations_of(psi.state, terms), 2 * psi.t)]
-        if last and terms.ensemble and terms.ensemble.mean:
-            doubts.append(warn_if_incompressible(psi, terms.ensemble))
-        return (last and warn_if_unresolved(psi, terms)) or any(doubts)
 
 
 class _History(NamedTuple):

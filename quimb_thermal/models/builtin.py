@@ -60,14 +60,14 @@ class _Geometry(NamedTuple):
 
     def cell_for(self, on_bonds: list[np.ndarray], on_sites: list[np.ndarray]) -> "_Geometry":
         """Return as many cells of an infinite lattice as all lists of couplings repeat in."""
-        assert self.pairs
-        counts = [(len(self.pairs), on_bonds), (self.L, on_sites)]
+        own = self.pairs or []
+        counts = [(len(own) or 1, on_bonds), (self.L, on_sites)]
         cells = lcm(*(lcm(n, len(values)) // n for n, lists in counts for values in lists))
         lengths = sorted({len(values) for values in on_bonds + on_sites})
         given = f"Repeating lists of couplings with the lengths {lengths}"
         remedy = "Give them a shorter common period, or use a finite system."
         check_limit("sites in a unit cell", cells * self.L, given, remedy)
-        pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in self.pairs]
+        pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in own]
         return self._replace(L=cells * self.L, pairs=pairs)
 
     def each(self, name: str, value: ArrayLike, what: str) -> np.ndarray:
