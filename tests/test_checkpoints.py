@@ -125,7 +125,8 @@ from quimb_thermal.files import checkpoint
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 checkpoint._INTERVAL = checkpoint._PATIENCE = 0  # so that some kills land in a save
-qth.metts(qth.xxz(8), 1, {"E": qth.Energy()}, samples=10**7, seed=1, checkpoint=sys.argv[1])
+energy = {"E": qth.Energy()}
+qth.metts(qth.xxz(8), 1, energy, samples=10**7, seed=1, dt=0.05, checkpoint=sys.argv[1])
 """
 
 

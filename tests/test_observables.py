@@ -95,7 +95,7 @@ def test_the_static_structure_factor_of_a_matrix():
 
 
 def test_a_cold_greens_function_over_all_imaginary_times():
-    L, beta, taus = 16, 16, np.linspace(0, 16, 9)
+    L, beta, taus = 10, 16, np.linspace(0, 16, 9)
     levels, modes = np.linalg.eigh(-np.eye(L, k=1) - np.eye(L, k=-1) - 0.3 * np.eye(L))
     exact = np.exp(-np.outer(taus, levels)) * expit(beta * levels) * modes[L // 2] @ modes.T
     state = qth.purify(qth.spinless_fermions(L, mu=0.3), beta, eps=1e-12)

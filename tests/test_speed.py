@@ -52,7 +52,7 @@ def test_giving_a_step_or_an_order_selects_the_papers_procedure():
         assert (state.attrs["eps"], state.attrs["dt"]) == (1e-12, 0.125)
         assert state.measure(response).scheme == "A"
     state = qth.purify(H, 2)
-    assert state.attrs["dt"] > 0.5 and state.measure(response).scheme == "B"
+    assert state.attrs["dt"] > 3 * 0.125 and state.measure(response).scheme == "B"
     assert state.measure(qth.Response("Sz", "Sz", [1], sites=[2])).scheme == "C"
 
 

@@ -22,10 +22,11 @@ def nodes_for(betas: np.ndarray, scale: float, stops: np.ndarray) -> np.ndarray 
     if len(betas) < 2 * len(even) or not scale:
         return None
     stretched = _stretched(stops, scale)
-    # From where the stops are dense enough, they alone serve.
-    dense = np.flatnonzero(np.diff(stretched) <= 1.3 * even[1])
+    # From where the stops are dense enough, they alone serve. Functions bend most at small β,
+    # where a node is also cheapest.
+    widest = np.where(stretched[:-1] < 1, 1 / _EARLY, 1.3) * even[1]
+    dense = np.flatnonzero(np.diff(stretched) <= widest)
     first = dense[0] if dense.size else len(stops) - 1
-    # Functions bend most at small β, where a node is also cheapest.
     count = int(np.ceil(_EARLY * stretched[first] / even[1]))
     early = np.linspace(0, stretched[first], count + 1)[:-1]
     nodes = np.r_[np.expm1(early) * _OFFSET / scale, stops[first:]]

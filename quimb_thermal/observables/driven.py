@@ -31,6 +31,7 @@ _GAUSS = sqrt(3) / 6
 # halved until the first holds, and any step warns above the second.
 _SMOOTH, _ROUGH = 1e-3, 5e-2
 _HALVINGS = 5
+_INSIDE = 1e-6
 # Over this share of a step, the second difference of a smooth drive is far below the next figure.
 _NEARBY, _CORNER = 1e-4, 1e-7
 
@@ -157,7 +158,13 @@ class Drive(Quench):
                 exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
         else:
             exponentials.append((b, self._mixed((middle,), (1.0,))))
-        return distance(mean, middle) * abs(b - a)
+        bend = distance(mean, middle)
+        if self.settings.procedure > 1:
+            # A jump beyond the Gauss points shows at the ends, which a parabola would meet.
+            first, last = (self.at(t) for t in (a + _INSIDE * (b - a), b - _INSIDE * (b - a)))
+            expected = self._mixed((mean, middle), (3.0, -2.0))
+            bend = max(bend, distance(self._mixed((first, last), (0.5, 0.5)), expected))
+        return bend * abs(b - a)
 
     def _mixed(self, parts: tuple[Terms, ...], weights: tuple[float, ...]) -> Terms:
         return blend(parts, weights, self.thermal.sites)
