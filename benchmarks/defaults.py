@@ -145,7 +145,7 @@ def _infidelity(L: int, beta: float, seed: int) -> float:
     overlap = np.ones((1, 1))
     for a, b in zip(ours.arrays, exact.arrays, strict=True):
         a, b = (x if x.ndim == 3 else x[None] if overlap.size == 1 else x[:, None] for x in (a, b))
-        overlap = np.einsum("ab,acs,bds->cd", overlap, a.conj(), b, optimize=True)
+        overlap = np.einsum("ab,acs,bds->cd", overlap, a.conj(), b, optimize=("greedy", 10**9))
     return 1 - abs(overlap.item()) ** 2
 
 
