@@ -8,7 +8,7 @@ import numpy as np
 from ..evolution.integrators import cooler, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
-from ..evolution.tuning import centred_totals, covariances
+from ..evolution.tuning import explained_variance
 from ..methods.purification import log_z_of
 from ..models.bonds import BondTerms
 from ..models.endless import Endless, starting_in_cell
@@ -36,17 +36,15 @@ class _Bulk(Cooling):
 
     def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
         psi = self.main.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
-        mpo = self.operator.mpo()
-        variance = psi.state.conforming(self.operator).covariance(mpo, mpo)
-        return psi, self._moment(psi), 2 * tau * variance / self.terms.endless.period
+        state, mpo = psi.state.conforming(self.operator), self.operator.mpo()
+        period = self.terms.endless.period
+        return psi, state.mean(mpo) / period, 2 * tau * state.covariance(mpo, mpo) / period
 
     def energetics(self, psi: Progress) -> tuple[float, float, float]:
         terms, state, mpo = self.terms, psi.state, self.terms.mpo()
         variance, period = state.covariance(mpo, mpo), terms.endless.period
         if terms.ensemble:
-            totals = centred_totals(state, terms.ensemble)[1]
-            joint = covariances(state, [mpo, *totals], totals)
-            variance -= joint[0] @ np.linalg.lstsq(joint[1:], joint[0])[0]
+            variance -= explained_variance(state, mpo, terms.ensemble)
         return log_z_of(psi, terms), state.mean(mpo) / period, variance / period
 
 

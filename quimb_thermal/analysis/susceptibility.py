@@ -15,7 +15,7 @@ from ..evolution.integrators import cooler, evolver, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
-from ..evolution.tuning import centred_totals, covariances
+from ..evolution.tuning import explained_variance
 from ..methods.purification import log_z_of
 from ..models.bonds import BondTerms
 from ..models.charges import mpo_conserves
@@ -67,9 +67,7 @@ class Cooling:
             rule = self.settings.eps, self.settings.max_bond
             variance = Flow(state, terms, 1 / (terms.scale or 1.0), *rule).variance()
         if terms.ensemble and terms.ensemble.mean:
-            totals = centred_totals(state, terms.ensemble)[1]
-            joint = covariances(state, [terms.mpo(energy), *totals], totals)
-            variance -= joint[0] @ np.linalg.lstsq(joint[1:], joint[0])[0]
+            variance -= explained_variance(state, terms.mpo(energy), terms.ensemble)
         return log_z_of(psi, terms), energy, variance
 
 

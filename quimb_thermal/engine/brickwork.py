@@ -20,10 +20,9 @@ import numpy as np
 from ..support.interruption import poll
 from ..support.threads import shared
 from .blocks import Tensors
-from .chain import NO_CAP, Chain, Gates, Sweeps
+from .chain import NO_CAP, Chain, Gates, Sweeps, rule_for
 from .loops import CHARGE, ROWS, WIDTH
 from .pairs import gate_pair
-from .schmidt import LOOSE_SLACK
 from .sweep import RECORD, Rule
 from .tensors import Tensor, chain_of, sites_of, size_of
 
@@ -140,7 +139,7 @@ class Brickwork:
             record = np.array([(log_norm, 0.0, 0.0)], RECORD)
             return chain, Sweeps(record, (chain or self).bond_sizes()[None])
         sites, values = sites_of(self.chain, self.chain.tensors.data.dtype), list(self.values)
-        rule = Rule(self.chain.d, True, both_legs, float(eps), max_bond or NO_CAP, LOOSE_SLACK)
+        rule = rule_for(self.chain.d, True, both_legs, eps, max_bond, fast=True)
         record = apply_layer(sites, values, gates, layers[0], rule)
         sizes = np.array([[size_of(site.inner) for site in sites[1:]]])
         return Brickwork(chain_of(sites, self.chain.d), values), Sweeps(record[None], sizes)

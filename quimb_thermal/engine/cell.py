@@ -16,10 +16,8 @@ from ..models.mpos import multiplied, pruned
 from ..models.terms import Terms
 from .blocks import Tensors
 from .brickwork import apply_layer
-from .chain import NO_CAP, Chain, Gates, Sweeps
+from .chain import Chain, Gates, Sweeps, rule_for
 from .mpo import Mpo
-from .schmidt import LOOSE_SLACK, SLACK
-from .sweep import Rule
 from .tdvp.environments import extended
 from .tdvp.generator import generator
 from .tensors import NO_LEG, Tensor, chain_of, sites_of, size_of
@@ -69,9 +67,7 @@ class Cell:
     ) -> tuple["Cell", Sweeps]:
         """Apply the first of `layers`, as `Chain.sweep` does."""
         sites, values, d = list(self.sites), list(self.values), self.chain.d
-        rule = Rule(
-            d, True, both_legs, float(eps), max_bond or NO_CAP, LOOSE_SLACK if fast else SLACK
-        )
+        rule = rule_for(d, True, both_legs, eps, max_bond, fast)
         record = apply_layer(sites, values, gates, layers[0], rule)
         cell = Cell.of(sites, values, d)
         return cell, Sweeps(record[None], cell.bond_sizes()[None])
@@ -81,11 +77,7 @@ class Cell:
         charges = self.chain.charges
         if terms.conserves(np.concatenate([charges, charges[:1]])):
             return self
-        labels = [np.zeros(len(values), np.int64) for values in (*self.values, self.values[0])]
-        entries = [array.ravel() for array in self.chain.arrays()]
-        return Cell(
-            Chain.from_entries(entries, labels, 0 * self.chain.local, self.chain.d), self.values
-        )
+        return Cell(self.chain.without_charges(), self.values)
 
     def apply(self, factors: np.ndarray) -> tuple["Cell", float]:
         """Apply diagonal ``factors[site]`` in every period. Also returns ln of a period's norm."""

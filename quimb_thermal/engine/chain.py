@@ -48,8 +48,17 @@ class Sweeps(NamedTuple):
     scratch: np.ndarray | None = None  # for the next call of the same evolution
 
 
-def _allowed(left: np.ndarray, local: np.ndarray, right: np.ndarray) -> np.ndarray:
+def allowed_entries(left: np.ndarray, local: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Tell which entries of a tensor conserve the charge, given that of each index."""
     return (left[:, None] + local)[:, :, None] == right
+
+
+def rule_for(
+    d: int, mirrored: bool, both_legs: bool, eps: float, max_bond: int | None, fast: bool
+) -> Rule:
+    """Put the arguments of a sweep in the form that the kernels take."""
+    slack = LOOSE_SLACK if fast else SLACK
+    return Rule(d, mirrored, both_legs, float(eps), max_bond or NO_CAP, slack)
 
 
 def local_charges(charges: np.ndarray, ancillas: int) -> np.ndarray:
@@ -66,7 +75,7 @@ def _infer_labels(arrays: Sequence[np.ndarray], local: np.ndarray) -> list[np.nd
         filled = (array != 0).reshape(len(array), len(charge), -1) & reached[:, None, None]
         flat = filled.reshape(-1, filled.shape[2])
         right = (labels[-1][:, None] + charge).ravel()[flat.argmax(axis=0)]
-        if (filled & ~_allowed(labels[-1], charge, right)).any():
+        if (filled & ~allowed_entries(labels[-1], charge, right)).any():
             return None
         labels.append(right)
         reached = flat.any(axis=0)
@@ -138,7 +147,7 @@ class Chain:
         entries = []
         for i, array in enumerate(arrays):
             ordered = array.reshape(len(array), local.shape[1], -1)[orders[i]][:, :, orders[i + 1]]
-            entries.append(ordered[_allowed(labels[i], local[i], labels[i + 1])])
+            entries.append(ordered[allowed_entries(labels[i], local[i], labels[i + 1])])
         return cls.from_entries(entries, labels, local, d).canonical()
 
     @classmethod
@@ -226,7 +235,7 @@ class Chain:
         if not self._charged:
             _, _, first, _, _, size, _ = self.tensors
             return self.entries(site).reshape(size[first[site]], self.d, self.ancillas, -1).copy()
-        allowed = _allowed(self.labels(site), self.local[site], self.labels(site + 1))
+        allowed = allowed_entries(self.labels(site), self.local[site], self.labels(site + 1))
         dense = np.zeros(allowed.shape, self.tensors.data.dtype)
         dense[allowed] = self.entries(site)
         return dense.reshape(len(dense), self.d, self.ancillas, -1)
@@ -258,13 +267,12 @@ class Chain:
         """
         dtype = np.result_type(self.tensors.data, gates.matrices)
         records, sizes = np.zeros(len(layers), RECORD), np.ones((len(layers), self.L - 1), np.int64)
-        slack = LOOSE_SLACK if fast else SLACK
         fields, scratch, done = run_layers(
             self._as(dtype),
             gates.matrices.astype(dtype, copy=False),
             gates.which,
             layers,
-            Rule(self.d, self.mirrored, both_legs, float(eps), max_bond or NO_CAP, slack),
+            rule_for(self.d, self.mirrored, both_legs, eps, max_bond, fast),
             _BUDGET,
             _LARGE * self.L if fast else NO_CAP,
             records,
@@ -294,6 +302,12 @@ class Chain:
                 return None, -inf
         return chain, log_norm
 
+    def without_charges(self) -> "Chain":
+        """Return the same tensors, each as one block."""
+        labels = [0 * self.labels(bond) for bond in range(self.L + 1)]
+        entries = [array.ravel() for array in self.arrays()]
+        return Chain.from_entries(entries, labels, 0 * self.local, self.d)
+
     def conforming(self, terms: Terms) -> "Chain":
         """Return this state in blocks that `terms` conserve."""
         if not self._charged or terms.conserves(self.charges):
@@ -318,7 +332,7 @@ class Chain:
             labels.append(self.labels(site + 1) + shift)
             if touched[site]:
                 array = np.einsum("st,ltar->lsar", factor, self.array(site))
-                allowed = _allowed(labels[site], self.local[site], labels[site + 1])
+                allowed = allowed_entries(labels[site], self.local[site], labels[site + 1])
                 entries.append(array.reshape(allowed.shape)[allowed])
             else:
                 entries.append(self.entries(site))
@@ -365,11 +379,7 @@ class Chain:
     def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """Measure each site in the columns of ``bases[site]``, and return the vectors drawn."""
         if self._charged:
-            labels = [np.zeros(n, np.int64) for n in (1, *self.bond_sizes(), 1)]
-            entries = [array.ravel() for array in self.arrays()]
-            return Chain.from_entries(entries, labels, 0 * self.local, self.d).collapse(
-                bases, uniform
-            )
+            return self.without_charges().collapse(bases, uniform)
         dtype = np.result_type(self.tensors.data, bases)
         bras = np.array(bases.conj().swapaxes(1, 2), dtype, order="C")
         return bases[np.arange(self.L), :, collapse(self._as(dtype), bras, uniform)]

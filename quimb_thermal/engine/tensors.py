@@ -10,7 +10,7 @@ import numpy as np
 
 from . import loops
 from .blocks import Tensors
-from .chain import Chain
+from .chain import Chain, allowed_entries
 from .loops import CHARGE, ROWS, START, WIDTH
 from .native.lapack import eigh_room
 from .orthogonalise import PANEL
@@ -19,7 +19,7 @@ NO_LEG = np.zeros(1, np.int64)
 
 
 def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    return (np.repeat(*inner.T)[:, None] + local)[:, :, None] == np.repeat(*outer.T)
+    return allowed_entries(np.repeat(*inner.T), local, np.repeat(*outer.T))
 
 
 class Tensor(NamedTuple):

@@ -16,9 +16,7 @@ import numpy as np
 from ..models.charges import channel_charges
 from .brickwork import apply_layer, weighted
 from .cell import Cell
-from .chain import NO_CAP, Gates, Sweeps
-from .schmidt import LOOSE_SLACK, SLACK
-from .sweep import Rule
+from .chain import Gates, Sweeps, rule_for
 from .tensors import NO_LEG, Tensor, size_of
 from .transfer import Transfer, across
 
@@ -163,8 +161,7 @@ class Window:
         sites = [self.at(position) for position in range(first, end)]
         values = [self._values_at(first)] * (self.first - first) + self.values
         values += [self._values_at(self.end)] * (end - self.end)
-        d, slack = self.background.chain.d, LOOSE_SLACK if fast else SLACK
-        rule = Rule(d, True, both_legs, float(eps), max_bond or NO_CAP, slack)
+        rule = rule_for(self.background.chain.d, True, both_legs, eps, max_bond, fast)
         own = gates._replace(which=which[None, np.arange(first, end - 1) % n])
         record = apply_layer(sites, values, own, 0, rule)
         background, outside = self.background.sweep(

@@ -52,6 +52,13 @@ def covariances(
     return np.array([[mean(multiplied(a, b), state) for b in columns] for a in rows])
 
 
+def explained_variance(state: Chain | Cell, mpo: list[np.ndarray], ensemble: Ensemble) -> float:
+    """Return the part of an MPO's variance that goes when the means are held constant."""
+    totals = centred_totals(state, ensemble)[1]
+    joint = covariances(state, [mpo, *totals], totals)
+    return joint[0] @ np.linalg.lstsq(joint[1:], joint[0])[0]
+
+
 def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
     """Change `psi.alphas` by Newton's method, until the means are those of the ensemble."""
     targets, L = ensemble.unit * np.array([value for _, value in ensemble.mean]), ensemble.sites.L

@@ -120,8 +120,7 @@ class Purification(Storable):
                 "Correlator."
             )
         with one_blas_thread():
-            signs = np.einsum("kss->ks", endless.parities)
-            return endless.block * self._progress.state.correlation_length(signs)
+            return endless.block * self._progress.state.correlation_length(endless.signs)
 
     @property
     def attrs(self) -> dict[str, Any]:

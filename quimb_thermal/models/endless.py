@@ -144,6 +144,11 @@ class Endless:
         strings = dict(enumerate(self.sites.parities))
         return np.array([self._merged(k, strings) for k in range(self.blocks)])
 
+    @property
+    def signs(self) -> np.ndarray:
+        """``[block, state]``: the diagonals of `parities`."""
+        return np.einsum("kss->ks", self.parities)
+
     def diagonals(self, values: np.ndarray) -> np.ndarray:
         """Return ``[block, state]`` of a sum of diagonals ``values[site of the cell, state]``."""
         each = [values[i % self.cell.L, :d] for i, d in enumerate(self.sites.dims)]

@@ -91,7 +91,7 @@ class LightCone(Timeline):
 
     def tracks(self, state: Any, part: int) -> list[Track]:
         """Return each distinct operator, applied to the thermal state."""
-        background, signs = state.canonical(), np.einsum("kss->ks", self.terms.endless.parities)
+        background, signs = state.canonical(), self.terms.endless.signs
         return [
             Track(
                 Progress(Window.applied(mpo, first, background, signs if odd else None)), rate, True
