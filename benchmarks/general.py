@@ -109,7 +109,7 @@ def cases() -> None:
 
 
 def _long_tube() -> Callable[[], Any]:
-    return lambda: qth.thermodynamics(tube(8), [2], eps=3e-9, max_bond=750).isel(beta=0)
+    return lambda: qth.thermodynamics(tube(8), [2], max_bond=1100, workers=2).isel(beta=0)
 
 
 def qmc() -> None:

@@ -8,10 +8,10 @@ from helpers import close, dense
 
 import quimb_thermal as qth
 from quimb_thermal import figures
-from quimb_thermal.figures import fig4, forecast, lab, table1
+from quimb_thermal.figures import fig4, fig8, forecast, lab, table1
 from quimb_thermal.figures.__main__ import main
 from quimb_thermal.figures.catalogue import TITLES, resolve, size_of
-from quimb_thermal.figures.jobs import Comparison, Cooling
+from quimb_thermal.figures.jobs import Comparison, Cooling, Place, Reference
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +38,7 @@ def test_equal_cost(numbers, name):
     both = numbers(name)
     close((both.samples - np.maximum(both.cost_p // both.cost_m, 1)).fillna(0), 0, 0)
     warm = both.sel(beta=4).isel(eps_p=-1)
+    warm = warm.isel(time=0) if name == "fig8" else warm  # the time that has this threshold
     assert (warm.error_p.max("distance") < warm.error_m.max("distance").min("eps_m")).all()
 
 
@@ -52,6 +53,24 @@ def test_references_are_right(numbers):
     )
     response = qth.exact.measure(qth.xxz(4, 3), 4, qth.Response("S-", "S+", [1]))
     close(numbers("fig8").reference.sel(time=1, delta=3, beta=4), response[0], 1e-4)
+
+
+@pytest.mark.parametrize("beta", [4, 16])
+@pytest.mark.parametrize(
+    "observable", [qth.Correlator("S-", "S+"), qth.Response("S-", "S+", [2.5], scheme="B")]
+)
+def test_a_reference_bounds_its_error(observable, beta):
+    H = qth.xxz(10, 3)
+    known = Reference(H, beta, observable, 1e-11).run(Place())
+    error = np.linalg.norm(known.value - qth.exact.measure(H, beta, observable))
+    assert error < np.linalg.norm(known.error) < 1e-4
+
+
+def test_a_figure_states_the_margin_of_its_references(numbers):
+    four = numbers("fig4")
+    assert (four.reference_error.sel(delta=0) == 0).all()
+    assert (four.reference_error.sel(delta=[1, 3]).max("distance") > 0).all()
+    assert "times as accurate" in four.parameters
 
 
 def test_sampling_figures(numbers):
@@ -97,6 +116,12 @@ def test_finished_parts_are_reused_and_changed_ones_are_not(out, monkeypatch, ca
     changes = [{"beta": 5}, {"sets": 2}, {"H": qth.xxz(6, 1 + 1e-12)}, {"observable": qth.Energy()}]
     assert lab.part_of(job, out).exists()
     assert not any(lab.part_of(replace(job, **change), out).exists() for change in changes)
+
+
+def test_the_parts_of_version_0_1_keep_their_names():
+    static, dynamic = (list(m.jobs(m.SIZES["paper"]).values()) for m in (fig4, fig8))
+    ends = [lab.name_of(job)[-6:] for job in static[:4] + dynamic[:4]]
+    assert ends == ["ff5342", "3c372e", "cd1238", "3595dc", "e08fb1", "da2fb1", "15ca1b", "cde2f4"]
 
 
 def test_estimate_computes_no_figure(tmp_path, capsys):

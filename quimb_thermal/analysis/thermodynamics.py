@@ -19,7 +19,7 @@ from ..models.expressions import Expression, op
 from ..models.fingerprints import digest
 from ..models.products import bind_expression
 from ..models.sites import Sites
-from ..models.terms import Terms, identity_of, terms_of
+from ..models.terms import Terms, identity_of, terms_of, written_sites
 from ..observables.cells import with_sites
 from ..observables.labels import merge, model_attrs
 from ..observables.measurement import Measurement, bind
@@ -152,7 +152,7 @@ def thermodynamics(
         key: with_sites(seen, terms, betas.max()) for key, seen in (observables or {}).items()
     }
     measurements = _measurements(observables, terms, settings, checks.beta(betas.min()))
-    sites = terms.endless.cell if terms.endless else terms.sites
+    sites = written_sites(terms)
     if operator is None:
         operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
     total, quiet = _total(operator, sites), replace(settings, progbar=False)

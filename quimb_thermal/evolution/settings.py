@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..models.bonds import BondTerms
-from ..models.terms import Terms
+from ..models.terms import Terms, written_sites
 from ..support import checks
 from .cost import CostModel
 from .trotter import STAGES
@@ -103,8 +103,7 @@ class Settings:
         # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
         looser = (self.eps / eps) ** (1 / 8) if "eps" in self.chosen else 1.0
         # b has its largest elements on the rarest states.
-        sites = terms.endless.cell if terms.endless else terms.sites
-        bosons = any(site.kind == "boson" for site in sites.kinds)
+        bosons = any(site.kind == "boson" for site in written_sites(terms).kinds)
         longest = size * (1.0 if imag else 2.0)
         return eps * size**4 / (4 if bosons else 1), dt * max(min(looser * size, longest), 1 / 4)
 

@@ -7,46 +7,71 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .jobs import Comparison, Results, by_distance, grid
+from ..analysis.comparison import QUASI_EXACT
+from ..observables.descriptions import Response
+from .jobs import Comparison, Reference, Results, by_distance, grid
 from .style import COLOURS, MARKERS, PAGE, key, legend, panels, threshold
 
 WARM, COLD = (1e-4, 1e-6, 1e-8, 1e-10), (1e-6, 1e-8, 1e-10, 1e-12)
-ONE, TWO, FOUR = ({4.0: sets, 16.0: sets} for sets in (1, 2, 4))
+ONE, TWO, THREE, FOUR = ({4.0: sets, 16.0: sets} for sets in (1, 2, 3, 4))
 
 
 class Size(NamedTuple):
-    """The parameters of a comparison; `eps_m` and `sets` have an entry for each β."""
+    """The parameters of a comparison; `eps_m` and `sets` have an entry for each β.
+
+    `reference_eps` is the threshold of a `Reference`, or None for the paper's quasi-exact data.
+    """
 
     L: int
     eps_p: tuple[float, ...]
     eps_m: dict[float, tuple[float, ...]]
     sets: dict[float, int]
     chains: int
-    reference_eps: float = 1e-14
+    reference_eps: float | None = None
 
-    def comparison(self, H: Any, beta: float, observable: Any, reference: Any) -> Comparison:
-        """Return the job for one model at one temperature."""
-        return Comparison(
-            H,
-            beta,
-            observable,
-            self.eps_p,
-            self.eps_m[beta],
-            self.sets[beta],
-            self.chains,
-            reference,
-        )
+    def comparison(
+        self, H: Any, beta: float, observable: Any, same: Any = None, exact: Any = None
+    ) -> Comparison:
+        """Return the job for one model at one temperature.
+
+        `same` is a cheaper observable with the same values, and `exact` has those values.
+        """
+        reference = exact
+        if exact is None and self.reference_eps:
+            reference = Reference(H, beta, same or observable, self.reference_eps)
+        elif exact is None and not isinstance(observable, Response):
+            reference = QUASI_EXACT[0]
+        thresholds = self.eps_p, self.eps_m[beta]
+        return Comparison(H, beta, observable, *thresholds, self.sets[beta], self.chains, reference)
 
 
-def gather(size: Size, results: Results, model: str, *dims: str) -> xr.Dataset:
+def reference_margin(result: xr.Dataset) -> float:
+    """Return the rms error of a comparison's best curve, over the bound on its reference's."""
+    error_p, error_m, bound = (
+        float(np.sqrt((result[name] ** 2).mean(result["reference"].dims)).min())
+        for name in ("error_p", "error_m", "reference_error")
+    )
+    return min(error_p, error_m) / bound
+
+
+def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
     """Join comparisons, and describe them."""
-    numbers = by_distance(grid(results, *dims), size.L).sortby("eps_m", ascending=False)
-    sets = " and ".join(f"{count} at β = {beta:g}" for beta, count in size.sets.items())
+    margins = [reference_margin(one) for one in results.values() if "reference_error" in one]
+    reference = "Quasi-exact data have the threshold 1e-14 in imaginary time."
+    if margins:
+        reference = f"References are at least {int(min(margins))} times as accurate as any curve."
+        results = {
+            label: one if "reference_error" in one else one.assign(reference_error=0.0)
+            for label, one in results.items()
+        }
+    numbers = by_distance(grid(results, *dims), L).sortby(["eps_p", "eps_m"], ascending=False)
+    sets = " and ".join(
+        f"{one['sets'].min():.0f} at β = {beta:g}" for beta, one in numbers.groupby("beta")
+    )
     return numbers.assign_attrs(
-        L=size.L,
-        parameters=f"{model}, L = {size.L}. Curves of one colour in a panel have equal cost. "
-        f"METTS errors are rms values over sets of samples, at least {sets}. "
-        f"Quasi-exact data have the threshold {size.reference_eps:g} in imaginary time.",
+        L=L,
+        parameters=f"{model}, L = {L}. Curves of one colour in a panel have equal cost. "
+        f"METTS errors are rms values over sets of samples, at least {sets}. {reference}",
     )
 
 

@@ -5,13 +5,13 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, gather, static_figure
+from .equal_cost import COLD, FOUR, ONE, THREE, TWO, WARM, Size, gather, static_figure
 from .jobs import TWICE_SX, Job, Results
 
 SIZES = {
-    "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, ONE, chains=1),
-    "quick": Size(32, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, TWO, chains=2, reference_eps=1e-12),
-    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, sets={4: 4, 16: 1}, chains=2),
+    "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, ONE, 1, reference_eps=1e-13),
+    "quick": Size(32, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, TWO, 1, reference_eps=1e-12),
+    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, THREE, 2, reference_eps=1e-14),
     "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4),
 }
 
@@ -23,7 +23,7 @@ def jobs(size: Size) -> dict[tuple[float, float], Job]:
             qth.xxz(size.L, delta),
             beta,
             qth.Correlator(TWICE_SX, "Sx"),
-            reference=size.reference_eps if delta else qth.exact.xx_correlator(size.L, beta),
+            exact=None if delta else qth.exact.xx_correlator(size.L, beta),
         )
         for delta in (0.0, 1.0, 3.0)
         for beta in size.eps_m
@@ -32,7 +32,7 @@ def jobs(size: Size) -> dict[tuple[float, float], Job]:
 
 def collect(size: Size, results: Results) -> xr.Dataset:
     """Join the comparisons."""
-    return gather(size, results, "XXZ chain", "delta", "beta")
+    return gather(size.L, results, "XXZ chain", "delta", "beta")
 
 
 def draw(numbers: xr.Dataset) -> Figure:

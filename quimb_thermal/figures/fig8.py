@@ -9,18 +9,25 @@ from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, error_pane
 from .jobs import TWICE_SX, Job, Results
 from .style import COLOURS, PAGE, key, panels, threshold
 
-# Each size comes with its two times.
+_PAPER = Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4)
+_QUICK = Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-13)
+# Each time has its own size, because the cost grows so fast with it.
 SIZES = {
-    "tiny": (Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1), (0.5, 1.0)),
-    "quick": (Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, chains=1), (1.0, 2.5)),
-    "gallery": (Size(64, (1e-7, 1e-8), {4: WARM, 16: COLD[:3]}, ONE, chains=1), (1.0, 2.5)),
-    "paper": (Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4), (2.5, 10.0)),
+    "tiny": {
+        0.5: Size(4, (1e-7,), {4: WARM[:2], 16: COLD[:1]}, ONE, 1, reference_eps=1e-12),
+        1.0: Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1),
+    },
+    "quick": {1.0: _QUICK, 2.5: _QUICK},
+    "gallery": {
+        2.5: Size(64, (1e-8, 1e-9), {4: WARM[:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
+        10.0: Size(64, (1e-6, 1e-7), {4: WARM[:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10),
+    },
+    "paper": {2.5: _PAPER, 10.0: _PAPER},
 }
 
 
-def jobs(parameters: tuple[Size, tuple[float, ...]]) -> dict[tuple[float, ...], Job]:
+def jobs(sizes: dict[float, Size]) -> dict[tuple[float, ...], Job]:
     """Compare at each time on its own, because each has its own cost."""
-    size, times = parameters
     # Only the Néel phase needs the symmetrised operators, which cost a purification half as much
     # again.
     operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
@@ -29,23 +36,27 @@ def jobs(parameters: tuple[Size, tuple[float, ...]]) -> dict[tuple[float, ...], 
             qth.xxz(size.L, delta),
             beta,
             qth.Response(x, y, [t], scheme="A"),
-            reference=None if delta else qth.exact.xx_correlator(size.L, beta, [t]),
+            same=qth.Response("S-", "S+", [t], scheme="B"),
+            exact=None if delta else qth.exact.xx_correlator(size.L, beta, [t]),
         )
-        for t in times
+        for t, size in sizes.items()
         for delta, (x, y) in operators.items()
         for beta in size.eps_m
     }
 
 
-def collect(parameters: tuple[Size, tuple[float, ...]], results: Results) -> xr.Dataset:
+def collect(sizes: dict[float, Size], results: Results) -> xr.Dataset:
     """Join the comparisons."""
+    (L,) = {size.L for size in sizes.values()}
     single = {label: result.squeeze("time", drop=True) for label, result in results.items()}
-    return gather(parameters[0], single, "XXZ chain, scheme A", "time", "delta", "beta")
+    return gather(L, single, "XXZ chain, scheme A", "time", "delta", "beta")
 
 
 def draw(numbers: xr.Dataset) -> Figure:
     """Draw a block of rows for each time, and one column for each Δ."""
-    rows, times = 1 + numbers.sizes["eps_p"], numbers["time"].values
+    times = numbers["time"].values
+    thresholds = {t: numbers["cost_p"].sel(time=t).dropna("eps_p")["eps_p"] for t in times}
+    rows = 1 + len(thresholds[times[0]])
     figure, axes = panels(
         rows * len(times), 3, PAGE, 1.3 * rows * len(times) + 0.9, sharex=True, sharey="row"
     )
@@ -56,10 +67,10 @@ def draw(numbers: xr.Dataset) -> Figure:
                 column[0].plot(one["distance"], values.real, color=colour)
                 column[0].plot(one["distance"], values.imag, "--", color=colour)
             column[0].set_title(rf"({letter}) $t={t:g}$, $\Delta={delta:g}$")
-            for axis, eps in zip(column[1:], one["eps_p"], strict=True):
+            for axis, eps in zip(column[1:], thresholds[t], strict=True):
                 error_panel(axis, one.sel(eps_p=eps))
         block[0, 0].set_ylabel(r"$\langle S^-_i(t)\,S^+_0\rangle_\beta$")
-        for axis, eps in zip(block[1:, 0], numbers["eps_p"], strict=True):
+        for axis, eps in zip(block[1:, 0], thresholds[t], strict=True):
             axis.set_ylabel(f"error, {threshold('P', eps)}")
     for axis in axes[-1]:
         axis.set_xlabel("distance $i$")

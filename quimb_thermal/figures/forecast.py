@@ -2,7 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
-from math import log10
+from math import inf, isfinite, log10
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,16 +13,18 @@ import quimb_thermal as qth
 
 from ..analysis.comparison import PILOT_DRAWS, quasi_exact
 from ..support.machine import cores
-from .jobs import Call, Comparison, Cooling, Job, Place, Sampling
+from .jobs import Call, Comparison, Cooling, Job, Place, Reference, Sampling
 from .lab import name_of, part_of, timed
 
 _FIRST_DIGITS, _PROBE_SECONDS = 5, 3.0  # the first probe's threshold is 1e-5
 # Time grows more slowly than the cost model, because larger blocks run at a higher flop rate.
 _TIME_EXPONENT = 0.9
+# Beyond these growths of the cost, in imaginary and in real time, an extrapolation is a guess.
+_REACH = 1000.0, 10.0
 
 
 class Load(NamedTuple):
-    """The core seconds, the bytes and the modelled cost of a run."""
+    """The core seconds, the bytes and the modelled cost of a run. Unknown seconds are infinite."""
 
     seconds: float
     memory: float
@@ -47,6 +49,11 @@ def _measure(job: Job) -> Load:
     else:
         cost = float(result["cost"].sum()) if isinstance(job, Sampling) else 0.0
     return Load(result.attrs["seconds"], memory, cost)
+
+
+def _in_real_time(job: Cooling | Sampling) -> bool:
+    observables = [job.observable] if isinstance(job, Cooling) else job.observables.values()
+    return any(isinstance(observable, qth.Response) for observable in observables)
 
 
 class Forecaster:
@@ -80,6 +87,8 @@ class Forecaster:
         # Multiplets make each decade's growth erratic, so the power is taken over all of them.
         power = log10(max(cost / loads[0].cost, 1.0)) / log10(digits / _FIRST_DIGITS)
         growth = (last / digits) ** power
+        if growth > _REACH[_in_real_time(job)]:
+            seconds = inf
         return Load(seconds * growth**_TIME_EXPONENT, memory * growth ** (2 / 3), cost * growth)
 
     def _sampling(self, job: Sampling, budget: float = 0.0) -> Load:
@@ -94,8 +103,7 @@ class Forecaster:
             return Load(seconds / samples, memory, cost / samples)
 
         kept = one(job.observables)
-        dynamic = any(isinstance(o, qth.Response) for o in job.observables.values())
-        burn_in = job.chains * job.burn_in * (one({}) if dynamic else kept).seconds
+        burn_in = job.chains * job.burn_in * (one({}) if _in_real_time(job) else kept).seconds
         return Load(kept.seconds * max(job.samples, budget / kept.cost) + burn_in, kept.memory)
 
     def _comparison(self, job: Comparison) -> Load:
@@ -106,8 +114,8 @@ class Forecaster:
             cooled.append(
                 self._extrapolate(Cooling(*model, *quasi_exact(job.observable, job.eps_p)))
             )
-        elif isinstance(job.reference, float):
-            cooled.append(self._extrapolate(Cooling(*model, job.observable, job.reference)))
+        elif job.source:
+            cooled.append(self(job.source))
         sampled = [
             self._sampling(
                 Sampling(*model, {"x": job.observable}, eps, PILOT_DRAWS * job.chains, job.chains),
@@ -123,6 +131,9 @@ class Forecaster:
         match job:
             case Cooling():
                 return self._extrapolate(job)
+            case Reference():
+                fine, rough = map(self._extrapolate, job.runs)
+                return Load(fine.seconds + rough.seconds, fine.memory)
             case Sampling():
                 return self._sampling(job)
             case Comparison():
@@ -140,18 +151,27 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def report(jobs: list[Job], out: Path, workers: int | None, forecaster: Forecaster) -> str:
-    """Describe what the jobs that are not yet in `out` will take."""
-    remaining, workers = [job for job in jobs if not part_of(job, out).exists()], workers or cores()
-    if not remaining:
-        return "nothing is left to compute"
-    seconds, memory, _ = np.transpose(list(map(forecaster, remaining)))
-    serial = [
-        s for s, job in zip(seconds, remaining, strict=True) if isinstance(job, Cooling | Call)
-    ]
-    busy = 1 if any(getattr(job, "alone", False) for job in remaining) else workers
+def _summary(loads: list[tuple[Job, Load]], workers: int) -> str:
+    seconds, memory, _ = np.transpose([load for _, load in loads])
+    serial = [load.seconds for job, load in loads if isinstance(job, Cooling | Call)]
+    busy = 1 if any(getattr(job, "alone", False) for job, _ in loads) else workers
     total = psutil.Process().memory_info().rss + np.sort(memory)[-busy:].sum()
     return (
         f"about {_duration(max([seconds.sum() / busy, *serial]))} on {workers} cores "
         f"({_duration(seconds.sum())} of core time), and {total / 2**30:.1f} GiB"
+    )
+
+
+def report(jobs: list[Job], out: Path, workers: int | None, forecaster: Forecaster) -> str:
+    """Describe what the jobs that are not yet in `out` will take."""
+    loads = [(job, forecaster(job)) for job in jobs if not part_of(job, out).exists()]
+    if not loads:
+        return "nothing is left to compute"
+    known = [(job, load) for job, load in loads if isfinite(load.seconds)]
+    summary = _summary(known, workers or cores()) if known else ""
+    if len(known) == len(loads):
+        return summary
+    return (
+        f"cannot tell: {len(loads) - len(known)} of {len(loads)} runs lie too far beyond a short "
+        f"probe.{f' The others take {summary}' if known else ''}"
     )

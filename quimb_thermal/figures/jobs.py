@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -32,6 +32,10 @@ class Place(NamedTuple):
         """Return the path of one checkpoint."""
         return self.stem and self.stem.with_suffix(f".{name}.checkpoint")
 
+    def within(self, name: str) -> "Place":
+        """Return the place of one of a job's runs."""
+        return self._replace(stem=self.stem and self.stem.with_suffix(f".{name}.nc"))
+
     @property
     def chains(self) -> dict[str, Any]:
         """The keywords of a call that samples."""
@@ -46,7 +50,9 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Cooling:
-    """Measure one observable on a purification."""
+    """Measure one observable on a purification, by the paper's procedure."""
+
+    dt: ClassVar[float | None] = DT_P
 
     H: Any
     beta: float
@@ -59,7 +65,7 @@ class Cooling:
             self.H,
             self.beta,
             eps=self.eps,
-            dt=DT_P,
+            dt=self.dt,
             progbar=False,
             checkpoint=place.checkpoint("cooling"),
         )
@@ -67,6 +73,41 @@ class Cooling:
         return xr.Dataset(
             {"value": value, "thermal_cost": state.cost, "bond": state.bond_sizes().max()}
         )
+
+
+class FastCooling(Cooling):
+    """The same by the fastest gates, whose Trotter error falls with `eps` as truncation does."""
+
+    dt = None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Quasi-exact data that share no error with a compared run, and a bound on their own error."""
+
+    H: Any
+    beta: float
+    observable: Any
+    eps: float
+
+    def at(self, eps: float) -> FastCooling:
+        """Return the run with one threshold. Cooling costs a response little, so it is tighter."""
+        if isinstance(self.observable, qth.Response):
+            return FastCooling(self.H, self.beta, replace(self.observable, eps=eps), eps / 100)
+        return FastCooling(self.H, self.beta, self.observable, eps)
+
+    @property
+    def runs(self) -> tuple[FastCooling, FastCooling]:
+        """The run itself, and one with about three times its error."""
+        return self.at(self.eps), self.at(10 * self.eps)
+
+    def run(self, place: Place) -> xr.Dataset:
+        """Return the ``value``, and as its ``error`` the difference from the rougher run."""
+        value, rough = (
+            run.run(place.within(name))["value"].reset_coords(drop=True)
+            for name, run in zip(("fine", "rough"), self.runs, strict=True)
+        )
+        return xr.Dataset({"value": value, "error": abs(value - rough)})
 
 
 @dataclass(frozen=True)
@@ -93,11 +134,21 @@ class Sampling:
         )
 
 
+def _delegated(job: Cooling | Reference, place: Place) -> xr.Dataset:
+    """Run a job on the executor. Only threads can reach the checkpoints."""
+    if place.executor is None:
+        return job.run(place)
+    local = isinstance(place.executor, ThreadPoolExecutor)
+    with errands() as send:
+        return awaited(send(place.executor, job.run, place if local else Place()))
+
+
 @dataclass(frozen=True)
 class Comparison:
     """Compare both methods at equal cost.
 
-    `reference` is the exact data, or a static purification's threshold, or None for the paper's.
+    `reference` is the exact data or a `Reference`. For the paper's own, which shares the step of
+    the compared purifications, it is a static threshold, or None for the paper's thresholds.
     """
 
     H: Any
@@ -109,19 +160,17 @@ class Comparison:
     chains: int
     reference: Any = None
 
+    @property
+    def source(self) -> Cooling | Reference | None:
+        """The job that computes the reference, if it takes one."""
+        if isinstance(self.reference, float):
+            return Cooling(self.H, self.beta, self.observable, self.reference)
+        return self.reference if isinstance(self.reference, Reference) else None
+
     def run(self, place: Place) -> xr.Dataset:
-        """Return the result of `compare`."""
-        reference = self.reference
-        if isinstance(reference, float):
-            cooling = Cooling(self.H, self.beta, self.observable, reference)
-            if place.executor is None:
-                reference = cooling.run(place)["value"]
-            else:
-                local = isinstance(place.executor, ThreadPoolExecutor)
-                with errands() as send:
-                    future = send(place.executor, cooling.run, place if local else Place())
-                    reference = awaited(future)["value"]
-        return qth.compare(
+        """Return the result of `compare`, with the ``reference_error`` of a `Reference`."""
+        known = _delegated(self.source, place) if self.source else xr.Dataset()
+        both = qth.compare(
             self.H,
             self.beta,
             self.observable,
@@ -129,10 +178,13 @@ class Comparison:
             eps_m=self.eps_m,
             sets=self.sets,
             chains=self.chains,
-            reference=reference,
+            reference=known.get("value", self.reference),
             dt_p=DT_P,
             dt_m=DT_M,
             **place.chains,
+        )
+        return (
+            both.assign(reference_error=known["error"].drop_attrs()) if "error" in known else both
         )
 
 
@@ -153,7 +205,7 @@ class Call:
         return self.function(**self.arguments)
 
 
-Job = Cooling | Sampling | Comparison | Call
+Job = Cooling | Reference | Sampling | Comparison | Call
 Results = dict[Any, xr.Dataset]
 
 

@@ -13,27 +13,37 @@ import numpy as np
 import xarray as xr
 from quimb.tensor import LocalHam1D
 
-from .. import __version__, load, save
+from .. import load, save
 from ..methods.sampling.runner import check_executor
 from ..models.terms import terms_of
+from ..observables.descriptions import Correlator
 from ..support.errands import awaited, errands
 from ..support.errors import silenced
 from ..support.interruption import poll, stop_when
 from ..support.machine import cores, one_blas_thread, progress_bar
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
+# The last version in which the result of some job changed. Parts made since then are still right.
+_VALID_SINCE = "0.1.0"
+_EXACT_ATTRS = (
+    "method", "model", "L", "version", "beta", "observable", "origin", "scheme", "time_reversal",
+    "adjoint_pair",
+)  # fmt: skip
+
 
 def _describe(value: Any) -> Any:
     if isinstance(value, LocalHam1D):
         return terms_of(value).fingerprint
     if is_dataclass(value):
-        return type(value).__name__, [
-            _describe(getattr(value, f.name)) for f in fields(value) if f.compare
-        ]
+        names = [f.name for f in fields(value) if f.compare]
+        if isinstance(value, Correlator) and value.sites is None:
+            names.remove("sites")  # which keeps the names of parts from before it existed
+        return type(value).__name__, [_describe(getattr(value, name)) for name in names]
     if isinstance(value, dict):
         return {key: _describe(item) for key, item in value.items()}
     if isinstance(value, xr.DataArray):  # exact data, whose last digits vary between machines
-        return value.attrs
+        attrs = value.attrs | {"version": _VALID_SINCE}
+        return {name: attrs[name] for name in _EXACT_ATTRS if name in attrs}
     if isinstance(value, np.ndarray):
         return value.tolist()
     return f"{value.__module__}.{value.__name__}" if callable(value) else value
@@ -41,7 +51,7 @@ def _describe(value: Any) -> Any:
 
 def name_of(job: Job) -> str:
     """Return a name that changes with anything that defines a job."""
-    digest = hashlib.sha256(repr((__version__, DT_P, DT_M, SEED, _describe(job))).encode())
+    digest = hashlib.sha256(repr((_VALID_SINCE, DT_P, DT_M, SEED, _describe(job))).encode())
     return f"{type(job).__name__.lower()}-{digest.hexdigest()[:20]}"
 
 

@@ -188,6 +188,11 @@ def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = Fa
     return replace(terms, ensemble=ensemble)
 
 
+def written_sites(terms: Terms) -> Sites:
+    """Return the sites as the user wrote them: those of one cell, if the system is infinite."""
+    return terms.endless.cell if terms.endless else terms.sites
+
+
 def identity_of(terms: Terms) -> dict[str, Any]:
     """Return what a checkpoint knows a Hamiltonian and its ensemble by."""
     return {"Hamiltonian": terms.fingerprint} | (terms.ensemble.attrs if terms.ensemble else {})

@@ -15,7 +15,7 @@ from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
 from ..models.sites import Sites, is_hermitian
-from ..models.terms import Terms, terms_like, terms_of
+from ..models.terms import Terms, terms_like, terms_of, written_sites
 from ..support import checks
 from ..support.limits import check_limit
 from .cells import in_cell, origins_in, stand_in, with_sites
@@ -270,7 +270,7 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
         if not (observable.origin == "all" and (endless or isinstance(observable, Correlator))):
             attrs["origin"] = (observable.origin or 0) if endless else origin_of(observable, sites)
         if is_listed(observable.x) or is_listed(observable.y):
-            attrs["places"] = count_of(observable.x, endless.cell if endless else sites)
+            attrs["places"] = count_of(observable.x, written_sites(terms))
     if isinstance(observable, Response) and terms.endless:
         return _endless_response(with_sites(observable, terms, beta), terms, attrs)
     if isinstance(observable, Response):
