@@ -19,8 +19,8 @@ SIZES = {
     },
     "quick": {1.0: _QUICK, 2.5: _QUICK},
     "gallery": {
-        2.5: Size(64, (1e-8, 1e-9), {4: WARM[:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
-        10.0: Size(64, (1e-6, 1e-7), {4: WARM[:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10),
+        2.5: Size(64, (1e-8, 1e-9), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
+        10.0: Size(64, (1e-6, 1e-7), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10),
     },
     "paper": {2.5: _PAPER, 10.0: _PAPER},
 }
