@@ -113,7 +113,7 @@ def _long_tube() -> Callable[[], Any]:
 
 
 def qmc() -> None:
-    """The 8×4 cylinder at β = 2 on two cores, where ALPS has E = -19.073(4), χ = 0.07607(3)."""
+    """The 8×4 cylinder at β = 2 on two cores, to set beside loop_qmc.py."""
     seconds, peak, row = timed(_long_tube, cores=2)
     print(
         f"E = {row.energy:.4f}, χ = {row.susceptibility / 32:.5f}: {seconds:.0f} s, {peak:.0f} MiB"
