@@ -116,7 +116,7 @@ def bulk_cooling(
 ) -> Cooling:
     """Choose the way to the susceptibility of M, up to `beta`."""
     operator: Any = bulk_operator(total, shown, terms)
-    kept = all(operator.conserves(np.concatenate([q, q[:1]])) for q in tuned_charges(terms))
+    kept = all(map(operator.conserves, tuned_charges(terms)))
     if kept and _commutes(terms, starting_in_cell(total, terms.endless.cell.L), terms.endless):
         return _Bulk(operator, terms, settings)
     check_without_mean(shown, terms)

@@ -74,8 +74,7 @@ class Cell:
 
     def conforming(self, terms: Terms) -> "Cell":
         """Return this state in blocks that `terms` conserve."""
-        charges = self.chain.charges
-        if terms.conserves(np.concatenate([charges, charges[:1]])):
+        if terms.conserves(self.chain.charges):
             return self
         return Cell(self.chain.without_charges(), self.values)
 

@@ -7,8 +7,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+import quimb_thermal as qth
+
 from ..analysis.comparison import QUASI_EXACT
-from ..observables.descriptions import Response
 from .jobs import Comparison, Reference, Results, by_distance, grid
 from .style import COLOURS, MARKERS, PAGE, key, legend, panels, threshold
 
@@ -39,7 +40,7 @@ class Size(NamedTuple):
         reference = exact
         if exact is None and self.reference_eps:
             reference = Reference(H, beta, same or observable, self.reference_eps)
-        elif exact is None and not isinstance(observable, Response):
+        elif exact is None and not isinstance(observable, qth.Response):
             reference = QUASI_EXACT[0]
         thresholds = self.eps_p, self.eps_m[beta]
         return Comparison(H, beta, observable, *thresholds, self.sets[beta], self.chains, reference)
@@ -57,7 +58,7 @@ def reference_margin(result: xr.Dataset) -> float:
 def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
     """Join comparisons, and describe them."""
     margins = [reference_margin(one) for one in results.values() if "reference_error" in one]
-    reference = "Quasi-exact data have the threshold 1e-14 in imaginary time."
+    reference = f"Quasi-exact data have the threshold {QUASI_EXACT[0]:g} in imaginary time."
     if margins:
         reference = f"References are at least {int(min(margins))} times as accurate as any curve."
         results = {

@@ -120,10 +120,16 @@ class BondTerms:
             arrays.append(array)
         return [arrays[0][:1], *arrays[1:-1], arrays[-1][:, -1:]]
 
+    def breaking(self, charges: np.ndarray) -> np.ndarray:
+        """Tell which bonds' terms change ``charges[site, state]``. Those of a period repeat."""
+        charges = charges[np.arange(self.L) % len(charges)] if self.endless else charges
+        pair = (charges[:-1, :, None] + charges[1:, None, :]).reshape(self.L - 1, -1)
+        changes = pair[:, :, None] != pair[:, None, :]
+        return ((self.distinct != 0)[self.index] & changes).any(axis=(1, 2))
+
     def conserves(self, charges: np.ndarray) -> bool:
         """Tell whether every term conserves ``charges[site, state]``."""
-        pair = (charges[:-1, :, None] + charges[1:, None, :]).reshape(self.L - 1, -1)
-        return not ((self.distinct != 0)[self.index] & (pair[:, :, None] != pair[:, None, :])).any()
+        return not self.breaking(charges).any()
 
     @cached_property
     def weakest(self) -> float:

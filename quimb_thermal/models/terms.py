@@ -138,8 +138,7 @@ def _read(H: Any) -> Terms:
 
 def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
     if isinstance(terms, BondTerms):
-        pair = (charges[:-1, :, None] + charges[1:, None, :]).reshape(terms.L - 1, -1)
-        b = ((terms.bonds != 0) & (pair[:, :, None] != pair[:, None, :])).any(axis=(1, 2)).argmax()
+        b = terms.breaking(charges).argmax()
         return f"the term on bond ({b}, {b + 1})"
     for expression in (part for part in terms.sources if isinstance(part, Expression)):
         for cluster in bind_expression(expression, terms.sites).clusters():
@@ -177,7 +176,7 @@ def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = Fa
     if terms.endless:
         ensemble = terms.endless.ensemble(totals[1])
         for (name, _), diagonal in zip(ensemble.mean, ensemble.tuned, strict=True):
-            _check_conserved(terms, name, np.concatenate([diagonal, diagonal[:1]]))
+            _check_conserved(terms, name, diagonal)
         return replace(terms, ensemble=ensemble)
     ensemble = Ensemble(terms.sites, *totals)
     for name, _ in (*ensemble.fixed, *ensemble.mean):
