@@ -60,7 +60,8 @@ def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
     margins = [reference_margin(one) for one in results.values() if "reference_error" in one]
     reference = f"Quasi-exact data have the threshold {QUASI_EXACT[0]:g} in imaginary time."
     if margins:
-        reference = f"References are at least {int(min(margins))} times as accurate as any curve."
+        least = int(min(margins))
+        reference = f"In the rms, references are at least {least} times as accurate as any curve."
         results = {
             label: one if "reference_error" in one else one.assign(reference_error=0.0)
             for label, one in results.items()
@@ -102,6 +103,13 @@ def error_panel(axis: Any, numbers: xr.Dataset) -> None:
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
 
 
+def cut_tails(rows: Any, floor: float) -> None:
+    """End each row's axis at `floor`, since exponential tails would squeeze the METTS curves."""
+    for row in rows:
+        low, high = zip(*(axis.dataLim.intervaly for axis in row), strict=True)
+        row[0].set_ylim(max(min(low) / 2, floor), 2 * max(high))
+
+
 def add_legend(figure: Figure, numbers: xr.Dataset, *more: Any) -> None:
     """Explain the colours and the markers."""
     handles = [
@@ -131,8 +139,6 @@ def static_figure(numbers: xr.Dataset, dim: str, symbol: str, quantity: str) -> 
     axes[0, 0].set_ylabel(f"$|{quantity}|$")
     for axis, eps in zip(axes[1:, 0], numbers["eps_p"], strict=True):
         axis.set_ylabel(f"error at the cost of {threshold('P', eps)}")
-    for row in axes:  # exponential tails would squeeze the METTS curves together
-        low, high = zip(*(axis.dataLim.intervaly for axis in row), strict=True)
-        row[0].set_ylim(max(min(low) / 2, 1e-9), 2 * max(high))
+    cut_tails(axes, 1e-9)
     add_legend(figure, numbers)
     return figure

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, error_panel, gather
+from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, cut_tails, error_panel, gather
 from .jobs import TWICE_SX, Job, Results
 from .style import COLOURS, PAGE, key, panels, threshold
 
@@ -20,7 +20,7 @@ SIZES = {
     "quick": {1.0: _QUICK, 2.5: _QUICK},
     "gallery": {
         2.5: Size(64, (1e-8, 1e-9), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
-        10.0: Size(64, (1e-6, 1e-7), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10),
+        10.0: Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10),
     },
     "paper": {2.5: _PAPER, 10.0: _PAPER},
 }
@@ -69,6 +69,7 @@ def draw(numbers: xr.Dataset) -> Figure:
             column[0].set_title(rf"({letter}) $t={t:g}$, $\Delta={delta:g}$")
             for axis, eps in zip(column[1:], thresholds[t], strict=True):
                 error_panel(axis, one.sel(eps_p=eps))
+        cut_tails(block[1:], 1e-7)
         block[0, 0].set_ylabel(r"$\langle S^-_i(t)\,S^+_0\rangle_\beta$")
         for axis, eps in zip(block[1:, 0], thresholds[t], strict=True):
             axis.set_ylabel(f"error, {threshold('P', eps)}")

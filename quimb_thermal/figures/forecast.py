@@ -95,10 +95,10 @@ class Forecaster:
         """Forecast the job's samples, or as many as the cost `budget` buys if that is more."""
 
         def one(observables: dict[str, Any]) -> Load:
-            for samples in (1, 20):
+            for samples in (1, 5, 25):
                 short = Sampling(job.H, job.beta, observables, job.eps, samples, 1, 0)
                 seconds, memory, cost = self._extrapolate(short)
-                if seconds > 0.1:  # otherwise it has timed mostly the set-up
+                if seconds > _PROBE_SECONDS / 5:  # otherwise the set-up weighs too much
                     break
             return Load(seconds / samples, memory, cost / samples)
 
@@ -109,6 +109,8 @@ class Forecaster:
     def _comparison(self, job: Comparison) -> Load:
         model = job.H, job.beta
         cooled = [self._extrapolate(Cooling(*model, job.observable, eps)) for eps in job.eps_p]
+        if not all(isfinite(load.seconds) for load in cooled):
+            return Load(inf, 0.0)
         budget = job.sets * max(load.cost for load in cooled)
         if job.reference is None:
             cooled.append(
