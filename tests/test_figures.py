@@ -142,6 +142,25 @@ def test_the_forecast_extrapolates_the_cost(observable, monkeypatch):
     assert probed == [1e-5, 1e-6, 1e-7]
 
 
+def test_the_forecast_says_when_it_cannot_tell(monkeypatch, tmp_path):
+    probed = []
+
+    def tenfold_in_a_decade(probe):
+        probed.append(probe)
+        return forecast.Load(1e-5 / probe.eps, 0.0, 1 / probe.eps)
+
+    monkeypatch.setattr(forecast, "_measure", tenfold_in_a_decade)
+    near, far = (
+        Comparison(qth.xxz(4), 4, qth.Energy(), (eps,), (1e-6,), 1, 1, eps) for eps in (1e-7, 1e-14)
+    )
+    forecaster = forecast.Forecaster()
+    alone = forecast.report([far], tmp_path, 1, forecaster)
+    assert alone.startswith("cannot tell: 1 of 1") and "GiB" not in alone
+    assert all(isinstance(probe, Cooling) for probe in probed)
+    both = forecast.report([near, far], tmp_path, 1, forecaster)
+    assert both.startswith("cannot tell: 1 of 2") and "The others take about" in both
+
+
 def test_the_gallery_size_is_the_papers_where_that_fits():
     assert size_of("fig3", "gallery") == size_of("fig3", "paper")
     assert size_of("fig4", "gallery")[0] == "gallery"

@@ -19,8 +19,8 @@ from .lab import name_of, part_of, timed
 _FIRST_DIGITS, _PROBE_SECONDS = 5, 3.0  # the first probe's threshold is 1e-5
 # Time grows more slowly than the cost model, because larger blocks run at a higher flop rate.
 _TIME_EXPONENT = 0.9
-# Beyond these growths of the cost, in imaginary and in real time, an extrapolation is a guess.
-_REACH = 1000.0, 10.0
+# The gallery's runs check extrapolations up to about this growth of the cost, and no further.
+_REACH = 300.0
 
 
 class Load(NamedTuple):
@@ -49,11 +49,6 @@ def _measure(job: Job) -> Load:
     else:
         cost = float(result["cost"].sum()) if isinstance(job, Sampling) else 0.0
     return Load(result.attrs["seconds"], memory, cost)
-
-
-def _in_real_time(job: Cooling | Sampling) -> bool:
-    observables = [job.observable] if isinstance(job, Cooling) else job.observables.values()
-    return any(isinstance(observable, qth.Response) for observable in observables)
 
 
 class Forecaster:
@@ -87,7 +82,7 @@ class Forecaster:
         # Multiplets make each decade's growth erratic, so the power is taken over all of them.
         power = log10(max(cost / loads[0].cost, 1.0)) / log10(digits / _FIRST_DIGITS)
         growth = (last / digits) ** power
-        if growth > _REACH[_in_real_time(job)]:
+        if growth > _REACH:
             seconds = inf
         return Load(seconds * growth**_TIME_EXPONENT, memory * growth ** (2 / 3), cost * growth)
 
@@ -103,7 +98,8 @@ class Forecaster:
             return Load(seconds / samples, memory, cost / samples)
 
         kept = one(job.observables)
-        burn_in = job.chains * job.burn_in * (one({}) if _in_real_time(job) else kept).seconds
+        dynamic = any(isinstance(each, qth.Response) for each in job.observables.values())
+        burn_in = job.chains * job.burn_in * (one({}) if dynamic else kept).seconds
         return Load(kept.seconds * max(job.samples, budget / kept.cost) + burn_in, kept.memory)
 
     def _comparison(self, job: Comparison) -> Load:
