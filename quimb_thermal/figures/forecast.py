@@ -104,16 +104,17 @@ class Forecaster:
 
     def _comparison(self, job: Comparison) -> Load:
         model = job.H, job.beta
-        cooled = [self._extrapolate(Cooling(*model, job.observable, eps)) for eps in job.eps_p]
-        if not all(isfinite(load.seconds) for load in cooled):
-            return Load(inf, 0.0)
-        budget = job.sets * max(load.cost for load in cooled)
+        runs: list[Job] = [Cooling(*model, job.observable, eps) for eps in job.eps_p]
         if job.reference is None:
-            cooled.append(
-                self._extrapolate(Cooling(*model, *quasi_exact(job.observable, job.eps_p)))
-            )
+            runs.append(Cooling(*model, *quasi_exact(job.observable, job.eps_p)))
         elif job.source:
-            cooled.append(self(job.source))
+            runs.append(job.source)
+        cooled = []
+        for run in runs:
+            cooled.append(self(run))
+            if not isfinite(cooled[-1].seconds):
+                return Load(inf, 0.0)
+        budget = job.sets * max(load.cost for load in cooled[: len(job.eps_p)])
         sampled = [
             self._sampling(
                 Sampling(*model, {"x": job.observable}, eps, PILOT_DRAWS * job.chains, job.chains),
