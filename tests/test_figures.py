@@ -73,6 +73,15 @@ def test_a_figure_states_the_margin_of_its_references(numbers):
     assert "times as accurate" in four.parameters
 
 
+def test_a_cut_leaves_out_only_its_own_curves(out):
+    size = fig8.SIZES["tiny"][0.5]._replace(eps_p=(1e-6, 1e-7), cuts={(1, 4): {"eps_p": (1e-6,)}})
+    sizes = {0.5: size, 1.0: size}
+    numbers = fig8.collect(sizes, lab.run_jobs(fig8.jobs(sizes), "", out, 1, None, False))
+    missing = numbers.cost_p.isnull()
+    assert missing.sel(delta=1, beta=4, eps_p=1e-7).all() and missing.sum() == len(sizes)
+    assert len(fig8.draw(numbers).axes) == 18
+
+
 def test_sampling_figures(numbers):
     error = numbers("fig2").error
     assert error.sel(eps=1e-8, N=16) < error.sel(eps=1e-8, N=1) / 2

@@ -21,6 +21,7 @@ class Size(NamedTuple):
     """The parameters of a comparison; `eps_m` and `sets` have an entry for each β.
 
     `reference_eps` is the threshold of a `Reference`, or None for the paper's quasi-exact data.
+    `cuts` holds other parameters for the costliest runs, by their coupling and β.
     """
 
     L: int
@@ -29,6 +30,11 @@ class Size(NamedTuple):
     sets: dict[float, int]
     chains: int
     reference_eps: float | None = None
+    cuts: dict[tuple[float, float], dict[str, Any]] | None = None
+
+    def at(self, coupling: float, beta: float) -> "Size":
+        """Return the parameters of one run."""
+        return self._replace(**(self.cuts or {}).get((coupling, beta), {}))
 
     def comparison(
         self, H: Any, beta: float, observable: Any, same: Any = None, exact: Any = None

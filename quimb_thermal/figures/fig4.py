@@ -8,10 +8,15 @@ import quimb_thermal as qth
 from .equal_cost import COLD, FOUR, ONE, THREE, TWO, WARM, Size, gather, static_figure
 from .jobs import TWICE_SX, Job, Results
 
+# Every threshold costs as much as the best, so β = 16 keeps only those that win in table2's runs.
+_BEST = {
+    (delta, 16.0): {"eps_m": {16: eps}}
+    for delta, eps in [(0.0, (1e-6, 1e-8)), (1.0, (1e-8,)), (3.0, (1e-12,))]
+}
 SIZES = {
     "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, ONE, 1, reference_eps=1e-13),
     "quick": Size(28, (1e-6, 1e-7), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-12),
-    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, THREE, 2, reference_eps=1e-14),
+    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, THREE, 2, 1e-14, _BEST),
     "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4),
 }
 
@@ -19,7 +24,7 @@ SIZES = {
 def jobs(size: Size) -> dict[tuple[float, float], Job]:
     """Compare on the symmetrised correlator, which a METTS in one Néel state gets right too."""
     return {
-        (delta, beta): size.comparison(
+        (delta, beta): size.at(delta, beta).comparison(
             qth.xxz(size.L, delta),
             beta,
             qth.Correlator(TWICE_SX, "Sx"),

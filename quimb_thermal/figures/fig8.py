@@ -11,6 +11,7 @@ from .style import COLOURS, PAGE, key, panels, threshold
 
 _PAPER = Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4)
 _QUICK = Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-13)
+_LATE = Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10)
 # Each time has its own size, because the cost grows so fast with it.
 SIZES = {
     "tiny": {
@@ -20,7 +21,8 @@ SIZES = {
     "quick": {1.0: _QUICK, 2.5: _QUICK},
     "gallery": {
         2.5: Size(64, (1e-8, 1e-9), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
-        10.0: Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10),
+        # This run costs 17 times more at 1e-7, which is more than all the others together.
+        10.0: _LATE._replace(cuts={(1, 4): {"eps_p": (1e-6,)}}),
     },
     "paper": {2.5: _PAPER, 10.0: _PAPER},
 }
@@ -32,7 +34,7 @@ def jobs(sizes: dict[float, Size]) -> dict[tuple[float, ...], Job]:
     # again.
     operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
     return {
-        (t, delta, beta): size.comparison(
+        (t, delta, beta): size.at(delta, beta).comparison(
             qth.xxz(size.L, delta),
             beta,
             qth.Response(x, y, [t], scheme="A"),
@@ -55,7 +57,9 @@ def collect(sizes: dict[float, Size], results: Results) -> xr.Dataset:
 def draw(numbers: xr.Dataset) -> Figure:
     """Draw a block of rows for each time, and one column for each Δ."""
     times = numbers["time"].values
-    thresholds = {t: numbers["cost_p"].sel(time=t).dropna("eps_p")["eps_p"] for t in times}
+    thresholds = {
+        t: numbers["cost_p"].sel(time=t).dropna("eps_p", how="all")["eps_p"] for t in times
+    }
     rows = 1 + len(thresholds[times[0]])
     figure, axes = panels(
         rows * len(times), 3, PAGE, 1.3 * rows * len(times) + 0.9, sharex=True, sharey="row"

@@ -1,14 +1,18 @@
-"""The bond dimensions and the set sizes behind figure 4, from the same runs."""
+"""The bond dimensions and the set sizes behind figure 4."""
 
 import xarray as xr
 from matplotlib.figure import Figure
 
 from . import fig4
-from .equal_cost import Size
+from .equal_cost import COLD, WARM, Size
 from .jobs import Results
 from .tables import Rows, as_picture, set_size_rows, set_sizes
 
-SIZES, jobs = fig4.SIZES, fig4.jobs
+# The gallery's fig4 has more sets and fewer thresholds. The table needs the reverse.
+SIZES = fig4.SIZES | {
+    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, {4: 4, 16: 1}, chains=2)
+}
+jobs = fig4.jobs
 
 # Table II of Binder and Barthel, for the three values of Δ.
 PUBLISHED = {
