@@ -1,5 +1,7 @@
 """⟨S⁻ᵢ(t)S⁺₀⟩ of the XXZ chain in scheme A, and the errors of both methods at equal cost."""
 
+from typing import Any
+
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -11,7 +13,11 @@ from .style import COLOURS, PAGE, key, panels, threshold
 
 _PAPER = Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4)
 _QUICK = Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-13)
-_LATE = Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, reference_eps=1e-10)
+_CUTS: dict[tuple[float, float], dict[str, Any]] = {
+    (1, 4): {"eps_p": (1e-6,)},  # at 1e-7 it would cost more than all other runs together
+    (3, 16): {"reference_eps": 1e-12},  # METTS is a hundred times more accurate here
+}
+_LATE = Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, 1e-10, _CUTS)
 # Each time has its own size, because the cost grows so fast with it.
 SIZES = {
     "tiny": {
@@ -21,8 +27,7 @@ SIZES = {
     "quick": {1.0: _QUICK, 2.5: _QUICK},
     "gallery": {
         2.5: Size(64, (1e-8, 1e-9), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
-        # This run costs 17 times more at 1e-7, which is more than all the others together.
-        10.0: _LATE._replace(cuts={(1, 4): {"eps_p": (1e-6,)}}),
+        10.0: _LATE,
     },
     "paper": {2.5: _PAPER, 10.0: _PAPER},
 }
