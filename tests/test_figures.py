@@ -79,7 +79,8 @@ def test_a_cut_leaves_out_only_its_own_curves(out):
     numbers = fig8.collect(sizes, lab.run_jobs(fig8.jobs(sizes), "", out, 1, None, False))
     missing = numbers.cost_p.isnull()
     assert missing.sel(delta=1, beta=4, eps_p=1e-7).all() and missing.sum() == len(sizes)
-    assert len(fig8.draw(numbers).axes) == 18
+    notes = [text.get_text() for axis in fig8.draw(numbers).axes for text in axis.texts]
+    assert notes == [r"$\beta=4$ was not run"] * len(sizes)
 
 
 def test_sampling_figures(numbers):
