@@ -83,6 +83,14 @@ def test_a_cut_leaves_out_only_its_own_curves(out):
     assert notes == [r"$\beta=4$ was not run"] * len(sizes)
 
 
+def test_noisy_times_are_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(qth.CostModel, "time_steps", lambda sizes: 1e-6 * sizes)
+    with pytest.raises(ValueError, match="idle machine"):
+        figures.compute("fig10", "tiny", out=tmp_path)
+    monkeypatch.setattr(qth.CostModel, "time_steps", qth.CostModel(2, 3))
+    close(figures.compute("fig10", "tiny", out=tmp_path).a, 2, 1e-6)
+
+
 def test_sampling_figures(numbers):
     error = numbers("fig2").error
     assert error.sel(eps=1e-8, N=16) < error.sel(eps=1e-8, N=1) / 2

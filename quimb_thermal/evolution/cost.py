@@ -1,8 +1,9 @@
 """The paper's measure of computation cost, which does not depend on the implementation."""
 
+import sys
 from dataclasses import dataclass
 from itertools import pairwise
-from time import perf_counter
+from time import perf_counter, thread_time
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from ..models.terms import terms_of
 from ..support import checks
 from ..support.machine import one_blas_thread
 from .trotter import exponentiate
+
+# A thread's own clock leaves out what other programs take, but on Windows it ticks too coarsely.
+_clock = perf_counter if sys.platform == "win32" else thread_time
 
 
 @dataclass(frozen=True)
@@ -114,9 +118,9 @@ def _time_layer(D: int, L: int) -> float:
     gates = exponentiate(terms, 0.02j, ((0, 1.0),))
     times = []
     for _ in range(5):
-        start = perf_counter()
+        start = _clock()
         chain.sweep(gates, np.zeros(1, np.int64), 1e-10, None)
-        times.append(perf_counter() - start)
+        times.append(_clock() - start)
     return min(times)
 
 

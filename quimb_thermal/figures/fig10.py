@@ -16,7 +16,14 @@ SIZES = {"tiny": 96, "quick": 128, "paper": 256}
 def time_steps(largest: int) -> xr.Dataset:
     """Time steps from D = 2 up."""
     sizes = np.unique(np.geomspace(2, largest, 18).round().astype(int))
-    return xr.Dataset({"step_seconds": ("D", qth.CostModel.time_steps(sizes))}, {"D": sizes})
+    times = qth.CostModel.time_steps(sizes)
+    try:
+        qth.CostModel.fit(sizes, times)
+    except ValueError as error:  # before the times are stored, so that the next run takes new ones
+        raise ValueError(
+            f"The times of fig10 are too noisy to fit: {times}. Run it again on an idle machine."
+        ) from error
+    return xr.Dataset({"step_seconds": ("D", times)}, {"D": sizes})
 
 
 def jobs(largest: int) -> dict[str, Job]:
