@@ -66,8 +66,8 @@ def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
     margins = [reference_margin(one) for one in results.values() if "reference_error" in one]
     reference = f"Quasi-exact data have the threshold {QUASI_EXACT[0]:g} in imaginary time."
     if margins:
-        least = int(min(margins))
-        reference = f"In the rms, references are at least {least} times as accurate as any curve."
+        least = np.floor(10 * min(margins)) / 10
+        reference = f"In the rms, references are at least {least:g} times as accurate as any curve."
         results = {
             label: one if "reference_error" in one else one.assign(reference_error=0.0)
             for label, one in results.items()
