@@ -79,7 +79,9 @@ def test_a_cut_leaves_out_only_its_own_curves(out):
     numbers = fig8.collect(sizes, lab.run_jobs(fig8.jobs(sizes), "", out, 1, None, False))
     missing = numbers.cost_p.isnull()
     assert missing.sel(delta=1, beta=4, eps_p=1e-7).all() and missing.sum() == len(sizes)
-    notes = [text.get_text() for axis in fig8.draw(numbers).axes for text in axis.texts]
+    axes = fig8.draw(numbers).axes
+    assert len(axes) == 18
+    notes = [text.get_text() for axis in axes for text in axis.texts]
     assert notes == [r"$\beta=4$ was not run"] * len(sizes)
 
 
@@ -87,6 +89,7 @@ def test_noisy_times_are_not_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(qth.CostModel, "time_steps", lambda sizes: 1e-6 * sizes)
     with pytest.raises(ValueError, match="idle machine"):
         figures.compute("fig10", "tiny", out=tmp_path)
+    assert main(["fig10", "--estimate", "--out", str(tmp_path)]) == 0
     monkeypatch.setattr(qth.CostModel, "time_steps", qth.CostModel(2, 3))
     close(figures.compute("fig10", "tiny", out=tmp_path).a, 2, 1e-6)
 

@@ -13,12 +13,13 @@ from .style import COLOURS, COLUMN, GREY, legend, panels
 SIZES = {"tiny": 96, "quick": 128, "paper": 256}
 
 
-def time_steps(largest: int) -> xr.Dataset:
-    """Time steps from D = 2 up."""
+def time_steps(largest: int, to_fit: bool = True) -> xr.Dataset:
+    """Time steps from D = 2 up. A forecast's short run is not `to_fit`, and may lack a D³ term."""
     sizes = np.unique(np.geomspace(2, largest, 18).round().astype(int))
     times = qth.CostModel.time_steps(sizes)
     try:
-        qth.CostModel.fit(sizes, times)
+        if to_fit:
+            qth.CostModel.fit(sizes, times)
     except ValueError as error:  # before the times are stored, so that the next run takes new ones
         raise ValueError(
             f"The times of fig10 are too noisy to fit: {times}. Run it again on an idle machine."
@@ -30,7 +31,10 @@ def jobs(largest: int) -> dict[str, Job]:
     """Time the steps with nothing else running."""
     return {
         "times": Call(
-            time_steps, {"largest": largest}, ({"largest": 48}, (largest / 48) ** 2), alone=True
+            time_steps,
+            {"largest": largest},
+            ({"largest": 48, "to_fit": False}, (largest / 48) ** 2),
+            alone=True,
         )
     }
 
