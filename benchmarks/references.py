@@ -54,6 +54,20 @@ def metts_bonds() -> None:
         print(f"{name}, dt={dt}: {', '.join(cells)}", flush=True)
 
 
+def metts_bias() -> None:
+    """The bias of METTS far below a gap, beside the whole thermal part of the correlator."""
+    H, pair = qth.xxz(40, 3), qth.Correlator("Sx", "Sx")
+    known, colder = (qth.purify(H, beta, eps=1e-15, dt=None).measure(pair) for beta in (16, 32))
+    rows = {"beta=32": colder}
+    for eps in (1e-12, 1e-14):
+        run = qth.metts(H, 16, {"x": pair}, samples=12, chains=2, seed=0, eps=eps, dt=0.05)
+        rows[f"METTS, eps={eps:g}"] = run.x
+    for name, value in rows.items():
+        # ⟨S⁻S⁺⟩ is twice ⟨SˣSˣ⟩, and the origin is site 20.
+        cells = (f"{2 * float((value - known)[20 + i]):.1e} at {i}" for i in (1, 2, 3, 9))
+        print(f"{name}: {', '.join(cells)}", flush=True)
+
+
 if __name__ == "__main__":
-    for measurement in chosen(thermodynamics, coverage, metts_bonds):
+    for measurement in chosen(thermodynamics, coverage, metts_bonds, metts_bias):
         measurement()
