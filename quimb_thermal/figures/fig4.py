@@ -15,7 +15,7 @@ _BEST = {
 }
 SIZES = {
     "tiny": Size(6, (1e-6, 1e-8), {4: WARM[:3], 16: COLD[:2]}, ONE, 1, reference_eps=1e-13),
-    "quick": Size(28, (1e-6, 1e-7), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-12),
+    "quick": Size(28, (1e-6, 1e-7), {4: WARM[:3], 16: COLD[1:3]}, TWO, 1, reference_eps=1e-12),
     "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, THREE, 2, 1e-14, _BEST),
     "paper": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4),
 }
