@@ -103,6 +103,11 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return result
 
 
+def _units(sizes: np.ndarray) -> np.ndarray:
+    """Return the power of two next above each size, by which a division is exact; 1 for 0."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
 def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Factor a matrix into some of its columns, and rows in reduced echelon form.
 
@@ -110,12 +115,14 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     m, n = matrix.shape
     i, j = np.nonzero(matrix)
+    # Each row is a channel, of which some are pure numbers and some have the unit of energy.
+    balanced = matrix / _units(np.abs(matrix).max(axis=1, keepdims=True))
     graph = coo_array((np.ones(len(i)), (i, m + j)), (m + n, m + n))
     labels = connected_components(graph, directed=False)[1]
     pivots, echelon = [], []
     for label in np.unique(labels[i]):
         rows, columns = np.flatnonzero(labels[:m] == label), np.flatnonzero(labels[m:] == label)
-        block = matrix[np.ix_(rows, columns)]
+        block = balanced[np.ix_(rows, columns)]
         r, order = qr(block, mode="r", pivoting=True, check_finite=False)
         rank = int(np.sum(np.abs(r.diagonal()) > _ROUNDING * abs(r[0, 0])))
         # An entry that is noise in r would be magnified by a small pivot.
