@@ -121,6 +121,23 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     assert qth.load(path).identical(result) and list(tmp_path.iterdir()) == [path]
 
 
+def test_a_rename_waits_for_whoever_holds_the_file(tmp_path, monkeypatch):
+    def held(*paths):
+        if sum(pauses) < seconds:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    path, result, replace = tmp_path / "result.nc", xr.DataArray(np.arange(3.0)), os.replace
+    pauses, seconds = [], 2
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr(container, "sleep", pauses.append)
+    qth.save(result, path)
+    seconds = 15
+    with pytest.raises(PermissionError, match=r"denied.*unchanged.*holds the file"):
+        qth.save(2 * result, path)
+    assert qth.load(path).identical(result) and list(tmp_path.iterdir()) == [path]
+
+
 ARRAY = xr.DataArray([1.0, 2.0, np.nan], {"x": [1, 2, 3], "y": ("x", [4, 5, 6])}, "x", "a")
 CONVENTIONS = [
     {"scale_factor": 2.0},

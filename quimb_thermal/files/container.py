@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from time import sleep
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,15 @@ def as_path(path: Any) -> Path:
     return resolved
 
 
+def _replace(source: Path, target: Path) -> None:
+    """Rename a file. Windows refuses while a scanner or a reader holds either, so wait for 5 s."""
+    for attempt in range(9):
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        sleep(0.01 * 2**attempt)
+    return os.replace(source, target)
+
+
 def write_bytes(path: Path, content: Any) -> None:
     """Replace a file as a whole, or not at all."""
     temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
@@ -64,15 +74,15 @@ def write_bytes(path: Path, content: Any) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+        _replace(temporary, path)
     except OSError as error:
         raise type(error)(
             error.errno,
             f"Cannot write {path}: {error.strerror}. Any earlier file there is unchanged. Check "
-            "that the folder exists, is writable and has room.",
+            "that the folder exists, is writable and has room, and that no program holds the file.",
         ) from None
     finally:
-        if os.path.exists(temporary):
+        with suppress(OSError):  # renamed, or still held
             temporary.unlink()
     # Until the folder is synced, a power cut can undo the rename. Not every system can do it.
     with suppress(OSError):
