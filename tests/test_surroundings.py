@@ -244,6 +244,18 @@ def test_an_orphaned_worker_does_not_keep_the_lock(tmp_path):
             4,
             3000,
         ),
+        ("0::/", {"memory.max": "900", "memory.stat": "anon 200\nfile 90\nshmem 30"}, 64, 670),
+        (
+            "3:cpu,cpuacct:/job\n2:memory:/job",
+            {
+                "cpuacct,cpu/job/cpu.cfs_quota_us": "500000",
+                "cpuacct,cpu/job/cpu.cfs_period_us": "100000",
+                "memory/job/memory.limit_in_bytes": "5000",
+                "memory/job/memory.stat": "shmem 1\ntotal_rss 2000\ntotal_shmem 700",
+            },
+            5,
+            2300,
+        ),
     ],
 )
 def test_limits_of_control_groups(tmp_path, monkeypatch, membership, files, cores, memory):

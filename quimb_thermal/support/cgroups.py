@@ -13,19 +13,26 @@ def _folders(controller: str) -> Iterator[Path]:
         for line in MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
+                # A mount may name its controllers in any order.
+                names = set(controllers.split(","))
+                mounts = (each for each in MOUNT.iterdir() if set(each.name.split(",")) == names)
+                mount = next(mounts, MOUNT / controllers)
                 for group in (Path(path), *Path(path).parents):
-                    yield MOUNT / controllers / group.relative_to("/")
+                    yield mount / group.relative_to("/")
 
 
 def memory_rooms() -> Iterator[int]:
     """Yield the bytes that each limit still allows. Above ``memory.high`` a process crawls."""
-    limits = {"memory.max": "anon", "memory.high": "anon", "memory.limit_in_bytes": "total_rss"}
+    # Shared memory is listed among the cached files, but cannot be dropped as they can.
+    v1, v2 = ("total_rss", "total_shmem"), ("anon", "shmem")
+    limits = {"memory.max": v2, "memory.high": v2, "memory.limit_in_bytes": v1}
     for folder in _folders("memory"):
-        for limit, used in limits.items():
+        for limit, (own, shared) in limits.items():
             with suppress(OSError, ValueError, KeyError):  # no such file, or "max"
                 allowed = int((folder / limit).read_text())
                 rows = (folder / "memory.stat").read_text().splitlines()
-                yield allowed - int(dict(row.split() for row in rows)[used])
+                used = dict(row.split() for row in rows)
+                yield allowed - int(used[own]) - int(used.get(shared, 0))
 
 
 def cpu_quotas() -> Iterator[float]:
