@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
@@ -20,6 +21,7 @@ from nbclient import NotebookClient
 
 import quimb_thermal as qth
 from quimb_thermal.support import blas, cgroups, machine
+from quimb_thermal.support.threads import shared, team
 
 ROOT = Path(__file__).parents[1]
 
@@ -266,6 +268,41 @@ def test_limits_of_control_groups(tmp_path, monkeypatch, membership, files, core
     monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert (machine.cores(), machine.free_memory()) == (cores, memory)
+
+
+@pytest.fixture
+def large_machine(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(80), raising=False)
+    monkeypatch.setattr(cgroups, "cpu_quotas", list)
+
+
+def threads_of_a_team(workers):
+    def task(_):
+        time.sleep(0.01)
+        return threading.get_ident()
+
+    with team(workers):
+        return len(set(shared(task, range(20))))
+
+
+@pytest.mark.usefixtures("large_machine")
+@pytest.mark.parametrize(
+    ("started", "ended", "parent", "ranks", "worker"),
+    [
+        (True, False, "spawner", 1, True),
+        (True, False, "null", 4, True),
+        (True, False, "null", 1, False),
+        (False, False, None, None, False),
+        (True, True, None, None, False),
+    ],
+)
+def test_a_worker_of_mpi4py_takes_one_core(monkeypatch, started, ended, parent, ranks, worker):
+    mpi = SimpleNamespace(Is_initialized=lambda: started, Is_finalized=lambda: ended)
+    if parent:  # any other call aborts an MPI that is not running
+        mpi.COMM_NULL, mpi.Comm = "null", SimpleNamespace(Get_parent=lambda: parent)
+        mpi.COMM_WORLD = SimpleNamespace(Get_size=lambda: ranks)
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", mpi)
+    assert (threads_of_a_team(None) == 1) == worker and threads_of_a_team(2) == 2
 
 
 BARS = """

@@ -4,6 +4,7 @@ Which tasks there are depends on the state alone, so no result depends on the nu
 """
 
 import multiprocessing
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -17,6 +18,20 @@ from .machine import cores
 T = TypeVar("T")
 
 
+def _in_a_pool() -> bool:
+    """Tell whether this is a thread or a process of somebody's pool, which was given one core."""
+    if threading.current_thread() is not threading.main_thread():
+        return True
+    mpi = sys.modules.get("mpi4py.MPI")  # importing it would start MPI
+    # mpi4py's workers are spawned, or are ranks of one mpiexec.
+    return bool(multiprocessing.parent_process()) or (
+        mpi is not None
+        and mpi.Is_initialized()
+        and not mpi.Is_finalized()
+        and (mpi.Comm.Get_parent() != mpi.COMM_NULL or mpi.COMM_WORLD.Get_size() > 1)
+    )
+
+
 class _Team:
     """Helpers for one thread, which start when they are first needed."""
 
@@ -26,9 +41,7 @@ class _Team:
 
     def helpers(self) -> int:
         if self.workers is None:
-            # A thread or a process of somebody's pool has been given one core.
-            alone = threading.current_thread() is threading.main_thread()
-            self.workers = cores() if alone and not multiprocessing.parent_process() else 1
+            self.workers = 1 if _in_a_pool() else cores()
         if self.workers > 1 and not self.pool:
             self.pool = ThreadPoolExecutor(self.workers - 1, "quimb_thermal")
         return self.workers - 1
