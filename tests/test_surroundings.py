@@ -20,6 +20,8 @@ from helpers import close
 from nbclient import NotebookClient
 
 import quimb_thermal as qth
+from quimb_thermal.figures import lab
+from quimb_thermal.figures.jobs import Sampling
 from quimb_thermal.support import blas, cgroups, machine
 from quimb_thermal.support.threads import shared, team
 
@@ -303,6 +305,47 @@ def test_a_worker_of_mpi4py_takes_one_core(monkeypatch, started, ended, parent, 
         mpi.COMM_WORLD = SimpleNamespace(Get_size=lambda: ranks)
     monkeypatch.setitem(sys.modules, "mpi4py.MPI", mpi)
     assert (threads_of_a_team(None) == 1) == worker and threads_of_a_team(2) == 2
+
+
+@pytest.mark.parametrize(
+    ("configs", "most"),
+    [
+        ([b"Haswell MAX_THREADS=128"], 128),
+        ([b"MAX_THREADS=128", b"USE64BITINT MAX_THREADS=64"], 64),
+        ([b"SINGLE_THREADED"], 49),
+        ([], 500),
+    ],
+)
+def test_each_openblas_limits_its_callers(monkeypatch, configs, most):
+    found = [SimpleNamespace(internal_api="mkl")]
+    for config in configs:
+        dynlib = SimpleNamespace(openblas_get_config=lambda config=config: config)
+        found.append(SimpleNamespace(internal_api="openblas", dynlib=dynlib))
+    monkeypatch.setattr(blas, "libraries", lambda: SimpleNamespace(lib_controllers=found))
+    assert (machine.threads_for(500), machine.threads_for(3)) == (most, 3)
+
+
+@pytest.mark.usefixtures("large_machine")
+@pytest.mark.parametrize("workers", [None, 200])
+def test_no_call_starts_more_threads_than_the_wheels_openblas_allows(monkeypatch, workers):
+    def recording(self, size, *rest):
+        sizes.append(size)
+        start(self, size, *rest)
+
+    if not any("scipy_openblas" in pool["filepath"] for pool in threadpoolctl.threadpool_info()):
+        pytest.skip("this BLAS is not that of the wheels")
+    H, sizes, start = qth.xxz(2), [], ThreadPoolExecutor.__init__
+    monkeypatch.setattr(ThreadPoolExecutor, "__init__", recording)
+    threads_of_a_team(workers)
+    assert sizes == [63]  # and the caller
+    sizes.clear()
+    qth.metts(H, 1, {}, samples=140, chains=70, burn_in=0, seed=0, workers=workers)
+    assert max(sizes) == 64
+    for count in (3, 70):
+        sizes.clear()
+        jobs = dict.fromkeys(range(count), Sampling(H, 1, {}, 1e-8, 1, 1, 0))
+        assert len(lab.run_jobs(jobs, "", None, workers, None, False)) == count
+        assert sum(sizes) == 64
 
 
 BARS = """

@@ -12,7 +12,7 @@ import psutil
 import quimb_thermal as qth
 
 from ..analysis.comparison import PILOT_DRAWS, quasi_exact
-from ..support.machine import cores
+from ..support.machine import threads_for
 from .jobs import Call, Comparison, Cooling, Job, Place, Reference, Sampling
 from .lab import name_of, part_of, timed
 
@@ -167,7 +167,7 @@ def report(jobs: list[Job], out: Path, workers: int | None, forecaster: Forecast
     if not loads:
         return "nothing is left to compute"
     known = [(job, load) for job, load in loads if isfinite(load.seconds)]
-    summary = _summary(known, workers or cores()) if known else ""
+    summary = _summary(known, threads_for(workers)) if known else ""
     if len(known) == len(loads):
         return summary
     return (

@@ -17,10 +17,11 @@ from .. import load, save
 from ..methods.sampling.runner import check_executor
 from ..models.terms import terms_of
 from ..observables.descriptions import Correlator
+from ..support.blas import most_callers
 from ..support.errands import awaited, errands
 from ..support.errors import silenced
 from ..support.interruption import poll, stop_when
-from ..support.machine import cores, one_blas_thread, progress_bar
+from ..support.machine import one_blas_thread, progress_bar, threads_for
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
 # The last version in which the result of some job changed. Parts made since then are still right.
@@ -95,7 +96,7 @@ def run_jobs(
 ) -> Results:
     """Return each job's result."""
     cluster = check_executor(executor, workers)
-    workers = workers or cores()
+    workers, room = threads_for(workers), most_callers()
     if out is not None:
         Path(out, "parts").mkdir(parents=True, exist_ok=True)
     alone = any(isinstance(job, Call) and job.alone for job in jobs.values())
@@ -112,8 +113,10 @@ def run_jobs(
         ExitStack() as stack,
     ):
         # The chains of all jobs share one pool, so that the last job still uses every core.
-        chains = cluster or (threads(workers) if workers > 1 else None)
-        pool = threads(1 if alone else max(len(jobs), 1) if cluster else workers)
+        # Jobs call BLAS too, so both pools together must fit in its room.
+        at_once = 1 if alone else min(len(jobs) or 1, room if cluster else min(workers, room // 2))
+        chains = cluster or (threads(min(workers, room - at_once)) if workers > 1 else None)
+        pool = threads(at_once)
         stack.callback(stopping.set)
         futures = {
             key: pool.submit(_result, job, out, cluster, chains) for key, job in jobs.items()

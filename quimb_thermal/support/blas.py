@@ -4,11 +4,15 @@ Some libraries have one limit for the process, which the last thread to leave re
 one for each thread, which shows when a thread finds no limit although another has set it.
 """
 
+import ctypes
 import os
+import re
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import product
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -18,6 +22,23 @@ from threadpoolctl import ThreadpoolController
 def libraries() -> ThreadpoolController:
     """Find the loaded BLAS libraries."""
     return ThreadpoolController().select(user_api="blas")
+
+
+def _callers(openblas: Any) -> int:
+    """Count the buffers that an OpenBLAS has beyond those of its own threads."""
+    own = 1
+    for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
+        if config := getattr(openblas, f"{prefix}openblas_get_config{suffix}", None):
+            config.restype = ctypes.c_char_p
+            if stated := re.search(rb"MAX_THREADS=(\d+)", config()):
+                own = int(stated[1])
+    return max(2 * own, 50) - own
+
+
+def most_callers() -> int:
+    """Return how many threads may be in BLAS at once. With more, OpenBLAS can crash."""
+    found = [each for each in libraries().lib_controllers if each.internal_api == "openblas"]
+    return min((_callers(each.dynlib) for each in found), default=sys.maxsize)
 
 
 def _set(limits: dict[Any, int]) -> None:

@@ -9,15 +9,20 @@ import psutil
 
 from . import cgroups
 from .bars import progress_bar
-from .blas import one_blas_thread
+from .blas import most_callers, one_blas_thread
 
-__all__ = ["cores", "free_memory", "one_blas_thread", "progress_bar"]
+__all__ = ["cores", "free_memory", "one_blas_thread", "progress_bar", "threads_for"]
 
 
 def cores() -> int:
     """Count the cores that this process may use, which a batch system may have limited."""
     seen = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min([seen, *map(ceil, cgroups.cpu_quotas())])
+
+
+def threads_for(workers: int | None) -> int:
+    """Return the size of a pool whose threads call BLAS; None asks for one on each core."""
+    return min(workers or cores(), most_callers())
 
 
 def _worker_room() -> Iterator[int]:

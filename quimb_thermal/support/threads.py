@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from .blas import one_blas_thread
-from .machine import cores
+from .machine import threads_for
 
 T = TypeVar("T")
 
@@ -36,15 +36,15 @@ class _Team:
     """Helpers for one thread, which start when they are first needed."""
 
     def __init__(self, workers: int | None) -> None:
-        self.workers = workers
+        self.workers, self.size = workers, 0
         self.pool: ThreadPoolExecutor | None = None
 
     def helpers(self) -> int:
-        if self.workers is None:
-            self.workers = 1 if _in_a_pool() else cores()
-        if self.workers > 1 and not self.pool:
-            self.pool = ThreadPoolExecutor(self.workers - 1, "quimb_thermal")
-        return self.workers - 1
+        if not self.size:
+            self.size = 1 if self.workers is None and _in_a_pool() else threads_for(self.workers)
+        if self.size > 1 and not self.pool:
+            self.pool = ThreadPoolExecutor(self.size - 1, "quimb_thermal")
+        return self.size - 1
 
 
 _team: ContextVar[_Team | None] = ContextVar("team", default=None)

@@ -22,7 +22,7 @@ import xarray as xr
 from ...files.container import Groups
 from ...support import checks
 from ...support.interruption import poll, stop_when
-from ...support.machine import cores, one_blas_thread, progress_bar
+from ...support.machine import one_blas_thread, progress_bar, threads_for
 from .markov import Piece, Position, Sampler, load_kernels
 
 # Seconds of work in one piece, which is the most that a stop or a lost worker can cost.
@@ -159,7 +159,7 @@ def run_chains(
 
     with (
         one_blas_thread(),
-        _submitter(sampler, executor, min(workers or cores(), len(stops))) as submit,
+        _submitter(sampler, executor, min(threads_for(workers), len(stops))) as submit,
         progress_bar(sampler.settings.progbar, sum(stops), "METTS") as bar,
     ):
         try:
