@@ -11,7 +11,7 @@ import xarray as xr
 from helpers import TIGHT, close, random_hamiltonian
 
 import quimb_thermal as qth
-from quimb_thermal.files import container
+from quimb_thermal.files import container, manifest
 
 FIXTURES = Path(__file__).parent / "format_1"
 GREEN = qth.Response("c", "cdag", [0, 0.5])
@@ -238,3 +238,65 @@ def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", record)
     qth.save(ARRAY, path)
     assert synced == [(False, False), (True, True)]
+
+
+# Assigned in Unicode 6 and 13, and then ones that no version has assigned.
+KNOWN, UNKNOWN = "\u2096\U0001f600\U0001fad0", "\u0378\U00050000\U00050001"
+MANY = "".join(map(chr, range(0x1F601, 0x1F629)))
+
+
+def write_as_another_python(path, monkeypatch, version, text, differing):
+    """Write with a `repr` that escapes those characters that ours prints, and the reverse."""
+
+    def spell(value):
+        if isinstance(value, list):
+            return f"[{', '.join(map(spell, value))}]"
+        if not isinstance(value, str) or value.isascii():
+            return repr(value)
+        printed = (c.isprintable() != (c in differing) and c != "\\" for c in value)
+        return (
+            f"'{''.join(c if p else ascii(c)[1:-1] for c, p in zip(value, printed, strict=True))}'"
+        )
+
+    array = ARRAY.assign_attrs(note=f"é β \\u0378 \\{text}", notes=["a", text])
+    with monkeypatch.context() as patch:
+        patch.setattr(container, "repr", spell, raising=False)
+        container.write(path, "array", {"": manifest.pack(array.to_dataset())}, version)
+    return array
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("text", "differing"),
+    [
+        (KNOWN + UNKNOWN, ""),
+        (KNOWN + UNKNOWN, KNOWN[1:]),
+        (KNOWN + UNKNOWN, UNKNOWN[:1]),
+        (KNOWN + UNKNOWN, UNKNOWN),
+        (MANY, MANY[7]),
+        (MANY, MANY),
+    ],
+    ids=["same", "older", "newer", "newest", "one of many", "all of many"],
+)
+def test_a_file_opens_under_other_unicode_tables(tmp_path, monkeypatch, version, text, differing):
+    path = tmp_path / "a.nc"
+    array = write_as_another_python(path, monkeypatch, version, text, differing)
+    xr.testing.assert_identical(qth.load(path), array)
+    whole = path.read_bytes()
+    flip_a_value(path)
+    for damaged in (path.read_bytes(), whole.replace(text[1].encode(), text[2].encode())):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"damaged.*checksum"):
+            qth.load(path)
+
+
+def test_the_checksum_needs_no_unicode_table(tmp_path, monkeypatch):
+    sums = []
+    for version in (2, container.FORMAT_VERSION):
+        sums.append(set())
+        for differing in ("", KNOWN, UNKNOWN):
+            path = tmp_path / "a.nc"
+            write_as_another_python(path, monkeypatch, version, KNOWN + UNKNOWN, differing)
+            with h5py.File(path) as file:
+                sums[-1].add(file.attrs["quimb_thermal_sha256"])
+    assert list(map(len, sums)) == [3, 1]

@@ -99,8 +99,8 @@ class Section:
 def procedure_of(target: Any) -> int:
     """Return the `Settings.procedure` by which a user's `checkpoint` argument must go on."""
     if isinstance(target, Section):
-        return target.checkpoint.version
-    return Checkpoint(None if target is None else container.as_path(target)).version
+        return min(target.checkpoint.version, 2)
+    return min(Checkpoint(None if target is None else container.as_path(target)).version, 2)
 
 
 def _resume(checkpoint: Checkpoint, path: Path) -> None:

@@ -3,46 +3,86 @@
 import hashlib
 import io
 import os
+import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import combinations, islice
 from pathlib import Path
 from time import sleep
 from typing import Any
+from unicodedata import ucd_3_2_0
 
 import numpy as np
 import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION, _KIND, _CHECKSUM = "quimb_thermal_format", "quimb_thermal_kind", "quimb_thermal_sha256"
 # HDF5's own bookkeeping, which holds addresses.
 _INTERNAL = {"DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", _CHECKSUM}
+# In a repr: a backslash, or a character beyond Latin-1, escaped or not.
+_SPELLING = re.compile(r"\\\\|\\u\w{4}|\\U\w{8}|[^\0-\xff]")
 
 Groups = dict[str, xr.Dataset]  # the root is ""
 
 
-def _checksum(file: Any) -> str:
-    """Hash what HDF5 holds, so that the sum does not depend on how xarray decodes it."""
+def _parts(node: Any, version: int, name: str = "") -> Iterator[bytes | str]:
+    """Yield what HDF5 holds, so that a checksum does not depend on how xarray decodes it."""
+
+    def of(name: str, value: Any) -> Iterator[bytes | str]:
+        array, spell = np.asarray(value), ascii if version > 2 else repr
+        yield f"{name}{array.shape}".encode()
+        yield spell(array.tolist()) if array.dtype.kind in "OSU" else array.tobytes()
+
+    for key in sorted(node.attrs.keys() - _INTERNAL):
+        yield from of(f"{name}@{key}", node.attrs[key])
+    if hasattr(node, "keys"):
+        for key in sorted(node):
+            yield from _parts(node[key], version, f"{name}/{key}")
+    elif hasattr(node, "shape"):  # not the named type that netCDF adds for complex numbers
+        yield from of(name, node[()])
+
+
+def _checksum(parts: Iterable[bytes | str], swaps: Mapping[str, str] | None = None) -> str:
+    """Hash the parts of a file, with some characters of its strings spelled otherwise."""
     hashed = hashlib.sha256()
-
-    def add(name: str, value: Any) -> None:
-        array = np.asarray(value)
-        hashed.update(f"{name}{array.shape}".encode())
-        hashed.update(
-            repr(array.tolist()).encode() if array.dtype.kind in "OSU" else array.tobytes()
-        )
-
-    def visit(name: str, node: Any) -> None:
-        for key in sorted(node.attrs.keys() - _INTERNAL):
-            add(f"{name}@{key}", node.attrs[key])
-        if hasattr(node, "keys"):
-            for key in sorted(node):
-                visit(f"{name}/{key}", node[key])
-        elif hasattr(node, "shape"):  # not the named type that netCDF adds for complex numbers
-            add(name, node[()])
-
-    visit("", file)
+    for part in parts:
+        if swaps and isinstance(part, str):
+            part = _SPELLING.sub(lambda found: swaps.get(found[0], found[0]), part)
+        hashed.update(part.encode() if isinstance(part, str) else part)
     return hashed.hexdigest()
+
+
+def _respellings(parts: list[bytes | str]) -> Iterator[dict[str, str]]:
+    """Yield the ways in which another Python's `repr` may differ, the likeliest first.
+
+    It escapes what its Unicode has not assigned: an older one more, and a newer one less.
+    """
+    older, newer = {}, {}
+    for seen in sorted({s for p in parts if isinstance(p, str) for s in _SPELLING.findall(p)}):
+        character = chr(int(seen[2:], 16)) if seen[2:] else seen[0]
+        if ucd_3_2_0.category(character) == "Cn":  # the one table that every Python has
+            if seen == character:
+                older[seen] = ascii(character)[1:-1]
+            else:
+                newer[seen] = character
+    for few in range(max(len(older), len(newer)) // 2 + 1):
+        for swaps in (older, newer):
+            for chosen in combinations(swaps, few):
+                yield {seen: swaps[seen] for seen in chosen}
+                yield {seen: swaps[seen] for seen in swaps if seen not in chosen}
+
+
+def _intact(file: Any, version: int) -> bool:
+    """Tell whether a file matches its checksum."""
+    stated = file.attrs.get(_CHECKSUM)
+    if stated == _checksum(_parts(file, version)):
+        return True
+    parts = list(_parts(file, version)) if version < 3 else []
+    # A damaged file is refused after some seconds, however many ways there are.
+    tries = 8 + 2**32 // (2**19 + sum(len(p) * (100 if isinstance(p, str) else 1) for p in parts))
+    ways = islice(filter(None, _respellings(parts)), tries)
+    return any(stated == _checksum(parts, swaps) for swaps in ways)
 
 
 def as_path(path: Any) -> Path:
@@ -106,7 +146,7 @@ def build(kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VER
             store = xr.backends.H5NetCDFStore(netcdf, name or None, mode="w")
             group.drop_encoding().dump_to_store(store)
     with h5py.File(buffer, "r+") as file:
-        file.attrs[_CHECKSUM] = _checksum(file)
+        file.attrs[_CHECKSUM] = _checksum(_parts(file, version))
     return buffer.getvalue()
 
 
@@ -173,7 +213,7 @@ def read(path: Path) -> tuple[str, Groups]:
     try:
         with h5py.File(io.BytesIO(content)) as file:
             version = int(np.ravel(file.attrs.get(_VERSION, 0))[0])
-            intact = 0 < version <= FORMAT_VERSION and file.attrs.get(_CHECKSUM) == _checksum(file)
+            intact = 0 < version <= FORMAT_VERSION and _intact(file, version)
     except Exception as error:  # h5py turns a bad byte into almost any exception
         raise ValueError(damaged.format(error)) from None
     if not version:
