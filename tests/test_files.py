@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import TIGHT, close, random_hamiltonian
@@ -188,7 +189,7 @@ def test_attributes_come_back_and_change_no_value(tmp_path, attrs):
         ARRAY.assign_coords(x=["a", "", "ccc"], label="β"),
         ARRAY.assign_coords(x=np.array([1, 2, 3], "datetime64[s]")),
         ARRAY.copy(data=np.array([1, 2, "NaT"], "timedelta64[ms]")).assign_attrs(units="ms"),
-        *(ARRAY.fillna(0).astype(t) for t in (bool, "u1", "f4", "c8", "U9", "S9")),
+        *(ARRAY.fillna(0).astype(t) for t in (bool, "u1", "f4", "c8", "U9", "S9", "T")),
         ARRAY[:0],
     ],
 )
@@ -196,6 +197,20 @@ def test_names_and_types_come_back(tmp_path, array):
     assert round_trip(array, tmp_path / "a.nc").dtype == array.dtype
     with xr.open_dataarray(tmp_path / "a.nc") as plain:
         np.testing.assert_array_equal(plain, array)
+
+
+@pytest.mark.parametrize("dtype", [None, "string", object])
+def test_results_joined_along_strings_of_pandas_come_back(tmp_path, dtype):
+    results = [qth.exact.measure(qth.xxz(4, delta), 1, qth.Local("Sz")) for delta in (0, 1, 2)]
+    joined = xr.concat(results, pd.Index(["a", "Δ = 1", ""], name="model", dtype=dtype))
+    for result in (joined, joined.to_dataset(name="m"), joined.isel(model=1), joined[:0]):
+        assert round_trip(result, tmp_path / "a.nc").model.dtype == result.model.dtype
+    index = round_trip(joined, tmp_path / "a.nc").indexes["model"]
+    pd.testing.assert_index_equal(index, joined.indexes["model"])
+    with xr.open_dataarray(tmp_path / "a.nc") as plain:
+        assert plain.model.values.tolist() == ["a", "Δ = 1", ""]
+    with pytest.raises(TypeError, match="'model' of type"):  # netCDF has no missing string
+        qth.save(xr.concat(results, pd.Index(["a", None, ""], dtype, name="model")), tmp_path / "b")
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ The file shows only what plain xarray cannot misread. The whole truth is in one 
 import json
 import re
 from collections.abc import Hashable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,20 @@ def _decode(value: Any) -> Any:
     return value
 
 
+def _encode_dtype(dtype: np.dtype) -> Any:
+    if dtype.kind != "T":
+        return dtype.str
+    # Strings of any length, which is how xarray holds those of pandas.
+    return {"na_object": repr(dtype.na_object)} if hasattr(dtype, "na_object") else {}
+
+
+def _decode_dtype(dtype: Any) -> Any:
+    if isinstance(dtype, str):
+        return dtype
+    missing = {"nan": np.nan, "None": None, "<NA>": import_module("pandas").NA}
+    return np.dtypes.StringDType(**_each(missing.__getitem__, dtype))
+
+
 def _each(convert: Any, attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {name: convert(value) for name, value in attrs.items()}
 
@@ -113,11 +128,13 @@ def pack(dataset: xr.Dataset) -> xr.Dataset:
             while stored in {*dataset.variables, *dataset.dims, *variables}:
                 stored += "_"
         values = variable.values
+        dtype = _encode_dtype(values.dtype)
+        values = values.astype(object) if values.dtype.kind == "T" else values
         attrs = _shown(variable.attrs, dated=values.dtype.kind in "mM")
         variables[stored] = xr.Variable([_name(dim) for dim in variable.dims], values, attrs)
         coords += [stored] * (name in dataset.coords)
         role = "index" if name in dataset.xindexes else "coord" if stored in coords else "data"
-        entry = {"name": name, "stored": stored, "role": role, "dtype": values.dtype.str}
+        entry = {"name": name, "stored": stored, "role": role, "dtype": dtype}
         entries.append(entry | {"attrs": _each(_encode, variable.attrs)})
     manifest = json.dumps({"attrs": _each(_encode, dataset.attrs), "variables": entries})
     root = _shown(dataset.attrs) | {MANIFEST: manifest}
@@ -131,7 +148,7 @@ def unpack(stored: xr.Dataset) -> xr.Dataset:
     coords: dict[str, xr.Variable] = {}
     for entry in manifest["variables"]:
         variable = stored.variables[entry["stored"]]
-        values = variable.values.astype(entry["dtype"], copy=False)
+        values = variable.values.astype(_decode_dtype(entry["dtype"]), copy=False)
         restored = xr.Variable(variable.dims, values, _each(_decode, entry["attrs"]))
         (data if entry["role"] == "data" else coords)[entry["name"]] = restored
     attrs = _each(_decode, manifest["attrs"])
