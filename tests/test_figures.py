@@ -1,6 +1,9 @@
+import io
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -198,3 +201,28 @@ def test_the_list_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "quimb_thermal.figures", "--list"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "fig12" in done.stdout and "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "shown"),
+    [
+        ("--list", 0, ["fig12"]),
+        ("--help", 0, ["--redraw"]),
+        ("table1 table2 --redraw", 0, ["| beta |", "delta=3", r"\u03b2", "table2.pdf"]),
+        ("table1 --estimate --size tiny", 0, ["GiB"]),
+        ("fig4 --redraw", 1, ["error:", r"\u03b2"]),
+        ("Δ", 2, [r"Unknown figure '\u0394'"]),
+    ],
+)
+def test_the_command_survives_cp1252(tmp_path, monkeypatch, arguments, status, shown):
+    (out := tmp_path / "β").mkdir()
+    for name in ("table1.nc", "table2.nc"):
+        shutil.copy(Path(__file__).parents[1] / "figures" / name, out)
+    written = io.BytesIO()
+    stream = io.TextIOWrapper(written, "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr(sys, "stderr", stream)
+    with pytest.raises(SystemExit) as ended:
+        sys.exit(main([*arguments.split(), "--out", str(out)]))
+    text = written.getvalue().decode("cp1252")
+    assert ended.value.code == status and all(part in text for part in shown)

@@ -1,7 +1,9 @@
 """Regenerate the figures and tables of Binder and Barthel, arXiv:1411.3033."""
 
 import argparse
+import io
 import sys
+import unicodedata
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -59,6 +61,15 @@ def _estimate(names: list[str], options: argparse.Namespace) -> None:
         print(f"{name} ({size}): {forecast}", flush=True)
 
 
+def _legible(text: str) -> str:
+    """Spell out the Greek letters that stdout cannot encode."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return "".join(
+        c if c.encode(encoding, "ignore") else unicodedata.name(c, "?").split()[-1].lower()
+        for c in text
+    )
+
+
 def _make(name: str, options: argparse.Namespace, executor: Any) -> None:
     from .. import load, save
     from .style import save_pictures
@@ -81,12 +92,16 @@ def _make(name: str, options: argparse.Namespace, executor: Any) -> None:
     if hasattr(module_of(name), "table"):
         from .tables import as_text
 
-        print(as_text(module_of(name).table(numbers)))
+        print(as_text([list(map(_legible, row)) for row in module_of(name).table(numbers)]))
     print(f"{name}: wrote {path.with_suffix('.png')} and {name}.pdf from {path.name}")
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected on Windows, they are in a code page that may lack the letters of a path.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     parser = _parser()
     options = parser.parse_intermixed_args(arguments)
     if options.list:
