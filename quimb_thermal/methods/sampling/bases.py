@@ -14,6 +14,7 @@ from ...models.general import MpoTerms
 from ...models.mpos import compressed
 from ...models.sites import Site, Sites, simplest
 from ...models.terms import Terms, commutes
+from .symmetric import is_free
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,21 +67,27 @@ def bases_of(basis: Any, sites: Sites) -> Bases:
     return Bases(f"custom #{digest(cycle)}", simplest(cycle)[:, None])
 
 
+def _signs(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors of the parity of the fermions, and of that of the states' numbers."""
+    return sites.parities, sites.identities * (-1.0) ** np.arange(sites.d)
+
+
 def _mpo_conserves_something(terms: MpoTerms, basis: np.ndarray) -> bool:
     sites, dims = terms.sites, terms.sites.dims.tolist()
     rotated = (u.conj().T @ array @ u for u, array in zip(basis, terms.arrays, strict=True))
     seen = replace(terms, arrays=compressed(rotated, dims))
-    signs = sites.parities, sites.identities * (-1.0) ** np.arange(sites.d)
     return bool(seen.charges[seen.charges < ABSENT].any()) or any(
-        sign.min() < 0 and commutes(seen, list(sign[:, None, None])) for sign in signs
+        sign.min() < 0 and commutes(seen, list(sign[:, None, None])) for sign in _signs(sites)
     )
 
 
-def _has_free_charge(charges: np.ndarray, ensemble: Ensemble) -> bool:
-    """Tell whether some basis states of the sector differ in a charge that H conserves."""
-    rng, L = np.random.default_rng(0), len(charges)
-    states = (ensemble.configuration(rng.random(L)) for _ in range(20))
-    return len({int(charges[np.arange(L), each].sum()) for each in states}) > 1
+def _conserves_more(terms: Terms, ensemble: Ensemble) -> bool:
+    """Tell whether H conserves a charge or a parity that the fixed totals leave open."""
+    return is_free(terms.charges, ensemble) or any(
+        is_free(np.einsum("iss->is", sign), ensemble, np.multiply)
+        and commutes(terms, list(sign[:, None, None]))
+        for sign in _signs(terms.sites)
+    )
 
 
 def is_trapped(bases: Bases, terms: Terms) -> bool:
@@ -92,7 +99,7 @@ def is_trapped(bases: Bases, terms: Terms) -> bool:
     if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():
         return False
     if terms.ensemble:
-        return _has_free_charge(terms.charges, terms.ensemble)
+        return _conserves_more(terms, terms.ensemble)
     if not isinstance(terms, BondTerms):
         return _mpo_conserves_something(terms, np.broadcast_to(first, (terms.L, d, d)))
     pair = np.kron(first[0], first[0])

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import count
 from time import monotonic
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
 from .bases import Bases
+from .bridges import Bridge, basis_arrays, collapse, random_bridges, spans_of
 from .monitors import Monitors
 from .symmetric import random_gates, rotated
 
@@ -32,6 +33,23 @@ class Position(NamedTuple):
     chain: int
     step: int = 0
     vectors: np.ndarray | None = None
+
+
+def is_bridged(vectors: np.ndarray) -> bool:
+    """Tell whether a position lies behind its step's bridges, as well as behind its gates.
+
+    A minus sign says so. Checkpoints of a release that had no bridges lack it.
+    """
+    return bool(vectors.min() < 0)
+
+
+class _Collapse(NamedTuple):
+    """The random choices of one collapse: the gates act first, then the bridges or the bases."""
+
+    bases: np.ndarray
+    uniform: np.ndarray
+    gates: Gates | None
+    bridges: list[Bridge]
 
 
 class Piece(NamedTuple):
@@ -54,43 +72,56 @@ class Sampler:
     burn_in: int = 0
     monitors: Monitors | None = None
 
-    def _random(self, chain: int, step: int) -> tuple[np.ndarray, np.ndarray, Gates | None]:
-        """Return the bases of one collapse, its uniform numbers, and any gates before it."""
+    @cached_property
+    def spans(self) -> list[tuple[int, ...]]:
+        """The sites of each bridge that a collapse may use."""
+        ensemble = self.terms.ensemble
+        return spans_of(ensemble) if ensemble and self.bases.cycle is None else []
+
+    def _random(self, chain: int, step: int) -> _Collapse:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain, step)))
-        sites, ensemble = self.terms.sites, self.terms.ensemble
-        if ensemble and self.bases.cycle is None:
-            gates = random_gates(ensemble, self.terms.is_real, rng) if step else None
-            return sites.identities, rng.random(sites.L), gates
-        return self.bases.draw(step, sites, rng), rng.random(sites.L), None
+        sites, ensemble, real = self.terms.sites, self.terms.ensemble, self.terms.is_real
+        if ensemble and self.bases.cycle is None and step:
+            gates, uniform = random_gates(ensemble, real, rng), rng.random(sites.L)
+            bridges = random_bridges(self.spans, ensemble, real, rng)
+            return _Collapse(sites.identities, uniform, gates, bridges)
+        bases = sites.identities if ensemble and not step else self.bases.draw(step, sites, rng)
+        return _Collapse(bases, rng.random(sites.L), None, [])
 
     def _first_vectors(self, chain: int) -> np.ndarray:
-        sites, (bases, uniform, _) = self.terms.sites, self._random(chain, 0)
+        sites, (bases, uniform, *_) = self.terms.sites, self._random(chain, 0)
         if self.terms.ensemble:
             return np.eye(sites.d)[self.terms.ensemble.configuration(uniform)]
         return bases[np.arange(sites.L), :, (uniform * sites.dims).astype(int)]
 
-    def _basis_state(self, vectors: np.ndarray, gates: Gates | None) -> Progress:
+    def _basis_state(self, vectors: np.ndarray, last: _Collapse) -> Progress:
         if not self.terms.ensemble:
             return Progress(Chain.product(vectors))
-        state, _ = Chain.from_arrays(
-            list(vectors[:, None, :, None, None]), self.terms.ensemble.charges
-        )
+        arrays = list(vectors[:, None, :, None, None])
+        if last.bridges and is_bridged(vectors):
+            arrays = basis_arrays(vectors.argmin(axis=1), last.bridges, self.terms.sites.dims)
+        state, _ = Chain.from_arrays(arrays, self.terms.ensemble.charges)
         assert state
-        return Progress(rotated(state, gates, 0.0, undo=True) if gates else state)
+        return Progress(rotated(state, last.gates, 0.0, undo=True) if last.gates else state)
+
+    def _collapsed(self, state: Chain, how: _Collapse) -> np.ndarray:
+        seen = rotated(state, how.gates, self.settings.eps) if how.gates else state
+        if not how.bridges:
+            return seen.collapse(how.bases, how.uniform)
+        return -np.eye(state.d)[collapse(seen, how.bridges, self.terms.sites.dims, how.uniform)]
 
     def walk(self, position: Position) -> Iterator[tuple[Progress, Progress, Position]]:
         """Yield each METTS from `position` on, between its start and the position that follows."""
         settings, (chain, first, vectors) = replace(self.settings, progbar=False), position
         vectors = self._first_vectors(chain) if vectors is None else vectors
-        gates = self._random(chain, first)[2] if self.terms.ensemble else None
+        last = self._random(chain, first)
         for step in count(first + 1):
             poll()
             with one_blas_thread():
-                start = self._basis_state(vectors, gates)
+                start = self._basis_state(vectors, last)
                 metts = evolver(start, self.terms, settings, imag=True).advance(self.beta / 2)
-                bases, uniform, gates = self._random(chain, step)
-                seen = rotated(metts.state, gates, settings.eps) if gates else metts.state
-                vectors = seen.collapse(bases, uniform)
+                last = self._random(chain, step)
+                vectors = self._collapsed(metts.state, last)
             yield start, metts, Position(chain, step, vectors)
 
     def _measure(self, start: Progress, metts: Progress) -> dict[str, object]:

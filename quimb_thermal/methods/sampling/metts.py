@@ -24,7 +24,7 @@ from ...observables.measurement import bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
 from .bases import bases_of, is_trapped
-from .markov import Position, Sampler
+from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
 from .results import check_keys, dataset, stack, warn_of_caps
 from .runner import Record, check_executor, run_chains
@@ -65,6 +65,17 @@ def prepare(H: Any, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampl
     return Sampler(terms, beta, settings, bases, 0)
 
 
+def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
+    ends = map(record.position, record.pieces)
+    kept = [end.vectors for end in ends if end.step > sampler.burn_in and end.vectors is not None]
+    if sampler.spans and not all(map(is_bridged, kept)):
+        warn(
+            "The samples in this checkpoint are from a release whose collapse could not move "
+            "charge past a site of another kind. The chains go on correctly, but those samples "
+            "may bias the means. To do without them, start again with another path."
+        )
+
+
 def sample(
     sampler: Sampler,
     observables: Mapping[str, Any],
@@ -102,6 +113,7 @@ def sample(
         sampler = replace(sampler, seed=identity["seed"], measurements=tuple(measurements.values()))
         attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
         record = Record.decode(section.saved())
+        _warn_if_unbridged(sampler, record)
         with section.keeping(record.encode) as heartbeat:
             try:
                 run_chains(

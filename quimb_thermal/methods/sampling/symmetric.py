@@ -10,13 +10,18 @@ from ...engine.chain import Chain, Gates
 from ...models.ensembles import Ensemble
 
 
+def random_unitaries(charges: np.ndarray, real: bool, rng: np.random.Generator) -> np.ndarray:
+    """Draw matrices that mix only the states of equal ``charges[..., state]``."""
+    allowed = charges[..., :, None] == charges[..., None, :]
+    noise = rng.standard_normal((*allowed.shape, 2))
+    return np.linalg.qr((noise[..., 0] if real else noise @ [1, 1j]) * allowed)[0] * allowed
+
+
 def random_gates(ensemble: Ensemble, real: bool, rng: np.random.Generator) -> Gates:
     """Draw a unitary for each bond that conserves the fixed totals, in two layers."""
     charges, L = ensemble.charges, ensemble.sites.L
     pairs = (charges[:-1, :, None] + charges[1:, None, :]).reshape(L - 1, -1)
-    allowed = pairs[:, :, None] == pairs[:, None, :]
-    noise = rng.standard_normal((*allowed.shape, 2))
-    matrices = np.linalg.qr((noise[..., 0] if real else noise @ [1, 1j]) * allowed)[0] * allowed
+    matrices = random_unitaries(pairs, real, rng)
     layer = (np.arange(L - 1) + rng.integers(2)) % 2
     return Gates(matrices, np.where(layer == [[0], [1]], np.arange(L - 1), -1), np.zeros(2))
 
@@ -28,6 +33,14 @@ def rotated(state: Chain, gates: Gates, eps: float, undo: bool = False) -> Chain
     for layer in (1, 0) if undo else (0, 1):
         state, _ = state.sweep(gates, np.array([layer]), eps, None)
     return state
+
+
+def is_free(values: np.ndarray, ensemble: Ensemble, combine: np.ufunc = np.add) -> bool:
+    """Tell whether basis states of the sector differ in a total of ``values[..., site, state]``."""
+    rng, L = np.random.default_rng(0), ensemble.sites.L
+    states = (ensemble.configuration(rng.random(L)) for _ in range(20))
+    totals = np.array([combine.reduce(values[..., np.arange(L), each], -1) for each in states])
+    return bool((totals != totals[0]).any())
 
 
 def check_basis(cycle: np.ndarray, name: str, ensemble: Ensemble) -> None:

@@ -56,7 +56,10 @@ def _starts(sites: Sites, record: Record) -> list[np.ndarray]:
 
 def _in_sector(starts: list[np.ndarray], end: Any, ensemble: Ensemble) -> list[np.ndarray]:
     """Keep the starts that have the fixed totals, and add a chain's end with its sites sorted."""
-    gathered = end[np.argsort(np.abs(end).argmax(axis=1), kind="stable")]
+    # Only sites that count the same can trade places.
+    kinds = np.unique(ensemble.charges, axis=0, return_inverse=True)[1].ravel()
+    states, places = np.abs(end).argmax(axis=1), np.argsort(np.argsort(kinds, kind="stable"))
+    gathered = [end[np.lexsort((sign * states, kinds))[places]] for sign in (1, -1)]
 
     def fits(vectors: np.ndarray) -> bool:
         held = [
@@ -64,7 +67,7 @@ def _in_sector(starts: list[np.ndarray], end: Any, ensemble: Ensemble) -> list[n
         ]
         return all(len(each) == 1 for each in held) and sum(map(sum, held)) == ensemble.total
 
-    return list(filter(fits, [*starts, gathered, gathered[::-1]]))
+    return list(filter(fits, [*starts, *gathered]))
 
 
 def _chains_are_apart(patterns: np.ndarray) -> bool:
