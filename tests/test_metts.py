@@ -111,6 +111,23 @@ def test_a_trapping_basis_warns_and_names_a_better_one(H, basis):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({}, "try basis='xz', or"),
+        ({"basis": "xz"}, "try basis='random', or"),
+        ({"basis": "z"}, "try basis='random' or 'xz', or"),
+        ({"basis": "z", "fixed": {"Sz": 0}}, "try basis='random', or"),
+        ({"fixed": {"Sz": 0}}, "burn_in, or"),
+    ],
+)
+def test_a_warning_advises_only_other_bases_that_are_allowed(options, advice):
+    H, observables = qth.xxz(16, delta=30), {"z": qth.Local("Sz")}
+    with pytest.warns(qth.AccuracyWarning) as caught:
+        qth.metts(H, 2, observables, samples=64, chains=8, seed=0, eps=1e-6, workers=1, **options)
+    assert any(str(each.message).endswith(f"{advice} use purify.") for each in caught)
+
+
 def test_neel_trapping_warns():
     with pytest.warns(qth.AccuracyWarning, match="disagree"):
         qth.metts(

@@ -34,6 +34,11 @@ class Bases:
             noise = sites.identities @ noise @ sites.identities + (np.eye(d) - sites.identities)
         return np.linalg.qr(noise)[0]
 
+    def others(self, ensemble: Ensemble | None) -> str:
+        """Name the bases that mix, are not in use and keep the `ensemble`, for a warning."""
+        names = [name for name in ("random", "xz")[: 1 if ensemble else 2] if name != self.name]
+        return "basis=" + " or ".join(map(repr, names)) if names else ""
+
 
 def _x_basis(site: Site) -> np.ndarray:
     return np.linalg.eigh(Site("spin", site.d).operators["Sx"])[1]

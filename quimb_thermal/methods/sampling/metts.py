@@ -60,7 +60,7 @@ def prepare(H: Any, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampl
         warn(
             f"With basis {bases.name!r} each Markov chain is stuck in one symmetry sector, because "
             "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error "
-            "bars will be wrong. Use basis='random'" + ("." if terms.ensemble else " or 'xz'.")
+            f"bars will be wrong. Use {bases.others(terms.ensemble)}."
         )
     return Sampler(terms, beta, settings, bases, 0)
 
@@ -126,7 +126,7 @@ def sample(
                 raise
     columns = stack(record, draws)
     warn_of_caps(columns, settings.max_bond)
-    result, doubts = dataset(columns, measurements, attrs)
+    result, doubts = dataset(columns, measurements, attrs, sampler.bases.others(terms.ensemble))
     if "top_occupations" in columns:
         warn_if_cut_off(np.nanmean(columns["top_occupations"], axis=(0, 1)), sampler.beta)
     if monitors and not any(doubt.trapped for doubt in doubts):

@@ -57,15 +57,18 @@ def warn_of_caps(columns: dict[str, np.ndarray], max_bond: int | None) -> None:
 
 
 def dataset(
-    columns: dict[str, np.ndarray], measurements: dict[str, Measurement], attrs: dict[str, Any]
+    columns: dict[str, np.ndarray],
+    measurements: dict[str, Measurement],
+    attrs: dict[str, Any],
+    others: str = "",
 ) -> tuple[xr.Dataset, list[Doubt]]:
-    """Return the result, and the reasons to doubt its error bars."""
+    """Return the result, and the reasons to doubt its error bars, which advise `others`."""
     coords = {dim: np.arange(size) for dim, size in zip(_DIMS, columns["cost"].shape, strict=True)}
     variables, doubts = {}, []
     for k, (key, measurement) in enumerate(measurements.items()):
         samples, labels = columns[f"value{k}"], measurement.labels
         summary = summarise(samples)
-        doubts.append(diagnose(key, samples, summary))
+        doubts.append(diagnose(key, samples, summary, others))
         mean = variables[key] = labels.wrap(summary.mean, attrs | measurement.attrs)
         variables[f"{key}_err"] = xr.DataArray(summary.error, mean.coords, mean.dims)
         variables[f"{key}_tau"] = xr.DataArray(summary.tau, mean.coords, mean.dims)

@@ -83,8 +83,11 @@ def summarise(samples: np.ndarray) -> Summary:
     )
 
 
-def diagnose(key: str, samples: np.ndarray, summary: Summary) -> Doubt | None:
-    """Say why the error bars of an observable cannot be trusted, if they cannot."""
+def diagnose(key: str, samples: np.ndarray, summary: Summary, others: str = "") -> Doubt | None:
+    """Say why the error bars of an observable cannot be trusted, if they cannot.
+
+    `others` names the bases that are left to try.
+    """
     from scipy.special import fdtri
 
     chains, draws = samples.shape[:2]
@@ -92,7 +95,7 @@ def diagnose(key: str, samples: np.ndarray, summary: Summary) -> Doubt | None:
     if total > 1 and not summary.varies.any():
         return None
     tau, components = float(summary.tau.max()), max(1, int(summary.varies.sum()))
-    remedy = "Take more samples and a longer burn_in, try basis='random' or 'xz', or use purify."
+    remedy = f"Take more samples and a longer burn_in, {others and f'try {others}, '}or use purify."
     if draws >= 4 and summary.discord.max() > 1e12:
         return Doubt(
             f"The chains are stuck: {key!r} differs between them but never within one. {remedy}",
