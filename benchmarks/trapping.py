@@ -17,12 +17,23 @@ ORDERED = [
     ("Néel", qth.xxz(8, 6.0, hz=[0.2] + [0] * 7), 4, "Sz"),
     ("Ising", qth.ising(8, j=-1, hx=0.1, hz=0.015), 16, "Sz"),
 ]
+# The reversed state has a weight of 1 to 3%, and a chain leaves it within a few steps.
+RARE = [
+    ("ferromagnet", qth.xxz(6, 2.1, j=-1, hz=0.08), 8, "Sz"),
+    ("less anisotropic", qth.xxz(6, 1.7, j=-1, hz=0.1), 8, "Sz"),
+    ("shorter", qth.xxz(4, 2.0, j=-1, hz=0.14), 8, "Sz"),
+    ("Ising", qth.ising(6, j=-1, hx=0.2, hz=0.06), 10, "Sz"),
+    ("no period", qth.ising(5, j=[-1, 1, -1, -1], hx=0.2, hz=[0.3, 0, 0, 0, 0]), 12, "Sz"),
+]
 HEALTHY = [
     ("Heisenberg", qth.xxz(8), 4, "Sz"),
     ("odd chain, cold", qth.xxz(5), 12, "Sz"),
     ("Ising paramagnet", qth.ising(8, hx=1), 2, "Sx"),
     ("ferromagnet, warm", qth.xxz(6, 2.0, j=-1, hz=0.05), 1, "Sz"),
     ("Hubbard", qth.hubbard(3, U=4, mu=2), 1, "n"),
+    ("even chain, cold", qth.xxz(6), 12, "Sz"),
+    ("nearly saturated", qth.xxz(6, hz=2.5), 4, "Sz"),
+    ("ferromagnet in a strong field", qth.xxz(6, 2.0, j=-1, hz=0.5), 4, "Sz"),
 ]
 
 
@@ -55,11 +66,16 @@ def ordered() -> None:
     report(ORDERED)
 
 
+def rare() -> None:
+    """Chains that seldom visit an ordered state."""
+    report(RARE)
+
+
 def healthy() -> None:
     """Chains that mix."""
     report(HEALTHY)
 
 
 if __name__ == "__main__":
-    for measurement in chosen(ordered, healthy):
+    for measurement in chosen(ordered, rare, healthy):
         measurement()

@@ -1,5 +1,8 @@
 """Chains that sit in ordered states are noticed. benchmarks/trapping.py counts over many seeds."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from helpers import close
@@ -33,6 +36,75 @@ def test_chains_that_all_sit_in_one_state_warn_and_keep_their_samples():
 def test_order_is_noticed_whatever_is_measured(H, chains):
     with pytest.warns(qth.AccuracyWarning, match="trapped in .* ordered state"):
         qth.metts(H, 8, {}, samples=24, chains=chains, dt=0.05, order=2, seed=0, workers=1)
+
+
+# Along x, where none of the uniform and alternating scouts starts.
+ALONG_X = qth.Hamiltonian(
+    [qth.Site("spin")] * 4,
+    sum(
+        -weight * qth.op(name, i) * qth.op(name, i + 1)
+        for name, weight in (("Sx", 2), ("Sy", 1), ("Sz", 1))
+        for i in range(3)
+    )
+    - 0.14 * sum(qth.op("Sx", i) for i in range(4)),
+)
+
+
+@pytest.mark.parametrize(
+    ("H", "name", "seeds"),
+    [
+        (qth.xxz(6, 2.1, j=-1, hz=0.08), "Sz", [30, 54, 2]),
+        (qth.xxz(6, 1.7, j=-1, hz=0.1), "Sz", [3, 26]),
+        (ALONG_X, "Sx", range(8)),
+    ],
+)
+def test_a_rare_ordered_state_is_in_the_error_bar_or_warns(H, name, seeds):
+    observable, wrong = qth.Product({0: name}), 0
+    exact = qth.exact.measure(H, 8, observable)
+    for seed in seeds:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run = qth.metts(H, 8, {"x": observable}, samples=200, seed=seed, workers=1)
+        if abs(run.x - exact) > 3 * run.x_err:
+            assert any("rare ordered state too seldom" in str(w.message) for w in caught)
+            wrong += 1
+    assert wrong  # or the seeds no longer test it
+
+
+def test_enough_samples_end_the_warning_of_a_rare_state():
+    H = qth.xxz(4, 2.0, j=-1, hz=0.14)
+    with pytest.warns(qth.AccuracyWarning, match="weight of up to 0.01,.*more samples"):
+        qth.metts(H, 8, FIRST, samples=200, seed=19, workers=1)
+    run = qth.metts(H, 8, FIRST, samples=4000, seed=19, workers=1)
+    assert abs(run.z - qth.exact.measure(H, 8, FIRST["z"])) < 3 * run.z_err
+
+
+@pytest.mark.parametrize(
+    ("model", "beta", "options", "expected"),
+    [
+        ({"hz": 0.3}, 2, {}, None),
+        ({"hz": 0.3}, 2, {"fixed": {"Sz": 1}}, None),
+        ({"hz": 0.3}, 2, {"basis": "z"}, "stuck in one symmetry sector"),
+        ({"delta": 2.0, "j": -1, "hz": 0.14}, 8, {"samples": 200, "seed": 19}, "too seldom"),
+        ({"delta": 8.0, "j": -1, "hz": 0.01}, 8, {"chains": 1}, "trial chain"),
+    ],
+)
+def test_no_sample_or_warning_depends_on_the_unit_of_energy(model, beta, options, expected):
+    def run(unit):
+        H = qth.xxz(4, **model | {"j": unit * model.get("j", 1), "hz": unit * model["hz"]})
+        observables = FIRST | {"E": qth.Energy()}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            keywords = {"samples": 80, "seed": 0, "workers": 1} | options
+            r = qth.metts(H, beta / unit, observables, **keywords)
+        words = [re.sub(r"-?\d[\d.e+-]*", "", str(each.message)) for each in caught]
+        return [r.z, r.z_err, r.E / unit, r.E_err / unit, r.E_tau], words
+
+    values, words = run(1.0)
+    assert any(expected in each for each in words) if expected else not words
+    for scaled, same in map(run, (1e-30, 1e30)):
+        close(scaled, values, 1e-8)
+        assert same == words
 
 
 def test_the_verdict_does_not_depend_on_workers_or_on_a_checkpoint(tmp_path):

@@ -23,7 +23,7 @@ from ...support.interruption import poll
 from ...support.machine import one_blas_thread
 from .bases import Bases
 from .bridges import Bridge, basis_arrays, collapse, random_bridges, spans_of
-from .monitors import Monitors
+from .monitors import Monitors, likeliest
 from .symmetric import random_gates, rotated
 
 
@@ -71,6 +71,7 @@ class Sampler:
     measurements: tuple[Measurement, ...] = ()
     burn_in: int = 0
     monitors: Monitors | None = None
+    scouting: bool = False
 
     @cached_property
     def spans(self) -> list[tuple[int, ...]]:
@@ -132,6 +133,8 @@ class Sampler:
         }
         if self.monitors:
             row |= self.monitors(metts.state)
+        if self.scouting:
+            row |= {"log_weight": 2 * metts.log_norm, "likeliest": likeliest(metts.state)}
         cost, in_real_time = metts.cost, Cap()
         for k, (labels, method) in enumerate(self.measurements):
             if not isinstance(method, Timed):

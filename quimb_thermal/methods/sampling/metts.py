@@ -195,8 +195,8 @@ def metts(
     Warns
     -----
     AccuracyWarning
-        If the chains disagree, are too short or are trapped in ordered states, or if `max_bond`
-        or a boson cutoff binds.
+        If the chains disagree, are too short, are trapped in ordered states or see one too seldom,
+        or if `max_bond` or a boson cutoff binds.
 
     Examples
     --------

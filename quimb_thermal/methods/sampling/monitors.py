@@ -22,6 +22,17 @@ def _density(site: Site, name: str) -> np.ndarray:
     return matrix / (np.ptp(np.linalg.eigvalsh(matrix)) or 1.0)
 
 
+def likeliest(state: Chain) -> np.ndarray:
+    """Return the leading eigenvector of each site's density matrix."""
+    left, vectors = np.ones((1, 1)), []
+    for site in range(state.L):
+        array = state.array(site)[:, :, 0]
+        ket = np.tensordot(left, array, 1)
+        vectors.append(np.linalg.eigh(np.tensordot(ket, array.conj(), ([0, 2], [0, 2])))[1][:, -1])
+        left = np.tensordot(array.conj(), ket, ([0, 1], [0, 1]))
+    return np.array(vectors)
+
+
 @dataclass(frozen=True, eq=False)
 class Monitors:
     """The pattern of local densities, which tells ordered states of any period or axis apart."""

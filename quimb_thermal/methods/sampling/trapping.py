@@ -2,12 +2,13 @@
 
 Nothing in such a run looks wrong. So scouts, short chains whose samples are not averaged, start in
 differently ordered states. Where the chains mix, a scout joins them within a step or two. One that
-stays away has found a state that they cannot reach.
+stays away has found a state that they cannot reach. One that comes back still shows the weight of
+its first METTS, and so whether the chains have been there as often as the error bars need.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import log
+from math import exp, log
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...models.ensembles import Ensemble
 from ...models.sites import Sites
 from .markov import Piece, Position, Sampler
 from .runner import Record
-from .statistics import Doubt
+from .statistics import Doubt, summarise
 
 # Fewer samples have no spread to compare with. `diagnose` calls such a run too short.
 _FEWEST_SAMPLES = 20
@@ -28,6 +29,10 @@ _FAR = 2.0
 _PATIENCE, _MIRRORS = 4, 4
 # A state that the chains have entered this often is in their error bars.
 _VISITS = 10
+# A state is rare beyond this many times that rms distance, and matters if it moves the mean by this
+# many error bars. Tuned on the rare states of benchmarks/trapping.py, whose wrong runs lie beyond 14
+# and 6. Lower values warn of more runs that are right, and higher ones miss wrong runs.
+_RARE, _SHIFT = 4.0, 3.0
 
 _REMEDY = (
     "Whatever differs between these states has a wrong mean and too small an error bar. Use "
@@ -54,20 +59,17 @@ def _starts(sites: Sites, record: Record) -> list[np.ndarray]:
     return [*np.eye(sites.d)[levels], *mirrors]
 
 
-def _in_sector(starts: list[np.ndarray], end: Any, ensemble: Ensemble) -> list[np.ndarray]:
-    """Keep the starts that have the fixed totals, and add a chain's end with its sites sorted."""
-    # Only sites that count the same can trade places.
+def _gathered(end: np.ndarray, ensemble: Ensemble) -> list[np.ndarray]:
+    """Sort a chain's end both ways, among the sites that count the same."""
     kinds = np.unique(ensemble.charges, axis=0, return_inverse=True)[1].ravel()
     states, places = np.abs(end).argmax(axis=1), np.argsort(np.argsort(kinds, kind="stable"))
-    gathered = [end[np.lexsort((sign * states, kinds))[places]] for sign in (1, -1)]
+    return [end[np.lexsort((sign * states, kinds))[places]] for sign in (1, -1)]
 
-    def fits(vectors: np.ndarray) -> bool:
-        held = [
-            set(charges[own != 0]) for charges, own in zip(ensemble.charges, vectors, strict=True)
-        ]
-        return all(len(each) == 1 for each in held) and sum(map(sum, held)) == ensemble.total
 
-    return list(filter(fits, [*starts, *gathered]))
+def _fits(vectors: np.ndarray, ensemble: Ensemble) -> bool:
+    """Tell whether a product state has the fixed totals."""
+    held = [set(charges[own != 0]) for charges, own in zip(ensemble.charges, vectors, strict=True)]
+    return all(len(each) == 1 for each in held) and sum(map(sum, held)) == ensemble.total
 
 
 def _chains_are_apart(patterns: np.ndarray) -> bool:
@@ -79,17 +81,72 @@ def _chains_are_apart(patterns: np.ndarray) -> bool:
     return draws >= 4 and between > max(within * max(1, 20 / draws), _RESOLUTION**2)
 
 
+def _spread(patterns: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean((patterns**2).sum(axis=2))))
+
+
+def _entries(place: np.ndarray, patterns: np.ndarray) -> int:
+    """Count how often the chains have come more than halfway from their mean to a `place`."""
+    there = patterns @ place > place @ place / 2
+    return int((there[:, 1:] & ~there[:, :-1]).sum())
+
+
 def _is_away(path: np.ndarray, patterns: np.ndarray) -> bool:
     """Tell whether a scout keeps its distance, at a place to which the chains seldom come.
 
     The scout's ``path[draw]`` and ``patterns[chain, draw]`` are measured from the chains' mean.
     """
     distances = np.linalg.norm(path, axis=1)
-    spread = np.sqrt(np.nanmean((patterns**2).sum(axis=2)))
-    if distances[-1] < max(_FAR * spread, distances.max() / 2, _RESOLUTION):
+    far = max(_FAR * _spread(patterns), distances.max() / 2, _RESOLUTION)
+    return distances[-1] >= far and _entries(path[-1], patterns) < _VISITS
+
+
+def _is_missed(place: np.ndarray, weight: float, patterns: np.ndarray, samples: int) -> bool:
+    """Tell whether a state of this thermal `weight` is seen too seldom for the error bars."""
+    distance = float(np.linalg.norm(place))
+    if distance < max(_RARE * _spread(patterns), _RESOLUTION):
         return False
-    there = patterns @ path[-1] > distances[-1] ** 2 / 2
-    return bool((there[:, 1:] & ~there[:, :-1]).sum() < _VISITS)
+    error = float(summarise(patterns @ place / distance).error)
+    matters = weight * distance > max(_SHIFT * error, _RESOLUTION / samples)
+    return matters and _entries(place, patterns) < _VISITS
+
+
+def _scouted(
+    sampler: Sampler,
+    record: Record,
+    mean: np.ndarray,
+    patterns: np.ndarray,
+    run: Callable[[Sampler, Record, list[int]], None],
+) -> tuple[list[dict[str, np.ndarray]], set[int]]:
+    """Return the columns of each scout, and the numbers of those that stayed away."""
+    unseen = replace(sampler.settings, on_step=None, progbar=False)
+    scout = replace(
+        sampler, settings=unseen, seed=sampler.seed + 1, measurements=(), burn_in=0, scouting=True
+    )
+    sites, ensemble, scouts = sampler.terms.sites, sampler.terms.ensemble, Record()
+    end: Any = record.position(0).vectors
+
+    def send(starts: list[np.ndarray]) -> set[int]:
+        first = len(scouts.pieces)
+        fitting = (vectors for vectors in starts if not ensemble or _fits(vectors, ensemble))
+        for k, vectors in enumerate(fitting, first):
+            # In the chains' arithmetic, which needs no other kernels.
+            scouts.add(Piece(Position(k, 0, vectors + 0 * end), {}))
+        away = set(range(first, len(scouts.pieces)))
+        for step in range(1, _PATIENCE + 1):
+            if away:
+                run(scout, scouts, [step * (k in away) for k in range(len(scouts.pieces))])
+            away = {k for k in away if _is_away(scouts.columns(k)["pattern"] - mean, patterns)}
+        return away
+
+    away = send(_starts(sites, record) + (_gathered(end, ensemble) if ensemble else []))
+    if not away:
+        # Only a start that is close to an ordered state shows its weight. So reverse the order of
+        # the chains themselves, whatever its axis and period.
+        ends = map(scouts.columns, scouts.pieces)
+        nearest = min(ends, key=lambda own: float(np.linalg.norm(own["pattern"][-1] - mean)))
+        away = send([_mirrored(nearest["likeliest"][-1], sites)])
+    return [scouts.columns(k) for k in scouts.pieces], away
 
 
 def find_trap(
@@ -112,27 +169,25 @@ def find_trap(
             trapped=True,
         )
 
-    unseen = replace(sampler.settings, on_step=None, progbar=False)
-    scout = replace(sampler, settings=unseen, seed=sampler.seed + 1, measurements=(), burn_in=0)
-    starts, scouts = _starts(sites, record), Record()
-    if ensemble := sampler.terms.ensemble:
-        starts = _in_sector(starts, record.position(0).vectors, ensemble)
-    for k, vectors in enumerate(starts):
-        scouts.add(Piece(Position(k, 0, vectors), {}))
-    away = set(range(len(starts)))
-    for step in range(1, _PATIENCE + 1):
-        run(scout, scouts, [step * (k in away) for k in range(len(starts))])
-        away = {k for k in away if _is_away(scouts.columns(k)["pattern"] - mean, patterns)}
-        if not away:
-            return None
-
-    excess = min(scouts.columns(k)["energy"].min() for k in away) - np.nanmean(energies)
-    # With all the entropy there is, so high a state would still not be worth one sample.
-    if sampler.beta * excess > sites.log_dimension + log(samples):
-        return None
-    return Doubt(
-        f"The chains are trapped in an ordered state: at beta={sampler.beta:g} a trial chain "
-        f"stayed in another, with an energy difference of {excess:.2g}, which the {samples} "
-        f"samples seldom or never reach. {_REMEDY}",
-        trapped=True,
-    )
+    (scouts, away), energy = _scouted(sampler, record, mean, patterns, run), np.nanmean(energies)
+    excess = min((scouts[k]["energy"].min() - energy for k in away), default=0.0)
+    # With all the entropy there is, a higher state would still not be worth one sample.
+    if away and sampler.beta * excess <= sites.log_dimension + log(samples):
+        return Doubt(
+            f"The chains are trapped in an ordered state: at beta={sampler.beta:g} a trial chain "
+            f"stayed in another, with an energy difference of {excess:.2g}, which the {samples} "
+            f"samples seldom or never reach. {_REMEDY}",
+            trapped=True,
+        )
+    for scout in sorted(scouts, key=lambda own: -own["log_weight"][0]):
+        # The METTS of a start i has the weight ⟨i|exp(-βH)|i⟩ / Z, and Z is at least exp(-β⟨H⟩).
+        weight = exp(min(scout["log_weight"][0] + sampler.beta * energy, 0.0))
+        if _is_missed(scout["pattern"][0] - mean, weight, patterns, samples):
+            return Doubt(
+                f"The chains see a rare ordered state too seldom: at beta={sampler.beta:g} it has "
+                f"a weight of up to {weight:.1g}, and the {samples} samples enter it fewer than "
+                f"{_VISITS} times. Whatever differs there may lie many error bars from its true "
+                "mean. Use purify, or take more samples until this warning ends.",
+                trapped=True,
+            )
+    return None
