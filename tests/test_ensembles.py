@@ -1,15 +1,16 @@
 """Fixed totals and fixed means, against dense matrices and free fermions."""
 
 from itertools import islice
+from math import inf, isinf
 
 import numpy as np
 import pytest
-from helpers import close, dense, embed, exchange, random_general
+from helpers import close, dense, embed, exchange, random_general, xx_modes
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
 import quimb_thermal as qth
-from quimb_thermal import op
+from quimb_thermal import Hamiltonian, Site, op
 
 TIGHT, ENERGY = {"eps": 1e-18}, {"E": qth.Energy()}
 pytestmark = pytest.mark.filterwarnings("ignore:The boson cutoff")
@@ -26,6 +27,20 @@ MODELS = {
     "Hubbard chain": (qth.hubbard(3, U=3), {"n": 2}, "Sx", "Sx"),
     "XXZ chain": (qth.xxz(5, 0.6, hz=[0, 0.3, 0, 0, 1]), {"Sz": 0.5}, "Sx", "Sx"),
 }
+
+
+def n(*sites):
+    return sum(op("n", i) for i in sites)
+
+
+def hop(i, j):
+    return op("cdag", i) * op("c", j) + op("cdag", j) * op("c", i)
+
+
+def species(L):
+    """Two chains of free fermions, on the even and on the odd sites, with hoppings ½ and 1."""
+    hops = sum((1 + i % 2) / 2 * hop(i, i + 2) for i in range(2 if isinf(L) else L - 2))
+    return Hamiltonian([Site("fermion")] * (2 if isinf(L) else L), hops, infinite=isinf(L))
 
 
 def test_cases_from_the_field():
@@ -179,9 +194,118 @@ def test_typical_states_stay_in_the_sector():
         qth.typical_states(qth.hubbard(4), 2, fixed={"n": 4}, basis="z")
 
 
+def test_one_fermion_among_phonons():
+    phonons = sum(n(i + 1) + 0.3 * n(i) * (op("b", i + 1) + op("bdag", i + 1)) for i in (0, 2, 4))
+    H = Hamiltonian([Site("fermion"), Site("boson", 3)] * 3, phonons - hop(0, 2) - hop(2, 4))
+    b = np.diag(np.sqrt([1, 2]), 1)
+    matrix = np.kron(-np.eye(3, k=1) - np.eye(3, k=-1), np.eye(27))
+    for i, here in enumerate(np.eye(3)):
+        matrix += np.kron(np.eye(3), embed(b.T @ b, i, 3, 3))
+        matrix += np.kron(np.diag(here), embed(0.3 * (b + b.T), i, 3, 3))
+    log_z, fixed = logsumexp(-np.linalg.eigvalsh(matrix)), {n(0, 2, 4): 1}
+    close(qth.exact.log_z(H, 1, fixed=fixed), log_z, 1e-12)
+    close(qth.purify(H, 1, fixed=fixed).log_z, log_z, 1e-5)
+
+
+EVEN, ODD = n(0, 2, 4), n(1, 3, 5)
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {EVEN: 1, ODD: 2},
+        {"n": 3, EVEN - ODD: -1},
+        {0.1 * EVEN + ODD / 0.7 + 1e4: 0.1 + 2 / 0.7 + 1e4},
+        {1e-20 * EVEN: 1e-20, -np.pi * 1e20 * ODD: -2e20 * np.pi},
+        {sum(op(np.diag([0.3, 1.3]), i) for i in (0, 2, 4)): 1.9, ODD: 2},
+    ],
+)
+def test_two_species_with_their_own_numbers(fixed, tmp_path):
+    levels = xx_modes(3)[0]
+    expected = np.add(*(canonical_free_fermions(k * levels, 1, k) for k in (1, 2)))
+    qth.save(half := qth.purify(species(6), 0.5, fixed=fixed), tmp_path / "state.nc")
+    state = qth.load(tmp_path / "state.nc").cool(1)
+    assert state.attrs["fixed"] == half.attrs["fixed"]
+    close([state.log_z, state.measure(qth.Energy())], expected, 1e-5)
+    close(qth.exact.log_z(species(6), 1, fixed=fixed), expected[0], 1e-12)
+
+
+@pytest.mark.parametrize("L", [6, inf])
+@pytest.mark.parametrize(
+    ("rows", "constant"),
+    [([[0, 1], [1, 0]], 0), ([[1, -np.sqrt(2)]], 1e3), ([[1e-20, 0], [0, 1e20]], 0)],
+)
+def test_the_mean_of_an_expression(L, rows, constant, tmp_path):
+    beta, rows = 0.4, np.array(rows)
+    parts = (n(0), n(1)) if isinf(L) else (EVEN, ODD)
+    levels = np.cos(np.pi * (np.arange(64) + 0.5) / 64) if isinf(L) else xx_modes(3)[0]
+    per = len(levels) if isinf(L) else 1
+    mu = np.array([0.7, -1.1])[: len(rows)] / np.abs(rows).max(axis=1)
+    x = beta * ((mu @ rows)[:, None] - np.outer([1, 2], levels))
+    keys = [a * parts[0] + b * parts[1] + constant for a, b in rows]
+    mean = dict(zip(keys, rows @ expit(x).sum(axis=1) / per + constant, strict=True))
+    qth.save(qth.purify(species(L), beta / 2, mean=mean), tmp_path / "state.nc")
+    state = qth.load(tmp_path / "state.nc").cool(beta)
+    found = state.chemical_potential
+    close(([found[key] for key in keys] if len(keys) > 1 else found) / mu, 1, 1e-4)
+    close([state.measure(key) / value for key, value in mean.items()], 1, 1e-8)
+    qth.save(qth.thermodynamics(species(L), [beta], mean=mean), tmp_path / "table.nc")
+    row = qth.load(tmp_path / "table.nc").squeeze()
+    close(row["chemical_potential" + "_1" * (len(keys) > 1)] / mu[-1], 1, 1e-4)
+    entropy = (np.logaddexp(0, x) - x * expit(x)).sum() / (2 * per if isinf(L) else 1)
+    close(row.entropy, entropy, 1e-5)
+
+
+@pytest.mark.parametrize("keyword", ["fixed", "mean"])
+def test_a_checkpoint_tells_expressions_apart_that_print_alike(keyword, tmp_path):
+    H, keys = qth.spinless_fermions(9, t=0), [n(*range(7), last) for last in (7, 8)]
+    assert repr(keys[0]) == repr(keys[1])
+    first = qth.purify(H, 1, checkpoint=tmp_path / "run.nc", **{keyword: {keys[0]: 3}})
+    again = qth.purify(H, 1, checkpoint=tmp_path / "run.nc", **{keyword: {keys[0]: 3}})
+    assert first.log_z == again.log_z
+    with pytest.raises(ValueError, match="totals"):
+        qth.purify(H, 1, checkpoint=tmp_path / "run.nc", **{keyword: {keys[1]: 3}})
+
+
+@pytest.mark.parametrize("keyword", ["fixed", "mean"])
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        (n(0) * n(2), r"n\[0\] n\[2\], which acts on several sites"),
+        (op("c", 0), "odd in fermions"),
+        (1j * EVEN, "not real and diagonal"),
+        (n(0) - n(0) + 1, "a constant"),
+        (n(0, 2), r"does not conserve n\[0\] \+ n\[2\]: the term cdag.* changes"),
+        (EVEN + np.sqrt(2) * n(1), "does not conserve"),
+        (n(6), "out of range"),
+        (op("Sz", 0), "Unknown operator"),
+        (3, "or by an expression"),
+        (EVEN / 4, "nearest allowed: .*: 0.75|between 0 and 0.75"),
+    ],
+)
+def test_bad_keys(keyword, key, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        qth.purify(species(6), 1, **{keyword: {key: 1}})
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: qth.purify(species(6), 1, fixed={EVEN + np.pi * ODD: 1}), "fix each of its parts"),
+        (lambda: qth.purify(species(inf), 1, mean={n(0) * n(2): 0.1}), "several sites"),
+        (lambda: qth.purify(species(inf), 1, mean={n(-2, 0): 2}), "between 0 and 2"),
+        (
+            lambda: qth.purify(
+                qth.spinless_fermions(40, t=0), 1, fixed={n(i): 1 for i in range(40)}
+            ),
+            "Fix fewer totals",
+        ),
+        (
+            lambda: qth.purify(
+                qth.spinless_fermions(30, t=0), 1, fixed={n(i): 1 for i in range(21)}
+            ),
+            "Fix fewer totals",
+        ),
         (
             lambda: qth.purify(qth.ising(4, hx=[0, 0, 0, 1]), 1, fixed={"Sz": 0}),
             r"bond \(2, 3\) changes",

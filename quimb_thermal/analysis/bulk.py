@@ -14,7 +14,7 @@ from ..models.bonds import BondTerms
 from ..models.endless import Endless, starting_in_cell
 from ..models.expressions import Expression
 from ..models.hamiltonian import Hamiltonian
-from ..models.terms import Terms, blend, terms_like
+from ..models.terms import Terms, blend, conserves, terms_like
 from ..support.errors import warn
 from .susceptibility import Cooling, Heartbeat, States, check_without_mean, tuned_charges
 
@@ -116,7 +116,7 @@ def bulk_cooling(
 ) -> Cooling:
     """Choose the way to the susceptibility of M, up to `beta`."""
     operator: Any = bulk_operator(total, shown, terms)
-    kept = all(map(operator.conserves, tuned_charges(terms)))
+    kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
     if kept and _commutes(terms, starting_in_cell(total, terms.endless.cell.L), terms.endless):
         return _Bulk(operator, terms, settings)
     check_without_mean(shown, terms)

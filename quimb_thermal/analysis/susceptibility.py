@@ -19,6 +19,7 @@ from ..evolution.tuning import explained_variance
 from ..methods.purification import log_z_of
 from ..models.bonds import BondTerms
 from ..models.charges import mpo_conserves
+from ..models.ensembles import charges_of
 from ..models.mpos import compressed, is_hermitian_mpo, multiplied, pruned
 from ..models.products import Products
 from ..models.terms import Terms, commutes
@@ -154,9 +155,9 @@ def check_operator(operator: Products, shown: Any) -> list[np.ndarray]:
 
 
 def tuned_charges(terms: Terms) -> list[np.ndarray]:
-    """Return ``[site, state]`` of each N in the -μN that `mean` adds, as integers."""
+    """Return ``[site, state]`` of each N in the -μN that `mean` adds, as charges."""
     ensemble = terms.ensemble
-    return list(np.rint(2 * ensemble.tuned).astype(int)) if ensemble and ensemble.mean else []
+    return list(map(charges_of, ensemble.tuned)) if ensemble and ensemble.mean else []
 
 
 def check_without_mean(shown: Any, terms: Terms) -> None:

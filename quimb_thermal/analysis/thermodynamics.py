@@ -48,7 +48,7 @@ def _total(operator: Any, sites: Sites) -> Expression:
     return Expression(op(operator, i) for i in having or range(sites.L))
 
 
-def _check_keys(observables: Any) -> None:
+def _check_keys(observables: Any, terms: Terms) -> None:
     if not isinstance(observables, Mapping):
         raise TypeError(
             f"observables must be a dict such as {{'z': Local('Sz')}}, not {observables!r}."
@@ -60,6 +60,7 @@ def _check_keys(observables: Any) -> None:
         "temperature",
         "max_bond",
         "chemical_potential",
+        *(terms.ensemble.potential_names if terms.ensemble else ()),
     }:
         raise ValueError(f"The key {key!r} clashes with a variable of the result. Rename it.")
 
@@ -76,12 +77,11 @@ def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool
     log_z, energy = columns["log_z"], columns["energy"]
     temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
     entropy, intensive = log_z + betas * energy, {"temperature": temperature}
-    if terms.ensemble and (means := dict(terms.ensemble.mean)):
-        entropy = entropy - columns["alphas"] @ list(means.values())
-        for name, alphas in zip(means, columns["alphas"].T, strict=True):
-            intensive["chemical_potential" + f"_{name}" * (len(means) > 1)] = potentials(
-                alphas, betas
-            )
+    if (ensemble := terms.ensemble) and ensemble.mean:
+        targets = ensemble.targets / (terms.endless.period if terms.endless else 1)
+        entropy = entropy - columns["alphas"] @ targets
+        for name, alphas in zip(ensemble.potential_names, columns["alphas"].T, strict=True):
+            intensive[name] = potentials(alphas, betas)
     free_energy = np.divide(-log_z, betas, out=np.full_like(betas, -inf), where=betas > 0)
     heat_capacity = betas**2 * columns["variance"]
     values = (
@@ -105,8 +105,8 @@ def thermodynamics(
     per_site: bool = False,
     operator: Any = None,
     observables: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    mean: Mapping[str, float] | None = None,
+    fixed: Mapping[Any, float] | None = None,
+    mean: Mapping[Any, float] | None = None,
     checkpoint: Any = None,
     **evolution: Any,
 ) -> xr.Dataset:
@@ -147,7 +147,7 @@ def thermodynamics(
     terms, betas = terms_of(H, fixed, mean, infinite=True), checks.reals("betas", betas)
     settings = THERMODYNAMICS.updated(**evolution).suited(terms, imag=True)
     check_steps(betas.max() / 2, terms, settings)
-    _check_keys(observables or {})
+    _check_keys(observables or {}, terms)
     observables = {
         key: with_sites(seen, terms, betas.max()) for key, seen in (observables or {}).items()
     }

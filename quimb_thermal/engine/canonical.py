@@ -22,6 +22,7 @@ def sector_identity(ensemble: Ensemble, conserved: np.ndarray) -> tuple[Chain | 
     if total == -np.inf:
         return None, total
     own = np.where(ensemble.charges < ABSENT, ensemble.charges, 0)
+    ensemble.check_count("sectors of a purification", ensemble.total)  # or labels overflow
     local = local_charges(conserved, d) + _APART * np.repeat(own, d, axis=1)
     labels, entries, weights = [np.zeros(1, np.int64)], [], np.zeros(1)
     for i, size in enumerate(ensemble.sites.dims):

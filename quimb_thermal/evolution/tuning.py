@@ -61,7 +61,7 @@ def explained_variance(state: Chain | Cell, mpo: list[np.ndarray], ensemble: Ens
 
 def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
     """Change `psi.alphas` by Newton's method, until the means are those of the ensemble."""
-    targets, L = ensemble.unit * np.array([value for _, value in ensemble.mean]), ensemble.sites.L
+    targets, L = ensemble.targets, ensemble.sites.L
     for _ in range(200):
         means, deviations = centred_totals(psi.state, ensemble)
         if np.abs(targets - means).max() <= L * (_FINE if fine else _ROUGH):
@@ -76,7 +76,7 @@ def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
         psi = psi._replace(state=state, log_norm=psi.log_norm + log_norm, alphas=alphas)
     raise ValueError(
         f"No chemical potential gives mean={ensemble.attrs['mean']} at beta={2 * psi.t:g}; the "
-        f"nearest means are {means / ensemble.unit}. Check that the totals, with any fixed ones, "
+        f"nearest means are {means}. Check that the totals, with any fixed ones, "
         "can hold together; if they can, lower eps."
     )
 

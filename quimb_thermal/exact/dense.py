@@ -105,9 +105,11 @@ def _spectrum(terms: Terms, vectors: bool) -> tuple[np.ndarray, Any, np.ndarray]
     """Return the energies, perhaps the eigenvectors, and which of them are in the ensemble."""
     matrix = _hamiltonian(terms).toarray()
     inside = np.ones(len(matrix), bool)
-    for name, value in terms.ensemble.fixed if terms.ensemble else ():
-        having = [i for i, site in enumerate(terms.sites.each) if site.knows(name)]
-        inside &= np.isclose(sum(_on_site(name, i, terms.sites).diagonal() for i in having), value)
+    if (ensemble := terms.ensemble) and ensemble.fixed:
+        for (key, value), quantum in zip(ensemble.fixed, ensemble.quanta, strict=True):
+            if isinstance(key, str):
+                key = Expression(op(key, i) for i, s in enumerate(terms.sites.each) if s.knows(key))
+            inside &= np.abs(_from_expression(key, terms.sites).diagonal() - value) < quantum / 2
     energies, states = np.zeros(len(matrix)), np.zeros(matrix.shape if vectors else 0, matrix.dtype)
     for part in (inside, ~inside) if vectors else (inside,):
         block = np.ix_(part, part)

@@ -2,7 +2,8 @@
 
 import json
 from dataclasses import astuple, replace
-from itertools import pairwise
+from itertools import pairwise, starmap
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..engine.window import Window
 from ..evolution.progress import Progress
 from ..models.bonds import BondTerms
 from ..models.endless import Endless
+from ..models.ensembles import Key, Totals
+from ..models.expressions import Expression, Matrix, op
 from ..models.general import MpoTerms
 from ..models.lattices import Lattice
 from ..models.sites import Site, Sites
@@ -100,13 +103,51 @@ def decode_progress(group: xr.Dataset) -> Progress:
     )
 
 
+def _encode_key(key: Key) -> Any:
+    """Keep a name, and list an expression's terms as [real, imaginary, [[operator, site], …]]."""
+
+    def plain(what: str | Matrix) -> Any:
+        return (
+            what if isinstance(what, str) else [what.array.real.tolist(), what.array.imag.tolist()]
+        )
+
+    if isinstance(key, str):
+        return key
+    return [
+        [c.real, c.imag, [[plain(what), site] for what, site in monomial]]
+        for monomial, c in key.terms.items()
+    ]
+
+
+def _decode_key(key: Any) -> Key:
+    def factor(what: Any, site: int) -> Expression:
+        return op(what if isinstance(what, str) else np.tensordot([1, 1j], what, 1), site)
+
+    if isinstance(key, str):
+        return key
+    return Expression(
+        prod(starmap(factor, factors), start=Expression([((), complex(re, im) if im else re)]))
+        for re, im, factors in key
+    )
+
+
+def _encode_totals(totals: Totals) -> Any:
+    pairs = [(_encode_key(key), value) for key, value in totals]
+    return dict(pairs) if all(isinstance(key, str) for key, _ in pairs) else pairs
+
+
+def _decode_totals(totals: Any) -> dict[Key, float]:
+    return totals if isinstance(totals, dict) else {_decode_key(k): value for k, value in totals}
+
+
 def encode_terms(terms: Terms) -> xr.Dataset:
     """Write out a Hamiltonian."""
     attrs: dict[str, Any] = {"d": terms.d, "model": terms.description}
     if terms.lattice:
         attrs["lattice"] = json.dumps(astuple(terms.lattice))
     if terms.ensemble:
-        attrs["ensemble"] = json.dumps([dict(terms.ensemble.fixed), dict(terms.ensemble.mean)])
+        both = terms.ensemble.fixed, terms.ensemble.mean
+        attrs["ensemble"] = json.dumps(list(map(_encode_totals, both)))
     if endless := terms.endless:
         attrs["infinite"] = json.dumps([endless.cell.codes.tolist(), endless.block, endless.blocks])
     if isinstance(terms, BondTerms):
@@ -131,7 +172,8 @@ def decode_terms(group: xr.Dataset) -> Terms:
     if "infinite" in group.attrs:
         codes, *sizes = json.loads(group.attrs["infinite"])
         terms = replace(terms, endless=Endless(Sites.from_codes(np.array(codes)), *sizes))
-    return terms_of(terms, *json.loads(group.attrs.get("ensemble", "[]")), infinite=True)
+    totals = map(_decode_totals, json.loads(group.attrs.get("ensemble", "[]")))
+    return terms_of(terms, *totals, infinite=True)
 
 
 def _decode_hamiltonian(group: xr.Dataset) -> Terms:

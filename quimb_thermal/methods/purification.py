@@ -105,9 +105,9 @@ class Purification(Storable):
         return self._progress.discarded_weight
 
     @property
-    def chemical_potential(self) -> float | dict[str, float]:
+    def chemical_potential(self) -> float | dict[Any, float]:
         """The μ that gives `mean`: a dict if that has several totals, and 0 without it."""
-        names = list(dict(self._terms.ensemble.mean)) if self._terms.ensemble else []
+        names = [key for key, _ in self._terms.ensemble.mean] if self._terms.ensemble else []
         values = potentials(self._progress.alphas or [0.0] * max(len(names), 1), self.beta).tolist()
         return dict(zip(names, values, strict=True)) if len(names) > 1 else values[0]
 
@@ -128,8 +128,8 @@ class Purification(Storable):
         settings = self._settings.attrs(self._terms.scale)
         if self._terms.ensemble and self._terms.ensemble.mean:
             found = self.chemical_potential
-            named = found.items() if isinstance(found, dict) else [("", found)]
-            settings |= {f"chemical_potential_{key}".rstrip("_"): value for key, value in named}
+            values = found.values() if isinstance(found, dict) else [found]
+            settings |= dict(zip(self._terms.ensemble.potential_names, values, strict=True))
         return model_attrs("purification", self._terms) | {"beta": self.beta} | settings
 
     def bond_sizes(self) -> np.ndarray:
@@ -344,8 +344,8 @@ def purify(
     H: Any,
     beta: float,
     *,
-    fixed: Mapping[str, float] | None = None,
-    mean: Mapping[str, float] | None = None,
+    fixed: Mapping[Any, float] | None = None,
+    mean: Mapping[Any, float] | None = None,
     checkpoint: Any = None,
     **evolution: Any,
 ) -> Purification:
@@ -360,7 +360,8 @@ def purify(
     beta : float
         The inverse temperature of ``exp(-beta H)``.
     fixed : dict, optional
-        The canonical ensemble: totals of conserved operators, as in ``{"n": 14, "Sz": 0}``.
+        The canonical ensemble: totals of conserved operators, as in ``{"n": 14, "Sz": 0}``. A
+        key may be a sum of diagonal one-site operators, as in ``{op("n", 0) + op("n", 2): 1}``.
     mean : dict, optional
         Totals that hold on average, by a chemical potential that is found and added as -μN.
         `Energy` leaves that term out; `log_z` and a `Response` include it.

@@ -14,6 +14,8 @@ import numpy as np
 
 # Above any sum of real charges.
 ABSENT = 2**54
+# Of charges that are no integers, but reals up to 1.
+_ROUNDING = 1e-12
 _Form = dict[int, Any]  # the coefficient of each unknown
 
 
@@ -57,13 +59,13 @@ def _elements(array: np.ndarray) -> np.ndarray:
 
 def channel_charges(mpo: Sequence[np.ndarray], charges: np.ndarray) -> list[np.ndarray] | None:
     """Return the charge that each channel of each bond has added, or None if one has several."""
-    added = [np.zeros(1, np.int64)]
+    added = [np.zeros(1, dtype := np.result_type(charges, np.int64))]
     for array, charge in zip(mpo, charges, strict=True):
         left, right, new, old = _elements(array)
         reached = added[-1][left] + charge[new] - charge[old]
-        added.append(np.zeros(array.shape[1], np.int64))
+        added.append(np.zeros(array.shape[1], dtype))
         added[-1][right] = reached
-        if (added[-1][right] != reached).any():
+        if (np.abs(added[-1][right] - reached) > _ROUNDING).any():
             return None
     return added
 
@@ -71,7 +73,7 @@ def channel_charges(mpo: Sequence[np.ndarray], charges: np.ndarray) -> list[np.n
 def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
     """Tell whether each channel of a compressed MPO adds one charge, and the whole adds none."""
     added = channel_charges(mpo, charges)
-    return added is not None and not added[-1].any()
+    return added is not None and bool(np.abs(added[-1]).max() <= _ROUNDING)
 
 
 class _Equations:

@@ -65,13 +65,18 @@ def moved_to_start(
 
 @dataclass(frozen=True)
 class _Filling(Ensemble):
-    """Means for one site of an infinite system, with each operator's `diagonals` on blocks."""
+    """Means of an infinite system, with each operator's `diagonals` and `sums` over a period."""
 
     diagonals: Any = field(default=None, compare=False)
+    sums: Any = field(default=None, compare=False)
 
     @cached_property
     def tuned(self) -> np.ndarray:
         return self.diagonals
+
+    @property
+    def targets(self) -> np.ndarray:
+        return self.sums
 
 
 @dataclass(frozen=True)
@@ -126,10 +131,22 @@ class Endless:
         )
 
     def ensemble(self, mean: Totals) -> Ensemble:
-        """Check a `mean` for one site, and return its ensemble on the blocks of a period."""
-        Ensemble(self.cell, (), mean).check_means(self.cell.L)
-        tuned = np.array([self.diagonals(diagonal_of(name, self.cell)) for name, _ in mean])
-        return _Filling(uniform(Site("spin", self.d), self.blocks), (), mean, 0, self.period, tuned)
+        """Check a `mean`, and return its ensemble on the blocks of a period.
+
+        A name has its mean for one site. An expression counts once in each cell.
+        """
+        n, folded, sums = self.cell.L, [], []
+        for key, value in mean:
+            folded.append((key if isinstance(key, str) else starting_in_cell(key, n), value))
+            sums.append(value * (self.period if isinstance(key, str) else self.period // n))
+        # A product that reaches beyond the cell is refused as a product, not for its range.
+        for key in (key for key, _ in folded if isinstance(key, Expression)):
+            (key,), sites = moved_to_start([key], self.cell)
+            diagonal_of(key, sites)
+        (in_cell := Ensemble(self.cell, (), tuple(folded))).check_means(n)
+        tuned = np.array([self.diagonals(diagonal) for diagonal in in_cell.tuned])
+        blocks = uniform(Site("spin", self.d), self.blocks)
+        return _Filling(blocks, (), mean, 0, tuned, np.array(sums))
 
     def _merged(self, number: int, factors: dict[int, np.ndarray]) -> np.ndarray:
         own = range(number * self.block, (number + 1) * self.block)

@@ -1,42 +1,105 @@
 """Totals of conserved operators that are fixed, exactly or in the mean."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
+from math import lcm, prod
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ..support import checks
+from ..support.limits import check_limit
 from .charges import padded_charges
+from .expressions import Expression, written
+from .fingerprints import digest
+from .products import bind_expression
 from .sites import Sites
 
-Totals = tuple[tuple[str, float], ...]
+Key = str | Expression  # a name stands for its sum over the sites that have it
+Totals = tuple[tuple[Key, float], ...]
+
+# A share of an operator's largest element below which a difference is rounding.
+_ROUNDING = 1e-13
+# Ratios that need a larger denominator count as irrational.
+_DENOMINATOR = 10**4
 
 
-def diagonal_of(name: Any, sites: Sites) -> np.ndarray:
-    """Return ``[site, state]`` of a named operator, and zero on the sites that lack it."""
-    if not isinstance(name, str):
-        raise TypeError(f"A total is named by an operator such as 'n' or 'Sz', not by {name!r}.")
-    matrices = sites.total(name)
-    values = np.einsum("iss->is", matrices).real
-    if np.count_nonzero(matrices) > np.count_nonzero(values) or name.lower() in ("i", "id"):
+def _on_sites(key: Expression, sites: Sites) -> np.ndarray:
+    """Return the part of a sum on each site. The first has the constant."""
+    products = bind_expression(key, sites)
+    matrices = np.zeros((sites.L, sites.d, sites.d), complex)
+    for coefficient, factors, odd, source in products.terms:
+        if odd or len(factors) > 1:
+            raise ValueError(
+                f"The total {key!r} has the term {written(source)}, which "
+                f"{'is odd in fermions' if odd else 'acts on several sites'}. Use a sum of "
+                "diagonal one-site operators, such as op('n', 0) + op('n', 2)."
+            )
+        i, k = factors[0] if factors else (0, None)
+        matrices[i] += coefficient * (sites.identities[0] if k is None else products.matrices[k])
+    return matrices
+
+
+def diagonal_of(key: Key, sites: Sites) -> np.ndarray:
+    """Return ``[site, state]`` of a total. States that only pad a site repeat its first."""
+    matrices = sites.total(key) if isinstance(key, str) else _on_sites(key, sites)
+    values, noise = np.einsum("iss->is", matrices).real, _ROUNDING * np.abs(matrices).max()
+    rest = np.abs(matrices - values[:, :, None] * np.eye(sites.d)).max()
+    values = np.where(np.arange(sites.d) < sites.dims[:, None], values, values[:, :1])
+    if rest > noise or np.ptp(values, axis=1).max() <= noise:
+        cause = "not real and diagonal" if rest > noise else "a constant"
         raise ValueError(
-            f"{name!r} does not count anything in the basis of the sites, so its total cannot be "
-            "set. Use n, n_up, n_down or Sz, after rotating H if need be."
+            f"{key!r} does not count anything: it is {cause} in the basis of the sites, so its "
+            "total cannot be set. Use n, n_up, n_down, Sz or a sum of such operators with real "
+            "coefficients, after rotating H if need be."
         )
     return values
 
 
-def checked_totals(keyword: str, totals: Any) -> Totals:
-    """Check the form of a user's `fixed` or `mean`."""
+def _excess(diagonal: np.ndarray) -> np.ndarray:
+    return diagonal - diagonal.min(axis=1, keepdims=True)
+
+
+def _quantum(diagonal: np.ndarray) -> float | None:
+    """Return the largest amount of which every change of a total is a multiple, if there is one."""
+    changes, noise = np.unique(_excess(diagonal)), _ROUNDING * np.abs(diagonal).max()
+    changes, parts = changes[changes > noise], 1
+    for ratio in (changes / changes[0]).tolist():
+        parts = lcm(parts, Fraction(ratio).limit_denominator(_DENOMINATOR).denominator)
+        if parts > _DENOMINATOR:
+            return None
+    multiples = np.rint(changes / changes[0] * parts)
+    quantum = changes[-1] / multiples[-1]
+    return float(quantum) if np.abs(changes - quantum * multiples).max() <= noise else None
+
+
+def charges_of(diagonal: np.ndarray) -> np.ndarray:
+    """Return charges that H conserves if it does this total: integers, or else reals up to 1."""
+    excess, quantum = _excess(diagonal), _quantum(diagonal)
+    return np.rint(excess / quantum).astype(int) if quantum else excess / excess.max()
+
+
+def checked_totals(keyword: str, totals: Any, implied: Totals = ()) -> Totals:
+    """Check the form of a user's `fixed` or `mean`, and add the totals that H has `implied`."""
     if not isinstance(totals, Mapping | None):
         raise TypeError(f"{keyword} must be a dict such as {{'n': 14, 'Sz': 0}}, not {totals!r}.")
-    pairs = (totals or {}).items()
-    return tuple(
-        sorted(((key, checks.real(f"{keyword}[{key!r}]", v)) for key, v in pairs), key=str)
-    )
+    pairs = list(implied)
+    for key, value in (totals or {}).items():
+        if not isinstance(key, Key):
+            raise TypeError(
+                "A total is named by an operator such as 'n' or 'Sz', or by an expression such as "
+                f"op('n', 0) + op('n', 2), not by {key!r}."
+            )
+        pairs.append((key, checks.real(f"{keyword}[{key!r}]", value)))
+
+    def order(pair: tuple[Key, float]) -> str:
+        # Expressions in `mean` stay as given, because their places name their μ.
+        return "~" if keyword == "mean" and isinstance(pair[0], Expression) else str(pair)
+
+    return tuple(sorted(dict.fromkeys(pairs), key=order))
 
 
 @dataclass(frozen=True)
@@ -47,15 +110,44 @@ class Ensemble:
     fixed: Totals = ()
     mean: Totals = ()
     shift: int = 0
-    unit: int = 1  # how often `sites` hold what `mean` gives
+
+    @cached_property
+    def _diagonals(self) -> np.ndarray:
+        return np.array([diagonal_of(key, self.sites) for key, _ in self.fixed])
+
+    @cached_property
+    def quanta(self) -> np.ndarray:
+        """The amount of each fixed total that counts as 1 in `charges`."""
+        quanta = []
+        for (key, _), diagonal in zip(self.fixed, self._diagonals, strict=True):
+            # Stored states count names in halves.
+            if (quantum := 0.5 if isinstance(key, str) else _quantum(diagonal)) is None:
+                raise ValueError(
+                    f"{key!r} cannot be fixed: its values are not multiples of one amount. Use "
+                    "coefficients in ratios of small integers, or fix each of its parts."
+                )
+            quanta.append(quantum)
+        return np.array(quanta)
 
     @cached_property
     def _digits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return ``[name, site, state]`` in halves from each site's least; those; and the bases."""
-        values = np.rint([2 * diagonal_of(name, self.sites) for name, _ in self.fixed]).astype(int)
-        least = values.min(axis=2, keepdims=True)
+        """Return ``[key, site, state]`` in quanta above the least; the least totals; the bases."""
+        least = self._diagonals.min(axis=2, keepdims=True)
+        digits = np.rint((self._diagonals - least) / self.quanta[:, None, None]).astype(int)
         # Twice the range, so that a difference of charges has one meaning too.
-        return values - least, least.sum(axis=(1, 2)), 2 * np.ptp(values, axis=2).sum(axis=1) + 1
+        bases = 2 * digits.max(axis=2).sum(axis=1) + 1
+        self.check_count("combinations of totals", prod(bases.tolist()))
+        return digits, least.sum(axis=(1, 2)), bases
+
+    @property
+    def _wanted(self) -> np.ndarray:
+        """The fixed totals, in quanta above their least."""
+        return ([value for _, value in self.fixed] - self._digits[1]) / self.quanta
+
+    def check_count(self, what: str, count: float) -> None:
+        """Refuse fixed totals that pass one of the limits."""
+        remedy = "Fix fewer totals, on fewer sites or with smaller integer ratios; or use mean=."
+        check_limit(what, count, f"fixed={_shown(self.fixed)} on {self.sites}", remedy)
 
     @property
     def _places(self) -> np.ndarray:
@@ -70,8 +162,7 @@ class Ensemble:
     @property
     def total(self) -> int:
         """The sum of `charges` in the ensemble's sector."""
-        halves = np.rint([2 * value for _, value in self.fixed]).astype(int) - self._digits[1]
-        return int(self._places @ halves) + self.shift
+        return int(self._places @ np.rint(self._wanted).astype(int)) + self.shift
 
     @cached_property
     def counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -79,6 +170,7 @@ class Ensemble:
         result = [(np.zeros(1, np.int64), np.zeros(1))]
         for charges, d in zip(self.charges[::-1], self.sites.dims[::-1], strict=True):
             before, logs = result[-1]
+            self.check_count("partial totals", len(before) * max(self.sites.L, 128))
             reached, index = np.unique(before[:, None] + charges[:d], return_inverse=True)
             ways = np.full((len(reached), d), -np.inf)
             ways[index, np.arange(d)] = logs[:, None]
@@ -94,12 +186,12 @@ class Ensemble:
     def check_sector(self) -> None:
         """Refuse totals that no state has, and name the nearest that some have."""
         _, least, bases = self._digits
-        allowed = (self.counts[0][0][:, None] // self._places % bases + least) / 2
-        distances = np.abs(allowed - [value for _, value in self.fixed]).sum(axis=1)
-        if distances.min() > 1e-9:
-            names = [name for name, _ in self.fixed]
-            nearest = allowed[distances <= distances.min() + 1e-9][:4]
-            listed = " and ".join(_shown(tuple(zip(names, row, strict=True))) for row in nearest)
+        allowed = self.counts[0][0][:, None] // self._places % bases
+        distances = np.abs(allowed - self._wanted).sum(axis=1)
+        if distances.min() > 1e-9 + _ROUNDING * np.abs(least / self.quanta).sum():
+            keys = [key for key, _ in self.fixed]
+            nearest = least + self.quanta * allowed[distances <= distances.min() + 1e-9][:4]
+            listed = " and ".join(_shown(zip(keys, row, strict=True)) for row in nearest)
             raise ValueError(
                 f"No state of {self.sites} has {_shown(self.fixed)}. The nearest allowed: {listed}."
             )
@@ -116,23 +208,34 @@ class Ensemble:
 
     @cached_property
     def tuned(self) -> np.ndarray:
-        """``[name, site, state]`` of the operators whose mean is set."""
-        return np.array([diagonal_of(name, self.sites) for name, _ in self.mean])
+        """``[key, site, state]`` of the operators whose mean is set."""
+        return np.array([diagonal_of(key, self.sites) for key, _ in self.mean])
+
+    @property
+    def targets(self) -> np.ndarray:
+        """The mean of each of the `tuned` operators."""
+        return np.array([value for _, value in self.mean])
+
+    @property
+    def potential_names(self) -> list[str]:
+        """What results call each chemical potential. Expressions are numbered from 0."""
+        names = [key for key, _ in self.mean if isinstance(key, str)]
+        names += map(str, range(len(self.mean) - len(names)))
+        return ["chemical_potential" + f"_{name}" * (len(names) > 1) for name in names]
 
     def check_means(self, per: int = 1) -> None:
-        """Refuse a mean that no finite chemical potential gives, if it is a total over `per`."""
-        present = np.einsum("iss->is", self.sites.identities) > 0
+        """Refuse a mean that no finite chemical potential gives. Names are divided by `per`."""
         for (name, value), diagonal in zip(self.mean, self.tuned, strict=True):
-            low = diagonal.min(axis=1, where=present, initial=np.inf).sum() / per
-            high = diagonal.max(axis=1, where=present, initial=-np.inf).sum() / per
+            ends = np.array([diagonal.min(axis=1).sum(), diagonal.max(axis=1).sum()])
+            low, high = ends / (per if isinstance(name, str) else 1)
             if not low < value < high:
                 raise ValueError(
                     f"mean={_shown(((name, value),))} is out of range: it must lie strictly "
                     f"between {low:g} and {high:g}. For an end of that range, use fixed= on a "
                     "finite system."
                 )
-            for other, _ in self.fixed:
-                if np.array_equal(diagonal, diagonal_of(other, self.sites)):
+            for other in self._diagonals:
+                if np.array_equal(diagonal, other):
                     raise ValueError(f"{name!r} is both in fixed= and in mean=. Give it in one.")
 
     def shifted(self, charge: int) -> "Ensemble":
@@ -144,6 +247,13 @@ class Ensemble:
         """What results say of it."""
         return {key: _shown(getattr(self, key)) for key in ("fixed", "mean") if getattr(self, key)}
 
+    @property
+    def identity(self) -> dict[str, str]:
+        """What a checkpoint knows it by. `attrs` abbreviate expressions, and hide matrices."""
+        if all(isinstance(key, str) for key, _ in (*self.fixed, *self.mean)):
+            return self.attrs
+        return self.attrs | {"totals": digest(self._diagonals + 0.0, self.tuned + 0.0)}
 
-def _shown(totals: Totals) -> str:
+
+def _shown(totals: Iterable[tuple[Key, float]]) -> str:
     return "{" + ", ".join(f"{name!r}: {value:.15g}" for name, value in totals) + "}"

@@ -10,8 +10,9 @@ from quimb.tensor import LocalHam1D
 from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
+from .charges import mpo_conserves
 from .endless import Endless, moved_to_start, tiled
-from .ensembles import Ensemble, checked_totals, diagonal_of
+from .ensembles import Ensemble, Key, charges_of, checked_totals, diagonal_of
 from .expressions import Expression, written
 from .fingerprints import digest
 from .foreign import cleaned, pair_terms, site_of_terms
@@ -136,7 +137,16 @@ def _read(H: Any) -> Terms:
         return _checked(general)
 
 
+def conserves(terms: Terms, charges: np.ndarray) -> bool:
+    """Tell whether H conserves the `charges_of` a total, which need not be integers."""
+    if charges.dtype.kind == "i":
+        return terms.conserves(charges)
+    return mpo_conserves(terms.mpo(), charges[np.arange(terms.L) % len(charges)])
+
+
 def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
+    if charges.dtype.kind != "i":
+        return "one of its terms"
     if isinstance(terms, BondTerms):
         b = terms.breaking(charges).argmax()
         return f"the term on bond ({b}, {b + 1})"
@@ -150,8 +160,8 @@ def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
     return "its MPO"
 
 
-def _check_conserved(terms: Terms, name: str, diagonal: np.ndarray) -> None:
-    if not terms.conserves(charges := np.rint(2 * diagonal).astype(int)):
+def _check_conserved(terms: Terms, name: Key, diagonal: np.ndarray) -> None:
+    if not conserves(terms, charges := charges_of(diagonal)):
         raise ValueError(
             f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. Remove "
             "that term, or leave this total free."
@@ -194,7 +204,7 @@ def written_sites(terms: Terms) -> Sites:
 
 def identity_of(terms: Terms) -> dict[str, Any]:
     """Return what a checkpoint knows a Hamiltonian and its ensemble by."""
-    return {"Hamiltonian": terms.fingerprint} | (terms.ensemble.attrs if terms.ensemble else {})
+    return {"Hamiltonian": terms.fingerprint} | (terms.ensemble.identity if terms.ensemble else {})
 
 
 def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:

@@ -13,6 +13,9 @@ LIMITS = {
     "terms": 10**7,
     "shells": 100,
     "sites in a unit cell": 120,
+    "combinations of totals": 2**53,
+    "sectors of a purification": 2**32,
+    "partial totals": 2**30,
 }
 
 
