@@ -56,7 +56,8 @@ def _contraction(
         loops.contract(near.data, x, third, out, tables, links, closing, own, spare)
         return out
 
-    operations = 4 * len(ket.data) * len(near.local) * len(near.data) / near.table[:, WIDTH].sum()
+    height = len(near.data) / max(near.table[:, WIDTH].sum(), 1)
+    operations = 4 * len(ket.data) * len(near.local) * height
     count = int(min(operations / _SHARE, _MOST_SHARES, len(tasks)))
     if count < 2:
         return partial(run, own=listed)

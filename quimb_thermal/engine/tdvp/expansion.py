@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
     """The same state on wider bonds, with its centre on the first site.
 
     `environments[i]` holds the sites from i on. Each figure is for unit time, and is the largest
-    over the bonds that may grow, but for `largest`.
+    over the bonds that may grow, but for `largest`. The weights are sums over all bonds.
     """
 
     sites: list[Tensor]
@@ -41,6 +41,8 @@ class Expansion(NamedTuple):
     largest: float  # the residual on any bond
     missed: float  # by too small a sketch
     turning: float  # the product of what the terms across a bond take out of its two bases
+    left_out: float  # the weight of the residual that the wider bonds still lack
+    capped: float  # the part of it on bonds that had no more room
 
 
 class _Left(NamedTuple):
@@ -82,11 +84,14 @@ def _random(
 
 def _left_vectors(
     sites: list[Tensor], operator: Generator, least: float, max_bond: int, boost: int
-) -> list[_Left | None]:
-    """Sweep to the right, and return for each bond what it gains, if anything."""
-    rng, dtype = np.random.default_rng(0), operator.dtype
+) -> list[tuple[_Left | None, Tensor]]:
+    """Sweep to the right, and return for each bond what it gains, if anything.
+
+    With that comes the environment of one random vector in each sector, outside the wider basis.
+    """
+    rng, other_rng, dtype = np.random.default_rng(0), np.random.default_rng(1), operator.dtype
     env, centre = edge(sites[0].inner, operator.channels[0], dtype), sites[0]
-    found: list[_Left | None] = [None]
+    found: list[tuple[_Left | None, Tensor]] = []
     for i, site in enumerate(sites[:-1]):
         poll()
         links, channels = operator.forwards[i], operator.channels[i + 1]
@@ -96,14 +101,16 @@ def _left_vectors(
         candidates = applied(env, links, site, _random(sizes, channels, site.outer, dtype, rng))
         new = _new_rows(candidates.turned(), basis, least / _SKETCH_SLACK, room)
         basis = basis.stacked(new.isometry) if new else basis
-        env = extended(env, links, channels, site, basis.turned())
+        stray = _random(sizes * [1, 0] + [0, 1], basis.local, basis.outer, dtype, other_rng)
+        both = extended(env, links, channels, site, basis.stacked(stray.without(basis)).turned())
+        env, left = both.resized(basis.inner, both.outer), None
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
-        found.append(None)
         if new:
             gained = new.isometry.inner
             full = {q for q, size in gained.tolist() if [q, size] in sizes.tolist()}
             probe = _random(env.inner * [1, 0] + [0, 1], NO_LEG, env.inner, dtype, rng).times(env)
-            found[-1] = _Left(env.resized(gained, env.outer, True), full, probe)
+            left = _Left(env.resized(gained, env.outer, True), full, probe)
+        found.append((left, both.resized(stray.inner, both.outer, True)))
     return found
 
 
@@ -130,24 +137,32 @@ def expanded(
     lefts = _left_vectors(sites, operator, amplitude**2, max_bond, boost)
     sites, env = list(sites), edge(sites[-1].outer, operator.channels[-1], operator.dtype)
     environments, residual, largest, missed, turning = [env], 0.0, 0.0, 0.0, 0.0
+    left_out = capped = 0.0
     for i in range(len(sites) - 1, 0, -1):
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.forwards[i]
-        if left := lefts.pop():
+        (left, stray), new = lefts.pop(), None
+        offered = applied(stray, links, site, env)
+        if left:
             may_grow = size_of(site.inner) < max_bond
             across = operator.crossing[i]
             if may_grow and (on_left := applied(left.new, across, site, env).weight):
                 on_right = applied(left.probe, across, site, env).without(site).weight
                 turning = max(turning, sqrt(on_left * on_right))
             candidates = applied(left.new, links, site, env)
+            offered = candidates.stacked(offered)
             if new := _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond)):
                 site, heaviest = site.stacked(new.isometry), sqrt(new.weights.max())
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 if size_of(site.inner) < max_bond:
                     missed = max(missed, _missed(new, left.new.inner, left.full))
+        lacking = offered.without(site).weight
+        left_out, capped = left_out + lacking, capped + lacking * bool(new and new.capped)
         sites[i], turned = site, site.turned()
         env = extended(env, operator.backwards[i], operator.channels[i], turned, turned)
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(edge(sites[0].inner, operator.channels[0], operator.dtype))
-    return Expansion(sites, environments[::-1], residual, largest, missed, turning)
+    return Expansion(
+        sites, environments[::-1], residual, largest, missed, turning, left_out, capped
+    )

@@ -78,10 +78,16 @@ class Flow:
         wide = self._wide
         beyond_cap = abs(t) * wide.largest if wide.largest > wide.residual else 0.0
         tolerance = _LANCZOS * max(sqrt(self._rule[0]), beyond_cap, 1e-13)
-        sites, *totals = step(
+        sites, log_norm, discarded, capped = step(
             wide.sites, wide.environments, self._operator, complex(t), tolerance, self._rule
         )
-        return chain_of(sites, self._state.d), *totals  # type: ignore[return-value]
+        discarded += abs(t) ** 2 * wide.left_out
+        return (
+            chain_of(sites, self._state.d),
+            log_norm,
+            discarded,
+            capped + abs(t) ** 2 * wide.capped,
+        )
 
 
 def bytes_needed(state: Chain, terms: Terms, max_bond: int | None, both_legs: bool) -> int:
