@@ -63,6 +63,12 @@ def _on(state, observable):
 
 
 RING = qth.xxz(qth.Lattice("chain", 5, cyclic=True), 0.8)
+# Its largest commutator lies across the edge of the cell.
+SEAM = qth.Hamiltonian(
+    [qth.Site("spin")] * 2,
+    qth.op("Sz", 1) * (qth.op("Sz", 0) + qth.op("Sx", 2)) + 0.1 * qth.op("Sx", 1),
+    infinite=True,
+)
 STATES_2 = {
     "canonical_state": lambda: qth.purify(RING, 1, fixed={"Sz": 0.5}),
     "tuned_state": lambda: qth.purify(H, 1, mean={"Sz": 1.2}),
@@ -73,6 +79,7 @@ HALF_DONE_2 = {
     "large": (lambda **run: cooled(qth.purify(qth.xxz(7, spin=1), 3, eps=1e-9, **run)), 3),
     "tdvp": (lambda **run: cooled(qth.purify(RING, 3, fixed={"Sz": 0.5}, **run)), 3),
     "tuned": (lambda **run: cooled(qth.purify(H, 3, mean={"Sz": 1.2}, **run)), 2),
+    "seam": (lambda **run: cooled(qth.purify(SEAM, 12, eps=1e-14, **run)), 1),
     "kubo": (_table(qth.ising(4, hx=0.7)), 14),
     "fields": (_table(qth.ising(np.inf, hx=0.7)), 2),
     "response": (_on("canonical_state", qth.Response("S-", "S+", [0.4, 1.5])), 3),
@@ -85,6 +92,12 @@ HALF_DONE_2 = {
             ).E_samples.values
         ),
         60,
+    ),
+}
+# References for the runs that go on more accurately than they began.
+FINER_2 = {
+    "infinite_state": lambda: cooled(
+        qth.purify(qth.hubbard(np.inf, t=[0.3, 0.2], U=1), 2, eps=1e-13)
     ),
 }
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from released import HALF_DONE, HALF_DONE_2, STATES_2, cooled, parameters, public
+from released import FINER_2, HALF_DONE, HALF_DONE_2, STATES_2, cooled, parameters, public
 
 import quimb_thermal as qth
 from quimb_thermal.figures.__main__ import main
@@ -78,7 +78,11 @@ def test_a_file_of_format_2_goes_on_to_the_released_values(name, tmp_path):
         else HALF_DONE_2[name][0](checkpoint=path)
     )
     released = np.load(HERE / "format_2" / "values.npz")[name]
-    np.testing.assert_allclose(values, released, rtol=1e-7, atol=1e-8)
+    if name in FINER_2:
+        right = FINER_2[name]()
+        assert np.abs(values - right).max() <= np.abs(released - right).max()
+    else:
+        np.testing.assert_allclose(values, released, rtol=1e-7, atol=1e-8)
 
 
 def test_a_result_of_format_2_opens():

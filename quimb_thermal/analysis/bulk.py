@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..evolution.integrators import cooler, infinite_temperature
+from ..evolution.integrators import cooler, infinite_temperature, log_z_of
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.tuning import explained_variance
-from ..methods.purification import log_z_of
 from ..models.bonds import BondTerms
 from ..models.endless import Endless, starting_in_cell
 from ..models.expressions import Expression
@@ -52,14 +51,14 @@ class _InFields(_Bulk):
     """For any M: χ by Richardson's rule, from four more states in small fields."""
 
     def __init__(self, operator: BondTerms, terms: Terms, settings: Settings, beta: float) -> None:
-        size = np.ptp(operator.spectra[0], axis=1).max() / 2 or 1.0
-        self.field = _FIELD / size / max(beta, 1 / (terms.scale or 1.0))
+        self.size, scale = operator.width / 2 or 1.0, terms.scale or 1 / (beta or 1.0)
+        self.field = _FIELD / self.size / max(beta, 1 / scale)
         self.shifted = {
             name: blend((terms, operator), (1.0, -k * self.field), terms.sites)
             for name, k in _FIELDS.items()
         }
         # All must take the same steps. Dividing by the field magnifies what truncation loses.
-        step = settings.largest_step(terms.scale or 1.0)
+        step = settings.largest_step(scale)
         self.finer = replace(settings, on_step=None, dt=step).updated(eps=settings.eps / 100)
         super().__init__(operator, terms, settings)
 
@@ -80,7 +79,7 @@ class _InFields(_Bulk):
         near, far = (
             (moments[2 * k] - moments[2 * k + 1]) / (2 * (k + 1) * self.field) for k in (0, 1)
         )
-        if tau == end and abs(near - far) > _LINEAR * abs(near) + 1e-6 * tau:
+        if tau == end and abs(near - far) > _LINEAR * abs(near) + 1e-6 * tau * self.size**2:
             warn(
                 f"At beta={2 * tau:g} the moment is not linear in a field of {self.field:.2g}, "
                 "so the susceptibility is too small: the correlation length is very long. Stop at "

@@ -11,12 +11,11 @@ from ..engine.mpo import Mpo
 from ..engine.sums import add_applied
 from ..engine.tdvp.environments import mean
 from ..engine.tdvp.flow import Flow
-from ..evolution.integrators import cooler, evolver, infinite_temperature
+from ..evolution.integrators import cooler, evolver, infinite_temperature, log_z_of
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
 from ..evolution.tuning import explained_variance
-from ..methods.purification import log_z_of
 from ..models.bonds import BondTerms
 from ..models.charges import mpo_conserves
 from ..models.ensembles import charges_of

@@ -12,9 +12,10 @@ from ..evolution.steps import steps_over
 from ..files.checkpoint import Section
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
-from ..methods.doubts import warn_of_state
+from ..methods.doubts import Doubts
 from ..methods.purification import Purification
 from ..observables.descriptions import Driven, Response
+from ..observables.labels import magnitude
 from ..support.machine import one_blas_thread, progress_bar
 from ..support.threads import team
 from .interpolation import interpolated, nodes_for
@@ -33,8 +34,9 @@ class Tabulator:
 
     new_cooling: Callable[[], Cooling]
     observables: Mapping[str, Any]
+    moment: float  # the size of M on one site
     progbar: bool | None
-    warned: bool = False
+    doubts: Doubts
 
     def _row(self, cooling: Cooling, beta: float, end: float, heartbeat: Any) -> dict[str, Any]:
         psi, moment, susceptibility = cooling.at(beta / 2, end / 2, heartbeat)
@@ -48,7 +50,7 @@ class Tabulator:
             row["alphas"] = psi.alphas or [0.0] * len(ensemble.mean)
         for k, observable in enumerate(self.observables.values()):
             row[f"value{k}"] = state.measure(observable).values
-        self.warned = self.warned or warn_of_state(psi, cooling.terms, last=beta == end)
+        self.doubts.check(psi, row["energy"], last=beta == end)
         return row
 
     def _tabulate(
@@ -111,13 +113,15 @@ class Tabulator:
             "energy": betas + 1 / terms.scale,
             "variance": betas**2,
         }
-        weights |= {"moment": 1, "susceptibility": terms.scale}
+        weights |= {"moment": 1 / self.moment, "susceptibility": terms.scale / self.moment**2}
+        units = {f"value{k}": magnitude(o, terms) for k, o in enumerate(self.observables.values())}
         sites = 1 if terms.endless else terms.L
         # Below the first node a value may be so small that only its relative error counts.
         rough = betas < nodes[1] / 4
         for name, column in known.items():
             values, errors = interpolated(nodes, column.reshape(len(nodes), -1), betas, terms.scale)
-            weight = weights[name] / sites if name in weights else 1 / max(np.abs(column).max(), 1)
+            size = max(np.abs(column).max(), units.get(name, 1.0)) or 1.0
+            weight = weights[name] / sites if name in weights else 1 / size
             rough |= errors.max(axis=1) * weight > _INTERPOLATION * sqrt(settings.eps)
             columns[name] = values.reshape(len(betas), *column.shape[1:])
             columns[name][late] = measured[name][np.searchsorted(visited, betas[late])]

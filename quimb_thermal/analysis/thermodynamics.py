@@ -13,15 +13,16 @@ from ..evolution.progress import warn_if_capped
 from ..evolution.settings import THERMODYNAMICS, Settings
 from ..evolution.steps import check_steps
 from ..evolution.tuning import potentials
-from ..files.checkpoint import open_checkpoint
+from ..files.checkpoint import as_begun, open_checkpoint
+from ..methods.doubts import Doubts
 from ..methods.sampling.results import check_keys
 from ..models.expressions import Expression, op
-from ..models.fingerprints import digest
+from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites
 from ..models.terms import Terms, identity_of, terms_of, written_sites
 from ..observables.cells import with_sites
-from ..observables.labels import merge, model_attrs
+from ..observables.labels import magnitude, merge, model_attrs
 from ..observables.measurement import Measurement, bind
 from ..support import checks
 from ..support.errors import silenced
@@ -144,7 +145,8 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms, betas = terms_of(H, fixed, mean, infinite=True), checks.reals("betas", betas)
+    terms = as_begun(terms_of(H, fixed, mean, infinite=True), checkpoint)
+    betas = checks.reals("betas", betas)
     settings = THERMODYNAMICS.updated(**evolution).suited(terms, imag=True)
     check_steps(betas.max() / 2, terms, settings)
     _check_keys(observables or {}, terms)
@@ -166,10 +168,14 @@ def thermodynamics(
 
     distinct, position = np.unique(betas, return_inverse=True)
     identity = {"call": "thermodynamics", **identity_of(terms), **settings.attrs(terms.scale)}
-    identity |= {"betas": digest(distinct), "operator": name}
+    identity |= {"betas": fingerprint(distinct), "operator": name}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     with open_checkpoint(checkpoint, identity) as run:
-        columns, ends = Tabulator(new_cooling, observables, settings.progbar).on_grid(distinct, run)
+        doubts = Doubts(terms, settings.is_rough)
+        tabulator = Tabulator(
+            new_cooling, observables, magnitude(total, terms) or 1.0, settings.progbar, doubts
+        )
+        columns, ends = tabulator.on_grid(distinct, run)
     worst = max(ends.values(), key=lambda end: end.capped_weight)
     warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
 

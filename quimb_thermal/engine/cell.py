@@ -12,16 +12,22 @@ from typing import Any
 
 import numpy as np
 
-from ..models.mpos import multiplied, pruned
+from ..models.mpos import multiplied, pruned, strengths
 from ..models.terms import Terms
 from .blocks import Tensors
-from .brickwork import apply_layer
+from .brickwork import apply_layer, row_norms
 from .chain import Chain, Gates, Sweeps, rule_for
 from .mpo import Mpo
+from .sweep import Rule
 from .tdvp.environments import extended
 from .tdvp.generator import generator
 from .tensors import NO_LEG, Tensor, chain_of, sites_of, size_of
 from .transfer import Ends, Transfer
+
+# The rows of a right-canonical tensor have norm 1, and coolings that stay near it reach 1.2.
+_DRIFTED = 2.0
+# Up to this bond dimension a sharp threshold costs nothing, and it keeps degenerate pairs whole.
+_SHARP_UP_TO = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +61,12 @@ class Cell:
         """Return the dimension of the bond to the right of each site."""
         return np.array([size_of(site.outer) for site in self.sites])
 
+    def gated(self, gates: Gates, kind: int, rule: Rule) -> tuple["Cell", np.ndarray]:
+        """Apply one layer without a change of gauge. Also returns its `sweep.RECORD`."""
+        sites, values = list(self.sites), list(self.values)
+        record = apply_layer(sites, values, gates, kind, rule)
+        return Cell.of(sites, values, self.chain.d), record
+
     def sweep(
         self,
         gates: Gates,
@@ -66,10 +78,13 @@ class Cell:
         fast: bool,
     ) -> tuple["Cell", Sweeps]:
         """Apply the first of `layers`, as `Chain.sweep` does."""
-        sites, values, d = list(self.sites), list(self.values), self.chain.d
-        rule = rule_for(d, True, both_legs, eps, max_bond, fast)
-        record = apply_layer(sites, values, gates, layers[0], rule)
-        cell = Cell.of(sites, values, d)
+        fast = fast and self.bond_sizes().max() > _SHARP_UP_TO
+        rule = rule_for(self.chain.d, True, both_legs, eps, max_bond, fast)
+        cell, record = self.gated(gates, layers[0], rule)
+        # A long row weighs more than its Schmidt value says, and truncation would drop it.
+        if max(row_norms(site).max() for site in cell.sites) > _DRIFTED:
+            record["log_norm"] += cell.log_scale
+            cell = cell.canonical()
         return cell, Sweeps(record[None], cell.bond_sizes()[None])
 
     def conforming(self, terms: Terms) -> "Cell":
@@ -106,18 +121,32 @@ class Cell:
         """ln of the norm that a period still has."""
         return log(abs(self.ends.value)) / 2
 
+    def _operator_kinds(self, signs: np.ndarray) -> set[tuple[int, bool]]:
+        """Return the charge and the parity of every product of operators that the bond carries."""
+        bond = self.sites[0].inner[:, 0]
+        carried = set(np.subtract.outer(bond, bond).ravel().tolist())
+        factors = {
+            kind
+            for local, own in zip(self.chain.local, signs, strict=True)
+            for kind in zip(local.tolist(), (np.outer(own, own).ravel() < 0).tolist(), strict=True)
+        }
+        kinds: set[tuple[int, bool]] = set()
+        new = {(0, False)}
+        while new:
+            kinds |= new
+            products = {(q + r, odd != other) for q, odd in new for r, other in factors}
+            new = {(q, odd) for q, odd in products - kinds if q in carried or (q, odd) in factors}
+        return {(abs(q), odd) for q, odd in kinds if q in carried}
+
     def correlation_length(self, signs: np.ndarray | None = None, charged: bool = True) -> float:
         """Return the longest decay length, in tensors.
 
         ``signs[site, state]`` are the string of operators that are odd in fermions. Those that
         change the charge are left out unless `charged`.
         """
-        kinds, d = {(0, False)}, self.chain.d
-        parities = np.ones((len(self.sites), d)) if signs is None else signs
-        for local, own in zip(self.chain.local, parities, strict=True) if charged else ():
-            odd = np.outer(own, own).ravel() < 0
-            kinds |= set(zip(np.abs(local).tolist(), odd.tolist(), strict=True))
-        strings = np.repeat(parities, d, axis=1)
+        signs = np.ones((len(self.sites), self.chain.d)) if signs is None else signs
+        strings = np.repeat(signs, self.chain.d, axis=1)
+        kinds = self._operator_kinds(signs) if charged else {(0, False)}
         kept = max(
             self.transfer.slowest(self.ends, q, strings if odd else None) for q, odd in kinds
         )
@@ -185,7 +214,9 @@ class Cell:
         total = self._closed(list(multiplied(a, b)))
         for x, y in [(a, b)] if first is second else [(a, b), (b, a)]:
             near = self._closed(list(multiplied(self._padded(x, 0, 3), self._padded(y, 1, 3))))
-            far = self.transfer.series(self._across(x), self.ends).data @ self._across(y, True).data
+            size = strengths(x, [self.chain.d] * len(x))[0].max()
+            summed = self.transfer.series(self._across(x), self.ends, size)
+            far = summed.data @ self._across(y, True).data
             total += (near + far) * (2 if first is second else 1)
         return total.real
 

@@ -13,7 +13,7 @@ from .loops import Links
 from .tdvp.environments import extended
 from .tensors import Tensor
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-14
 _VECTORS, _RESTARTS = 48, 30
 _UNRESOLVED = (
     "The correlation length has outgrown what double precision resolves, so results for this "
@@ -103,11 +103,14 @@ class Transfer:
         moved = self.forwards(ends.left.holding(np.ascontiguousarray(x))).data / ends.value
         return moved - (moved @ ends.right.data) * ends.left.data
 
-    def series(self, env: Tensor, ends: Ends) -> Tensor:
-        """Add up a left environment that has no dominant part, after 0, 1, 2, … periods."""
+    def series(self, env: Tensor, ends: Ends, size: float) -> Tensor:
+        """Add up a left environment that has no dominant part, after 0, 1, 2, … periods.
+
+        It holds an operator of about this `size`, which sets its rounding error.
+        """
         shape = (len(env.data),) * 2
         rest = LinearOperator(shape, lambda x: x - self._decaying(x, ends), dtype=env.data.dtype)
-        floor = 1e-15 * np.linalg.norm(ends.left.data)
+        floor = 1e-15 * size * np.linalg.norm(ends.left.data)
         total, failed = gmres(
             rest, env.data, rtol=1e-10, atol=floor, restart=_VECTORS, maxiter=_RESTARTS
         )

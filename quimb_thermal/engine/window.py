@@ -164,11 +164,9 @@ class Window:
         rule = rule_for(self.background.chain.d, True, both_legs, eps, max_bond, fast)
         own = gates._replace(which=which[None, np.arange(first, end - 1) % n])
         record = apply_layer(sites, values, own, 0, rule)
-        background, outside = self.background.sweep(
-            gates, layers, eps, max_bond, both_legs, None, fast
-        )
+        background, outside = self.background.gated(gates, layers[0], rule)
         window = replace(self, background=background, sites=sites, values=values, first=first)
-        window = window._trimmed(_SAME * max(eps + outside.records["discarded"][0], 1e-24))
+        window = window._trimmed(_SAME * max(eps + float(outside["discarded"]), 1e-24))
         return window, Sweeps(record[None], window.bond_sizes()[None])
 
     def _trimmed(self, tolerance: float) -> "Window":

@@ -31,6 +31,14 @@ def infinite_temperature(terms: Terms) -> Progress:
     return tuned(psi, ensemble) if ensemble and ensemble.mean else psi
 
 
+def log_z_of(psi: Progress, terms: Terms) -> float:
+    """Return ``ln Z = ln Tr exp(-βH)``, from the norm that cooling has taken out."""
+    if endless := terms.endless:
+        log_norm = psi.log_norm + psi.state.log_scale
+        return (endless.sites.log_dimension + 2 * log_norm) / endless.period
+    return terms.sites.log_dimension + 2 * psi.log_norm
+
+
 def cooler(start: Progress, terms: Terms, settings: Settings) -> Evolver:
     """Return the evolver that cools a purification in its ensemble."""
     if not (terms.ensemble and terms.ensemble.mean):

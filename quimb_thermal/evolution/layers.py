@@ -12,7 +12,7 @@ from ..engine.chain import Chain
 from .evolver import Stage, check_memory
 from .progress import Progress
 from .settings import Settings
-from .steps import ramped
+from .steps import ramped, refined
 from .trotter import Schedule
 
 _LAYERS_AT_ONCE = 1000
@@ -38,6 +38,7 @@ def run_schedule(
         steps = min(max(start - 1, 0) // per_step + 1, (schedule.length - 2) // per_step)
         eps = ramped(progress.t + steps * step, settings)
         stepwise = settings.on_step or settings.max_memory or eps < settings.eps
+        eps = refined(eps, state.bond_sizes().max()) if settings.refines else eps
         stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
         layers = schedule.layers(start, stop)
         # A sweep writes a second state, which may have grown, and needs scratch space of its own.

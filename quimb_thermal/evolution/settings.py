@@ -48,6 +48,8 @@ class Settings:
     unit_dt: float
     # The time from which eps applies in full: 0 for at once, and inf for the evolution's end.
     ramp: float = 0.0
+    # Whether the threshold is lower on the small bonds of an infinite state: see `steps.refined`.
+    refines: bool = False
     integrator: str = "auto"
     max_bond: int | None = None
     dt: float | None = None
@@ -94,6 +96,7 @@ class Settings:
             unit_eps=eps,
             unit_dt=unit_dt,
             ramp=inf if ramped and "eps" not in self.chosen else 0.0,
+            refines=ramped and "eps" not in self.chosen and bool(terms.endless),
         )
 
     def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
@@ -135,6 +138,11 @@ class Settings:
         if not isinstance(given.get("cost_model", self.cost_model), CostModel):
             raise TypeError(f"cost_model must be a CostModel, not {given['cost_model']!r}.")
         return replace(self, **given, chosen=self.chosen | set(given))
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the user may have traded accuracy for time."""
+        return bool(self.chosen & {"eps", "dt", "order", "max_bond"})
 
     def largest_step(self, scale: float) -> float:
         """Return `dt`, or its default for terms of this scale."""

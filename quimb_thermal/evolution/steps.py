@@ -14,13 +14,16 @@ from ..support.limits import check_limit
 from .settings import Settings
 
 # The steps that stiff terms may take at the default threshold: the paper's, and the longer others.
-_FREE_STEPS, _FREE_LONG_STEPS = 100, 25
+# The default thresholds were chosen on runs of about that many.
+_FREE_STEPS, _FREE_LONG_STEPS = 100, 8
 # A step is short below these products with the scale of the terms, and with the weakest coupling.
 _SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
 # TDVP's steps of less than half of this product with the scale take a lower threshold.
 _USUAL = 0.125
 # A correlator is off by up to a fifth of N √eps.
 _TOLERATED_LOSS = 5e-4
+# Below this bond dimension, a layer of an infinite state takes about the same time at any size.
+_CHEAP_BOND = 40
 
 
 def count_steps(span: float, dt: float) -> int:
@@ -51,8 +54,8 @@ def threshold(step: float, duration: float, terms: Terms, settings: Settings) ->
     usual = min(settings.largest_step(terms.scale), unit / terms.scale)
     factor = min(1.0, 2 * abs(step) / usual)
     if settings.dt is None:
-        # Second-order processes make scales as small as weakest² / scale.
-        stiffness = (4 * terms.weakest / terms.scale) ** 2
+        # Second-order processes make scales as small as weakest² / width, over which losses add up.
+        stiffness = (4 * terms.weakest / terms.scale) * (4 * terms.weakest / terms.width)
         free = _FREE_STEPS if settings.route == "paper" else _FREE_LONG_STEPS
         factor = min(factor, max(stiffness, free * abs(step) / max(duration, abs(step))))
     return settings.eps * factor**2
@@ -61,6 +64,15 @@ def threshold(step: float, duration: float, terms: Terms, settings: Settings) ->
 def ramped(t: float, settings: Settings) -> float:
     """Return the threshold of the step that ends at the time `t`."""
     return settings.eps * (min(abs(t) / settings.ramp, 1.0) ** 2 if settings.ramp else 1.0)
+
+
+def refined(eps: float, bond: int) -> float:
+    """Lower the threshold of an infinite state for as long as its bond is small.
+
+    An order parameter errs by about √eps times the correlation length. That length grows
+    exponentially only in nearly classical chains, whose bonds stay small.
+    """
+    return eps * min(bond / _CHEAP_BOND, 1.0) ** 12
 
 
 def paced(end: float, terms: Terms, settings: Settings, imag: bool) -> Settings:

@@ -15,6 +15,7 @@ from quimb.tensor import LocalHam1D
 
 from .. import load, save
 from ..methods.sampling.runner import check_executor
+from ..models.fingerprints import half
 from ..models.terms import terms_of
 from ..observables.descriptions import Correlator
 from ..support.blas import most_callers
@@ -34,7 +35,7 @@ _EXACT_ATTRS = (
 
 def _describe(value: Any) -> Any:
     if isinstance(value, LocalHam1D):
-        return terms_of(value).fingerprint
+        return half(terms_of(value).fingerprint, exact=True)
     if is_dataclass(value):
         names = [f.name for f in fields(value) if f.compare]
         if isinstance(value, Correlator) and value.sites is None:

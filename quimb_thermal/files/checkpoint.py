@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -14,8 +15,10 @@ from typing import Any
 import filelock
 import xarray as xr
 
+from ..models.terms import Terms
 from . import container
 from .container import Groups
+from .identity import differences, written
 
 # Saves are this many seconds apart at least, and this many times as long as the last one took.
 _INTERVAL, _PATIENCE = 2.0, 40.0
@@ -26,10 +29,11 @@ class Checkpoint:
     """The saved groups of one run, in a file or only in memory."""
 
     def __init__(self, path: Path | None = None, identity: dict[str, Any] | None = None) -> None:
-        self.path, self.identity = path, identity or {}
+        self.path = path
         self.groups: Groups = {}
         # A run keeps the format that it began in, which names its procedure.
         self.version = container.version_of(path) if path else container.FORMAT_VERSION
+        self.identity = written(identity or {}, self.version)
         self._due = monotonic() + _INTERVAL
 
     def save(self) -> None:
@@ -96,11 +100,22 @@ class Section:
                 self.replace(snapshot())
 
 
+def _format_of(target: Any) -> int:
+    if isinstance(target, Section):
+        return target.checkpoint.version
+    return Checkpoint(None if target is None else container.as_path(target)).version
+
+
 def procedure_of(target: Any) -> int:
     """Return the `Settings.procedure` by which a user's `checkpoint` argument must go on."""
-    if isinstance(target, Section):
-        return min(target.checkpoint.version, 2)
-    return min(Checkpoint(None if target is None else container.as_path(target)).version, 2)
+    return min(_format_of(target), 2)
+
+
+def as_begun(terms: Terms, target: Any) -> Terms:
+    """Return terms with the default step that a user's `checkpoint` argument began with."""
+    if terms.endless and _format_of(target) < 3:
+        return replace(terms, endless=replace(terms.endless, seam=False))
+    return terms
 
 
 def _resume(checkpoint: Checkpoint, path: Path) -> None:
@@ -108,18 +123,12 @@ def _resume(checkpoint: Checkpoint, path: Path) -> None:
     if kind != "checkpoint":
         raise ValueError(f"{path} holds a saved {kind}, not a checkpoint. Use another path.")
     saved = json.loads(groups.pop("").attrs["identity"])
-    asked = json.loads(json.dumps(checkpoint.identity))
+    asked = dict(checkpoint.identity)
     if asked.get("seed", 0) is None:
         asked["seed"] = saved.get("seed")
-    names = ["call"] if saved["call"] != asked["call"] else list(saved | asked)
-    differences = [
-        f"{name} is {saved.get(name)} there and {asked.get(name)} here"
-        for name in names
-        if saved.get(name) != asked.get(name)
-    ]
-    if differences:
+    if found := differences(saved, asked, checkpoint.version):
         raise ValueError(
-            f"The checkpoint {path} belongs to another run: {'; '.join(differences)}. It is "
+            f"The checkpoint {path} belongs to another run: {'; '.join(found)}. It is "
             "unchanged. Repeat that run's arguments, or use another path."
         )
     checkpoint.identity, checkpoint.groups = saved, groups

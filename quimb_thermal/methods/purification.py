@@ -10,12 +10,12 @@ import xarray as xr
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 from ..evolution.cost import CostModel
-from ..evolution.integrators import cooler, infinite_temperature
+from ..evolution.integrators import cooler, infinite_temperature, log_z_of
 from ..evolution.progress import Progress, warn_if_capped
 from ..evolution.settings import PROCEDURE, PURIFICATION, Settings
 from ..evolution.steps import check_steps
 from ..evolution.tuning import potentials
-from ..files.checkpoint import open_checkpoint, procedure_of
+from ..files.checkpoint import as_begun, open_checkpoint, procedure_of
 from ..files.container import Groups
 from ..files.encoding import (
     decode_progress,
@@ -36,15 +36,7 @@ from ..observables.timeline import Origin, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory, silenced
 from ..support.machine import one_blas_thread
-from .doubts import warn_of_state
-
-
-def log_z_of(psi: Progress, terms: Terms) -> float:
-    """Return ``ln Z = ln Tr exp(-βH)``, from the norm that cooling has taken out."""
-    if endless := terms.endless:
-        log_norm = psi.log_norm + psi.state.log_scale
-        return (endless.sites.log_dimension + 2 * log_norm) / endless.period
-    return terms.sites.log_dimension + 2 * psi.log_norm
+from .doubts import Doubts
 
 
 class _History(NamedTuple):
@@ -162,8 +154,9 @@ class Purification(Storable):
                 f"Cannot cool from beta={self.beta!r} to {beta!r}. Call purify for a smaller beta."
             )
         settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
-        state = self._made_by(settings.procedure)._cool(max(beta, self.beta), settings, checkpoint)
-        warn_of_state(state._progress, self._terms)
+        state = self._made_by(settings.procedure)._for(checkpoint)
+        state = state._cool(max(beta, self.beta), settings, checkpoint)
+        Doubts(self._terms, settings.is_rough, self._progress).check(state._progress)
         return state
 
     def _cool(self, beta: float, settings: Settings, checkpoint: Any) -> "Purification":
@@ -194,9 +187,13 @@ class Purification(Storable):
                 state = state._cool(beta, replace(used, procedure=procedure, on_step=None), None)
         return state
 
+    def _for(self, checkpoint: Any) -> "Purification":
+        terms = as_begun(self._terms, checkpoint)
+        return Purification(terms, self._settings, self._progress, self._history)
+
     def _origin(self) -> str:
-        """Tell states apart, but not by rounding, which varies between machines."""
-        return f"beta={self.beta!r}, ln Z={self.log_z:.11g}, cost={self.cost:.3g}"
+        """Describe this state to a checkpoint."""
+        return f"beta={self.beta!r}, ln Z={self.log_z:.11g}"
 
     def measure(self, observable: Any, *, checkpoint: Any = None, **evolution: Any) -> xr.DataArray:
         """Measure an observable, leaving the state as it was.
@@ -221,7 +218,7 @@ class Purification(Storable):
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
         settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
-        state = self._made_by(settings.procedure)
+        state = self._made_by(settings.procedure)._for(checkpoint)
         return state._measure(observable, settings.suited(self._terms, imag=True), checkpoint)
 
     def _moving(self, observable: Any) -> Terms:

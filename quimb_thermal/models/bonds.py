@@ -11,7 +11,7 @@ import numpy as np
 from ..support.limits import check_limit
 from .charges import conserved_charges
 from .ensembles import Ensemble
-from .fingerprints import digest
+from .fingerprints import fingerprint
 from .lattices import Lattice
 from .products import factor_pairs
 from .sites import Site, Sites, simplest
@@ -76,8 +76,8 @@ class BondTerms:
     def fingerprint(self) -> str:
         """A name that changes with any matrix element."""
         if self.endless:
-            return f"infinite:{digest(self.distinct, self.index, self.endless.cell.codes)}"
-        return f"{self.site.kind}:{digest(self.distinct, self.index)}"
+            return f"infinite:{fingerprint(self.distinct, self.index, self.endless.cell.codes)}"
+        return f"{self.site.kind}:{fingerprint(self.distinct, self.index)}"
 
     @cached_property
     def spectra(self) -> tuple[np.ndarray, np.ndarray]:
@@ -143,20 +143,26 @@ class BondTerms:
         return float(f"{4 * present.min() / d:.9g}") if present.size else 0.0
 
     @cached_property
+    def width(self) -> float:
+        """The widest spectrum of any term: 1 for the spin-½ Heisenberg chain."""
+        return float(np.ptp(self.spectra[0], axis=1).max())
+
+    @cached_property
     def scale(self) -> float:
         """The energy that sets the default step: 1 for the spin-½ Heisenberg chain.
 
         Trotter errors come from the commutators of neighbouring terms. Where those are small, a
         quarter of the widest spectrum keeps each gate well conditioned.
         """
-        d, width = self.d, float(np.ptp(self.spectra[0], axis=1).max())
+        d, width = self.d, self.width
         if width == 0:
             return 0.0
         centred = self.distinct - self.spectra[0][:, :1, None] * np.eye(d * d)
         legs = centred.reshape(-1, d, d, d, d).transpose(0, 1, 3, 2, 4).reshape(-1, d * d, d * d)
         u, s, vh = np.linalg.svd(legs / width)
         largest = 0.0
-        for i, j in set(zip(self.index[:-1], self.index[1:], strict=True)):
+        following = np.roll(self.index, -1)[: None if self.endless and self.endless.seam else -1]
+        for i, j in set(zip(self.index, following, strict=False)):
             # With orthonormal factors on the outer sites, only the shared site has to commute.
             a = (s[i, :, None] * vh[i])[s[i] > 1e-8].reshape(-1, 1, d, d)
             b = (u[j] * s[j]).T[s[j] > 1e-8].reshape(1, -1, d, d)

@@ -86,6 +86,8 @@ class Endless:
     cell: Sites
     block: int
     blocks: int
+    # Whether the default step counts the commutator across a period's edge. Format 2 did not.
+    seam: bool = True
 
     @classmethod
     def for_terms(cls, cell: Sites, terms: Expression) -> "Endless":

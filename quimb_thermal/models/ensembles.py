@@ -14,7 +14,7 @@ from ..support import checks
 from ..support.limits import check_limit
 from .charges import padded_charges
 from .expressions import Expression, written
-from .fingerprints import digest
+from .fingerprints import fingerprint
 from .products import bind_expression
 from .sites import Sites
 
@@ -252,7 +252,7 @@ class Ensemble:
         """What a checkpoint knows it by. `attrs` abbreviate expressions, and hide matrices."""
         if all(isinstance(key, str) for key, _ in (*self.fixed, *self.mean)):
             return self.attrs
-        return self.attrs | {"totals": digest(self._diagonals + 0.0, self.tuned + 0.0)}
+        return self.attrs | {"totals": fingerprint(self._diagonals + 0.0, self.tuned + 0.0)}
 
 
 def _shown(totals: Iterable[tuple[Key, float]]) -> str:

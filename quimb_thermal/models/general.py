@@ -77,6 +77,11 @@ class MpoTerms:
         """The energy that sets the default step: 1 for the spin-½ Heisenberg chain."""
         return float(f"{self.largest * 4 / sqrt(6):.9g}")
 
+    @property
+    def width(self) -> float:
+        """The largest energy that one term can give, for which `scale` stands in."""
+        return self.scale
+
     @cached_property
     def weakest(self) -> float:
         """The weakest coupling across a bond: 1 for the Heisenberg chain, and 0 if none."""

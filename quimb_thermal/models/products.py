@@ -11,7 +11,7 @@ import numpy as np
 
 from .charges import components
 from .expressions import Expression, Monomial, op, written
-from .fingerprints import digest
+from .fingerprints import fingerprint
 from .sites import Site, Sites, simplest
 
 
@@ -37,7 +37,7 @@ class Products:
         """A name that changes with any term."""
         where = [n for term in self.terms for pair in (*term.factors, (-1, -1)) for n in pair]
         coefficients = np.array([term.coefficient for term in self.terms], complex) + 0.0
-        return digest(coefficients, np.array(where, np.int64), self.matrices + 0.0)
+        return fingerprint(coefficients, np.array(where, np.int64), self.matrices + 0.0)
 
     @property
     def reach(self) -> int:

@@ -208,6 +208,12 @@ class Sites:
     def matrices(self, op: Operator, where: Collection[int] | None = None) -> np.ndarray:
         """Return an operator on each site, or on those `where` and zero on the others."""
         kinds = self.kinds if where is None else {self.each[i] for i in where}
+        if len({site.knows(op) for site in kinds}) > 1:
+            having = [i for i, site in enumerate(self.each) if site.knows(op)]
+            raise ValueError(
+                f"Only some of these sites have the operator {op!r}. List it for those, as in "
+                f"[op({op!r}, i) for i in {having[:8]}]."
+            )
         if len({site.is_odd(site.matrix(op)) for site in kinds}) > 1:
             raise ValueError(
                 "The matrix is odd in fermions on some sites and even on others. Write it with op."

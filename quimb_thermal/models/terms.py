@@ -14,7 +14,7 @@ from .charges import mpo_conserves
 from .endless import Endless, moved_to_start, tiled
 from .ensembles import Ensemble, Key, charges_of, checked_totals, diagonal_of
 from .expressions import Expression, written
-from .fingerprints import digest
+from .fingerprints import fingerprint
 from .foreign import cleaned, pair_terms, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
@@ -100,7 +100,9 @@ def _checked(H: Hamiltonian) -> Terms:
     sites = Sites(H.sites)
     _check_even(products := bind_expression(H.terms, sites))
     name = f"{'+'.join(site.kind for site in sites.kinds)}:"
-    name += digest(sites.codes, np.array(products.fingerprint), *(a for mpo in H.mpos for a in mpo))
+    name += fingerprint(
+        sites.codes, np.array(products.fingerprint), *(a for mpo in H.mpos for a in mpo)
+    )
     if not H.mpos and len(sites.kinds) == 1 and products.reach <= 2:
         check_size(sites.L, sites.d, f"local dimension {sites.d}")
         bonds = products.bonds()
@@ -238,7 +240,7 @@ def blend(parts: Sequence[Terms], weights: Sequence[float], sites: Sites) -> Ter
     if len(bonds) == len(parts):
         return replace(BondTerms.from_bonds(sum(bonds), sites.each[0]), endless=parts[0].endless)
     whole = mpos.added(*(mpos.scaled(part.mpo(), weight) for part, weight in pairs))
-    name = digest(np.array([part.fingerprint for part in parts]), np.array(weights))
+    name = fingerprint(np.array([part.fingerprint for part in parts]), np.array(weights))
     return MpoTerms(mpos.compressed(whole, sites.dims.tolist()), sites, name)
 
 

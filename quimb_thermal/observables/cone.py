@@ -16,7 +16,7 @@ from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
 from ..models.expressions import Expression
-from ..models.fingerprints import digest
+from ..models.fingerprints import digest, fingerprint
 from ..models.mpos import pruned
 from ..models.terms import Terms
 from .cells import at_place, origins_in, places_in_period, signature
@@ -43,7 +43,7 @@ class LightCone(Timeline):
         super().__init__(response, labels, terms, settings)
         check_steps(self.span / 2, terms, self.settings)
         endless = terms.endless
-        self.fingerprint = digest(signature(response, endless))
+        self.fingerprint = fingerprint(signature(response, endless))
         # The gates repeat after an even number of blocks. H may do so after half as many.
         stride = lcm(endless.cell.L, endless.block) // endless.block
         if stride % 2 and not np.array_equal(*terms.charges[:2]):

@@ -17,7 +17,7 @@ from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps, count_steps, threshold
-from ..models.fingerprints import digest
+from ..models.fingerprints import fingerprint
 from ..models.general import MpoTerms
 from ..models.terms import Terms, blend, distance
 from ..support.errors import warn
@@ -52,7 +52,7 @@ class Quench(Timeline):
         super().__init__(driven, labels, terms, settings)
         self._measure, self._driven, self.thermal = static(driven.observable, terms), driven, terms
         names = [self._measure.fingerprint, *(part.fingerprint for part in self.prepare())]
-        self.fingerprint = digest(self.times, np.array(names))
+        self.fingerprint = fingerprint(self.times, np.array(names))
         del self._driven  # a worker needs only the terms, and a function may not pickle
 
     def at(self, t: float) -> Terms:

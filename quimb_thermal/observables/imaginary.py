@@ -23,7 +23,7 @@ from ..evolution.integrators import evolver, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
-from ..models.fingerprints import digest
+from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .descriptions import Response
@@ -56,7 +56,7 @@ class Imaginary(Timed):
         self.x = places_of(response.x, terms.sites, labels.coords["site"])
         y = places_of(response.y, terms.sites, [origin])
         self.y, self._identity = y.at(origin), Mpo.product(terms.sites.identities)
-        self.fingerprint = digest(
+        self.fingerprint = fingerprint(
             self.x.signature, y.signature, self.times, self.x.wanted, y.wanted
         )
 

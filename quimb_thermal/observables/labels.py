@@ -11,7 +11,7 @@ from quimb.tensor import MatrixProductOperator
 
 from .. import __version__
 from ..models.expressions import Expression
-from ..models.mpos import compressed, is_hermitian_mpo
+from ..models.mpos import compressed, is_hermitian_mpo, strengths
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
 from ..models.sites import Sites, is_hermitian
@@ -234,6 +234,39 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
         f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), an "
         "expression such as op('Sz', 0) * op('Sz', 3), Response(...), Driven(...) or a quimb MPO."
     )
+
+
+def magnitude(observable: Any, terms: Terms) -> float:
+    """Return the size of an observable's largest term, which carries its unit. A name has 1."""
+    match observable:
+        case str():
+            return 1.0
+        case np.ndarray():
+            size = np.abs(observable).max()
+        case tuple():
+            size = max(magnitude(each, terms) for each in observable)
+        case Expression():
+            sizes = (
+                abs(coefficient) * prod(magnitude(factor.operator, terms) for factor in monomial)
+                for monomial, coefficient in observable.terms.items()
+            )
+            size = max(sizes, default=0.0)
+        case Local():
+            size = magnitude(observable.op, terms)
+        case Correlator() | Response():
+            size = magnitude(observable.x, terms) * magnitude(observable.y, terms)
+        case Product():
+            size = prod(magnitude(op, terms) for _, op in observable.operators)
+        case Driven():
+            size = magnitude(observable.observable, terms)
+        case MatrixProductOperator():
+            mpo = operator_mpo(observable, terms.sites)
+            size = strengths(mpo, terms.sites.dims.tolist())[0].max()
+        case _:
+            size = (
+                terms if isinstance(observable, Energy) else terms_like(observable, terms)
+            ).scale
+    return float(size)
 
 
 def described(observable: Any) -> tuple[str, dict[str, Any]]:

@@ -23,7 +23,7 @@ from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
-from ..models.fingerprints import digest
+from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from .descriptions import Response
 from .labels import Labels
@@ -41,7 +41,7 @@ class _Scheme(Timeline):
         self.x = places_of(response.x, terms.sites, self.sites)
         y = places_of(response.y, terms.sites, [self.origin])
         self.y, self._identity = y.at(self.origin), Mpo.product(terms.sites.identities)
-        self.fingerprint = digest(
+        self.fingerprint = fingerprint(
             self.x.signature, y.signature, self.times, self.sites, np.array(self.origin)
         )
 

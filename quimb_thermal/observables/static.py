@@ -6,13 +6,16 @@ from math import exp
 from typing import Any
 
 import numpy as np
+from quimb.tensor import MatrixProductOperator
 
 from ..engine.chain import Chain
 from ..engine.mpo import Mpo
 from ..engine.tdvp.environments import expectation
-from ..models.fingerprints import digest
-from ..models.sites import simplest
-from ..models.terms import Terms
+from ..models.expressions import Expression
+from ..models.fingerprints import fingerprint
+from ..models.products import bind_expression
+from ..models.sites import Sites, simplest
+from ..models.terms import Terms, terms_of
 from .descriptions import Correlator, Energy, Local, Product
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
 from .places import OnSites, Places, parts_applied, places_of, undone_by
@@ -22,10 +25,7 @@ from .unbounded import Unbounded
 @dataclass(frozen=True, eq=False)
 class _Expectation:
     mpo: Mpo
-
-    @property
-    def fingerprint(self) -> str:
-        return digest(*self.mpo)
+    fingerprint: str
 
     def __call__(self, state: Chain) -> np.ndarray:
         return np.asarray(expectation(self.mpo, state))
@@ -50,9 +50,9 @@ class _Profile:
             factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in own]
             string = x.sites.string(x.matrices[0], 0)
             operators = np.array([(string @ f, x.matrices @ f, f) for f in factors])
-            return digest(operators, np.arange(len(own)) - len(own) // 2)
+            return fingerprint(operators, np.arange(len(own)) - len(own) // 2)
         parts = [part for own in (x, y) if own for part in (own.signature, own.wanted)]
-        return digest(*parts, np.zeros(0) if self.pairs is None else self.pairs)
+        return fingerprint(*parts, np.zeros(0) if self.pairs is None else self.pairs)
 
     def _is_plain(self) -> bool:
         """Tell whether checkpoints of format 1 can hold it, which know it by its factors."""
@@ -80,6 +80,15 @@ class _Profile:
 Static = _Expectation | _Profile | Unbounded
 
 
+def _named(operator: Any, sites: Sites) -> str:
+    """Fingerprint an operator as it was written, because compression depends on rounding."""
+    if isinstance(operator, MatrixProductOperator):
+        return fingerprint(*Mpo.from_arrays(operator_mpo(operator, sites)))
+    listed = isinstance(operator, Expression)
+    own = bind_expression(operator, sites) if listed else terms_of(operator)
+    return fingerprint(np.array(own.fingerprint), exact=False)
+
+
 def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
     if terms.endless:
@@ -87,7 +96,7 @@ def static(observable: Any, terms: Terms) -> Static:
     sites = terms.sites
     match observable:
         case Energy():
-            return _Expectation(Mpo.from_arrays(terms.mpo()))
+            return _Expectation(Mpo.from_arrays(terms.mpo()), _named(terms, sites))
         case Local():
             return _Profile(places_of(observable.op, sites))
         case Correlator():
@@ -100,5 +109,6 @@ def static(observable: Any, terms: Terms) -> Static:
             return _Profile(places_of(observable.x, sites, wanted), y, rows)
         case Product():
             strings = (sites.factors(sites.matrix(op, i), i) for i, op in observable.operators)
-            return _Expectation(Mpo.product(simplest(reduce(np.matmul, strings, sites.identities))))
-    return _Expectation(Mpo.from_arrays(operator_mpo(observable, terms.sites)))
+            mpo = Mpo.product(simplest(reduce(np.matmul, strings, sites.identities)))
+            return _Expectation(mpo, fingerprint(*mpo))
+    return _Expectation(Mpo.from_arrays(operator_mpo(observable, sites)), _named(observable, sites))

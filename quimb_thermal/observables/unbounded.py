@@ -9,7 +9,7 @@ import numpy as np
 from ..engine.cell import Cell
 from ..models.endless import Endless
 from ..models.expressions import Expression
-from ..models.fingerprints import digest
+from ..models.fingerprints import fingerprint
 from ..models.hamiltonian import Hamiltonian
 from ..models.terms import Terms, terms_like
 from ..support.limits import check_limit
@@ -91,7 +91,7 @@ class Unbounded:
             )
             self.fingerprint = self.terms.fingerprint
             return
-        self.fingerprint = digest(signature(observable, endless))
+        self.fingerprint = fingerprint(signature(observable, endless))
         if isinstance(observable, Correlator):
             sites = np.array(observable.sites)
             for origin in origins_in(observable, endless).tolist():

@@ -12,10 +12,10 @@ import xarray as xr
 from ...evolution.cost import CostModel
 from ...evolution.settings import PURIFICATION
 from ...evolution.steps import check_steps
+from ...methods.doubts import Doubts
 from ...methods.sampling.metts import check_seed, new_seed
 from ...methods.sampling.results import check_keys
 from ...models.terms import terms_of
-from ...observables.cutoff import warn_if_cut_off
 from ...observables.descriptions import Driven
 from ...observables.labels import labels_of, merge, model_attrs
 from ...support import checks
@@ -73,7 +73,7 @@ def _metts_if_cheaper(pilot: Round, tol: float) -> Level | None:
 
 def _rounds(problem: Problem, tol: float) -> Iterator[Round]:
     """Yield ever more accurate rounds, until more cannot help."""
-    scale = problem.terms.scale or 1.0
+    scale = problem.terms.scale or 1 / (problem.longest_interval() or 1.0)
     dt = min(_PILOT.dt / scale, problem.longest_interval() or np.inf)
     pilot = latest = Round.run(problem, _PILOT._replace(rate=_PILOT.rate * scale, dt=dt))
     yield pilot
@@ -184,7 +184,8 @@ def estimate(
             obstacle = f"max_time={deadline - start:g} s ran out"
         except OutOfMemory:
             obstacle = "the memory ran out"
-    warn_if_cut_off(problem.occupations, beta)
+    if problem.cooled:
+        Doubts(terms, rough=True).check(problem.cooled)
     if best.error > tol:
         warn(
             f"The error is {best.error:.2g}, above tol={tol:g}: {obstacle}. The error bars "

@@ -81,8 +81,7 @@ class Round:
             sqrt(self.coarse.discarded / self.base.discarded) if self.base.discarded else _COARSER
         )
         truncation = _SAFETY * change / (min(max(gain, 1.5), _COARSER) - 1)
-        is_energy = isinstance(self.problem.observables[key], Energy)
-        unit = self.problem.terms.scale if is_energy else 1.0
+        unit = self.problem.units[key]
         amplitude = sqrt(self.fine.discarded) * max(unit, np.abs(values).max())
         if gain < 1.5 or self.fine.capped:
             # Both runs lose the same, so their agreement proves nothing.

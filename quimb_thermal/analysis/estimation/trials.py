@@ -1,11 +1,13 @@
 """One run of either method at a given accuracy level."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...evolution.integrators import cooler, infinite_temperature
+from ...evolution.progress import Progress
 from ...evolution.settings import METTS, PURIFICATION, Settings
 from ...evolution.steps import steps_over
 from ...files.checkpoint import Checkpoint, Section
@@ -13,9 +15,8 @@ from ...methods.sampling.bases import bases_of
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
 from ...models.terms import Terms
-from ...observables.cutoff import occupations_of
 from ...observables.descriptions import Response
-from ...observables.labels import labels_of
+from ...observables.labels import labels_of, magnitude
 from ...observables.measurement import bind
 from ...observables.timeline import Origin, Timed
 
@@ -67,10 +68,15 @@ class Problem:
     workers: int | None = None
     cost: float = 0.0
     work: float = 0.0
-    occupations: np.ndarray | None = None  # of the boson cutoff, in the latest purification
+    cooled: Progress | None = None  # the latest purification
     # Earlier samples at each level, so that more samples extend a run.
     _chains: Section = field(default_factory=lambda: Section(Checkpoint()))
     _paid: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def units(self) -> dict[str, float]:
+        """The `magnitude` of each observable."""
+        return {key: magnitude(own, self.terms) for key, own in self.observables.items()}
 
     def _intervals(self, observable: Response) -> np.ndarray:
         """Return the stretches that lead to the earliest and to the latest time."""
@@ -123,10 +129,7 @@ class Problem:
         cooling = cooler(infinite_temperature(self.terms), self.terms, settings)
         end, values = cooling.advance(self.beta / 2), {}
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
-        sizes, self.occupations = (
-            end.state.bond_sizes(),
-            occupations_of(end.state, self.terms),
-        )
+        sizes, self.cooled = end.state.bond_sizes(), end
         bond, chosen = int(sizes.max()), {"eps": settings.eps, "dt": level.dt / level.pieces}
         for key, observable in observables.items():
             labels, method = bind(observable, self.terms, settings, False, self.beta)

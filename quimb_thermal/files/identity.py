@@ -1,0 +1,53 @@
+"""Tell whether a checkpoint belongs to a run, on any processor and in any later release."""
+
+import json
+import re
+from math import isclose
+from typing import Any
+
+from ..models.fingerprints import UNKNOWN, half
+
+_REAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?|\d+e-\d\d\b)")
+# Default steps and thresholds derive from spectra, which are rounded to nine digits.
+_ROUNDING = 3e-8
+# The entries that describe a cooled state. Its truncations may have fallen another way, and its
+# ln Z may differ by this much; or by the second figure, if an earlier release cooled it.
+_STATES, _SAME_STATE, _RECOOLED = ("initial state", "thermal state"), 1e-8, 1e-3
+
+
+def written(identity: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return an identity as a file of this format holds it."""
+    return json.loads(half(json.dumps(identity), exact=version < 3))
+
+
+def _agree(saved: Any, asked: Any) -> bool:
+    """Compare two values as texts, in which real numbers have a tolerance."""
+    first, second = (_REAL.split(json.dumps(value)) for value in (saved, asked))
+    return len(first) == len(second) and all(
+        isclose(float(a), float(b), rel_tol=_ROUNDING)
+        if k % 2
+        else re.fullmatch("[0-9a-f?]{16}".join(map(re.escape, b.split(UNKNOWN))), a)
+        for k, (a, b) in enumerate(zip(first, second, strict=True))
+    )
+
+
+def _same_state(saved: str, asked: str, version: int) -> bool:
+    tolerance = _RECOOLED if version < 3 else _SAME_STATE
+    (beta, log_z), (other_beta, other_log_z) = (
+        map(float, re.findall("=([^,]+)", text)[:2]) for text in (saved, asked)
+    )
+    return isclose(beta, other_beta, rel_tol=_ROUNDING) and isclose(
+        log_z, other_log_z, rel_tol=tolerance, abs_tol=tolerance
+    )
+
+
+def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> list[str]:
+    """Describe each entry in which two `written` identities differ."""
+
+    def same(name: str) -> bool:
+        if name in _STATES:
+            return _same_state(saved[name], asked[name], version)
+        return _agree(saved.get(name), asked.get(name))
+
+    names = ["call"] if saved["call"] != asked["call"] else list(saved | asked)
+    return [f"{n} is {saved.get(n)} there and {asked.get(n)} here" for n in names if not same(n)]
