@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ..evolution.settings import PURIFICATION, Settings
-from ..files.checkpoint import Section, open_checkpoint, procedure_of
+from ..files.checkpoint import Checkpoint, Section, open_checkpoint, procedure_of
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import check_seed, new_seed, prepare, sample
-from ..methods.sampling.runner import check_executor
+from ..methods.sampling.rehearsal import load_kernels, rehearsed
+from ..methods.sampling.runner import pool_of
 from ..models.terms import Terms, identity_of, terms_of
 from ..observables.descriptions import Driven, Response
 from ..observables.labels import Labels, model_attrs
@@ -53,7 +54,10 @@ def _purified(
 
 
 def _purify_all(
-    calls: dict[str, Callable[[Section], xr.Dataset]], run: Section, pool: Executor | None
+    calls: dict[str, Callable[[Section], xr.Dataset]],
+    run: Section,
+    pool: Executor | None,
+    rehearse: Callable[[], None],
 ) -> dict[str, xr.Dataset]:
     """Return the result of each call. Only results stay in the checkpoint."""
     missing = [name for name in calls if "result" not in run.section(name).saved()]
@@ -61,6 +65,8 @@ def _purify_all(
     # they take every purification that has none, all at once.
     remote = pool is not None and not isinstance(pool, ThreadPoolExecutor)
     sent = [name for name in missing if remote and not run.section(name).saved()]
+    if sent:
+        load_kernels(pool, rehearse)
     with errands() as send:
         futures = {name: send(pool, calls[name], run.blank()) for name in sent}
         for name in missing:
@@ -218,7 +224,7 @@ def compare(
     sampler = replace(
         prepare(terms, beta, basis, for_m), burn_in=checks.count("burn_in", burn_in, 0, "samples")
     )
-    pool = check_executor(executor, workers)
+    pool = pool_of(executor, workers)
     settings = replace(PURIFICATION.updated(**for_p), procedure=procedure_of(checkpoint))
     settings = settings.suited(terms, imag=True)
     measurement = bind(observable, terms, settings, False, beta)
@@ -240,6 +246,12 @@ def compare(
         for name, (seen, eps) in wanted.items()
     }
 
+    def rehearse() -> None:
+        """Make the purification with the largest bonds. `sample` rehearses the chains."""
+        seen, eps = min(wanted.values(), key=lambda pair: pair[1])
+        keywords = for_p | rehearsed(settings.max_bond) | {"eps": eps, "workers": workers}
+        _purified(terms, beta, seen, keywords, Section(Checkpoint()))
+
     def draw(name: str, eps: float, samples: int) -> xr.Dataset:
         chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
         where = identity["seed"], executor, workers, run.section(name)
@@ -247,7 +259,7 @@ def compare(
 
     # What a loose threshold costs is the very thing that is measured here.
     with open_checkpoint(checkpoint, identity, new_seed) as run, silenced("threshold"):
-        cooled = _purify_all(calls, run, pool)
+        cooled = _purify_all(calls, run, pool, rehearse)
         reference = cooled.pop("reference")["value"].values if reference is None else reference
         purified = _over("eps_p", eps_p, list(cooled.values()))
         budget = purified["cost"].values, sets, PILOT_DRAWS * chains

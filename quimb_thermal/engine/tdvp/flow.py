@@ -1,13 +1,12 @@
 """A chain under one Hamiltonian, ready for one step: what the rest of the package sees of TDVP."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from math import sqrt
 
 import numpy as np
 
-from ...models.builtin import xxz
 from ...models.mpos import crossing
-from ...models.terms import Terms, as_mpo, terms_of
+from ...models.terms import Terms, as_mpo
 from ..chain import Chain
 from ..mpo import Mpo
 from ..tensors import chain_of, sites_of
@@ -97,10 +96,3 @@ def bytes_needed(state: Chain, terms: Terms, max_bond: int | None, both_legs: bo
     channels = max(array.shape[1] for array in terms.mpo()) * (2 if both_legs else 1)
     largest = max(state.entries(i).nbytes for i in range(state.L))
     return int(wider * (state.nbytes * (3 + 1.2 * channels / p) + _LANCZOS_VECTORS * largest))
-
-
-@cache
-def load_tdvp_kernels() -> None:
-    """Compile or load the kernels of a complex state, so that workers find them on disk."""
-    state = Chain.product(np.array([[1, 0j], [0, 1]]))
-    Flow(state, terms_of(xxz(2)), 1.0, 1e-10, None).step(0.1)

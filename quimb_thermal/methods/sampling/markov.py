@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import count
 from time import monotonic
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine.chain import Chain, Gates
-from ...engine.mpo import Mpo
 from ...evolution.integrators import evolver
 from ...evolution.progress import Cap, Progress
 from ...evolution.settings import Settings
@@ -164,15 +163,3 @@ class Sampler:
                 if following.step >= stop or monotonic() > deadline:
                     break
         return Piece(following, {name: np.array(values) for name, values in columns.items()})
-
-
-@cache
-def load_kernels() -> None:
-    """Compile or load every kernel, so that worker processes find them all on disk."""
-    identities = np.array([np.eye(2)] * 2)
-    for dtype in (float, complex):
-        state, _ = Chain.product(np.eye(2, dtype=dtype)).apply(identities)
-        assert state is not None
-        state.collapse(identities, np.zeros(2))
-        state.profile(state, identities, identities, identities)
-        state.sandwich(Mpo.product(identities), state)

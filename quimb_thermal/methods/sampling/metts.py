@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 from quimb.tensor import MatrixProductState
 
-from ...engine.tdvp.flow import load_tdvp_kernels
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
@@ -26,8 +25,9 @@ from ...support.errors import OutOfMemory, warn
 from .bases import bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
+from .rehearsal import load_kernels, rehearsed
 from .results import check_keys, dataset, stack, warn_of_caps
-from .runner import Record, check_executor, run_chains
+from .runner import Record, pool_of, run_chains
 from .statistics import Doubt
 from .symmetric import check_basis
 from .trapping import find_trap
@@ -76,6 +76,13 @@ def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
         )
 
 
+def _rehearse(sampler: Sampler, observables: Mapping[str, Any]) -> None:
+    settings = replace(sampler.settings, **rehearsed(sampler.settings.max_bond))
+    bound = (bind(o, sampler.terms, settings, True, sampler.beta) for o in observables.values())
+    brief = replace(sampler, settings=settings, measurements=tuple(bound), burn_in=0)
+    brief.sample(Position(0), 1, 0.0)
+
+
 def sample(
     sampler: Sampler,
     observables: Mapping[str, Any],
@@ -97,9 +104,7 @@ def sample(
     monitors = Monitors.of(terms) if watch and settings.procedure > 1 else None
     sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
     settings = sampler.settings
-    pool = check_executor(executor, workers)
-    if pool and settings.route == "tdvp":
-        load_tdvp_kernels()
+    pool = pool_of(executor, workers)
     check_keys(list(observables))
     measurements = {
         key: bind(o, terms, settings, True, sampler.beta) for key, o in observables.items()
@@ -114,11 +119,12 @@ def sample(
         attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
         record = Record.decode(section.saved())
         _warn_if_unbridged(sampler, record)
+        stops = [sampler.burn_in + n for n in draws]
+        if monitors or any(record.position(k).step < stop for k, stop in enumerate(stops)):
+            load_kernels(pool, partial(_rehearse, sampler, observables))
         with section.keeping(record.encode) as heartbeat:
             try:
-                run_chains(
-                    sampler, record, [sampler.burn_in + n for n in draws], pool, workers, heartbeat
-                )
+                run_chains(sampler, record, stops, pool, workers, heartbeat)
             except OutOfMemory as error:
                 if columns := stack(record, draws):
                     error.partial = dataset(columns, measurements, attrs)[0]

@@ -23,7 +23,8 @@ from ...files.container import Groups
 from ...support import checks
 from ...support.interruption import poll, stop_when
 from ...support.machine import one_blas_thread, progress_bar, threads_for
-from .markov import Piece, Position, Sampler, load_kernels
+from .markov import Piece, Position, Sampler
+from .rehearsal import load_kernels, rehearse_gates
 
 # Seconds of work in one piece, which is the most that a stop or a lost worker can cost.
 _LOCAL_PIECE, _REMOTE_PIECE = 0.25, 1.0
@@ -81,7 +82,7 @@ def _joined(pieces: list[Piece]) -> Piece:
     return Piece(pieces[-1].position, columns)
 
 
-def check_executor(executor: Any, workers: Any) -> Executor | None:
+def pool_of(executor: Any, workers: Any) -> Executor | None:
     """Return a user's `executor` in the form of `concurrent.futures`, or None to work locally."""
     if workers is not None:
         checks.integer("workers", workers, 1)
@@ -98,9 +99,13 @@ def check_executor(executor: Any, workers: Any) -> Executor | None:
             f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}. "
             "For a number of local cores, use workers=."
         )
-    if not isinstance(executor, ThreadPoolExecutor):
-        load_kernels()
     return executor
+
+
+def check_executor(executor: Any, workers: Any) -> Executor | None:
+    """Do as `pool_of`, for jobs that evolve by gates and have no rehearsal of their own."""
+    load_kernels(pool := pool_of(executor, workers), rehearse_gates)
+    return pool
 
 
 def _check_sendable(on_step: Callable[..., Any], executor: Executor) -> None:

@@ -1,0 +1,40 @@
+"""Compile kernels in this process, so that worker processes find them on disk."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...engine.brickwork import Brickwork
+from ...engine.chain import Chain, Gates
+from ...engine.mpo import Mpo
+from ...support.errors import OutOfMemory, silenced
+
+# Bonds at which a state takes the kernels of large ones, also if it has small charge blocks.
+_AMPLE = 128
+
+
+def load_kernels(pool: Executor | None, rehearsal: Callable[[], object]) -> None:
+    """Do one piece of the work here, if `pool` has other processes, and so meet their kernels."""
+    if pool is not None and not isinstance(pool, ThreadPoolExecutor):
+        with silenced(), suppress(OutOfMemory):  # the run itself reports both
+            rehearsal()
+
+
+def rehearsed(max_bond: int | None) -> dict[str, Any]:
+    """Return the evolution keywords that keep a rehearsal cheap and unseen."""
+    return {"max_bond": min(max_bond or _AMPLE, _AMPLE), "on_step": None, "progbar": False}
+
+
+def rehearse_gates() -> None:
+    """Call the kernels of gates on small and on large states, and those of their measurement."""
+    identities = np.array([np.eye(2)] * 2)
+    gates = Gates(np.eye(4)[None], np.array([[0], [-1]]), np.zeros(2))
+    for dtype in (float, complex):
+        state, _ = Chain.product(np.eye(2, dtype=dtype)).apply(identities)
+        assert state is not None
+        state.profile(state, identities, identities, identities)
+        state.sandwich(Mpo.product(identities), state)
+        Brickwork.of(state, 0.0).sweep(gates, np.array([0]), 0.0, None, False)
