@@ -28,7 +28,9 @@ def test_the_equal_cost_procedure():
     run = qth.metts(H, 2, {"x": observable}, samples=2000, seed=4, eps=1e-8, order=4)
     expected = run.x_err * np.sqrt(2000 / one.samples)
     assert float((one.error_m**2).sum() / (expected**2).sum()) == pytest.approx(1, abs=0.6)
-    assert both.error_p.max() < 1e-2 * both.error_m.max()
+    rms_p, rms_m = (np.sqrt((error**2).mean("site")) for error in (both.error_p, both.error_m))
+    assert (rms_p < 1e-2 * rms_m.min("eps_m")).all()
+    assert (rms_m.sel(eps_m=both.best_eps_m) == rms_m.min("eps_m")).all()
 
 
 def test_any_model_and_observable_with_a_quasi_exact_reference():
@@ -45,3 +47,14 @@ def test_at_infinite_temperature_only_real_time_has_a_cost():
         with pytest.raises(ValueError, match="no cost to compare"):
             qth.compare(H, 0, static, **settings)
     assert qth.compare(H, 0, qth.Response("Sz", "Sz", [0, 1]), **settings).cost_p > 0
+
+
+def test_the_verdict_does_not_depend_on_the_unit_of_energy():
+    def run(unit):
+        H, keywords = qth.xxz(4, j=unit, hz=0.3 * unit), {"sets": 2, "seed": 0, "workers": 1}
+        r = qth.compare(H, 2 / unit, qth.Energy(), eps_p=1e-6, eps_m=[1e-2, 1e-6], **keywords)
+        parts = r.error_p / unit, r.error_m / unit, r.cost_p * unit, r.samples, r.best_eps_m
+        return np.concatenate(parts, axis=None)
+
+    for unit in (1e-30, 1e30):
+        close(run(unit), run(1.0), 1e-9)

@@ -10,7 +10,7 @@ from test_checkpoints import finish
 
 import quimb_thermal as qth
 from quimb_thermal.analysis.tabulation import Tabulator
-from quimb_thermal.engine import brickwork
+from quimb_thermal.engine import brickwork, loops
 from quimb_thermal.evolution import settings
 from quimb_thermal.support.bars import time_left
 
@@ -82,9 +82,18 @@ def test_a_large_state_takes_all_gates_at_once_and_resumes(tmp_path, monkeypatch
     assert len(threads) == 1
 
 
-def test_threads_change_no_digit_of_tdvp():
+def test_threads_change_no_digit_of_tdvp(monkeypatch):
+    def recording(*args):
+        threads.add(threading.current_thread().name)
+        return contract(*args)
+
     H = qth.xxz(qth.Lattice("square", (3, 4), cyclic=(False, True)))
-    one, three = (qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=n) for n in (1, 3))
+    threads, contract = set(), loops.contract
+    monkeypatch.setattr(loops, "contract", recording)
+    one = qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=1)
+    assert len(threads) == 1
+    three = qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=3)
+    assert 1 < len(threads) <= 3
     assert one.log_z == three.log_z and one.measure(PAIR).identical(three.measure(PAIR))
 
 

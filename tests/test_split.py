@@ -1,6 +1,7 @@
 """The engine's shortcuts against the full SVD."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
@@ -35,7 +36,7 @@ def block(kind, m, n, eps, rng, real):
     return matrix
 
 
-def truncate(blocks, eps, max_bond):
+def truncate(blocks, eps, max_bond, fast=False):
     """Split the middle bond of a four-site state whose Schmidt matrix has these charge blocks."""
     theta = block_diag(*blocks)
     theta /= np.linalg.norm(theta)
@@ -47,7 +48,7 @@ def truncate(blocks, eps, max_bond):
     arrays = [np.eye(p, m).reshape(1, p, m), np.pad(theta, ((0, 0), (0, p - n))).reshape(m, p, 1)]
     chain, _ = Chain.from_labelled(arrays, [np.zeros(1, int), rows, np.zeros(1, int)], local, 1)
     gates = Gates(np.ones((1, 1, 1)), np.array([[0], [-1]]), np.zeros(2))
-    chain, (records, *_) = chain.sweep(gates, np.array([0]), eps, max_bond)
+    chain, (records, *_) = chain.sweep(gates, np.array([0]), eps, max_bond, fast=fast)
     chain, _ = chain.sweep(gates, np.array([1]), eps, None)
     result = chain.array(0).reshape(p, -1) @ chain.array(1).reshape(-1, p)
     return theta, result[:m, :n], chain.bond_sizes()[0], records[0]
@@ -88,5 +89,39 @@ def test_truncation_is_that_of_the_full_svd(shapes, eps, max_bond, real, seed):
     allowed = slack + SLACK * best
     assert lost <= best + allowed
     assert abs(record[DISCARDED] - lost) <= allowed
+    assert record[CAPPED] == 0 or kept == max_bond
+    assert abs(np.linalg.norm(result) - 1) < 1e-13
+
+
+@pytest.mark.xfail(strict=True, reason="Jacobi stops early on a cluster, and loses 0.011 eps more")
+def test_a_cluster_at_the_threshold_is_resolved():
+    check = test_truncation_is_that_of_the_full_svd.hypothesis.inner_test
+    check([("at the threshold", 13, 13)], 1e-4, None, False, 277)
+
+
+@settings(max_examples=300)
+@given(
+    shapes=st.lists(st.tuples(st.sampled_from(KINDS), SIZES, SIZES), min_size=1, max_size=3),
+    eps=st.sampled_from([1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-20, 0.0]),
+    max_bond=st.one_of(st.none(), st.integers(1, 40)),
+    real=st.booleans(),
+    seed=st.integers(0, 2**32),
+)
+def test_the_default_route_is_within_eps_a_block_of_the_svd(shapes, eps, max_bond, real, seed):
+    rng = np.random.default_rng(seed)
+    blocks = [block(*shape, eps, rng, real) for shape in shapes]
+    theta, result, kept, record = truncate(blocks, eps, max_bond, fast=True)
+    weights = np.linalg.svd(theta, compute_uv=False) ** 2
+    slack = 2 * len(blocks) * SLACK * eps + 1e-27 + 1e-14 * np.sqrt(eps)
+    # Up to eps of each block stays unresolved, which can only lower its weights.
+    cuts = 2 * eps + slack, eps - slack
+    fewest, most = (min(np.sum(weights >= cut), max_bond or 999) for cut in cuts)
+    assert fewest <= kept <= max(most, 1)
+
+    best = weights[kept:].sum()
+    lost = np.linalg.norm(theta - np.vdot(result, theta) * result) ** 2
+    allowed, unresolved = slack + SLACK * best, len(blocks) * eps
+    assert lost <= best + allowed + unresolved
+    assert -allowed <= record[DISCARDED] - lost <= allowed + unresolved
     assert record[CAPPED] == 0 or kept == max_bond
     assert abs(np.linalg.norm(result) - 1) < 1e-13
