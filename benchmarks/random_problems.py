@@ -48,7 +48,8 @@ def run(seed: int, limit: float) -> tuple[list[str], list[str], float]:
         set_alarm(limit)
         for outcome in check(drawn):
             verdicts.append(outcome.verdict)
-            findings += [str(outcome)] * (outcome.verdict in FAULTS)
+            if outcome.verdict in FAULTS and not any(outcome.note in line for line in findings):
+                findings.append(str(outcome))
         set_alarm(0)
     except TimedOut:
         verdicts.append("timed out")

@@ -11,7 +11,7 @@ import quimb_thermal as qth
 
 from . import algebra as al
 from .frames import CHANGES, Frame, rescale, shift
-from .methods import METHODS
+from .methods import ASKED, METHODS
 from .models import Model, draw_model, pick_from
 from .observables import OBSERVABLES, CorrelationLength
 from .references import Reference, Unknown
@@ -21,6 +21,7 @@ DEFAULTS = 1e-4  # default settings aim at 1e-5 or better, so this is a fault an
 ROUNDING = 1e-7  # `exact`, and beyond the bar of `estimate`: a shift of H costs digits
 SAMPLED = 5e-4  # beyond the bars of METTS, whose truncation error √eps / dt is about 1.5e-4
 BARS = 5  # standard errors of METTS, which chance exceeds once in a million
+BOUNDS = 2  # times `key_err`, which the manual shows exceeded by 1.7; `tol` itself must hold
 LENGTHS = 0.05  # a correlation length is read from the lightest parts of a state
 
 # Only what the manual allows is drawn, so a refusal is a fault too.
@@ -73,7 +74,7 @@ def problem(seed):
         changed = changes.pop(pick_from(rng, changes))[1](rng, changed)
     methods = {name: row for name, row in METHODS.items() if row[-1](model)}
     trials = []
-    for frames in ([frame, changed], [frame]):
+    for frames in ([frame, changed], [frame] if Reference(model).kind else [frame, changed]):
         name = pick_from(rng, methods)
         _, _, taken, count, _ = methods.pop(name)
         kinds = {kind: row for kind, row in OBSERVABLES.items() if kind in taken and row[-1](model)}
@@ -90,8 +91,10 @@ def allowance(method, observable, model, expected, bar):
     size = np.maximum(observable.size(model), abs(expected))
     if method.startswith("metts"):
         return BARS * bar + SAMPLED * size
-    if method in ("estimate", "exact"):
-        return bar + ROUNDING * size
+    if method == "estimate":
+        return np.minimum(BOUNDS * bar, ASKED * observable.size(model)) + ROUNDING * size
+    if method == "exact":
+        return ROUNDING * size
     return (LENGTHS if isinstance(observable, CorrelationLength) else DEFAULTS) * size
 
 

@@ -17,7 +17,7 @@ from . import observables as ob
 SAMPLES = 80
 ASKED = 1e-4  # of `estimate`, in an observable's natural size
 
-STATIC = (ob.Energy, ob.Local, ob.Correlator, ob.Product, ob.Expression)
+STATIC = (ob.Energy, ob.Local, ob.Correlator, ob.Matrix, ob.Product, ob.Expression, ob.Hermitian)
 MEASURED = (*STATIC, ob.Response, ob.Driven)
 OF_STATES = (*MEASURED, ob.LogZ, ob.ChemicalPotential, ob.CorrelationLength)
 OF_TABLES = (*STATIC, ob.LogZ, ob.ChemicalPotential, ob.Entropy, ob.HeatCapacity, ob.Susceptibility)
@@ -120,16 +120,16 @@ def _always(model):
     return True
 
 
-def _finite(model):
-    return not model.infinite
+def _small(model):
+    return model.small
 
 
 def _chain(model):
-    return model.gates and not model.infinite
+    return model.gates and model.small
 
 
 def _plain(model):
-    return not model.infinite and not model.mean
+    return model.small and not model.mean
 
 
 def _few_steps(model):
@@ -157,5 +157,5 @@ METHODS = {
     "metts": (1.5, metts, STATIC, 2, _sampled),
     "metts in time": (0.2, metts, (ob.Response, ob.Driven), 1, lambda m: _sampled(m) and m.gates),
     "TEBD": (1.5, partial(pure_state, integrator=qth.TEBD), (ob.Evolved,), 1, _chain),
-    "TDVP": (1.5, partial(pure_state, integrator=qth.TDVP), (ob.Evolved,), 1, _finite),
+    "TDVP": (1.5, partial(pure_state, integrator=qth.TDVP), (ob.Evolved,), 1, _small),
 }

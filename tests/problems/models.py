@@ -29,6 +29,13 @@ class Charge:
         weights = self.weights or [1.0] * len(self.where)
         return [(w, ((self.name, i),)) for w, i in zip(weights, self.where, strict=True)]
 
+    def values(self, model):
+        """The total in each basis state; without dense matrices, only the least and the most."""
+        if model.small:
+            return np.diag(al.dense(model.sites, self.terms)).round(9)
+        parts = [np.diag(al.dense(model.sites, [t], al.positions([t]))) for t in self.terms]
+        return np.sum([(part.min(), part.max()) for part in parts], 0)
+
     def commutes(self, sites, terms):
         where, n = al.positions(terms), len(sites)
         own = [(w, ((self.name, i),)) for w, [(_, j)] in self.terms for i in where if i % n == j]
@@ -59,6 +66,11 @@ class Model:
     def per(self):
         """What extensive results are divided by."""
         return len(self.sites) if self.infinite else 1
+
+    @property
+    def small(self):
+        """Whether dense matrices can serve."""
+        return not self.infinite and prod(d for _, d in self.sites) <= 256
 
     @property
     def gates(self):
@@ -190,11 +202,11 @@ def textbook(rng, infinite):
     return sites, [exchange, hops, repulsion, onsite, fields], charges_of(sites)
 
 
-def classical(rng, infinite):
+def classical(rng, infinite, length=None):
     """Levels cross where the couplings are simple fractions, so the field lies near one."""
     site = pick(rng, [SPIN, SPIN, SPIN, FERMION, FERMION, ("spin", 3), ("boson", 3)])
     cell, reach = pick(rng, [1, 1, 2]), pick(rng, [1, 2, 2] if site[1] == 2 else [1, 1, 1, 2])
-    sites = (site,) * (cell if infinite else rng.integers(3, 9 if site[1] == 2 else 5))
+    sites = (site,) * (cell if infinite else length or rng.integers(3, 9 if site[1] == 2 else 5))
     shapes = [[0, r] for r in range(1, reach + 1)] + [[0, 1, 2]] * (
         reach == 2 and rng.random() < 0.2
     )
@@ -222,9 +234,9 @@ def ordered(rng, infinite):
     return sites, [bonds, *pieces], []
 
 
-def free(rng, infinite):
+def free(rng, infinite, length=None):
     """Hopping and pairing of fermions."""
-    sites = (FERMION,) * (rng.integers(1, 3) if infinite else rng.integers(2, 7))
+    sites = (FERMION,) * (rng.integers(1, 3) if infinite else length or rng.integers(2, 7))
     n, real, reach = len(sites), rng.random() < 0.6, pick(rng, [1] * 7 + [2])
     pairs = [p for p in combinations(range(n + reach * infinite), 2) if p[0] < n]
     pieces = [diagonal_piece(sites, [i], coupling(rng)) for i in range(n)]
@@ -236,6 +248,11 @@ def free(rng, infinite):
     return sites, pieces, charges_of(sites)
 
 
+def long(draw):
+    """Chains on which truncation binds, and which lack the tighter defaults of small systems."""
+    return lambda rng, infinite: draw(rng, infinite, pick(rng, [10, 14, 24]))
+
+
 # name: (weight, draw, infinite, the largest β × scale). Infinite quantum chains get dear when cold.
 FAMILIES = {
     "general": (30, general, False, 60),
@@ -243,7 +260,9 @@ FAMILIES = {
     "classical": (8, classical, False, 150),
     "ordered": (4, ordered, False, 100),
     "free": (3, free, False, 60),
-    "infinite classical": (20, classical, True, 150),
+    "long classical": (5, long(classical), False, 40),
+    "long free": (4, long(free), False, 6),
+    "infinite classical": (16, classical, True, 150),
     "infinite free": (8, free, True, 4),
     "infinite ordered": (2, ordered, True, 20),
     "infinite general": (3, general, True, 2),
@@ -262,7 +281,7 @@ def draw_model(rng):
     pieces[stiff] = al.scaled(pieces[stiff], stiffness)
     model = replace(soft, terms=[term for piece in pieces for term in piece], stiffness=stiffness)
     # A stiff term must freeze while the others still act, but it sets the number of steps.
-    highest = min(coldest / soft.scale, (coldest if infinite else 3 * coldest) / model.scale)
+    highest = min(coldest / soft.scale, coldest * (3 if soft.small else 1) / model.scale)
     beta = spread(rng, highest / pick(rng, [5, 50, 50, 1000]), highest) * (rng.random() > 0.04)
     if charges and not charges[0].weights and rng.random() < 0.25:
         charges.insert(0, weighted(rng, pick(rng, charges)))
@@ -271,15 +290,15 @@ def draw_model(rng):
 
 def with_ensemble(rng, model, charges):
     kind = pick(rng, ["none"] * 4 + ["fixed"] * 3 + ["mean"] * 2 + ["both"])
-    if kind == "none" or not charges or (model.infinite and kind == "fixed"):
+    if kind == "none" or not charges or (kind == "fixed" and not model.small):
         return model
     charges = charges[:2] if charges[0].weights else list(rng.permutation(charges)[:2])
-    values = [np.diag(al.dense(model.sites, charge.terms)).round(9) for charge in charges]
+    values = [charge.values(model) for charge in charges]
     state = rng.integers(len(values[0]))
     totals = tuple((q, float(v[state])) for q, v in zip(charges, values, strict=True))
     if kind == "fixed":
         return replace(model, fixed=totals[: rng.integers(1, 3)])
-    fixed = totals[1:] if kind == "both" and not model.infinite else ()
+    fixed = totals[1:] if kind == "both" and model.small else ()
     allowed = values[0][values[1] == fixed[0][1]] if fixed else values[0]
     low, high = allowed.min(), allowed.max()
     if low == high:

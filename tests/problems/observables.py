@@ -1,6 +1,6 @@
 """What is asked of the package, and how its answer compares with a reference."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -140,6 +140,17 @@ class Correlator(Observable):
 
 
 @dataclass
+class Matrix(Correlator):
+    """One column of the correlator from every origin."""
+
+    def build(self, frame):
+        return qth.Correlator(**self._arguments(frame) | {"origin": "all"})
+
+    def arrange(self, result, frame):
+        return super().arrange(result.sel(origin=frame.site(self.origin)), frame)
+
+
+@dataclass
 class Response(Correlator):
     times: list
     scheme: str
@@ -148,10 +159,10 @@ class Response(Correlator):
     def draw(cls, rng, model):
         pair = Correlator.draw(rng, model)
         sites = sorted(rng.permutation(pair.sites)[: rng.integers(1, 3)].tolist())
-        end = float(f"{rng.uniform(0.3, 0.6 if model.infinite else 2) / model.scale:.2g}")
+        end = float(f"{rng.uniform(0.3, 2 if model.small else 0.6) / model.scale:.2g}")
         times = pick(rng, [[0, end], [end / 2, end], [-end, end / 4]])
         scheme = "auto" if model.infinite else pick(rng, ["auto", "A", "B", "C"])
-        if model.beta and not model.infinite and rng.random() < 0.3:
+        if model.beta and model.small and rng.random() < 0.3:
             times, scheme = [-0.25j * model.beta, -1j * model.beta], "auto"
             # Towards another sector, ⟨x(τ) y⟩ may grow exponentially, and has no natural size.
             times = [-1j * min(model.beta / 2, end)] if model.fixed else times
@@ -194,6 +205,24 @@ class Product(Expression):
 
     def build(self, frame):
         return qth.Product({frame.site(i): frame.local(name, i) for name, i in self.terms[0][1]})
+
+
+@dataclass
+class Hermitian(Expression):
+    """An observable that is given as a Hamiltonian."""
+
+    @classmethod
+    def draw(cls, rng, model):
+        if model.infinite:  # it may reach no further than the state's blocks
+            bond = random_piece(rng, model.sites, [0, 1], real=False)
+            return cls(bond + al.single(density(model.sites[0]), 0))
+        return cls(_piece(rng, model) + _piece(rng, model))
+
+    def build(self, frame):
+        return replace(frame, unit=1.0, shift=0.0).hamiltonian(self.terms)
+
+    def truth(self, ref):
+        return ref.state.expect(self.terms) / ref.model.per
 
 
 @dataclass
@@ -282,7 +311,7 @@ class Susceptibility(Observable):
                 pick(rng, [q for q in charges if not model.mean or model.conserves(q)]).terms
             )
         names = list(map(density, model.sites))
-        if not model.infinite and rng.random() < 0.3:
+        if model.small and rng.random() < 0.3:
             names = ["Sx" if name == "Sz" else name for name in names]
         return cls([(1.0, ((name, i),)) for i, name in enumerate(names)])
 
@@ -368,7 +397,7 @@ def _evolves(model):
     """Real time is dear on large sites, and μ must be sharp, since it sets the phases."""
     if model.mean and (not model.beta or (2 * model.mean[0][1]).is_integer()):
         return False
-    return not model.infinite or (model.gates and model.sites[0][1] == 2)
+    return model.small or (model.gates and model.sites[0][1] == 2)
 
 
 # class: (weight, the models that it suits)
@@ -377,8 +406,10 @@ OBSERVABLES = {
     Energy: (4, _always),
     Local: (4, _always),
     Correlator: (4, _always),
+    Matrix: (1, lambda model: not model.infinite),
     Product: (2, _always),
     Expression: (2, _always),
+    Hermitian: (1, _always),
     Response: (2.5, _evolves),
     Driven: (0.8, lambda model: _evolves(model) and not model.mean),
     Entropy: (2, _always),

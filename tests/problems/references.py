@@ -1,4 +1,4 @@
-"""The state exp(-K) / Z in three ways. K is β(H - μN), and extensive values are for one cell.
+"""The state exp(-K) / Z in four ways. K is β(H - μN), and extensive values are for one cell.
 
 Each has `log_z`, `expect(A)`, and `covariance(A, B)`, which is d⟨A⟩/dλ under K - λB.
 """
@@ -47,10 +47,11 @@ class Dense(State):
         return np.sum(a * b.T * np.maximum.outer(self.weights, self.weights) * exprel(-gaps)).real
 
     def response(self, H, x, y, times):
-        energies, basis = np.linalg.eigh(al.dense(self.sites, H))
-        x, y = (al.dense(self.sites, terms) for terms in (x, y))
-        x, y = self.vectors.conj().T @ x @ basis, basis.conj().T @ y @ self.vectors
-        own = abs(self.vectors.conj().T @ basis) ** 2 @ energies
+        h, x, y = (al.dense(self.sites, terms) for terms in (H, x, y))
+        energies, basis = np.linalg.eigh(h)
+        own, turn = np.linalg.eigh(self.vectors.conj().T @ h @ self.vectors)  # K is 0 at β = 0
+        states = self.vectors @ turn
+        x, y = states.conj().T @ x @ basis, basis.conj().T @ y @ states
         # One exponent, because in imaginary time its parts overflow.
         logs, gaps = (-self.levels - self.log_z)[:, None], own[:, None] - energies
         return np.array([np.sum(x * y.T * np.exp(logs + 1j * t * gaps)) for t in times])
@@ -123,13 +124,43 @@ class Classical(State):
         return 2 / max(-np.log(max(second, 1e-300)), 2 / self.LONGEST)
 
 
+class OpenClassical(State):
+    """A finite chain of an even length, summed block by block in logarithms."""
+
+    def __init__(self, model, K):
+        self.model, self.K, self.sites = model, K, model.sites
+        n, self.logs = self.sites[0][1] ** 2, []
+        for i in range(0, len(self.sites), 2):
+            own = [term for term in K if al.positions([term])[0] in (i, i + 1)]
+            self.logs.append(-np.diag(al.dense(self.sites, own, range(i, i + 4))).reshape(n, n))
+        # After the last block comes one that no term touches, so one of its states will do.
+        self.rights = [np.where(np.arange(n), -1e300, 0)]
+        for logs in self.logs[::-1]:
+            self.rights.insert(0, _log_sum(logs + self.rights[0], 1))
+        self.log_z = _log_sum(self.rights[0], 0)
+
+    def expect(self, terms):
+        total = 0
+        for c, factors in terms:
+            weights = np.exp(self.rights[0] - self.log_z)
+            for k, logs in enumerate(self.logs):
+                parts = al.site_matrices(self.sites, factors, [2 * k, 2 * k + 1])
+                steps = np.exp(logs + self.rights[k + 1] - self.rights[k][:, None])
+                weights = weights * np.outer(*map(np.diag, parts)).ravel() @ steps
+            total += c * weights.sum()
+        return total
+
+    def covariance(self, A, B):
+        return OpenClassical(self.model, self.K + al.scaled(B, -1e-30j)).expect(A).imag * 1e30
+
+
 class Free(State):
     """K = Σ Ψ† h(k) Ψ / 2 + constant, with Ψ = (c, c†) of a cell; averages by Wick's theorem."""
 
-    MOMENTA = 2 * np.pi * (np.arange(128) + 0.5) / 128
-
     def __init__(self, model, K):
         self.model, self.K, self.n = model, K, len(model.sites)
+        count = 128 if model.infinite else 1  # a finite chain is one cell
+        self.momenta = 2 * np.pi * (np.arange(count) + 0.5) / count
         h, constant = self._bloch(K)
         levels, vectors = np.linalg.eigh(h)
         self.occupied = vectors * expit(-levels)[:, None] @ vectors.conj().mT
@@ -144,22 +175,22 @@ class Free(State):
         return (index + self.n) % (2 * self.n)
 
     def _bloch(self, terms):
-        h, constant = np.zeros((len(self.MOMENTA), 2 * self.n, 2 * self.n), complex), 0
+        h, constant = np.zeros((len(self.momenta), 2 * self.n, 2 * self.n), complex), 0
         for c, factors in terms:
             (r, a), (s, b) = self._modes(factors)
-            h[:, self._partner(a), b] += c * np.exp(1j * self.MOMENTA * (s - r))
-            h[:, self._partner(b), a] -= c * np.exp(1j * self.MOMENTA * (r - s))
+            h[:, self._partner(a), b] += c * np.exp(1j * self.momenta * (s - r))
+            h[:, self._partner(b), a] -= c * np.exp(1j * self.momenta * (r - s))
             constant += c.real / 2 * (r == s and self._partner(a) == b)
         return h, constant
 
     def _wick(self, modes, later):
-        """Each mode is (cell, index, whether it is evolved); `later` pairs such a one with another."""
+        """Each mode is (cell, index, evolved); `later` pairs an evolved one with another."""
         if not modes:
             return 1
         (r, a, evolved), rest, total = modes[0], modes[1:], 0
         for k, (s, b, also) in enumerate(rest):
             matrix = later if evolved != also else self.occupied
-            pair = np.mean(np.exp(1j * self.MOMENTA * (s - r)) * matrix[:, b, self._partner(a)])
+            pair = np.mean(np.exp(1j * self.momenta * (s - r)) * matrix[:, b, self._partner(a)])
             total += (-1) ** k * pair * self._wick(rest[:k] + rest[k + 1 :], later)
         return total
 
@@ -178,7 +209,12 @@ class Free(State):
         return np.array([a * b * self._wick(modes, self.occupied @ turn) for turn in turns])
 
 
-INFINITE = {"infinite classical": Classical, "infinite free": Free}
+BEYOND_DENSE = {
+    "long classical": OpenClassical,
+    "long free": Free,
+    "infinite classical": Classical,
+    "infinite free": Free,
+}
 
 
 class Reference:
@@ -186,14 +222,14 @@ class Reference:
 
     def __init__(self, model):
         self.model = model
+        self.kind = Dense if model.small else BEYOND_DENSE.get(model.family)
         self.counted = model.mean[0][0].terms if model.mean else []
 
     def _state(self, beta_mu):
-        kind = INFINITE.get(self.model.family) if self.model.infinite else Dense
-        if kind is None:
+        if self.kind is None:
             raise Unknown
         K = al.scaled(self.model.terms, self.model.beta) + al.scaled(self.counted, -beta_mu)
-        return kind(self.model, K)
+        return self.kind(self.model, K)
 
     @cached_property
     def beta_mu(self):
