@@ -146,6 +146,46 @@ def test_a_response_at_fixed_mean_evolves_with_the_chemical_potential():
         close(state.measure(green), qth.exact.measure(H, 1, green), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("unit", "integrator"), [(1, "tebd"), (1e-30, "tebd"), (1e30, "tebd"), (1, "tdvp")]
+)
+def test_a_steep_mean(unit, integrator):
+    H = qth.spinless_fermions(10, t=unit, V=-4 * unit)
+    state = qth.purify(H, 3 / unit, mean={"n": 3}, integrator=integrator)
+    close(state.chemical_potential / unit, -3.673454, 1e-5)
+    close(state.measure(qth.Energy()) / unit, -10.628441, 1e-4)
+
+
+def lattice_gas(L, beta, mu):
+    """Return ln Z and the filling for one site at V = -2, by the transfer matrix."""
+    half = np.exp([0, beta * mu / 2])
+    values, vectors = np.linalg.eigh(np.outer(half, half) * np.exp([[0, 0], [0, 2 * beta]]))
+    if isinf(L):
+        return np.log(values[1]), vectors[1, 1] ** 2
+    ends, ratios = half @ vectors, values / values[1]
+    z, number = ends**2 @ ratios ** (L - 1), np.outer(vectors[1], vectors[1])
+    each = ((ends * ratios**i) @ number @ (ends * ratios ** (L - 1 - i)) for i in range(L))
+    return (np.log(z) + (L - 1) * np.log(values[1])) / L, sum(each) / z / L
+
+
+@pytest.mark.parametrize(("L", "beta"), [(40, 3), (inf, 3), (200, 20), (inf, 8)])
+def test_the_mean_where_phases_separate(L, beta):
+    sites = 1 if isinf(L) else L
+    mu = brentq(lambda mu: lattice_gas(L, beta, mu)[1] - 0.3, -3, -1, xtol=1e-14)
+    state = qth.purify(qth.spinless_fermions(L, t=0, V=-2), beta, mean={"n": 0.3 * sites})
+    close([state.chemical_potential, state.log_z / sites], [mu, lattice_gas(L, beta, mu)[0]], 1e-7)
+
+
+@pytest.mark.parametrize("L", [40, inf])
+def test_a_steep_mean_with_hopping(L):
+    filling = 0.3 if isinf(L) else 0.3 * L
+    state = qth.purify(qth.spinless_fermions(L, t=0.1, V=-2), 3, mean={"n": filling})
+    H = qth.spinless_fermions(L, t=0.1, V=-2, mu=state.chemical_potential)
+    plain = qth.purify(H, 3, **TIGHT)
+    close(plain.measure(qth.Local("n")).mean(), 0.3, 1e-4)
+    close(state.log_z, plain.log_z, 1e-6 * (1 if isinf(L) else L))
+
+
 def test_an_undetermined_chemical_potential_warns():
     with pytest.warns(qth.AccuracyWarning, match="as in a gap"):
         qth.purify(qth.hubbard(2, U=20), 3, mean={"n": 2})
@@ -248,7 +288,9 @@ def test_the_mean_of_an_expression(L, rows, constant, tmp_path):
     state = qth.load(tmp_path / "state.nc").cool(beta)
     found = state.chemical_potential
     close(([found[key] for key in keys] if len(keys) > 1 else found) / mu, 1, 1e-4)
-    close([state.measure(key) / value for key, value in mean.items()], 1, 1e-8)
+    numbers = state.measure(qth.Local([n(i) for i in range(4 if isinf(L) else L)])).values
+    totals = numbers.reshape(-1, 2).sum(axis=0) / (2 if isinf(L) else 1)
+    close((rows @ totals + constant) / list(mean.values()), 1, 1e-8)
     qth.save(qth.thermodynamics(species(L), [beta], mean=mean), tmp_path / "table.nc")
     row = qth.load(tmp_path / "table.nc").squeeze()
     close(row["chemical_potential" + "_1" * (len(keys) > 1)] / mu[-1], 1, 1e-4)
@@ -275,7 +317,7 @@ def test_a_checkpoint_tells_expressions_apart_that_print_alike(keyword, tmp_path
         (op("c", 0), "odd in fermions"),
         (1j * EVEN, "not real and diagonal"),
         (n(0) - n(0) + 1, "a constant"),
-        (n(0, 2), r"does not conserve n\[0\] \+ n\[2\]: the term cdag.* changes"),
+        (n(0, 2), r"does not conserve n\[0\] \+ n\[2\]: the term 0.5 cdag.* changes"),
         (EVEN + np.sqrt(2) * n(1), "does not conserve"),
         (n(6), "out of range"),
         (op("Sz", 0), "Unknown operator"),

@@ -1,41 +1,61 @@
 """Keep the mean of conserved operators N while cooling, by a chemical potential μ.
 
 ``exp(αN/2)``, with α = βμ, acts on single sites and commutes with H. So it is applied between
-steps, which keeps the states that matter above the threshold all the way.
+steps, which keeps the states that matter above the threshold all the way. Where the mean is steep,
+one step would already lose them, and it is taken under H - (dα/dβ) N.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import eigvalsh
 
 from ..engine.cell import Cell
 from ..engine.chain import Chain
 from ..engine.tdvp.environments import mean
 from ..models.ensembles import Ensemble
 from ..models.mpos import multiplied, sum_of_sites
-from ..models.terms import Terms
+from ..models.terms import Terms, with_potentials
 from ..support.errors import warn
 from .evolver import Evolver, Stage
 from .progress import Progress
 from .settings import Settings
 from .steps import count_steps, last_stop, threshold
 
-# The error of a mean for each site: on the way, and at the end.
-_ROUGH, _FINE = 1e-3, 1e-11
+# The error of a mean for each site: on the way, in a gap on the way, and at the end.
+_ROUGH, _IN_GAP, _FINE = 1e-3, 1e-8, 1e-11
 # The longest time between two tunings, for terms of scale 1.
 _LEG = 0.3
 # Below this variance for each site, truncation decides where in a gap μ lies.
 _INCOMPRESSIBLE = 1e-6
+# A leg must keep this share of each variance, or else it is halved, up to so many times.
+_KEPT, _HALVINGS = 1 / 4, 12
+# The rounding error of a covariance, for each site.
+_ROUNDING = 1e-13
 
 
-def centred_totals(
+class _Counts(NamedTuple):
+    """Each tuned operator as ``least + unit * Σ diagonals[site]``, with levels at most 1 apart."""
+
+    diagonals: np.ndarray
+    least: np.ndarray
+    unit: np.ndarray
+
+    @classmethod
+    def of(cls, ensemble: Ensemble) -> "_Counts":
+        least = ensemble.tuned.min(axis=2, keepdims=True)
+        unit = np.diff(np.sort(ensemble.tuned)).max(axis=(1, 2))
+        return cls((ensemble.tuned - least) / unit[:, None, None], least.sum(axis=(1, 2)), unit)
+
+
+def _centred_totals(
     state: Chain | Cell, ensemble: Ensemble
 ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-    """Return the mean of each tuned operator, and the MPO of its deviation from that."""
+    """Return the mean of each of the `_Counts`, and the MPO of its deviation from that."""
     ones = ensemble.sites.identities
-    operators = [diagonal[:, :, None] * ones for diagonal in ensemble.tuned]
+    operators = [diagonal[:, :, None] * ones for diagonal in _Counts.of(ensemble).diagonals]
     sums = map(sum_of_sites, operators)
     means = np.array([state.mean(s) if isinstance(state, Cell) else mean(s, state) for s in sums])
     return means, [
@@ -54,31 +74,73 @@ def covariances(
 
 def explained_variance(state: Chain | Cell, mpo: list[np.ndarray], ensemble: Ensemble) -> float:
     """Return the part of an MPO's variance that goes when the means are held constant."""
-    totals = centred_totals(state, ensemble)[1]
+    totals = _centred_totals(state, ensemble)[1]
     joint = covariances(state, [mpo, *totals], totals)
     return joint[0] @ np.linalg.lstsq(joint[1:], joint[0])[0]
 
 
+def _fluctuations(state: Chain | Cell, ensemble: Ensemble) -> np.ndarray:
+    deviations = _centred_totals(state, ensemble)[1]
+    return covariances(state, deviations, deviations)
+
+
+def _tilted(psi: Progress, change: np.ndarray, ensemble: Ensemble) -> tuple[Progress, float]:
+    """Apply ``exp(change · counts / 2)``. Also returns ln of its square's mean."""
+    diagonals, least, unit = _Counts.of(ensemble)
+    exponents = np.tensordot(change / 2, diagonals, 1)
+    state, log_norm = psi.state.apply(np.exp(exponents)[:, :, None] * ensemble.sites.identities)
+    rise = 2 * (log_norm - (psi.state.log_scale if isinstance(state, Cell) else 0.0))
+    log_norm += psi.log_norm + change / unit @ least / 2
+    alphas = tuple((change / unit + (psi.alphas or 0.0)).tolist())
+    return psi._replace(state=state, log_norm=log_norm, alphas=alphas), rise
+
+
 def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
-    """Change `psi.alphas` by Newton's method, until the means are those of the ensemble."""
-    targets, L = ensemble.targets, ensemble.sites.L
+    """Change `psi.alphas` until the means are those of the ensemble.
+
+    They minimise the convex ``ln Z(α) - α · targets``. Newton's steps are kept within a radius,
+    which shrinks until that function falls by a share of what its slope promises.
+    """
+    (diagonals, least, unit), L = _Counts.of(ensemble), ensemble.sites.L
+    targets = (ensemble.targets - least) / unit
+    radius, widest = 1.0, max(64 / diagonals.max(), 1.0)  # so that no factor overflows
     for _ in range(200):
-        means, deviations = centred_totals(psi.state, ensemble)
-        if np.abs(targets - means).max() <= L * (_FINE if fine else _ROUGH):
+        means, deviations = _centred_totals(psi.state, ensemble)
+        if np.abs(missing := targets - means).max() <= L * _FINE:
             return psi
-        change = np.linalg.lstsq(covariances(psi.state, deviations, deviations), targets - means)[0]
-        change /= max(np.abs(change).max(), 1.0)
-        if not change.any():
-            break
-        factors = np.exp(np.tensordot(change / 2, ensemble.tuned, 1))[:, :, None]
-        state, log_norm = psi.state.apply(factors * ensemble.sites.identities)
-        alphas = tuple((change + (psi.alphas or 0.0)).tolist())
-        psi = psi._replace(state=state, log_norm=psi.log_norm + log_norm, alphas=alphas)
+        curvature = covariances(psi.state, deviations, deviations)
+        variances = curvature.diagonal()
+        # Where the mean is steep, rounding in α limits how well it can be met.
+        allowed = _FINE * variances if fine else np.clip(variances / 100, L * _IN_GAP, L * _ROUGH)
+        if (np.abs(missing) <= np.maximum(allowed, L * _FINE)).all():
+            return psi
+        sizes, axes = np.linalg.eigh(curvature)
+        # Along a total that cannot move, rounding must not drive α.
+        along = np.where(np.abs(missing @ axes) > L * _FINE / len(axes), missing @ axes, 0.0)
+        newton = axes @ (along / np.maximum(sizes, L * _ROUNDING))
+        for _ in range(30):
+            length = min(np.abs(newton).max(), radius)
+            change = newton * (length / np.abs(newton).max())
+            trial, rise = _tilted(psi, change, ensemble)
+            if rise - change @ targets <= L * _FINE - change @ missing / 4:
+                break
+            radius = length / 4
+        psi, radius = trial, min(max(radius, 2 * length), widest)
+    nearest = (least + unit * means) / ensemble.copies
     raise ValueError(
         f"No chemical potential gives mean={ensemble.attrs['mean']} at beta={2 * psi.t:g}; the "
-        f"nearest means are {means}. Check that the totals, with any fixed ones, "
-        "can hold together; if they can, lower eps."
+        f"nearest means are {nearest}. Check that the totals, with any fixed ones, can hold "
+        "together; if they can, lower eps."
     )
+
+
+def _slopes(psi: Progress, terms: Terms, ensemble: Ensemble) -> np.ndarray:
+    """Return dα/dβ at constant means, Cov(N, N)⁻¹ Cov(N, H). Deep in a gap it tends to μ."""
+    unit, totals = _Counts.of(ensemble).unit, _centred_totals(psi.state, ensemble)[1]
+    joint = covariances(psi.state, [terms.mpo(), *totals], totals)
+    mu = unit * (psi.alphas or 0.0) / (2 * psi.t or np.inf)
+    floor = ensemble.sites.L * _IN_GAP
+    return np.linalg.solve(joint[1:] + floor * np.eye(len(unit)), joint[0] + floor * mu) / unit
 
 
 def potentials(alphas: Any, betas: Any) -> np.ndarray:
@@ -89,11 +151,7 @@ def potentials(alphas: Any, betas: Any) -> np.ndarray:
 
 def warn_if_incompressible(psi: Progress, ensemble: Ensemble) -> bool:
     """Warn if a mean hardly depends on its μ."""
-    deviations = centred_totals(psi.state, ensemble)[1]
-    flat = (
-        covariances(psi.state, deviations, deviations).diagonal().min()
-        < _INCOMPRESSIBLE * ensemble.sites.L
-    )
+    flat = _fluctuations(psi.state, ensemble).diagonal().min() < _INCOMPRESSIBLE * ensemble.sites.L
     if flat and psi.t:
         warn(
             f"At beta={2 * psi.t:g} the mean hardly depends on the chemical potential, as in a "
@@ -112,6 +170,33 @@ class Tuning(Evolver):
         scale = self.terms.scale
         return min(settings.largest_step(scale), _LEG / (scale or 1e-99)) / settings.pieces
 
+    def _cooled(
+        self, start: Progress, t: float, terms: Terms, settings: Settings, halvings: int = 0
+    ) -> Progress:
+        """Take one leg, such that the tuning after it need not magnify what was truncated.
+
+        If the weight runs away to one end of the distribution of N, its variance collapses.
+        """
+        ensemble = terms.ensemble
+        assert ensemble
+        floor = ensemble.sites.L * _INCOMPRESSIBLE * np.eye(len(ensemble.mean))
+        before = _fluctuations(start.state, ensemble) + floor
+
+        def kept(psi: Progress) -> bool:
+            return eigvalsh(_fluctuations(psi.state, ensemble) + floor, before)[0] > _KEPT
+
+        if not halvings:
+            plain = self.inner(start, terms, settings, True, True).advance(t)
+            if kept(plain):
+                return plain._replace(alphas=start.alphas)
+        slopes = _slopes(start, terms, ensemble)
+        steered = self.inner(start, with_potentials(terms, slopes), settings, True, True).advance(t)
+        if kept(steered) or halvings == _HALVINGS:
+            alphas = 2 * (t - start.t) * slopes + (start.alphas or 0.0)
+            return steered._replace(alphas=tuple(alphas.tolist()))
+        half = self._cooled(start, (start.t + t) / 2, terms, settings, halvings + 1)
+        return self._cooled(tuned(half, ensemble, fine=False), t, terms, settings, halvings + 1)
+
     def stages(
         self, start: Progress, t: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
@@ -125,8 +210,7 @@ class Tuning(Evolver):
         while at.t != t:
             legs = count_steps(t - at.t, self._leg(settings))
             end = t if legs == 1 else at.t + (t - at.t) / legs
-            cooled = self.inner(at, terms, quiet, True, True).advance(end)
-            at = tuned(cooled._replace(alphas=at.alphas), terms.ensemble, fine=legs == 1)
+            at = tuned(self._cooled(at, end, terms, quiet), terms.ensemble, fine=legs == 1)
             yield Stage(at, end, True)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:

@@ -65,18 +65,13 @@ def moved_to_start(
 
 @dataclass(frozen=True)
 class _Filling(Ensemble):
-    """Means of an infinite system, with each operator's `diagonals` and `sums` over a period."""
+    """Means of an infinite system, with each operator's `diagonals` on blocks."""
 
     diagonals: Any = field(default=None, compare=False)
-    sums: Any = field(default=None, compare=False)
 
     @cached_property
     def tuned(self) -> np.ndarray:
         return self.diagonals
-
-    @property
-    def targets(self) -> np.ndarray:
-        return self.sums
 
 
 @dataclass(frozen=True)
@@ -137,18 +132,19 @@ class Endless:
 
         A name has its mean for one site. An expression counts once in each cell.
         """
-        n, folded, sums = self.cell.L, [], []
+        n, folded = self.cell.L, []
         for key, value in mean:
-            folded.append((key if isinstance(key, str) else starting_in_cell(key, n), value))
-            sums.append(value * (self.period if isinstance(key, str) else self.period // n))
-        # A product that reaches beyond the cell is refused as a product, not for its range.
-        for key in (key for key, _ in folded if isinstance(key, Expression)):
-            (key,), sites = moved_to_start([key], self.cell)
-            diagonal_of(key, sites)
+            if isinstance(key, Expression):
+                # A product that reaches beyond the cell is refused as such, not for its range.
+                (moved,), sites = moved_to_start([key], self.cell)
+                diagonal_of(moved, sites)
+                key = starting_in_cell(key, n)
+            folded.append((key, value))
         (in_cell := Ensemble(self.cell, (), tuple(folded))).check_means(n)
+        copies = tuple(self.period // (1 if isinstance(key, str) else n) for key, _ in mean)
         tuned = np.array([self.diagonals(diagonal) for diagonal in in_cell.tuned])
         blocks = uniform(Site("spin", self.d), self.blocks)
-        return _Filling(blocks, (), mean, 0, tuned, np.array(sums))
+        return _Filling(blocks, (), mean, 0, copies, tuned)
 
     def _merged(self, number: int, factors: dict[int, np.ndarray]) -> np.ndarray:
         own = range(number * self.block, (number + 1) * self.block)

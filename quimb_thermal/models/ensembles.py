@@ -110,6 +110,7 @@ class Ensemble:
     fixed: Totals = ()
     mean: Totals = ()
     shift: int = 0
+    copies: Any = 1  # how often `sites` hold what each `mean` gives
 
     @cached_property
     def _diagonals(self) -> np.ndarray:
@@ -214,7 +215,7 @@ class Ensemble:
     @property
     def targets(self) -> np.ndarray:
         """The mean of each of the `tuned` operators."""
-        return np.array([value for _, value in self.mean])
+        return np.array([value for _, value in self.mean]) * self.copies
 
     @property
     def potential_names(self) -> list[str]:
