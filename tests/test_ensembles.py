@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import close, dense, embed, exchange, random_general, xx_modes
 from scipy.optimize import brentq
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 import quimb_thermal as qth
 from quimb_thermal import Hamiltonian, Site, op
@@ -154,6 +154,24 @@ def test_a_steep_mean(unit, integrator):
     state = qth.purify(H, 3 / unit, mean={"n": 3}, integrator=integrator)
     close(state.chemical_potential / unit, -3.673454, 1e-5)
     close(state.measure(qth.Energy()) / unit, -10.628441, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("H", "key", "beta", "value"),
+    [
+        (qth.xxz(4, -2, spin=1), "Sz", 3, -3.992),
+        (qth.xxz(4, -5, spin=1), "Sz", 3, 3.9992),
+        (qth.spinless_fermions(7, t=0.1, V=-4), "n", 10, 7e-6),
+    ],
+)
+def test_a_phase_that_is_absent_when_warm_takes_its_share_of_the_mean(H, key, beta, value):
+    one = H.operators[key]
+    counts = sum(embed(one, i, H.L, len(one)) for i in range(H.L)).diagonal()
+    totals = np.unique(counts)
+    logs = np.array([qth.exact.log_z(H, beta, fixed={key: total}) for total in totals])
+    mu = brentq(lambda mu: softmax(logs + beta * mu * totals) @ totals - value, -9, 9, xtol=1e-14)
+    state = qth.purify(H, beta, mean={key: value})
+    close([state.chemical_potential, state.log_z], [mu, logsumexp(logs + beta * mu * totals)], 1e-5)
 
 
 def lattice_gas(L, beta, mu):

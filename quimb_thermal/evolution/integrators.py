@@ -44,5 +44,5 @@ def cooler(start: Progress, terms: Terms, settings: Settings) -> Evolver:
     if not (terms.ensemble and terms.ensemble.mean):
         return evolver(start, terms, settings, imag=True, both_legs=True)
     tuning = Tuning.resume(start, terms, settings, imag=True)
-    tuning.inner = evolver
+    tuning.inner, tuning.hot = evolver, infinite_temperature
     return tuning

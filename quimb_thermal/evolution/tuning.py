@@ -2,9 +2,11 @@
 
 ``exp(αN/2)``, with α = βμ, acts on single sites and commutes with H. So it is applied between
 steps, which keeps the states that matter above the threshold all the way. Where the mean is steep,
-one step would already lose them, and it is taken under H - (dα/dβ) N.
+one step would already lose them, and it is taken under H - (dα/dβ) N. Far from half filling, a warm
+finite system loses whole totals, so it is cooled again at the μ that was found.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -34,6 +36,10 @@ _INCOMPRESSIBLE = 1e-6
 _KEPT, _HALVINGS = 1 / 4, 12
 # The rounding error of a covariance, for each site.
 _ROUNDING = 1e-13
+# ln of the factor by which the warm start may have disfavoured a typical cluster.
+_SUPPRESSED = 3.0
+# ln of the factor by which one tuning may magnify what a cooling at constant μ has kept.
+_MAGNIFIED = 6.0
 
 
 class _Counts(NamedTuple):
@@ -95,25 +101,27 @@ def _tilted(psi: Progress, change: np.ndarray, ensemble: Ensemble) -> tuple[Prog
     return psi._replace(state=state, log_norm=log_norm, alphas=alphas), rise
 
 
-def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
-    """Change `psi.alphas` until the means are those of the ensemble.
+def _descent(psi: Progress, ensemble: Ensemble, fine: bool) -> Iterator[tuple[Progress, float]]:
+    """Yield states on the way to the means, each with how far ``ln Z(α) - α · targets`` has fallen.
 
-    They minimise the convex ``ln Z(α) - α · targets``. Newton's steps are kept within a radius,
-    which shrinks until that function falls by a share of what its slope promises.
+    That function is convex. Newton's steps are kept within a radius, which shrinks until it falls
+    by a share of what its slope promises.
     """
     (diagonals, least, unit), L = _Counts.of(ensemble), ensemble.sites.L
     targets = (ensemble.targets - least) / unit
     radius, widest = 1.0, max(64 / diagonals.max(), 1.0)  # so that no factor overflows
+    fallen = 0.0
     for _ in range(200):
+        yield psi, fallen
         means, deviations = _centred_totals(psi.state, ensemble)
         if np.abs(missing := targets - means).max() <= L * _FINE:
-            return psi
+            return
         curvature = covariances(psi.state, deviations, deviations)
         variances = curvature.diagonal()
         # Where the mean is steep, rounding in α limits how well it can be met.
         allowed = _FINE * variances if fine else np.clip(variances / 100, L * _IN_GAP, L * _ROUGH)
         if (np.abs(missing) <= np.maximum(allowed, L * _FINE)).all():
-            return psi
+            return
         sizes, axes = np.linalg.eigh(curvature)
         # Along a total that cannot move, rounding must not drive α.
         along = np.where(np.abs(missing @ axes) > L * _FINE / len(axes), missing @ axes, 0.0)
@@ -126,12 +134,18 @@ def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
                 break
             radius = length / 4
         psi, radius = trial, min(max(radius, 2 * length), widest)
+        fallen += change @ targets - rise
     nearest = (least + unit * means) / ensemble.copies
     raise ValueError(
         f"No chemical potential gives mean={ensemble.attrs['mean']} at beta={2 * psi.t:g}; the "
         f"nearest means are {nearest}. Check that the totals, with any fixed ones, can hold "
         "together; if they can, lower eps."
     )
+
+
+def tuned(psi: Progress, ensemble: Ensemble, fine: bool = True) -> Progress:
+    """Change `psi.alphas` until the means are those of the ensemble."""
+    return deque(_descent(psi, ensemble, fine), maxlen=1)[0][0]
 
 
 def _slopes(psi: Progress, terms: Terms, ensemble: Ensemble) -> np.ndarray:
@@ -165,6 +179,7 @@ class Tuning(Evolver):
     """Cools by another integrator, and tunes the chemical potentials between its legs."""
 
     inner: Callable[..., Evolver]
+    hot: Callable[[Terms], Progress]
 
     def _leg(self, settings: Settings) -> float:
         scale = self.terms.scale
@@ -197,6 +212,35 @@ class Tuning(Evolver):
         half = self._cooled(start, (start.t + t) / 2, terms, settings, halvings + 1)
         return self._cooled(tuned(half, ensemble, fine=False), t, terms, settings, halvings + 1)
 
+    def _may_lack_totals(self, psi: Progress, terms: Terms) -> bool:
+        """Tell whether totals that were too rare to keep when warm may have come to matter.
+
+        The variance grows as the size k of a cluster, which had the weight exp(-|α| k) at β = 0.
+        """
+        ensemble = terms.ensemble
+        assert ensemble
+        hot, floor = self.hot(terms), ensemble.sites.L * _IN_GAP * np.eye(len(ensemble.mean))
+        size = eigvalsh(*(_fluctuations(each.state, ensemble) + floor for each in (psi, hot)))[-1]
+        return size * np.abs(_Counts.of(ensemble).unit * (hot.alphas or 0)).max() > _SUPPRESSED
+
+    def _cooled_anew(self, psi: Progress, terms: Terms, settings: Settings) -> Progress:
+        """Cool from β = 0 at constant μ, which favours no phase, until little is left to tune."""
+        assert terms.ensemble
+        for _ in range(100):
+            shifted = with_potentials(terms, potentials(psi.alphas, 2 * psi.t))
+            start = self.hot(shifted)._replace(cost=psi.cost)
+            straight = self.inner(start, shifted, settings, True, True).advance(psi.t)
+            way = _descent(straight._replace(alphas=psi.alphas), terms.ensemble, fine=True)
+            psi, fallen = next(way)
+            while fallen < _MAGNIFIED and (further := next(way, None)):
+                psi, fallen = further
+            if fallen < 1:
+                return psi
+        raise ValueError(
+            f"The chemical potential for mean={terms.ensemble.attrs['mean']} does not settle at "
+            f"beta={2 * psi.t:g}, where phases coexist. Lower eps, or use fixed=."
+        )
+
     def stages(
         self, start: Progress, t: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
@@ -211,6 +255,9 @@ class Tuning(Evolver):
             legs = count_steps(t - at.t, self._leg(settings))
             end = t if legs == 1 else at.t + (t - at.t) / legs
             at = tuned(self._cooled(at, end, terms, quiet), terms.ensemble, fine=legs == 1)
+            # Without ends, a cluster can grow from smaller ones that were kept.
+            if legs == 1 and at.alphas and not terms.endless and self._may_lack_totals(at, terms):
+                at = self._cooled_anew(at, terms, quiet.updated(dt=self._leg(settings)))
             yield Stage(at, end, True)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
@@ -220,5 +267,5 @@ class Tuning(Evolver):
     def aside(self, settings: Settings) -> "Tuning":
         """Return a second evolver at `settled`, by the same integrator."""
         other = super().aside(settings)
-        other.inner = self.inner
+        other.inner, other.hot = self.inner, self.hot
         return other
