@@ -7,7 +7,13 @@ import pytest
 import quimb as qu
 import quimb.tensor as qtn
 from helpers import annihilators, close, dense, embed, exchange, random_general, random_matrix
-from quimb.operator import SparseOperatorBuilder
+from quimb.operator import (
+    HilbertSpace,
+    SparseOperatorBuilder,
+    fermi_hubbard_from_edges,
+    heisenberg_from_edges,
+)
+from scipy.special import logsumexp, softmax
 
 import quimb_thermal as qth
 from quimb_thermal import Hamiltonian, Lattice, Site, op
@@ -15,7 +21,7 @@ from quimb_thermal.exact.dense import _from_mpo, _hamiltonian
 from quimb_thermal.models.terms import terms_of
 
 SPINS, FERMIONS = [Site("spin")] * 4, [Site("fermion")] * 4
-TERM = qth.xxz(2).terms[0, 1]
+TERM, EDGES = qth.xxz(2).terms[0, 1], [(0, 1), (1, 2), (2, 3)]
 
 
 def matrix(H):
@@ -111,6 +117,67 @@ def test_a_sparse_operator_builder(fermions):
     close(matrix(builder), expected + np.eye(8) / 4, 1e-13)
 
 
+def spectrum_of(builder):
+    return np.linalg.eigvalsh(builder.build_dense())
+
+
+@pytest.mark.parametrize(
+    "H",
+    [
+        fermi_hubbard_from_edges(EDGES, U=4, sector=(2, 2)),
+        fermi_hubbard_from_edges(EDGES[:2], U=4, mu=(0.5, 0), sector={"↑": 2, "↓": 0}),
+        fermi_hubbard_from_edges(EDGES[:2], mu=(0.5, 0), order="blocked", sector=(1, 2)),
+        fermi_hubbard_from_edges(EDGES[:2], sector=2),
+        heisenberg_from_edges(EDGES, b=0.7, sector=1),
+        heisenberg_from_edges([(0, 1), (2, 3), (3, 4)], b=0.7, sector=((2, 1), (3, 1))),
+    ],
+)
+def test_a_builder_keeps_its_sector(H, tmp_path):
+    levels = spectrum_of(H)
+    expected = logsumexp(-levels), softmax(-levels) @ levels
+    close([qth.exact.log_z(H, 1), qth.exact.measure(H, 1, qth.Energy())], expected, 1e-12)
+    qth.save(qth.purify(H, 0.5), tmp_path / "state.nc")
+    state = qth.load(tmp_path / "state.nc").cool(1)
+    close([state.log_z, state.measure(H)], expected, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # the runs are short
+def test_every_method_keeps_a_sector():
+    H, seen = heisenberg_from_edges(EDGES, b=2, sector=3), {"E": qth.Energy()}
+    energy = softmax(-spectrum_of(H)) @ spectrum_of(H)
+    close(qth.thermodynamics(H, [1]).energy, energy, 1e-4)
+    close(qth.estimate(H, 1, seen, tol=1e-4, seed=0).E, energy, 1e-4)
+    both = qth.compare(H, 1, seen["E"], eps_p=1e-10, eps_m=1e-8, sets=2, seed=0)
+    close(both.purification, energy, 1e-4)
+    run = qth.metts(H, 1, seen, samples=40, seed=0)
+    assert abs(run.E - energy) < 4 * run.E_err < 1
+
+
+def test_a_sector_outlasts_arithmetic_and_does_not_bind_operators():
+    H = heisenberg_from_edges(EDGES, sector=1)
+    named = Hamiltonian(SPINS, H)
+    for same in (named, qth.xxz(4) * 2 - H, (named + named + 1) / 2 - 0.5):
+        close(qth.exact.log_z(same, 1), logsumexp(-spectrum_of(H)), 1e-12)
+    close(qth.exact.log_z(H, 1, fixed={"Sz": 1}), qth.exact.log_z(H, 1), 1e-12)
+    for sector in (1, "odd"):
+        tilted = heisenberg_from_edges(EDGES, b=(1, 0, 0), sector=sector)
+        for seen in (tilted, qth.Driven(tilted, qth.Energy(), [0.2])):
+            close(qth.purify(H, 1).measure(seen), qth.exact.measure(H, 1, seen), 1e-4)
+        qth.TEBD(qtn.MPS_neel_state(4), tilted)
+        qth.TDVP(qtn.MPS_neel_state(4), tilted)
+
+
+@pytest.mark.parametrize("cyclic", [False, True, (False, True), (True, False)])
+def test_a_local_ham_2d_has_its_lattice(cyclic):
+    H, lattice = qtn.LocalHam2D(3, 4, TERM, cyclic=cyclic), Lattice("square", (3, 4), cyclic)
+    assert Hamiltonian(SPINS * 3, H).lattice == (qth.xxz(12) + H).lattice == lattice
+
+
+def test_a_local_ham_3d_keeps_sites_without_terms():
+    with pytest.warns(qth.AccuracyWarning, match="touches site"):
+        assert terms_of(qtn.LocalHam3D(2, 1, 2, {((0, 0, 0), (1, 0, 0)): TERM})).L == 4
+
+
 def test_sites_can_be_named_for_a_quimb_hamiltonian():
     plain = qtn.LocalHam1D(3, qth.hubbard(3, U=2).terms)
     green = qth.Correlator("cdag_up", "c_up", origin=0)
@@ -182,6 +249,19 @@ def test_printing_and_pickling():
     assert "5000 terms" in repr(long) and pickle.loads(pickle.dumps(long)) == long
 
 
+def in_sector(sector, **options):
+    return heisenberg_from_edges(EDGES, sector=sector, **options)
+
+
+def plane():
+    edges = [(((0, 0), a), (cell, b)) for a, b in ["AB"] for cell in [(0, 0), (1, 0), (0, 1)]]
+    return qtn.LocalHamInfinite2D(edges, TERM)
+
+
+def qutrits():
+    return SparseOperatorBuilder([(1.0, ("z", 0), ("z", 1))], HilbertSpace(2, dims=3))
+
+
 def purified(terms, sites=SPINS):
     return lambda: qth.purify(Hamiltonian(sites, terms), 1)
 
@@ -213,6 +293,13 @@ def purified(terms, sites=SPINS):
         (lambda: Lattice("cubic", (2, 2)), "Unknown lattice 'cubic'.*kagome"),
         (lambda: Lattice("square", 4), r"\(Lx, Ly\)"),
         (lambda: Lattice("square", (10**5, 10**5)), "too many"),
+        (lambda: qth.purify(in_sector("even"), 1), "a parity cannot be fixed"),
+        (lambda: qth.purify(in_sector(1, b=(1, 0, 0)), 1), "does not conserve"),
+        (lambda: qth.purify(in_sector(1), 1, fixed={"Sz": 0}), "No state"),
+        (lambda: qth.xxz(4) + in_sector(1) + in_sector(2), "sectors differ"),
+        (lambda: qth.purify(plane(), 1), "only one direction can be infinite"),
+        (lambda: Hamiltonian(SPINS[:2], plane()), "only one direction can be infinite"),
+        (lambda: qth.purify(qutrits(), 1), r"dimensions \[3 3\]"),
         (lambda: Site("quark"), "Unknown kind"),
         (lambda: Site("boson"), r"n_max \+ 1"),
         (lambda: op(0, "Sz"), "operator first"),

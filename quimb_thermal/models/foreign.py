@@ -1,16 +1,25 @@
 """Read quimb's kinds of Hamiltonian as expressions or as MPO tensors."""
 
-from math import isqrt, prod
-from typing import Any
+from itertools import product
+from math import comb, isqrt, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 from autoray import to_numpy
 from quimb.operator import SparseOperatorBuilder
 from quimb.operator.builder import get_mat
-from quimb.tensor import LocalHam1D, LocalHam2D, LocalHamGen, MatrixProductOperator
+from quimb.tensor import (
+    LocalHam1D,
+    LocalHam2D,
+    LocalHam3D,
+    LocalHamGen,
+    LocalHamInfinite2D,
+    MatrixProductOperator,
+)
 
 from ..support.errors import warn
 from ..support.limits import check_limit
+from .ensembles import Totals
 from .expressions import Expression, op
 from .lattices import Lattice
 from .networks import mpo_arrays
@@ -23,8 +32,15 @@ Parts = tuple[Sites, Expression, tuple[list[np.ndarray], ...]]
 
 def pair_terms(H: LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
     """Return the number of sites, and the checked array on each pair of site numbers."""
-    if isinstance(H, LocalHam2D):
-        labels = [(x, y) for x in range(H.Lx) for y in range(H.Ly)]
+    if isinstance(H, LocalHamInfinite2D):
+        raise TypeError(
+            "H is a LocalHamInfinite2D, but only one direction can be infinite. Use a narrow "
+            "strip, as in xxz(Lattice('square', (math.inf, 2))), or a finite cylinder."
+        )
+    if isinstance(H, LocalHam2D | LocalHam3D):
+        shape = (H.Lx, H.Ly, H.Lz) if isinstance(H, LocalHam3D) else (H.Lx, H.Ly)
+        check_limit("sites", prod(shape), f"shape={shape}", "Use a smaller lattice.")
+        labels = list(product(*map(range, shape)))
     elif isinstance(H, LocalHam1D):
         check_limit("sites", H.L, f"L={H.L}", "Use a shorter chain.")
         labels = list(range(H.L))  # type: ignore[arg-type]
@@ -100,7 +116,12 @@ def _from_builder(H: SparseOperatorBuilder, sites: Sites | None) -> Parts:
     names = {name for _, ops in H.terms_raw for name, _ in ops}
     kind = "fermion" if fermions and not names & {"x", "y", "sx", "sy"} else "spin"
     sites, parts = sites or uniform(Site(kind), L), []
-    _check_dims(sites, [2] * L)
+    if set(sizes := H.hilbert_space.sizes.tolist()) != {2}:
+        raise ValueError(
+            f"The builder's sites have the dimensions {np.array(sizes)}, but its operators are "
+            "those of two states. Write the terms with op, in Hamiltonian(sites, terms)."
+        )
+    _check_dims(sites, sizes)
     for coefficient, ops in H.terms_raw:
         term = Expression([((), coefficient)])
         for name, label in ops:
@@ -145,4 +166,45 @@ def read_quimb(H: Any, sites: Sites | None = None) -> Parts:
 
 def lattice_of(H: Any) -> Lattice | None:
     """Return the positions that a quimb Hamiltonian implies."""
-    return Lattice("square", (H.Lx, H.Ly)) if isinstance(H, LocalHam2D) else None
+    if not isinstance(H, LocalHam2D):
+        return None
+    # quimb does not keep its flag. Where all pairs couple, those at two edges show nothing.
+    Lx, Ly = H.Lx, H.Ly
+    seams = [((0, y), (Lx - 1, y)) for y in range(Ly)], [((x, 0), (x, Ly - 1)) for x in range(Lx)]
+    sparse = len(H.terms) < comb(Lx * Ly, 2)
+    cyclic = (
+        sparse and n > 2 and all(pair in H.terms for pair in seam)
+        for n, seam in zip((Lx, Ly), seams, strict=True)
+    )
+    return Lattice("square", (Lx, Ly), tuple(cyclic))
+
+
+class Sector(NamedTuple):
+    """A sector of quimb's: the sites in state 1 within each group, or else their parity."""
+
+    groups: tuple[tuple[tuple[int, ...], int], ...]
+    parity: bool = False
+
+    def totals(self, sites: Sites) -> Totals:
+        """Return it as `fixed` totals."""
+        if self.parity:
+            raise ValueError(
+                f"H has the Z2 sector {self.groups[0][1]}, but a parity cannot be fixed. Build it "
+                "without sector= for both parities together, or with a number of particles."
+            )
+
+        def number(i: int) -> Expression:
+            return op("n", i) if sites.each[i].knows("n") else 0.5 - op("Sz", i)
+
+        return tuple((Expression(map(number, own)), float(k)) for own, k in self.groups if own)
+
+
+def sector_of(H: Any) -> Sector | None:
+    """Return the sector to which a quimb Hamiltonian is confined."""
+    if not isinstance(H, SparseOperatorBuilder) or (space := H.hilbert_space).sector is None:
+        return None
+    if space.symmetry != "U1U1":
+        return Sector(((tuple(range(space.nsites)), space.sector),), space.symmetry == "Z2")
+    (size, first), (_, second) = space.sector
+    order = np.argsort([space.site_to_blocked_reg(site) for site in space.sites]).tolist()
+    return Sector(((tuple(order[:size]), first), (tuple(order[size:]), second)))

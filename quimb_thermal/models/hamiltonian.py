@@ -1,6 +1,7 @@
 """Hamiltonians as users write them: sites, and a sum of terms."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import inf, lcm
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..support.limits import check_limit
 from .endless import moved_to_start, repeated, starting_in_cell, tiled
 from .expressions import Expression, as_expression, as_number
-from .foreign import QUIMB_TYPES, lattice_of, read_quimb
+from .foreign import QUIMB_TYPES, Sector, lattice_of, read_quimb, sector_of
 from .lattices import Lattice
 from .mpos import scaled
 from .products import bind_expression
@@ -60,7 +61,7 @@ class Hamiltonian(Arithmetic):
         One for each position along the chain. They may differ.
     terms : Expression, or a quimb Hamiltonian
         A sum made with `op`; or quimb's `LocalHam1D`, `LocalHam2D`, `LocalHamGen`, MPO or
-        `SparseOperatorBuilder`, whose sites are then known by name.
+        `SparseOperatorBuilder`, whose sites are then known by name. A builder's sector is kept.
     infinite : bool
         Repeat `sites` without end. `terms` are then those of one cell, and may reach beyond it.
     lattice : Lattice, optional
@@ -77,6 +78,8 @@ class Hamiltonian(Arithmetic):
     >>> Hamiltonian([Site("spin"), Site("spin", 3)], op("Sz", 0) * op("Sz", 1) - op("Sx", 1) / 2)
     Sz[0] Sz[1] - 0.5 Sx[1] on 2 mixed sites
     """
+
+    sector: Sector | None = None
 
     def __init__(
         self,
@@ -110,7 +113,7 @@ class Hamiltonian(Arithmetic):
         self.mpos: tuple[list[np.ndarray], ...] = ()
         self.formula = f"{terms!r}"
         if isinstance(terms, QUIMB_TYPES):
-            self.formula = _name_of(terms)
+            self.formula, self.sector = _name_of(terms), sector_of(terms)
             _, self.terms, self.mpos = read_quimb(terms, Sites(self.sites))
         elif (expression := as_expression(terms)) is not None:
             self.terms, own = expression, Sites(self.sites)
@@ -158,11 +161,12 @@ def assembled(
     lattice: Lattice | None,
     mpos: tuple[Any, ...] = (),
     infinite: bool = False,
+    sector: Sector | None = None,
 ) -> Hamiltonian:
     """Make a Hamiltonian from parts that have been checked."""
     H = Hamiltonian.__new__(Hamiltonian)
     H.sites, H.terms, H.lattice, H.mpos = sites.each, terms, lattice, mpos
-    H.infinite = infinite
+    H.infinite, H.sector = infinite, sector
     too_long = len(formula) > _LONGEST_DESCRIPTION
     H.formula = formula[:_LONGEST_DESCRIPTION] + " …" if too_long else formula
     return H
@@ -172,7 +176,7 @@ def as_hamiltonian(H: Any) -> Hamiltonian | None:
     """Convert a built-in model or a quimb Hamiltonian. Anything else gives None."""
     if isinstance(H, QUIMB_TYPES):
         sites, terms, mpos = read_quimb(H)
-        return assembled(sites, terms, _name_of(H), lattice_of(H), mpos)
+        return assembled(sites, terms, _name_of(H), lattice_of(H), mpos, sector=sector_of(H))
     return H if isinstance(H, Hamiltonian) else None
 
 
@@ -213,6 +217,15 @@ def _combined(left: Any, sign: str, right: Any) -> Any:
         for side in sides
     )
 
+    if a.sector and b.sector and a.sector != b.sector:
+        raise ValueError(
+            f"Cannot combine {a!r} and {b!r}, whose sectors differ. Build both in the same sector, "
+            "or one of them in none."
+        )
+    joined = partial(
+        assembled, sites, lattice=lattice, infinite=infinite, sector=a.sector or b.sector
+    )
+
     def bracketed(H: Hamiltonian) -> str:
         return f"({H.formula})" if " + " in H.formula or " - " in H.formula else H.formula
 
@@ -220,13 +233,13 @@ def _combined(left: Any, sign: str, right: Any) -> Any:
         formula = (
             b.formula if a.formula == "0" else f"{a.formula} + {b.formula}".replace("+ -", "- ")
         )
-        return assembled(sites, a.terms + b.terms, formula, lattice, a.mpos + b.mpos, infinite)
+        return joined(a.terms + b.terms, formula, mpos=a.mpos + b.mpos)
     formula = f"{bracketed(a) if sign == '*' else a.formula} {sign} {bracketed(b)}"
     if sign == "-":
         mpos = a.mpos + tuple(scaled(mpo, -1) for mpo in b.mpos)
-        return assembled(sites, a.terms - b.terms, formula, lattice, mpos, infinite)
+        return joined(a.terms - b.terms, formula, mpos=mpos)
     number = next((n for n in map(as_number, (left, right)) if n is not None), None)
     if number is None and (infinite or a.mpos + b.mpos):
         raise TypeError("An infinite Hamiltonian, or an MPO, can be multiplied only by a number.")
     mpos = tuple(scaled(mpo, number or 0.0) for mpo in a.mpos + b.mpos)
-    return assembled(sites, a.terms * b.terms, formula, lattice, mpos, infinite)
+    return joined(a.terms * b.terms, formula, mpos=mpos)

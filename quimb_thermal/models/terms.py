@@ -15,7 +15,7 @@ from .endless import Endless, moved_to_start, tiled
 from .ensembles import Ensemble, Key, charges_of, checked_totals, diagonal_of
 from .expressions import Expression, written
 from .fingerprints import fingerprint
-from .foreign import cleaned, pair_terms, site_of_terms
+from .foreign import cleaned, pair_terms, sector_of, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
 from .products import Products, bind_expression, with_fields
@@ -85,7 +85,7 @@ def _on_blocks(H: Hamiltonian, layout: Endless | None = None) -> BondTerms:
 def terms_like(H: Any, other: Terms) -> Terms:
     """Check a second Hamiltonian, which is infinite if and only if the `other` is."""
     if not other.endless:
-        return terms_of(H)
+        return operator_terms(H)
     if not (isinstance(H, Hamiltonian) and H.infinite):
         raise TypeError(
             f"The thermal state is infinite, but this {type(H).__name__} is not. Use L=math.inf, "
@@ -170,14 +170,27 @@ def _check_conserved(terms: Terms, name: Key, diagonal: np.ndarray) -> None:
         )
 
 
-def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = False) -> Terms:
-    """Check a Hamiltonian and its ensemble, and copy its terms. It may be `infinite` if allowed."""
-    terms, totals = _read(H), (checked_totals("fixed", fixed), checked_totals("mean", mean))
-    if terms.endless and not infinite:
+def _check_finite(terms: Terms) -> None:
+    if terms.endless:
         raise ValueError(
             f"{terms.description} is infinite, and this call needs a finite system. Give a finite "
             "L, or use purify, thermodynamics or estimate."
         )
+
+
+def operator_terms(H: Any) -> Terms:
+    """Check a finite Hamiltonian that is measured or acts on a state, whatever its sector."""
+    _check_finite(terms := _read(H))
+    return terms
+
+
+def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = False) -> Terms:
+    """Check a Hamiltonian and its ensemble, and copy its terms. It may be `infinite` if allowed."""
+    terms, sector = _read(H), H.sector if isinstance(H, Hamiltonian) else sector_of(H)
+    implied = sector.totals(terms.sites) if sector else ()
+    totals = checked_totals("fixed", fixed, implied), checked_totals("mean", mean)
+    if not infinite:
+        _check_finite(terms)
     if terms.endless and totals[0]:
         raise ValueError(
             "An infinite system has no total to fix. Use mean= with the filling of one site, "
