@@ -13,7 +13,7 @@ from ..engine.chain import Chain
 from ..engine.foreign import ForeignChain
 from ..models import networks
 from ..models.fingerprints import digest
-from ..models.terms import Terms, terms_of
+from ..models.terms import Terms, operator_terms
 from ..support import checks
 from ..support.machine import progress_bar
 from .evolver import Evolver, Stage
@@ -179,7 +179,7 @@ class MpsEvolver(Evolver):
 
     def terms_for(self, H: Any) -> Terms:
         """Check a Hamiltonian that this class is to evolve by."""
-        return terms_of(H)
+        return operator_terms(H)
 
     def present_terms(self) -> Terms:
         """Check `H` and `_pt`, which users may have replaced or edited."""

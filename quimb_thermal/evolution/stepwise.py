@@ -20,7 +20,7 @@ from scipy.linalg import expm
 from ..engine.chain import Chain, Gates
 from ..models.bonds import BondTerms
 from ..models.sites import simplest
-from ..models.terms import terms_of
+from ..models.terms import operator_terms
 from ..support import checks
 from ..support.machine import progress_bar
 from .front import MpsEvolver
@@ -38,7 +38,7 @@ def _matrix(term: Any) -> np.ndarray:
 
 def bond_terms_of(H: Any) -> BondTerms:
     """Check a Hamiltonian that gates are to evolve."""
-    if not isinstance(terms := H if isinstance(H, BondTerms) else terms_of(H), BondTerms):
+    if not isinstance(terms := H if isinstance(H, BondTerms) else operator_terms(H), BondTerms):
         raise ValueError(
             "TEBD needs nearest-neighbour terms on an open chain of equal sites, not rings, longer "
             f"ranges or an MPO, and so cannot take {terms.description}. Use TDVP."

@@ -15,7 +15,7 @@ from ..models.mpos import compressed, is_hermitian_mpo, strengths
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
 from ..models.sites import Sites, is_hermitian
-from ..models.terms import Terms, terms_like, terms_of, written_sites
+from ..models.terms import Terms, operator_terms, terms_like, written_sites
 from ..support import checks
 from ..support.limits import check_limit
 from .cells import in_cell, origins_in, stand_in, with_sites
@@ -137,7 +137,7 @@ def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
     if isinstance(observable, MatrixProductOperator):
         return mpo_arrays(observable, "The MPO", sites)
     if not isinstance(observable, Expression):
-        other = terms_of(observable)
+        other = operator_terms(observable)
         if not np.array_equal(other.sites.dims, sites.dims):
             raise ValueError(f"The observable is on {other.sites}, but H is on {sites}.")
         return other.mpo()
