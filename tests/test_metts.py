@@ -1,7 +1,8 @@
+import re
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from itertools import islice
+from itertools import islice, pairwise
 from multiprocessing import get_context
 
 import numpy as np
@@ -123,6 +124,9 @@ def test_a_trapping_basis_warns_and_names_a_better_one(H, basis):
 )
 def test_a_warning_advises_only_other_bases_that_are_allowed(options, advice):
     H, observables = qth.xxz(16, delta=30), {"z": qth.Local("Sz")}
+    if options.get("basis") == "xz":  # which forgets an order along z, but not one between x and z
+        tilted = [qth.op("Sx", i) + qth.op("Sz", i) for i in range(16)]
+        H = qth.Hamiltonian([qth.Site("spin")] * 16, 15 * sum(a * b for a, b in pairwise(tilted)))
     with pytest.warns(qth.AccuracyWarning) as caught:
         qth.metts(H, 2, observables, samples=64, chains=8, seed=0, eps=1e-6, workers=1, **options)
     assert any(str(each.message).endswith(f"{advice} use purify.") for each in caught)
@@ -182,3 +186,32 @@ def test_a_script_needs_no_main_guard(tmp_path):
         "print(qth.metts(qth.xxz(4), 1, {'E': qth.Energy()}, samples=200, seed=0).E_samples.size)"
     )
     assert subprocess.check_output([sys.executable, script], text=True).split() == ["200"]
+
+
+@pytest.mark.parametrize(
+    ("sites", "options"),
+    [
+        (3, {"order": 4}),
+        (3, {"max_bond": 1}),
+        (qth.Lattice("chain", 3, cyclic=True), {"basis": "z"}),
+        (qth.Lattice("chain", 3, cyclic=True), {"fixed": {"Sz": 0.5}}),
+    ],
+)
+def test_no_route_or_observable_depends_on_the_unit_of_energy(sites, options):
+    def run(unit):
+        observables = {
+            "E": qth.Energy(),
+            "x": 1j * unit * qth.op("S+", 0) * qth.op("S-", 1),
+            "r": qth.Response(unit * np.diag([0.5, -0.5]), "Sz", [0.3 / unit]),
+        }
+        keywords = {"samples": 6, "chains": 2, "burn_in": 0, "seed": 0, "workers": 1} | options
+        with pytest.warns(qth.AccuracyWarning) as caught:
+            r = qth.metts(qth.xxz(sites, j=unit, hz=0.3 * unit), 1 / unit, observables, **keywords)
+        values = [r[key + end] / unit for key in observables for end in ("", "_err")]
+        words = [re.sub(r"\d[\d.e+-]*", "", str(each.message)) for each in caught]
+        return np.concatenate([*values, r.cost * unit, r.bond_size], axis=None), words
+
+    values, words = run(1.0)
+    for others, same in map(run, (1e-30, 1e30)):
+        close(others, values, 1e-9)
+        assert same == words

@@ -83,10 +83,10 @@ def test_enough_samples_end_the_warning_of_a_rare_state():
     ("model", "beta", "options", "expected"),
     [
         ({"hz": 0.3}, 2, {}, None),
-        ({"hz": 0.3}, 2, {"fixed": {"Sz": 1}}, None),
+        ({"hz": 0.3}, 2, {"fixed": {"Sz": 1}, "samples": 240}, None),
         ({"hz": 0.3}, 2, {"basis": "z"}, "stuck in one symmetry sector"),
         ({"delta": 2.0, "j": -1, "hz": 0.14}, 8, {"samples": 200, "seed": 19}, "too seldom"),
-        ({"delta": 8.0, "j": -1, "hz": 0.01}, 8, {"chains": 1}, "trial chain"),
+        ({"delta": 8.0, "j": -1, "hz": 0.01}, 8, {"chains": 1, "basis": "z"}, "trial chain"),
     ],
 )
 def test_no_sample_or_warning_depends_on_the_unit_of_energy(model, beta, options, expected):
