@@ -3,6 +3,9 @@ import pytest
 import quimb.tensor as qtn
 
 import quimb_thermal as qth
+from quimb_thermal import Hamiltonian, Lattice, Site, op
+from quimb_thermal.models.products import bind_expression
+from quimb_thermal.models.sites import Sites
 
 H, ENERGY = qth.xxz(6), {"E": qth.Energy()}
 TERM = H.terms[0, 1]
@@ -11,6 +14,10 @@ METHODS = {
     "metts": lambda H, beta, observable: qth.metts(H, beta, {"x": observable}, samples=10**9),
     "exact": lambda H, beta, observable: qth.exact.measure(H, beta, observable),
 }
+
+
+def tube(Lx, Ly, kind="square"):
+    return Lattice(kind, (Lx, Ly), cyclic=(False, True))
 
 
 def with_term(where, term):
@@ -123,6 +130,20 @@ def test_other_bad_calls(call, message):
     ("call", "message"),
     [
         (lambda: qth.xxz(10**9), "sites, too many.*1,000,000"),
+        (lambda: qth.xxz(Lattice("square", (1000, 1000))), "entries in an MPO.*narrower"),
+        (lambda: qth.xxz(tube(4, 10**4)), "Ly as its short direction"),
+        (lambda: qth.xxz(tube(10**5, 2)), "2e.05 sites under an MPO"),
+        (lambda: qth.purify(qth.hubbard(tube(40, 40)), 1), "couplings across one bond"),
+        (lambda: qth.purify(qth.xxz([(i, i + 999) for i in range(999)]), 1), "number the sites"),
+        (lambda: qth.purify(qth.xxz([(0, 10**5)]), 1), "sites under an MPO"),
+        (lambda: qth.purify(qtn.LocalHam2D(10, 200, TERM), 1), "entries in an MPO"),
+        (lambda: qth.purify(qth.xxz(tube(np.inf, 6)), 1), "64 states in a block.*narrower"),
+        (lambda: qth.xxz(tube(np.inf, 10**6)), "sites in a unit cell.*narrower"),
+        (lambda: qth.purify(qth.xxz(10**4), 10**6), "steps times sites"),
+        (lambda: qth.purify(qth.xxz(4 * 10**4), 1, fixed={"Sz": 0}), "partial totals"),
+        (lambda: qth.exact.log_z(qth.xxz(tube(30, 30)), 1), "too large for a dense"),
+        (lambda: op("Sz", 0) ** 10**9, "factors in a term"),
+        (lambda: (op("Sz", 0) + op("Sz", 1)) ** 30, "power 30 asks for 1.074e.09 terms"),
         (lambda: qth.xxz(4, spin=500), "spin=500 asks for 1001 states"),
         (lambda: qth.bose_hubbard(4, J=1, n_max=200), "n_max=200.*limit is 64"),
         (lambda: qth.bose_hubbard(10**4, J=1, n_max=40), "entries in the bond terms"),
@@ -141,6 +162,24 @@ def test_other_bad_calls(call, message):
 def test_absurd_sizes_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda: qth.hubbard(tube(12, 6)),
+        lambda: qth.hubbard(tube(16, 16)),
+        lambda: qth.xxz(tube(100, 12, "triangular")),
+        lambda: qth.hubbard(Lattice("chain", 10**4, cyclic=True)),
+        lambda: Hamiltonian(
+            [Site("boson", 32)] * 150,
+            sum(op("n", i) * op("n", j) / (i - j) ** 3 for i in range(150) for j in range(i)),
+        ),
+    ],
+)
+def test_large_real_sizes_pass(model):
+    H = model()
+    assert bind_expression(H.terms, Sites(H.sites)).terms
 
 
 @pytest.mark.parametrize(

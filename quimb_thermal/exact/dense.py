@@ -14,6 +14,7 @@ from scipy.special import log_softmax, logsumexp
 
 from ..models.bonds import BondTerms
 from ..models.expressions import Expression, op
+from ..models.hamiltonian import Hamiltonian
 from ..models.sites import Sites
 from ..models.terms import Terms, terms_of
 from ..observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
@@ -33,12 +34,18 @@ from ..support import checks
 _MAX_STATES, _MAX_DRIVEN_STATES = 8192, 1024
 
 
-def _check_size(terms: Terms, limit: int) -> None:
-    if terms.sites.log_dimension > log(limit + 0.5):
+def _check_size(sites: Sites, limit: int) -> None:
+    if sites.log_dimension > log(limit + 0.5):
         raise ValueError(
-            f"{terms.sites} have 2^{terms.sites.log_dimension / log(2):.3g} states, too large for "
-            f"a dense reference, whose limit is {limit}. Use fewer sites, or purify."
+            f"{sites} have 2^{sites.log_dimension / log(2):.3g} states, too large for a dense "
+            f"reference, whose limit is {limit}. Use fewer sites, or purify."
         )
+
+
+def _small_terms(H: Any, fixed: Any) -> Terms:
+    if isinstance(H, Hamiltonian) and not H.infinite:  # before its MPO is built
+        _check_size(Sites(H.sites), _MAX_STATES)
+    return terms_of(H, fixed)
 
 
 def _from_mpo(arrays: Sequence[np.ndarray], sites: Sites) -> Any:
@@ -224,10 +231,10 @@ def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.Da
     >>> round(float(qth.exact.measure(qth.xxz(3), 1, qth.Energy())), 10)
     -0.4282304243
     """
-    terms, beta = terms_of(H, fixed), checks.beta(beta)
+    terms, beta = _small_terms(H, fixed), checks.beta(beta)
     labels = labels_of(observable, terms, beta)
     integrated = isinstance(observable, Driven) and callable(observable.hamiltonian)
-    _check_size(terms, _MAX_DRIVEN_STATES if integrated else _MAX_STATES)
+    _check_size(terms.sites, _MAX_DRIVEN_STATES if integrated else _MAX_STATES)
     energies, vectors, inside = _spectrum(terms, vectors=True)
     log_weights = log_softmax(np.where(inside, -beta * energies, -np.inf))
     weights = np.exp(log_weights)
@@ -257,7 +264,7 @@ def log_z(H: Any, beta: float, *, fixed: Any = None) -> float:
     -------
     float
     """
-    terms, beta = terms_of(H, fixed), checks.beta(beta)
-    _check_size(terms, _MAX_STATES)
+    terms, beta = _small_terms(H, fixed), checks.beta(beta)
+    _check_size(terms.sites, _MAX_STATES)
     energies, _, inside = _spectrum(terms, vectors=False)
     return float(logsumexp(-beta * energies[inside]))

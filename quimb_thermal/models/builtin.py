@@ -15,7 +15,7 @@ from ..support.limits import check_limit
 from .bonds import check_size
 from .expressions import Expression, Factor, Monomial
 from .hamiltonian import Arithmetic, Hamiltonian, assembled
-from .lattices import Lattice
+from .lattices import Lattice, check_lattice
 from .products import with_fields
 from .sites import Site, adjoint_name, uniform
 
@@ -90,6 +90,7 @@ def _geometry(where: Any) -> _Geometry:
     if isinstance(where, Lattice):
         if len(where) < 2 and not where.infinite:
             raise ValueError(f"{where!r} has one site, but a model needs at least 2.")
+        check_lattice(where)
         return _Geometry(len(where), repr(where), where.bonds, where)
     if not isinstance(where, Iterable) or isinstance(where, str) or getattr(where, "ndim", 1) == 0:
         return _Geometry(L := checks.count("L", where, 2, "sites"), str(L))

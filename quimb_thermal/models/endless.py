@@ -91,7 +91,7 @@ class Endless:
             layout = cls(cell, block, lcm(cell.L, 2 * block) // block)
             states = {prod(row) for row in layout.sites.dims.reshape(-1, block).tolist()}
             check_limit(
-                "states on a site",
+                "states in a block" if block > 1 else "states on a site",
                 min(states),
                 f"The infinite system, of which at least {block} sites must be merged into one,",
                 "Use shorter terms, a narrower lattice, or a long finite system.",

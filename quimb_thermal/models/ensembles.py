@@ -168,10 +168,12 @@ class Ensemble:
     @cached_property
     def counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each bond: the ascending charges of the sites to its right, and ln of their ways."""
-        result = [(np.zeros(1, np.int64), np.zeros(1))]
+        result, held = [(np.zeros(1, np.int64), np.zeros(1))], max(self.sites.L, 128)
+        # Each site that counts adds at least one total.
+        self.check_count("partial totals", self._digits[0].any(axis=(0, 2)).sum() * held)
         for charges, d in zip(self.charges[::-1], self.sites.dims[::-1], strict=True):
             before, logs = result[-1]
-            self.check_count("partial totals", len(before) * max(self.sites.L, 128))
+            self.check_count("partial totals", len(before) * held)
             reached, index = np.unique(before[:, None] + charges[:d], return_inverse=True)
             ways = np.full((len(reached), d), -np.inf)
             ways[index, np.arange(d)] = logs[:, None]

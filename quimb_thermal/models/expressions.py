@@ -1,6 +1,7 @@
 """Sums of products of operators, which write Hamiltonians and observables alike."""
 
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import isfinite
@@ -162,8 +163,13 @@ class Expression:
         return NotImplemented if number is None else self * (1 / number)
 
     def __pow__(self, power: int) -> "Expression":
-        result = Expression([((), 1.0)])
-        for _ in range(checks.integer("The power of an expression", power, 0)):
+        result, power = Expression([((), 1.0)]), checks.integer("An expression's power", power, 0)
+        longest = max([1, *map(len, self.terms)])
+        check_limit("factors in a term", power * longest, f"The power {power}", "Lower it.")
+        # Factors keep their order, so products of one length all differ.
+        alike = max(Counter(map(len, filter(None, self.terms))).values(), default=1)
+        check_limit("terms", float(alike) ** min(power, 40), f"The power {power}", "Lower it.")
+        for _ in range(power):
             result *= self
         return result
 

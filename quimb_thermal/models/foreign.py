@@ -21,7 +21,7 @@ from ..support.errors import warn
 from ..support.limits import check_limit
 from .ensembles import Totals
 from .expressions import Expression, op
-from .lattices import Lattice
+from .lattices import Lattice, check_lattice
 from .networks import mpo_arrays
 from .products import bind_expression, pair_expression
 from .sites import Site, Sites, uniform
@@ -154,6 +154,8 @@ def read_quimb(H: Any, sites: Sites | None = None) -> Parts:
         sites = sites or Sites(tuple(Site("spin", d) for d in dims))
         _check_dims(sites, dims)
         return sites, Expression(), (mpo_arrays(H, "H", sites),)
+    if lattice := lattice_of(H):
+        check_lattice(lattice)
     L, terms = pair_terms(H)
     sites = sites or uniform(site_of_terms(H, terms), L)
     if sites.L != L:

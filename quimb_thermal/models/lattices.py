@@ -121,12 +121,14 @@ class Lattice:
         (Lx, Ly), basis = self._cells, np.array(_KINDS[self.kind][1])
         Lx = self.shell + 2 if self.infinite else Lx
         closed, n, links = (*self.cyclic, False), len(basis), {}
-        for (a, dx, dy, b), x, y in product(self._steps(), range(self._cells[0]), range(Ly)):
-            inside = 0 <= x + dx < Lx, 0 <= y + dy < Ly
-            i, j = (x * Ly + y) * n + a, ((x + dx) % Lx * Ly + (y + dy) % Ly) * n + b
-            allowed = (inside[0] or closed[0]) and (inside[1] or closed[1])
-            if i < j and allowed and (all(inside) or (i, j) not in links):
-                links[i, j] = ([dx, dy] + basis[b] - basis[a]) @ _KINDS[self.kind][0]
+        for a, dx, dy, b in self._steps():
+            vector = ([dx, dy] + basis[b] - basis[a]) @ _KINDS[self.kind][0]
+            for x, y in product(range(self._cells[0]), range(Ly)):
+                inside = 0 <= x + dx < Lx, 0 <= y + dy < Ly
+                i, j = (x * Ly + y) * n + a, ((x + dx) % Lx * Ly + (y + dy) % Ly) * n + b
+                allowed = (inside[0] or closed[0]) and (inside[1] or closed[1])
+                if i < j and allowed and (all(inside) or (i, j) not in links):
+                    links[i, j] = vector
         return dict(sorted(links.items(), key=lambda link: link[0]))
 
     @property
@@ -186,6 +188,19 @@ class Lattice:
         closed = f", cyclic={cyclic}" if any(self.cyclic) else ""
         further = f".neighbours({self.shell})" if self.shell > 1 else ""
         return f"Lattice({self.kind!r}, {shape}{closed}){further}"
+
+
+def check_lattice(lattice: Lattice) -> None:
+    """Refuse a lattice that is too large for any model, before its bonds are listed."""
+    count, given = len(lattice), repr(lattice)
+    remedy = "Use a narrower or shorter lattice, with Ly as its short direction."
+    if lattice.infinite:
+        check_limit("sites in a unit cell", count, given, "Use a narrower lattice.")
+    elif lattice != Lattice("chain", count):
+        # Each row needs a channel, and each site has at least two states.
+        rows = (*lattice.shape, 1)[1] if lattice.shape[0] > 1 else 1
+        check_limit("entries in an MPO", count * (2 * rows) ** 2, given, remedy)
+        check_limit("sites under an MPO", count, given, remedy)
 
 
 def _span(values: np.ndarray) -> tuple[float, float]:

@@ -1,16 +1,19 @@
 """Bind an expression to sites: products of matrices, in site order, with their fermion strings."""
 
-from collections import defaultdict
+from bisect import bisect_left
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import groupby, product
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from ..support.limits import check_limit
 from .charges import components
-from .expressions import Expression, Monomial, op, written
+from .expressions import Expression, Factor, Monomial, op, written
 from .fingerprints import fingerprint
 from .sites import Site, Sites, simplest
 
@@ -181,17 +184,50 @@ class _Binder:
         ordered = sorted(monomial, key=lambda factor: factor.site)
         own = {i: tuple(group) for i, group in groupby(ordered, lambda factor: factor.site)}
         # A site has a string if an odd number of fermion operators lie to its right.
-        ends = [0] * (len(odd) % 2) + sorted(odd)
-        stretches = list(zip(ends[::2], ends[1::2], strict=True))
-        strung = {i for a, b in stretches for i in self.fermionic if a <= i < b}
+        ends = [bisect_left(self.fermionic, i) for i in [0] * (len(odd) % 2) + sorted(odd)]
+        stretches = zip(ends[::2], ends[1::2], strict=True)
+        strung = {i for a, b in stretches for i in self.fermionic[a:b]}
         factors = tuple(
             (i, self.index(i, own.get(i, ()), i in strung)) for i in sorted({*own, *strung})
         )
         return Term(coefficient * (-1) ** exchanges, factors, len(odd) % 2 == 1, monomial)
 
 
+def _check_width(expression: Expression, sites: Sites) -> None:
+    """Refuse terms beyond neighbours whose MPO would not fit, however it is compressed.
+
+    Across a bond, each first factor needs a channel. It can share that with no more others than
+    meet it in one last factor, as all do where every pair is coupled.
+    """
+    pairs, site = set(), attrgetter("site")
+    for monomial in (monomial for monomial, c in expression.terms.items() if c and monomial[1:]):
+        first, last = min(monomial, key=site), max(monomial, key=site)
+        if 0 < first.site + 1 < last.site < sites.L:
+            pairs.add((first, last))
+    if not pairs:
+        return
+    partners = Counter(last for _, last in pairs)
+    reach, sharing = Counter[Factor](), Counter[Factor]()
+    for first, last in pairs:
+        reach[first] = max(reach[first], last.site)
+        sharing[first] = max(sharing[first], partners[last])
+    changes = np.zeros(sites.L)
+    for first, end in reach.items():
+        changes[first.site] += 1 / sharing[first]
+        changes[end] -= 1 / sharing[first]
+    channels = 2 + changes.cumsum()
+    check_limit(
+        "entries in an MPO",
+        channels @ channels * sites.d**2,
+        f"A sum on {sites}, with {channels.max():.0f} couplings across one bond,",
+        "Use a narrower or shorter lattice, with Ly as its short direction, or number the sites so "
+        "that coupled ones are close.",
+    )
+
+
 def bind_expression(expression: Expression, sites: Sites) -> Products:
     """Check an expression against its sites, and put it in order."""
+    _check_width(expression, sites)
     binder = _Binder(sites)
     terms = [binder.term(*pair) for pair in expression.terms.items()]
     return Products(sites, [term for term in terms if term.coefficient], np.array(binder.matrices))

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from quimb.tensor import LocalHam1D
 
+from ..support.limits import check_limit
 from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
@@ -110,6 +111,8 @@ def _checked(H: Hamiltonian) -> Terms:
             hermitian = (bonds + bonds.conj().swapaxes(1, 2)) / 2
             pairs = {(i, i + 1): term for i, term in enumerate(hermitian)}
             return replace(_on_bonds(pairs, sites.L, sites.each[0], repr(H)), lattice=H.lattice)
+    remedy = "Use fewer, or only nearest neighbours on an open chain of equal sites."
+    check_limit("sites under an MPO", sites.L, repr(H), remedy)
     whole = mpos.added(list(products.arrays()), *H.mpos) if H.mpos else products.arrays()
     arrays = mpos.compressed(whole, sites.dims.tolist())
     if not mpos.is_hermitian_mpo(arrays):
