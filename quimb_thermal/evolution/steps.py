@@ -97,6 +97,8 @@ def check_steps(
     `before` is the duration and the steps of earlier calls. Returns the same after this one.
     """
     steps = steps_over(span, terms, settings)
+    given, remedy = f"Evolving {terms.L} sites by {abs(span):g}", "Use fewer sites, or stop sooner."
+    check_limit("steps times sites", steps * terms.L, given, remedy)
     if not steps:
         return before
     default = replace(settings, dt=None).largest_step(terms.scale)
