@@ -11,7 +11,7 @@ from scipy.stats import chisquare
 
 import quimb_thermal as qth
 from quimb_thermal import op
-from quimb_thermal.engine.chain import Chain
+from quimb_thermal.engine import FiniteMps
 from quimb_thermal.methods.sampling import bridges, markov
 from quimb_thermal.methods.sampling.metts import prepare
 from quimb_thermal.models.charges import padded_charges
@@ -94,7 +94,7 @@ def test_bridges_follow_the_born_rule_and_keep_the_totals(name, real):
     spans = bridges.spans_of(ensemble)
     first, second = (bridges.random_bridges(spans, ensemble, real, rng) for _ in range(2))
     start = bridges.basis_arrays(ensemble.configuration(rng.random(len(dims))), first, dims)
-    state, log_norm = Chain.from_arrays(start, ensemble.charges)
+    state, log_norm = FiniteMps.from_arrays(start, ensemble.charges)
     close(log_norm, 0, 1e-12)
     totals = reduce(np.add.outer, ensemble.charges).ravel()
     assert (totals[vector(start) != 0] == ensemble.total).all()

@@ -10,7 +10,7 @@ from helpers import close
 
 import quimb_thermal as qth
 from quimb_thermal import Site, op
-from quimb_thermal.engine import cell
+from quimb_thermal.engine.mps import infinite
 from quimb_thermal.models.terms import terms_of
 
 LONG = "ignore:At beta.*correlation length:quimb_thermal.AccuracyWarning"
@@ -73,7 +73,7 @@ def test_nor_is_it_on_a_long_finite_chain(beta):
     ],
 )
 def test_a_lost_state_is_noticed(call, monkeypatch):
-    monkeypatch.setattr(cell, "_DRIFTED", inf)
+    monkeypatch.setattr(infinite, "_DRIFTED", inf)
     with pytest.warns(qth.AccuracyWarning, match="is not thermal"):
         call(classical(*CRYSTAL))
 

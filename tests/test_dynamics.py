@@ -6,7 +6,7 @@ import quimb.tensor as qtn
 from helpers import TIGHT, close, random_hamiltonian, random_matrix
 
 import quimb_thermal as qth
-from quimb_thermal.engine.chain import Chain
+from quimb_thermal.engine import FiniteMps
 from quimb_thermal.evolution.settings import METTS
 from quimb_thermal.models.terms import terms_of
 from quimb_thermal.observables.measurement import bind
@@ -55,9 +55,9 @@ def test_the_operator_keeps_its_norm(scheme):
 def test_an_annihilated_sample_contributes_zero(scheme):
     response = qth.Response("S-", "S+", [0, 1], scheme=scheme)
     _, method = bind(response, terms_of(qth.xxz(4)), METTS, pure=True)
-    reading = method.blank()
-    method.fill(Chain.product(np.array([[1.0, 0]] * 4)), reading, None, False)
-    close(reading.values, 0, 0)
+    partial = method.blank()
+    method.fill(FiniteMps.product(np.array([[1.0, 0]] * 4)), partial, None, False)
+    close(partial.values, 0, 0)
 
 
 def test_each_scheme_evolves_the_states_of_its_equation():

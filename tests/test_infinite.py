@@ -234,11 +234,11 @@ def test_a_drive():
     def drive(L):
         return lambda t: qth.xxz(L) + sum(t * op("Sx", i) for i in range(1 if inf == L else L))
 
-    endless, long = (
+    blocking, long = (
         qth.purify(qth.xxz(L, hz=1), 0.5).measure(qth.Driven(drive(L), Local("Sy"), [0.4, 1]))
         for L in (inf, 12)
     )
-    close(endless[:, 0], long[:, 6], 2e-5)
+    close(blocking[:, 0], long[:, 6], 2e-5)
 
 
 def test_estimate():

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import quimb_thermal as qth
+from quimb_thermal import engine
 
 ROOT = Path(qth.__file__).parent
 FLOORS = "support models engine evolution observables files exact methods analysis figures"
@@ -29,3 +30,11 @@ def test_imports_point_down_and_take_no_private_names(floor):
                 names = {alias.name for alias in node.names} - {"__version__"}
                 assert not any(name.startswith("_") for name in names), path
                 assert target[1] in below if target[1:] else floor == "figures" or not names, path
+
+
+def test_the_engine_is_known_only_by_the_names_that_it_lists():
+    for path in (path for path in MODULES if "engine" not in path.relative_to(ROOT).parts):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and "engine" in (node.module or ""):
+                assert node.module == "engine", path
+                assert {alias.name for alias in node.names} <= set(engine.__all__), path

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from scipy.stats import chisquare, unitary_group
 
 import quimb_thermal as qth
-from quimb_thermal.engine.chain import Chain
+from quimb_thermal.engine import FiniteMps
 from quimb_thermal.methods.sampling.statistics import diagnose, summarise
 
 ENERGY = {"E": qth.Energy()}
@@ -52,7 +52,7 @@ def test_agrees_with_dense_diagonalisation(H, d, basis):
 def test_collapse_follows_the_born_rule():
     rng = np.random.default_rng(0)
     arrays = [rng.normal(size=(a, 3, 1, b, 2)) @ [1, 1j] for a, b in [(1, 3), (3, 2), (2, 1)]]
-    chain, _ = Chain.from_arrays(arrays, np.zeros((3, 3), int))
+    chain, _ = FiniteMps.from_arrays(arrays, np.zeros((3, 3), int))
     bases = unitary_group.rvs(3, size=3, random_state=1)
     amplitudes = np.einsum("asxb,btyc,cuzd,si,tj,uk->ijk", *arrays, *bases.conj())
     counts = np.zeros((3, 3, 3))
@@ -93,8 +93,8 @@ def test_bad_chains_are_diagnosed():
         (0 * noise + offsets, "stuck"),
         (noise[:, :3], "too short"),
     ]:
-        doubt = diagnose("x", series, summarise(series))
-        assert message in doubt.message and doubt.trapped == (message != "too short")
+        diagnostic = diagnose("x", series, summarise(series))
+        assert message in diagnostic.message and diagnostic.trapped == (message != "too short")
 
 
 @pytest.mark.parametrize(

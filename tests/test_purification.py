@@ -139,9 +139,8 @@ def test_cooling_and_measuring_leave_the_state_alone():
     ],
 )
 def test_charges_are_found_and_arithmetic_is_real(H, sectors):
-    chain = qth.purify(H, 1)._progress.state
-    assert len(set(chain.labels(1))) == sectors
-    assert chain.entries(1).dtype == float
+    site = qth.purify(H, 1)._progress.state.sites()[1]
+    assert len(site.inner) == sectors and site.data.dtype == float
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_a_large_state_loads_its_own_kernels(remote):
     H, keywords = qth.xxz(8, spin=1.5), {"samples": 1, "burn_in": 0, "eps": 1e-16}
     qth.metts(H, 1, {"E": qth.Energy()}, seed=0, executor=remote, **keywords)
     assert remote.here == remote.there
-    assert {"gate_pair", "contract"} <= {name for name, *_ in remote.there}
+    assert {"one_gate", "contract"} <= {name for name, *_ in remote.there}
 
 
 @pytest.mark.parametrize("H", [CHAIN, RING])
@@ -112,4 +112,4 @@ def test_the_figures_load_those_of_small_and_large_purifications(remote):
     for job in jobs:
         run_jobs({0: job}, "", None, None, remote, False)
     assert remote.here >= remote.there
-    assert "gate_pair" in {name for name, *_ in remote.there}
+    assert "one_gate" in {name for name, *_ in remote.there}

@@ -10,7 +10,8 @@ from test_checkpoints import finish
 
 import quimb_thermal as qth
 from quimb_thermal.analysis.tabulation import Tabulator
-from quimb_thermal.engine import brickwork, loops
+from quimb_thermal.engine import environment
+from quimb_thermal.engine.mps import b_form
 from quimb_thermal.evolution import settings
 from quimb_thermal.support.bars import time_left
 
@@ -59,10 +60,10 @@ def test_giving_a_step_or_an_order_selects_the_papers_procedure():
 def test_a_large_state_takes_all_gates_at_once_and_resumes(tmp_path, monkeypatch):
     def recording(*args):
         threads.add(threading.current_thread().name)
-        return through_gate(*args)
+        return gate_pair(*args)
 
-    H, threads, through_gate = qth.xxz(20, delta=0), set(), brickwork.through_gate
-    monkeypatch.setattr(brickwork, "through_gate", recording)
+    H, threads, gate_pair = qth.xxz(20, delta=0), set(), b_form.gate_pair
+    monkeypatch.setattr(b_form, "gate_pair", recording)
     one = qth.purify(H, 12, eps=1e-13, workers=1)
     assert len(threads) == 1
     close(one.measure(PAIR), qth.exact.xx_correlator(20, 12), 1e-6)
@@ -88,8 +89,8 @@ def test_threads_change_no_digit_of_tdvp(monkeypatch):
         return contract(*args)
 
     H = qth.xxz(qth.Lattice("square", (3, 4), cyclic=(False, True)))
-    threads, contract = set(), loops.contract
-    monkeypatch.setattr(loops, "contract", recording)
+    threads, contract = set(), environment.contract
+    monkeypatch.setattr(environment, "contract", recording)
     one = qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=1)
     assert len(threads) == 1
     three = qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=3)

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from quimb_thermal.engine.chain import Chain, Gates
-from quimb_thermal.engine.schmidt import SLACK
+from quimb_thermal.engine import FiniteMps, Gates, Rule
+from quimb_thermal.engine.linalg.schmidt import SLACK
+from quimb_thermal.engine.symmetry import allowed_entries
 
 CAPPED, DISCARDED = "capped", "discarded"
 
@@ -46,11 +47,13 @@ def truncate(blocks, eps, max_bond, fast=False):
     rows, columns = (np.repeat(range(len(blocks)), [b.shape[k] for b in blocks]) for k in (0, 1))
     local = np.array([np.r_[rows, [99] * (p - m)], np.r_[-columns, [99] * (p - n)]], np.int64)
     arrays = [np.eye(p, m).reshape(1, p, m), np.pad(theta, ((0, 0), (0, p - n))).reshape(m, p, 1)]
-    chain, _ = Chain.from_labelled(arrays, [np.zeros(1, int), rows, np.zeros(1, int)], local, 1)
+    labels = [np.zeros(1, int), rows, np.zeros(1, int)]
+    entries = [a[allowed_entries(labels[i], local[i], labels[i + 1])] for i, a in enumerate(arrays)]
+    chain, _ = FiniteMps.from_entries(entries, labels, local, 1).normalised()
     gates = Gates(np.ones((1, 1, 1)), np.array([[0], [-1]]), np.zeros(2))
-    chain, (records, *_) = chain.sweep(gates, np.array([0]), eps, max_bond, fast=fast)
-    chain, _ = chain.sweep(gates, np.array([1]), eps, None)
-    result = chain.array(0).reshape(p, -1) @ chain.array(1).reshape(-1, p)
+    chain, (records, *_) = chain.sweep(gates, np.array([0]), Rule.of(eps, max_bond, fast))
+    chain, _ = chain.sweep(gates, np.array([1]), Rule.of(eps))
+    result = chain.arrays()[0].reshape(p, -1) @ chain.arrays()[1].reshape(-1, p)
     return theta, result[:m, :n], chain.bond_sizes()[0], records[0]
 
 

@@ -8,7 +8,7 @@ from helpers import close, dense, random_hamiltonian, random_matrix
 from scipy.linalg import expm
 
 import quimb_thermal as qth
-from quimb_thermal.engine import foreign
+from quimb_thermal.engine.mps import foreign
 
 
 def vector(mps):

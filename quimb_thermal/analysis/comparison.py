@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..evolution.settings import PURIFICATION, Settings
-from ..files.checkpoint import Checkpoint, Section, open_checkpoint, procedure_of
+from ..files.checkpoint import Checkpoint, Section, open_checkpoint
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import check_seed, new_seed, prepare, sample
@@ -21,8 +21,8 @@ from ..observables.descriptions import Driven, Response
 from ..observables.labels import Labels, model_attrs
 from ..observables.measurement import bind
 from ..support import checks
-from ..support.errands import awaited, errands
 from ..support.errors import silenced, warn
+from ..support.tasks import awaited, tasks
 
 # The paper's thresholds for quasi-exact data, in imaginary and in real time.
 QUASI_EXACT = 1e-14, 1e-12
@@ -67,8 +67,8 @@ def _purify_all(
     sent = [name for name in missing if remote and not run.section(name).saved()]
     if sent:
         load_kernels(pool, rehearse)
-    with errands() as send:
-        futures = {name: send(pool, calls[name], run.blank()) for name in sent}
+    with tasks() as send:
+        futures = {name: send(pool, calls[name], Section(Checkpoint())) for name in sent}
         for name in missing:
             section = run.section(name)
             if name in futures or (pool and not remote):
@@ -225,8 +225,7 @@ def compare(
         prepare(terms, beta, basis, for_m), burn_in=checks.count("burn_in", burn_in, 0, "samples")
     )
     pool = pool_of(executor, workers)
-    settings = replace(PURIFICATION.updated(**for_p), procedure=procedure_of(checkpoint))
-    settings = settings.suited(terms, imag=True)
+    settings = PURIFICATION.updated(**for_p).suited(terms, imag=True)
     measurement = bind(observable, terms, settings, False, beta)
     labels = measurement.labels
     if beta == 0 and not np.any(labels.coords.get("time", 0)):

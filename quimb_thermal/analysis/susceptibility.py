@@ -2,26 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import exp, inf, log
+from math import exp, log
 from typing import Any
 
 import numpy as np
 
-from ..engine.mpo import Mpo
-from ..engine.sums import add_applied
-from ..engine.tdvp.environments import mean
-from ..engine.tdvp.flow import Flow
+from ..engine import (
+    Mpo,
+    Rule,
+    TdvpStep,
+)
+from ..evolution.chemical_potential import explained_variance
 from ..evolution.integrators import cooler, evolver, infinite_temperature, log_z_of
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
-from ..evolution.tuning import explained_variance
 from ..models.bonds import BondTerms
 from ..models.charges import mpo_conserves
 from ..models.ensembles import charges_of
-from ..models.mpos import compressed, is_hermitian_mpo, multiplied, pruned
+from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products
-from ..models.terms import Terms, commutes
+from ..models.terms import Terms, commutes, period_of
 
 States = dict[str, Progress]
 Heartbeat = Callable[[], None]
@@ -42,33 +43,30 @@ class Cooling:
         """Return what a checkpoint must keep."""
         return {"state": self.main.latest}
 
-    def _centred(self, psi: Progress) -> tuple[float, Products]:
-        """Return ⟨M⟩ and M - ⟨M⟩."""
-        moment = mean(pruned(list(self.operator.arrays())), psi.state)
-        return moment, self.operator.plus(-moment)
+    def moment(self, psi: Progress) -> float:
+        """Return ⟨M⟩."""
+        return psi.state.mean(self.operator.mpo()) / period_of(self.terms)
 
     def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
         """Return the purification at the imaginary time `tau` on the way to `end`, ⟨M⟩ and χ."""
         psi = self.main.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
-        moment, centred = self._centred(psi)
-        return (
-            psi,
-            moment,
-            2 * tau * mean(multiplied(*[pruned(list(centred.arrays()))] * 2), psi.state),
-        )
+        moment, period = self.moment(psi), period_of(self.terms)
+        centred = self.operator.mpo(moment * period)
+        return psi, moment, 2 * tau * psi.state.covariance(centred, centred) / period
 
     def energetics(self, psi: Progress) -> tuple[float, float, float]:
         """Return ln Z, the energy, and its variance at constant mean totals."""
-        terms, state = self.terms, psi.state
-        energy = mean(terms.mpo(), state)
+        terms, state, period = self.terms, psi.state, period_of(self.terms)
+        energy = state.mean(terms.mpo())
         if isinstance(terms, BondTerms):
-            variance = mean(multiplied(*[terms.mpo(energy)] * 2), state)
+            centred = terms.mpo(energy)
+            variance = state.covariance(centred, centred)
         else:  # the square of a general MPO has too many channels
-            rule = self.settings.eps, self.settings.max_bond
-            variance = Flow(state, terms, 1 / (terms.scale or 1.0), *rule).variance()
+            rule = Rule.of(self.settings.eps, self.settings.max_bond)
+            variance = TdvpStep(state, terms, 1 / (terms.scale or 1.0), rule).variance()
         if terms.ensemble and terms.ensemble.mean:
             variance -= explained_variance(state, terms.mpo(energy), terms.ensemble)
-        return log_z_of(psi, terms), energy, variance
+        return log_z_of(psi, terms), energy / period, variance / period
 
 
 class _Kubo(Cooling):
@@ -98,12 +96,14 @@ class _Kubo(Cooling):
         psi, states = states["state"], dict(states)
         unit = psi.log_norm + log(weight)
         # A multiple of ψ does not change χ, but would swamp the rest of φ in the truncation.
-        for charge, part in self._centred(psi)[1].by_charge(psi.state.charges).items():
-            old = states.pop(f"part{charge}", Progress(None, psi.t, -inf))
-            mpo = pruned(list(part.arrays()))
-            state, log_norm = add_applied(old.state, exp(old.log_norm - unit), mpo, psi.state)
+        centred = self.operator.plus(-self.moment(psi))
+        for charge, part in centred.by_charge(psi.state.charges).items():
+            mpo, old = Mpo.from_arrays(part.mpo()), states.pop(f"part{charge}", None)
+            so_far = (old.state, exp(old.log_norm - unit)) if old else (None, 0.0)
+            state, log_norm = psi.state.apply(mpo, *so_far)
             if state:
-                states[f"part{charge}"] = old._replace(state=state, log_norm=log_norm + unit)
+                own = old or Progress(state, psi.t)
+                states[f"part{charge}"] = own._replace(state=state, log_norm=log_norm + unit)
         return states
 
     def _panel(self, states: States, end: float, settings: Settings) -> States:
@@ -129,8 +129,8 @@ class _Kubo(Cooling):
             side = replace(steady if stop else self.settings, on_step=None)
             states = self._panel(states, tau, side)
         psi = states["state"]
-        moment, centred = self._centred(psi)
-        mpo = Mpo.from_arrays(pruned(list(centred.arrays())))
+        moment = self.moment(psi)
+        mpo = Mpo.from_arrays(self.operator.mpo(moment))
         return (
             psi,
             moment,

@@ -12,8 +12,9 @@ from ..evolution.steps import steps_over
 from ..files.checkpoint import Section
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
-from ..methods.doubts import Doubts
+from ..methods.diagnostics import Diagnostics
 from ..methods.purification import Purification
+from ..models.terms import extent_of
 from ..observables.descriptions import Driven, Response
 from ..observables.labels import magnitude
 from ..support.machine import one_blas_thread, progress_bar
@@ -36,7 +37,7 @@ class Tabulator:
     observables: Mapping[str, Any]
     moment: float  # the size of M on one site
     progbar: bool | None
-    doubts: Doubts
+    diagnostics: Diagnostics
 
     def _row(self, cooling: Cooling, beta: float, end: float, heartbeat: Any) -> dict[str, Any]:
         psi, moment, susceptibility = cooling.at(beta / 2, end / 2, heartbeat)
@@ -50,7 +51,7 @@ class Tabulator:
             row["alphas"] = psi.alphas or [0.0] * len(ensemble.mean)
         for k, observable in enumerate(self.observables.values()):
             row[f"value{k}"] = state.measure(observable).values
-        self.doubts.check(psi, row["energy"], last=beta == end)
+        self.diagnostics.check(psi, row["energy"], last=beta == end)
         return row
 
     def _tabulate(
@@ -115,7 +116,7 @@ class Tabulator:
         }
         weights |= {"moment": 1 / self.moment, "susceptibility": terms.scale / self.moment**2}
         units = {f"value{k}": magnitude(o, terms) for k, o in enumerate(self.observables.values())}
-        sites = 1 if terms.endless else terms.L
+        sites = extent_of(terms)
         # Below the first node a value may be so small that only its relative error counts.
         rough = betas < nodes[1] / 4
         for name, column in known.items():

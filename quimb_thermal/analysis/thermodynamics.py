@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..evolution.chemical_potential import potentials
 from ..evolution.progress import warn_if_capped
 from ..evolution.settings import THERMODYNAMICS, Settings
 from ..evolution.steps import check_steps
-from ..evolution.tuning import potentials
-from ..files.checkpoint import as_begun, open_checkpoint
-from ..methods.doubts import Doubts
+from ..files.checkpoint import open_checkpoint
+from ..files.migration import as_begun
+from ..methods.diagnostics import Diagnostics
 from ..methods.sampling.results import check_keys
 from ..models.expressions import Expression, op
 from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites
-from ..models.terms import Terms, identity_of, terms_of, written_sites
-from ..observables.cells import with_sites
+from ..models.terms import Terms, extent_of, identity_of, period_of, terms_of, written_sites
 from ..observables.labels import magnitude, merge, model_attrs
 from ..observables.measurement import Measurement, bind
+from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import silenced
-from .bulk import bulk_cooling, bulk_operator
+from .infinite_susceptibility import cell_operator, infinite_cooling
 from .susceptibility import cooling_for
 from .tabulation import Columns, Tabulator
 
@@ -79,7 +80,7 @@ def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool
     temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
     entropy, intensive = log_z + betas * energy, {"temperature": temperature}
     if (ensemble := terms.ensemble) and ensemble.mean:
-        targets = ensemble.targets / (terms.endless.period if terms.endless else 1)
+        targets = ensemble.targets / period_of(terms)
         entropy = entropy - columns["alphas"] @ targets
         for name, alphas in zip(ensemble.potential_names, columns["alphas"].T, strict=True):
             intensive[name] = potentials(alphas, betas)
@@ -94,7 +95,7 @@ def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool
         columns["moment"],
         columns["susceptibility"],
     )
-    unit = terms.L if per_site and not terms.endless else 1
+    unit = extent_of(terms) if per_site else 1
     return {name: value / unit for name, value in zip(_FUNCTIONS, values, strict=True)} | intensive
 
 
@@ -145,9 +146,9 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms = as_begun(terms_of(H, fixed, mean, infinite=True), checkpoint)
-    betas = checks.reals("betas", betas)
-    settings = THERMODYNAMICS.updated(**evolution).suited(terms, imag=True)
+    terms, betas = terms_of(H, fixed, mean, infinite=True), checks.reals("betas", betas)
+    terms, settings = as_begun(terms, THERMODYNAMICS.updated(**evolution), checkpoint)
+    settings = settings.suited(terms, imag=True)
     check_steps(betas.max() / 2, terms, settings)
     _check_keys(observables or {}, terms)
     observables = {
@@ -158,9 +159,9 @@ def thermodynamics(
     if operator is None:
         operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
     total, quiet = _total(operator, sites), replace(settings, progbar=False)
-    if terms.endless:
-        name = bulk_operator(total, operator, terms).fingerprint
-        new_cooling = partial(bulk_cooling, total, operator, terms, quiet, betas.max())
+    if terms.infinite:
+        name = cell_operator(total, operator, terms).fingerprint
+        new_cooling = partial(infinite_cooling, total, operator, terms, quiet, betas.max())
     else:
         name = (products := bind_expression(total, sites)).fingerprint
         new_cooling = partial(cooling_for, products, operator, terms, quiet)
@@ -171,9 +172,9 @@ def thermodynamics(
     identity |= {"betas": fingerprint(distinct), "operator": name}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     with open_checkpoint(checkpoint, identity) as run:
-        doubts = Doubts(terms, settings.is_rough)
+        diagnostics = Diagnostics(terms, settings.is_rough)
         tabulator = Tabulator(
-            new_cooling, observables, magnitude(total, terms) or 1.0, settings.progbar, doubts
+            new_cooling, observables, magnitude(total, terms) or 1.0, settings.progbar, diagnostics
         )
         columns, ends = tabulator.on_grid(distinct, run)
     worst = max(ends.values(), key=lambda end: end.capped_weight)
@@ -182,7 +183,7 @@ def thermodynamics(
     attrs = model_attrs("purification", terms) | settings.attrs(terms.scale)
     named = {str: operator, Expression: repr(operator)}.get(type(operator), "array")
     attrs |= {
-        "per_site": int(per_site or bool(terms.endless)),
+        "per_site": int(per_site or bool(terms.infinite)),
         "operator": named,
         "cost": ends["state"].cost,
     }

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine.chain import Chain
+from ..engine import (
+    FiniteMps,
+    Rule,
+)
 from ..models.builtin import xxz
 from ..models.terms import terms_of
 from ..support import checks
@@ -112,14 +115,14 @@ def _time_layer(D: int, L: int) -> float:
         rows, columns = (10 ** (-2.25 * np.arange(n) / max(D - 1, 1)) for n in (left, right))
         noise = rng.normal(size=(left, 2, 1, right, 2)) @ [1, 1j]
         arrays.append(noise * rows[:, None, None, None] * columns)
-    chain, _ = Chain.from_arrays(arrays, np.zeros((L, 2), np.int64))
+    chain, _ = FiniteMps.from_arrays(arrays, np.zeros((L, 2), np.int64))
     assert chain is not None
     terms: Any = terms_of(xxz(L))
     gates = exponentiate(terms, 0.02j, ((0, 1.0),))
     times = []
     for _ in range(5):
         start = _clock()
-        chain.sweep(gates, np.zeros(1, np.int64), 1e-10, None)
+        chain.sweep(gates, np.zeros(1, np.int64), Rule.of(1e-10))
         times.append(_clock() - start)
     return min(times)
 

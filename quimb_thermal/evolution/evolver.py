@@ -6,8 +6,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-from ..engine.cell import Cell
-from ..engine.chain import Chain
 from ..models.terms import Terms
 from ..support.errors import OutOfMemory
 from ..support.interruption import poll
@@ -102,7 +100,7 @@ class Evolver(ABC):
         last of them. So no state depends on which other times are visited.
         """
         settings = settings or self.settings
-        if settings.procedure == 1 or not t:
+        if not t:
             return self.advance(t, settings=settings)
         self.towards(t, end, settings)
         # A first step may be all the signal there is, so it gets a threshold to suit its length.
@@ -126,9 +124,7 @@ class Evolver(ABC):
     def ready(self, terms: Terms) -> Progress:
         """Return `latest`, in charge blocks that `terms` conserve."""
         start = self.latest
-        if start.layer or not isinstance(start.state, Chain | Cell):
-            return start
-        return start._replace(state=start.state.conforming(terms))
+        return start if start.layer else start._replace(state=start.state.conforming(terms))
 
     def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> None:
         """Run `stages` to their end at the time `t`, with the hooks that `settings` ask for."""

@@ -9,8 +9,11 @@ import numpy as np
 import quimb.tensor as qtn
 from autoray import to_numpy
 
-from ..engine.chain import Chain
-from ..engine.foreign import ForeignChain
+from ..engine import (
+    FiniteMps,
+    ForeignMps,
+    State,
+)
 from ..models import networks
 from ..models.fingerprints import digest
 from ..models.terms import Terms, operator_terms
@@ -53,14 +56,14 @@ class MpsEvolver(Evolver):
         self._taken = 0.0, 0
         self.restart()
 
-    def _read(self, mps: Any, name: str, terms: Terms) -> tuple[Chain | ForeignChain, float]:
+    def _read(self, mps: Any, name: str, terms: Terms) -> tuple[State, float]:
         """Return a user's state and ln of its norm, and adopt its names."""
         arrays, log_factor = networks.site_arrays(mps, name, terms.sites)
-        state: Chain | ForeignChain | None
+        state: State | None
         if all(isinstance(array, np.ndarray) for array in arrays):
-            state, log_norm = Chain.from_arrays([a[:, :, None] for a in arrays], terms.charges)
+            state, log_norm = FiniteMps.from_arrays([a[:, :, None] for a in arrays], terms.charges)
         else:
-            state, log_norm = ForeignChain.from_arrays(arrays, {})
+            state, log_norm = ForeignMps.from_arrays(arrays, {})
         if state is None:
             raise ValueError(f"{name} is the zero state, which cannot be evolved.")
         self._names = {"site_ind_id": mps.site_ind_id, "site_tag_id": mps.site_tag_id}
@@ -167,10 +170,7 @@ class MpsEvolver(Evolver):
     def arrays(self) -> list[Any]:
         """Return copies of the normalised (left, physical, right) tensors."""
         self.take_edits()
-        state = self.settled.state
-        if isinstance(state, ForeignChain):
-            return [array * 1 for array in state.sites]
-        return [array[:, :, 0] for array in state.arrays()]
+        return [array[:, :, 0] for array in self.settled.state.arrays()]
 
     def bond_sizes(self) -> np.ndarray:
         """Return the L - 1 bond dimensions of `pt`."""

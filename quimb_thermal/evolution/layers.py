@@ -7,8 +7,9 @@ from operator import add
 
 import numpy as np
 
-from ..engine.brickwork import Brickwork
-from ..engine.chain import Chain
+from ..engine import (
+    Rule,
+)
 from .evolver import Stage, check_memory
 from .progress import Progress
 from .settings import Settings
@@ -44,10 +45,10 @@ def run_schedule(
         # A sweep writes a second state, which may have grown, and needs scratch space of its own.
         need = 3 * state.nbytes + (0 if scratch is None else 2 * scratch.nbytes)
         check_memory(state.nbytes, need, settings)
-        if fast and isinstance(state, Chain) and state.is_large and start < schedule.length - 1:
-            state = Brickwork.of(state, eps)
+        rule = Rule.of(eps, settings.max_bond, fast)
+        state = state.threaded(rule) if start < schedule.length - 1 else state
         state, (records, sizes, scratch) = state.sweep(
-            schedule.gates, layers, eps, settings.max_bond, both_legs, scratch, fast
+            schedule.gates, layers, rule, both_legs, scratch
         )
         position = np.arange(start, start + len(records))
         ends_step = (position % per_step == 0) & (position > 0) & (position < schedule.length - 1)

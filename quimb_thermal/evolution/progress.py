@@ -1,15 +1,16 @@
 """A state on its way through time, with its running totals."""
 
 from math import nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..engine import State
 from ..support.errors import warn
 
 
 class Progress(NamedTuple):
     """A state and its totals. Within an evolution, `t` is still the time at which that began."""
 
-    state: Any
+    state: State
     t: float = 0.0
     log_norm: float = 0.0
     discarded_weight: float = 0.0
@@ -18,7 +19,7 @@ class Progress(NamedTuple):
     capped_from: float = nan
     layer: int = 0  # of gates, done since `t`
     step: float = 0.0  # that TDVP will try next; 0 before its first
-    alphas: tuple[float, ...] = ()  # β times each chemical potential that `tuning` has set
+    alphas: tuple[float, ...] = ()  # β times each chemical potential that `mean=` has set
 
 
 class Cap(NamedTuple):

@@ -18,7 +18,6 @@ KEYWORDS = (
     "max_memory", "workers",
 )  # fmt: skip
 INTEGRATORS = ("auto", "tebd", "tdvp")
-PROCEDURE = 2
 # ln of the number of states of 20 spins ½.
 _SMALL_SYSTEM = 13.8
 
@@ -65,8 +64,6 @@ class Settings:
     heartbeat: Callable[[], Any] | None = None
     # The keywords that the user gave. The others may be adapted.
     chosen: frozenset[str] = frozenset()
-    # The file format whose rules for steps and thresholds apply: 1 to finish a checkpoint of it.
-    procedure: int = PROCEDURE
 
     @classmethod
     def of(cls, **routes: tuple[Defaults, Defaults]) -> "Settings":
@@ -82,9 +79,9 @@ class Settings:
                 "integrator='tebd' needs nearest-neighbour terms on an open chain of equal sites, "
                 f"which {terms.description} does not have. Use integrator='tdvp' or 'auto'."
             )
-        if self.integrator == "tdvp" and terms.endless:
+        if self.integrator == "tdvp" and terms.infinite:
             raise ValueError("An infinite system is evolved by gates. Leave out integrator='tdvp'.")
-        route = "paper" if self.procedure == 1 or self.chosen & {"dt", "order"} else "fast"
+        route = "paper" if self.chosen & {"dt", "order"} else "fast"
         route = route if gates and self.integrator != "tdvp" else "tdvp"
         eps, unit_dt, ramped = self.routes[route][not imag]
         if route == "fast":
@@ -96,13 +93,13 @@ class Settings:
             unit_eps=eps,
             unit_dt=unit_dt,
             ramp=inf if ramped and "eps" not in self.chosen else 0.0,
-            refines=ramped and "eps" not in self.chosen and bool(terms.endless),
+            refines=ramped and "eps" not in self.chosen and bool(terms.infinite),
         )
 
     def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
         """Adapt the fastest gates' defaults, so that the Trotter error is not what dominates."""
         # A small system loses little to truncation, and costs little.
-        size = 1.0 if terms.endless else min(sqrt(terms.sites.log_dimension / _SMALL_SYSTEM), 1.0)
+        size = 1.0 if terms.infinite else min(sqrt(terms.sites.log_dimension / _SMALL_SYSTEM), 1.0)
         # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
         looser = (self.eps / eps) ** (1 / 8) if "eps" in self.chosen else 1.0
         # b has its largest elements on the rarest states.
@@ -150,8 +147,8 @@ class Settings:
 
     def attrs(self, scale: float) -> dict[str, Any]:
         """Return the settings that a result depends on."""
-        integrator = {"integrator": "tdvp" if self.route == "tdvp" else "tebd"}
-        return (integrator if self.procedure > 1 else {}) | {
+        return {
+            "integrator": "tdvp" if self.route == "tdvp" else "tebd",
             "eps": self.eps,
             "dt": self.largest_step(scale),
             "order": self.order,

@@ -48,7 +48,7 @@ def last_stop(t: float, step: float) -> float:
 
 def threshold(step: float, duration: float, terms: Terms, settings: Settings) -> float:
     """Return eps for such steps, in an evolution that lasts `duration` in all."""
-    if "eps" in settings.chosen or settings.procedure == 1 or not terms.weakest:
+    if "eps" in settings.chosen or not terms.weakest:
         return settings.eps
     unit = _USUAL if settings.route == "tdvp" else settings.unit_dt
     usual = min(settings.largest_step(terms.scale), unit / terms.scale)

@@ -17,7 +17,9 @@ import quimb.tensor as qtn
 from autoray import to_numpy
 from scipy.linalg import expm
 
-from ..engine.chain import Chain, Gates
+from ..engine import (
+    Gates,
+)
 from ..models.bonds import BondTerms
 from ..models.sites import simplest
 from ..models.terms import operator_terms
@@ -211,9 +213,7 @@ class Stepwise(MpsEvolver, qtn.TEBD):
         terms, settings = self.present_terms(), self.settings_for(self.t, self._dt, None, None)
         eps = threshold(self._dt, abs(self.t), terms, settings)
         self.restart()
-        start, state = self.settled, self.settled.state
-        if isinstance(state, Chain) and state.charges.any():
-            start = start._replace(state=Chain.from_arrays(state.arrays(), 0 * state.charges)[0])
+        start = self.settled._replace(state=self.settled.state.without_charges())
         self.apply_layer(start, layer, replace(settings, eps=eps, on_step=None))
 
     def apply_layer(self, start: Progress, layer: OneLayer, settings: Settings) -> None:

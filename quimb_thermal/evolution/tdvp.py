@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine.chain import Chain
-from ..engine.tdvp.flow import Flow, bytes_needed
+from ..engine import (
+    FiniteMps,
+    Rule,
+    TdvpStep,
+)
 from ..models.terms import Terms
 from ..support import checks
 from .evolver import Stage, check_memory
@@ -20,7 +23,7 @@ from .steps import paced, threshold
 
 # A step's error is about its length times the residual at its end. It may be this multiple of √eps.
 _ERROR = 10.0
-# Taking the sites in turn errs by about turning × step² for each unit of imaginary time, and by
+# Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
 # three times that in real time. Being of second order, it is followed only down to this.
 _FINEST_SPLITTING = 3e-7
 # A step is repeated if it may have no more than this share of its error, and grows at most so much.
@@ -90,7 +93,7 @@ class TDVP(MpsEvolver):
             raise ValueError("TDVP cannot take integrator='tebd'. Use the class TEBD.")
         settings = METTS.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
         super().__init__(p0, H, t0, settings, imag)
-        if not isinstance(self.settled.state, Chain):
+        if not isinstance(self.settled.state, FiniteMps):
             raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")
 
     def _longest(self, t: float, terms: Terms, settings: Settings) -> float:
@@ -100,17 +103,18 @@ class TDVP(MpsEvolver):
             longest = min(longest, _STABLE / scale, max(abs(t), _FIRST / scale))
         return longest / settings.pieces
 
-    def _flow(self, at: Progress, terms: Terms, settings: Settings) -> Flow:
+    def _widened(self, at: Progress, terms: Terms, settings: Settings) -> TdvpStep:
         """Widen the bonds for the next step, which also shows the error of the last."""
         longest = self._longest(at.t, terms, settings)
         both_legs = self.both_legs and not self.imag
-        need = bytes_needed(at.state, terms, settings.max_bond, both_legs)
+        rule = Rule.of(settings.eps, settings.max_bond)
+        need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
-        return Flow(at.state, terms, t, settings.eps, settings.max_bond, both_legs)
+        return TdvpStep(at.state, terms, t, rule, both_legs)
 
-    def _stepped(self, at: Progress, flow: Flow, t: float, settings: Settings) -> Progress:
-        state, log_norm, discarded, capped = flow.step((t - at.t) * (1.0 if self.imag else 1j))
+    def _stepped(self, at: Progress, ready: TdvpStep, t: float, settings: Settings) -> Progress:
+        state, log_norm, discarded, capped = ready.take((t - at.t) * (1.0 if self.imag else 1j))
         return Progress(
             state,
             t,
@@ -121,33 +125,33 @@ class TDVP(MpsEvolver):
             at.t if capped and not at.capped_weight else at.capped_from,
         )
 
-    def _margin(self, flow: Flow, step: float, allowed: float) -> float:
-        """Return the error allowed over that of the step that led to `flow`."""
-        splitting = flow.turning * step**2 * (1 if self.imag else 3)
-        shares = step * flow.residual / allowed, splitting / max(allowed, _FINEST_SPLITTING)
+    def _margin(self, ready: TdvpStep, step: float, allowed: float) -> float:
+        """Return the error allowed over that of the step that led to `ready`."""
+        splitting = ready.splitting_error * step**2 * (1 if self.imag else 3)
+        shares = step * ready.residual / allowed, splitting / max(allowed, _FINEST_SPLITTING)
         return 1 / max(*shares, 1e-300)
 
     def _steps(
         self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
-        allowed, flow = _ERROR * max(sqrt(settings.eps), _FINEST) / settings.pieces, None
+        allowed, ready = _ERROR * max(sqrt(settings.eps), _FINEST) / settings.pieces, None
         while at.t != until:
             if not at.step:
-                flow = self._flow(at, terms, settings)
+                ready = self._widened(at, terms, settings)
                 # From a product state, the error is about residual × scale × step².
-                at = at._replace(step=sqrt(allowed / (flow.residual * terms.scale or 1e-300)) / 2)
+                at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
             longest = min(at.step, self._longest(at.t, terms, settings))
             steps = ceil(abs(end - at.t) / longest * (1 - 1e-10))
             step = (end - at.t) / steps
             if abs(step) > abs(until - at.t) * (1 + 1e-9):
                 return
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
-            after = self._stepped(at, flow or self._flow(at, terms, settings), t, settings)
-            flow = self._flow(after, terms, settings)
-            margin = self._margin(flow, abs(step), allowed)
+            after = self._stepped(at, ready or self._widened(at, terms, settings), t, settings)
+            ready = self._widened(after, terms, settings)
+            margin = self._margin(ready, abs(step), allowed)
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
-                at, flow = at._replace(step=abs(step) * max(margin ** (1 / 3), 0.2)), None
+                at, ready = at._replace(step=abs(step) * max(margin ** (1 / 3), 0.2)), None
                 continue
             growth = min(margin ** (1 / 3), _GROWTH)
             at = after._replace(step=max(abs(step) * growth, longest * (growth > 1)))

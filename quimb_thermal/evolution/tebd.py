@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine.foreign import ForeignChain
+from ..engine import (
+    ForeignMps,
+)
 from ..models.terms import Terms
 from ..support import checks
 from .evolver import Stage
@@ -176,7 +178,7 @@ class TEBD(Stepwise):
         self.take_edits()
         state = self.settled.state
         if options != getattr(state, "split_opts", {}):
-            state = ForeignChain(tuple(self.arrays()), options)
+            state = ForeignMps(tuple(self.arrays()), options)
             self.settled = self.latest = self.settled._replace(state=state)
         return (
             settings.updated(eps=0.0) if "cutoff" in options and not self._eps_given else settings

@@ -12,7 +12,7 @@ import xarray as xr
 import quimb_thermal as qth
 
 from ..analysis.comparison import rms_of_sets
-from ..support.errands import awaited, errands
+from ..support.tasks import awaited, tasks
 
 # The paper's steps, for purifications and for METTS.
 DT_P, DT_M = 0.125, 0.05
@@ -139,7 +139,7 @@ def _delegated(job: Cooling | Reference, place: Place) -> xr.Dataset:
     if place.executor is None:
         return job.run(place)
     local = isinstance(place.executor, ThreadPoolExecutor)
-    with errands() as send:
+    with tasks() as send:
         return awaited(send(place.executor, job.run, place if local else Place()))
 
 

@@ -19,10 +19,10 @@ from ..models.fingerprints import half
 from ..models.terms import terms_of
 from ..observables.descriptions import Correlator
 from ..support.blas import most_callers
-from ..support.errands import awaited, errands
 from ..support.errors import silenced
 from ..support.interruption import poll, stop_when
 from ..support.machine import one_blas_thread, progress_bar, threads_for
+from ..support.tasks import awaited, tasks
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
 # The last version in which the result of some job changed. Parts made since then are still right.
@@ -76,7 +76,7 @@ def _result(job: Job, out: Any, cluster: Executor | None, chains: Executor | Non
     poll()
     samples = isinstance(job, Sampling | Comparison)
     if cluster and not samples and not getattr(job, "alone", False):
-        with errands() as send:
+        with tasks() as send:
             result = awaited(send(cluster, timed, job, Place()))
     else:
         result = timed(job, Place(path, chains, None if chains else 1))

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -15,7 +14,6 @@ from typing import Any
 import filelock
 import xarray as xr
 
-from ..models.terms import Terms
 from . import container
 from .container import Groups
 from .identity import differences, written
@@ -31,7 +29,7 @@ class Checkpoint:
     def __init__(self, path: Path | None = None, identity: dict[str, Any] | None = None) -> None:
         self.path = path
         self.groups: Groups = {}
-        # A run keeps the format that it began in, which names its procedure.
+        # A run keeps the format that it began in, which says how to read its identity.
         self.version = container.version_of(path) if path else container.FORMAT_VERSION
         self.identity = written(identity or {}, self.version)
         self._due = monotonic() + _INTERVAL
@@ -64,12 +62,6 @@ class Section:
         """Return the place for one computation of this run."""
         return Section(self.checkpoint, self._prefix + name)
 
-    def blank(self) -> "Section":
-        """Return a place in memory only, for a computation by this run's procedure."""
-        memory = Checkpoint()
-        memory.version = self.checkpoint.version
-        return Section(memory)
-
     def saved(self) -> Groups:
         """Return what was kept."""
         groups = self.checkpoint.groups.items()
@@ -98,24 +90,6 @@ class Section:
         finally:
             if self.checkpoint.path or self._prefix:
                 self.replace(snapshot())
-
-
-def _format_of(target: Any) -> int:
-    if isinstance(target, Section):
-        return target.checkpoint.version
-    return Checkpoint(None if target is None else container.as_path(target)).version
-
-
-def procedure_of(target: Any) -> int:
-    """Return the `Settings.procedure` by which a user's `checkpoint` argument must go on."""
-    return min(_format_of(target), 2)
-
-
-def as_begun(terms: Terms, target: Any) -> Terms:
-    """Return terms with the default step that a user's `checkpoint` argument began with."""
-    if terms.endless and _format_of(target) < 3:
-        return replace(terms, endless=replace(terms.endless, seam=False))
-    return terms
 
 
 def _resume(checkpoint: Checkpoint, path: Path) -> None:

@@ -10,82 +10,29 @@ import numpy as np
 import xarray as xr
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
-from ..engine.brickwork import Brickwork
-from ..engine.cell import Cell
-from ..engine.chain import Chain
-from ..engine.mpo import Mpo
-from ..engine.tensors import chain_of, sites_of
-from ..engine.window import Window
+from ..engine import (
+    Mpo,
+    decode_state,
+    encode_state,
+)
 from ..evolution.progress import Progress
 from ..models.bonds import BondTerms
-from ..models.endless import Endless
 from ..models.ensembles import Key, Totals
 from ..models.expressions import Expression, Matrix, op
 from ..models.general import MpoTerms
+from ..models.infinite import Blocking
 from ..models.lattices import Lattice
 from ..models.sites import Site, Sites
 from ..models.terms import Terms, terms_of
-from ..observables.reading import TOTALS, Reading
+from ..observables.partial_result import TOTALS, PartialResult
 from .container import Groups
 
 _TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
 
 
-_BACKGROUND = "background_"
-
-
-def _encode_state(state: Any) -> xr.Dataset:
-    if isinstance(state, Window):
-        outside = _encode_state(state.background)
-        outside = outside.rename(
-            {name: f"{_BACKGROUND}{name}" for name in (*outside, *outside.dims)}
-        )
-        group = _encode_state(Brickwork(chain_of(state.sites, outside.d), state.values)).merge(
-            outside
-        )
-        if state.signs is not None:
-            group["string"] = (f"{_BACKGROUND}site", "local_state"), state.signs
-        return group.assign_attrs(window_start=state.first, window_charge=state.charge)
-    chain = state if isinstance(state, Chain) else state.chain
-    entries = [chain.entries(site) for site in range(chain.L)]
-    labels = [chain.labels(bond) for bond in range(chain.L + 1)]
-    variables = {
-        "entries": ("entry", np.concatenate(entries)),
-        "entry_count": ("site", [len(part) for part in entries]),
-        "index_charge": ("index", np.concatenate(labels)),
-        "bond_size": ("bond", [len(part) for part in labels]),
-        "local_charge": (("site", "local_state"), chain.local),
-    }
-    if chain is not state:
-        variables["schmidt_values"] = "value", np.concatenate(state.values)
-    attrs = {"d": chain.d, "mirrored": int(chain.mirrored)}
-    return xr.Dataset(variables, attrs=attrs | ({"repeats": 1} if isinstance(state, Cell) else {}))
-
-
-def _decode_state(group: xr.Dataset) -> Any:
-    def parts(prefix: str = "") -> tuple[Chain, list[np.ndarray]]:
-        def split(name: str, sizes: str) -> list[np.ndarray]:
-            ends = np.cumsum(group[prefix + sizes].values)[:-1]
-            return np.split(group[prefix + name].values, ends) if prefix + name in group else []
-
-        entries, labels = split("entries", "entry_count"), split("index_charge", "bond_size")
-        local = np.array(group[f"{prefix}local_charge"].values)
-        chain = Chain.from_entries(entries, labels, local, int(attrs["d"]), bool(attrs["mirrored"]))
-        return chain, split("schmidt_values", "bond_size")[:-1]
-
-    attrs = group.attrs
-    chain, values = parts()
-    if "window_start" in attrs:
-        where = int(attrs["window_start"]), int(attrs["window_charge"])
-        signs = group["string"].values if "string" in group else None
-        sites = sites_of(chain, np.dtype(complex))
-        return Window(Cell(*parts(_BACKGROUND)), sites, values, *where, signs)
-    return (Cell if "repeats" in attrs else Brickwork)(chain, values) if values else chain
-
-
 def encode_progress(progress: Progress) -> xr.Dataset:
     """Write out a state and its totals."""
-    group = _encode_state(progress.state)
+    group = encode_state(progress.state)
     group.attrs |= {name: float(getattr(progress, name)) for name in _TOTALS}
     group.attrs |= {"layer": progress.layer} | ({"step": progress.step} if progress.step else {})
     return group.assign(alphas=("total", np.array(progress.alphas))) if progress.alphas else group
@@ -95,7 +42,7 @@ def decode_progress(group: xr.Dataset) -> Progress:
     """Undo `encode_progress`, to the last bit."""
     attrs = group.attrs
     return Progress(
-        _decode_state(group),
+        decode_state(group),
         **{name: float(attrs[name]) for name in _TOTALS},
         layer=int(attrs["layer"]),
         step=float(attrs.get("step", 0)),
@@ -148,8 +95,10 @@ def encode_terms(terms: Terms) -> xr.Dataset:
     if terms.ensemble:
         both = terms.ensemble.fixed, terms.ensemble.mean
         attrs["ensemble"] = json.dumps(list(map(_encode_totals, both)))
-    if endless := terms.endless:
-        attrs["infinite"] = json.dumps([endless.cell.codes.tolist(), endless.block, endless.blocks])
+    if blocking := terms.infinite:
+        attrs["infinite"] = json.dumps(
+            [blocking.cell.codes.tolist(), blocking.block, blocking.blocks]
+        )
     if isinstance(terms, BondTerms):
         variables = {
             "terms": (("term", "row", "column"), terms.distinct),
@@ -171,7 +120,7 @@ def decode_terms(group: xr.Dataset) -> Terms:
     terms: Any = _decode_hamiltonian(group)
     if "infinite" in group.attrs:
         codes, *sizes = json.loads(group.attrs["infinite"])
-        terms = replace(terms, endless=Endless(Sites.from_codes(np.array(codes)), *sizes))
+        terms = replace(terms, infinite=Blocking(Sites.from_codes(np.array(codes)), *sizes))
     totals = map(_decode_totals, json.loads(group.attrs.get("ensemble", "[]")))
     return terms_of(terms, *totals, infinite=True)
 
@@ -190,18 +139,19 @@ def _decode_hamiltonian(group: xr.Dataset) -> Terms:
     return MpoTerms(arrays, sites, attrs["fingerprint"], attrs["model"], lattice)
 
 
-def encode_reading(reading: Reading) -> Groups:
+def encode_partial(partial: PartialResult) -> Groups:
     """Write out a real-time measurement, with the states that are under way."""
-    number, running = reading.running
-    dims = ("time", "site", "origin")[: reading.values.ndim]
+    number, running = partial.running
+    dims = ("time", "site", "origin")[: partial.values.ndim]
     variables = {
-        "values": (dims, reading.values.copy()),
+        "values": (dims, partial.values.copy()),
         "totals": (
             ("part", "time", "column"),
-            structured_to_unstructured(reading.totals, copy=True),
+            structured_to_unstructured(partial.totals, copy=True),
         ),
     }
-    groups = {"reading": xr.Dataset(variables, attrs={"pass": number, "tracks": len(running)})}
+    attrs = {"pass": number, "tracks": len(running), "direct": int(partial.direct)}
+    groups = {"reading": xr.Dataset(variables, attrs=attrs)}
     for k, track in enumerate(running):
         groups[f"track{k}"] = encode_progress(
             track if isinstance(track, Progress) else track.latest
@@ -209,12 +159,13 @@ def encode_reading(reading: Reading) -> Groups:
     return groups
 
 
-def decode_reading(groups: Groups) -> Reading:
-    """Undo `encode_reading`."""
+def decode_partial(groups: Groups, version: int) -> PartialResult:
+    """Undo `encode_reading`, or what an earlier format has in its place."""
     group = groups["reading"]
     running = [decode_progress(groups[f"track{k}"]) for k in range(group.attrs["tracks"])]
-    return Reading(
+    return PartialResult(
         np.array(group["values"]),
         unstructured_to_structured(np.array(group["totals"]), TOTALS),
         (int(group.attrs["pass"]), running),
+        bool(group.attrs.get("direct", version == 1)),
     )

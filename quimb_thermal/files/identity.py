@@ -20,15 +20,21 @@ def written(identity: dict[str, Any], version: int) -> dict[str, Any]:
     return json.loads(half(json.dumps(identity), exact=version < 3))
 
 
-def _agree(saved: Any, asked: Any) -> bool:
-    """Compare two values as texts, in which real numbers have a tolerance."""
-    first, second = (_REAL.split(json.dumps(value)) for value in (saved, asked))
+def _agree(saved: str, asked: str) -> bool:
+    """Compare two texts, in which real numbers have a tolerance."""
+    first, second = (_REAL.split(value) for value in (saved, asked))
     return len(first) == len(second) and all(
         isclose(float(a), float(b), rel_tol=_ROUNDING)
         if k % 2
         else re.fullmatch("[0-9a-f?]{16}".join(map(re.escape, b.split(UNKNOWN))), a)
         for k, (a, b) in enumerate(zip(first, second, strict=True))
     )
+
+
+def _comparable(value: Any, version: int) -> str:
+    """Spell a value. Format 1 took a drive in other steps, and knew it by them."""
+    text = json.dumps(value)
+    return re.sub(r"(<function>[^#]*), real_dt=[^#]*#.{16}", r"\1", text) if version == 1 else text
 
 
 def _same_state(saved: str, asked: str, version: int) -> bool:
@@ -47,7 +53,9 @@ def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> l
     def same(name: str) -> bool:
         if name in _STATES:
             return _same_state(saved[name], asked[name], version)
-        return _agree(saved.get(name), asked.get(name))
+        if version == 1 and name == "integrator":  # it knew only one
+            return True
+        return _agree(*(_comparable(own.get(name), version) for own in (saved, asked)))
 
     names = ["call"] if saved["call"] != asked["call"] else list(saved | asked)
     return [f"{n} is {saved.get(n)} there and {asked.get(n)} here" for n in names if not same(n)]

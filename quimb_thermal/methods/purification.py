@@ -3,48 +3,41 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
+from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
 from ..evolution.integrators import cooler, infinite_temperature, log_z_of
 from ..evolution.progress import Progress, warn_if_capped
-from ..evolution.settings import PROCEDURE, PURIFICATION, Settings
+from ..evolution.settings import PURIFICATION, Settings
 from ..evolution.steps import check_steps
-from ..evolution.tuning import potentials
-from ..files.checkpoint import as_begun, open_checkpoint, procedure_of
+from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import (
+    decode_partial,
     decode_progress,
-    decode_reading,
     decode_terms,
+    encode_partial,
     encode_progress,
-    encode_reading,
     encode_terms,
 )
+from ..files.migration import as_begun, format_of
 from ..files.storage import Storable
 from ..models import networks
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
 from ..observables.descriptions import Response
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
-from ..observables.reading import Reading
-from ..observables.timeline import Origin, Timed
+from ..observables.partial_result import PartialResult
+from ..observables.time_series import Origin, Timed
 from ..support import checks
-from ..support.errors import OutOfMemory, silenced
+from ..support.errors import OutOfMemory
 from ..support.machine import one_blas_thread
-from .doubts import Doubts
-
-
-class _History(NamedTuple):
-    """The coolings that led to a state, from `root` or else from infinite temperature."""
-
-    root: "Purification | None" = None
-    coolings: tuple[tuple[float, Settings], ...] = ()
-    taken: tuple[float, int] = (0.0, 0)  # see `check_steps`
+from .diagnostics import Diagnostics
 
 
 class Purification(Storable):
@@ -71,10 +64,16 @@ class Purification(Storable):
     kind = "purification"
 
     def __init__(
-        self, terms: Terms, settings: Settings, progress: Progress, history: _History | None = None
+        self,
+        terms: Terms,
+        settings: Settings,
+        progress: Progress,
+        used: Mapping[str, Any] | None = None,
+        taken: tuple[float, int] = (0.0, 0),
     ) -> None:
         self._terms, self._settings, self._progress = terms, settings, progress
-        self._history = history
+        # The `Settings.attrs` that cooled it, which an earlier release may have chosen otherwise.
+        self._used, self._taken = dict(used or settings.attrs(terms.scale)), taken
 
     @property
     def beta(self) -> float:
@@ -106,18 +105,18 @@ class Purification(Storable):
     @property
     def correlation_length(self) -> float:
         """The longest one of an infinite system, in sites along the chain."""
-        if not (endless := self._terms.endless):
+        if not (blocking := self._terms.infinite):
             raise AttributeError(
                 "Only an infinite system has a correlation_length. Use L=math.inf, or fit a "
                 "Correlator."
             )
         with one_blas_thread():
-            return endless.block * self._progress.state.correlation_length(endless.signs)
+            return blocking.block * self._progress.state.correlation_length(blocking.signs)
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The model and the settings."""
-        settings = self._settings.attrs(self._terms.scale)
+        settings = dict(self._used)
         if self._terms.ensemble and self._terms.ensemble.mean:
             found = self.chemical_potential
             values = found.values() if isinstance(found, dict) else [found]
@@ -127,10 +126,6 @@ class Purification(Storable):
     def bond_sizes(self) -> np.ndarray:
         """Return the L - 1 bond dimensions, between one site with its ancilla and the next."""
         return self._progress.state.bond_sizes()
-
-    def _identity(self, call: str, settings: Settings) -> dict[str, Any]:
-        terms = self._terms
-        return {"call": call, **identity_of(terms), **settings.attrs(terms.scale)}
 
     @checks.no_temperature
     def cool(self, beta: float, *, checkpoint: Any = None, **evolution: Any) -> "Purification":
@@ -153,17 +148,12 @@ class Purification(Storable):
             raise ValueError(
                 f"Cannot cool from beta={self.beta!r} to {beta!r}. Call purify for a smaller beta."
             )
-        settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
-        state = self._made_by(settings.procedure)._for(checkpoint)
-        state = state._cool(max(beta, self.beta), settings, checkpoint)
-        Doubts(self._terms, settings.is_rough, self._progress).check(state._progress)
-        return state
-
-    def _cool(self, beta: float, settings: Settings, checkpoint: Any) -> "Purification":
-        terms, (root, coolings, taken) = self._terms, self._history or _History(self)
+        beta, kept = max(beta, self.beta), self._settings.updated(**evolution)
+        terms, settings = as_begun(self._terms, kept, checkpoint)
         settings = settings.suited(terms, imag=True)
-        taken = check_steps((beta - self.beta) / 2, terms, settings, taken)
-        identity = self._identity("purify", settings)
+        taken = check_steps((beta - self.beta) / 2, terms, settings, self._taken)
+        used = settings.attrs(terms.scale)
+        identity = {"call": "purify", **identity_of(terms), **used}
         identity |= {"beta": beta, "initial state": self._origin()}
         with open_checkpoint(checkpoint, identity) as section:
             saved = section.saved()
@@ -173,23 +163,8 @@ class Purification(Storable):
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        history = _History(root, (*coolings, (beta, settings)), taken)
-        return Purification(terms, settings, end, history)
-
-    def _made_by(self, procedure: int) -> "Purification":
-        """Return this state as the release that began a checkpoint made it, cooling anew if so."""
-        root, coolings, _ = self._history or _History()
-        if procedure == PROCEDURE or all(used.procedure == procedure for _, used in coolings):
-            return self
-        state = root or _hot(self._terms)
-        with silenced():
-            for beta, used in coolings:
-                state = state._cool(beta, replace(used, procedure=procedure, on_step=None), None)
-        return state
-
-    def _for(self, checkpoint: Any) -> "Purification":
-        terms = as_begun(self._terms, checkpoint)
-        return Purification(terms, self._settings, self._progress, self._history)
+        Diagnostics(terms, kept.is_rough, self._progress).check(end)
+        return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
 
     def _origin(self) -> str:
         """Describe this state to a checkpoint."""
@@ -217,13 +192,37 @@ class Purification(Storable):
         OutOfMemory
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
-        settings = replace(self._settings.updated(**evolution), procedure=procedure_of(checkpoint))
-        state = self._made_by(settings.procedure)._for(checkpoint)
-        return state._measure(observable, settings.suited(self._terms, imag=True), checkpoint)
+        terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
+        settings, state = settings.suited(terms, imag=True), self._progress.state
+        measurement = bind(observable, self._moving(observable, terms), settings, False, self.beta)
+        if not isinstance(method := measurement.method, Timed):
+            with one_blas_thread():
+                return measurement.labels.wrap(method(state), self.attrs)
+        identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
+        identity |= {"beta": self.beta, "observable": measurement.identity}
+        identity["thermal state"] = self._origin()
+        with open_checkpoint(checkpoint, identity) as section:
+            saved, version = section.saved(), format_of(section)
+            partial = decode_partial(saved, version) if saved else method.blank()
+            with section.keeping(lambda: encode_partial(partial)) as heartbeat:
+                try:
+                    method.fill(
+                        state,
+                        partial,
+                        heartbeat,
+                        settings.progbar,
+                        Origin(None, self._progress.log_norm),
+                    )
+                except OutOfMemory as error:
+                    error.partial = self._label(measurement, partial, settings)
+                    error.args = (f"{error} The values so far are in this error's `partial`.",)
+                    raise
+        warn_if_capped(settings.max_bond, *partial.capped, "t")
+        return self._label(measurement, partial, settings)
 
-    def _moving(self, observable: Any) -> Terms:
+    def _moving(self, observable: Any, terms: Terms) -> Terms:
         """Return the terms that an observable sees: a response evolves under H - μN."""
-        terms, alphas = self._terms, self._progress.alphas
+        alphas = self._progress.alphas
         if not (isinstance(observable, Response) and terms.ensemble and terms.ensemble.mean):
             return terms
         if any(alphas) and not self.beta:
@@ -234,46 +233,20 @@ class Purification(Storable):
             terms, potentials(alphas or [0.0] * len(terms.ensemble.mean), self.beta)
         )
 
-    def _measure(self, observable: Any, settings: Settings, checkpoint: Any) -> xr.DataArray:
-        measurement = bind(observable, self._moving(observable), settings, False, self.beta)
-        method, state = measurement.method, self._progress.state
-        if not isinstance(method, Timed):
-            with one_blas_thread():
-                return measurement.labels.wrap(method(state), self.attrs)
-        identity = self._identity("measure", settings) | {"beta": self.beta}
-        identity |= {"observable": measurement.identity, "thermal state": self._origin()}
-        with open_checkpoint(checkpoint, identity) as section:
-            reading = decode_reading(section.saved()) if section.saved() else method.blank()
-            with section.keeping(lambda: encode_reading(reading)) as heartbeat:
-                try:
-                    method.fill(
-                        state,
-                        reading,
-                        heartbeat,
-                        settings.progbar,
-                        Origin(None, self._progress.log_norm),
-                    )
-                except OutOfMemory as error:
-                    error.partial = self._label(measurement, reading, settings)
-                    error.args = (f"{error} The values so far are in this error's `partial`.",)
-                    raise
-        warn_if_capped(settings.max_bond, *reading.capped, "t")
-        return self._label(measurement, reading, settings)
-
     def _label(
-        self, measurement: Measurement, reading: Reading, settings: Settings
+        self, measurement: Measurement, partial: PartialResult, settings: Settings
     ) -> xr.DataArray:
         attrs = (
             self.attrs
             | measurement.attrs
             | {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
         )
-        attrs |= {"thermal_cost": self.cost, "real_cost": reading.cost}
-        by_time = {name: ("time", values) for name, values in reading.by_time().items()}
-        return measurement.labels.wrap(reading.values, attrs).assign_coords(by_time)
+        attrs |= {"thermal_cost": self.cost, "real_cost": partial.cost}
+        by_time = {name: ("time", values) for name, values in partial.by_time().items()}
+        return measurement.labels.wrap(partial.values, attrs).assign_coords(by_time)
 
     def _arrays(self) -> list[np.ndarray]:
-        if self._terms.endless:
+        if self._terms.infinite:
             raise ValueError(
                 "quimb has no infinite MPS or MPO. Use measure, or purify a finite system."
             )
@@ -298,11 +271,7 @@ class Purification(Storable):
         """Return what `save` writes."""
         kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
         chosen = {key: getattr(self._settings, key) for key in kept}
-        attrs = self.attrs | {
-            "log_z": self.log_z,
-            "chosen": json.dumps(chosen),
-            "procedure": self._settings.procedure,
-        }
+        attrs = self.attrs | {"log_z": self.log_z, "chosen": json.dumps(chosen)}
         return {
             "": xr.Dataset(attrs=attrs),
             "state": encode_progress(self._progress),
@@ -315,25 +284,22 @@ class Purification(Storable):
         attrs = groups[""].attrs
         cost_model = CostModel(float(attrs["cost_a"]), float(attrs["cost_b"]))
         if "chosen" in attrs:
-            chosen, procedure = json.loads(attrs["chosen"]), int(attrs["procedure"])
+            chosen = json.loads(attrs["chosen"])
         else:  # format 1 lists the defaults too
-            listed, procedure = json.loads(attrs["settings"]).items(), 1
+            listed = json.loads(attrs["settings"]).items()
             chosen = {key: value for key, value in listed if value != getattr(PURIFICATION, key)}
         settings = PURIFICATION.updated(**chosen, cost_model=cost_model)
-        settings = replace(settings, procedure=procedure)
         terms = decode_terms(groups["hamiltonian"])
-        return cls(terms, settings.suited(terms, imag=True), decode_progress(groups["state"]))
+        settings = settings.suited(terms, imag=True)
+        used = {k: type(v)(attrs.get(k, v)) for k, v in settings.attrs(terms.scale).items()}
+        return cls(terms, settings, decode_progress(groups["state"]), used)
 
     def __repr__(self) -> str:
         return (
             f"<Purification of {self._terms.description} at beta={self.beta:g}: "
             f"ln Z={self.log_z:.8g}, max bond {self.bond_sizes().max()}, "
-            f"eps={self._settings.eps:g}, discarded weight {self.discarded_weight:.1e}>"
+            f"eps={self._used['eps']:g}, discarded weight {self.discarded_weight:.1e}>"
         )
-
-
-def _hot(terms: Terms) -> Purification:
-    return Purification(terms, PURIFICATION, infinite_temperature(terms), _History())
 
 
 @checks.no_temperature
@@ -400,6 +366,6 @@ def purify(
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    return _hot(terms_of(H, fixed, mean, infinite=True)).cool(
-        beta, checkpoint=checkpoint, **evolution
-    )
+    terms = terms_of(H, fixed, mean, infinite=True)
+    hot = Purification(terms, PURIFICATION, infinite_temperature(terms))
+    return hot.cool(beta, checkpoint=checkpoint, **evolution)

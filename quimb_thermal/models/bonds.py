@@ -21,7 +21,7 @@ from .sites import Site, Sites, simplest
 class BondTerms:
     """``H = Σ_b distinct[index[b]]`` on the bonds (b, b + 1) of an open chain.
 
-    With an `endless` layout they are one period of an infinite chain, whose last site is its first.
+    With the `Blocking` of an `infinite` chain they are one period, whose last site is its first.
     """
 
     distinct: np.ndarray
@@ -30,7 +30,7 @@ class BondTerms:
     description: str = "LocalHam1D"
     lattice: Lattice | None = None
     ensemble: Ensemble | None = None
-    endless: Any = None
+    infinite: Any = None
 
     @classmethod
     def from_bonds(
@@ -75,8 +75,8 @@ class BondTerms:
     @cached_property
     def fingerprint(self) -> str:
         """A name that changes with any matrix element."""
-        if self.endless:
-            return f"infinite:{fingerprint(self.distinct, self.index, self.endless.cell.codes)}"
+        if self.infinite:
+            return f"infinite:{fingerprint(self.distinct, self.index, self.infinite.cell.codes)}"
         return f"{self.site.kind}:{fingerprint(self.distinct, self.index)}"
 
     @cached_property
@@ -122,7 +122,7 @@ class BondTerms:
 
     def breaking(self, charges: np.ndarray) -> np.ndarray:
         """Tell which bonds' terms change ``charges[site, state]``. Those of a period repeat."""
-        charges = charges[np.arange(self.L) % len(charges)] if self.endless else charges
+        charges = charges[np.arange(self.L) % len(charges)] if self.infinite else charges
         pair = (charges[:-1, :, None] + charges[1:, None, :]).reshape(self.L - 1, -1)
         changes = pair[:, :, None] != pair[:, None, :]
         return ((self.distinct != 0)[self.index] & changes).any(axis=(1, 2))
@@ -161,7 +161,7 @@ class BondTerms:
         legs = centred.reshape(-1, d, d, d, d).transpose(0, 1, 3, 2, 4).reshape(-1, d * d, d * d)
         u, s, vh = np.linalg.svd(legs / width)
         largest = 0.0
-        following = np.roll(self.index, -1)[: None if self.endless and self.endless.seam else -1]
+        following = np.roll(self.index, -1)[: None if self.infinite and self.infinite.seam else -1]
         for i, j in set(zip(self.index, following, strict=False)):
             # With orthonormal factors on the outer sites, only the shared site has to commute.
             a = (s[i, :, None] * vh[i])[s[i] > 1e-8].reshape(-1, 1, d, d)

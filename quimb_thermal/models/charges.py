@@ -5,7 +5,7 @@ integer combination of conserved charges is conserved, so one generic combinatio
 of them. Should two sectors ever share its value they merge, which costs time and not accuracy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from math import lcm
 from typing import Any
@@ -57,23 +57,27 @@ def _elements(array: np.ndarray) -> np.ndarray:
     return np.array(np.nonzero(array))
 
 
-def channel_charges(mpo: Sequence[np.ndarray], charges: np.ndarray) -> list[np.ndarray] | None:
-    """Return the charge that each channel of each bond has added, or None if one has several."""
-    added = [np.zeros(1, dtype := np.result_type(charges, np.int64))]
-    for array, charge in zip(mpo, charges, strict=True):
-        left, right, new, old = _elements(array)
-        reached = added[-1][left] + charge[new] - charge[old]
-        added.append(np.zeros(array.shape[1], dtype))
-        added[-1][right] = reached
-        if (np.abs(added[-1][right] - reached) > _ROUNDING).any():
+def channel_charges(
+    elements: Iterable[np.ndarray], widths: Iterable[int], charges: np.ndarray
+) -> list[np.ndarray] | None:
+    """Return the charge that each channel of each bond has taken away, or None if one has several.
+
+    For each site come an MPO's `_elements`, the channels to its right, and its states' charges.
+    """
+    taken = [np.zeros(1, dtype := np.result_type(charges, np.int64))]
+    for (left, right, new, old), width, charge in zip(elements, widths, charges, strict=True):
+        reached = taken[-1][left] + charge[old] - charge[new]
+        taken.append(np.zeros(width, dtype))
+        taken[-1][right] = reached
+        if (np.abs(taken[-1][right] - reached) > _ROUNDING).any():
             return None
-    return added
+    return taken
 
 
 def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
     """Tell whether each channel of a compressed MPO adds one charge, and the whole adds none."""
-    added = channel_charges(mpo, charges)
-    return added is not None and bool(np.abs(added[-1]).max() <= _ROUNDING)
+    taken = channel_charges(map(_elements, mpo), (array.shape[1] for array in mpo), charges)
+    return taken is not None and bool(np.abs(taken[-1]).max() <= _ROUNDING)
 
 
 class _Equations:

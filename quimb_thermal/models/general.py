@@ -30,7 +30,7 @@ class MpoTerms:
     lattice: Lattice | None = None
     sources: tuple[Expression | Sequence[np.ndarray], ...] = ()
     ensemble: Ensemble | None = None
-    endless: ClassVar[Any] = None
+    infinite: ClassVar[Any] = None
 
     @property
     def L(self) -> int:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..support.limits import check_limit
-from .endless import moved_to_start, repeated, starting_in_cell, tiled
 from .expressions import Expression, as_expression, as_number
 from .foreign import QUIMB_TYPES, Sector, lattice_of, read_quimb, sector_of
+from .infinite import moved_to_start, repeated, starting_in_cell, tiled
 from .lattices import Lattice
 from .mpos import scaled
 from .products import bind_expression
@@ -203,12 +203,12 @@ def _combined(left: Any, sign: str, right: Any) -> Any:
     sides = [as_hamiltonian(side) or as_expression(side) for side in (left, right)]
     if any(side is None for side in sides):
         return NotImplemented
-    endless = [side for side in sides if isinstance(side, Hamiltonian) and side.infinite]
-    if len(endless) == 2:
-        count = lcm(*(len(H.sites) for H in endless))
+    blocking = [side for side in sides if isinstance(side, Hamiltonian) and side.infinite]
+    if len(blocking) == 2:
+        count = lcm(*(len(H.sites) for H in blocking))
         check_limit("sites in a unit cell", count, "This sum", "Give its parts a common period.")
-        sides = [_in_cell(H, count) for H in endless]
-    infinite = bool(endless)
+        sides = [_in_cell(H, count) for H in blocking]
+    infinite = bool(blocking)
     sites, lattice = _common_ground([side for side in sides if isinstance(side, Hamiltonian)])
     a, b = (
         side

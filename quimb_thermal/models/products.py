@@ -15,6 +15,7 @@ from ..support.limits import check_limit
 from .charges import components
 from .expressions import Expression, Factor, Monomial, op, written
 from .fingerprints import fingerprint
+from .mpos import pruned
 from .sites import Site, Sites, simplest
 
 
@@ -51,6 +52,24 @@ class Products:
     def plus(self, constant: float) -> "Products":
         """Add a multiple of the identity."""
         return replace(self, terms=[*self.terms, Term(constant, (), False, ())])
+
+    def mpo(self, shift: float = 0.0) -> list[np.ndarray]:
+        """Return the tensors (left, right, out, in) of this operator minus `shift`."""
+        return pruned(list((self.plus(-shift) if shift else self).arrays()))
+
+    def spans(self) -> Iterator[tuple[Term, int, list[np.ndarray]]]:
+        """Yield each term with its first site, and a matrix for each from there to its last."""
+        for term in self.terms:
+            own, factors = [factor.site for factor in term.source] or [0], dict(term.factors)
+            span = range(min(own), max(own) + 1)
+            yield (
+                term,
+                span.start,
+                [
+                    self.matrices[factors[i]] if i in factors else self.sites.identities[i]
+                    for i in span
+                ],
+            )
 
     def adjoint(self) -> "Products":
         """Return the Hermitian conjugate."""

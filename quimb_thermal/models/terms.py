@@ -12,13 +12,13 @@ from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
 from .charges import mpo_conserves
-from .endless import Endless, moved_to_start, tiled
 from .ensembles import Ensemble, Key, charges_of, checked_totals, diagonal_of
 from .expressions import Expression, written
 from .fingerprints import fingerprint
 from .foreign import cleaned, pair_terms, sector_of, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
+from .infinite import Blocking, moved_to_start, tiled
 from .products import Products, bind_expression, with_fields
 from .sites import Site, Sites
 
@@ -58,41 +58,41 @@ def _check_even(products: Products) -> None:
         )
 
 
-def _on_blocks(H: Hamiltonian, layout: Endless | None = None) -> BondTerms:
+def _on_blocks(H: Hamiltonian, layout: Blocking | None = None) -> BondTerms:
     """Check an infinite Hamiltonian, and put it on its own blocks or on those of a `layout`."""
     cell = Sites(H.sites)
     (terms,), sites = moved_to_start([H.terms], cell)
     _check_even(products := bind_expression(terms, sites))
     terms = Expression(pair for pair in terms.terms.items() if pair[1])
-    endless = replace(layout, cell=cell) if layout else Endless.for_terms(cell, terms)
+    blocking = replace(layout, cell=cell) if layout else Blocking.for_terms(cell, terms)
     if layout and not (
         layout.period % cell.L == 0
         and np.array_equal(tiled(cell, layout.period).dims, layout.sites.dims)
-        and endless.holds(terms)
+        and blocking.holds(terms)
     ):
         raise ValueError(
             f"{H!r} does not fit the thermal state, which repeats after {layout.period} sites and "
             f"couples blocks of {layout.block}. Use a finite system."
         )
-    bonds = endless.bonds(terms)
+    bonds = blocking.bonds(terms)
     if np.abs(bonds - bonds.conj().swapaxes(1, 2)).max() > 1e-14 * np.abs(bonds).max():
         raise ValueError(
             f"H is not Hermitian: the term {_lonely_term(terms, products)} lacks its partner. Add "
             "the conjugate, as in term + term.H."
         )
-    return replace(endless.terms(terms, repr(H)), lattice=H.lattice)
+    return replace(blocking.terms(terms, repr(H)), lattice=H.lattice)
 
 
 def terms_like(H: Any, other: Terms) -> Terms:
     """Check a second Hamiltonian, which is infinite if and only if the `other` is."""
-    if not other.endless:
+    if not other.infinite:
         return operator_terms(H)
     if not (isinstance(H, Hamiltonian) and H.infinite):
         raise TypeError(
             f"The thermal state is infinite, but this {type(H).__name__} is not. Use L=math.inf, "
             "or an expression for what acts on a few sites."
         )
-    return _on_blocks(H, other.endless)
+    return _on_blocks(H, other.infinite)
 
 
 def _checked(H: Hamiltonian) -> Terms:
@@ -174,7 +174,7 @@ def _check_conserved(terms: Terms, name: Key, diagonal: np.ndarray) -> None:
 
 
 def _check_finite(terms: Terms) -> None:
-    if terms.endless:
+    if terms.infinite:
         raise ValueError(
             f"{terms.description} is infinite, and this call needs a finite system. Give a finite "
             "L, or use purify, thermodynamics or estimate."
@@ -194,15 +194,15 @@ def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = Fa
     totals = checked_totals("fixed", fixed, implied), checked_totals("mean", mean)
     if not infinite:
         _check_finite(terms)
-    if terms.endless and totals[0]:
+    if terms.infinite and totals[0]:
         raise ValueError(
             "An infinite system has no total to fix. Use mean= with the filling of one site, "
             "which gives the same local averages."
         )
     if not any(totals):
         return terms
-    if terms.endless:
-        ensemble = terms.endless.ensemble(totals[1])
+    if terms.infinite:
+        ensemble = terms.infinite.ensemble(totals[1])
         for (name, _), diagonal in zip(ensemble.mean, ensemble.tuned, strict=True):
             _check_conserved(terms, name, diagonal)
         return replace(terms, ensemble=ensemble)
@@ -217,7 +217,22 @@ def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = Fa
 
 def written_sites(terms: Terms) -> Sites:
     """Return the sites as the user wrote them: those of one cell, if the system is infinite."""
-    return terms.endless.cell if terms.endless else terms.sites
+    return terms.infinite.cell if terms.infinite else terms.sites
+
+
+def period_of(terms: Terms) -> int:
+    """Return what a state's totals are divided by: 1, or the sites of an infinite one's period."""
+    return terms.infinite.period if terms.infinite else 1
+
+
+def extent_of(terms: Terms) -> int:
+    """Count the sites that an extensive result is for: all, or one of an infinite system."""
+    return 1 if terms.infinite else terms.L
+
+
+def log_dimension_of(terms: Terms) -> float:
+    """Return ln of the number of states of the whole system, or of one period."""
+    return (terms.infinite or terms).sites.log_dimension
 
 
 def identity_of(terms: Terms) -> dict[str, Any]:
@@ -231,7 +246,7 @@ def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:
     ensemble = replace(terms.ensemble, mean=()) if terms.ensemble.fixed else None
     fields = -np.tensordot(potentials, terms.ensemble.tuned, 1)[:, :, None]
     fields = fields * terms.ensemble.sites.identities
-    if terms.endless:  # the first block is also the last
+    if terms.infinite:  # the first block is also the last
         fields = np.concatenate([fields[:1] / 2, fields[1:], fields[:1] / 2])
     if isinstance(terms, BondTerms):
         shifted = BondTerms.from_bonds(with_fields(terms.bonds, fields), terms.site)
@@ -254,7 +269,7 @@ def blend(parts: Sequence[Terms], weights: Sequence[float], sites: Sites) -> Ter
     pairs = list(zip(parts, weights, strict=True))
     bonds: Any = [weight * part.bonds for part, weight in pairs if isinstance(part, BondTerms)]
     if len(bonds) == len(parts):
-        return replace(BondTerms.from_bonds(sum(bonds), sites.each[0]), endless=parts[0].endless)
+        return replace(BondTerms.from_bonds(sum(bonds), sites.each[0]), infinite=parts[0].infinite)
     whole = mpos.added(*(mpos.scaled(part.mpo(), weight) for part, weight in pairs))
     name = fingerprint(np.array([part.fingerprint for part in parts]), np.array(weights))
     return MpoTerms(mpos.compressed(whole, sites.dims.tolist()), sites, name)

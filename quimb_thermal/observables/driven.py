@@ -24,7 +24,7 @@ from ..support.errors import warn
 from .descriptions import Driven
 from .labels import Labels, drive_at
 from .static import static
-from .timeline import Moment, Timeline, Track
+from .time_series import Moment, TimeSeries, Track
 
 _GAUSS = sqrt(3) / 6
 # Limits on step × (the drive's mean at the Gauss points - its value midway): the default step is
@@ -45,7 +45,7 @@ class _Leg(NamedTuple):
     side: Exponentials
 
 
-class Quench(Timeline):
+class Quench(TimeSeries):
     """The measurement of a `Driven` whose Hamiltonian is constant."""
 
     def __init__(self, driven: Driven, labels: Labels, terms: Terms, settings: Settings) -> None:
@@ -81,7 +81,7 @@ class Quench(Timeline):
 
     def tracks(self, state: Any, part: int) -> list[Track]:
         """Return the thermal state."""
-        return [Track(Progress(state.canonical() if self.thermal.endless else state))]
+        return [Track(Progress(state.canonical()))]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""
@@ -91,6 +91,8 @@ class Quench(Timeline):
 
 class Drive(Quench):
     """The measurement of a `Driven` whose Hamiltonian depends on time."""
+
+    steps_alike = False
 
     def prepare(self) -> list[Terms]:
         """Halve the default step until it follows the drive, and lay out the exponentials."""
@@ -132,8 +134,7 @@ class Drive(Quench):
     def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
         """Plan the legs of one direction. Returns the worst bend of the drive, and its time."""
         listed, worst = list(dict.fromkeys(times.tolist())), (0.0, 0.0)
-        every = self.settings.procedure == 1
-        knots = [t for t in listed[:-1] if t and (every or self._has_corner(t))] + listed[-1:]
+        knots = [t for t in listed[:-1] if t and self._has_corner(t)] + listed[-1:]
         edges = [0.0]
         for a, b in pairwise([0.0, *knots]):
             edges += np.linspace(a, b, count_steps(b - a, self.step) + 1).tolist()[1:]
@@ -158,22 +159,20 @@ class Drive(Quench):
                 exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
         else:
             exponentials.append((b, self._mixed((middle,), (1.0,))))
-        bend = distance(mean, middle)
-        if self.settings.procedure > 1:
-            # A jump beyond the Gauss points shows at the ends, which a parabola would meet.
-            first, last = (self.at(t) for t in (a + _INSIDE * (b - a), b - _INSIDE * (b - a)))
-            expected = self._mixed((mean, middle), (3.0, -2.0))
-            bend = max(bend, distance(self._mixed((first, last), (0.5, 0.5)), expected))
-        return bend * abs(b - a)
+        # A jump beyond the Gauss points shows at the ends, which a parabola would meet.
+        first, last = (self.at(t) for t in (a + _INSIDE * (b - a), b - _INSIDE * (b - a)))
+        ends = self._mixed((first, last), (0.5, 0.5)), self._mixed((mean, middle), (3.0, -2.0))
+        return max(distance(mean, middle), distance(*ends)) * abs(b - a)
 
     def _mixed(self, parts: tuple[Terms, ...], weights: tuple[float, ...]) -> Terms:
         return blend(parts, weights, self.thermal.sites)
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Evolve under the drive."""
-        leg = self._legs[t]
-        self._apply(track, leg.main)
-        return self._apply(track.aside(track.settings), leg.side)
+        for time, leg in self._legs.items():  # a pass that began again passes measured times
+            if time * t > 0 and abs(track.settled.t) < abs(time) <= abs(t):
+                self._apply(track, leg.main)
+        return self._apply(track.aside(track.settings), self._legs[t].side)
 
     def _apply(self, track: Evolver, exponentials: Exponentials) -> Progress:
         whole = replace(track.settings, **self._whole)

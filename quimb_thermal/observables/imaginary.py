@@ -16,10 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine.chain import Chain
-from ..engine.mpo import Mpo
+from ..engine import (
+    Mpo,
+    State,
+)
 from ..evolution.evolver import Evolver
-from ..evolution.integrators import evolver, infinite_temperature
+from ..evolution.integrators import evolver, identity_in, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
@@ -28,9 +30,9 @@ from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .descriptions import Response
 from .labels import Labels
+from .partial_result import PartialResult, totals_of
 from .places import OneSite, Places, Sum, parts_applied, places_of, undone_by
-from .reading import Reading, totals_of
-from .timeline import Origin, Timed
+from .time_series import Origin, Timed
 
 
 class _Branch(NamedTuple):
@@ -39,7 +41,7 @@ class _Branch(NamedTuple):
     x: Places
     y: OneSite | Sum
     cooling: Evolver
-    bra: Chain | None  # None for the state that y acts on
+    bra: State | None  # None for the state that y acts on
     weight: float = 1.0
 
 
@@ -60,35 +62,40 @@ class Imaginary(Timed):
             self.x.signature, y.signature, self.times, self.x.wanted, y.wanted
         )
 
-    def _cooling(self, start: Progress, terms: Terms) -> Evolver:
+    def _cooling(self, start: Progress, origin: Origin) -> Evolver:
         # After a stop this is done again, so nobody watches it.
         quiet = replace(self.settings, on_step=None, progbar=False)
-        return evolver(start, terms, quiet, imag=True, both_legs=start.state.ancillas > 1)
+        return evolver(start, self.terms, quiet, imag=True, both_legs=origin.start is None)
 
-    def _branches(self, state: Chain, origin: Origin, late: bool) -> list[_Branch]:
+    def _branches(self, state: State, origin: Origin, late: bool) -> list[_Branch]:
         terms, ensemble = self.terms, self.terms.ensemble
         start = origin.start or infinite_temperature(terms)
         if not late:
-            return [_Branch(self.x, self.y, self._cooling(start, terms), state)]
+            return [_Branch(self.x, self.y, self._cooling(start, origin), state)]
         parts = self.y.parts(ensemble.charges) if ensemble and ensemble.fixed else {0: self.y}
         if origin.start and set(parts) - {0}:
-            return [_Branch(self.x, self.y, self._cooling(start, terms), None)]
+            return [_Branch(self.x, self.y, self._cooling(start, origin), None)]
         branches = []
         for charge, part in parts.items():
             own, bra, weight = start, state, 1.0
             if charge and ensemble:
-                own = infinite_temperature(replace(terms, ensemble=ensemble.shifted(charge)))
-                if own.state is None:
+                if not (other := identity_in(replace(terms, ensemble=ensemble.shifted(charge)))):
                     continue
-                cold = self._cooling(own, terms).advance(self.beta / 2)
+                own = other
+                cold = self._cooling(own, origin).advance(self.beta / 2)
                 bra, weight = cold.state, exp(2 * (cold.log_norm - origin.log_norm))
             branches.append(
-                _Branch(self.x.adjoint(), part.adjoint(), self._cooling(own, terms), bra, weight)
+                _Branch(self.x.adjoint(), part.adjoint(), self._cooling(own, origin), bra, weight)
             )
         return branches
 
     def _measure(
-        self, k: int, branches: list[_Branch], origin: Origin, reading: Reading, settings: Settings
+        self,
+        k: int,
+        branches: list[_Branch],
+        origin: Origin,
+        partial: PartialResult,
+        settings: Settings,
     ) -> None:
         """Write the values and the totals of one time."""
         tau, half = self.taus[k], self.beta / 2
@@ -103,9 +110,9 @@ class Imaginary(Timed):
         starts = [
             Progress(state, log_norm=log_norm) for group in groups for state, log_norm in group
         ]
-        starts = reading.running[1] if reading.running[0] == k else starts
+        starts = partial.running[1] if partial.running[0] == k else starts
         evolvers = [evolver(start, self.terms, settings, imag=True) for start in starts]
-        reading.running = k, evolvers
+        partial.running = k, evolvers
         ends = [moving.advance(span) for moving in evolvers]
         values, rest = np.zeros(len(self.x.wanted), complex), iter(ends)
         for branch, psi, group in zip(branches, sources, groups, strict=True):
@@ -116,30 +123,30 @@ class Imaginary(Timed):
                 values += (
                     unit * exp(ket.log_norm - plain.log_norm) * branch.x.between(bra, ket.state)
                 )
-        reading.values[k] = values.conj() if tau > half and not symmetric else values
-        reading.totals[0, k] = totals_of(ends, tau)
+        partial.values[k] = values.conj() if tau > half and not symmetric else values
+        partial.totals[0, k] = totals_of(ends, tau)
 
     def fill(
         self,
-        state: Chain,
-        reading: Reading,
+        state: State,
+        partial: PartialResult,
         heartbeat: Any,
         progbar: bool | None,
         origin: Origin | None = None,
     ) -> None:
-        """Measure what `reading` still lacks."""
+        """Measure what `partial` still lacks."""
         assert origin
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         with progress_bar(progbar, len(self.taus), "imaginary time") as bar, one_blas_thread():
-            bar.update(int(reading.done.sum()))
+            bar.update(int(partial.done.sum()))
             for late in (False, True):
-                missing = np.flatnonzero(~reading.done[0] & ((self.taus > self.beta / 2) == late))
+                missing = np.flatnonzero(~partial.done[0] & ((self.taus > self.beta / 2) == late))
                 branches = self._branches(state, origin, late) if missing.size else []
                 # In the order in which the cooling passes the states that y acts on.
                 rising = late and all(branch.bra for branch in branches)
                 for k in missing[
                     np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
                 ]:
-                    self._measure(int(k), branches, origin, reading, settings)
+                    self._measure(int(k), branches, origin, partial, settings)
                     bar.update()
-        reading.running = -1, []
+        partial.running = -1, []

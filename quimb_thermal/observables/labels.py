@@ -18,9 +18,9 @@ from ..models.sites import Sites, is_hermitian
 from ..models.terms import Terms, operator_terms, terms_like, written_sites
 from ..support import checks
 from ..support.limits import check_limit
-from .cells import in_cell, origins_in, stand_in, with_sites
 from .descriptions import OPERATORS, Correlator, Driven, Energy, Local, Product, Response
 from .places import OnSites, Places, are_adjoint, count_of, is_listed, places_of
+from .unit_cell import in_cell, origins_in, stand_in, with_sites
 
 
 def _with_tau(result: Any) -> Any:
@@ -66,8 +66,8 @@ class Labels:
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     """Return what every result says of its source."""
     attrs = {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
-    if terms.endless:
-        attrs |= {"L": inf, "cell": terms.endless.cell.L}
+    if terms.infinite:
+        attrs |= {"L": inf, "cell": terms.infinite.cell.L}
     if terms.lattice and terms.lattice.kind != "chain":
         attrs |= {
             "lattice": terms.lattice.kind,
@@ -184,29 +184,29 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
     """Return the coordinates, whether the operator is Hermitian, and whether it is real."""
     if isinstance(observable, Energy):
         return {}, True, terms.is_real
-    if not (endless := terms.endless):
+    if not (blocking := terms.infinite):
         return _static_on(observable, terms.sites)
     if isinstance(observable, OPERATORS) and not isinstance(observable, Expression):
         return {}, True, terms_like(observable, terms).is_real
     if not isinstance(observable, Local | Correlator | Product | Expression):
-        return _static_on(observable, endless.cell)
-    coords, hermitian, real = _static_on(*stand_in(observable, endless))
+        return _static_on(observable, blocking.cell)
+    coords, hermitian, real = _static_on(*stand_in(observable, blocking))
     if isinstance(observable, Local):
-        coords = {"site": np.arange(len(in_cell(observable.op, endless)))}
+        coords = {"site": np.arange(len(in_cell(observable.op, blocking)))}
     return (
-        _in_pairs(observable, endless) if isinstance(observable, Correlator) else coords,
+        _in_pairs(observable, blocking) if isinstance(observable, Correlator) else coords,
         hermitian,
         real,
     )
 
 
-def _in_pairs(observable: Correlator | Response, endless: Any) -> dict[str, np.ndarray]:
+def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.ndarray]:
     """Return the sites, and any origins, on an infinite system."""
     if not observable.sites:
         raise ValueError(
             "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
         )
-    origins = {"origin": origins_in(observable, endless)} if observable.origin == "all" else {}
+    origins = {"origin": origins_in(observable, blocking)} if observable.origin == "all" else {}
     return {"site": np.array(observable.sites)} | origins
 
 
@@ -281,17 +281,17 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
     return type(observable).__name__.lower(), attrs
 
 
-def _endless_response(response: Response, terms: Terms, attrs: dict[str, Any]) -> Labels:
+def _infinite_response(response: Response, terms: Terms, attrs: dict[str, Any]) -> Labels:
     if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
         raise ValueError(
             "On an infinite system a Response has real times and scheme C. For imaginary times, "
             "or for the schemes A and B, use a long finite system."
         )
-    sample, sites = stand_in(response, terms.endless)
+    sample, sites = stand_in(response, terms.infinite)
     x, y = (places_of(own, sites) for own in (sample.x, sample.y))
     attrs |= {"scheme": "C", "time_reversal": int(terms.is_real and real_pair(x, y))}
     attrs["adjoint_pair"] = int(adjoint_pair(sample, x, y))
-    coords = {"time": np.array(response.times)} | _in_pairs(response, terms.endless)
+    coords = {"time": np.array(response.times)} | _in_pairs(response, terms.infinite)
     return Labels("response", coords, False, attrs)
 
 
@@ -299,13 +299,13 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
     """Check an observable, and describe its result."""
     (name, attrs), sites = described(observable), terms.sites
     if isinstance(observable, Correlator | Response):
-        endless = terms.endless
-        if not (observable.origin == "all" and (endless or isinstance(observable, Correlator))):
-            attrs["origin"] = (observable.origin or 0) if endless else origin_of(observable, sites)
+        blocking = terms.infinite
+        if not (observable.origin == "all" and (blocking or isinstance(observable, Correlator))):
+            attrs["origin"] = (observable.origin or 0) if blocking else origin_of(observable, sites)
         if is_listed(observable.x) or is_listed(observable.y):
             attrs["places"] = count_of(observable.x, written_sites(terms))
-    if isinstance(observable, Response) and terms.endless:
-        return _endless_response(with_sites(observable, terms, beta), terms, attrs)
+    if isinstance(observable, Response) and terms.infinite:
+        return _infinite_response(with_sites(observable, terms, beta), terms, attrs)
     if isinstance(observable, Response):
         check_times(observable, beta)
         x = places_of(observable.x, sites, sites_of(observable, sites))

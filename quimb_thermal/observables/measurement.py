@@ -7,15 +7,15 @@ import numpy as np
 
 from ..evolution.settings import Settings
 from ..models.terms import Terms
-from .cells import with_sites
-from .cone import LightCone
 from .descriptions import Driven, Response
 from .driven import Drive, Quench
 from .imaginary import Imaginary
 from .labels import Labels, labels_of
 from .response import scheme, with_scheme
 from .static import Static, static
-from .timeline import Timed
+from .time_series import Timed
+from .unit_cell import with_sites
+from .window_evolution import WindowEvolution
 
 
 class Measurement(NamedTuple):
@@ -40,10 +40,10 @@ def bind(
     observable: Any, terms: Terms, settings: Settings, pure: bool, beta: float = inf
 ) -> Measurement:
     """Check an observable and prepare it, for METTS if `pure` and otherwise for a purification."""
-    if isinstance(observable, Response) and terms.endless:
+    if isinstance(observable, Response) and terms.infinite:
         observable = with_sites(observable, terms, beta)
         labels = labels_of(observable, terms, beta)
-        return Measurement(labels, LightCone(observable, labels, terms, settings))
+        return Measurement(labels, WindowEvolution(observable, labels, terms, settings))
     if isinstance(observable, Response):
         observable = with_scheme(observable, settings, pure)
     labels = labels_of(observable, terms, beta)

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.chain import Chain
-from ..engine.sums import add_applied
+from ..engine import (
+    Mpo,
+    State,
+)
 from ..models.charges import components
 from ..models.expressions import Expression
-from ..models.mpos import compressed, is_hermitian_mpo, pruned
+from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products, bind_expression
 from ..models.sites import Sites, is_hermitian
 
-Applied = tuple[Chain | None, float]  # normalised, or None if it vanishes; and ln of its norm
+Applied = tuple[State | None, float]  # normalised, or None if it vanishes; and ln of its norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,9 @@ class OneSite:
         """Return the Hermitian conjugate."""
         return OneSite(self.matrix.conj().T, self.site, self.sites)
 
-    def applied(self, state: Chain) -> Applied:
+    def applied(self, state: State) -> Applied:
         """Apply it, if it adds a definite charge."""
-        return state.apply(self.sites.factors(self.matrix, self.site))
+        return state.apply(Mpo.product(self.sites.factors(self.matrix, self.site)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +60,12 @@ class Sum:
         return Sum(self.products.adjoint())
 
     @cached_property
-    def mpo(self) -> list[np.ndarray]:
-        """Its tensors."""
-        return pruned(list(self.products.arrays()))
+    def _mpo(self) -> Mpo:
+        return Mpo.from_arrays(self.products.mpo())
 
-    def applied(self, state: Chain) -> Applied:
+    def applied(self, state: State) -> Applied:
         """Apply it, if it adds a definite charge."""
-        return add_applied(None, 0.0, self.mpo, state)
+        return state.apply(self._mpo)
 
 
 def _phase(arrays: Sequence[np.ndarray]) -> complex | None:
@@ -88,7 +89,7 @@ class OnSites:
         """Return the Hermitian conjugates."""
         return OnSites(self.matrices.conj().swapaxes(1, 2), self.wanted, self.sites)
 
-    def between(self, bra: Chain, ket: Chain, factors: np.ndarray | None = None) -> np.ndarray:
+    def between(self, bra: State, ket: State, factors: np.ndarray | None = None) -> np.ndarray:
         """Return ``⟨bra| xᵢ Π factors |ket⟩`` for each wanted place."""
         factors = self.sites.identities if factors is None else factors
         operators = self._string @ factors, self.matrices @ factors, factors
@@ -129,15 +130,10 @@ class Listed:
         """For even and for odd terms: their places, coefficients, string, spans and factors."""
         groups: tuple[list[Any], list[Any]] = [], []
         for k, place in enumerate(self.wanted):
-            products = self.sums[place].products
-            for term in products.terms:
-                own = [factor.site for factor in term.source] or [0]
-                factors, span = dict(term.factors), range(min(own), max(own) + 1)
-                matrices = [
-                    products.matrices[factors[i]] if i in factors else self.sites.identities[i]
-                    for i in span
-                ]
-                groups[term.odd].append((k, term.coefficient, (span.start, span.stop), matrices))
+            for term, first, matrices in self.sums[place].products.spans():
+                groups[term.odd].append(
+                    (k, term.coefficient, (first, first + len(matrices)), matrices)
+                )
         strings, windows = (self.sites.identities, self.sites.parities), []
         for group, string in zip(groups, strings, strict=True):
             if group:
@@ -153,7 +149,7 @@ class Listed:
                 )
         return windows
 
-    def between(self, bra: Chain, ket: Chain) -> np.ndarray:
+    def between(self, bra: State, ket: State) -> np.ndarray:
         """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
         values = np.zeros(len(self.wanted), complex)
         for places, coefficients, string, spans, factors in self._windows:
@@ -218,8 +214,8 @@ def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
 
 
 def parts_applied(
-    operator: OneSite | Sum, state: Chain, wanted: Any = None
-) -> list[tuple[Chain, float]]:
+    operator: OneSite | Sum, state: State, wanted: Any = None
+) -> list[tuple[State, float]]:
     """Apply each part that has a definite charge, so that states stay block-sparse.
 
     Parts that vanish, or whose charge is not among any `wanted`, are left out.
@@ -229,7 +225,7 @@ def parts_applied(
     return [(new, log_norm) for new, log_norm in results if new is not None]
 
 
-def undone_by(places: Places, state: Chain, wanted: Any = None) -> set[int]:
+def undone_by(places: Places, state: State, wanted: Any = None) -> set[int]:
     """Return the charges that the operator of some place, or of a `wanted` one, takes away."""
     own = places.wanted if wanted is None else wanted
     return {-q for place in own for q in places.at(place).parts(state.charges)}

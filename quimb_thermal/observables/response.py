@@ -17,8 +17,10 @@ from math import exp
 
 import numpy as np
 
-from ..engine.chain import Chain
-from ..engine.mpo import Mpo
+from ..engine import (
+    Mpo,
+    State,
+)
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
@@ -28,10 +30,10 @@ from ..models.terms import Terms
 from .descriptions import Response
 from .labels import Labels
 from .places import parts_applied, places_of, undone_by
-from .timeline import Moment, Timeline, Track
+from .time_series import Moment, TimeSeries, Track
 
 
-class _Scheme(Timeline):
+class _Scheme(TimeSeries):
     def __init__(
         self, response: Response, labels: Labels, terms: Terms, settings: Settings
     ) -> None:
@@ -45,17 +47,17 @@ class _Scheme(Timeline):
             self.x.signature, y.signature, self.times, self.sites, np.array(self.origin)
         )
 
-    def kets(self, state: Chain, sites: np.ndarray) -> list[Progress]:
+    def kets(self, state: State, sites: np.ndarray) -> list[Progress]:
         """Return y|state⟩, as far as x on `sites` can see it."""
         parts = parts_applied(self.y, state, undone_by(self.x, state, sites))
         return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
 
-    def bras(self, state: Chain, site: int) -> list[Progress]:
+    def bras(self, state: State, site: int) -> list[Progress]:
         """Return x†|state⟩, as far as y can see it."""
         parts = parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
         return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
 
-    def x_between(self, bra: Chain, kets: list[Progress]) -> np.ndarray:
+    def x_between(self, bra: State, kets: list[Progress]) -> np.ndarray:
         """Return ``⟨bra| xᵢ Σ|kets⟩`` on the wanted sites."""
         profiles = (exp(ket.log_norm) * self.x.between(bra, ket.state) for ket in kets)
         return sum(profiles, np.zeros(len(self.sites)))
@@ -74,7 +76,7 @@ class _Scheme(Timeline):
 
 
 class _A(_Scheme):
-    def tracks(self, state: Chain, part: int) -> list[Track]:
+    def tracks(self, state: State, part: int) -> list[Track]:
         kets = self.kets(state, self.sites)
         return [Track(start) for start in (Progress(state), *kets)] if kets else []
 
@@ -85,7 +87,7 @@ class _A(_Scheme):
 
 
 class _PurificationB(_Scheme):
-    def tracks(self, state: Chain, part: int) -> list[Track]:
+    def tracks(self, state: State, part: int) -> list[Track]:
         return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
@@ -100,7 +102,7 @@ class _PurificationC(_Scheme):
     def parts(self) -> int:
         return len(self.sites)
 
-    def tracks(self, state: Chain, part: int) -> list[Track]:
+    def tracks(self, state: State, part: int) -> list[Track]:
         bras, kets = self.bras(state, self.sites[part]), self.kets(state, self.sites[[part]])
         return [Track(bra, -0.5, True) for bra in bras] + [Track(ket, 0.5, True) for ket in kets]
 
@@ -111,7 +113,7 @@ class _PurificationC(_Scheme):
 
 
 class _MettsB(_Scheme):
-    def tracks(self, state: Chain, part: int) -> list[Track]:
+    def tracks(self, state: State, part: int) -> list[Track]:
         return [Track(Progress(state), -1.0)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
@@ -122,7 +124,7 @@ class _MettsB(_Scheme):
 
 
 class _MettsC(_Scheme):
-    def tracks(self, state: Chain, part: int) -> list[Track]:
+    def tracks(self, state: State, part: int) -> list[Track]:
         return [Track(Progress(state), -0.5), Track(Progress(state), 0.5)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
@@ -139,14 +141,14 @@ def with_scheme(response: Response, settings: Settings, pure: bool) -> Response:
     """Replace the scheme "auto" by the cheapest one, or by A in the paper's procedure."""
     if response.scheme != "auto":
         return response
-    if pure or response.dt or settings.chosen & {"dt", "order"} or settings.procedure == 1:
+    if pure or response.dt or settings.chosen & {"dt", "order"}:
         return replace(response, scheme="A")
     return replace(response, scheme="C" if len(response.sites or ()) == 1 else "B")
 
 
 def scheme(
     response: Response, labels: Labels, terms: Terms, settings: Settings, pure: bool
-) -> Timeline:
+) -> TimeSeries:
     """Choose the algorithm, for a METTS if `pure` and otherwise for a purification."""
     kinds = {"A": (_A, _A), "B": (_PurificationB, _MettsB), "C": (_PurificationC, _MettsC)}
     return kinds[response.scheme][pure](response, labels, terms, settings)

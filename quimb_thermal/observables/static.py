@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from quimb.tensor import MatrixProductOperator
 
-from ..engine.chain import Chain
-from ..engine.mpo import Mpo
-from ..engine.tdvp.environments import expectation
+from ..engine import (
+    Mpo,
+    State,
+)
 from ..models.expressions import Expression
 from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
 from ..models.terms import Terms, terms_of
 from .descriptions import Correlator, Energy, Local, Product
+from .infinite_static import InfiniteStatic
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
 from .places import OnSites, Places, parts_applied, places_of, undone_by
-from .unbounded import Unbounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,8 @@ class _Expectation:
     mpo: Mpo
     fingerprint: str
 
-    def __call__(self, state: Chain) -> np.ndarray:
-        return np.asarray(expectation(self.mpo, state))
+    def __call__(self, state: State) -> np.ndarray:
+        return np.asarray(state.expectation(self.mpo))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +62,14 @@ class _Profile:
             self.y is None or (self.pairs is not None and len(self.pairs) == self.x.sites.L)
         )
 
-    def _column(self, y: Places, origin: int, state: Chain) -> np.ndarray:
+    def _column(self, y: Places, origin: int, state: State) -> np.ndarray:
         if isinstance(self.x, OnSites) and isinstance(y, OnSites):
             return self.x.between(state, state, y.sites.factors(y.matrices[origin], origin))
         kets = parts_applied(y.at(origin), state, undone_by(self.x, state))
         columns = (exp(log_norm) * self.x.between(state, ket) for ket, log_norm in kets)
         return sum(columns, np.zeros(len(self.x.wanted)))
 
-    def __call__(self, state: Chain) -> np.ndarray:
+    def __call__(self, state: State) -> np.ndarray:
         if self.y is None:
             return self.x.between(state, state)
         matrix = np.transpose([self._column(self.y, origin, state) for origin in self.y.wanted])
@@ -77,7 +78,7 @@ class _Profile:
         return np.take_along_axis(matrix, self.pairs, 0).mean(axis=1, where=self.pairs >= 0)
 
 
-Static = _Expectation | _Profile | Unbounded
+Static = _Expectation | _Profile | InfiniteStatic
 
 
 def _named(operator: Any, sites: Sites) -> str:
@@ -91,8 +92,8 @@ def _named(operator: Any, sites: Sites) -> str:
 
 def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
-    if terms.endless:
-        return Unbounded(observable, terms)
+    if terms.infinite:
+        return InfiniteStatic(observable, terms)
     sites = terms.sites
     match observable:
         case Energy():

@@ -135,17 +135,17 @@ def _is_refusal(error):
     return own and documented and last.line.startswith("raise")
 
 
-def _judge(method, observable, model, reading, standard):
-    value, bar, excuses = reading
+def _judge(method, observable, model, partial, standard):
+    value, bar, excuses = partial
     if isinstance(value, Exception):
         verdict = "refused" if _is_refusal(value) else "crashed"
         return verdict, repr(value)[:200], "".join(traceback.format_exception(value))
     if standard is None:
         return "unchecked", "no reference", f"got {value}"
-    expected, slack, doubts = standard
+    expected, slack, diagnostics = standard
     error = abs(value - expected)
     allowed = allowance(method, observable, model, expected, bar) + slack
-    ratio, excuses = np.max(error / allowed), excuses + doubts
+    ratio, excuses = np.max(error / allowed), excuses + diagnostics
     verdict = "right" if ratio <= 1 else "warned" if excuses else "wrong"
     details = "\n".join([f"got      {value}", f"expected {expected}", *excuses])
     return verdict, f"off by {np.max(error):.2g}, {ratio:.2g} times the tolerance", details
@@ -165,10 +165,10 @@ def check(problem):
     for trial in problem.trials:
         standards = [_standard(observable, reference) for observable in trial.observables]
         for frame in trial.frames:
-            for k, reading in enumerate(_readings(trial, frame, problem.seed)):
+            for k, partial in enumerate(_readings(trial, frame, problem.seed)):
                 asked = trial.method, trial.observables[k]
-                verdict, note, details = _judge(*asked, model, reading, standards[k])
+                verdict, note, details = _judge(*asked, model, partial, standards[k])
                 if verdict == "unchecked":
-                    value, bar, excuses = reading
+                    value, bar, excuses = partial
                     standards[k] = value, allowance(*asked, model, value, bar), excuses
                 yield Outcome(verdict, *asked, frame, note, details)

@@ -12,7 +12,7 @@ import xarray as xr
 from ...evolution.cost import CostModel
 from ...evolution.settings import PURIFICATION
 from ...evolution.steps import check_steps
-from ...methods.doubts import Doubts
+from ...methods.diagnostics import Diagnostics
 from ...methods.sampling.metts import check_seed, new_seed
 from ...methods.sampling.results import check_keys
 from ...models.terms import terms_of
@@ -56,7 +56,7 @@ def _metts_if_cheaper(pilot: Round, tol: float) -> Level | None:
     growth = sqrt(to_beat / pilot.work)
     step = (terms.L - 1) * CostModel()(sqrt(pilot.fine.bond)) * (2 * terms.d) ** 2
     guess = step * problem.duration() / pilot.level.dt
-    if terms.endless or not problem.beta or _RUNS * fewest * guess * growth > to_beat:
+    if terms.infinite or not problem.beta or _RUNS * fewest * guess * growth > to_beat:
         return None
     probe = problem.run(pilot.level._replace(samples=_PROBE_SAMPLES), _PROBE_CHAINS, _PROBE_BURN_IN)
     # Rough truncation adds a scatter of its own, which will shrink.
@@ -185,7 +185,7 @@ def estimate(
         except OutOfMemory:
             obstacle = "the memory ran out"
     if problem.cooled:
-        Doubts(terms, rough=True).check(problem.cooled)
+        Diagnostics(terms, rough=True).check(problem.cooled)
     if best.error > tol:
         warn(
             f"The error is {best.error:.2g}, above tol={tol:g}: {obstacle}. The error bars "

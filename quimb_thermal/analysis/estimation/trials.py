@@ -18,7 +18,7 @@ from ...models.terms import Terms
 from ...observables.descriptions import Response
 from ...observables.labels import labels_of, magnitude
 from ...observables.measurement import bind
-from ...observables.timeline import Origin, Timed
+from ...observables.time_series import Origin, Timed
 
 BURN_IN, CHAINS = 10, 8
 # A METTS site has d complex entries for each pair of bond indices.
@@ -135,10 +135,10 @@ class Problem:
             labels, method = bind(observable, self.terms, settings, False, self.beta)
             if isinstance(method, Timed):
                 method.fill(
-                    end.state, reading := method.blank(), None, False, Origin(None, end.log_norm)
+                    end.state, partial := method.blank(), None, False, Origin(None, end.log_norm)
                 )
-                values[key], along = labels.cast(reading.values), reading.by_time()
-                cost, capped = cost + reading.cost, capped + reading.capped.weight
+                values[key], along = labels.cast(partial.values), partial.by_time()
+                cost, capped = cost + partial.cost, capped + partial.capped.weight
                 discarded += along["discarded_weight"].max()
                 bond = max(bond, int(along["max_bond"].max()))
                 chosen[f"{key}_real_eps"] = observable.eps
@@ -157,7 +157,7 @@ class Problem:
             self.terms, self.beta, replace(settings, max_bond=None), bases, self.seed, (), burn_in
         )
         section = self._chains.section(level.name(chains))
-        run, doubts = sample(
+        run, diagnostics = sample(
             sampler, observables, level.samples, chains, self.seed, None, self.workers, section
         )
         values, noise, discarded = {}, {}, float(run["discarded_weight"].mean())
@@ -178,7 +178,7 @@ class Problem:
                 chosen[f"{key}_real_eps"] = observable.eps
         cost = float(run["cost"].mean()) * (level.samples + chains * burn_in)
         work = cost / step * (_REALS_IN_COMPLEX * self.terms.d) ** 2
-        trapped = any(doubt.trapped for doubt in doubts)
+        trapped = any(diagnostic.trapped for diagnostic in diagnostics)
         return Trial(
             values,
             noise,

@@ -1,5 +1,5 @@
-"""The time-dependent variational principle on charge blocks, for any matrix product operator.
+"""The time-dependent variational principle on charge blocks, for any MPO.
 
-`step` reads like the algorithm. It is written in `engine.tensors`, `environments` and `lanczos`,
-whose inner loops are the compiled `engine.loops`.
+`step` is what the rest of the package sees. It widens the bonds by `expansion`, and `sweep` then
+reads like the algorithm.
 """

@@ -1,10 +1,12 @@
 """Widen every bond by the directions in which H takes the state out of its bases.
 
 One-site TDVP moves only within the tangent space, so it can neither grow a bond nor start a
-coupling between distant sites. At each bond it misses the *residual*: the part of H|ψ⟩ that lies
-outside the state's basis on both sides. One sweep finds the residual's left vectors from a random
-sketch, and the sweep back finds its right vectors and their weights. Both carry the new vectors on
-to the next bond, so a coupling is followed across any number of idle sites.
+coupling between distant sites. At each bond it misses the *residual*::
+
+    (1 - P_left) (1 - P_right) H |ψ⟩,    where each P projects on the state's basis on one side.
+
+One sweep finds its left vectors from a random sketch, and the sweep back finds its right vectors
+and their weights. Both carry the new vectors on, so a coupling is followed across idle sites.
 """
 
 from math import ceil, sqrt
@@ -13,16 +15,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...support.interruption import poll
-from ..loops import CHARGE, ROWS, WIDTH
-from ..tensors import NO_LEG, Tensor, Truncation, size_of
-from .environments import applied, edge, extended
-from .generator import Generator
+from ..environment import edge, extended, image
+from ..linalg.truncation import Rule
+from ..operators import SparseMpo
+from ..symmetry import dual, fuse, sector_states
+from ..table import CHARGE, SIZE, WIDTH
+from ..tensor import NO_LEG, Tensor, Truncation
 
-# A sketch has this share of a sector's size, and a few columns more.
+# A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, and
+# must more often be made again.
 _SKETCH, _FEW = 0.5, 3
 # A sketch underrates the weights of its lightest vectors by up to about this factor.
 _SKETCH_SLACK = 10.0
-# A bond at `max_bond` is widened by this share of it, and a few vectors more.
+# A bond at `max_bond` is widened by this share of it, and a few vectors more: the room in which a
+# step can exchange old Schmidt vectors for new ones, at about three times this share in time.
 _BEYOND_CAP = 0.125
 # A share of the weight below which a projection leaves only rounding errors.
 _ROUNDING = 1e-27
@@ -40,7 +46,7 @@ class Expansion(NamedTuple):
     residual: float
     largest: float  # the residual on any bond
     missed: float  # by too small a sketch
-    turning: float  # the product of what the terms across a bond take out of its two bases
+    splitting_error: float  # ‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖, for the terms V across a bond
     left_out: float  # the weight of the residual that the wider bonds still lack
     capped: float  # the part of it on bonds that had no more room
 
@@ -53,22 +59,26 @@ class _Left(NamedTuple):
     probe: Tensor  # the environment of a few random mixtures of all left vectors
 
 
+def _size(bond: np.ndarray) -> int:
+    return int(sector_states(bond).sum())
+
+
 def _new_rows(candidates: Tensor, basis: Tensor, least: float, most: int) -> Truncation | None:
     """Return the heaviest `candidates` that `basis` lacks, if any weigh `least`."""
     least = max(least, _ROUNDING * candidates.weight)
-    outside = candidates.without(basis)
+    outside = candidates.projected_out(basis)
     if not outside.weight > least:
         return None
-    found = outside.truncated(least / outside.weight, most)
+    found = outside.truncated(Rule.of(least / outside.weight, most))
     # Normalising a light vector has magnified what rounding left of the basis in it.
-    rows = found.isometry.without(basis).factored()[1]
+    rows = found.isometry.projected_out(basis).qr()[1]
     return found._replace(isometry=rows) if len(rows.inner) else None
 
 
-def _sketch_bond(turned: Tensor, share: float, few: int) -> np.ndarray:
+def _sketch_bond(transposed: Tensor, share: float, few: int) -> np.ndarray:
     """Return the sizes of a sketch, for every sector that a site's far bond could have."""
-    sizes = dict(turned.inner.tolist())
-    charges = np.unique(turned.outer[:, CHARGE, None] - turned.local).tolist()
+    sizes = dict(transposed.inner.tolist())
+    charges = np.unique(fuse(transposed.outer[:, CHARGE, None], dual(transposed.local))).tolist()
     return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges])
 
 
@@ -77,13 +87,13 @@ def _random(
 ) -> Tensor:
     """Return a Gaussian sketch that keeps weights on average."""
     sketch = Tensor.over(inner, local, outer, dtype)
-    rows, width = sketch.table[:, ROWS], sketch.table[:, WIDTH]
+    rows, width = sketch.table[:, SIZE], sketch.table[:, WIDTH]
     sketch.data[:] = rng.standard_normal(len(sketch.data)) * np.repeat(rows**-0.5, rows * width)
     return sketch
 
 
 def _left_vectors(
-    sites: list[Tensor], operator: Generator, least: float, max_bond: int, boost: int
+    sites: list[Tensor], operator: SparseMpo, least: float, max_bond: int, boost: int
 ) -> list[tuple[_Left | None, Tensor]]:
     """Sweep to the right, and return for each bond what it gains, if anything.
 
@@ -94,15 +104,17 @@ def _left_vectors(
     found: list[tuple[_Left | None, Tensor]] = []
     for i, site in enumerate(sites[:-1]):
         poll()
-        links, channels = operator.forwards[i], operator.channels[i + 1]
-        matrix, basis = centre.turned().factored()
+        links, channels = operator.links[i], operator.channels[i + 1]
+        matrix, basis = centre.transposed().qr()
         room = 2 * _room(site.outer, max_bond)
-        sizes = _sketch_bond(basis, min(boost * _SKETCH, room / size_of(site.outer)), boost * _FEW)
-        candidates = applied(env, links, site, _random(sizes, channels, site.outer, dtype, rng))
-        new = _new_rows(candidates.turned(), basis, least / _SKETCH_SLACK, room)
+        sizes = _sketch_bond(basis, min(boost * _SKETCH, room / _size(site.outer)), boost * _FEW)
+        candidates = image(env, links, site, _random(sizes, channels, site.outer, dtype, rng))
+        new = _new_rows(candidates.transposed(), basis, least / _SKETCH_SLACK, room)
         basis = basis.stacked(new.isometry) if new else basis
         stray = _random(sizes * [1, 0] + [0, 1], basis.local, basis.outer, dtype, other_rng)
-        both = extended(env, links, channels, site, basis.stacked(stray.without(basis)).turned())
+        both = extended(
+            env, links, channels, site, basis.stacked(stray.projected_out(basis)).transposed()
+        )
         env, left = both.resized(basis.inner, both.outer), None
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
         if new:
@@ -116,19 +128,19 @@ def _left_vectors(
 
 def _room(bond: np.ndarray, max_bond: int) -> int:
     """Count the vectors that a bond may gain."""
-    return max(max_bond - size_of(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
+    return max(max_bond - _size(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
 
 
 def _missed(new: Truncation, left: np.ndarray, full: set[int]) -> float:
     """Return the largest amplitude at which a sector used up its whole sketch."""
     bond, sizes = new.matrix.inner, dict(left.tolist())
-    lightest = np.minimum.reduceat(new.weights, np.cumsum(bond[:, ROWS]) - bond[:, ROWS])
+    lightest = np.minimum.reduceat(new.weights, np.cumsum(bond[:, SIZE]) - bond[:, SIZE])
     used_up = [q in full and size == sizes[q] for q, size in bond.tolist()]
     return sqrt(lightest.max(where=used_up, initial=0.0))
 
 
 def expanded(
-    sites: list[Tensor], operator: Generator, amplitude: float, max_bond: int, boost: int = 1
+    sites: list[Tensor], operator: SparseMpo, amplitude: float, max_bond: int, boost: int = 1
 ) -> Expansion:
     """Add to right-canonical `sites` the residual's vectors above `amplitude`.
 
@@ -136,33 +148,35 @@ def expanded(
     """
     lefts = _left_vectors(sites, operator, amplitude**2, max_bond, boost)
     sites, env = list(sites), edge(sites[-1].outer, operator.channels[-1], operator.dtype)
-    environments, residual, largest, missed, turning = [env], 0.0, 0.0, 0.0, 0.0
+    environments, residual, largest, missed, splitting_error = [env], 0.0, 0.0, 0.0, 0.0
     left_out = capped = 0.0
     for i in range(len(sites) - 1, 0, -1):
         poll()
-        site, links = sites[i].resized(sites[i].inner, env.outer), operator.forwards[i]
+        site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
         (left, stray), new = lefts.pop(), None
-        offered = applied(stray, links, site, env)
+        offered = image(stray, links, site, env)
         if left:
-            may_grow = size_of(site.inner) < max_bond
+            may_grow = _size(site.inner) < max_bond
             across = operator.crossing[i]
-            if may_grow and (on_left := applied(left.new, across, site, env).weight):
-                on_right = applied(left.probe, across, site, env).without(site).weight
-                turning = max(turning, sqrt(on_left * on_right))
-            candidates = applied(left.new, links, site, env)
+            if may_grow and (on_left := image(left.new, across, site, env).weight):
+                on_right = image(left.probe, across, site, env).projected_out(site).weight
+                splitting_error = max(splitting_error, sqrt(on_left * on_right))
+            candidates = image(left.new, links, site, env)
             offered = candidates.stacked(offered)
             if new := _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond)):
                 site, heaviest = site.stacked(new.isometry), sqrt(new.weights.max())
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
-                if size_of(site.inner) < max_bond:
+                if _size(site.inner) < max_bond:
                     missed = max(missed, _missed(new, left.new.inner, left.full))
-        lacking = offered.without(site).weight
+        lacking = offered.projected_out(site).weight
         left_out, capped = left_out + lacking, capped + lacking * bool(new and new.capped)
-        sites[i], turned = site, site.turned()
-        env = extended(env, operator.backwards[i], operator.channels[i], turned, turned)
+        sites[i], transposed = site, site.transposed()
+        env = extended(
+            env, operator.reflected.links[-1 - i], operator.channels[i], transposed, transposed
+        )
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(edge(sites[0].inner, operator.channels[0], operator.dtype))
     return Expansion(
-        sites, environments[::-1], residual, largest, missed, turning, left_out, capped
+        sites, environments[::-1], residual, largest, missed, splitting_error, left_out, capped
     )

@@ -1,77 +1,89 @@
-"""One step of one-site TDVP (Haegeman et al., Phys. Rev. B 94, 165116), and its truncation.
+"""A finite MPS under one Hamiltonian, ready for one step."""
 
-As in `engine.sweep`, a sweep reads a chain from its centre on and writes the mirror image of one,
-so one routine serves both directions.
-"""
+from functools import lru_cache
+from math import sqrt
 
-from typing import NamedTuple
+import numpy as np
 
-from ..tensors import Tensor
-from .environments import action, extended, passing
-from .generator import Generator
-from .lanczos import exponentiated
+from ...models.mpos import crossing
+from ...models.terms import Terms, as_mpo
+from ..linalg.truncation import Rule
+from ..mps.finite import FiniteMps
+from ..mps.protocol import State
+from ..operators import Mpo, SparseMpo
+from ..tensor import packed
+from .expansion import expanded
+from .sweep import evolved
+from .variance import variance
+
+# New vectors are taken down to this share of the amplitude √eps, as they grow during the step.
+_SEEDS = 0.3
+# A sketch is made again, larger, if it may have missed this multiple of √eps: a step's own error.
+_MISSED = 10.0
+# The Lanczos error, as a share of √eps and of what a step adds outside a capped bond. The errors of
+# all sites add up, and each factor of ten costs about one more vector.
+_LANCZOS = 0.02
+_LANCZOS_VECTORS = 14
 
 
-class Outcome(NamedTuple):
-    """The right-canonical sites after a step, ln of the norm taken out, and the weights lost."""
-
-    sites: list[Tensor]
-    log_norm: float
-    discarded: float
-    capped: float
+@lru_cache(maxsize=4)
+def _operator(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
+    slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
+    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
+    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
 
 
-def _sweep(
-    sites: list[Tensor], envs: list[Tensor], operator: Generator, t: complex, tolerance: float
-) -> float:
-    """Evolve every site by `t`, and return ln of the norm.
+class TdvpStep:
+    """A state whose bonds have been widened for a step of at most `longest`.
 
-    Both lists are mirrored in place, so that each environment is freed as its successor is made.
+    Attributes
+    ----------
+    residual : float
+        The largest singular value of ``(1 - P_left)(1 - P_right) H |ψ⟩`` on a bond that may grow,
+        where each P projects on the state's basis on one side.
+    splitting_error : float
+        The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across such a bond.
+        It is large where a state, like one magnon, has a low rank exactly.
     """
-    first = action(envs[0], operator.forwards[0], sites[0], envs[1])
-    sites[0], log_norm = exponentiated(first, sites[0], t, tolerance)
-    for i in range(len(sites) - 1):
-        matrix, isometry = sites[i].turned().factored()
-        behind, channels = isometry.turned(), operator.channels[i + 1]
-        near = extended(envs[i], operator.forwards[i], channels, behind, behind)
-        # The bond goes back in time, because both of its sites evolve it forwards.
-        bond = action(near, passing(len(channels), operator.dtype), matrix, envs[i + 1])
-        matrix, back = exponentiated(bond, matrix, -t, tolerance)
-        sites[i], envs[i + 1], centre = isometry, near, matrix.times(sites[i + 1])
-        site = action(near, operator.forwards[i + 1], centre, envs[i + 2])
-        sites[i + 1], forth = exponentiated(site, centre, t, tolerance)
-        log_norm += back + forth
-    sites[-1] = sites[-1].turned()
-    sites.reverse()
-    envs.reverse()
-    return log_norm
 
+    def __init__(
+        self, state: State, terms: Terms, longest: complex, rule: Rule, both_legs: bool = False
+    ) -> None:
+        assert isinstance(state, FiniteMps)
+        real = terms.is_real and not longest.imag
+        dtype = np.result_type(state.tensors.data, float if real else complex)
+        self._d, self._rule = state.d, rule
+        self._operator = _operator(terms, state.tensors.local.tobytes(), dtype, both_legs)
+        amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
+        for boost in (1, 3, 9, 27):
+            sites = state.sites(dtype)
+            self._wide = expanded(sites, self._operator, _SEEDS * amplitude, rule.max_bond, boost)
+            if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
+                break
+        self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
 
-def _recentred(sites: list[Tensor], rule: tuple[float, int] | None) -> Outcome:
-    """Take the centre to the other end, truncating if there is a `rule` of eps and max_bond."""
-    centre, passed, discarded, capped = sites[0], [], 0.0, 0.0
-    for following in sites[1:]:
-        if rule:
-            matrix, isometry, _, lost, beyond = centre.turned().truncated(*rule)
-            discarded, capped = discarded + lost, capped + beyond
-        else:
-            matrix, isometry = centre.turned().factored()
-        passed.append(isometry)
-        centre = matrix.times(following)
-    return Outcome([centre.turned(), *passed[::-1]], 0.0, discarded, capped)
+    @staticmethod
+    def bytes_needed(state: State, terms: Terms, rule: Rule, both_legs: bool) -> int:
+        """Estimate the memory of a step: environments, Lanczos vectors, and copies of the state."""
+        assert isinstance(state, FiniteMps)
+        wider = 1.3 if state.bond_sizes().max() >= rule.max_bond else 2.5
+        data, start, *_, local = state.tensors
+        channels = max(array.shape[1] for array in terms.mpo()) * (2 if both_legs else 1)
+        largest = np.diff(np.sort(start), append=len(data)).max() * data.itemsize
+        copies = 3 + 1.2 * channels / local.shape[1]
+        return int(wider * (state.nbytes * copies + _LANCZOS_VECTORS * largest))
 
+    def variance(self) -> float:
+        """Return ``⟨H²⟩ - ⟨H⟩²``."""
+        return variance(self._wide, self._operator)
 
-def step(
-    sites: list[Tensor],
-    envs: list[Tensor],
-    operator: Generator,
-    t: complex,
-    tolerance: float,
-    rule: tuple[float, int],
-) -> Outcome:
-    """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
-    ways = operator, operator.mirrored()
-    log_norm = sum(_sweep(sites, envs, way, t / 2, tolerance) for way in ways)
-    envs.clear()
-    mirrored, _, discarded, capped = _recentred(sites, rule)
-    return Outcome(_recentred(mirrored, None).sites, log_norm, discarded, capped)
+    def take(self, t: complex) -> tuple[State, float, float, float]:
+        """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
+        wide, squared = self._wide, abs(t) ** 2
+        beyond_cap = abs(t) * wide.largest if wide.largest > wide.residual else 0.0
+        tolerance = _LANCZOS * max(sqrt(self._rule.eps), beyond_cap, 1e-13)
+        sites, log_norm, discarded, capped = evolved(
+            wide.sites, wide.environments, self._operator, complex(t), tolerance, self._rule
+        )
+        lost = discarded + squared * wide.left_out, capped + squared * wide.capped
+        return FiniteMps(packed(sites), self._d), log_norm, *lost

@@ -13,7 +13,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ...engine.chain import Chain
+from ...engine import (
+    State,
+)
 from ...models.ensembles import Ensemble
 from .symmetric import is_free, random_unitaries
 
@@ -77,13 +79,13 @@ def random_bridges(
 
 
 def collapse(
-    state: Chain, bridges: list[Bridge], dims: np.ndarray, uniform: np.ndarray
+    state: State, bridges: list[Bridge], dims: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
     """Measure each bridge once the sweep has all its sites. Returns the state drawn on each."""
     ending = {bridge.sites[-1]: bridge for bridge in bridges}
-    held, waiting, drawn = np.ones(1), [], np.zeros(state.L, int)
-    for i in range(state.L):
-        held = np.tensordot(held, state.array(i)[:, : dims[i], 0], 1)
+    held, waiting, drawn = np.ones(1), [], np.zeros(len(dims), int)
+    for i, array in enumerate(state.arrays()):
+        held = np.tensordot(held, array[:, : dims[i], 0], 1)
         waiting.append(i)
         if i in ending:
             sites, bras = ending[i]

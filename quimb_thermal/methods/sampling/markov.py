@@ -10,13 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.chain import Chain, Gates
+from ...engine import (
+    FiniteMps,
+    Gates,
+    State,
+)
 from ...evolution.integrators import evolver
 from ...evolution.progress import Cap, Progress
 from ...evolution.settings import Settings
 from ...models.terms import Terms
 from ...observables.measurement import Measurement
-from ...observables.timeline import Origin, Timed
+from ...observables.time_series import Origin, Timed
 from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
@@ -96,15 +100,15 @@ class Sampler:
 
     def _basis_state(self, vectors: np.ndarray, last: _Collapse) -> Progress:
         if not self.terms.ensemble:
-            return Progress(Chain.product(vectors))
+            return Progress(FiniteMps.product(vectors))
         arrays = list(vectors[:, None, :, None, None])
         if last.bridges and is_bridged(vectors):
             arrays = basis_arrays(vectors.argmin(axis=1), last.bridges, self.terms.sites.dims)
-        state, _ = Chain.from_arrays(arrays, self.terms.ensemble.charges)
+        state, _ = FiniteMps.from_arrays(arrays, self.terms.ensemble.charges)
         assert state
         return Progress(rotated(state, last.gates, 0.0, undo=True) if last.gates else state)
 
-    def _collapsed(self, state: Chain, how: _Collapse) -> np.ndarray:
+    def _collapsed(self, state: State, how: _Collapse) -> np.ndarray:
         seen = rotated(state, how.gates, self.settings.eps) if how.gates else state
         if not how.bridges:
             return seen.collapse(how.bases, how.uniform)
@@ -139,16 +143,16 @@ class Sampler:
             if not isinstance(method, Timed):
                 row[f"value{k}"] = labels.cast(method(metts.state))
                 continue
-            reading = method.blank()
+            partial = method.blank()
             try:
-                method.fill(metts.state, reading, None, False, Origin(start, metts.log_norm))
+                method.fill(metts.state, partial, None, False, Origin(start, metts.log_norm))
             except OutOfMemory as error:
-                error.partial = labels.wrap(reading.values, {"method": "one METTS sample"})
+                error.partial = labels.wrap(partial.values, {"method": "one METTS sample"})
                 raise
-            row[f"value{k}"] = labels.cast(reading.values)
-            row |= {f"{name}{k}": values for name, values in reading.by_time().items()}
-            cost += reading.cost
-            in_real_time = max(in_real_time, reading.capped, key=lambda cap: cap.weight)
+            row[f"value{k}"] = labels.cast(partial.values)
+            row |= {f"{name}{k}": values for name, values in partial.by_time().items()}
+            cost += partial.cost
+            in_real_time = max(in_real_time, partial.capped, key=lambda cap: cap.weight)
         in_cooling = Cap(metts.capped_weight, 2 * metts.capped_from)
         return row | {"cost": cost, "capped": [*in_cooling, *in_real_time]}
 

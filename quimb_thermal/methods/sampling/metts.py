@@ -14,7 +14,8 @@ from quimb.tensor import MatrixProductState
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
-from ...files.checkpoint import open_checkpoint, procedure_of
+from ...files.checkpoint import open_checkpoint
+from ...files.migration import as_begun, format_of
 from ...models import networks
 from ...models.terms import identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
@@ -28,7 +29,7 @@ from .monitors import Monitors
 from .rehearsal import load_kernels, rehearsed
 from .results import check_keys, dataset, stack, warn_of_caps
 from .runner import Record, pool_of, run_chains
-from .statistics import Doubt
+from .statistics import Diagnostic
 from .symmetric import check_basis
 from .trapping import find_trap
 
@@ -93,15 +94,15 @@ def sample(
     workers: int | None = None,
     checkpoint: Any = None,
     watch: bool = True,
-) -> tuple[xr.Dataset, list[Doubt]]:
+) -> tuple[xr.Dataset, list[Diagnostic]]:
     """Do the work of `metts`, but return its doubts about the error bars in place of warning.
 
     `watch` adds the search for ordered states and for a boson cutoff that binds. It changes no
     sample.
     """
-    terms, settings = sampler.terms, replace(sampler.settings, procedure=procedure_of(checkpoint))
+    terms, settings = as_begun(sampler.terms, sampler.settings, checkpoint)
     # The samples in a checkpoint of format 1 have no monitors.
-    monitors = Monitors.of(terms) if watch and settings.procedure > 1 else None
+    monitors = Monitors.of(terms) if watch and format_of(checkpoint) > 1 else None
     sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
     settings = sampler.settings
     pool = pool_of(executor, workers)
@@ -132,14 +133,16 @@ def sample(
                 raise
     columns = stack(record, draws)
     warn_of_caps(columns, settings.max_bond)
-    result, doubts = dataset(columns, measurements, attrs, sampler.bases.others(terms.ensemble))
+    result, diagnostics = dataset(
+        columns, measurements, attrs, sampler.bases.others(terms.ensemble)
+    )
     if "top_occupations" in columns:
         warn_if_cut_off(np.nanmean(columns["top_occupations"], axis=(0, 1)), sampler.beta)
-    if monitors and not any(doubt.trapped for doubt in doubts):
+    if monitors and not any(diagnostic.trapped for diagnostic in diagnostics):
         run = partial(run_chains, executor=pool, workers=workers, heartbeat=lambda: None)
         if trap := find_trap(sampler, record, columns, run):
-            doubts.append(trap)
-    return result, doubts
+            diagnostics.append(trap)
+    return result, diagnostics
 
 
 @checks.no_temperature
@@ -230,11 +233,11 @@ def metts(
             chains,
             threads,
         )
-    result, doubts = sample(
+    result, diagnostics = sample(
         sampler, observables, samples, chains, check_seed(seed), executor, workers, checkpoint
     )
-    for doubt in doubts:
-        warn(doubt.message)
+    for diagnostic in diagnostics:
+        warn(diagnostic.message)
     return result
 
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.chain import Chain
+from ...engine import (
+    State,
+)
 from ...models.sites import Site, Sites
 from ...models.terms import Terms
-from ...observables.cutoff import top_occupations
+from ...observables.cutoff import TopOccupations
 from ...observables.descriptions import Energy
 from ...observables.static import Static, static
 
@@ -22,11 +24,10 @@ def _density(site: Site, name: str) -> np.ndarray:
     return matrix / (np.ptp(np.linalg.eigvalsh(matrix)) or 1.0)
 
 
-def likeliest(state: Chain) -> np.ndarray:
+def likeliest(state: State) -> np.ndarray:
     """Return the leading eigenvector of each site's density matrix."""
     left, vectors = np.ones((1, 1)), []
-    for site in range(state.L):
-        array = state.array(site)[:, :, 0]
+    for array in (array[:, :, 0] for array in state.arrays()):
         ket = np.tensordot(left, array, 1)
         vectors.append(np.linalg.eigh(np.tensordot(ket, array.conj(), ([0, 2], [0, 2])))[1][:, -1])
         left = np.tensordot(array.conj(), ket, ([0, 1], [0, 1]))
@@ -40,6 +41,7 @@ class Monitors:
     sites: Sites
     densities: list[np.ndarray]
     energy: Static
+    occupations: TopOccupations
     # Where each number of the pattern is added, and with which sign.
     places: np.ndarray
     signs: np.ndarray
@@ -54,9 +56,9 @@ class Monitors:
                 densities.append(np.array([each[site] for site in sites.each]))
         rng, size = np.random.default_rng(0), len(densities) * sites.L
         places, signs = rng.permutation(size) % _FOLDED, rng.choice([-1.0, 1.0], size)
-        return cls(sites, densities, static(Energy(), terms), places, signs)
+        return cls(sites, densities, static(Energy(), terms), TopOccupations(terms), places, signs)
 
-    def __call__(self, state: Chain) -> dict[str, object]:
+    def __call__(self, state: State) -> dict[str, object]:
         """Return the columns of one sample."""
         ones = self.sites.identities
         pattern = np.ravel([state.profile(state, ones, on, ones).real for on in self.densities])
@@ -64,5 +66,5 @@ class Monitors:
             "pattern": np.bincount(self.places, self.signs * pattern),
             "energy": self.energy(state).real,
         }
-        top = top_occupations(state, self.sites)
-        return row if top is None else row | {"top_occupations": top}
+        top = self.occupations(state)
+        return row | {"top_occupations": top} if top.size else row

@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ...engine.brickwork import Brickwork
-from ...engine.chain import Chain, Gates
-from ...engine.mpo import Mpo
+from ...engine import (
+    FiniteMps,
+    Gates,
+    Mpo,
+    Rule,
+)
 from ...support.errors import OutOfMemory, silenced
 
 # Bonds at which a state takes the kernels of large ones, also if it has small charge blocks.
@@ -32,9 +36,11 @@ def rehearse_gates() -> None:
     """Call the kernels of gates on small and on large states, and those of their measurement."""
     identities = np.array([np.eye(2)] * 2)
     gates = Gates(np.eye(4)[None], np.array([[0], [-1]]), np.zeros(2))
-    for dtype in (float, complex):
-        state, _ = Chain.product(np.eye(2, dtype=dtype)).apply(identities)
+    for dtype, ancillas in product((float, complex), (1, 40)):
+        array = np.eye(2 * ancillas, dtype=dtype).reshape(1, 2, ancillas, -1)
+        state, _ = FiniteMps.from_arrays([array, array.swapaxes(0, 3)], np.zeros((2, 2), int))
         assert state is not None
+        state.apply(Mpo.product(identities))
         state.profile(state, identities, identities, identities)
-        state.sandwich(Mpo.product(identities), state)
-        Brickwork.of(state, 0.0).sweep(gates, np.array([0]), 0.0, None, False)
+        state.expectation(Mpo.product(identities))
+        state.threaded(rule := Rule.of(0.0, fast=True)).sweep(gates, np.array([0]), rule)

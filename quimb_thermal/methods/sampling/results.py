@@ -10,7 +10,7 @@ from ...evolution.progress import warn_if_capped
 from ...observables.labels import merge
 from ...observables.measurement import Measurement
 from .runner import Record
-from .statistics import Doubt, diagnose, summarise
+from .statistics import Diagnostic, diagnose, summarise
 
 _PER_SAMPLE = ("cost", "bond_size", "discarded_weight")
 _PER_TIME = ("cost", "max_bond", "discarded_weight")
@@ -61,14 +61,14 @@ def dataset(
     measurements: dict[str, Measurement],
     attrs: dict[str, Any],
     others: str = "",
-) -> tuple[xr.Dataset, list[Doubt]]:
+) -> tuple[xr.Dataset, list[Diagnostic]]:
     """Return the result, and the reasons to doubt its error bars, which advise `others`."""
     coords = {dim: np.arange(size) for dim, size in zip(_DIMS, columns["cost"].shape, strict=True)}
-    variables, doubts = {}, []
+    variables, diagnostics = {}, []
     for k, (key, measurement) in enumerate(measurements.items()):
         samples, labels = columns[f"value{k}"], measurement.labels
         summary = summarise(samples)
-        doubts.append(diagnose(key, samples, summary, others))
+        diagnostics.append(diagnose(key, samples, summary, others))
         mean = variables[key] = labels.wrap(summary.mean, attrs | measurement.attrs)
         variables[f"{key}_err"] = xr.DataArray(summary.error, mean.coords, mean.dims)
         variables[f"{key}_tau"] = xr.DataArray(summary.tau, mean.coords, mean.dims)
@@ -84,4 +84,4 @@ def dataset(
                 )
     for name in _PER_SAMPLE:
         variables[name] = xr.DataArray(columns[name], coords, _DIMS)
-    return merge(variables, attrs), [doubt for doubt in doubts if doubt]
+    return merge(variables, attrs), [diagnostic for diagnostic in diagnostics if diagnostic]

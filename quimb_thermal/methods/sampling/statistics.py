@@ -25,7 +25,7 @@ class Summary(NamedTuple):
     varies: np.ndarray
 
 
-class Doubt(NamedTuple):
+class Diagnostic(NamedTuple):
     """Why error bars cannot be trusted. More samples do not help chains that are `trapped`."""
 
     message: str
@@ -83,7 +83,9 @@ def summarise(samples: np.ndarray) -> Summary:
     )
 
 
-def diagnose(key: str, samples: np.ndarray, summary: Summary, others: str = "") -> Doubt | None:
+def diagnose(
+    key: str, samples: np.ndarray, summary: Summary, others: str = ""
+) -> Diagnostic | None:
     """Say why the error bars of an observable cannot be trusted, if they cannot.
 
     `others` names the bases that are left to try.
@@ -97,14 +99,14 @@ def diagnose(key: str, samples: np.ndarray, summary: Summary, others: str = "") 
     tau, components = float(summary.tau.max()), max(1, int(summary.varies.sum()))
     remedy = f"Take more samples and a longer burn_in, {others and f'try {others}, '}or use purify."
     if draws >= 4 and summary.discord.max() > 1e12:
-        return Doubt(
+        return Diagnostic(
             f"The chains are stuck: {key!r} differs between them but never within one. {remedy}",
             trapped=True,
         )
     # Noise alone passes this limit in about one run of a thousand, whatever the components.
     limit = fdtri(max(1, chains - 1), chains * max(1, draws - 1) / 2, 1 - 1e-3 / components)
     if draws >= 4 and summary.discord.max() > limit:
-        return Doubt(
+        return Diagnostic(
             f"The chains disagree on {key!r}: their means scatter "
             f"{np.sqrt(summary.discord.max()):.1f} times more than each chain suggests, as when "
             f"they are trapped in different states. {remedy}",
@@ -112,7 +114,7 @@ def diagnose(key: str, samples: np.ndarray, summary: Summary, others: str = "") 
         )
     typical = float(np.median(summary.tau[summary.varies])) if total > 1 else 1.0
     if total < 20 * typical or draws < 5 * typical or (draws >= 50 and draws < 3 * tau):
-        return Doubt(
+        return Diagnostic(
             f"The chains are too short for reliable error bars on {key!r}: {total} samples in "
             f"{chains} chains, with an autocorrelation time of up to {tau:.1f}. Take at least "
             f"{int(max(50, 10 * chains) * tau)} samples.",

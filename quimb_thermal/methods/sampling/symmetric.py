@@ -6,7 +6,11 @@ standard one behind two layers of random gates, which move charge however weak t
 
 import numpy as np
 
-from ...engine.chain import Chain, Gates
+from ...engine import (
+    Gates,
+    Rule,
+    State,
+)
 from ...models.ensembles import Ensemble
 
 
@@ -26,12 +30,12 @@ def random_gates(ensemble: Ensemble, real: bool, rng: np.random.Generator) -> Ga
     return Gates(matrices, np.where(layer == [[0], [1]], np.arange(L - 1), -1), np.zeros(2))
 
 
-def rotated(state: Chain, gates: Gates, eps: float, undo: bool = False) -> Chain:
+def rotated(state: State, gates: Gates, eps: float, undo: bool = False) -> State:
     """Apply both layers, or their inverse."""
     if undo:
         gates = gates._replace(matrices=gates.matrices.conj().swapaxes(1, 2).copy())
     for layer in (1, 0) if undo else (0, 1):
-        state, _ = state.sweep(gates, np.array([layer]), eps, None)
+        state, _ = state.sweep(gates, np.array([layer]), Rule.of(eps))
     return state
 
 

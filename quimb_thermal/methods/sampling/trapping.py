@@ -17,7 +17,7 @@ from ...models.ensembles import Ensemble
 from ...models.sites import Sites
 from .markov import Piece, Position, Sampler
 from .runner import Record
-from .statistics import Doubt, summarise
+from .statistics import Diagnostic, summarise
 
 # Fewer samples have no spread to compare with. `diagnose` calls such a run too short.
 _FEWEST_SAMPLES = 20
@@ -154,7 +154,7 @@ def find_trap(
     record: Record,
     columns: dict[str, np.ndarray],
     run: Callable[[Sampler, Record, list[int]], None],
-) -> Doubt | None:
+) -> Diagnostic | None:
     """Say how the chains of `record` are trapped, if they are. `run` extends chains."""
     energies, sites = columns["energy"], sampler.terms.sites
     samples = int(np.isfinite(energies).sum())
@@ -163,7 +163,7 @@ def find_trap(
     mean = np.nanmean(columns["pattern"], axis=(0, 1))
     patterns = columns["pattern"] - mean
     if _chains_are_apart(patterns):
-        return Doubt(
+        return Diagnostic(
             f"The chains disagree on the local order: at beta={sampler.beta:g} they are trapped "
             f"in differently ordered states, in shares that their starts set. {_REMEDY}",
             trapped=True,
@@ -173,7 +173,7 @@ def find_trap(
     excess = min((scouts[k]["energy"].min() - energy for k in away), default=0.0)
     # With all the entropy there is, a higher state would still not be worth one sample.
     if away and sampler.beta * excess <= sites.log_dimension + log(samples):
-        return Doubt(
+        return Diagnostic(
             f"The chains are trapped in an ordered state: at beta={sampler.beta:g} a trial chain "
             f"stayed in another, with an energy difference of {excess:.2g}, which the {samples} "
             f"samples seldom or never reach. {_REMEDY}",
@@ -183,7 +183,7 @@ def find_trap(
         # The METTS of a start i has the weight ⟨i|exp(-βH)|i⟩ / Z, and Z is at least exp(-β⟨H⟩).
         weight = exp(min(scout["log_weight"][0] + sampler.beta * energy, 0.0))
         if _is_missed(scout["pattern"][0] - mean, weight, patterns, samples):
-            return Doubt(
+            return Diagnostic(
                 f"The chains see a rare ordered state too seldom: at beta={sampler.beta:g} it has "
                 f"a weight of up to {weight:.1g}, and the {samples} samples enter it fewer than "
                 f"{_VISITS} times. Whatever differs there may lie many error bars from its true "

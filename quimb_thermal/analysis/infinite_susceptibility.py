@@ -1,0 +1,98 @@
+"""The coolings of `susceptibility`, for one site of an infinite system."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..evolution.integrators import cooler, infinite_temperature
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
+from ..models.bonds import BondTerms
+from ..models.expressions import Expression
+from ..models.hamiltonian import Hamiltonian
+from ..models.infinite import Blocking, starting_in_cell
+from ..models.terms import Terms, blend, conserves, terms_like
+from ..support.errors import warn
+from .susceptibility import Cooling, Heartbeat, States, check_without_mean, tuned_charges
+
+# The smaller field, times β and the size of M on a block. Its error is of the fourth power.
+_FIELD = 0.02
+_FIELDS = {"field1": 1, "field-1": -1, "field2": 2, "field-2": -2}
+# The share by which the two fields may differ in their χ.
+_LINEAR = 1e-2
+
+
+class _InFields(Cooling):
+    """For any M: χ by Richardson's rule, from four more states in small fields."""
+
+    def __init__(self, operator: BondTerms, terms: Terms, settings: Settings, beta: float) -> None:
+        self.size, scale = operator.width / 2 or 1.0, terms.scale or 1 / (beta or 1.0)
+        self.field = _FIELD / self.size / max(beta, 1 / scale)
+        self.shifted = {
+            name: blend((terms, operator), (1.0, -k * self.field), terms.sites)
+            for name, k in _FIELDS.items()
+        }
+        # All must take the same steps. Dividing by the field magnifies what truncation loses.
+        step = settings.largest_step(scale)
+        self.finer = replace(settings, on_step=None, dt=step).updated(eps=settings.eps / 100)
+        super().__init__(operator, terms, settings)
+
+    def restore(self, states: States) -> None:
+        super().restore(states)
+        self.others = {
+            name: cooler(states.get(name) or infinite_temperature(terms), terms, self.finer)
+            for name, terms in self.shifted.items()
+        }
+
+    def states(self) -> States:
+        return super().states() | {name: other.latest for name, other in self.others.items()}
+
+    def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
+        psi = self.main.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
+        finer = replace(self.finer, heartbeat=heartbeat)
+        moments = [self.moment(other.visit(tau, end, finer)) for other in self.others.values()]
+        near, far = (
+            (moments[2 * k] - moments[2 * k + 1]) / (2 * (k + 1) * self.field) for k in (0, 1)
+        )
+        if tau == end and abs(near - far) > _LINEAR * abs(near) + 1e-6 * tau * self.size**2:
+            warn(
+                f"At beta={2 * tau:g} the moment is not linear in a field of {self.field:.2g}, "
+                "so the susceptibility is too small: the correlation length is very long. Stop at "
+                "a higher temperature."
+            )
+        return psi, self.moment(psi), (4 * near - far) / 3
+
+
+def _commutes(terms: Any, total: Expression, blocking: Blocking) -> bool:
+    """Tell whether M acts within blocks, and commutes with each term."""
+    own, d = blocking.bound(blocking.over_period(total))[1], blocking.d
+    if own.reach > 1:
+        return False
+    parts = np.zeros((blocking.blocks, d, d), complex)
+    for coefficient, factors, *_ in own.terms:
+        for block, k in factors:
+            parts[block] += coefficient * own.matrices[k]
+    pairs = np.kron(parts, np.eye(d)[None]) + np.kron(np.eye(d)[None], np.roll(parts, -1, axis=0))
+    rest = np.abs(terms.bonds @ pairs - pairs @ terms.bonds).max()
+    return bool(rest <= 1e-13 * terms.largest * np.abs(pairs).max())
+
+
+def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
+    """Check the M of one cell."""
+    try:
+        return terms_like(Hamiltonian(terms.infinite.cell.each, total, infinite=True), terms)
+    except ValueError as error:
+        raise ValueError(f"A field cannot couple to operator={shown!r}. {error}") from None
+
+
+def infinite_cooling(
+    total: Expression, shown: Any, terms: Terms, settings: Settings, beta: float
+) -> Cooling:
+    """Choose the way to the susceptibility of M, up to `beta`."""
+    operator: Any = cell_operator(total, shown, terms)
+    kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
+    if kept and _commutes(terms, starting_in_cell(total, terms.infinite.cell.L), terms.infinite):
+        return Cooling(operator, terms, settings)
+    check_without_mean(shown, terms)
+    return _InFields(operator, terms, settings, beta)

@@ -1,0 +1,78 @@
+"""The compiled loops behind `Tensor`'s methods. Each tensor comes as its entries and its table."""
+
+import numpy as np
+
+from .native.jit import entry
+from .native.lapack import ADJOINT, PLAIN, gemm
+from .native.rows import scale
+from .native.simd import address, at
+from .table import (
+    CHARGE,
+    SIZE,
+    START,
+    WIDTH,
+    column,
+    columns,
+    find,
+    outer,
+    row,
+    states_of,
+    transpose,
+    view,
+)
+
+
+@entry
+def transpose_into(data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray) -> None:
+    """Exchange the inner and the outer bond."""
+    transpose(address(data), view(table), address(out), view(other))
+
+
+@entry
+def overlay(
+    data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray, last: bool
+) -> None:
+    """Copy each block's first rows, or its `last`, into a tensor with no smaller an outer bond."""
+    for s in range(len(table)):
+        old = row(view(table), s)
+        t = find(view(other), old[CHARGE])
+        new = row(view(other), max(t, 0))
+        rows = min(old[SIZE], new[SIZE]) if t >= 0 else 0
+        source = at(address(data), old[START] + last * (old[SIZE] - rows) * old[WIDTH])
+        target = at(address(out), new[START] + last * (new[SIZE] - rows) * new[WIDTH])
+        for i in range(rows):
+            for state in range(states_of(view(table))):
+                a, b = i * old[WIDTH] + column(old, state), i * new[WIDTH] + column(new, state)
+                scale(columns(old, state), 1.0, at(source, a), at(target, b))
+
+
+@entry
+def multiply(
+    matrix: np.ndarray, factors: np.ndarray, data: np.ndarray, table: np.ndarray, out: np.ndarray
+) -> None:
+    """Multiply a tensor's inner bond by a matrix on that bond, with the table `factors`."""
+    target = address(out)
+    for s in range(len(factors)):
+        left = row(view(factors), s)
+        right = row(view(table), outer(left, 0))
+        m, n, k = left[SIZE], right[WIDTH], right[SIZE]
+        a = at(address(matrix), left[START]), k, PLAIN
+        if n:
+            gemm((m, n, k), 1.0, a, (at(address(data), right[START]), n, PLAIN), 0.0, target, n)
+        target = at(target, m * n)
+
+
+@entry
+def project_out(
+    data: np.ndarray, table: np.ndarray, basis: np.ndarray, spanned: np.ndarray, spare: np.ndarray
+) -> None:
+    """Remove from each row its part along the orthonormal rows of `basis`."""
+    for s in range(len(table)):
+        own = row(view(table), s)
+        t = find(view(spanned), own[CHARGE])
+        if t >= 0 and own[WIDTH]:
+            other = row(view(spanned), t)
+            m, n, k = own[SIZE], own[WIDTH], other[SIZE]
+            rows, b = at(address(data), own[START]), at(address(basis), other[START])
+            gemm((m, k, n), 1.0, (rows, n, PLAIN), (b, n, ADJOINT), 0.0, address(spare), k)
+            gemm((m, n, k), -1.0, (address(spare), k, PLAIN), (b, n, PLAIN), 1.0, rows, n)

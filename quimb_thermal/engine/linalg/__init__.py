@@ -1,0 +1,1 @@
+"""Dense linear algebra on single blocks: QR, the Schmidt decomposition, truncation, Lanczos."""

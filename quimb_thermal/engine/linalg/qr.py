@@ -1,0 +1,177 @@
+"""Rank-revealing QR by pivoted Gram-Schmidt: it moves the gauge, and starts every SVD."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..native.jit import entry, inlined, kernel
+from ..native.lapack import ADJOINT, PLAIN, gemm
+from ..native.rows import axpy, axpy_weight, dot, scale, weight_of
+from ..native.simd import Pointer, address, at
+from ..table import SIZE, START, WIDTH, row, view
+
+# A row with this share of its weight left is rounding error.
+_NOISE = 1e-29
+# A row with this share left has lost orthogonality to the basis, and is projected again.
+_CANCELLED = 1e-8
+# Matrices with more entries are done in panels of rows, so that BLAS does most of the work. Smaller
+# ones, as in METTS, lose more to its calls than they gain.
+_PANELS_FROM = 1600
+PANEL = 12
+# A panel ends when its best row has only this share of the weight of a row outside it.
+# A lower share gives longer panels, and reveals the rank later.
+_PIVOT_SLACK = 0.05
+
+
+class Work(NamedTuple):
+    """Scratch space, with one entry for each row and `PANEL` of them in `panel`."""
+
+    weight: Pointer
+    initial: Pointer
+    order: Pointer
+    panel: Pointer
+
+
+@kernel
+def _swap(n: int, a: Pointer, i: int, j: int, work: Work) -> None:
+    if i != j:
+        x, y = at(a, i * n), at(a, j * n)
+        for s in range(n):
+            x[s], y[s] = y[s], x[s]
+        weight, initial, order, _ = work
+        weight[i], weight[j] = weight[j], weight[i]
+        initial[i], initial[j] = initial[j], initial[i]
+        order[i], order[j] = order[j], order[i]
+
+
+@kernel
+def _heaviest(weight: Pointer, start: int, stop: int) -> int:
+    best = start
+    for i in range(start + 1, stop):
+        if weight[i] > weight[best]:
+            best = i
+    return best
+
+
+@kernel
+def pivoted_qr(
+    m: int, n: int, a: Pointer, tolerance: float, c: Pointer, work: Work
+) -> tuple[int, float]:
+    """Factor ``a[m, n] = c[rank, m]ᵀ q[rank, n] + rest``, with orthonormal rows in q.
+
+    q replaces the first rows of `a`. Returns the rank and the weight of the rest, which is at most
+    `tolerance` or rounding error.
+    """
+    weight, initial, order, panel = work
+    for i in range(m):
+        weight[i] = initial[i] = weight_of(n, at(a, i * n))
+        order[i] = i
+    negligible = tolerance / m
+    rank, live, retired = 0, m, 0.0
+    while True:
+        rest = 0.0
+        for i in range(live - 1, rank - 1, -1):
+            if weight[i] > max(negligible, _NOISE * initial[i]):
+                rest += weight[i]
+            else:
+                retired += weight[i]
+                live -= 1
+                _swap(n, a, i, live, work)
+        if rank == min(live, n) or retired + rest <= tolerance:
+            return rank, retired + rest
+
+        first, stop, bar = rank, live, 0.0
+        if live - rank > PANEL and (live - rank) * n > _PANELS_FROM:
+            stop = rank + PANEL
+            for i in range(rank, stop):
+                _swap(n, a, i, _heaviest(weight, i, live), work)
+            bar = _PIVOT_SLACK * weight[_heaviest(weight, stop, live)]
+
+        while rank < min(stop, n):
+            _swap(n, a, rank, _heaviest(weight, rank, stop), work)
+            pivot = at(a, rank * n)
+            floor = max(bar, negligible, _NOISE * initial[rank])
+            before = initial[rank]
+            while floor < weight[rank] < _CANCELLED * before:
+                before = weight[rank]
+                for j in range(rank):
+                    overlap = dot(n, at(a, j * n), pivot)
+                    axpy(n, -overlap, at(a, j * n), pivot)
+                    c[j * m + order[rank]] += overlap
+                weight[rank] = weight_of(n, pivot)
+            if weight[rank] <= floor:
+                break
+            norm = sqrt(weight[rank])
+            scale(n, 1.0 / norm, pivot, pivot)
+            column = at(c, rank * m)
+            for i in range(rank):
+                column[order[i]] = 0.0
+            for i in range(live, m):
+                column[order[i]] = 0.0
+            column[order[rank]] = norm
+            rank += 1
+            rest = 0.0
+            for i in range(rank, stop):
+                own = at(a, i * n)
+                overlap = dot(n, pivot, own)
+                column[order[i]] = overlap
+                weight[i] = axpy_weight(n, -overlap, pivot, own)
+                rest += weight[i]
+            if stop == live and retired + rest <= tolerance:
+                break
+
+        new, others = rank - first, live - stop
+        if new and others:
+            basis, rows = at(a, first * n), at(a, stop * n)
+            gemm((others, new, n), 1.0, (rows, n, PLAIN), (basis, n, ADJOINT), 0.0, panel, new)
+            gemm((others, n, new), -1.0, (panel, new, PLAIN), (basis, n, PLAIN), 1.0, rows, n)
+            for i in range(others):
+                weight[stop + i] = weight_of(n, at(rows, i * n))
+                for j in range(new):
+                    c[(first + j) * m + order[stop + i]] = panel[i * new + j]
+
+
+@kernel
+def polish(m: int, n: int, a: Pointer, spare: Pointer, work: Work) -> int:
+    """Make the nearly orthogonal rows of ``a[m, n]`` orthonormal, and return their number."""
+    if m > PANEL:
+        return pivoted_qr(m, n, a, 0.0, spare, work)[0]
+    for i in range(m):  # such rows need no pivots
+        own = at(a, i * n)
+        for j in range(i):
+            axpy(n, -dot(n, at(a, j * n), own), at(a, j * n), own)
+        scale(n, 1.0 / sqrt(weight_of(n, own)), own, own)
+    return m
+
+
+class Room(NamedTuple):
+    """Scratch space for factorising a whole tensor, in which each list takes `stride` entries."""
+
+    stride: int
+    integers: np.ndarray
+    reals: np.ndarray
+    panel: np.ndarray
+    spare: np.ndarray
+
+
+@inlined
+def work_in(room: Room) -> Work:
+    """Take the first lists of `room`."""
+    reals = address(room.reals)
+    return Work(reals, at(reals, room.stride), address(room.integers), address(room.panel))
+
+
+@entry
+def qr_blocks(
+    data: np.ndarray, table: np.ndarray, kept: np.ndarray, q: np.ndarray, r: np.ndarray, room: Room
+) -> tuple[int, int]:
+    """Write each block as ``rᵀ q``, and its rank to `kept`. Returns the entries of q and r."""
+    used = filled = 0
+    for s in range(len(table)):
+        own = row(view(table), s)
+        m, n, block = own[SIZE], own[WIDTH], at(address(q), used)
+        scale(m * n, 1.0, at(address(data), own[START]), block)
+        kept[s] = pivoted_qr(m, n, block, 1e-200, at(address(r), filled), work_in(room))[0]
+        used, filled = used + kept[s] * n, filled + kept[s] * m
+    return used, filled

@@ -1,0 +1,176 @@
+"""Truncate a bond by the rule of Binder and Barthel: drop each Schmidt weight λ² below eps."""
+
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..native.jit import entry, kernel
+from ..native.rows import matmul, scale, weight_of
+from ..native.simd import Pointer, address, at
+from ..symmetry import dimension
+from ..table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row, view
+from .qr import Room, Work, polish, work_in
+from .schmidt import LOOSE_SLACK, SLACK, schmidt_vectors
+
+# Double precision cannot tell a smaller normalised weight from zero.
+ROUNDING = 1e-30
+# Below this, products of weights would underflow.
+_VANISHED = 1e-100
+NO_CAP = 2**40
+
+
+class Rule(NamedTuple):
+    """Keep the Schmidt weights from `eps` on, resolved to `slack` × eps, and `max_bond` at most."""
+
+    eps: float
+    max_bond: int
+    slack: float
+
+    @classmethod
+    def of(cls, eps: float, max_bond: int | None = None, fast: bool = False) -> "Rule":
+        """Put the keywords in the types that kernels take. A `fast` threshold is less sharp."""
+        return cls(float(eps), max_bond or NO_CAP, LOOSE_SLACK if fast else SLACK)
+
+    @property
+    def fast(self) -> bool:
+        """Whether the threshold is only a means to an accuracy."""
+        return self.slack == LOOSE_SLACK
+
+
+class Loss(NamedTuple):
+    """The squared norm before a split, and the shares of it lost in all and to `max_bond`."""
+
+    weight: float
+    discarded: float
+    capped: float
+
+
+@kernel
+def _drop_lightest(theta: Table, found: Pointer, weight: Pointer) -> tuple[float, int]:
+    """Zero the weight of the index with the lightest states. Returns it, and their number."""
+    lightest, least, states, i = 0, inf, 1, 0
+    for s in range(theta.sectors):
+        own = dimension(row(theta, s)[CHARGE])
+        for _ in range(found[s]):
+            if 0.0 < weight[i] < least * own:
+                lightest, least, states = i, weight[i] / own, own
+            i += 1
+    weight[lightest] = 0.0
+    return least * states, states
+
+
+@kernel
+def _select(
+    theta: Table, found: Pointer, weight: Pointer, threshold: float, max_bond: int
+) -> tuple[float, float]:
+    """Zero the weights that go. Returns the sum of those below `threshold`, and of the others."""
+    remaining, lost, capped, i = 0, 0.0, 0.0, 0
+    for s in range(theta.sectors):
+        states = dimension(row(theta, s)[CHARGE])
+        for _ in range(found[s]):
+            if weight[i] < threshold * states:
+                lost += weight[i]
+                weight[i] = 0.0
+            else:
+                remaining += states
+            i += 1
+    while remaining > max_bond:
+        dropped, states = _drop_lightest(theta, found, weight)
+        capped, remaining = capped + dropped, remaining - states
+    return lost, capped
+
+
+@kernel
+def split(
+    theta: Table,
+    data: Pointer,
+    rule: Rule,
+    kept: Pointer,
+    isometry: Pointer,
+    centre: Pointer,
+    scratch: tuple[Pointer, Pointer, Pointer, Work],
+) -> Loss:
+    """Write each block of `theta` as ``isometry[k, row]ᵀ centre[k, column]``, by a truncated SVD.
+
+    `kept` receives the new size of each sector. The centre is normalised.
+    """
+    vectors, weight, spare, work = scratch
+    total = weight_of(entries(theta), data)
+    if not total > _VANISHED:
+        return Loss(0.0, 0.0, 0.0)
+    threshold, most = max(rule.eps, ROUNDING) * total, 0
+    for s in range(theta.sectors):
+        own = row(theta, s)
+        most += min(own[SIZE], own[WIDTH]) * dimension(own[CHARGE])
+
+    # However large eps is, the heaviest vector must be found and kept.
+    resolved, may_cap = min(threshold, total / most), most > rule.max_bond
+    found, unresolved, heaviest = 0, 0.0, 0.0
+    for s in range(theta.sectors):
+        own = row(theta, s)
+        m, n, kept[s] = own[SIZE], own[WIDTH], 0
+        if m and n:
+            block, c, weights = at(data, own[START]), at(vectors, own[START]), at(weight, found)
+            kept[s], rest = schmidt_vectors(
+                m, n, block, resolved, rule.slack, may_cap, c, weights, spare, work
+            )
+            for i in range(kept[s]):
+                heaviest = max(heaviest, weights[i] / dimension(own[CHARGE]))
+            found, unresolved = found + kept[s], unresolved + rest
+    lost, capped = _select(theta, kept, weight, min(threshold, heaviest), rule.max_bond)
+
+    filled = 0
+    for s in range(theta.sectors):
+        own = row(theta, s)
+        m, n, k = own[SIZE], own[WIDTH], 0
+        for i in range(kept[s]):
+            if weight[i] > 0.0:
+                scale(m, 1.0, at(vectors, own[START] + i * m), at(isometry, k * m))
+                k += 1
+        weight = at(weight, kept[s])
+        if k:
+            k = polish(k, m, isometry, spare, work)
+            for i in range(k * m):
+                spare[i] = isometry[i].conjugate()
+            matmul(k, n, m, spare, False, at(data, own[START]), at(centre, filled))
+            isometry, filled = at(isometry, k * m), filled + k * n
+        kept[s] = k
+    scale(filled, 1.0 / sqrt(weight_of(filled, centre)), centre, centre)
+    return Loss(total, (unresolved + lost + capped) / total, capped / total)
+
+
+@entry
+def split_blocks(
+    data: np.ndarray,
+    table: np.ndarray,
+    kept: np.ndarray,
+    q: np.ndarray,
+    r: np.ndarray,
+    room: Room,
+    eps: float,
+    max_bond: int,
+    weights: np.ndarray,
+) -> tuple[int, int, float, float]:
+    """Do as `qr_blocks`, by `split`. Also gives each weight kept, and the two shares lost."""
+    # `split` makes an isometry of the columns, so it gets each block transposed.
+    theta = Table(len(table), STATES, at(address(room.integers), room.stride))
+    blocks = address(room.spare)
+    for s in range(len(table)):
+        old, new = row(view(table), s), row(theta, s)
+        m, n, start = old[SIZE], old[WIDTH], old[START]
+        new[CHARGE], new[SIZE], new[WIDTH], new[START] = old[CHARGE], n, m, start
+        for j in range(n):
+            for i in range(m):
+                blocks[start + j * m + i] = data[start + i * n + j]
+    found = at(address(room.reals), 2 * room.stride)
+    scratch = at(blocks, len(data)), found, at(blocks, 2 * len(data)), work_in(room)
+    rule = Rule(eps, max_bond, SLACK)
+    total, lost, capped = split(theta, blocks, rule, address(kept), address(q), address(r), scratch)
+    used = filled = count = 0
+    for s in range(len(table)):
+        m, n = table[s, SIZE], table[s, WIDTH]
+        for _ in range(kept[s]):
+            weights[count] = total * (1 - lost) * weight_of(m, at(address(r), filled))
+            used, filled, count = used + n, filled + m, count + 1
+    return used, filled, lost, capped

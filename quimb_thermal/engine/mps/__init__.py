@@ -1,0 +1,1 @@
+"""The kinds of matrix product state. Each implements `protocol.State`."""

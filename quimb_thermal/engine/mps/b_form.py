@@ -1,0 +1,104 @@
+"""An MPS in B form: right-canonical tensors B, and the Schmidt values Λ of every bond.
+
+With the Λ to its left, a pair of sites is a whole wave function (Hastings, J. Math. Phys. 50,
+095207). So no gate waits for an orthogonality centre, and those of a layer run on threads::
+
+    ──Λ──B──B──      ──Λ──B──B──
+         └gate┘           └gate┘
+
+Imaginary time leaves the tensors only nearly canonical. That moves the threshold a little, and is
+no error of the state.
+"""
+
+import threading
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any, Self
+
+import numpy as np
+
+from ...support.interruption import poll
+from ...support.threads import shared
+from ..linalg.truncation import Rule
+from ..operators import Gates
+from ..symmetry import dual, sector_states
+from ..tebd.gate import one_gate
+from ..tebd.sweep import RECORD
+from ..tensor import Tensor
+from .protocol import State, Sweeps
+
+_thread = threading.local()
+
+
+def gate_pair(
+    values: np.ndarray, left: Tensor, right: Tensor, gate: np.ndarray, rule: Rule, both_legs: bool
+) -> tuple[Tensor, np.ndarray, Tensor, tuple[float, float, float]]:
+    """Return both sites after a gate, the Schmidt values between them, and the `Loss`."""
+    scratch = getattr(_thread, "scratch", np.empty(0, bool))
+    scratch = scratch if scratch.dtype == gate.dtype else np.empty(4096, gate.dtype)
+    bonds, legs = (right.outer, right.inner, left.inner), (right.local, left.local)
+    sites = right.data, left.weighted(values).transposed().data
+    isometry, centre, bond, _thread.scratch, loss = one_gate(
+        bonds, legs, sites, gate, both_legs, rule, scratch
+    )
+    if not 0.0 < loss[0] < inf:
+        raise FloatingPointError("The state vanished in a gate. Lower dt.")
+    new = Tensor.copied(bond, dual(left.local), left.inner, centre)
+    # Each column was only scaled by its value, so dividing by that again loses no digit.
+    divided = new.transposed().weighted(1 / values)
+    return divided, new.row_norms(), Tensor.copied(bond, right.local, right.outer, isometry), loss
+
+
+def forget_scratch() -> None:
+    """Free this thread's scratch space."""
+    vars(_thread).clear()
+
+
+@dataclass(frozen=True, eq=False)
+class BFormMps(State):
+    """The tensors, and ``values[i]`` for the bond left of site i."""
+
+    sites: list[Tensor]
+    values: list[np.ndarray]
+    d: int
+
+    @property
+    def nbytes(self) -> int:
+        return sum(site.data.nbytes for site in self.sites)
+
+    def bond_sizes(self) -> np.ndarray:
+        return np.array([sector_states(site.outer).sum() for site in self.sites])
+
+    def gated(
+        self, matrices: np.ndarray, which: np.ndarray, rule: Rule, both_legs: bool
+    ) -> tuple[Self, np.ndarray]:
+        """Apply ``matrices[which[i]]`` to site i and the next, which after the last is the first.
+
+        Also returns the layer's `RECORD`.
+        """
+        dtype = np.result_type(matrices, self.sites[0].data)
+        sites, values = [site.astype(dtype) for site in self.sites], list(self.values)
+
+        def work(i: int) -> Any:
+            poll()
+            gate, j = matrices[which[i]].astype(dtype, copy=False), (i + 1) % len(sites)
+            sites[i], values[j], sites[j], loss = gate_pair(
+                values[i], sites[i], sites[j], gate, rule, both_legs
+            )
+            return loss
+
+        bonds = sorted(np.flatnonzero(which >= 0).tolist(), key=lambda i: -len(sites[i].data))
+        weight, discarded, capped = np.reshape(shared(work, bonds), (-1, 3)).T
+        record = np.array((np.log(weight).sum() / 2, discarded.sum(), capped.sum()), RECORD)
+        return replace(self, sites=sites, values=values), record
+
+    def sweep(
+        self,
+        gates: Gates,
+        layers: np.ndarray,
+        rule: Rule,
+        both_legs: bool = False,
+        scratch: np.ndarray | None = None,
+    ) -> tuple[State, Sweeps]:
+        state, record = self.gated(gates.matrices, gates.which[layers[0]], rule, both_legs)
+        return state, Sweeps(record[None], state.bond_sizes()[None])

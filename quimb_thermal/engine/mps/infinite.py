@@ -1,0 +1,232 @@
+"""An infinite purification: a few tensors in B form that repeat (Vidal's iTEBD).
+
+Imaginary time leaves it only nearly canonical. So whatever is measured starts from the fixed points
+of its transfer matrix, and is exact in any gauge.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import cycle
+from math import inf, log
+
+import numpy as np
+
+from ...models.charges import mpo_conserves
+from ...models.mpos import multiplied, pruned, strengths
+from ...models.terms import Terms
+from .. import overlap
+from ..environment import swept
+from ..linalg.truncation import Rule
+from ..operators import Gates, Mpo, SparseMpo, applied
+from ..symmetry import dual, fuse
+from ..table import CHARGE, Packed
+from ..tensor import NO_LEG, Tensor, packed
+from .b_form import BFormMps
+from .finite import FiniteMps
+from .protocol import State, Sweeps
+from .transfer import FixedPoints, Transfer
+
+# The rows of a right-canonical tensor have norm 1, and coolings that stay near that reach 1.2.
+_DRIFTED = 2.0
+# Up to this bond dimension a sharp threshold costs nothing, and it keeps degenerate pairs whole.
+_SHARP_UP_TO = 64
+
+
+class InfiniteMps(BFormMps):
+    """One period, whose last bond is its first."""
+
+    @classmethod
+    def identity(cls, charges: np.ndarray) -> "InfiniteMps":
+        """Make the purification of infinite temperature."""
+        sites = FiniteMps.identity(charges).sites()
+        return cls(sites, [np.ones(1)] * len(sites), charges.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that a gate on it takes, which outweighs that of its entries."""
+        return super().nbytes * self.d**2 // len(self.sites)
+
+    @cached_property
+    def charges(self) -> np.ndarray:
+        return np.array([site.local[:: self.d] for site in self.sites])
+
+    def sweep(
+        self,
+        gates: Gates,
+        layers: np.ndarray,
+        rule: Rule,
+        both_legs: bool = False,
+        scratch: np.ndarray | None = None,
+    ) -> tuple[State, Sweeps]:
+        if self.bond_sizes().max() <= _SHARP_UP_TO:
+            rule = Rule.of(rule.eps, rule.max_bond)
+        state, record = self.gated(gates.matrices, gates.which[layers[0]], rule, both_legs)
+        # A long row weighs more than its Schmidt value says, and truncation would drop it.
+        if max(site.row_norms().max() for site in state.sites) > _DRIFTED:
+            record["log_norm"] += state.log_scale
+            state = state.canonical()
+        return state, Sweeps(record[None], state.bond_sizes()[None])
+
+    def without_charges(self) -> "InfiniteMps":
+        return replace(self, sites=[site.without_charges() for site in self.sites])
+
+    def conforming(self, terms: Terms) -> "InfiniteMps":
+        return self if terms.conserves(self.charges) else self.without_charges()
+
+    def apply(
+        self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
+    ) -> tuple["InfiniteMps", float]:
+        """Apply a product of operators that change no charge, in every period."""
+        assert plus is None
+        state = replace(self, sites=applied(mpo, self.sites))
+        return state.canonical(), state.log_scale
+
+    @cached_property
+    def _transfer(self) -> Transfer:
+        return Transfer(self.sites, self.sites)
+
+    @cached_property
+    def _fixed_points(self) -> FixedPoints:
+        bond, weights = self.sites[0].inner, self.values[0].astype(self.sites[0].data.dtype) ** 2
+        guesses = (np.diag(own)[:, None] for own in (weights, np.ones_like(weights)))
+        return self._transfer.fixed_points(
+            *(Tensor.from_dense(g, bond, NO_LEG, bond) for g in guesses)
+        )
+
+    @property
+    def log_scale(self) -> float:
+        return log(abs(self._fixed_points.value)) / 2
+
+    @cached_property
+    def _normalised(self) -> list[Tensor]:
+        unit = abs(self._fixed_points.value) ** (0.5 / len(self.sites))
+        return [site.holding(site.data / unit) for site in self.sites]
+
+    def canonical(self) -> "InfiniteMps":
+        """Return the same state, normalised and right-canonical, with its true Schmidt values."""
+        n, (left, right, _), sites = len(self.sites), self._fixed_points, list(self._normalised)
+        lefts, rights = [left], [right]
+        for i in range(n - 1):
+            lefts.append(Transfer([sites[i]], [sites[i]]).forwards(lefts[-1]))
+            rights.append(Transfer([sites[-1 - i]], [sites[-1 - i]]).backwards(rights[-1]))
+        gauges = [_gauge(lefts[i], rights[-i]) for i in range(n)]
+        for i, site in enumerate(sites):
+            changed = gauges[(i + 1) % n][0].times(site.transposed())
+            sites[i] = gauges[i][1].times(changed.transposed())
+        return InfiniteMps(sites, [values for *_, values in gauges], self.d)
+
+    def _operator_kinds(self, signs: np.ndarray) -> set[tuple[int, bool]]:
+        """Return the charge and the parity of every product of operators that the bond carries."""
+        bond = self.sites[0].inner[:, CHARGE]
+        carried = set(fuse(bond[:, None], dual(bond)).ravel().tolist())
+        factors = {
+            kind
+            for site, own in zip(self.sites, signs, strict=True)
+            for kind in zip(site.local.tolist(), (np.outer(own, own) < 0).flat, strict=True)
+        }
+        kinds: set[tuple[int, bool]] = set()
+        new = {(0, False)}
+        while new:
+            kinds |= new
+            products = {(fuse(q, r), odd != other) for q, odd in new for r, other in factors}
+            new = {(q, odd) for q, odd in products - kinds if q in carried or (q, odd) in factors}
+        return {(max(q, dual(q)), odd) for q, odd in kinds if q in carried}
+
+    def correlation_length(self, signs: np.ndarray | None = None) -> float:
+        kinds = {(0, False)} if signs is None else self._operator_kinds(signs)
+        strings = None if signs is None else np.repeat(signs, self.d, axis=1)
+        kept = max(
+            self._transfer.slowest(self._fixed_points, q, strings if odd else None)
+            for q, odd in kinds
+        )
+        return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
+
+    def windows(
+        self,
+        ket: State,
+        before: np.ndarray,
+        after: np.ndarray,
+        spans: np.ndarray,
+        factors: np.ndarray,
+    ) -> np.ndarray:
+        """Do so on as many periods as `before` covers, with this state as the ket."""
+        assert ket is self
+        data, start, first, sectors, bonds, local = packed(self._normalised)
+        own = np.arange(len(before) + 1) % len(start)
+        stretch = Packed(data, start[own[:-1]], first[own], sectors[own], bonds, local[own[:-1]])
+        left, right = (end.dense()[:, 0] for end in self._fixed_points[:2])
+        return overlap.windows(stretch, stretch, spans, (before, after, factors), (left, right))
+
+    def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:
+        """Take a fixed point across an MPO that covers whole periods and conserves the charges."""
+        sparse, local = Mpo.from_arrays(mpo), np.array([site.local for site in self.sites])
+        dtype = np.result_type(self.sites[0].data, sparse.operators)
+        operator = SparseMpo.of(sparse, local[np.arange(len(mpo)) % len(local)], dtype)
+        sites, (left, right, _) = [s.astype(dtype) for s in self._normalised], self._fixed_points
+        if backwards:
+            transposed = [site.transposed() for site in sites[::-1]]
+            return swept(right.astype(dtype), operator.reflected, cycle(transposed))
+        return swept(left.astype(dtype), operator, cycle(sites))
+
+    def _closed(self, mpo: Iterable[np.ndarray]) -> complex:
+        live = pruned(list(mpo))
+        return self._across(live).data @ self._fixed_points.right.data if live[0].any() else 0.0
+
+    def _padded(self, mpo: Sequence[np.ndarray], before: int, periods: int) -> list[np.ndarray]:
+        ones, n = np.eye(self.d)[None, None], len(self.sites)
+        return [*[ones] * (before * n), *mpo, *[ones] * ((periods - before) * n - len(mpo))]
+
+    def _fitting(self, *mpos: Sequence[np.ndarray]) -> "InfiniteMps":
+        """Return this state in blocks that some MPOs conserve."""
+        tiled = (self.charges[np.arange(len(mpo)) % len(self.sites)] for mpo in mpos)
+        kept = all(map(mpo_conserves, map(pruned, mpos), tiled))
+        return self if kept else self._uncharged
+
+    _uncharged = cached_property(without_charges)
+
+    def mean(self, mpo: Iterable[np.ndarray]) -> float:
+        """Return the expectation of a period's share of a Hermitian sum, on up to two periods."""
+        padded = self._padded(list(mpo), 0, 2)
+        return self._fitting(padded)._closed(padded).real
+
+    def _centred(self, mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
+        first = mpo[0].copy()
+        first[0, -1] -= self.mean(mpo) * np.eye(self.d)
+        return pruned(self._padded([first, *mpo[1:]], 0, 2))
+
+    def covariance(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+        """Return ``Σₙ ⟨A₀ Bₙ⟩ - ⟨A₀⟩⟨Bₙ⟩`` over the periods n, for shares as in `mean`.
+
+        Their last channel is that of terms that have ended.
+        """
+        a = self._centred(first)
+        b = a if first is second else self._centred(second)
+        if not (a[0].any() and b[0].any()):
+            return 0.0
+        state = self._fitting(a, b)
+        # Shares that overlap are contracted together. All the others add up to a geometric sum.
+        total = state._closed(multiplied(a, b))
+        for x, y in [(a, b)] if first is second else [(a, b), (b, a)]:
+            near = state._closed(multiplied(self._padded(x, 0, 3), self._padded(y, 1, 3)))
+            size = strengths(x, [self.d] * len(x))[0].max()
+            summed = state._transfer.geometric_sum(state._across(x), state._fixed_points, size)
+            far = summed.data @ state._across(y, backwards=True).data
+            total += (near + far) * (2 if first is second else 1)
+        return total.real
+
+
+def _gauge(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
+    """Return the transpose and the inverse of a bond's change of basis, and its Schmidt values."""
+    changes, inverses, weights = [], [], []
+    # The two fixed points share an arbitrary factor, which may be complex.
+    unit = sum(np.trace(block) for block in right.blocks().values()) / right.inner[:, 1].sum()
+    for a, b in zip(left.blocks().values(), right.blocks().values(), strict=True):
+        sizes, basis = np.linalg.eigh((b / unit).conj())
+        root = basis * np.sqrt(np.maximum(sizes, 1e-10) * abs(unit))
+        own, rotation = np.linalg.eigh(root.conj().T @ (a * unit / abs(unit)) @ root)
+        changes.append((root @ rotation).T.ravel())
+        inverses.append(np.linalg.inv(root @ rotation).ravel())
+        weights.append(np.maximum(own, 1e-16))
+    matrices = (left.holding(np.concatenate(blocks)) for blocks in (changes, inverses))
+    return *matrices, np.sqrt(np.concatenate(weights))  # type: ignore[return-value]

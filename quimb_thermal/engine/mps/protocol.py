@@ -1,0 +1,159 @@
+"""What methods and observables may ask of a matrix product state, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.mpos import multiplied
+from ...models.terms import Terms
+from ..linalg.truncation import Rule
+from ..operators import Gates, Mpo
+
+
+class Sweeps(NamedTuple):
+    """What each of some layers did: its `tebd.sweep.RECORD`, and the bond sizes it left."""
+
+    records: np.ndarray
+    sizes: np.ndarray
+    scratch: np.ndarray | None = None  # for the next call of the same evolution
+
+
+class State(ABC):
+    """An immutable MPS, with a physical leg of dimension `d` and an ancilla on each site.
+
+    A pure state has ancillas of dimension 1. Every kind can be evolved. A kind that only arises on
+    the way, or has no ends, leaves out some of the other methods, which then raise TypeError.
+    """
+
+    d: int
+
+    def _lacks(self, what: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} has no {what}.")
+
+    # Evolution
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory by which that of a sweep is forecast."""
+
+    @abstractmethod
+    def bond_sizes(self) -> np.ndarray:
+        """Return the dimension of each bond that lies to the right of a site."""
+
+    @abstractmethod
+    def sweep(
+        self,
+        gates: Gates,
+        layers: np.ndarray,
+        rule: Rule,
+        both_legs: bool = False,
+        scratch: np.ndarray | None = None,
+    ) -> tuple["State", Sweeps]:
+        """Apply the first of `layers`, and as many more as fit in a moment.
+
+        With `both_legs`, each pair of ancillas gets the conjugate gate: ρ becomes U ρ U†.
+        """
+
+    def threaded(self, rule: Rule) -> "State":
+        """Return this state in a form whose gates run on threads, if that pays."""
+        return self
+
+    def conforming(self, terms: Terms) -> "State":
+        """Return this state in blocks that `terms` conserve."""
+        return self
+
+    def without_charges(self) -> "State":
+        """Return this state with each tensor as one block."""
+        return self
+
+    # Measurement. An infinite state answers for one period.
+
+    @property
+    def charges(self) -> np.ndarray:
+        """``[site, state]``: the charges that its blocks conserve, up to a constant."""
+        raise self._lacks("charges")
+
+    @property
+    def log_scale(self) -> float:
+        """ln of the norm that the tensors still hold, and that measurements divide out."""
+        return 0.0
+
+    def canonical(self) -> "State":
+        """Return the same state, normalised and right-canonical."""
+        return self
+
+    def apply(self, mpo: Mpo, plus: "State | None" = None, weight: float = 1.0) -> "Applied":
+        """Return ``mpo |self⟩ + weight |plus⟩``. Each channel must add a definite charge."""
+        raise self._lacks("product with an MPO")
+
+    def expectation(self, mpo: Mpo) -> complex:
+        """Return ``⟨self|mpo|self⟩``."""
+        return self.sandwich(mpo, self)
+
+    def mean(self, mpo: Iterable[np.ndarray]) -> float:
+        """Return the expectation of a Hermitian MPO, given as tensors (left, right, out, in)."""
+        return self.expectation(Mpo.from_arrays(mpo)).real
+
+    def covariance(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+        """Return ⟨AB⟩ for two commuting sums of local terms, whose means have been taken out."""
+        return self.mean(multiplied(first, second))
+
+    def windows(
+        self,
+        ket: "State",
+        before: np.ndarray,
+        after: np.ndarray,
+        spans: np.ndarray,
+        factors: np.ndarray,
+    ) -> np.ndarray:
+        """Return ``⟨self| before₀ … factors … after_{L-1} |ket⟩`` for each of `spans`, in O(L).
+
+        A span is a first site and one beyond its last, and takes as many of `factors` in turn.
+        """
+        raise self._lacks("matrix elements")
+
+    def profile(
+        self, ket: "State", before: np.ndarray, on: np.ndarray, after: np.ndarray
+    ) -> np.ndarray:
+        """Return ``⟨self| before₀ … onᵢ … after_{L-1} |ket⟩`` for every site i."""
+        return self.windows(ket, before, after, np.arange(len(on))[:, None] + [0, 1], on)
+
+    # Finite states alone
+
+    def sandwich(self, mpo: Mpo, ket: "State") -> complex:
+        """Return ``⟨self|mpo|ket⟩``."""
+        raise self._lacks("overlap with another state")
+
+    def arrays(self) -> list[np.ndarray]:
+        """Return the dense right-canonical tensors, with legs (left, physical, ancilla, right)."""
+        raise self._lacks("finite list of tensors")
+
+    def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Measure each site in the columns of ``bases[site]``, and return the vectors drawn."""
+        raise self._lacks("collapse")
+
+    # Infinite states alone
+
+    def correlation_length(self, signs: np.ndarray | None = None) -> float:
+        """Return ``-period / ln|λ₁/λ₀|`` in tensors, for the transfer matrix's eigenvalues λ.
+
+        ``signs[site, state]`` are the string of operators that are odd in fermions. Without them,
+        only operators that change no charge count.
+        """
+        raise self._lacks("correlation length")
+
+    def overlaps(
+        self, ket: "State", periods: Sequence[int], offset: int, conjugate: bool
+    ) -> np.ndarray:
+        """Return ⟨self|ket⟩ over that of the backgrounds, for each of some distances.
+
+        The bra is moved by `offset` sites and each of `periods`, and is conjugated if `conjugate`.
+        """
+        raise self._lacks("moved copies")
+
+
+# A normalised state, or None if it has vanished; and ln of its norm.
+Applied = tuple[State | None, float]

@@ -1,0 +1,71 @@
+"""Every kind of state as an xarray dataset, to the last bit. docs/files.md describes the names."""
+
+import numpy as np
+import xarray as xr
+
+from ..tensor import packed
+from .b_form import BFormMps
+from .finite import FiniteBFormMps, FiniteMps
+from .infinite import InfiniteMps
+from .protocol import State
+from .window import WindowMps
+
+_BACKGROUND = "background_"
+
+
+def _tensors(state: FiniteMps) -> xr.Dataset:
+    _, _, first, sectors, bonds, local = state.tensors
+    entries = [site.data for site in state.sites()]
+    labels = [np.repeat(*bonds[a : a + n].T) for a, n in zip(first, sectors, strict=True)]
+    variables = {
+        "entries": ("entry", np.concatenate(entries)),
+        "entry_count": ("site", [len(part) for part in entries]),
+        "index_charge": ("index", np.concatenate(labels)),
+        "bond_size": ("bond", [len(part) for part in labels]),
+        "local_charge": (("site", "local_state"), local),
+    }
+    return xr.Dataset(variables, attrs={"d": state.d, "mirrored": int(state.reflected)})
+
+
+def encode_state(state: State) -> xr.Dataset:
+    """Write out a state."""
+    if isinstance(state, FiniteMps):
+        return _tensors(state)
+    assert isinstance(state, BFormMps)
+    group = _tensors(FiniteMps(packed(state.sites), state.d))
+    group["schmidt_values"] = "value", np.concatenate(state.values)
+    if not isinstance(state, WindowMps):
+        return group.assign_attrs({"repeats": 1} if isinstance(state, InfiniteMps) else {})
+    outside = encode_state(state.background)
+    names = {name: f"{_BACKGROUND}{name}" for name in (*outside, *outside.dims)}
+    group = group.merge(outside.rename(names))
+    if state.signs is not None:
+        group["string"] = (f"{_BACKGROUND}site", "local_state"), state.signs
+    return group.assign_attrs(window_start=state.first, window_charge=state.charge)
+
+
+def decode_state(group: xr.Dataset) -> State:
+    """Undo `encode_state`."""
+    attrs, d = group.attrs, int(group.attrs["d"])
+
+    def parts(prefix: str = "") -> tuple[FiniteMps, list[np.ndarray]]:
+        def split(name: str, sizes: str) -> list[np.ndarray]:
+            ends = np.cumsum(group[prefix + sizes].values)[:-1]
+            return np.split(group[prefix + name].values, ends) if prefix + name in group else []
+
+        entries, labels = split("entries", "entry_count"), split("index_charge", "bond_size")
+        local = np.array(group[f"{prefix}local_charge"].values)
+        state = FiniteMps.from_entries(entries, labels, local, d, bool(attrs["mirrored"]))
+        return state, split("schmidt_values", "bond_size")[:-1]
+
+    state, values = parts()
+    if not values:
+        return state
+    if "window_start" not in attrs:
+        return (InfiniteMps if "repeats" in attrs else FiniteBFormMps)(state.sites(), values, d)
+    outside, weights = parts(_BACKGROUND)
+    where = int(attrs["window_start"]), int(attrs["window_charge"])
+    signs = group["string"].values if "string" in group else None
+    return WindowMps(
+        state.sites(), values, d, InfiniteMps(outside.sites(), weights, d), *where, signs
+    )

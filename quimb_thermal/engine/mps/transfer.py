@@ -1,0 +1,145 @@
+"""The transfer matrix of two infinite states: its fixed points, geometric sums and decay."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
+
+from ...support.errors import warn
+from ...support.interruption import poll
+from ..contraction import Links
+from ..environment import extended
+from ..tensor import Tensor
+
+# An error of the fixed points is magnified by the correlation length, so this is near rounding.
+_TOLERANCE = 1e-14
+_VECTORS, _RESTARTS = 48, 30
+_UNRESOLVED = (
+    "The correlation length has outgrown what double precision resolves, so results for this "
+    "infinite system may be wrong. Stop at a higher temperature."
+)
+
+
+class FixedPoints(NamedTuple):
+    """The dominant left and right environments, whose product is 1, and their eigenvalue."""
+
+    left: Tensor
+    right: Tensor
+    value: complex
+
+
+def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = None) -> Tensor:
+    """Take an environment across a site that has no operator, or only these `signs`."""
+    if not env.data.size:  # the bra and the ket have no charge in common
+        return Tensor.over(bra.outer, env.local, ket.outer, ket.data.dtype)
+    p = len(ket.local)
+    values = np.ones(p, ket.data.dtype) if signs is None else signs.astype(ket.data.dtype)
+    return extended(env, Links(np.arange(p)[:, None] * [0, 0, 1, 1], values), env.local, ket, bra)
+
+
+def _dominant(
+    apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+) -> tuple[complex, np.ndarray]:
+    """Find the dominant eigenpair by Arnoldi's method, which ARPACK would not stop as early."""
+    for _ in range(_RESTARTS):
+        basis, matrix = (
+            np.empty((_VECTORS + 1, len(x)), x.dtype),
+            np.zeros((_VECTORS + 1, _VECTORS), x.dtype),
+        )
+        basis[0] = x / np.linalg.norm(x)
+        for m in range(1, _VECTORS + 1):
+            new = apply(basis[m - 1])
+            for _ in range(2):
+                overlaps = (basis[:m] @ new.conj()).conj()
+                new, matrix[:m, m - 1] = new - overlaps @ basis[:m], matrix[:m, m - 1] + overlaps
+            matrix[m, m - 1] = rest = np.linalg.norm(new)
+            values, vectors = np.linalg.eig(matrix[:m, :m])
+            k = values.real.argmax()
+            if converged := rest * abs(vectors[-1, k]) <= _TOLERANCE * abs(values[k]):
+                break
+            basis[m] = new / rest
+        x = (vectors[:, k] if x.dtype == complex else vectors[:, k].real) @ basis[:m]
+        if converged:
+            break
+    else:
+        warn(_UNRESOLVED)
+    return values[k] if x.dtype == complex else values[k].real, x
+
+
+class Transfer:
+    """The map of an environment [bra, ket] across the sites of one period."""
+
+    def __init__(self, bras: Sequence[Tensor], kets: Sequence[Tensor]) -> None:
+        self.pairs = list(zip(bras, kets, strict=True))
+
+    @cached_property
+    def _transposed(self) -> list[tuple[Tensor, Tensor]]:
+        return [(bra.transposed(), ket.transposed()) for bra, ket in self.pairs[::-1]]
+
+    def forwards(self, env: Tensor, signs: np.ndarray | None = None) -> Tensor:
+        """Take a left environment to the right, with any ``signs[site, state]``."""
+        poll()
+        for i, pair in enumerate(self.pairs):
+            env = across(env, *pair, None if signs is None else signs[i])
+        return env
+
+    def backwards(self, env: Tensor) -> Tensor:
+        """Take a right environment to the left."""
+        for pair in self._transposed:
+            env = across(env, *pair)
+        return env
+
+    def fixed_points(self, left: Tensor, right: Tensor) -> FixedPoints:
+        """Find the dominant environments, from these guesses."""
+        value, first = _dominant(lambda x: self.forwards(left.holding(x)).data, left.data)
+        last = _dominant(lambda x: self.backwards(right.holding(x)).data, right.data)[1]
+        return FixedPoints(left.holding(first / (first @ last)), right.holding(last), value)
+
+    def _decaying(self, x: np.ndarray, ends: FixedPoints) -> np.ndarray:
+        """Apply the normalised map without its dominant part."""
+        if x.dtype != ends.left.data.dtype:
+            return self._decaying(x.real.copy(), ends) + 1j * self._decaying(x.imag.copy(), ends)
+        moved = self.forwards(ends.left.holding(np.ascontiguousarray(x))).data / ends.value
+        return moved - (moved @ ends.right.data) * ends.left.data
+
+    def geometric_sum(self, env: Tensor, ends: FixedPoints, size: float) -> Tensor:
+        """Return ``env (1 + T + T² + …)``, for a left environment that has no dominant part.
+
+        It holds an operator of about this `size`, which sets its rounding error.
+        """
+        shape = (len(env.data),) * 2
+        rest = LinearOperator(shape, lambda x: x - self._decaying(x, ends), dtype=env.data.dtype)
+        floor = 1e-15 * size * np.linalg.norm(ends.left.data)
+        total, failed = gmres(
+            rest, env.data, rtol=1e-10, atol=floor, restart=_VECTORS, maxiter=_RESTARTS
+        )
+        if failed:
+            warn(_UNRESOLVED)
+        return env.holding(total)
+
+    def slowest(self, ends: FixedPoints, charge: int, signs: np.ndarray | None) -> float:
+        """Return the most that a period keeps of a correlation with this charge and string."""
+        bra, ket = self.pairs[0]
+        env = Tensor.over(bra.inner, np.array([charge]), ket.inner, ket.data.dtype)
+        size = len(env.data)
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            if not charge and signs is None:
+                return self._decaying(x, ends)
+            return self.forwards(env.holding(np.ascontiguousarray(x)), signs).data / ends.value
+
+        if size <= 64:
+            matrix = np.reshape(
+                [apply(x) for x in np.eye(size, dtype=env.data.dtype)], (size, size)
+            )
+            return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+        start = np.random.default_rng(0).normal(size=size)
+        operator = LinearOperator((size, size), apply, dtype=env.data.dtype)
+        try:
+            return float(
+                np.abs(eigs(operator, 2, v0=start, tol=1e-9, return_eigenvectors=False)).max()
+            )
+        except ArpackNoConvergence:
+            return 1.0

@@ -1,0 +1,214 @@
+"""An infinite MPS that differs from a repeating `background` only within a window.
+
+Both take the same gates. The window gains a site at an edge that a gate crosses, and loses it again
+if it is still the background's, so that it follows the light cone::
+
+    ··· B──B──[ B──B──B──B ]──B──B ···
+              first
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..linalg.truncation import Rule
+from ..operators import Gates, Mpo, SparseMpo, applied
+from ..symmetry import dual, fuse
+from ..table import CHARGE
+from ..tensor import NO_LEG, Tensor
+from .b_form import BFormMps
+from .infinite import InfiniteMps
+from .protocol import State, Sweeps
+from .transfer import Transfer, across
+
+# A site at an edge is the background's if it differs by less than this multiple of what a layer
+# loses. At 1, truncation's own noise would keep the window growing at the speed of the gates.
+_SAME = 4.0
+
+
+def _fitted(site: Tensor, basis: Tensor) -> tuple[dict[int, np.ndarray], Tensor]:
+    """Expand the rows of `site` in those of `basis`. Returns the coefficients and the rest."""
+    matrices, rest, known = {}, site.holding(site.data.copy()), basis.blocks()
+    for charge, block in rest.blocks().items():
+        if charge in known:
+            norms = np.linalg.norm(known[charge], axis=1) + 1e-150
+            unit = known[charge] / norms[:, None]
+            gram = unit @ unit.conj().T + 1e-13 * np.eye(len(unit))
+            shares = np.linalg.solve(gram, unit @ block.conj().T).conj().T
+            block -= shares @ unit
+            matrices[charge] = shares / norms
+    return matrices, rest
+
+
+def _rebased(site: Tensor, matrices: dict[int, np.ndarray], inner: np.ndarray) -> Tensor:
+    """Change the inner bond to that of the basis of `_fitted`."""
+    new, old = Tensor.over(inner, site.local, site.outer, site.data.dtype), site.blocks()
+    for charge, block in new.blocks().items():
+        if charge in matrices:
+            block[:] = matrices[charge].T @ old[charge]
+    return new
+
+
+@dataclass(frozen=True, eq=False)
+class WindowMps(BFormMps):
+    """The `sites` from the position `first` on.
+
+    To their right, bonds have `charge` more. To their left, an operator that is odd in fermions
+    leaves its string, ``signs[site of the period, local state]``.
+    """
+
+    background: InfiniteMps
+    first: int
+    charge: int
+    signs: np.ndarray | None = None
+
+    @classmethod
+    def applied(
+        cls, mpo: Sequence[np.ndarray], first: int, state: State, signs: np.ndarray | None
+    ) -> "WindowMps":
+        """Apply an MPO whose channels each add a definite charge, from the position `first` on."""
+        assert isinstance(state, InfiniteMps)
+        outside = replace(state, sites=[site.astype(np.dtype(complex)) for site in state.sites])
+        own = (first + np.arange(len(mpo))) % len(state.sites)
+        old = [outside.sites[k] for k in own]
+        sites, values = applied(sparse := Mpo.from_arrays(mpo), old), []
+        channels = SparseMpo.of(
+            sparse, np.array([s.local for s in old]), np.dtype(complex)
+        ).channels
+        # Each channel's copy of an index keeps its Schmidt value.
+        for site, before, leg, k in zip(sites, old, channels, own, strict=False):
+            labels = fuse(np.repeat(*before.inner.T), dual(leg)[:, None]).ravel()
+            tiled = np.tile(state.values[k], len(leg))
+            values.append(np.concatenate([tiled[labels == q] for q in site.inner[:, CHARGE]]))
+        charge = dual(channels[-1][0])
+        signs = None if signs is None else np.repeat(signs, state.d, axis=1)
+        return cls(sites, values, state.d, outside, first, int(charge), signs)
+
+    @property
+    def end(self) -> int:
+        """The position after the last site."""
+        return self.first + len(self.sites)
+
+    def at(self, position: int) -> Tensor:
+        """Return the tensor at any position."""
+        if self.first <= position < self.end:
+            return self.sites[position - self.first]
+        return self._outside(position, left=position < self.first)
+
+    def _outside(self, position: int, left: bool) -> Tensor:
+        """Return the background's tensor, as it is on one side of the window."""
+        k = position % len(self.background.sites)
+        site = self.background.sites[k]
+        if not left:
+            return site.shifted(self.charge)
+        return site if self.signs is None else site.scaled(self.signs[k])
+
+    def _values_at(self, position: int) -> np.ndarray:
+        return self.background.values[position % len(self.background.sites)]
+
+    def _moved(self, distance: int, conjugate: bool) -> "WindowMps":
+        """Return the whole state, background and all, some positions further on."""
+        old, order = self.background, np.roll(range(len(self.background.sites)), distance)
+        sites, outside = (
+            [s.holding(s.data.conj()) if conjugate else s for s in own]
+            for own in (self.sites, [old.sites[k] for k in order])
+        )
+        background = InfiniteMps(outside, [old.values[k] for k in order], self.d)
+        signs = None if self.signs is None else self.signs[order]
+        return WindowMps(
+            sites, self.values, self.d, background, self.first + distance, self.charge, signs
+        )
+
+    def sweep(
+        self,
+        gates: Gates,
+        layers: np.ndarray,
+        rule: Rule,
+        both_legs: bool = False,
+        scratch: np.ndarray | None = None,
+    ) -> tuple[State, Sweeps]:
+        which, n = gates.which[layers[0]], len(self.background.sites)
+        first = self.first - int(which[(self.first - 1) % n] >= 0)
+        end = self.end + int(which[(self.end - 1) % n] >= 0)
+        sites = [self.at(position) for position in range(first, end)]
+        values = [self._values_at(first)] * (self.first - first) + self.values
+        values += [self._values_at(self.end)] * (end - self.end)
+        # The background keeps its gauge, which the window's outer bonds share.
+        background, outside = self.background.gated(gates.matrices, which, rule, both_legs)
+        wider = replace(self, background=background, sites=sites, values=values, first=first)
+        own = which[np.arange(first, end - 1) % n]
+        window, record = wider.gated(gates.matrices, own, rule, both_legs)
+        window = window._trimmed(_SAME * max(rule.eps + float(outside["discarded"]), 1e-24))
+        return window, Sweeps(record[None], window.bond_sizes()[None])
+
+    def _trimmed(self, tolerance: float) -> "WindowMps":
+        """Hand the sites at both edges back to the background, as far as they are its own."""
+        sites, values, first = list(self.sites), list(self.values), self.first
+        while len(sites) > 2:
+            basis = self._outside(first + len(sites) - 1, left=False)
+            matrices, rest = _fitted(sites[-1], basis)
+            if rest.weighted(values[-1]).weight > tolerance:
+                break
+            sites[-2:] = [_rebased(sites[-2].transposed(), matrices, basis.inner).transposed()]
+            values.pop()
+        while len(sites) > 2:
+            basis = self._outside(first, left=True).weighted(values[0]).transposed()
+            matrices, rest = _fitted(sites[0].weighted(values[0]).transposed(), basis)
+            if rest.weight > tolerance:
+                break
+            first += 1
+            sites[:2], values[:2] = (
+                [_rebased(sites[1], matrices, basis.inner)],
+                [self._values_at(first)],
+            )
+        return replace(self, sites=sites, values=values, first=first)
+
+    def overlaps(
+        self, ket: State, periods: Sequence[int], offset: int, conjugate: bool
+    ) -> np.ndarray:
+        assert isinstance(ket, WindowMps)
+        return _overlaps(self._moved(offset, conjugate), ket, periods)
+
+
+def _overlaps(bra: WindowMps, ket: WindowMps, periods: Sequence[int]) -> np.ndarray:
+    """Return ⟨bra|ket⟩ with the bra moved by each of some periods, over that of the backgrounds."""
+    n, rng = len(ket.background.sites), np.random.default_rng(0)
+    bras, kets = (window.background.sites for window in (bra, ket))
+    guess = Tensor.over(bras[0].inner, NO_LEG, kets[0].inner, np.dtype(complex))
+    guess.data[:] = rng.normal(size=len(guess.data))
+    left, right, value = Transfer(bras, kets).fixed_points(guess, guess)
+    right, unit = right.shifted(ket.charge), value ** (-1 / n)
+    known: dict[tuple[Any, ...], list[Tensor]] = {}
+
+    def walk(
+        key: tuple[Any, ...], env: Tensor, positions: range, moved: WindowMps, keep: bool
+    ) -> Tensor:
+        """Take `env` across `positions`. Walks with one `key` begin alike, and are done once."""
+        done = known.setdefault(key, [env]) if keep else [env]
+        env = done[min(len(positions), len(done) - 1)]
+        for position in positions[len(done) - 1 :]:
+            a, b = moved.at(position), ket.at(position)
+            env = (
+                across(env, a, b)
+                if positions.step > 0
+                else across(env, a.transposed(), b.transposed())
+            )
+            env = env.holding(env.data * unit)
+            done += [env] * keep
+        return env
+
+    values = []
+    for shift in periods:
+        moved = replace(bra, first=bra.first + n * shift)
+        start, stop = min(moved.first, ket.first) // n * n, -(-max(moved.end, ket.end) // n) * n
+        # Only where both windows lie is there anything that another shift does not share.
+        inner = max(moved.first, ket.first)
+        outer = max(min(moved.end, ket.end), inner)
+        before = walk(("left", moved.first < ket.first), left, range(start, inner), moved, True)
+        after = walk(
+            ("right", moved.end > ket.end), right, range(stop - 1, outer - 1, -1), moved, True
+        )
+        values.append(walk((), before, range(inner, outer), moved, False).data @ after.data)
+    return np.array(values)

@@ -1,0 +1,169 @@
+"""Gates and MPOs, in the forms that kernels take, and an MPO applied block by block."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..models.charges import channel_charges
+from .contraction import Links, apply_links
+from .symmetry import dual, fuse, fused_bond
+from .tensor import Tensor, direct_sum
+
+
+class Gates(NamedTuple):
+    """Kinds of layer: in kind k, bond b gets ``matrices[which[k, b]]``, or nothing for -1.
+
+    The last kind has no gates. The matrices lack a constant factor, whose ln is `log_factor[k]`.
+    """
+
+    matrices: np.ndarray
+    which: np.ndarray
+    log_factor: np.ndarray
+
+
+class Mpo(NamedTuple):
+    """An MPO's non-zero d×d blocks: ``operators[k]`` sits at ``links[k] = (site, left, right)``."""
+
+    links: np.ndarray
+    operators: np.ndarray
+
+    @classmethod
+    def from_arrays(cls, arrays: Iterable[np.ndarray]) -> "Mpo":
+        """Collect the blocks of site tensors with legs (left, right, out, in)."""
+        links, operators = [], []
+        for site, array in enumerate(arrays):
+            filled = np.asarray(array.any(axis=(2, 3)))
+            filled[0, 0] |= not filled.any()  # every site has a link, even if the operator is zero
+            left, right = np.nonzero(filled)
+            links.append(np.column_stack([np.full_like(left, site), left, right]))
+            operators.append(array[left, right])
+        return cls(np.concatenate(links), np.concatenate(operators))
+
+    @classmethod
+    def product(cls, factors: np.ndarray) -> "Mpo":
+        """Make the product of ``factors[site]``."""
+        return cls(np.arange(len(factors))[:, None] * [1, 0, 0], factors)
+
+
+def _elements(mpo: Mpo, ancillas: int, on_ancillas: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``[element] = site, left channel, right channel, state out, state in``, and values."""
+    k, new, old = np.nonzero(mpo.operators)
+    idle = np.arange(ancillas)[:, None]
+    states = [idle * ancillas + s if on_ancillas else s * ancillas + idle for s in (new, old)]
+    where = np.column_stack([np.tile(mpo.links[k], (ancillas, 1)), *(s.ravel() for s in states)])
+    return where, np.tile(mpo.operators[k, new, old], ancillas)
+
+
+def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:
+    """Split `_elements` by their site, each sorted by its near channel."""
+    order = np.lexsort((where[:, 1], where[:, 0]))
+    edges = np.searchsorted(where[order, 0], np.arange(L + 1)).tolist()
+    where, values = np.ascontiguousarray(where[order, 1:]), values[order]
+    return [Links(where[a:b], values[a:b]) for a, b in pairwise(edges)]
+
+
+def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) -> list[Links]:
+    """Return the links of H ⊗ 1; or, given the channels of H, those of H ⊗ 1 - 1 ⊗ H*."""
+    where, values = _elements(mpo, ancillas, False)
+    if shifts is not None:
+        other, conjugates = _elements(mpo, ancillas, True)
+        other[:, 1:3] += shifts[other[:, :1] + [0, 1]]
+        conjugates = np.where(other[:, 0] == 0, -1, 1) * conjugates.conj()
+        where, values = np.concatenate([where, other]), np.concatenate([values, conjugates])
+    return _by_site(where, values.astype(dtype), mpo.links[-1, 0] + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMpo:
+    """An MPO on the (physical, ancilla) states of an MPS: the `links` of each site.
+
+    ``channels[bond]`` is the local leg of an environment there: its slots lead from the bra's
+    sector to the ket's. `crossing` are the links of `models.mpos.crossing`.
+    """
+
+    links: list[Links]
+    channels: list[np.ndarray]
+    crossing: Sequence[Links] = ()
+
+    @classmethod
+    def of(
+        cls,
+        mpo: Mpo,
+        local: np.ndarray,
+        dtype: np.dtype,
+        both_legs: bool = False,
+        crossing: Mpo | None = None,
+    ) -> "SparseMpo":
+        """Make H ⊗ 1, or H ⊗ 1 - 1 ⊗ H* for `both_legs`. Each channel must have one charge."""
+        ancillas, widths = local.shape[1] // mpo.operators.shape[1], np.ones(len(local) + 1, int)
+        np.maximum.at(widths, mpo.links[:, :1] + [0, 1], mpo.links[:, 1:] + 1)
+        # The two operators share their outer channels.
+        shifts = np.r_[0, widths[1:-1], 0] if both_legs else None
+        links = _links(mpo, ancillas, shifts, dtype)
+        widths += 0 if shifts is None else shifts
+        channels = channel_charges((own.where.T for own in links), widths[1:], local)
+        if channels is None:
+            raise MixedChargeError
+        across = []
+        for i, (where, values) in enumerate(
+            _links(crossing, ancillas, shifts, dtype) if crossing else ()
+        ):
+            left, right, new, old = where.T
+            # Rounding must not link blocks of different charge.
+            fits = fuse(channels[i][left], local[i, old]) == fuse(
+                channels[i + 1][right], local[i, new]
+            )
+            across.append(Links(where[fits], values[fits]))
+        return cls(links, channels, across)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of its elements."""
+        return self.links[0].values.dtype
+
+    @cached_property
+    def reflected(self) -> "SparseMpo":
+        """The operator as seen from the other end."""
+        where, values = map(np.concatenate, zip(*self.links[::-1], strict=True))
+        sites = np.repeat(range(len(self.links)), [len(own.values) for own in self.links[::-1]])
+        listed = np.column_stack([sites, where[:, [1, 0, 2, 3]]])
+        return SparseMpo(_by_site(listed, values, len(self.links)), self.channels[::-1])
+
+
+class MixedChargeError(ValueError):
+    """A channel of an MPO changes a state's charge by several amounts."""
+
+
+def applied(mpo: Mpo, sites: Sequence[Tensor]) -> list[Tensor]:
+    """Return the tensors of ``mpo |sites⟩``, whose bonds run over (channel, old index)."""
+    dtype = np.result_type(mpo.operators, sites[0].data)
+    operator = SparseMpo.of(mpo, np.array([site.local for site in sites]), dtype)
+    bonds = zip([sites[0].inner, *(site.outer for site in sites)], operator.channels, strict=True)
+    # The table of an environment says where each (channel, old sector) lies in a new sector.
+    fusions = [Tensor.over(fused_bond(old, dual(leg)), leg, old, np.empty(0)) for old, leg in bonds]
+    result = []
+    for site, links, (left, right) in zip(sites, operator.links, pairwise(fusions), strict=True):
+        new = Tensor.over(left.inner, site.local, right.inner, dtype)
+        tables = left.table, site.table, right.table, new.table
+        apply_links(site.astype(dtype).data, new.data, tables, links)
+        result.append(new)
+    return result
+
+
+def added(first: Sequence[Tensor], second: Sequence[Tensor], weight: float) -> list[Tensor]:
+    """Return the tensors of ``|first⟩ + weight |second⟩``, for states of equal total charge."""
+    dtype, result = np.result_type(first[0].data, second[0].data), []
+    for i, (a, b) in enumerate(zip(first, second, strict=True)):
+        a, b = a.astype(dtype), b.astype(dtype)
+        if i < len(first) - 1:
+            outer = direct_sum(a.outer, b.outer)
+            a, b = (
+                a.resized(a.inner, outer),
+                b.transposed().resized(outer, b.inner, True).transposed(),
+            )
+        result.append(a.stacked(b) if i else a.holding(a.data + weight * b.data))
+    return result

@@ -1,0 +1,161 @@
+"""Take the orthogonality centre across one bond: through a gate and an SVD, or by a QR."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.qr import pivoted_qr
+from ..linalg.truncation import Loss, Rule, split
+from ..native.jit import entry, kernel
+from ..native.rows import clear, combine, matmul, scale, weight_of
+from ..native.simd import Pointer, address, at
+from ..table import SIZE, START, WIDTH, column, entries, indices, outer, row, states_of, view
+from .workspace import (
+    Buffers,
+    Cut,
+    Lists,
+    Sources,
+    buffers_in,
+    cut_between,
+    enlarged,
+    list_kept,
+    make_lists,
+)
+
+
+class Gate(NamedTuple):
+    """A d²×d² matrix, which a `reflected` sweep meets with its second site first."""
+
+    matrix: Pointer
+    d: int
+    reflected: bool
+    both_legs: bool
+
+
+class Passage(NamedTuple):
+    """The site after the centre, and where the two new tensors are written."""
+
+    following: Pointer
+    isometry: Pointer
+    centre: Pointer
+
+
+@kernel
+def _apply(
+    cut: Cut, gate: Gate, ancilla: bool, theta: Pointer, out: Pointer, sources: Sources
+) -> None:
+    """Apply a charge-conserving gate to the physical legs, or its conjugate to the ancillas."""
+    weights, first, second, start, stride = sources
+    d = gate.d
+    spectators = states_of(cut.near) // d
+    acted, idle = (1, d) if ancilla else (spectators, 1)
+    # The ancilla states under one physical state are neighbours, and move as one run of columns.
+    runs, run = (spectators, 1) if ancilla else (1, spectators)
+    near, far = (1, d) if gate.reflected else (d, 1)
+    for to in range(d * d):
+        to1, to2, count = to // d, to % d, 0
+        for from1 in range(d):  # not one loop, whose divisions would slow a small gate down
+            for from2 in range(d):
+                g = gate.matrix[(to1 * near + to2 * far) * d * d + from1 * near + from2 * far]
+                if g != 0:
+                    weights[count] = g.conjugate() if ancilla else g
+                    first[count], second[count] = from1 * acted, from2 * acted
+                    count += 1
+        for j in range(cut.centre.sectors):
+            behind = row(cut.centre, j)
+            for x in range(spectators):
+                t = outer(behind, to1 * acted + x * idle)
+                width, columns = row(cut.theta, t)[WIDTH], row(cut.far, t)
+                top = column(row(cut.near, t), to1 * acted + x * idle)
+                corner = at(out, row(cut.theta, t)[START] + top * width)
+                for y in range(runs):
+                    b = column(columns, to2 * acted + y * idle)
+                    n = column(columns, to2 * acted + y * idle + run) - b
+                    for k in range(count if n else 0):
+                        s = outer(behind, first[k] + x * idle)
+                        block, top = (
+                            row(cut.theta, s),
+                            column(row(cut.near, s), first[k] + x * idle),
+                        )
+                        left = column(row(cut.far, s), second[k] + y * idle)
+                        stride[k], start[k] = block[WIDTH], block[START] + top * block[WIDTH] + left
+                    for i in range(behind[SIZE] if n else 0):
+                        combine(
+                            n, count, weights, theta, start, stride, i, at(corner, i * width + b)
+                        )
+
+
+@kernel
+def through_gate(
+    gate: Gate, rule: Rule, cut: Cut, sites: Passage, space: Buffers, lists: Lists
+) -> Loss:
+    """Take the centre, which has been transposed to face a cut, across it through a gate."""
+    theta, other = space.theta, space.other
+    # Contract it with the following site.
+    for s in range(cut.theta.sectors):
+        near, far = row(cut.near, s), row(cut.far, s)
+        m, n, block = near[WIDTH], far[WIDTH], at(theta, row(cut.theta, s)[START])
+        if near[SIZE]:
+            a, b = at(space.near, near[START]), at(sites.following, far[START])
+            matmul(m, n, near[SIZE], a, True, b, block)
+        else:
+            clear(m * n, block)
+    # Apply the gate to the physical legs, and perhaps its conjugate to the ancillas.
+    for leg in range(2 if gate.both_legs else 1):
+        _apply(cut, gate, leg == 1, theta, other, lists.sources)
+        theta, other = other, theta
+    # Drop the light Schmidt vectors, and write the others and the normalised new centre.
+    scratch = other, lists.weights, space.spare, lists.work
+    return split(cut.theta, theta, rule, lists.kept, sites.isometry, sites.centre, scratch)
+
+
+@kernel
+def through_qr(cut: Cut, sites: Passage, space: Buffers, lists: Lists) -> Loss:
+    """Take the transposed centre across a cut that has no gate, and so needs no truncation."""
+    (following, isometry, centre), r = sites, space.spare
+    total = weight_of(entries(cut.near), space.near)
+    for s in range(cut.near.sectors):
+        near, far = row(cut.near, s), row(cut.far, s)
+        size, m, n, block = near[SIZE], near[WIDTH], far[WIDTH], at(space.near, near[START])
+        k, _ = pivoted_qr(size, m, block, 1e-200 * total, r, lists.work)
+        scale(k * m, 1.0, block, isometry)
+        scale(k * size, 1.0 / sqrt(total), r, r)
+        matmul(k, n, size, r, False, at(following, far[START]), centre)
+        lists.kept[s], isometry, centre = k, at(isometry, k * m), at(centre, k * n)
+    return Loss(total, 0.0, 0.0)
+
+
+@entry
+def one_gate(
+    bonds: tuple[np.ndarray, np.ndarray, np.ndarray],
+    legs: tuple[np.ndarray, np.ndarray],
+    sites: tuple[np.ndarray, np.ndarray],
+    matrix: np.ndarray,
+    both_legs: bool,
+    rule: Rule,
+    scratch: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float]]:
+    """Do as `through_gate` from right to left, for two `sites` whose inner bond is the middle one.
+
+    Returns the isometry's and the centre's entries, the new bond, the scratch space, and the loss.
+    """
+    three, sectors, size = (view(bonds[0]), view(bonds[1]), view(bonds[2])), 0, 0
+    for bond in three:
+        sectors, size = max(sectors, bond.sectors), max(size, indices(bond, bond.sectors))
+    p, gate = len(legs[0]), Gate(address(matrix), int(sqrt(len(matrix))), True, both_legs)
+    lists, owners = make_lists(sectors, size, p, gate.d, matrix)
+    slots = address(legs[0]), address(legs[1])
+    cut, needs = cut_between(three, p, slots, True, True, lists)
+    if needs.scratch > len(scratch):
+        scratch = enlarged(scratch, needs.scratch, 0)
+    isometry, centre = np.empty(needs.isometry, matrix.dtype), np.empty(needs.centre, matrix.dtype)
+    _, theta, other, spare = buffers_in(address(scratch), cut)
+    space = Buffers(address(sites[0]), theta, other, spare)
+    passage = Passage(address(sites[1]), address(isometry), address(centre))
+    weight, discarded, capped = through_gate(gate, rule, cut, passage, space, lists)
+    new = np.empty((cut.near.sectors, 2), np.int64)
+    count = list_kept(cut, lists.kept, address(new))[0].sectors if weight > 0.0 else 0
+    # A last use, so that the arrays behind the pointers live until here.
+    owners[0][0], owners[1][0], owners[2][0] = 0, 0.0, 0.0
+    return isometry, centre, new[:count], scratch, (weight, discarded, capped)

@@ -1,0 +1,135 @@
+"""Apply layers of two-site gates to a finite MPS, truncating in mixed-canonical gauge.
+
+A sweep carries the orthogonality centre from one end to the other. Each tensor is stored with the
+bond that faces the centre as its inner bond, so a sweep reads a right-canonical MPS and writes the
+reflection of one. One routine therefore serves both directions, and never changes its input::
+
+    written        centre   still to read
+    ▷──▷──▷──▷──────●──────◁──◁──◁──◁
+    │  │  │  │      │      │  │  │  │
+                    └─gate─┘
+"""
+
+from math import inf, log
+
+import numpy as np
+
+from ..linalg.truncation import Rule
+from ..native.jit import allocating, entry
+from ..native.simd import Pointer, address, at
+from ..symmetry import dimension
+from ..table import CHARGE, SIZE, Packed, Table, bond_of, indices, row, transpose
+from .gate import Gate, Passage, through_gate, through_qr
+from .workspace import buffers_in, cut_between, enlarged, list_kept, make_lists
+
+# What a layer leaves: ln of the norm taken out, the weight lost, and the part lost to `max_bond`.
+RECORD = np.dtype([("log_norm", float), ("discarded", float), ("capped", float)])
+
+
+@allocating
+def _sweep(
+    mps: Packed,
+    gates: Gate,
+    which: Pointer,
+    rule: Rule,
+    record: np.void,
+    sizes: Pointer,
+    scratch: np.ndarray,
+) -> tuple[Packed, np.ndarray, float]:
+    """Apply one layer. Returns the new MPS, the scratch space, and the operations spent."""
+    (L, p), (matrices, d, reflected, both_legs) = mps.local.shape, gates
+    site, step, near, far = (L - 1, -1, 1, 0) if reflected else (0, 1, 0, 1)
+    most = longest = 0
+    for b in range(L + 1):
+        bond = bond_of(mps, b)
+        most, longest = max(most, bond.sectors), max(longest, indices(bond, bond.sectors))
+    lists, owners = make_lists(most, longest, p, d, mps.data)
+    start, first, sectors = (
+        np.empty(L, np.int64),
+        np.empty(L + 1, np.int64),
+        np.empty(L + 1, np.int64),
+    )
+    bonds = np.empty(((L + 1) * most * (p + 1), 2), np.int64)
+    data, held = (
+        np.empty(len(mps.data) * 5 // 4 + 64, mps.data.dtype),
+        np.empty(1024, mps.data.dtype),
+    )
+
+    behind, centre = bond_of(mps, site + near), at(address(mps.data), mps.start[site])
+    first[site + near], sectors[site + near] = 0, 1
+    bonds[0, CHARGE], bonds[0, SIZE] = behind.cells[CHARGE], 1
+    used, listed, effort = 0, 1, 0.0
+    for remaining in range(L - 1, -1, -1):
+        following = site + step if remaining else site
+        index = which[site - near] if remaining else -1
+        ahead = bond_of(mps, following + far)
+        three = behind, bond_of(mps, site + far), ahead if remaining else Table(0, 2, ahead.cells)
+        legs = at(address(mps.local), site * p), at(address(mps.local), following * p)
+        cut, needs = cut_between(three, p, legs, reflected, index >= 0, lists)
+        if needs.scratch > len(scratch):
+            scratch = enlarged(scratch, needs.scratch, 0)
+        if used + needs.isometry > len(data):
+            data = enlarged(data, used + needs.isometry, used)
+        if needs.centre > len(held):
+            held = enlarged(held, needs.centre, len(held))
+            centre = address(held) if remaining < L - 1 else centre
+        space, source = (
+            buffers_in(address(scratch), cut),
+            at(address(mps.data), mps.start[following]),
+        )
+        sites = Passage(source, at(address(data), used), address(held))
+
+        transpose(centre, cut.centre, space.near, cut.near)
+        if index < 0:
+            loss = through_qr(cut, sites, space, lists)
+        else:
+            gate = Gate(at(matrices, index * d**4), d, reflected, both_legs)
+            loss = through_gate(gate, rule, cut, sites, space, lists)
+        if not 0.0 < loss.weight < inf:
+            record["log_norm"] = -inf
+            return mps, scratch, inf
+        record["log_norm"] += 0.5 * log(loss.weight)
+        record["discarded"] += loss.discarded
+        record["capped"] += loss.capped
+
+        behind, written = list_kept(cut, lists.kept, at(address(bonds), 2 * listed))
+        start[site], first[site + far], sectors[site + far] = used, listed, behind.sectors
+        for s in range(behind.sectors if remaining else 0):
+            sizes[site - near] += row(behind, s)[SIZE] * dimension(row(behind, s)[CHARGE])
+        used, listed, effort = used + written, listed + behind.sectors, effort + needs.effort
+        site, centre = following, sites.centre
+
+    # A last use, so that the arrays behind the pointers live until here.
+    held[0], owners[0][0], owners[1][0], owners[2][0] = 0.0, 0, 0.0, 0.0
+    return Packed(data[:used], start, first, sectors, bonds[:listed], mps.local), scratch, effort
+
+
+@entry
+def run_layers(
+    mps: Packed,
+    matrices: np.ndarray,
+    which: np.ndarray,
+    layers: np.ndarray,
+    acting: tuple[int, bool, bool],
+    rule: Rule,
+    limits: tuple[float, int],
+    records: np.ndarray,
+    sizes: np.ndarray,
+    scratch: np.ndarray,
+) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
+    """Sweep once for each of `layers`, or until the `limits` on operations or entries are passed.
+
+    In layer k, bond b gets the gate ``matrices[which[layers[k], b]]``, or none where that index is
+    negative; `acting` are a `Gate`'s other fields. Row k of `records` and `sizes` is added to.
+    Returns the MPS's fields, the scratch space, which is dear to map anew, and the layers done.
+    """
+    (d, reflected, both_legs), (budget, most_entries) = acting, limits
+    bonds, done = which.shape[1], 0
+    while done < len(layers) and budget > 0.0 and (not done or len(mps.data) <= most_entries):
+        gates = Gate(address(matrices), d, reflected, both_legs)
+        chosen, own = at(address(which), layers[done] * bonds), at(address(sizes), done * bonds)
+        mps, scratch, effort = _sweep(mps, gates, chosen, rule, records[done], own, scratch)
+        reflected, budget, done = not reflected, budget - effort, done + 1
+    # A plain tuple: building a named one would run Python code, in which a Ctrl-C cannot be raised.
+    data, start, first, sectors, listed, local = mps
+    return (data, start, first, sectors, listed, local), scratch, done

@@ -1,0 +1,160 @@
+"""The bookkeeping of a sweep: which blocks meet at each bond, and where they lie in memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.qr import PANEL, Work
+from ..linalg.schmidt import schmidt_room
+from ..native.jit import allocating, inlined, kernel
+from ..native.rows import scale
+from ..native.simd import Pointer, address, at
+from ..symmetry import dual, fuse
+from ..table import (
+    CHARGE,
+    SIZE,
+    START,
+    STATES,
+    WIDTH,
+    Table,
+    entries,
+    find,
+    row,
+    stride_for,
+    tabulate,
+)
+
+
+class Sources(NamedTuple):
+    """Room for the at most d² elements in one row of a gate, and for the blocks that they take."""
+
+    weights: Pointer
+    first: Pointer  # the state of each site
+    second: Pointer
+    start: Pointer
+    stride: Pointer
+
+
+class Lists(NamedTuple):
+    """Room for all that describes one bond: four tables of `room` integers each, and more."""
+
+    tables: Pointer
+    room: int
+    kept: Pointer
+    weights: Pointer
+    work: Work
+    sources: Sources
+
+
+class Cut(NamedTuple):
+    """The tables at the bond that the centre crosses. All but the first have it as inner bond."""
+
+    centre: Table  # as it is stored, with the bond behind it as its inner one
+    near: Table  # the centre, transposed
+    far: Table  # the following site
+    theta: Table  # both, contracted: a matrix [column of near, column of far] for each sector
+
+
+class Needs(NamedTuple):
+    """The entries that crossing a cut takes at most, and the operations."""
+
+    scratch: int
+    isometry: int
+    centre: int
+    effort: float
+
+
+class Buffers(NamedTuple):
+    """The transposed centre, the two-site wave function and a second one, and spare room."""
+
+    near: Pointer
+    theta: Pointer
+    other: Pointer
+    spare: Pointer
+
+
+@allocating
+def make_lists(
+    sectors: int, size: int, p: int, d: int, like: np.ndarray
+) -> tuple[Lists, tuple[np.ndarray, ...]]:
+    """Make room for bonds of so many sectors and indices. Also returns the arrays to keep alive."""
+    sectors, longest = sectors * (p + 1), size * p
+    room = stride_for(p) * sectors
+    integers = np.empty(4 * room + sectors + longest + 4 * d * d, np.int64)
+    reals = np.empty(3 * longest, np.float64)
+    panel = np.empty(PANEL * longest + d * d, like.dtype)
+    kept, weights = at(address(integers), 4 * room), address(reals)
+    gate, elements = at(kept, sectors + longest), at(address(panel), PANEL * longest)
+    sources = Sources(elements, gate, at(gate, d * d), at(gate, 2 * d * d), at(gate, 3 * d * d))
+    work = Work(weights, at(weights, longest), at(kept, sectors), address(panel))
+    lists = Lists(address(integers), room, kept, at(weights, 2 * longest), work, sources)
+    return lists, (integers, reals, panel)
+
+
+@inlined
+def _opened(old: Table, behind: Table, p: int, local: Pointer, back: bool, space: Pointer) -> Table:
+    """List the old sectors of a bond, then the empty ones that `p` local states could fill."""
+    bond = Table(old.sectors, STATES, space)
+    for s in range(old.sectors):
+        row(bond, s)[CHARGE], row(bond, s)[SIZE] = row(old, s)[CHARGE], row(old, s)[SIZE]
+    for j in range(behind.sectors):
+        for state in range(p):
+            charge = fuse(row(behind, j)[CHARGE], dual(local[state]) if back else local[state])
+            if find(bond, charge) < 0:
+                row(bond, bond.sectors)[CHARGE], row(bond, bond.sectors)[SIZE] = charge, 0
+                bond = Table(bond.sectors + 1, STATES, space)
+    return bond
+
+
+@kernel
+def cut_between(
+    bonds: tuple[Table, Table, Table],
+    p: int,
+    legs: tuple[Pointer, Pointer],
+    backwards: bool,
+    gated: bool,
+    lists: Lists,
+) -> tuple[Cut, Needs]:
+    """Describe the middle one of three `bonds`, in the order met. A gate may open new sectors."""
+    (behind, old, ahead), space, room = bonds, lists.tables, lists.room
+    theta = _opened(old, behind, p if gated else 0, legs[0], backwards, space)
+    stored = tabulate(behind, p, legs[0], backwards, theta, at(space, room))
+    near = tabulate(theta, p, legs[0], not backwards, behind, at(space, 2 * room))
+    far = tabulate(theta, p, legs[1], backwards, ahead, at(space, 3 * room))
+    start = isometry = centre = spare = 0
+    effort = 0.0
+    for s in range(theta.sectors):
+        own, size, m, n = row(theta, s), row(near, s)[SIZE], row(near, s)[WIDTH], row(far, s)[WIDTH]
+        own[SIZE], own[WIDTH], own[START] = m, n * gated, start
+        rank = min(m, n) if gated else size
+        spare = max(spare, schmidt_room(m, n) if gated else size * m)
+        start, isometry, centre = start + m * n * gated, isometry + rank * m, centre + rank * n
+        effort += (size + 30.0) * (m + 4) * (n + 4)
+    needs = Needs(entries(near) + 2 * start + spare, isometry, centre, effort)
+    return Cut(stored, near, far, theta), needs
+
+
+@inlined
+def buffers_in(scratch: Pointer, cut: Cut) -> Buffers:
+    """Divide the scratch space as `Needs` counts it."""
+    theta, size = at(scratch, entries(cut.near)), entries(cut.theta)
+    return Buffers(scratch, theta, at(theta, size), at(theta, 2 * size))
+
+
+@allocating
+def enlarged(array: np.ndarray, size: int, used: int) -> np.ndarray:
+    """Return an array with some room beyond `size`, and the first `used` entries of this one."""
+    larger = np.empty(size * 5 // 4 if used else size * 3 // 2, array.dtype)
+    scale(used, 1.0, address(array), address(larger))
+    return larger
+
+
+@inlined
+def list_kept(cut: Cut, kept: Pointer, out: Pointer) -> tuple[Table, int]:
+    """Write the new bond to `out`. Also returns the entries of the isometry behind it."""
+    count = size = 0
+    for s in range(cut.near.sectors):
+        if kept[s]:
+            out[2 * count + CHARGE], out[2 * count + SIZE] = row(cut.near, s)[CHARGE], kept[s]
+            count, size = count + 1, size + kept[s] * row(cut.near, s)[WIDTH]
+    return Table(count, 2, out), size

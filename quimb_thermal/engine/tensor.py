@@ -1,0 +1,222 @@
+"""Block-sparse tensors with three legs: an inner bond, a local leg and an outer bond.
+
+A bond is an array ``[sector] = charge, size``, and a local leg lists the slot of each state on the
+way outwards. A matrix on a bond is a tensor whose local leg is `NO_LEG`. `table` has the layout.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import block_kernels
+from .linalg.qr import PANEL, Room, qr_blocks
+from .linalg.truncation import Rule, split_blocks
+from .native.lapack import eigh_room
+from .symmetry import allowed_entries, dual, fuse, fused_bond
+from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for
+
+NO_LEG = np.zeros(1, np.int64)
+
+
+def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    return allowed_entries(np.repeat(*inner.T), local, np.repeat(*outer.T))
+
+
+def direct_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the bond that has the indices of both, those of the `first` ahead in each sector."""
+    return fused_bond(np.concatenate([first, second]), NO_LEG)
+
+
+class Tensor(NamedTuple):
+    """The entries, the three legs, and the table of where each block lies."""
+
+    data: np.ndarray
+    inner: np.ndarray
+    local: np.ndarray
+    outer: np.ndarray
+    table: np.ndarray
+
+    @classmethod
+    def over(
+        cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, data: np.ndarray | np.dtype
+    ) -> "Tensor":
+        """Make a tensor from the first entries of an array; or from a type, full of zeros."""
+        table = np.empty((len(inner), stride_for(len(local))), np.int64)
+        entries = fill_table(inner, local, outer, table)
+        data = data[:entries] if isinstance(data, np.ndarray) else np.zeros(entries, data)
+        return cls(data, inner, local, outer, table)
+
+    @classmethod
+    def copied(
+        cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, buffer: np.ndarray
+    ) -> "Tensor":
+        """Make a tensor from the first entries of a larger buffer."""
+        new = cls.over(inner, local, outer, buffer)
+        return new.holding(new.data.copy())
+
+    @classmethod
+    def from_dense(
+        cls, array: np.ndarray, inner: np.ndarray, local: np.ndarray, outer: np.ndarray
+    ) -> "Tensor":
+        """Take the entries that the charges allow from an array (inner, local, outer)."""
+        return cls.over(inner, local, outer, array[_allowed(inner, local, outer)])
+
+    def dense(self) -> np.ndarray:
+        """Undo `from_dense`."""
+        allowed = _allowed(self.inner, self.local, self.outer)
+        array = np.zeros(allowed.shape, self.data.dtype)
+        array[allowed] = self.data
+        return array
+
+    def blocks(self) -> dict[int, np.ndarray]:
+        """Return a view of the matrix of each inner sector, by its charge."""
+        return {
+            charge: self.data[start : start + rows * width].reshape(rows, width)
+            for charge, rows, width, start in self.table[:, : START + 1].tolist()
+        }
+
+    def scaled(self, factors: np.ndarray) -> "Tensor":
+        """Multiply each local state by a number."""
+        widths = np.diff(self.table[:, STATES::2])
+        parts = (
+            block * np.repeat(factors, own)
+            for block, own in zip(self.blocks().values(), widths, strict=True)
+        )
+        return self.holding(np.concatenate([part.ravel() for part in parts]))
+
+    def weighted(self, values: np.ndarray) -> "Tensor":
+        """Multiply each row by a number."""
+        return self.holding(self.data * np.repeat(values, self._widths))
+
+    def row_norms(self) -> np.ndarray:
+        """Return the norm of each row, of a tensor that has no empty one."""
+        widths = self._widths
+        return np.sqrt(np.add.reduceat(np.abs(self.data) ** 2, np.cumsum(widths) - widths))
+
+    @property
+    def _widths(self) -> np.ndarray:
+        return np.repeat(self.table[:, WIDTH], self.table[:, SIZE])
+
+    def shifted(self, slot: int) -> "Tensor":
+        """Fuse both bonds with a leg that has only this slot."""
+        if not slot:
+            return self
+        inner, outer = self.inner.copy(), self.outer.copy()
+        inner[:, 0], outer[:, 0] = fuse(inner[:, 0], slot), fuse(outer[:, 0], slot)
+        return Tensor.over(inner, self.local, outer, self.data)
+
+    def without_charges(self) -> "Tensor":
+        """Return the same tensor as one block."""
+        array = self.dense()
+        inner, outer = (np.array([[0, size]]) for size in array.shape[::2])
+        return Tensor.over(inner, 0 * self.local, outer, array.ravel())
+
+    def astype(self, dtype: np.dtype) -> "Tensor":
+        """Return the tensor with entries of this type."""
+        return self if self.data.dtype == dtype else self.holding(self.data.astype(dtype))
+
+    def holding(self, data: np.ndarray) -> "Tensor":
+        """Return the tensor with other entries."""
+        return Tensor(data, *self[1:])
+
+    @property
+    def weight(self) -> float:
+        """The squared norm."""
+        return np.vdot(self.data, self.data).real
+
+    def transposed(self) -> "Tensor":
+        """Exchange the inner and the outer bond."""
+        new = Tensor.over(self.outer, dual(self.local), self.inner, np.empty_like(self.data))
+        block_kernels.transpose_into(self.data, self.table, new.data, new.table)
+        return new
+
+    def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
+        """Pad with zeros, or cut the inner bond down to the first or `last` rows of each sector."""
+        new = Tensor.over(inner, self.local, outer, self.data.dtype)
+        block_kernels.overlay(self.data, self.table, new.data, new.table, last)
+        return new
+
+    def stacked(self, below: "Tensor") -> "Tensor":
+        """Join the rows of two tensors that have the same columns."""
+        new = self.resized(direct_sum(self.inner, below.inner), self.outer)
+        block_kernels.overlay(below.data, below.table, new.data, new.table, True)
+        return new
+
+    def times(self, tensor: "Tensor") -> "Tensor":
+        """Contract this matrix's outer bond with a tensor's inner bond."""
+        new = Tensor.over(self.inner, tensor.local, tensor.outer, self.data.dtype)
+        block_kernels.multiply(self.data, self.table, tensor.data, tensor.table, new.data)
+        return new
+
+    def projected_out(self, isometry: "Tensor") -> "Tensor":
+        """Return ``self (1 - Q†Q)``: each row without its part along the isometry's rows."""
+        data = self.data.copy()
+        spare = np.empty(len(data) + len(isometry.data), data.dtype)
+        block_kernels.project_out(data, self.table, isometry.data, isometry.table, spare)
+        return self.holding(data)
+
+    def _buffers(self, splitting: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, Room]:
+        data, (rows, width) = self.data, self.table[:, SIZE : WIDTH + 1].max(axis=0).tolist()
+        stride = len(self.inner) * rows + width + 1
+        rank = min(rows, width)
+        spare = 2 * len(data) + rows * width + rank**2 + eigh_room(rank) if splitting else 0
+        room = Room(
+            stride,
+            np.empty((1 + STATES) * stride, np.int64),
+            np.empty(3 * stride),
+            np.empty(PANEL * stride, data.dtype),
+            np.empty(spare, data.dtype),
+        )
+        return np.zeros(len(self.inner), np.int64), np.empty_like(data), np.empty_like(data), room
+
+    def _parts(self, kept: np.ndarray, q: np.ndarray, c: np.ndarray) -> tuple["Tensor", "Tensor"]:
+        bond = self.inner.copy()
+        bond[:, SIZE] = kept
+        bond = bond[kept > 0]
+        isometry = Tensor.over(bond, self.local, self.outer, q)
+        return Tensor.over(bond, NO_LEG, self.inner, c), isometry
+
+    def qr(self) -> tuple["Tensor", "Tensor"]:
+        """Return R and the isometry Q, with ``self = Rᵀ Q`` over their new inner bond."""
+        kept, q, c, room = self._buffers(False)
+        used, filled = qr_blocks(self.data, self.table, kept, q, c, room)
+        return self._parts(kept, q[:used], c[:filled])
+
+    def truncated(self, rule: Rule) -> "Truncation":
+        """Do as `qr`, by a truncated SVD. The matrix is normalised."""
+        kept, q, c, room = self._buffers(True)
+        weights = np.empty(room.stride)
+        used, filled, lost, capped = split_blocks(
+            self.data, self.table, kept, q, c, room, rule.eps, rule.max_bond, weights
+        )
+        parts = self._parts(kept, q[:used], c[:filled])
+        return Truncation(*parts, weights[: kept.sum()], lost, capped)
+
+
+class Truncation(NamedTuple):
+    """The factors, the weight of each row, and the shares lost in all and to `max_bond`."""
+
+    matrix: Tensor
+    isometry: Tensor
+    weights: np.ndarray
+    discarded: float
+    capped: float
+
+
+def packed(sites: Sequence[Tensor]) -> Packed:
+    """Copy tensors, whose inner bond is their left one, into flat arrays."""
+    bonds = [sites[0].inner, *(site.outer for site in sites)]
+    sectors, lengths = np.array([len(b) for b in bonds]), np.array([len(s.data) for s in sites])
+    data, local = np.concatenate([s.data for s in sites]), np.array([s.local for s in sites])
+    starts = np.cumsum(lengths) - lengths, np.cumsum(sectors) - sectors
+    return Packed(data, *starts, sectors, np.concatenate(bonds), local)
+
+
+def unpacked(mps: Packed, reflected: bool) -> list[Tensor]:
+    """Return a view of each tensor. If `reflected`, its inner bond is its right one."""
+    data, start, first, sectors, listed, local = mps
+    bonds = [listed[a : a + n] for a, n in zip(first.tolist(), sectors.tolist(), strict=True)]
+    legs = (bonds[1:], dual(local), bonds[:-1]) if reflected else (bonds[:-1], local, bonds[1:])
+    each = zip(*legs, start.tolist(), strict=True)
+    return [Tensor.over(inner, slots, outer, data[a:]) for inner, slots, outer, a in each]

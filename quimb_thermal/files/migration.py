@@ -1,0 +1,27 @@
+"""How a checkpoint of an earlier format goes on. docs/files.md describes those formats."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..evolution.settings import Settings
+from ..models.terms import Terms
+from . import container
+from .checkpoint import Section
+
+
+def format_of(checkpoint: Any) -> int:
+    """Return the format of a user's `checkpoint` argument."""
+    if isinstance(checkpoint, Section):
+        return checkpoint.checkpoint.version
+    if checkpoint is None:
+        return container.FORMAT_VERSION
+    return container.version_of(container.as_path(checkpoint))
+
+
+def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, Settings]:
+    """Return the terms and the settings whose Trotter steps a checkpoint's states are within."""
+    version = format_of(checkpoint)
+    if version < 3 and terms.infinite:
+        terms = replace(terms, infinite=replace(terms.infinite, seam=False))
+    # Format 1 knew only the paper's gates, which giving `order` selects.
+    return terms, settings.updated(order=settings.order) if version == 1 else settings

@@ -1,0 +1,130 @@
+"""Check a cooled purification against what must hold, and warn of what makes it untrustworthy."""
+
+from functools import cached_property, reduce
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..evolution.chemical_potential import warn_if_incompressible
+from ..evolution.integrators import infinite_temperature, log_z_of
+from ..evolution.progress import Progress
+from ..models.bonds import BondTerms
+from ..models.terms import Terms, extent_of, period_of, with_potentials
+from ..observables.cutoff import TopOccupations, warn_if_cut_off
+from ..observables.descriptions import Energy
+from ..observables.static import Static, static
+from ..support.errors import warn
+from ..support.machine import one_blas_thread
+
+# The error of a local average from which a correlation length is too long.
+_RESOLVED = 1e-4
+# Ising chains in a transverse field get an order parameter of up to this × length × √discarded.
+_ORDER_ERROR = 0.02
+# Up to this length in periods, that is no more than the ordinary error of truncation.
+_LONG = 300
+# The error of ln Z for each site and unit of β × scale, at default settings and at chosen ones.
+_SLACK, _ROUGH_SLACK = 1e-4, 3e-3
+
+
+class _Point(NamedTuple):
+    """A state's β, its energy, and ``ln Z - βμN``, whose derivative by β is minus that energy."""
+
+    beta: float
+    energy: float
+    potential: float
+
+
+def _classical_log_z(terms: BondTerms, beta: float) -> float:
+    """Return ``ln Σ exp(-β⟨s|H|s⟩)`` over the basis states s, which no ln Z is below (Peierls)."""
+    d, log_sum = terms.d, np.logaddexp.reduce
+    weights = -beta * np.einsum("kss->ks", terms.distinct).real.reshape(-1, d, d)[terms.index]
+    if not terms.infinite:
+        return log_sum(reduce(lambda row, w: log_sum(row[:, None] + w), weights, np.zeros(d)))
+    period, doublings = reduce(lambda a, b: log_sum(a[:, :, None] + b, axis=1), weights), 30
+    for _ in range(doublings):
+        period = log_sum(period[:, :, None] + period, axis=1)
+    return period.max() / 2**doublings / terms.infinite.period
+
+
+class Diagnostics:
+    """Checks the states of one cooling from `start` on, and warns at most once of each cause.
+
+    Settings that a user chose may be `rough`, and are held to less.
+    """
+
+    def __init__(self, terms: Terms, rough: bool, start: Progress | None = None) -> None:
+        self.terms, self.slack = terms, _ROUGH_SLACK if rough else _SLACK
+        self.start, self.cut_off, self.inconsistent = start, False, False
+        self.occupations = TopOccupations(terms)
+        self.previous: _Point | None = None
+
+    @cached_property
+    def _energy(self) -> Static:
+        return static(Energy(), self.terms)
+
+    def _point(self, psi: Progress, energy: float | None = None) -> _Point:
+        terms, potential = self.terms, log_z_of(psi, self.terms)
+        if psi.alphas and terms.ensemble:
+            potential -= float(psi.alphas @ terms.ensemble.targets) / period_of(terms)
+        energy = float(self._energy(psi.state).real) if energy is None else energy
+        return _Point(2 * psi.t, energy, potential)
+
+    def _violation(self, psi: Progress, a: _Point, b: _Point) -> str | None:
+        """Name a law that the state at `b`, which came from that at `a`, does not keep."""
+        terms, span, beta = self.terms, b.beta - a.beta, max(a.beta, b.beta)
+        slack = self.slack * extent_of(terms) * (1 + beta * terms.scale)
+        slack += 1e-9 * abs(b.potential)  # for a large constant in H
+        if (entropy := b.potential + b.beta * b.energy) < -slack:
+            return f"its entropy is {entropy:.3g}"
+        if not -a.energy * span - slack <= b.potential - a.potential <= -b.energy * span + slack:
+            return (
+                f"since beta={a.beta:g} ln Z has grown at a rate of "
+                f"{(b.potential - a.potential) / span:.6g}, while minus the energy went from "
+                f"{-a.energy:.6g} to {-b.energy:.6g}"
+            )
+        if terms.ensemble and terms.ensemble.fixed:
+            return None
+        terms = with_potentials(terms, np.divide(psi.alphas, b.beta)) if psi.alphas else terms
+        if isinstance(terms, BondTerms):
+            log_z, bound = log_z_of(psi, self.terms), _classical_log_z(terms, b.beta)
+            if log_z < bound - slack:
+                return f"its ln Z is {log_z:.6g}, but the diagonal of H alone gives {bound:.6g}"
+        return None
+
+    def _warn_if_inconsistent(self, psi: Progress, energy: float | None) -> bool:
+        before = self.previous or self._point(self.start or infinite_temperature(self.terms))
+        self.previous = self._point(psi, energy)
+        if violation := self._violation(psi, before, self.previous):
+            warn(
+                f"The state at beta={2 * psi.t:g} is not thermal: {violation}. Truncation has lost "
+                "a state that wins when cold, or the steps are too long. Lower eps and any dt, and "
+                "raise any max_bond."
+            )
+        return bool(violation)
+
+    def _warn_if_unresolved(self, psi: Progress) -> None:
+        """Warn if an infinite state's correlation length is too long for what truncation left."""
+        blocking, lost = self.terms.infinite, psi.discarded_weight
+        periods = psi.state.correlation_length() / blocking.blocks
+        # Truncation may have taken the defects that end correlations, or favoured one order.
+        error = periods * max(lost, 1e-14, _ORDER_ERROR * sqrt(lost) * (periods > _LONG))
+        if error > _RESOLVED:
+            warn(
+                f"At beta={2 * psi.t:g} the correlation length is {periods * blocking.period:.2g} "
+                "sites, more than this state resolves. So it, an order parameter, the "
+                "susceptibility and distant correlations may be wrong. Lower eps, or stop at a "
+                "higher temperature."
+            )
+
+    def check(self, psi: Progress, energy: float | None = None, last: bool = True) -> None:
+        """Check the next state, whose `energy` may be known. Only the `last` gets every check."""
+        terms, beta = self.terms, 2 * psi.t
+        with one_blas_thread():
+            self.cut_off = self.cut_off or warn_if_cut_off(self.occupations(psi.state), beta)
+            if beta and not self.inconsistent:
+                self.inconsistent = self._warn_if_inconsistent(psi, energy)
+            if last and terms.ensemble and terms.ensemble.mean:
+                warn_if_incompressible(psi, terms.ensemble)
+            if last and terms.infinite:
+                self._warn_if_unresolved(psi)

@@ -1,0 +1,215 @@
+"""Infinite systems. Sites are merged into equal blocks, so that only neighbouring blocks couple."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import count
+from math import lcm, prod
+from typing import Any
+
+import numpy as np
+
+from ..support.limits import check_limit
+from .bonds import BondTerms, check_size
+from .ensembles import Ensemble, Totals, diagonal_of
+from .expressions import Expression, Monomial
+from .foreign import cleaned
+from .products import Products, Term, bind_expression
+from .sites import Site, Sites, uniform
+
+
+def first_site(monomial: Monomial) -> int:
+    """Return where a term begins."""
+    return min((factor.site for factor in monomial), default=0)
+
+
+def repeated(terms: Expression, cell: int, cells: int) -> Expression:
+    """Return the terms of several cells in a row, given those of one."""
+    return Expression(terms.shifted(k * cell) for k in range(cells))
+
+
+def _in_first_cell(terms: Expression, cell: int) -> Iterator[tuple[Monomial, complex]]:
+    for monomial, coefficient in terms.terms.items():
+        shift = first_site(monomial) // cell * cell
+        yield tuple(factor._replace(site=factor.site - shift) for factor in monomial), coefficient
+
+
+def starting_in_cell(terms: Expression, cell: int) -> Expression:
+    """Move each term by whole cells, so that it begins in the first."""
+    return Expression(_in_first_cell(terms, cell))
+
+
+def last_site(terms: Expression) -> int:
+    """Return the furthest site that a term touches."""
+    return max((factor.site for monomial in terms.terms for factor in monomial), default=0)
+
+
+def tiled(cell: Sites, length: int) -> Sites:
+    """Return the first sites of an infinite system."""
+    return Sites(tuple(cell.each[i % cell.L] for i in range(length)))
+
+
+def moved_to_start(
+    expressions: Iterable[Expression], cell: Sites
+) -> tuple[list[Expression], Sites]:
+    """Move some expressions together by whole cells, and return sites that hold them."""
+    expressions = list(expressions)
+    least = min(
+        (first_site(monomial) for each in expressions for monomial in each.terms), default=0
+    )
+    moved = [each.shifted(-(least // cell.L) * cell.L) for each in expressions]
+    last = max(map(last_site, moved), default=0)
+    check_limit("sites", last, "An operator that long", "Shorten it.")
+    return moved, tiled(cell, (last // cell.L + 2) * cell.L)
+
+
+@dataclass(frozen=True)
+class _Filling(Ensemble):
+    """Means of an infinite system, with each operator's `diagonals` on blocks."""
+
+    diagonals: Any = field(default=None, compare=False)
+
+    @cached_property
+    def tuned(self) -> np.ndarray:
+        return self.diagonals
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """The user's unit `cell`, and the `blocks` of `block` sites that the state repeats."""
+
+    cell: Sites
+    block: int
+    blocks: int
+    # Whether the default step counts the commutator across a period's edge. Format 2 did not.
+    seam: bool = True
+
+    @classmethod
+    def for_terms(cls, cell: Sites, terms: Expression) -> "Blocking":
+        """Find the smallest blocks for terms that begin in the first cell."""
+        for block in count(1):
+            layout = cls(cell, block, lcm(cell.L, 2 * block) // block)
+            states = {prod(row) for row in layout.sites.dims.reshape(-1, block).tolist()}
+            check_limit(
+                "states in a block" if block > 1 else "states on a site",
+                min(states),
+                f"The infinite system, of which at least {block} sites must be merged into one,",
+                "Use shorter terms, a narrower lattice, or a long finite system.",
+            )
+            if len(states) == 1 and layout.holds(terms):
+                return layout
+        raise AssertionError("the states of a block have outgrown their limit by now")
+
+    @property
+    def period(self) -> int:
+        """The sites after which the state repeats."""
+        return self.block * self.blocks
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The sites of one period."""
+        return tiled(self.cell, self.period)
+
+    @property
+    def d(self) -> int:
+        """The states of a block."""
+        return int(self.sites.dims[: self.block].prod())
+
+    def over_period(self, terms: Expression) -> Expression:
+        """Return the terms of a period, given those of one cell."""
+        return repeated(terms, self.cell.L, self.period // self.cell.L)
+
+    def holds(self, terms: Expression) -> bool:
+        """Tell whether each term lies within two neighbouring blocks."""
+        return all(
+            factor.site // self.block - first_site(monomial) // self.block < 2
+            for monomial in self.over_period(terms).terms
+            for factor in monomial
+        )
+
+    def ensemble(self, mean: Totals) -> Ensemble:
+        """Check a `mean`, and return its ensemble on the blocks of a period.
+
+        A name has its mean for one site. An expression counts once in each cell.
+        """
+        n, folded = self.cell.L, []
+        for key, value in mean:
+            if isinstance(key, Expression):
+                # A product that reaches beyond the cell is refused as such, not for its range.
+                (moved,), sites = moved_to_start([key], self.cell)
+                diagonal_of(moved, sites)
+                key = starting_in_cell(key, n)
+            folded.append((key, value))
+        (in_cell := Ensemble(self.cell, (), tuple(folded))).check_means(n)
+        copies = tuple(self.period // (1 if isinstance(key, str) else n) for key, _ in mean)
+        tuned = np.array([self.diagonals(diagonal) for diagonal in in_cell.tuned])
+        blocks = uniform(Site("spin", self.d), self.blocks)
+        return _Filling(blocks, (), mean, 0, copies, tuned)
+
+    def _merged(self, number: int, factors: dict[int, np.ndarray]) -> np.ndarray:
+        own = range(number * self.block, (number + 1) * self.block)
+        dims = [self.cell.each[i % self.cell.L].d for i in own]
+        return reduce(
+            np.kron, (factors.get(i, np.eye(d))[:d, :d] for i, d in zip(own, dims, strict=True))
+        )
+
+    @cached_property
+    def parities(self) -> np.ndarray:
+        """The factor of a Jordan-Wigner string on each block of a period."""
+        strings = dict(enumerate(self.sites.parities))
+        return np.array([self._merged(k, strings) for k in range(self.blocks)])
+
+    @property
+    def signs(self) -> np.ndarray:
+        """``[block, state]``: the diagonals of `parities`."""
+        return np.einsum("kss->ks", self.parities)
+
+    def diagonals(self, values: np.ndarray) -> np.ndarray:
+        """Return ``[block, state]`` of a sum of diagonals ``values[site of the cell, state]``."""
+        each = [values[i % self.cell.L, :d] for i, d in enumerate(self.sites.dims)]
+        groups = (each[k * self.block : (k + 1) * self.block] for k in range(self.blocks))
+        return np.array([reduce(np.add.outer, group).ravel() for group in groups])
+
+    def bound(self, expression: Expression) -> tuple[int, Products]:
+        """Return the first block of the period in which an expression begins, and it from there.
+
+        The products are on blocks. Odd ones have their string from that first block on.
+        """
+        shift = min(map(first_site, expression.terms), default=0) // self.period * self.period
+        moved = expression.shifted(-shift)
+        check_limit("sites", last_site(moved), "An operator that long", "Shorten it.")
+        blocks = max(last_site(moved) // self.block + 1, 2)
+        own = bind_expression(moved, tiled(self.cell, blocks * self.block))
+        matrices, terms = [np.zeros((self.d, self.d))], []
+        for coefficient, factors, odd, source in own.terms:
+            placed = {site: own.matrices[k] for site, k in factors}
+            touched = sorted({site // self.block for site in placed})
+            merged = tuple((k, len(matrices) + n) for n, k in enumerate(touched))
+            matrices += [self._merged(k, placed) for k in touched]
+            on_blocks = tuple(f._replace(site=f.site // self.block) for f in source)
+            terms.append(Term(coefficient, merged, odd, on_blocks))
+        products = Products(uniform(Site("spin", self.d), blocks), terms, np.array(matrices))
+        return shift // self.block, products
+
+    def bonds(self, terms: Expression) -> np.ndarray:
+        """Return the term between each block of a period and the next, if it `holds` them."""
+        own, n, identity = self.bound(self.over_period(terms))[1], self.blocks, np.eye(self.d)
+        bonds = np.zeros((n, self.d**2, self.d**2), complex)
+        for coefficient, factors, *_ in own.terms:
+            (k, a), *rest = ((k, own.matrices[index]) for k, index in factors or [(0, 0)])
+            if rest:
+                bonds[k % n] += coefficient * np.kron(a, rest[0][1])
+            elif factors:  # the two bonds of a block share what acts within it
+                bonds[k % n] += coefficient / 2 * np.kron(a, identity)
+                bonds[(k - 1) % n] += coefficient / 2 * np.kron(identity, a)
+            else:
+                bonds += coefficient / n * np.eye(self.d**2)
+        return bonds
+
+    def terms(self, expression: Expression, description: str) -> BondTerms:
+        """Return the bonds of one period, as those of an open chain of one block more."""
+        check_size(self.blocks, self.d, f"blocks of {self.d} states")
+        bonds = self.bonds(expression)
+        hermitian = np.array([cleaned((0, 1), (term + term.conj().T) / 2) for term in bonds])
+        own = BondTerms.from_bonds(hermitian, Site("spin", self.d), description)
+        return replace(own, infinite=self)

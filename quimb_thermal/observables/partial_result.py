@@ -1,0 +1,77 @@
+"""The values and totals of a real-time measurement, finished or not."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from math import nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..evolution.progress import Cap, Progress
+
+
+class Totals(NamedTuple):
+    """What is kept of the evolutions behind one value. Files hold these in this order."""
+
+    cost: float  # of that time alone
+    track_cost: float  # the share of the states that go on to later times
+    spent: float  # what it adds to the cost of earlier times
+    bond: float
+    discarded: float
+    capped: float
+    capped_from: float
+
+
+def totals_of(ends: Iterable[Progress], capped_from: float) -> Totals:
+    """Sum up some evolutions that serve no other value."""
+    cost, discarded, capped, bond = 0.0, 0.0, 0.0, 0
+    for end in ends:
+        cost, discarded = cost + end.cost, discarded + end.discarded_weight
+        capped, bond = capped + end.capped_weight, max(bond, end.state.bond_sizes().max())
+    return Totals(cost, 0.0, cost, bond, discarded, capped, capped_from if capped else nan)
+
+
+TOTALS = np.dtype([(name, float) for name in Totals._fields])
+
+
+@dataclass
+class PartialResult:
+    """A measurement so far. Writing a time twice does no harm, so it can be saved at any moment."""
+
+    values: np.ndarray  # [time, ...], NaN until measured
+    totals: np.ndarray  # [part, time] of `TOTALS`, NaN until measured
+    # The pass under way, and its evolvers; or their `Progress`, when read from a checkpoint.
+    running: tuple[int, list[Any]] = field(default_factory=lambda: (-1, []))
+    # Whether those go straight to the next listed time, as in a checkpoint of format 1.
+    direct: bool = False
+
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], parts: int) -> "PartialResult":
+        """Make one with nothing measured."""
+        return cls(np.full(shape, complex(nan, nan)), np.full((parts, shape[0]), nan, TOTALS))
+
+    @property
+    def done(self) -> np.ndarray:
+        """Whether each part has been measured at each time."""
+        return ~np.isnan(self.totals["cost"])
+
+    def by_time(self) -> dict[str, np.ndarray]:
+        """Return what each time cost, its largest bond, and the weight discarded on the way."""
+        return {
+            "cost": self.totals["cost"].sum(axis=0),
+            "max_bond": self.totals["bond"].max(axis=0),
+            "discarded_weight": self.totals["discarded"].max(axis=0),
+        }
+
+    @property
+    def cost(self) -> float:
+        """The cost of all times together."""
+        return float(np.nansum(self.totals["spent"]))
+
+    @property
+    def capped(self) -> Cap:
+        """The most weight that `max_bond` took from one value, and the time from which it binds."""
+        weight, since = self.totals["capped"], self.totals["capped_from"]
+        if not (weight > 0).any():
+            return Cap()
+        return Cap(float(np.nanmax(weight)), float(since.flat[np.nanargmin(abs(since))]))

@@ -1,0 +1,183 @@
+"""Step some evolving states through a list of times, reading them at each, resumably."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine import (
+    State,
+)
+from ..evolution.evolver import Evolver
+from ..evolution.integrators import evolver
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
+from ..models.terms import Terms
+from ..support.machine import one_blas_thread, progress_bar
+from .labels import Labels
+from .partial_result import PartialResult, Totals, totals_of
+
+
+class Track(NamedTuple):
+    """A state whose clock runs at `rate` times the measurement's."""
+
+    progress: Progress
+    rate: float = 1.0
+    both_legs: bool = False
+
+
+class Moment(NamedTuple):
+    """The thermal state, and the tracks of one part at the time `t`."""
+
+    state: State
+    part: int
+    t: float
+    tracks: list[Track]
+    settings: Settings
+
+    @property
+    def ends(self) -> list[Progress]:
+        """Where the tracks are."""
+        return [track.progress for track in self.tracks]
+
+
+class Origin(NamedTuple):
+    """Where a state came from: the product state of a METTS, or None; and ln of its norm."""
+
+    start: Progress | None
+    log_norm: float
+
+
+class Timed(ABC):
+    """A measurement that evolves states, and so can be stopped and saved."""
+
+    fingerprint: str
+
+    def __init__(self, observable: Any, labels: Labels, terms: Terms, settings: Settings) -> None:
+        self.labels, self.terms = labels, terms
+        self.times = np.array(observable.times)
+        self.settings = settings.updated(eps=observable.eps, dt=observable.dt).suited(terms, False)
+
+    @property
+    def parts(self) -> int:
+        """The number of parts that each need their own evolutions."""
+        return 1
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The settings of the real-time evolution."""
+        return {
+            "real_eps": self.settings.eps,
+            "real_dt": self.settings.largest_step(self.terms.scale),
+        }
+
+    def blank(self) -> PartialResult:
+        """Return a reading with nothing measured."""
+        return PartialResult.blank(self.labels.shape, self.parts)
+
+    @abstractmethod
+    def fill(
+        self,
+        state: State,
+        partial: PartialResult,
+        heartbeat: Any,
+        progbar: bool | None,
+        origin: Origin | None = None,
+    ) -> None:
+        """Measure what `partial` still lacks."""
+
+
+class TimeSeries(Timed):
+    """A measurement in real time."""
+
+    # Whether all steps have one generator, so that a state can go on by others than it came by.
+    steps_alike = True
+
+    @property
+    def span(self) -> float:
+        """The longest time."""
+        return float(np.abs(self.times).max())
+
+    @abstractmethod
+    def tracks(self, state: State, part: int) -> list[Track]:
+        """Return the states at t = 0."""
+
+    @abstractmethod
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        """Write this part's values to ``out[0]``, and give the ends of any further evolutions."""
+
+    def move(self, track: Evolver, t: float, end: float) -> Progress:
+        """Return one track at its own time `t`, on its way to `end`."""
+        return track.visit(t, end)
+
+    def directions(self) -> list[np.ndarray]:
+        """Return the indices of the times from zero up, and of those from zero down."""
+        order = np.argsort(np.abs(self.times), kind="stable")
+        return [order[self.times[order] >= 0], order[self.times[order] < 0]]
+
+    def fill(
+        self,
+        state: State,
+        partial: PartialResult,
+        heartbeat: Any,
+        progbar: bool | None,
+        origin: Origin | None = None,
+    ) -> None:
+        """Measure what `partial` still lacks."""
+        settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
+        passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
+        with (
+            progress_bar(progbar, partial.done.size, "real time") as bar,
+            one_blas_thread(),
+        ):
+            bar.update(int(partial.done.sum()))
+            for number, (part, indices) in enumerate(passes):
+                if not partial.done[part, indices].all():
+                    for _ in self._pass(state, partial, number, part, indices, settings):
+                        bar.update()
+        partial.running = -1, []
+
+    def _pass(
+        self,
+        state: State,
+        partial: PartialResult,
+        number: int,
+        part: int,
+        indices: np.ndarray,
+        settings: Settings,
+    ) -> Iterator[None]:
+        """Take one part's tracks through the times `indices`, yielding after each."""
+        tracks, resumed = self.tracks(state, part), partial.running[0] == number
+        if resumed := resumed and (self.steps_alike or not partial.direct):
+            saved = zip(tracks, partial.running[1], strict=True)
+            tracks = [track._replace(progress=progress) for track, progress in saved]
+        evolvers = [evolver(t.progress, self.terms, settings, False, t.both_legs) for t in tracks]
+        partial.running, partial.direct, paid = (number, evolvers), partial.direct and resumed, 0.0
+        if partial.direct:
+            following = self.times[indices[~partial.done[part, indices]][0]]
+            for track, moving in zip(tracks, evolvers, strict=True):
+                moving.advance(track.rate * float(following))
+            partial.direct = False
+        for k in indices:
+            if np.isnan(partial.totals["cost"][part, k]):
+                for i, moving in enumerate(evolvers):
+                    t, end = (tracks[i].rate * self.times[[k, indices[-1]]]).tolist()
+                    tracks[i] = tracks[i]._replace(progress=self.move(moving, t, end))
+                moment = Moment(state, part, self.times[k], tracks, settings)
+                further = self.read(moment, partial.values[k : k + 1])
+                partial.totals[part, k] = _totals(moment, further, paid)
+                del moment
+                yield
+            paid = partial.totals["track_cost"][part, k]
+
+
+def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> Totals:
+    """Sum up the evolutions behind one time, of whose tracks earlier times `paid` a part."""
+    since = [t.progress.capped_from / t.rate for t in moment.tracks if t.progress.capped_weight]
+    totals = totals_of(chain(moment.ends, further), min([*since, moment.t], key=abs))
+    return totals._replace(
+        track_cost=sum(end.cost for end in moment.ends), spent=totals.cost - paid
+    )

@@ -1,0 +1,103 @@
+"""The places of an infinite system. A list of expressions gives those of one cell, and repeats."""
+
+from dataclasses import replace
+from functools import reduce
+from math import ceil
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from ..models.expressions import Expression, op
+from ..models.infinite import Blocking, moved_to_start
+from ..models.sites import Sites
+from ..models.terms import Terms
+from ..support.limits import check_limit
+from .descriptions import Correlator, Local, Product, Response
+from .places import is_listed
+
+# In blocks, for terms of scale 1: a speed that no signal reaches, and a dozen thermal lengths / β.
+_SPEED, _THERMAL = 2.5, 6.0
+
+
+def in_cell(operator: Any, blocking: Blocking) -> tuple[Expression, ...]:
+    """Return the operator of each place in the first unit cell."""
+    return (
+        operator if is_listed(operator) else tuple(op(operator, i) for i in range(blocking.cell.L))
+    )
+
+
+def places_in_period(operator: Any, blocking: Blocking) -> int:
+    """Count the places after which the state repeats."""
+    return len(in_cell(operator, blocking)) * blocking.period // blocking.cell.L
+
+
+def at_place(operator: Any, place: int, blocking: Blocking) -> Expression:
+    """Return the operator of any place."""
+    own = in_cell(operator, blocking)
+    return own[place % len(own)].shifted(place // len(own) * blocking.cell.L)
+
+
+def origins_in(observable: Correlator | Response, blocking: Blocking) -> np.ndarray:
+    """Return the origins that an observable has, or averages over."""
+    if observable.origin == "all":
+        return np.arange(len(in_cell(observable.y, blocking)))
+    count = getattr(observable, "average", 1)
+    return (observable.origin or 0) - count // 2 + np.arange(count)
+
+
+def whole(observable: Product | Expression) -> Expression:
+    """Return a product as an expression."""
+    if isinstance(observable, Expression):
+        return observable
+    return reduce(mul, (op(each, i) for i, each in observable.operators), Expression([((), 1.0)]))
+
+
+def with_sites(observable: Any, terms: Terms, beta: float) -> Any:
+    """Give a `Response` without `sites` on an infinite system all those that it reaches."""
+    blocking = terms.infinite
+    if not (blocking and isinstance(observable, Response)) or observable.sites:
+        return observable
+    blocks = terms.scale * (_SPEED * np.abs(observable.times).max() + _THERMAL * beta) + 8
+    check_limit(
+        "grid points", blocks, "The light cone", "Check the units of the times and of beta."
+    )
+    count = len(in_cell(observable.x, blocking))
+    centre = origins_in(observable, blocking)[0] * count // len(in_cell(observable.y, blocking))
+    radius = ceil(blocks * blocking.block / blocking.cell.L) * count
+    return replace(observable, sites=range(centre - radius, centre + radius + 1))
+
+
+def _operators(observable: Any) -> dict[str, Any]:
+    names = ("op",) if isinstance(observable, Local) else ("x", "y")
+    return {name: getattr(observable, name) for name in names}
+
+
+def stand_in(observable: Any, blocking: Blocking) -> tuple[Any, Sites]:
+    """Return an observable of the same operators on a few cells, which can check them."""
+    if isinstance(observable, Product | Expression):
+        (moved,), sites = moved_to_start([whole(observable)], blocking.cell)
+        return moved, sites
+    listed = {name: own for name, own in _operators(observable).items() if is_listed(own)}
+    moved_all, sites = moved_to_start(
+        (each for own in listed.values() for each in own), blocking.cell
+    )
+    rest = iter(moved_all)
+    changes: dict[str, Any] = {name: tuple(next(rest) for _ in own) for name, own in listed.items()}
+    if isinstance(observable, Correlator):
+        changes |= {"origin": "all", "average": 1, "sites": None}
+    return replace(observable, **changes), sites
+
+
+def signature(observable: Any, blocking: Blocking) -> np.ndarray:
+    """Return an array that differs whenever the values would."""
+    if isinstance(observable, Product | Expression):
+        expressions = [whole(observable)]
+    else:
+        expressions = [
+            each for own in _operators(observable).values() for each in in_cell(own, blocking)
+        ]
+    names = [
+        f"{first}:{products.fingerprint}" for first, products in map(blocking.bound, expressions)
+    ]
+    return np.array([*names, *(repr(getattr(observable, key, None)) for key in ("sites", "times"))])

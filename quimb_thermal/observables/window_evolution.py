@@ -1,0 +1,118 @@
+"""⟨xᵢ(t) y⟩ of an infinite system at every distance, from evolutions to t/2.
+
+This is scheme C. The state of x†(t/2) at any distance is a moved copy of one in the first cell.
+If H is real, that state is also the conjugate of one that runs forwards, often that of y itself.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from math import exp, lcm
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engine import (
+    State,
+    WindowMps,
+)
+from ..evolution.progress import Progress
+from ..evolution.settings import Settings
+from ..evolution.steps import check_steps
+from ..models.expressions import Expression
+from ..models.fingerprints import digest, fingerprint
+from ..models.terms import Terms
+from .descriptions import Response
+from .labels import Labels
+from .time_series import Moment, TimeSeries, Track
+from .unit_cell import at_place, origins_in, places_in_period, signature
+
+
+class _Start(NamedTuple):
+    """An operator of one charge and parity from the block `first` on, and its clock's rate."""
+
+    mpo: list[np.ndarray]
+    first: int
+    odd: bool
+    rate: float
+
+
+class WindowEvolution(TimeSeries):
+    """The measurement of a `Response` on an infinite system."""
+
+    def __init__(
+        self, response: Response, labels: Labels, terms: Terms, settings: Settings
+    ) -> None:
+        super().__init__(response, labels, terms, settings)
+        check_steps(self.span / 2, terms, self.settings)
+        blocking = terms.infinite
+        self.fingerprint = fingerprint(signature(response, blocking))
+        # The gates repeat after an even number of blocks. H may do so after half as many.
+        stride = lcm(blocking.cell.L, blocking.block) // blocking.block
+        if stride % 2 and not np.array_equal(*terms.charges[:2]):
+            stride = blocking.blocks
+        count = places_in_period(response.x, blocking) * stride // blocking.blocks
+        strides, self.places = np.divmod(labels.coords["site"], count)
+        self.periods, self.offsets = np.divmod(strides * stride, blocking.blocks)
+        kets = [
+            self._parts(at_place(response.y, k, blocking))
+            for k in origins_in(response, blocking).tolist()
+        ]
+        bras = {
+            k: self._parts(at_place(response.x, k, blocking).H) for k in set(self.places.tolist())
+        }
+        self.starts: dict[str, _Start] = {}
+        # The column, the place, and the names of the bra and the ket of each overlap.
+        self.pairs = [
+            (column, place, self._name(self._backwards(bra[kind])), self._name(ket[kind]))
+            for column, ket in enumerate(kets)
+            for place, bra in sorted(bras.items())
+            for kind in sorted(ket.keys() & bra.keys())
+        ]
+
+    def _parts(self, expression: Expression) -> dict[tuple[int, bool], _Start]:
+        """Split an operator by its charge and its parity."""
+        first, products = self.terms.infinite.bound(expression)
+        charges = self.terms.charges[np.arange(products.sites.L) % 2]
+        parts = {}
+        for odd in (False, True):
+            alike = replace(products, terms=[term for term in products.terms if term.odd == odd])
+            for charge, part in alike.by_charge(charges).items():
+                if (mpo := part.mpo())[0].any():
+                    parts[charge, odd] = _Start(mpo, first, odd, 0.5)
+        return parts
+
+    def _backwards(self, start: _Start) -> _Start:
+        if self.terms.is_real:
+            return start._replace(mpo=[array.conj() for array in start.mpo])
+        return start._replace(rate=-0.5)
+
+    def _name(self, start: _Start) -> str:
+        name = digest(np.array(start[1:]), *(array + 0.0 for array in start.mpo))
+        self.starts[name] = start
+        return name
+
+    def tracks(self, state: State, part: int) -> list[Track]:
+        """Return each distinct operator, applied to the thermal state."""
+        background, signs = state.canonical(), self.terms.infinite.signs
+        return [
+            Track(
+                Progress(WindowMps.applied(mpo, first, background, signs if odd else None)),
+                rate,
+                True,
+            )
+            for mpo, first, odd, rate in self.starts.values()
+        ]
+
+    def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
+        """Overlap the moved copies."""
+        ends = dict(zip(self.starts, moment.ends, strict=True))
+        values = np.zeros((len(self.places), out[0].size // len(self.places)), complex)
+        for column, place, *names in self.pairs:
+            bra, ket = (ends[name] for name in names)
+            for offset in np.unique(self.offsets[self.places == place]).tolist():
+                own = (self.places == place) & (self.offsets == offset)
+                periods = self.periods[own].tolist()
+                row = bra.state.overlaps(ket.state, periods, offset, self.terms.is_real)
+                values[own, column] += exp(bra.log_norm + ket.log_norm) * row
+        out[0] = values.reshape(out[0].shape)
+        return ()
