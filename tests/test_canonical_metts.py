@@ -14,7 +14,6 @@ from quimb_thermal import op
 from quimb_thermal.engine import FiniteMps
 from quimb_thermal.methods.sampling import bridges, markov
 from quimb_thermal.methods.sampling.metts import prepare
-from quimb_thermal.models.charges import padded_charges
 from quimb_thermal.models.ensembles import Ensemble
 from quimb_thermal.models.sites import Sites
 
@@ -35,10 +34,8 @@ N0 = {"n": qth.Product({0: "n"}), "E": qth.Energy()}
 
 def counting(sites, values, total):
     """An ensemble with any ``values[site][state]`` for its charges."""
-    values = [np.pad(row, (0, max(site.d for site in sites) - len(row))) for row in values]
-    charges = padded_charges(np.array(values), [site.d for site in sites])
-    kind = type("Counting", (Ensemble,), {"charges": charges, "total": total})
-    return kind(Sites(tuple(sites)))
+    counted = sum(op(np.diag(row), i) for i, row in enumerate(values))
+    return Ensemble(Sites(tuple(sites)), ((counted, total),))
 
 
 @pytest.mark.filterwarnings("ignore:The boson cutoff")  # the dense reference has the same one

@@ -6,7 +6,8 @@ from math import inf
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import close
+from helpers import close, dense
+from scipy.linalg import expm
 
 import quimb_thermal as qth
 from quimb_thermal import Site, op
@@ -156,3 +157,22 @@ def test_an_operator_that_only_some_sites_have_is_asked_for_as_a_list():
     H = qth.Hamiltonian([Site("electron"), Site("spin")] * 2, op("Sz", 0) * op("Sz", 1))
     with pytest.raises(ValueError, match=r"\[op\('n', i\) for i in \[0, 2\]\]"):
         qth.purify(H, 1).measure(qth.Local("n"))
+
+
+def test_a_correlation_length_where_a_charge_is_not_carried_at_all():
+    hop = (0.25j - 0.35) * op("S+", 1) * op("S-", 2)
+    zz = op("Sz", 1) * (1 - 2.79 * op("Sz", 0) + 0.465 * op("Sz", 2))
+    H, shifted = (
+        qth.Hamiltonian([Site("spin")] * 2, zz + hop + hop.H + c * op("I", 0), infinite=True)
+        for c in (0, -1000)
+    )
+    close(*(qth.purify(own, 1.2).correlation_length for own in (H, shifted)), 1e-3)
+
+
+@pytest.mark.parametrize("kind", [qth.TEBD, qth.TDVP])
+def test_a_pure_state_that_hardly_overlaps_the_ground_state(kind):
+    H, start = qth.spinless_fermions(6, t=0.62, V=0.43), qtn.MPS_computational_state("111100")
+    evolver = kind(start, H, imag=True)
+    evolver.update_to(3.3)
+    right = expm(-3.3 * dense(H)) @ start.to_dense()
+    close(evolver.pt.to_dense(), right / np.linalg.norm(right), 1e-4)

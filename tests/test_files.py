@@ -206,7 +206,7 @@ def test_results_joined_along_strings_of_pandas_come_back(tmp_path, dtype):
     for result in (joined, joined.to_dataset(name="m"), joined.isel(model=1), joined[:0]):
         assert round_trip(result, tmp_path / "a.nc").model.dtype == result.model.dtype
     index = round_trip(joined, tmp_path / "a.nc").indexes["model"]
-    pd.testing.assert_index_equal(index, joined.indexes["model"])
+    assert index.equals(joined.indexes["model"]) and index.name == "model"
     with xr.open_dataarray(tmp_path / "a.nc") as plain:
         assert plain.model.values.tolist() == ["a", "Δ = 1", ""]
     with pytest.raises(TypeError, match="'model' of type"):  # netCDF has no missing string

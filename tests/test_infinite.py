@@ -184,7 +184,7 @@ def test_greens_functions_from_every_origin(t):
     n, beta, times = len(t), 1.0, np.array([-1.0, 0, 1.5])
     hops = sum(-t[i] * op("cdag", i) * op("c", i + 1) for i in range(n))
     H = Hamiltonian([Site("fermion")] * n, hops + hops.H - 0.3 * op("n", 0), infinite=True)
-    response = Response("c", "cdag", times, origin="all", sites=range(-7, 8))
+    response = Response("c", "cdag", times, origin="all", sites=range(-7, 8), eps=1e-12)
     result, modes = qth.purify(H, beta).measure(response), ring(t, 0.3 * np.eye(n)[0])
     for time, row in zip(times, result, strict=True):
         green = one_particle(modes, lambda e, t=time: np.exp(-1j * e * t) * expit(beta * e))

@@ -179,6 +179,7 @@ def test_max_bond_warns_only_when_it_binds():
 
 
 @pytest.mark.parametrize(("dt", "eps", "message"), [(5, 0, "so long"), (1e-4, 1e-8, "too short")])
+@pytest.mark.filterwarnings("ignore:The state at.*is not thermal")  # which follows from it
 def test_unsuitable_step_warns(dt, eps, message):
     with pytest.warns(qth.AccuracyWarning, match=message):
         qth.purify(qth.xxz(4), 10 if dt > 1 else 0.1, dt=dt, eps=eps)

@@ -80,6 +80,7 @@ def test_many_small_coolings():
         lambda: qth.typical_states(CHAIN, 2, eps=1e-2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The state at.*is not thermal")  # which follows from it
 def test_settings_that_lose_correlations_warn(call):
     with pytest.warns(qth.AccuracyWarning, match="too short for eps"):
         call()

@@ -168,6 +168,8 @@ METTS = Settings.of(
     fast=(Defaults(1e-8, 0.67), Defaults(3e-9, 0.5)),
     tdvp=(Defaults(1e-9, 2.0), Defaults(1e-9, 0.5)),
 )
+# A user's pure state may hardly overlap the low levels, and imaginary time magnifies what it loses.
+PURE_COOLING = Settings.of(paper=(Defaults(1e-13, 0.05),) * 2, tdvp=(Defaults(1e-12, 2.0),) * 2)
 # Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
 THERMODYNAMICS = Settings.of(
     paper=(Defaults(1e-14, 0.125),) * 2,

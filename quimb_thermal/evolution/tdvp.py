@@ -18,7 +18,7 @@ from ..support import checks
 from .evolver import Stage, check_memory
 from .front import MpsEvolver
 from .progress import Progress
-from .settings import METTS, Settings
+from .settings import METTS, PURE_COOLING, Settings
 from .steps import paced, threshold
 
 # A step's error is about its length times the residual at its end. It may be this multiple of √eps.
@@ -58,8 +58,8 @@ class TDVP(MpsEvolver):
     imag : bool
         Evolve by ``exp(-tH)``, and keep the state normalised.
     **evolution
-        ``eps`` (default 1e-9), ``max_bond``, ``on_step``, ``cost_model`` and ``max_memory``, as
-        for `purify`.
+        ``eps``, ``max_bond``, ``on_step``, ``cost_model`` and ``max_memory``, as for `purify`.
+        ``eps`` defaults to 1e-9, or to 1e-12 in imaginary time.
 
     Attributes
     ----------
@@ -91,7 +91,8 @@ class TDVP(MpsEvolver):
             raise TypeError(f"TDVP takes no {name}=. Set its accuracy with eps= and max_bond=.")
         if evolution.pop("integrator", None) == "tebd":
             raise ValueError("TDVP cannot take integrator='tebd'. Use the class TEBD.")
-        settings = METTS.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
+        base = PURE_COOLING if imag else METTS
+        settings = base.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
         super().__init__(p0, H, t0, settings, imag)
         if not isinstance(self.settled.state, FiniteMps):
             raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")

@@ -16,7 +16,7 @@ from ..support import checks
 from .evolver import Stage
 from .layers import run_schedule
 from .progress import Progress
-from .settings import METTS, Settings
+from .settings import METTS, PURE_COOLING, Settings
 from .steps import steps_over, threshold
 from .stepwise import Stepwise, bond_terms_of, changes_gates
 from .trotter import OPTIMISED, STAGES, OneLayer, Schedule, exponentiate
@@ -63,8 +63,9 @@ class TEBD(Stepwise):
     imag : bool
         Evolve by ``exp(-tH)``, and keep the state normalised.
     **evolution
-        ``eps`` (default 1e-10), ``max_bond``, ``order``, ``on_step``, ``cost_model`` and
-        ``max_memory``, as for `purify`. ``order`` may also be 1.
+        ``eps``, ``max_bond``, ``order``, ``on_step``, ``cost_model`` and ``max_memory``, as for
+        `purify`. ``order`` may also be 1. ``eps`` defaults to 1e-10; or to 1e-13 in imaginary time,
+        if nothing else sets the accuracy.
 
     Attributes
     ----------
@@ -100,7 +101,8 @@ class TEBD(Stepwise):
         order, max_bond = evolution.pop("order", None), _cap(evolution.pop("max_bond", None))
         if evolution.get("integrator") == "tdvp":
             raise ValueError("TEBD cannot take integrator='tdvp'. Use the class TDVP.")
-        settings = METTS.updated(dt=dt, progbar=progbar, max_bond=max_bond, **evolution)
+        base = PURE_COOLING if imag and not (dt or tol or order or split_opts) else METTS
+        settings = base.updated(dt=dt, progbar=progbar, max_bond=max_bond, **evolution)
         super().__init__(p0, H, t0, _with_order(settings, order), imag)
         self.tol, self.split_opts, self.cyclic = tol, dict(split_opts or {}), False
         self._eps_given, self._err = evolution.get("eps") is not None, 0.0

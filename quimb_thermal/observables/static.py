@@ -16,7 +16,7 @@ from ..models.expressions import Expression
 from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
-from ..models.terms import Terms, terms_of
+from ..models.terms import Terms, operator_terms
 from .descriptions import Correlator, Energy, Local, Product
 from .infinite_static import InfiniteStatic
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
@@ -86,7 +86,7 @@ def _named(operator: Any, sites: Sites) -> str:
     if isinstance(operator, MatrixProductOperator):
         return fingerprint(*Mpo.from_arrays(operator_mpo(operator, sites)))
     listed = isinstance(operator, Expression)
-    own = bind_expression(operator, sites) if listed else terms_of(operator)
+    own = bind_expression(operator, sites) if listed else operator_terms(operator)
     return fingerprint(np.array(own.fingerprint), exact=False)
 
 

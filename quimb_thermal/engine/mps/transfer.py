@@ -135,7 +135,9 @@ class Transfer:
                 [apply(x) for x in np.eye(size, dtype=env.data.dtype)], (size, size)
             )
             return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
-        start = np.random.default_rng(0).normal(size=size)
+        start = np.random.default_rng(0).normal(size=size).astype(env.data.dtype)
+        if not apply(start).any():  # which ARPACK refuses
+            return 0.0
         operator = LinearOperator((size, size), apply, dtype=env.data.dtype)
         try:
             return float(

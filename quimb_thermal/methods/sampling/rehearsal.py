@@ -34,13 +34,13 @@ def rehearsed(max_bond: int | None) -> dict[str, Any]:
 
 def rehearse_gates() -> None:
     """Call the kernels of gates on small and on large states, and those of their measurement."""
-    identities = np.array([np.eye(2)] * 2)
-    gates = Gates(np.eye(4)[None], np.array([[0], [-1]]), np.zeros(2))
-    for dtype, ancillas in product((float, complex), (1, 40)):
-        array = np.eye(2 * ancillas, dtype=dtype).reshape(1, 2, ancillas, -1)
-        state, _ = FiniteMps.from_arrays([array, array.swapaxes(0, 3)], np.zeros((2, 2), int))
+    for dtype, d in product((float, complex), (2, 8)):
+        identities, zeros = np.array([np.eye(d)] * 2), np.zeros((2, d), int)
+        array = np.eye(d * d).astype(dtype).reshape(1, d, d, -1)
+        state, _ = FiniteMps.from_arrays([array, array.swapaxes(0, 3)], zeros)
         assert state is not None
         state.apply(Mpo.product(identities))
         state.profile(state, identities, identities, identities)
         state.expectation(Mpo.product(identities))
+        gates = Gates(np.eye(d * d)[None], np.array([[0], [-1]]), np.zeros(2))
         state.threaded(rule := Rule.of(0.0, fast=True)).sweep(gates, np.array([0]), rule)
