@@ -51,8 +51,8 @@ def truncate(blocks, eps, max_bond, fast=False):
     entries = [a[allowed_entries(labels[i], local[i], labels[i + 1])] for i, a in enumerate(arrays)]
     chain, _ = FiniteMps.from_entries(entries, labels, local, 1).normalised()
     gates = Gates(np.ones((1, 1, 1)), np.array([[0], [-1]]), np.zeros(2))
-    chain, (records, *_) = chain.sweep(gates, np.array([0]), Rule.of(eps, max_bond, fast))
-    chain, _ = chain.sweep(gates, np.array([1]), Rule.of(eps))
+    chain, records, _ = chain.sweep(gates, np.array([0]), Rule.of(eps, max_bond, fast))
+    chain, *_ = chain.sweep(gates, np.array([1]), Rule.of(eps))
     result = chain.arrays()[0].reshape(p, -1) @ chain.arrays()[1].reshape(-1, p)
     return theta, result[:m, :n], chain.bond_sizes()[0], records[0]
 

@@ -7,11 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import (
-    Mpo,
-    Rule,
-    TdvpStep,
-)
+from ..engine import Mpo, Rule, TdvpStep
 from ..evolution.chemical_potential import explained_variance
 from ..evolution.integrators import cooler, evolver, infinite_temperature, log_z_of
 from ..evolution.progress import Progress

@@ -3,12 +3,13 @@
 The rest of the package imports only these names, and never sees how a tensor is stored:
 
 =========================== ======================================================================
-`State`                     what every kind of MPS answers; `Sweeps` is what its gates leave
+`State`                     what every kind of MPS answers
 `FiniteMps`, `InfiniteMps`  make the start of an evolution; `sector_identity` for fixed totals
 `WindowMps`                 an operator on an infinite MPS, for a response
 `ForeignMps`                a pure state in another library's arrays
 `Gates`, `Mpo`              the operators that a `State` takes
 `Rule`                      how a bond is truncated
+`scratch`                   this thread's space for gates, which an evolution frees at its end
 `TdvpStep`                  one step under any MPO
 `encode_state`              a `State` as an xarray dataset, and `decode_state`
 =========================== ======================================================================
@@ -18,25 +19,15 @@ from .linalg.truncation import Rule
 from .mps.finite import FiniteMps
 from .mps.foreign import ForeignMps
 from .mps.infinite import InfiniteMps
-from .mps.protocol import State, Sweeps
+from .mps.protocol import State
 from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
 from .operators import Gates, Mpo
 from .tdvp.step import TdvpStep
+from .tebd.scratch import scratch
 
 __all__ = [
-    "FiniteMps",
-    "ForeignMps",
-    "Gates",
-    "InfiniteMps",
-    "Mpo",
-    "Rule",
-    "State",
-    "Sweeps",
-    "TdvpStep",
-    "WindowMps",
-    "decode_state",
-    "encode_state",
-    "sector_identity",
-]
+    "FiniteMps", "ForeignMps", "Gates", "InfiniteMps", "Mpo", "Rule", "State", "TdvpStep",
+    "WindowMps", "decode_state", "encode_state", "scratch", "sector_identity",
+]  # fmt: skip

@@ -6,26 +6,7 @@ from .native.jit import entry
 from .native.lapack import ADJOINT, PLAIN, gemm
 from .native.rows import scale
 from .native.simd import address, at
-from .table import (
-    CHARGE,
-    SIZE,
-    START,
-    WIDTH,
-    column,
-    columns,
-    find,
-    outer,
-    row,
-    states_of,
-    transpose,
-    view,
-)
-
-
-@entry
-def transpose_into(data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray) -> None:
-    """Exchange the inner and the outer bond."""
-    transpose(address(data), view(table), address(out), view(other))
+from .table import CHARGE, SIZE, START, WIDTH, column, columns, find, outer, row, states_of, view
 
 
 @entry

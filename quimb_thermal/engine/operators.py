@@ -18,11 +18,13 @@ class Gates(NamedTuple):
     """Kinds of layer: in kind k, bond b gets ``matrices[which[k, b]]``, or nothing for -1.
 
     The last kind has no gates. The matrices lack a constant factor, whose ln is `log_factor[k]`.
+    With `both_legs`, each pair of ancillas gets the conjugate gate: ρ becomes U ρ U†.
     """
 
     matrices: np.ndarray
     which: np.ndarray
     log_factor: np.ndarray
+    both_legs: bool = False
 
 
 class Mpo(NamedTuple):

@@ -107,20 +107,12 @@ def _transfer(
 
 
 @entry
-def _windows(
-    bra: Packed,
-    ket: Packed,
-    spans: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-    factors: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
-) -> np.ndarray:
-    """Do the work of `windows`, between the environments `first` and `last`.
+def _windows(bra: Packed, ket: Packed, spans: np.ndarray, arrays: Any) -> np.ndarray:
+    """Do the work of `windows`, on its factors and ends.
 
     Each span is (first site, end, first factor, place in the result), and they ascend.
     """
+    before, factors, after, first, last = arrays
     L, d, _ = before.shape
     entries: Any = np.zeros(L + 1, np.int64)
     kept: Any = np.zeros(L + 1, np.int64)
@@ -164,20 +156,14 @@ def _windows(
     return values
 
 
-def windows(
-    bra: Packed,
-    ket: Packed,
-    spans: np.ndarray,
-    operators: tuple[np.ndarray, np.ndarray, np.ndarray],
-    ends: tuple[np.ndarray, np.ndarray],
-) -> np.ndarray:
+def windows(bra: Packed, ket: Packed, spans: np.ndarray, factors: Any, ends: Any) -> np.ndarray:
     """Do as `State.windows`, between the environments [bra, ket] at the two `ends`."""
-    parts = *operators, ends[0], ends[1].T
+    parts = *factors, ends[0], ends[1].T
     dtype, lengths = np.result_type(bra.data, ket.data, *parts), spans[:, 1] - spans[:, 0]
     listed = np.column_stack([spans, np.cumsum(lengths) - lengths, np.arange(len(spans))])
     bra, ket = (mps._replace(data=mps.data.astype(dtype, copy=False)) for mps in (bra, ket))
-    arrays = (np.array(part, dtype, order="C") for part in parts)
-    return _windows(bra, ket, listed[np.argsort(spans[:, 0], kind="stable")], *arrays)
+    arrays = tuple(np.array(part, dtype, order="C", ndmin=3) for part in parts)
+    return _windows(bra, ket, listed[np.argsort(spans[:, 0], kind="stable")], arrays)
 
 
 @entry

@@ -161,3 +161,9 @@ def transpose(data: Pointer, table: Table, out: Pointer, transposed: Table) -> N
                         while i < min(first + 16, m):
                             target[j * width + i] = source[i * n + j]
                             i += 1
+
+
+@entry
+def transpose_into(data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray) -> None:
+    """Do as `transpose`, from Python."""
+    transpose(address(data), view(table), address(out), view(other))

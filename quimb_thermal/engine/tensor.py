@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from . import block_kernels
-from .linalg.qr import PANEL, Room, qr_blocks
+from .linalg.qr import qr_blocks
 from .linalg.truncation import Rule, split_blocks
-from .native.lapack import eigh_room
 from .symmetry import allowed_entries, dual, fuse, fused_bond
-from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for
+from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
 
 NO_LEG = np.zeros(1, np.int64)
 
@@ -128,7 +127,7 @@ class Tensor(NamedTuple):
     def transposed(self) -> "Tensor":
         """Exchange the inner and the outer bond."""
         new = Tensor.over(self.outer, dual(self.local), self.inner, np.empty_like(self.data))
-        block_kernels.transpose_into(self.data, self.table, new.data, new.table)
+        transpose_into(self.data, self.table, new.data, new.table)
         return new
 
     def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
@@ -156,42 +155,24 @@ class Tensor(NamedTuple):
         block_kernels.project_out(data, self.table, isometry.data, isometry.table, spare)
         return self.holding(data)
 
-    def _buffers(self, splitting: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, Room]:
-        data, (rows, width) = self.data, self.table[:, SIZE : WIDTH + 1].max(axis=0).tolist()
-        stride = len(self.inner) * rows + width + 1
-        rank = min(rows, width)
-        spare = 2 * len(data) + rows * width + rank**2 + eigh_room(rank) if splitting else 0
-        room = Room(
-            stride,
-            np.empty((1 + STATES) * stride, np.int64),
-            np.empty(3 * stride),
-            np.empty(PANEL * stride, data.dtype),
-            np.empty(spare, data.dtype),
-        )
-        return np.zeros(len(self.inner), np.int64), np.empty_like(data), np.empty_like(data), room
-
-    def _parts(self, kept: np.ndarray, q: np.ndarray, c: np.ndarray) -> tuple["Tensor", "Tensor"]:
+    def _factors(self, kept: np.ndarray, r: np.ndarray, q: np.ndarray) -> tuple["Tensor", "Tensor"]:
         bond = self.inner.copy()
         bond[:, SIZE] = kept
         bond = bond[kept > 0]
-        isometry = Tensor.over(bond, self.local, self.outer, q)
-        return Tensor.over(bond, NO_LEG, self.inner, c), isometry
+        return Tensor.over(bond, NO_LEG, self.inner, r), Tensor.over(
+            bond, self.local, self.outer, q
+        )
 
     def qr(self) -> tuple["Tensor", "Tensor"]:
         """Return R and the isometry Q, with ``self = Rᵀ Q`` over their new inner bond."""
-        kept, q, c, room = self._buffers(False)
-        used, filled = qr_blocks(self.data, self.table, kept, q, c, room)
-        return self._parts(kept, q[:used], c[:filled])
+        kept = np.zeros(len(self.inner), np.int64)
+        return self._factors(kept, *qr_blocks(self.data, self.table, kept))
 
     def truncated(self, rule: Rule) -> "Truncation":
         """Do as `qr`, by a truncated SVD. The matrix is normalised."""
-        kept, q, c, room = self._buffers(True)
-        weights = np.empty(room.stride)
-        used, filled, lost, capped = split_blocks(
-            self.data, self.table, kept, q, c, room, rule.eps, rule.max_bond, weights
-        )
-        parts = self._parts(kept, q[:used], c[:filled])
-        return Truncation(*parts, weights[: kept.sum()], lost, capped)
+        kept = np.zeros(len(self.inner), np.int64)
+        r, q, weights, lost, capped = split_blocks(self.data, self.table, kept, *rule[:2])
+        return Truncation(*self._factors(kept, r, q), weights, lost, capped)
 
 
 class Truncation(NamedTuple):

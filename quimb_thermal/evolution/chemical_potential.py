@@ -14,10 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from ..engine import (
-    Mpo,
-    State,
-)
+from ..engine import Mpo, State
 from ..models.ensembles import Ensemble
 from ..models.mpos import sum_of_sites
 from ..models.terms import Terms, with_potentials

@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine import (
-    FiniteMps,
-    Rule,
-)
+from ..engine import FiniteMps, Rule
 from ..models.builtin import xxz
 from ..models.terms import terms_of
 from ..support import checks

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+from ..engine import scratch
 from ..models.terms import Terms
 from ..support.errors import OutOfMemory
 from ..support.interruption import poll
@@ -150,6 +151,8 @@ class Evolver(ABC):
                 f"{self.latest.state.bond_sizes().max()}, before the memory runs out: {error}. "
                 "Raise eps, set max_bond, stop at an earlier time, or for a response use scheme C."
             ) from None
+        finally:
+            scratch.free()
         if self.latest.layer:
             self.latest = self.latest._replace(t=t, layer=0)
         self.settled = self.latest

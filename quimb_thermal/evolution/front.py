@@ -9,11 +9,7 @@ import numpy as np
 import quimb.tensor as qtn
 from autoray import to_numpy
 
-from ..engine import (
-    FiniteMps,
-    ForeignMps,
-    State,
-)
+from ..engine import FiniteMps, ForeignMps, State
 from ..models import networks
 from ..models.fingerprints import digest
 from ..models.terms import Terms, operator_terms

@@ -7,9 +7,7 @@ from operator import add
 
 import numpy as np
 
-from ..engine import (
-    Rule,
-)
+from ..engine import Rule, scratch
 from .evolver import Stage, check_memory
 from .progress import Progress
 from .settings import Settings
@@ -31,8 +29,8 @@ def run_schedule(
 
     `step` is what each step adds to the clock. Where a run is cut into stages changes no digit.
     """
-    per_step, scratch, fast = schedule.per_step, None, settings.route == "fast"
-    legs = 2 if both_legs else 1
+    per_step, fast = schedule.per_step, settings.route == "fast"
+    gates, legs = schedule.gates._replace(both_legs=both_legs), 2 if both_legs else 1
     while progress.layer < schedule.length:
         start, state = progress.layer, progress.state
         # The first layer opens the first step, and the last closes the last.
@@ -43,16 +41,14 @@ def run_schedule(
         stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
         layers = schedule.layers(start, stop)
         # A sweep writes a second state, which may have grown, and needs scratch space of its own.
-        need = 3 * state.nbytes + (0 if scratch is None else 2 * scratch.nbytes)
+        need = 3 * state.nbytes + 2 * scratch.array.nbytes
         check_memory(state.nbytes, need, settings)
         rule = Rule.of(eps, settings.max_bond, fast)
         state = state.threaded(rule) if start < schedule.length - 1 else state
-        state, (records, sizes, scratch) = state.sweep(
-            schedule.gates, layers, rule, both_legs, scratch
-        )
+        state, records, sizes = state.sweep(gates, layers, rule)
         position = np.arange(start, start + len(records))
         ends_step = (position % per_step == 0) & (position > 0) & (position < schedule.length - 1)
-        log_norms = records["log_norm"] + legs * schedule.gates.log_factor[layers[: len(records)]]
+        log_norms = records["log_norm"] + legs * gates.log_factor[layers[: len(records)]]
         costs = ends_step * abs(step) * settings.cost_model(sizes).sum(axis=1)
         capped_from = progress.capped_from
         if not progress.capped_weight and records["capped"].any():

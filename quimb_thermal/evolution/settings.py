@@ -41,9 +41,8 @@ class Settings:
     # The defaults in imaginary and real time, for the paper's gates, the fastest gates, and TDVP.
     routes: Mapping[str, tuple[Defaults, Defaults]]
     eps: float
-    # The route that `suited` has chosen, with its default threshold and step.
+    # The route that `suited` has chosen, with its default step.
     route: str
-    unit_eps: float
     unit_dt: float
     # The time from which eps applies in full: 0 for at once, and inf for the evolution's end.
     ramp: float = 0.0
@@ -69,7 +68,7 @@ class Settings:
     def of(cls, **routes: tuple[Defaults, Defaults]) -> "Settings":
         """Make the settings of a method with no keywords given."""
         eps, dt, _ = routes["paper"][0]
-        return cls(routes, eps, "paper", eps, dt)
+        return cls(routes, eps, "paper", dt)
 
     def suited(self, terms: Terms, imag: bool) -> "Settings":
         """Choose the route for these terms, and take its defaults."""
@@ -90,7 +89,6 @@ class Settings:
             self,
             route=route,
             eps=self.eps if "eps" in self.chosen else eps,
-            unit_eps=eps,
             unit_dt=unit_dt,
             ramp=inf if ramped and "eps" not in self.chosen else 0.0,
             refines=ramped and "eps" not in self.chosen and bool(terms.infinite),

@@ -17,9 +17,7 @@ import quimb.tensor as qtn
 from autoray import to_numpy
 from scipy.linalg import expm
 
-from ..engine import (
-    Gates,
-)
+from ..engine import Gates
 from ..models.bonds import BondTerms
 from ..models.sites import simplest
 from ..models.terms import operator_terms

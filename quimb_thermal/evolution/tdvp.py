@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine import (
-    FiniteMps,
-    Rule,
-    TdvpStep,
-)
+from ..engine import FiniteMps, Rule, TdvpStep
 from ..models.terms import Terms
 from ..support import checks
 from .evolver import Stage, check_memory

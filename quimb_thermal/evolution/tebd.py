@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine import (
-    ForeignMps,
-)
+from ..engine import ForeignMps
 from ..models.terms import Terms
 from ..support import checks
 from .evolver import Stage

@@ -10,9 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..engine import (
-    Gates,
-)
+from ..engine import Gates
 from ..models.bonds import BondTerms
 
 _U = 1 / (4 - 4 ** (1 / 3))

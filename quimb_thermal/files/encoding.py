@@ -10,11 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
-from ..engine import (
-    Mpo,
-    decode_state,
-    encode_state,
-)
+from ..engine import Mpo, decode_state, encode_state
 from ..evolution.progress import Progress
 from ..models.bonds import BondTerms
 from ..models.ensembles import Key, Totals

@@ -193,11 +193,11 @@ class Purification(Storable):
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
-        settings, state = settings.suited(terms, imag=True), self._progress.state
+        settings, psi = settings.suited(terms, imag=True), self._progress
         measurement = bind(observable, self._moving(observable, terms), settings, False, self.beta)
         if not isinstance(method := measurement.method, Timed):
             with one_blas_thread():
-                return measurement.labels.wrap(method(state), self.attrs)
+                return measurement.labels.wrap(method(psi.state), self.attrs)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": self.beta, "observable": measurement.identity}
         identity["thermal state"] = self._origin()
@@ -206,13 +206,7 @@ class Purification(Storable):
             partial = decode_partial(saved, version) if saved else method.blank()
             with section.keeping(lambda: encode_partial(partial)) as heartbeat:
                 try:
-                    method.fill(
-                        state,
-                        partial,
-                        heartbeat,
-                        settings.progbar,
-                        Origin(None, self._progress.log_norm),
-                    )
+                    method.fill(Origin(psi), partial, heartbeat, settings.progbar)
                 except OutOfMemory as error:
                     error.partial = self._label(measurement, partial, settings)
                     error.args = (f"{error} The values so far are in this error's `partial`.",)

@@ -16,10 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine import (
-    Mpo,
-    State,
-)
+from ..engine import Mpo, State
 from ..evolution.evolver import Evolver
 from ..evolution.integrators import evolver, identity_in, infinite_temperature
 from ..evolution.progress import Progress
@@ -31,7 +28,7 @@ from ..support.machine import one_blas_thread, progress_bar
 from .descriptions import Response
 from .labels import Labels
 from .partial_result import PartialResult, totals_of
-from .places import OneSite, Places, Sum, parts_applied, places_of, undone_by
+from .places import Places, Sum, parts_applied, places_of, undone_by
 from .time_series import Origin, Timed
 
 
@@ -39,7 +36,7 @@ class _Branch(NamedTuple):
     """One way to a value: the operators, the cooling that y acts on, and the weighted bra."""
 
     x: Places
-    y: OneSite | Sum
+    y: Sum
     cooling: Evolver
     bra: State | None  # None for the state that y acts on
     weight: float = 1.0
@@ -67,8 +64,8 @@ class Imaginary(Timed):
         quiet = replace(self.settings, on_step=None, progbar=False)
         return evolver(start, self.terms, quiet, imag=True, both_legs=origin.start is None)
 
-    def _branches(self, state: State, origin: Origin, late: bool) -> list[_Branch]:
-        terms, ensemble = self.terms, self.terms.ensemble
+    def _branches(self, origin: Origin, late: bool) -> list[_Branch]:
+        terms, ensemble, state = self.terms, self.terms.ensemble, origin.cooled.state
         start = origin.start or infinite_temperature(terms)
         if not late:
             return [_Branch(self.x, self.y, self._cooling(start, origin), state)]
@@ -83,7 +80,7 @@ class Imaginary(Timed):
                     continue
                 own = other
                 cold = self._cooling(own, origin).advance(self.beta / 2)
-                bra, weight = cold.state, exp(2 * (cold.log_norm - origin.log_norm))
+                bra, weight = cold.state, exp(2 * (cold.log_norm - origin.cooled.log_norm))
             branches.append(
                 _Branch(self.x.adjoint(), part.adjoint(), self._cooling(own, origin), bra, weight)
             )
@@ -126,22 +123,14 @@ class Imaginary(Timed):
         partial.values[k] = values.conj() if tau > half and not symmetric else values
         partial.totals[0, k] = totals_of(ends, tau)
 
-    def fill(
-        self,
-        state: State,
-        partial: PartialResult,
-        heartbeat: Any,
-        progbar: bool | None,
-        origin: Origin | None = None,
-    ) -> None:
+    def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
-        assert origin
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         with progress_bar(progbar, len(self.taus), "imaginary time") as bar, one_blas_thread():
             bar.update(int(partial.done.sum()))
             for late in (False, True):
                 missing = np.flatnonzero(~partial.done[0] & ((self.taus > self.beta / 2) == late))
-                branches = self._branches(state, origin, late) if missing.size else []
+                branches = self._branches(origin, late) if missing.size else []
                 # In the order in which the cooling passes the states that y acts on.
                 rising = late and all(branch.bra for branch in branches)
                 for k in missing[

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import (
-    State,
-)
+from ..engine import State
 from ..models.expressions import Expression
 from ..models.fingerprints import fingerprint
 from ..models.hamiltonian import Hamiltonian
@@ -70,7 +68,7 @@ class _Column:
                 [x[4] @ factors[a:b] for x, (a, b) in zip(xs, spans, strict=True)]
             )
             terms = state.windows(
-                state, strings @ factors if odd else factors, factors, spans, joint
+                state, spans, (strings @ factors if odd else factors, joint, factors)
             )
             np.add.at(values, [x[0] for x in xs], weight * terms * [x[1] for x in xs])
         return values

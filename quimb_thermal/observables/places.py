@@ -7,44 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import (
-    Mpo,
-    State,
-)
-from ..models.charges import components
-from ..models.expressions import Expression
+from ..engine import Mpo, State
+from ..models.expressions import Expression, op
 from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products, bind_expression
 from ..models.sites import Sites, is_hermitian
 
-Applied = tuple[State | None, float]  # normalised, or None if it vanishes; and ln of its norm
-
-
-@dataclass(frozen=True, eq=False)
-class OneSite:
-    """A matrix on one site, with its string."""
-
-    matrix: np.ndarray
-    site: int
-    sites: Sites
-
-    def parts(self, charges: np.ndarray) -> dict[int, "OneSite"]:
-        """Split it by the charge that it adds."""
-        split = components(self.matrix, charges[self.site])
-        return {q: OneSite(part, self.site, self.sites) for q, part in split.items()}
-
-    def adjoint(self) -> "OneSite":
-        """Return the Hermitian conjugate."""
-        return OneSite(self.matrix.conj().T, self.site, self.sites)
-
-    def applied(self, state: State) -> Applied:
-        """Apply it, if it adds a definite charge."""
-        return state.apply(Mpo.product(self.sites.factors(self.matrix, self.site)))
-
 
 @dataclass(frozen=True, eq=False)
 class Sum:
-    """Any expression, with the methods of `OneSite`."""
+    """The operator of one place: any sum of products."""
 
     products: Products
     _parts: dict[bytes, dict[int, "Sum"]] = field(default_factory=dict)
@@ -60,12 +32,9 @@ class Sum:
         return Sum(self.products.adjoint())
 
     @cached_property
-    def _mpo(self) -> Mpo:
+    def mpo(self) -> Mpo:
+        """Its blocks."""
         return Mpo.from_arrays(self.products.mpo())
-
-    def applied(self, state: State) -> Applied:
-        """Apply it, if it adds a definite charge."""
-        return state.apply(self._mpo)
 
 
 def _phase(arrays: Sequence[np.ndarray]) -> complex | None:
@@ -80,10 +49,15 @@ class OnSites:
     def __init__(self, matrices: np.ndarray, wanted: np.ndarray, sites: Sites) -> None:
         self.matrices, self.wanted, self.sites = matrices, wanted, sites
         self._string = sites.string(matrices[wanted[0]], wanted[0])
+        self._sums: dict[int, Sum] = {}
 
-    def at(self, place: int) -> OneSite:
+    def at(self, place: int) -> Sum:
         """Return the operator of one place."""
-        return OneSite(self.matrices[place], place, self.sites)
+        if place not in self._sums:
+            d = self.sites.dims[place]
+            own = op(self.matrices[place, :d, :d], int(place))
+            self._sums[place] = Sum(bind_expression(own, self.sites))
+        return self._sums[place]
 
     def adjoint(self) -> "OnSites":
         """Return the Hermitian conjugates."""
@@ -153,7 +127,7 @@ class Listed:
         """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
         values = np.zeros(len(self.wanted), complex)
         for places, coefficients, string, spans, factors in self._windows:
-            terms = bra.windows(ket, string, self.sites.identities, spans, factors)
+            terms = bra.windows(ket, spans, (string, factors, self.sites.identities))
             np.add.at(values, places, coefficients * terms)
         return values
 
@@ -213,15 +187,13 @@ def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
     return len(x) == len(y) and all(vanishes(a - b.H) for a, b in zip(x, y, strict=True))
 
 
-def parts_applied(
-    operator: OneSite | Sum, state: State, wanted: Any = None
-) -> list[tuple[State, float]]:
+def parts_applied(operator: Sum, state: State, wanted: Any = None) -> list[tuple[State, float]]:
     """Apply each part that has a definite charge, so that states stay block-sparse.
 
     Parts that vanish, or whose charge is not among any `wanted`, are left out.
     """
     parts = operator.parts(state.charges).items()
-    results = (part.applied(state) for q, part in parts if wanted is None or q in wanted)
+    results = (state.apply(part.mpo) for q, part in parts if wanted is None or q in wanted)
     return [(new, log_norm) for new, log_norm in results if new is not None]
 
 

@@ -17,10 +17,7 @@ from math import exp
 
 import numpy as np
 
-from ..engine import (
-    Mpo,
-    State,
-)
+from ..engine import Mpo, State
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings

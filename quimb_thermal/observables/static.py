@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 from quimb.tensor import MatrixProductOperator
 
-from ..engine import (
-    Mpo,
-    State,
-)
+from ..engine import Mpo, State
 from ..models.expressions import Expression
 from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine import (
-    State,
-)
+from ..engine import State
 from ..evolution.evolver import Evolver
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
@@ -45,10 +43,10 @@ class Moment(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Where a state came from: the product state of a METTS, or None; and ln of its norm."""
+    """A cooled state, and the product state that it came from if it is a METTS."""
 
-    start: Progress | None
-    log_norm: float
+    cooled: Progress
+    start: Progress | None = None
 
 
 class Timed(ABC):
@@ -79,14 +77,7 @@ class Timed(ABC):
         return PartialResult.blank(self.labels.shape, self.parts)
 
     @abstractmethod
-    def fill(
-        self,
-        state: State,
-        partial: PartialResult,
-        heartbeat: Any,
-        progbar: bool | None,
-        origin: Origin | None = None,
-    ) -> None:
+    def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
 
 
@@ -118,15 +109,9 @@ class TimeSeries(Timed):
         order = np.argsort(np.abs(self.times), kind="stable")
         return [order[self.times[order] >= 0], order[self.times[order] < 0]]
 
-    def fill(
-        self,
-        state: State,
-        partial: PartialResult,
-        heartbeat: Any,
-        progbar: bool | None,
-        origin: Origin | None = None,
-    ) -> None:
+    def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
+        state = origin.cooled.state
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
         with (

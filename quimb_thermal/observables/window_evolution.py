@@ -11,10 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine import (
-    State,
-    WindowMps,
-)
+from ..engine import State, WindowMps
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps

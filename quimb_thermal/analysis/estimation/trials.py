@@ -134,9 +134,7 @@ class Problem:
         for key, observable in observables.items():
             labels, method = bind(observable, self.terms, settings, False, self.beta)
             if isinstance(method, Timed):
-                method.fill(
-                    end.state, partial := method.blank(), None, False, Origin(None, end.log_norm)
-                )
+                method.fill(Origin(end), partial := method.blank(), None, False)
                 values[key], along = labels.cast(partial.values), partial.by_time()
                 cost, capped = cost + partial.cost, capped + partial.capped.weight
                 discarded += along["discarded_weight"].max()

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import entry, inlined, kernel
+from ..native.jit import allocating, entry, inlined, kernel
 from ..native.lapack import ADJOINT, PLAIN, gemm
 from ..native.rows import axpy, axpy_weight, dot, scale, weight_of
 from ..native.simd import Pointer, address, at
-from ..table import SIZE, START, WIDTH, row, view
+from ..table import SIZE, START, WIDTH, indices, view
 
 # A row with this share of its weight left is rounding error.
 _NOISE = 1e-29
@@ -145,33 +145,30 @@ def polish(m: int, n: int, a: Pointer, spare: Pointer, work: Work) -> int:
     return m
 
 
-class Room(NamedTuple):
-    """Scratch space for factorising a whole tensor, in which each list takes `stride` entries."""
-
-    stride: int
-    integers: np.ndarray
-    reals: np.ndarray
-    panel: np.ndarray
-    spare: np.ndarray
+@allocating
+def make_work(rows: int, like: np.ndarray) -> tuple[Work, tuple[np.ndarray, ...]]:
+    """Make room for so many rows. Also returns the arrays behind it, to `keep_alive`."""
+    reals, order = np.empty(2 * rows + 1, np.float64), np.empty(rows + 1, np.int64)
+    panel, weights = np.empty(PANEL * rows + 1, like.dtype), address(reals)
+    return Work(weights, at(weights, rows), address(order), address(panel)), (reals, order, panel)
 
 
 @inlined
-def work_in(room: Room) -> Work:
-    """Take the first lists of `room`."""
-    reals = address(room.reals)
-    return Work(reals, at(reals, room.stride), address(room.integers), address(room.panel))
+def keep_alive(arrays: tuple[np.ndarray, ...]) -> None:
+    """Use three arrays a last time, so that they outlive their pointers."""
+    arrays[0][0], arrays[1][0], arrays[2][0] = 0, 0, 0
 
 
 @entry
-def qr_blocks(
-    data: np.ndarray, table: np.ndarray, kept: np.ndarray, q: np.ndarray, r: np.ndarray, room: Room
-) -> tuple[int, int]:
-    """Write each block as ``rᵀ q``, and its rank to `kept`. Returns the entries of q and r."""
+def qr_blocks(data: np.ndarray, table: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Write each block as ``rᵀ q``, and its rank to `kept`. Returns r and q, with room to spare."""
+    work, owners = make_work(indices(view(table), len(table)), data)
+    q, r = np.empty(len(data), data.dtype), np.empty(len(data), data.dtype)
     used = filled = 0
     for s in range(len(table)):
-        own = row(view(table), s)
-        m, n, block = own[SIZE], own[WIDTH], at(address(q), used)
-        scale(m * n, 1.0, at(address(data), own[START]), block)
-        kept[s] = pivoted_qr(m, n, block, 1e-200, at(address(r), filled), work_in(room))[0]
+        m, n, block = table[s, SIZE], table[s, WIDTH], at(address(q), used)
+        scale(m * n, 1.0, at(address(data), table[s, START]), block)
+        kept[s] = pivoted_qr(m, n, block, 1e-200, at(address(r), filled), work)[0]
         used, filled = used + kept[s] * n, filled + kept[s] * m
-    return used, filled
+    keep_alive(owners)
+    return r, q

@@ -9,9 +9,9 @@ from ..native.jit import entry, kernel
 from ..native.rows import matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
 from ..symmetry import dimension
-from ..table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row, view
-from .qr import Room, Work, polish, work_in
-from .schmidt import LOOSE_SLACK, SLACK, schmidt_vectors
+from ..table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row
+from .qr import Work, keep_alive, make_work, polish
+from .schmidt import LOOSE_SLACK, SLACK, schmidt_room, schmidt_vectors
 
 # Double precision cannot tell a smaller normalised weight from zero.
 ROUNDING = 1e-30
@@ -142,35 +142,36 @@ def split(
 
 @entry
 def split_blocks(
-    data: np.ndarray,
-    table: np.ndarray,
-    kept: np.ndarray,
-    q: np.ndarray,
-    r: np.ndarray,
-    room: Room,
-    eps: float,
-    max_bond: int,
-    weights: np.ndarray,
-) -> tuple[int, int, float, float]:
+    data: np.ndarray, table: np.ndarray, kept: np.ndarray, eps: float, max_bond: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
     """Do as `qr_blocks`, by `split`. Also gives each weight kept, and the two shares lost."""
-    # `split` makes an isometry of the columns, so it gets each block transposed.
-    theta = Table(len(table), STATES, at(address(room.integers), room.stride))
-    blocks = address(room.spare)
+    size, longest, room = len(data), 1, 0
     for s in range(len(table)):
-        old, new = row(view(table), s), row(theta, s)
-        m, n, start = old[SIZE], old[WIDTH], old[START]
-        new[CHARGE], new[SIZE], new[WIDTH], new[START] = old[CHARGE], n, m, start
+        m, n = table[s, SIZE], table[s, WIDTH]
+        longest, room = max(longest, n), max(room, schmidt_room(n, m))
+    work, owners = make_work(longest, data)
+    cells, weights = np.empty(STATES * len(table), np.int64), np.empty(size + 1)
+    spare, q, r = (
+        np.empty(2 * size + room, data.dtype),
+        np.empty(size, data.dtype),
+        np.empty(size, data.dtype),
+    )
+    # `split` makes an isometry of the columns, so it gets each block transposed.
+    theta, blocks = Table(len(table), STATES, address(cells)), address(spare)
+    for s in range(len(table)):
+        m, n, start, new = table[s, SIZE], table[s, WIDTH], table[s, START], row(theta, s)
+        new[CHARGE], new[SIZE], new[WIDTH], new[START] = table[s, CHARGE], n, m, start
         for j in range(n):
             for i in range(m):
                 blocks[start + j * m + i] = data[start + i * n + j]
-    found = at(address(room.reals), 2 * room.stride)
-    scratch = at(blocks, len(data)), found, at(blocks, 2 * len(data)), work_in(room)
+    scratch = at(blocks, size), address(weights), at(blocks, 2 * size), work
     rule = Rule(eps, max_bond, SLACK)
     total, lost, capped = split(theta, blocks, rule, address(kept), address(q), address(r), scratch)
-    used = filled = count = 0
+    filled = count = 0
     for s in range(len(table)):
-        m, n = table[s, SIZE], table[s, WIDTH]
         for _ in range(kept[s]):
-            weights[count] = total * (1 - lost) * weight_of(m, at(address(r), filled))
-            used, filled, count = used + n, filled + m, count + 1
-    return used, filled, lost, capped
+            weights[count] = total * (1 - lost) * weight_of(table[s, SIZE], at(address(r), filled))
+            filled, count = filled + table[s, SIZE], count + 1
+    keep_alive(owners)
+    cells[0], spare[0] = 0, 0.0
+    return r, q, weights[:count], lost, capped

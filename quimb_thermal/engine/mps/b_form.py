@@ -10,7 +10,6 @@ Imaginary time leaves the tensors only nearly canonical. That moves the threshol
 no error of the state.
 """
 
-import threading
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, Self
@@ -23,23 +22,20 @@ from ..linalg.truncation import Rule
 from ..operators import Gates
 from ..symmetry import dual, sector_states
 from ..tebd.gate import one_gate
+from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD
 from ..tensor import Tensor
 from .protocol import State, Sweeps
-
-_thread = threading.local()
 
 
 def gate_pair(
     values: np.ndarray, left: Tensor, right: Tensor, gate: np.ndarray, rule: Rule, both_legs: bool
 ) -> tuple[Tensor, np.ndarray, Tensor, tuple[float, float, float]]:
     """Return both sites after a gate, the Schmidt values between them, and the `Loss`."""
-    scratch = getattr(_thread, "scratch", np.empty(0, bool))
-    scratch = scratch if scratch.dtype == gate.dtype else np.empty(4096, gate.dtype)
     bonds, legs = (right.outer, right.inner, left.inner), (right.local, left.local)
     sites = right.data, left.weighted(values).transposed().data
-    isometry, centre, bond, _thread.scratch, loss = one_gate(
-        bonds, legs, sites, gate, both_legs, rule, scratch
+    isometry, centre, bond, scratch.array, loss = one_gate(
+        bonds, legs, sites, gate, both_legs, rule, scratch.of(gate.dtype)
     )
     if not 0.0 < loss[0] < inf:
         raise FloatingPointError("The state vanished in a gate. Lower dt.")
@@ -47,11 +43,6 @@ def gate_pair(
     # Each column was only scaled by its value, so dividing by that again loses no digit.
     divided = new.transposed().weighted(1 / values)
     return divided, new.row_norms(), Tensor.copied(bond, right.local, right.outer, isometry), loss
-
-
-def forget_scratch() -> None:
-    """Free this thread's scratch space."""
-    vars(_thread).clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,21 +60,19 @@ class BFormMps(State):
     def bond_sizes(self) -> np.ndarray:
         return np.array([sector_states(site.outer).sum() for site in self.sites])
 
-    def gated(
-        self, matrices: np.ndarray, which: np.ndarray, rule: Rule, both_legs: bool
-    ) -> tuple[Self, np.ndarray]:
-        """Apply ``matrices[which[i]]`` to site i and the next, which after the last is the first.
+    def gated(self, gates: Gates, which: np.ndarray, rule: Rule) -> tuple[Self, np.ndarray]:
+        """Apply the gate ``which[i]`` to site i and the next, which after the last is the first.
 
         Also returns the layer's `RECORD`.
         """
-        dtype = np.result_type(matrices, self.sites[0].data)
+        dtype = np.result_type(gates.matrices, self.sites[0].data)
         sites, values = [site.astype(dtype) for site in self.sites], list(self.values)
 
         def work(i: int) -> Any:
             poll()
-            gate, j = matrices[which[i]].astype(dtype, copy=False), (i + 1) % len(sites)
+            gate, j = gates.matrices[which[i]].astype(dtype, copy=False), (i + 1) % len(sites)
             sites[i], values[j], sites[j], loss = gate_pair(
-                values[i], sites[i], sites[j], gate, rule, both_legs
+                values[i], sites[i], sites[j], gate, rule, gates.both_legs
             )
             return loss
 
@@ -92,13 +81,6 @@ class BFormMps(State):
         record = np.array((np.log(weight).sum() / 2, discarded.sum(), capped.sum()), RECORD)
         return replace(self, sites=sites, values=values), record
 
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple[State, Sweeps]:
-        state, record = self.gated(gates.matrices, gates.which[layers[0]], rule, both_legs)
-        return state, Sweeps(record[None], state.bond_sizes()[None])
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
+        state, record = self.gated(gates, gates.which[layers[0]], rule)
+        return Sweeps(state, record[None], state.bond_sizes()[None])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from math import inf, sqrt
+from typing import cast
 
 import numpy as np
 
@@ -21,11 +22,12 @@ from ..linalg.truncation import NO_CAP, Rule
 from ..operators import Gates, MixedChargeError, Mpo, SparseMpo, added, applied
 from ..symmetry import allowed_entries, fuse, local_slots, sector_states
 from ..table import SIZE, Packed
+from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD, run_layers
 from ..tensor import Tensor, packed, unpacked
-from .b_form import BFormMps, forget_scratch
+from .b_form import BFormMps
 from .collapse import collapse
-from .protocol import State, Sweeps
+from .protocol import Factors, State, Sweeps
 
 # Operations between returns to Python, where Ctrl-C and checkpoints act: about 0.1 s.
 _BUDGET = 1e8
@@ -167,39 +169,32 @@ class FiniteMps(State):
             self.tensors if data.dtype == dtype else self.tensors._replace(data=data.astype(dtype))
         )
 
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple["FiniteMps", Sweeps]:
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         dtype = np.result_type(self.tensors.data, gates.matrices)
         records, sizes = (
             np.zeros(len(layers), RECORD),
             np.zeros((len(layers), self.L - 1), np.int64),
         )
-        fields, scratch, done = run_layers(
+        fields, scratch.array, done = run_layers(
             self._as(dtype),
             gates.matrices.astype(dtype, copy=False),
             gates.which,
             layers,
-            (self.d, self.reflected, both_legs),
+            (self.d, self.reflected, gates.both_legs),
             rule,
             (_BUDGET, _LARGE * self.L if rule.fast else NO_CAP),  # then it can become `threaded`
             records,
             sizes,
-            np.empty(4096, dtype) if scratch is None else scratch,
+            scratch.of(dtype),
         )
         state = FiniteMps(Packed(*fields), self.d, self.reflected != (done % 2 == 1))
-        return state, Sweeps(records[:done], sizes[:done], scratch)
+        return Sweeps(state, records[:done], sizes[:done])
 
     def _recentred(self) -> tuple["FiniteMps", float]:
         """Take the centre to the other end by QR. Also returns ln of the norm taken out."""
         nothing = Gates(np.zeros((1, 1, 1)), np.full((1, self.L - 1), -1), np.zeros(1))
-        state, sweeps = self.sweep(nothing, np.zeros(1, np.int64), Rule.of(0.0))
-        return state, sweeps.records["log_norm"][0]
+        state, records, _ = self.sweep(nothing, np.zeros(1, np.int64), Rule.of(0.0))
+        return cast(FiniteMps, state), records["log_norm"][0]
 
     def normalised(self) -> tuple["FiniteMps | None", float]:
         """Return tensors in any gauge as a state, or None if zero; and ln of their norm."""
@@ -241,17 +236,10 @@ class FiniteMps(State):
             sites = added(sites, plus.sites(), weight)
         return FiniteMps(packed(sites), self.d).normalised()
 
-    def windows(
-        self,
-        ket: State,
-        before: np.ndarray,
-        after: np.ndarray,
-        spans: np.ndarray,
-        factors: np.ndarray,
-    ) -> np.ndarray:
+    def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         assert isinstance(ket, FiniteMps)
         ends = np.ones((1, 1)), np.ones((1, 1))
-        return overlap.windows(self.tensors, ket.tensors, spans, (before, after, factors), ends)
+        return overlap.windows(self.tensors, ket.tensors, spans, factors, ends)
 
     def sandwich(self, mpo: Mpo, ket: State) -> complex:
         assert isinstance(ket, FiniteMps)
@@ -284,18 +272,10 @@ class FiniteBFormMps(BFormMps):
     def bond_sizes(self) -> np.ndarray:
         return super().bond_sizes()[:-1]
 
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple[State, Sweeps]:
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         """Apply the first of `layers`. The last kind, which has no gates, restores the gauge."""
         if layers[0] < len(gates.which) - 1:
-            return super().sweep(gates, layers, rule, both_legs)
-        forget_scratch()
+            return super().sweep(gates, layers, rule)
         state, log_norm = FiniteMps(packed(self.sites), self.d).normalised()
         record = np.array([(log_norm, 0.0, 0.0)], RECORD)
-        return state or self, Sweeps(record, (state or self).bond_sizes()[None])
+        return Sweeps(state or self, record, (state or self).bond_sizes()[None])

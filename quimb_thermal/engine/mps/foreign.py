@@ -15,7 +15,7 @@ from quimb.tensor import Tensor
 from ..linalg.truncation import ROUNDING, Rule
 from ..operators import Gates
 from ..tebd.sweep import RECORD
-from .protocol import State, Sweeps
+from .protocol import Applied, State, Sweeps
 
 
 def _split(matrix: Any, **options: Any) -> Any:
@@ -51,14 +51,12 @@ class ForeignMps(State):
     reflected: bool = False
 
     @classmethod
-    def from_arrays(
-        cls, arrays: list[Any], options: dict[str, Any]
-    ) -> tuple["ForeignMps | None", float]:
+    def from_arrays(cls, arrays: list[Any], options: dict[str, Any]) -> Applied:
         """Normalise arrays in any gauge. Returns the chain, or None if zero, and ln of its norm."""
         backwards = cls(tuple(do("transpose", a, (2, 1, 0)) for a in arrays[::-1]), options, True)
         nothing = Gates(np.zeros((0, 1, 1)), np.full((1, len(arrays) - 1), -1), np.zeros(1))
-        chain, sweeps = backwards.sweep(nothing, np.zeros(1, int), Rule.of(0.0))
-        log_norm = sweeps.records["log_norm"][0]
+        chain, records, _ = backwards.sweep(nothing, np.zeros(1, int), Rule.of(0.0))
+        log_norm = records["log_norm"][0]
         return (chain if log_norm > -inf else None), log_norm
 
     def arrays(self) -> list[Any]:
@@ -75,14 +73,7 @@ class ForeignMps(State):
             :: -1 if self.reflected else 1
         ]
 
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple["ForeignMps", Sweeps]:
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         sites, record = list(self.sites), np.zeros((), RECORD)
         kind = get_dtype_name(sites[0])
         if np.iscomplexobj(gates.matrices):
@@ -120,4 +111,4 @@ class ForeignMps(State):
             )
         turned = tuple(do("transpose", array, (2, 1, 0)) for array in sites[::-1])
         chain = ForeignMps(turned, self.split_opts, not self.reflected)
-        return chain, Sweeps(record[None], chain.bond_sizes()[None])
+        return Sweeps(chain, record[None], chain.bond_sizes()[None])

@@ -24,7 +24,7 @@ from ..table import CHARGE, Packed
 from ..tensor import NO_LEG, Tensor, packed
 from .b_form import BFormMps
 from .finite import FiniteMps
-from .protocol import State, Sweeps
+from .protocol import Factors, State, Sweeps
 from .transfer import FixedPoints, Transfer
 
 # The rows of a right-canonical tensor have norm 1, and coolings that stay near that reach 1.2.
@@ -51,22 +51,15 @@ class InfiniteMps(BFormMps):
     def charges(self) -> np.ndarray:
         return np.array([site.local[:: self.d] for site in self.sites])
 
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple[State, Sweeps]:
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         if self.bond_sizes().max() <= _SHARP_UP_TO:
             rule = Rule.of(rule.eps, rule.max_bond)
-        state, record = self.gated(gates.matrices, gates.which[layers[0]], rule, both_legs)
+        state, record = self.gated(gates, gates.which[layers[0]], rule)
         # A long row weighs more than its Schmidt value says, and truncation would drop it.
         if max(site.row_norms().max() for site in state.sites) > _DRIFTED:
             record["log_norm"] += state.log_scale
             state = state.canonical()
-        return state, Sweeps(record[None], state.bond_sizes()[None])
+        return Sweeps(state, record[None], state.bond_sizes()[None])
 
     def without_charges(self) -> "InfiniteMps":
         return replace(self, sites=[site.without_charges() for site in self.sites])
@@ -142,21 +135,14 @@ class InfiniteMps(BFormMps):
         )
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
 
-    def windows(
-        self,
-        ket: State,
-        before: np.ndarray,
-        after: np.ndarray,
-        spans: np.ndarray,
-        factors: np.ndarray,
-    ) -> np.ndarray:
-        """Do so on as many periods as `before` covers, with this state as the ket."""
+    def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
+        """Do so on as many periods as `factors` cover, with this state as the ket."""
         assert ket is self
         data, start, first, sectors, bonds, local = packed(self._normalised)
-        own = np.arange(len(before) + 1) % len(start)
+        own = np.arange(len(factors[0]) + 1) % len(start)
         stretch = Packed(data, start[own[:-1]], first[own], sectors[own], bonds, local[own[:-1]])
         left, right = (end.dense()[:, 0] for end in self._fixed_points[:2])
-        return overlap.windows(stretch, stretch, spans, (before, after, factors), (left, right))
+        return overlap.windows(stretch, stretch, spans, factors, (left, right))
 
     def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:
         """Take a fixed point across an MPO that covers whole periods and conserves the charges."""

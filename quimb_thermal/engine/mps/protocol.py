@@ -13,11 +13,15 @@ from ..operators import Gates, Mpo
 
 
 class Sweeps(NamedTuple):
-    """What each of some layers did: its `tebd.sweep.RECORD`, and the bond sizes it left."""
+    """The state after some layers; and each one's `tebd.sweep.RECORD`, and the bonds it left."""
 
+    state: "State"
     records: np.ndarray
     sizes: np.ndarray
-    scratch: np.ndarray | None = None  # for the next call of the same evolution
+
+
+# The operators before a window, within it and after it.
+Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class State(ABC):
@@ -44,18 +48,8 @@ class State(ABC):
         """Return the dimension of each bond that lies to the right of a site."""
 
     @abstractmethod
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple["State", Sweeps]:
-        """Apply the first of `layers`, and as many more as fit in a moment.
-
-        With `both_legs`, each pair of ancillas gets the conjugate gate: ρ becomes U ρ U†.
-        """
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
+        """Apply the first of `layers`, and as many more as fit in a moment."""
 
     def threaded(self, rule: Rule) -> "State":
         """Return this state in a form whose gates run on threads, if that pays."""
@@ -101,17 +95,10 @@ class State(ABC):
         """Return ⟨AB⟩ for two commuting sums of local terms, whose means have been taken out."""
         return self.mean(multiplied(first, second))
 
-    def windows(
-        self,
-        ket: "State",
-        before: np.ndarray,
-        after: np.ndarray,
-        spans: np.ndarray,
-        factors: np.ndarray,
-    ) -> np.ndarray:
-        """Return ``⟨self| before₀ … factors … after_{L-1} |ket⟩`` for each of `spans`, in O(L).
+    def windows(self, ket: "State", spans: np.ndarray, factors: Factors) -> np.ndarray:
+        """Return ``⟨self| before₀ … within … after_{L-1} |ket⟩`` for each of `spans`, in O(L).
 
-        A span is a first site and one beyond its last, and takes as many of `factors` in turn.
+        A span is a first site and one beyond its last, and takes as many of ``within`` in turn.
         """
         raise self._lacks("matrix elements")
 
@@ -119,7 +106,7 @@ class State(ABC):
         self, ket: "State", before: np.ndarray, on: np.ndarray, after: np.ndarray
     ) -> np.ndarray:
         """Return ``⟨self| before₀ … onᵢ … after_{L-1} |ket⟩`` for every site i."""
-        return self.windows(ket, before, after, np.arange(len(on))[:, None] + [0, 1], on)
+        return self.windows(ket, np.arange(len(on))[:, None] + [0, 1], (before, on, after))
 
     # Finite states alone
 

@@ -121,14 +121,7 @@ class WindowMps(BFormMps):
             sites, self.values, self.d, background, self.first + distance, self.charge, signs
         )
 
-    def sweep(
-        self,
-        gates: Gates,
-        layers: np.ndarray,
-        rule: Rule,
-        both_legs: bool = False,
-        scratch: np.ndarray | None = None,
-    ) -> tuple[State, Sweeps]:
+    def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         which, n = gates.which[layers[0]], len(self.background.sites)
         first = self.first - int(which[(self.first - 1) % n] >= 0)
         end = self.end + int(which[(self.end - 1) % n] >= 0)
@@ -136,12 +129,12 @@ class WindowMps(BFormMps):
         values = [self._values_at(first)] * (self.first - first) + self.values
         values += [self._values_at(self.end)] * (end - self.end)
         # The background keeps its gauge, which the window's outer bonds share.
-        background, outside = self.background.gated(gates.matrices, which, rule, both_legs)
+        background, outside = self.background.gated(gates, which, rule)
         wider = replace(self, background=background, sites=sites, values=values, first=first)
         own = which[np.arange(first, end - 1) % n]
-        window, record = wider.gated(gates.matrices, own, rule, both_legs)
+        window, record = wider.gated(gates, own, rule)
         window = window._trimmed(_SAME * max(rule.eps + float(outside["discarded"]), 1e-24))
-        return window, Sweeps(record[None], window.bond_sizes()[None])
+        return Sweeps(window, record[None], window.bond_sizes()[None])
 
     def _trimmed(self, tolerance: float) -> "WindowMps":
         """Hand the sites at both edges back to the background, as far as they are its own."""
@@ -169,46 +162,42 @@ class WindowMps(BFormMps):
         self, ket: State, periods: Sequence[int], offset: int, conjugate: bool
     ) -> np.ndarray:
         assert isinstance(ket, WindowMps)
-        return _overlaps(self._moved(offset, conjugate), ket, periods)
+        bra = self._moved(offset, conjugate)
+        n, rng = len(ket.background.sites), np.random.default_rng(0)
+        bras, kets = (window.background.sites for window in (bra, ket))
+        guess = Tensor.over(bras[0].inner, NO_LEG, kets[0].inner, np.dtype(complex))
+        guess.data[:] = rng.normal(size=len(guess.data))
+        left, right, value = Transfer(bras, kets).fixed_points(guess, guess)
+        right, unit = right.shifted(ket.charge), value ** (-1 / n)
+        known: dict[tuple[Any, ...], list[Tensor]] = {}
 
+        def walk(
+            key: tuple[Any, ...], env: Tensor, positions: range, moved: "WindowMps", keep: bool
+        ) -> Tensor:
+            """Take `env` across `positions`. Walks with one `key` begin alike, and share that."""
+            done = known.setdefault(key, [env]) if keep else [env]
+            env = done[min(len(positions), len(done) - 1)]
+            for position in positions[len(done) - 1 :]:
+                a, b = moved.at(position), ket.at(position)
+                env = (
+                    across(env, a, b)
+                    if positions.step > 0
+                    else across(env, a.transposed(), b.transposed())
+                )
+                env = env.holding(env.data * unit)
+                done += [env] * keep
+            return env
 
-def _overlaps(bra: WindowMps, ket: WindowMps, periods: Sequence[int]) -> np.ndarray:
-    """Return ⟨bra|ket⟩ with the bra moved by each of some periods, over that of the backgrounds."""
-    n, rng = len(ket.background.sites), np.random.default_rng(0)
-    bras, kets = (window.background.sites for window in (bra, ket))
-    guess = Tensor.over(bras[0].inner, NO_LEG, kets[0].inner, np.dtype(complex))
-    guess.data[:] = rng.normal(size=len(guess.data))
-    left, right, value = Transfer(bras, kets).fixed_points(guess, guess)
-    right, unit = right.shifted(ket.charge), value ** (-1 / n)
-    known: dict[tuple[Any, ...], list[Tensor]] = {}
-
-    def walk(
-        key: tuple[Any, ...], env: Tensor, positions: range, moved: WindowMps, keep: bool
-    ) -> Tensor:
-        """Take `env` across `positions`. Walks with one `key` begin alike, and are done once."""
-        done = known.setdefault(key, [env]) if keep else [env]
-        env = done[min(len(positions), len(done) - 1)]
-        for position in positions[len(done) - 1 :]:
-            a, b = moved.at(position), ket.at(position)
-            env = (
-                across(env, a, b)
-                if positions.step > 0
-                else across(env, a.transposed(), b.transposed())
+        values = []
+        for shift in periods:
+            moved = replace(bra, first=bra.first + n * shift)
+            start, stop = min(moved.first, ket.first) // n * n, -(-max(moved.end, ket.end) // n) * n
+            # Only where both windows lie is there anything that another shift does not share.
+            inner = max(moved.first, ket.first)
+            outer = max(min(moved.end, ket.end), inner)
+            before = walk(("left", moved.first < ket.first), left, range(start, inner), moved, True)
+            after = walk(
+                ("right", moved.end > ket.end), right, range(stop - 1, outer - 1, -1), moved, True
             )
-            env = env.holding(env.data * unit)
-            done += [env] * keep
-        return env
-
-    values = []
-    for shift in periods:
-        moved = replace(bra, first=bra.first + n * shift)
-        start, stop = min(moved.first, ket.first) // n * n, -(-max(moved.end, ket.end) // n) * n
-        # Only where both windows lie is there anything that another shift does not share.
-        inner = max(moved.first, ket.first)
-        outer = max(min(moved.end, ket.end), inner)
-        before = walk(("left", moved.first < ket.first), left, range(start, inner), moved, True)
-        after = walk(
-            ("right", moved.end > ket.end), right, range(stop - 1, outer - 1, -1), moved, True
-        )
-        values.append(walk((), before, range(inner, outer), moved, False).data @ after.data)
-    return np.array(values)
+            values.append(walk((), before, range(inner, outer), moved, False).data @ after.data)
+        return np.array(values)

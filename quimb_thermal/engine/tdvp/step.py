@@ -7,6 +7,7 @@ import numpy as np
 
 from ...models.mpos import crossing
 from ...models.terms import Terms, as_mpo
+from ..environment import extended, image
 from ..linalg.truncation import Rule
 from ..mps.finite import FiniteMps
 from ..mps.protocol import State
@@ -14,7 +15,6 @@ from ..operators import Mpo, SparseMpo
 from ..tensor import packed
 from .expansion import expanded
 from .sweep import evolved
-from .variance import variance
 
 # New vectors are taken down to this share of the amplitude √eps, as they grow during the step.
 _SEEDS = 0.3
@@ -74,8 +74,22 @@ class TdvpStep:
         return int(wider * (state.nbytes * copies + _LANCZOS_VECTORS * largest))
 
     def variance(self) -> float:
-        """Return ``⟨H²⟩ - ⟨H⟩²``."""
-        return variance(self._wide, self._operator)
+        """Return ``⟨H²⟩ - ⟨H⟩²``, at a cost that is linear in the channels of H.
+
+        It adds up the parts of H|ψ⟩ that first leave the left basis at each site.
+        The expansion has made the right bases wide enough to hold those parts.
+        """
+        wide, operator = self._wide, self._operator
+        near, centre, total = wide.environments[0], wide.sites[0], 0.0
+        for i, links in enumerate(operator.links):
+            matrix, basis = centre.transposed().qr()
+            moved = image(near, links, centre, wide.environments[i + 1])
+            total += moved.transposed().projected_out(basis).weight
+            if i + 1 < len(wide.sites):
+                behind = basis.transposed()
+                near = extended(near, links, operator.channels[i + 1], behind, behind)
+                centre = matrix.times(wide.sites[i + 1])
+        return total
 
     def take(self, t: complex) -> tuple[State, float, float, float]:
         """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.qr import pivoted_qr
+from ..linalg.qr import keep_alive, pivoted_qr
 from ..linalg.truncation import Loss, Rule, split
 from ..native.jit import entry, kernel
 from ..native.rows import clear, combine, matmul, scale, weight_of
@@ -144,7 +144,7 @@ def one_gate(
     for bond in three:
         sectors, size = max(sectors, bond.sectors), max(size, indices(bond, bond.sectors))
     p, gate = len(legs[0]), Gate(address(matrix), int(sqrt(len(matrix))), True, both_legs)
-    lists, owners = make_lists(sectors, size, p, gate.d, matrix)
+    lists, owners, others = make_lists(sectors, size, p, gate.d, matrix)
     slots = address(legs[0]), address(legs[1])
     cut, needs = cut_between(three, p, slots, True, True, lists)
     if needs.scratch > len(scratch):
@@ -156,6 +156,6 @@ def one_gate(
     weight, discarded, capped = through_gate(gate, rule, cut, passage, space, lists)
     new = np.empty((cut.near.sectors, 2), np.int64)
     count = list_kept(cut, lists.kept, address(new))[0].sectors if weight > 0.0 else 0
-    # A last use, so that the arrays behind the pointers live until here.
-    owners[0][0], owners[1][0], owners[2][0] = 0, 0.0, 0.0
+    keep_alive(owners)
+    keep_alive(others)
     return isometry, centre, new[:count], scratch, (weight, discarded, capped)

@@ -14,6 +14,7 @@ from math import inf, log
 
 import numpy as np
 
+from ..linalg.qr import keep_alive
 from ..linalg.truncation import Rule
 from ..native.jit import allocating, entry
 from ..native.simd import Pointer, address, at
@@ -43,7 +44,7 @@ def _sweep(
     for b in range(L + 1):
         bond = bond_of(mps, b)
         most, longest = max(most, bond.sectors), max(longest, indices(bond, bond.sectors))
-    lists, owners = make_lists(most, longest, p, d, mps.data)
+    lists, owners, others = make_lists(most, longest, p, d, mps.data)
     start, first, sectors = (
         np.empty(L, np.int64),
         np.empty(L + 1, np.int64),
@@ -99,8 +100,9 @@ def _sweep(
         used, listed, effort = used + written, listed + behind.sectors, effort + needs.effort
         site, centre = following, sites.centre
 
-    # A last use, so that the arrays behind the pointers live until here.
-    held[0], owners[0][0], owners[1][0], owners[2][0] = 0.0, 0, 0.0, 0.0
+    keep_alive(owners)
+    keep_alive(others)
+    held[0] = 0.0
     return Packed(data[:used], start, first, sectors, bonds[:listed], mps.local), scratch, effort
 
 
@@ -121,7 +123,7 @@ def run_layers(
 
     In layer k, bond b gets the gate ``matrices[which[layers[k], b]]``, or none where that index is
     negative; `acting` are a `Gate`'s other fields. Row k of `records` and `sizes` is added to.
-    Returns the MPS's fields, the scratch space, which is dear to map anew, and the layers done.
+    Returns the MPS's fields, the scratch space, and the layers done.
     """
     (d, reflected, both_legs), (budget, most_entries) = acting, limits
     bonds, done = which.shape[1], 0

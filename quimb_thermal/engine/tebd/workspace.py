@@ -1,10 +1,10 @@
 """The bookkeeping of a sweep: which blocks meet at each bond, and where they lie in memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.qr import PANEL, Work
+from ..linalg.qr import Work, make_work
 from ..linalg.schmidt import schmidt_room
 from ..native.jit import allocating, inlined, kernel
 from ..native.rows import scale
@@ -74,21 +74,20 @@ class Buffers(NamedTuple):
 
 
 @allocating
-def make_lists(
-    sectors: int, size: int, p: int, d: int, like: np.ndarray
-) -> tuple[Lists, tuple[np.ndarray, ...]]:
+def make_lists(sectors: int, size: int, p: int, d: int, like: np.ndarray) -> tuple[Lists, Any, Any]:
     """Make room for bonds of so many sectors and indices. Also returns the arrays to keep alive."""
     sectors, longest = sectors * (p + 1), size * p
     room = stride_for(p) * sectors
-    integers = np.empty(4 * room + sectors + longest + 4 * d * d, np.int64)
-    reals = np.empty(3 * longest, np.float64)
-    panel = np.empty(PANEL * longest + d * d, like.dtype)
-    kept, weights = at(address(integers), 4 * room), address(reals)
-    gate, elements = at(kept, sectors + longest), at(address(panel), PANEL * longest)
-    sources = Sources(elements, gate, at(gate, d * d), at(gate, 2 * d * d), at(gate, 3 * d * d))
-    work = Work(weights, at(weights, longest), at(kept, sectors), address(panel))
-    lists = Lists(address(integers), room, kept, at(weights, 2 * longest), work, sources)
-    return lists, (integers, reals, panel)
+    integers, reals = (
+        np.empty(4 * room + sectors + 4 * d * d, np.int64),
+        np.empty(longest, np.float64),
+    )
+    (work, owners), elements = make_work(longest, like), np.empty(d * d, like.dtype)
+    kept = at(address(integers), 4 * room)
+    first, start = at(kept, sectors), at(kept, sectors + 2 * d * d)
+    sources = Sources(address(elements), first, at(first, d * d), start, at(start, d * d))
+    lists = Lists(address(integers), room, kept, address(reals), work, sources)
+    return lists, owners, (reals, integers, elements)
 
 
 @inlined

@@ -13,9 +13,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ...engine import (
-    State,
-)
+from ...engine import State
 from ...models.ensembles import Ensemble
 from .symmetric import is_free, random_unitaries
 

@@ -10,11 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine import (
-    FiniteMps,
-    Gates,
-    State,
-)
+from ...engine import FiniteMps, Gates, State
 from ...evolution.integrators import evolver
 from ...evolution.progress import Cap, Progress
 from ...evolution.settings import Settings
@@ -145,7 +141,7 @@ class Sampler:
                 continue
             partial = method.blank()
             try:
-                method.fill(metts.state, partial, None, False, Origin(start, metts.log_norm))
+                method.fill(Origin(metts, start), partial, None, False)
             except OutOfMemory as error:
                 error.partial = labels.wrap(partial.values, {"method": "one METTS sample"})
                 raise

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine import (
-    State,
-)
+from ...engine import State
 from ...models.sites import Site, Sites
 from ...models.terms import Terms
 from ...observables.cutoff import TopOccupations

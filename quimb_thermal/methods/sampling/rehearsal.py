@@ -8,12 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import (
-    FiniteMps,
-    Gates,
-    Mpo,
-    Rule,
-)
+from ...engine import FiniteMps, Gates, Mpo, Rule
 from ...support.errors import OutOfMemory, silenced
 
 # Bonds at which a state takes the kernels of large ones, also if it has small charge blocks.
@@ -36,7 +31,7 @@ def rehearse_gates() -> None:
     """Call the kernels of gates on small and on large states, and those of their measurement."""
     for dtype, d in product((float, complex), (2, 8)):
         identities, zeros = np.array([np.eye(d)] * 2), np.zeros((2, d), int)
-        array = np.eye(d * d).astype(dtype).reshape(1, d, d, -1)
+        array: np.ndarray = np.eye(d * d).astype(dtype).reshape(1, d, d, -1)
         state, _ = FiniteMps.from_arrays([array, array.swapaxes(0, 3)], zeros)
         assert state is not None
         state.apply(Mpo.product(identities))

@@ -6,11 +6,7 @@ standard one behind two layers of random gates, which move charge however weak t
 
 import numpy as np
 
-from ...engine import (
-    Gates,
-    Rule,
-    State,
-)
+from ...engine import Gates, Rule, State
 from ...models.ensembles import Ensemble
 
 
@@ -35,7 +31,7 @@ def rotated(state: State, gates: Gates, eps: float, undo: bool = False) -> State
     if undo:
         gates = gates._replace(matrices=gates.matrices.conj().swapaxes(1, 2).copy())
     for layer in (1, 0) if undo else (0, 1):
-        state, _ = state.sweep(gates, np.array([layer]), Rule.of(eps))
+        state = state.sweep(gates, np.array([layer]), Rule.of(eps)).state
     return state
 
 
