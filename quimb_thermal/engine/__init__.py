@@ -6,7 +6,7 @@ The rest of the package imports only these names, and never sees how a tensor is
 `State`                     what every kind of MPS answers
 `FiniteMps`, `InfiniteMps`  make the start of an evolution; `sector_identity` for fixed totals
 `WindowMps`                 an operator on an infinite MPS, for a response
-`ForeignMps`                a pure state in another library's arrays
+`QuimbMps`, `Backend`       a state in quimb's own classes, and its array library
 `Gates`, `Mpo`              the operators that a `State` takes
 `Rule`                      how a bond is truncated
 `scratch`                   this thread's space for gates, which an evolution frees at its end
@@ -15,11 +15,12 @@ The rest of the package imports only these names, and never sees how a tensor is
 =========================== ======================================================================
 """
 
+from .backend import Backend
 from .linalg.truncation import Rule
 from .mps.finite import FiniteMps
-from .mps.foreign import ForeignMps
 from .mps.infinite import InfiniteMps
 from .mps.protocol import State
+from .mps.quimb_mps import QuimbMps
 from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
@@ -28,6 +29,6 @@ from .tdvp.step import TdvpStep
 from .tebd.scratch import scratch
 
 __all__ = [
-    "FiniteMps", "ForeignMps", "Gates", "InfiniteMps", "Mpo", "Rule", "State", "TdvpStep",
+    "Backend", "FiniteMps", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "Rule", "State", "TdvpStep",
     "WindowMps", "decode_state", "encode_state", "scratch", "sector_identity",
 ]  # fmt: skip

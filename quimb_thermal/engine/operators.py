@@ -1,6 +1,6 @@
 """Gates and MPOs, in the forms that kernels take, and an MPO applied block by block."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -44,6 +44,22 @@ class Mpo(NamedTuple):
             links.append(np.column_stack([np.full_like(left, site), left, right]))
             operators.append(array[left, right])
         return cls(np.concatenate(links), np.concatenate(operators))
+
+    def arrays(self) -> Iterator[np.ndarray]:
+        """Undo `from_arrays`."""
+        widths = self.widths
+        for i, (left, right) in enumerate(pairwise(widths)):
+            array = np.zeros((left, right, *self.operators.shape[1:]), self.operators.dtype)
+            own = slice(*np.searchsorted(self.links[:, 0], [i, i + 1]))
+            array[self.links[own, 1], self.links[own, 2]] = self.operators[own]
+            yield array
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The channels of each bond."""
+        widths = np.ones(self.links[-1, 0] + 2, int)
+        np.maximum.at(widths, self.links[:, :1] + [0, 1], self.links[:, 1:] + 1)
+        return widths
 
     @classmethod
     def product(cls, factors: np.ndarray) -> "Mpo":
@@ -101,8 +117,7 @@ class SparseMpo:
         crossing: Mpo | None = None,
     ) -> "SparseMpo":
         """Make H ⊗ 1, or H ⊗ 1 - 1 ⊗ H* for `both_legs`. Each channel must have one charge."""
-        ancillas, widths = local.shape[1] // mpo.operators.shape[1], np.ones(len(local) + 1, int)
-        np.maximum.at(widths, mpo.links[:, :1] + [0, 1], mpo.links[:, 1:] + 1)
+        ancillas, widths = local.shape[1] // mpo.operators.shape[1], mpo.widths
         # The two operators share their outer channels.
         shifts = np.r_[0, widths[1:-1], 0] if both_legs else None
         links = _links(mpo, ancillas, shifts, dtype)

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
-from ..engine import scratch
+from ..engine import QuimbMps, scratch
 from ..models.terms import Terms
 from ..support.errors import OutOfMemory
 from ..support.interruption import poll
@@ -73,6 +73,7 @@ class Evolver(ABC):
     def __init__(
         self, start: Progress, terms: Terms, settings: Settings, imag: bool, both_legs: bool
     ) -> None:
+        start = start._replace(state=QuimbMps.holding(start.state, settings.backend))
         self.settled = self.latest = start
         self.terms, self.settings, self.imag, self.both_legs = terms, settings, imag, both_legs
 

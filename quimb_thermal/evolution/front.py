@@ -9,7 +9,7 @@ import numpy as np
 import quimb.tensor as qtn
 from autoray import to_numpy
 
-from ..engine import FiniteMps, ForeignMps, State
+from ..engine import Backend, FiniteMps, QuimbMps, State
 from ..models import networks
 from ..models.fingerprints import digest
 from ..models.terms import Terms, operator_terms
@@ -56,10 +56,11 @@ class MpsEvolver(Evolver):
         """Return a user's state and ln of its norm, and adopt its names."""
         arrays, log_factor = networks.site_arrays(mps, name, terms.sites)
         state: State | None
+        arrays = [array[:, :, None] for array in arrays]
         if all(isinstance(array, np.ndarray) for array in arrays):
-            state, log_norm = FiniteMps.from_arrays([a[:, :, None] for a in arrays], terms.charges)
+            state, log_norm = FiniteMps.from_arrays(arrays, terms.charges)
         else:
-            state, log_norm = ForeignMps.from_arrays(arrays, {})
+            state, log_norm = QuimbMps.of(arrays, Backend.like(arrays[0])).normalised()
         if state is None:
             raise ValueError(f"{name} is the zero state, which cannot be evolved.")
         self._names = {"site_ind_id": mps.site_ind_id, "site_tag_id": mps.site_tag_id}
@@ -130,6 +131,7 @@ class MpsEvolver(Evolver):
                 "Change it between calls, or in a subclass's step, and not in on_step."
             )
         state, log_norm = self._read(mps, "_pt", self.terms)
+        state = QuimbMps.holding(state, self.settings.backend)
         total = self.settled.log_norm + log_norm - log_norm_before
         self.settled = self.latest = self.settled._replace(state=state, log_norm=total)
         self._lent, self._lent_as, self._lent_log_norm = mps, _fingerprint(mps), log_norm
@@ -166,7 +168,7 @@ class MpsEvolver(Evolver):
     def arrays(self) -> list[Any]:
         """Return copies of the normalised (left, physical, right) tensors."""
         self.take_edits()
-        return [array[:, :, 0] for array in self.settled.state.arrays()]
+        return [array[:, :, 0] * 1 for array in self.settled.state.arrays()]
 
     def bond_sizes(self) -> np.ndarray:
         """Return the L - 1 bond dimensions of `pt`."""

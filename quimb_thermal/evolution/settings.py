@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..engine import Backend
 from ..models.bonds import BondTerms
 from ..models.terms import Terms, written_sites
 from ..support import checks
@@ -15,7 +16,7 @@ from .trotter import STAGES
 
 KEYWORDS = (
     "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model",
-    "max_memory", "workers",
+    "max_memory", "workers", "backend",
 )  # fmt: skip
 INTEGRATORS = ("auto", "tebd", "tdvp")
 # ln of the number of states of 20 spins ½.
@@ -57,6 +58,7 @@ class Settings:
     cost_model: CostModel = field(default_factory=CostModel)
     max_memory: float | None = None
     workers: int | None = None
+    backend: Backend | None = None
     # Cut every step into this many, also the shortened ones, to see the Trotter error.
     pieces: int = 1
     # Called many times a second, at moments when the run can be saved.
@@ -82,6 +84,8 @@ class Settings:
             raise ValueError("An infinite system is evolved by gates. Leave out integrator='tdvp'.")
         route = "paper" if self.chosen & {"dt", "order"} else "fast"
         route = route if gates and self.integrator != "tdvp" else "tdvp"
+        if self.backend:
+            self._check_backend(terms, route)
         eps, unit_dt, ramped = self.routes[route][not imag]
         if route == "fast":
             eps, unit_dt = self._balanced(terms, eps, unit_dt, imag)
@@ -93,6 +97,19 @@ class Settings:
             ramp=inf if ramped and "eps" not in self.chosen else 0.0,
             refines=ramped and "eps" not in self.chosen and bool(terms.infinite),
         )
+
+    def _check_backend(self, terms: Terms, route: str) -> None:
+        causes = {
+            "is infinite": terms.infinite,
+            "has fixed= or mean=": terms.ensemble,
+            "is evolved by TDVP": route == "tdvp",
+        }
+        for cause in (cause for cause, holds in causes.items() if holds):
+            raise ValueError(
+                f"backend= serves gates on open nearest-neighbour chains of equal sites, in the "
+                f"grand canonical ensemble, but {terms.description} {cause}. Leave out backend= to "
+                "use the compiled engine."
+            )
 
     def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
         """Adapt the fastest gates' defaults, so that the Trotter error is not what dominates."""
@@ -121,6 +138,8 @@ class Settings:
             given[name] = checks.positive(name, given[name])
         for name in given.keys() & {"max_bond", "order", "workers"}:
             given[name] = checks.integer(name, given[name], 1)
+        if "backend" in given:
+            given["backend"] = Backend.of(given["backend"])
         if given.get("order", 4) not in STAGES:
             raise ValueError(f"order must be 2 or 4, not {given['order']}.")
         if not isinstance(name := given.get("integrator", "auto"), str) or name not in INTEGRATORS:
@@ -153,7 +172,7 @@ class Settings:
             "max_bond": self.max_bond or 0,
             "cost_a": float(self.cost_model.a),
             "cost_b": float(self.cost_model.b),
-        }
+        } | ({"backend": self.backend.library} if self.backend else {})
 
 
 PURIFICATION = Settings.of(

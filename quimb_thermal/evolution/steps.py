@@ -22,6 +22,8 @@ _SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
 _USUAL = 0.125
 # A correlator is off by up to a fifth of N √eps.
 _TOLERATED_LOSS = 5e-4
+# The rounding errors of an evolution add up to about this many units.
+_ROUNDINGS = 100
 # Below this bond dimension, a layer of an infinite state takes about the same time at any size.
 _CHEAP_BOND = 40
 
@@ -109,6 +111,12 @@ def check_steps(
         )
     duration, total = before[0] + abs(span), before[1] + steps
     step, eps = duration / total, threshold(span / steps, duration, terms, settings)
+    if (own := settings.backend) and own.is_single and sqrt(eps) < _ROUNDINGS * own.rounding:
+        warn(
+            f"The back end computes in single precision, whose rounding outweighs eps={eps:g}. "
+            f"Raise eps to {(_ROUNDINGS * own.rounding) ** 2 * 1.4:.0e}, or use double "
+            "precision: in JAX by jax.config.update('jax_enable_x64', True)."
+        )
     if settings.chosen & {"eps", "dt"} and terms.weakest:
         short = step * terms.scale < _SHORT or step * terms.weakest < _SHORT_FOR_WEAKEST
         tolerated = max(_TOLERATED_LOSS, 2 * _FREE_STEPS * sqrt(settings.routes["paper"][0].eps))

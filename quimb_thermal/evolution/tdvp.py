@@ -90,6 +90,7 @@ class TDVP(MpsEvolver):
         base = PURE_COOLING if imag else METTS
         settings = base.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
         super().__init__(p0, H, t0, settings, imag)
+        settings.suited(self.terms, imag)
         if not isinstance(self.settled.state, FiniteMps):
             raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine import ForeignMps
+from ..engine import Backend, QuimbMps
 from ..models.terms import Terms
 from ..support import checks
 from .evolver import Stage
@@ -39,8 +39,8 @@ class TEBD(Stepwise):
 
     It also runs backwards, lands exactly on each time, and keeps the norm that imaginary time
     would lose. numpy data is evolved in double precision and in the charge blocks that `p0` and `H`
-    share. Other autoray backends go through quimb's splitting. A subclass's ``step``, ``sweep`` or
-    ``_get_gate_from_ham``, and a non-Hermitian `H`, are followed layer by layer, as in quimb.
+    share. Other arrays, and ``backend=``, go through quimb's own sweeps. A subclass's ``step``,
+    ``sweep`` or ``_get_gate_from_ham``, and a non-Hermitian `H`, are followed layer by layer.
 
     Parameters
     ----------
@@ -61,9 +61,9 @@ class TEBD(Stepwise):
     imag : bool
         Evolve by ``exp(-tH)``, and keep the state normalised.
     **evolution
-        ``eps``, ``max_bond``, ``order``, ``on_step``, ``cost_model`` and ``max_memory``, as for
-        `purify`. ``order`` may also be 1. ``eps`` defaults to 1e-10; or to 1e-13 in imaginary time,
-        if nothing else sets the accuracy.
+        ``eps``, ``max_bond``, ``order``, ``on_step``, ``cost_model``, ``max_memory`` and
+        ``backend``, as for `purify`. ``order`` may also be 1. ``eps`` defaults to 1e-10; or to
+        1e-13 in imaginary time, if nothing else sets the accuracy.
 
     Attributes
     ----------
@@ -178,7 +178,8 @@ class TEBD(Stepwise):
         self.take_edits()
         state = self.settled.state
         if options != getattr(state, "split_opts", {}):
-            state = ForeignMps(tuple(self.arrays()), options)
+            backend = getattr(state, "backend", None) or Backend.of("numpy")
+            state = replace(QuimbMps.of(state.arrays(), backend), split_opts=options)
             self.settled = self.latest = self.settled._replace(state=state)
         return (
             settings.updated(eps=0.0) if "cutoff" in options and not self._eps_given else settings

@@ -19,6 +19,7 @@ def compute(
     workers: int | None = None,
     executor: Any = None,
     progbar: bool | None = None,
+    backend: str | None = None,
 ) -> Any:
     """Compute the numbers of one figure or table.
 
@@ -32,6 +33,8 @@ def compute(
         A folder whose ``parts`` keeps the progress, for this figure and those that share its runs.
     workers, executor, progbar
         As for `quimb_thermal.metts`.
+    backend : str, optional
+        The name of an array library on which quimb's own classes compute, as for `purify`.
 
     Returns
     -------
@@ -42,7 +45,7 @@ def compute(
     from .lab import run_jobs
 
     name, module, (size, parameters) = resolve(name), module_of(name), size_of(name, size)
-    results = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar)
+    results = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar, backend)
     numbers = module.collect(parameters, results)
     seconds = sum(result.attrs["seconds"] for result in results.values())
     return numbers.assign_attrs(figure=name, size=size, seconds=seconds, version=__version__)

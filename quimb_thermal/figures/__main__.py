@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--workers", type=int, metavar="N", help="local cores to use (default: all)")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to compute on")
+    add("--backend", metavar="LIBRARY", help="compute by quimb's classes, on numpy, jax or torch")
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--list", action="store_true", help="list the names")
     mode("--estimate", action="store_true", help="forecast time and memory from a short probe")
@@ -61,6 +62,17 @@ def _estimate(names: list[str], options: argparse.Namespace) -> None:
         print(f"{name} ({size}): {forecast}", flush=True)
 
 
+def _check_backend(names: list[str], options: argparse.Namespace) -> None:
+    from .lab import check_backend
+
+    if options.estimate:
+        raise ValueError(
+            "--estimate forecasts the compiled engine, and does not go with --backend."
+        )
+    for name in names:
+        check_backend(module_of(name).jobs(size_of(name, "tiny")[1]), name, options.backend)
+
+
 def _legible(text: str) -> str:
     """Spell out the Greek letters that stdout cannot encode."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -84,6 +96,7 @@ def _make(name: str, options: argparse.Namespace, executor: Any) -> None:
                 workers=options.workers,
                 executor=executor,
                 progbar=True,
+                backend=options.backend,
             ),
             path,
         )
@@ -116,6 +129,8 @@ def main(arguments: list[str] | None = None) -> int:
             raise ValueError(
                 "--workers takes a number from 1 up, and does not go with --scheduler."
             )
+        if options.backend:
+            _check_backend(names, options)
     except ValueError as error:
         parser.error(str(error))
     try:

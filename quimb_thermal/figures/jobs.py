@@ -22,11 +22,12 @@ TWICE_SX = np.array([[0.0, 1.0], [1.0, 0.0]])
 
 
 class Place(NamedTuple):
-    """Where a job keeps its checkpoints, and where its chains run."""
+    """Where a job keeps its checkpoints, where its chains run, and on which back end."""
 
     stem: Path | None = None
     executor: Any = None
     workers: int | None = None
+    backend: str | None = None
 
     def checkpoint(self, name: str) -> Path | None:
         """Return the path of one checkpoint."""
@@ -45,6 +46,7 @@ class Place(NamedTuple):
             "workers": self.workers,
             "checkpoint": self.checkpoint("chains"),
             "progbar": False,
+            "backend": self.backend,
         }
 
 
@@ -67,6 +69,7 @@ class Cooling:
             eps=self.eps,
             dt=self.dt,
             progbar=False,
+            backend=place.backend,
             checkpoint=place.checkpoint("cooling"),
         )
         value = state.measure(self.observable, checkpoint=place.checkpoint("real_time"))
@@ -140,7 +143,9 @@ def _delegated(job: Cooling | Reference, place: Place) -> xr.Dataset:
         return job.run(place)
     local = isinstance(place.executor, ThreadPoolExecutor)
     with tasks() as send:
-        return awaited(send(place.executor, job.run, place if local else Place()))
+        return awaited(
+            send(place.executor, job.run, place if local else Place(backend=place.backend))
+        )
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ import xarray as xr
 from quimb.tensor import LocalHam1D
 
 from .. import load, save
+from ..engine import Backend
 from ..methods.sampling.runner import check_executor
 from ..models.fingerprints import half
 from ..models.terms import terms_of
@@ -51,15 +52,15 @@ def _describe(value: Any) -> Any:
     return f"{value.__module__}.{value.__name__}" if callable(value) else value
 
 
-def name_of(job: Job) -> str:
+def name_of(job: Job, backend: str | None = None) -> str:
     """Return a name that changes with anything that defines a job."""
     digest = hashlib.sha256(repr((_VALID_SINCE, DT_P, DT_M, SEED, _describe(job))).encode())
-    return f"{type(job).__name__.lower()}-{digest.hexdigest()[:20]}"
+    return f"{type(job).__name__.lower()}-{digest.hexdigest()[:20]}" + f"-{backend}" * bool(backend)
 
 
-def part_of(job: Job, out: Any) -> Path:
+def part_of(job: Job, out: Any, backend: str | None = None) -> Path:
     """Return the file for a job's result."""
-    return Path(out, "parts", f"{name_of(job)}.nc")
+    return Path(out, "parts", f"{name_of(job, backend)}.nc")
 
 
 def timed(job: Job, place: Place) -> xr.Dataset:
@@ -69,22 +70,39 @@ def timed(job: Job, place: Place) -> xr.Dataset:
         return job.run(place).assign_attrs(seconds=monotonic() - start)
 
 
-def _result(job: Job, out: Any, cluster: Executor | None, chains: Executor | None) -> xr.Dataset:
-    path = None if out is None else part_of(job, out)
+def _result(
+    job: Job, out: Any, cluster: Executor | None, chains: Executor | None, backend: str | None
+) -> xr.Dataset:
+    path = None if out is None else part_of(job, out, backend)
     if path and path.exists():
         return load(path)
     poll()
     samples = isinstance(job, Sampling | Comparison)
     if cluster and not samples and not getattr(job, "alone", False):
         with tasks() as send:
-            result = awaited(send(cluster, timed, job, Place()))
+            result = awaited(send(cluster, timed, job, Place(backend=backend)))
     else:
-        result = timed(job, Place(path, chains, None if chains else 1))
+        result = timed(job, Place(path, chains, None if chains else 1, backend))
     if path:
         save(result, path)
         for checkpoint in path.parent.glob(f"*{path.stem}.*.checkpoint*"):
             checkpoint.unlink()
     return result
+
+
+def check_backend(jobs: dict[Any, Job], label: str, backend: Any) -> None:
+    """Refuse a back end that is missing, that would spoil a figure, or that its jobs cannot use."""
+    if backend is None:
+        return
+    if not isinstance(backend, str):
+        raise TypeError(f"A figure's backend must be a name such as 'numpy', not {backend!r}.")
+    if Backend.of(backend).is_single:
+        raise ValueError(
+            f"The figures need double precision, and {backend} computes in single. For JAX, set "
+            "the environment variable JAX_ENABLE_X64=1."
+        )
+    if any(isinstance(job, Call) for job in jobs.values()):
+        raise ValueError(f"{label} runs only on the compiled engine. Leave out the backend.")
 
 
 def run_jobs(
@@ -94,8 +112,10 @@ def run_jobs(
     workers: int | None,
     executor: Any,
     progbar: bool | None,
+    backend: str | None = None,
 ) -> Results:
     """Return each job's result."""
+    check_backend(jobs, label, backend)
     cluster = check_executor(executor, workers)
     workers, room = threads_for(workers), most_callers()
     if out is not None:
@@ -120,7 +140,8 @@ def run_jobs(
         pool = threads(at_once)
         stack.callback(stopping.set)
         futures = {
-            key: pool.submit(_result, job, out, cluster, chains) for key, job in jobs.items()
+            key: pool.submit(_result, job, out, cluster, chains, backend)
+            for key, job in jobs.items()
         }
         pending = set(futures.values())
         while pending:

@@ -7,8 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from autoray import do
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
+from ..engine import QuimbMps
 from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
 from ..evolution.integrators import cooler, infinite_temperature, log_z_of
@@ -38,6 +40,10 @@ from ..support import checks
 from ..support.errors import OutOfMemory
 from ..support.machine import one_blas_thread
 from .diagnostics import Diagnostics
+
+
+def _identity(size: int, like: Any) -> Any:
+    return do("eye", size, like=like)
 
 
 class Purification(Storable):
@@ -163,8 +169,13 @@ class Purification(Storable):
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        Diagnostics(terms, kept.is_rough, self._progress).check(end)
+        Diagnostics(terms, kept.is_rough, self._held(settings)).check(end)
         return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
+
+    def _held(self, settings: Settings) -> Progress:
+        return self._progress._replace(
+            state=QuimbMps.holding(self._progress.state, settings.backend)
+        )
 
     def _origin(self) -> str:
         """Describe this state to a checkpoint."""
@@ -193,7 +204,8 @@ class Purification(Storable):
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
-        settings, psi = settings.suited(terms, imag=True), self._progress
+        settings = settings.suited(terms, imag=True)
+        psi = self._held(settings)
         measurement = bind(observable, self._moving(observable, terms), settings, False, self.beta)
         if not isinstance(method := measurement.method, Timed):
             with one_blas_thread():
@@ -252,9 +264,15 @@ class Purification(Storable):
         for array in self._arrays():
             left, d, _, right = array.shape
             if left <= right:
-                arrays += [np.eye(left * d).reshape(left, d, -1), array.reshape(-1, d, right)]
+                arrays += [
+                    _identity(left * d, array).reshape(left, d, -1),
+                    array.reshape(-1, d, right),
+                ]
             else:
-                arrays += [array.reshape(left, d, -1), np.eye(d * right).reshape(-1, d, right)]
+                arrays += [
+                    array.reshape(left, d, -1),
+                    _identity(d * right, array).reshape(-1, d, right),
+                ]
         return networks.to_mps(arrays)
 
     def to_mpo(self) -> MatrixProductOperator:
@@ -286,6 +304,7 @@ class Purification(Storable):
         terms = decode_terms(groups["hamiltonian"])
         settings = settings.suited(terms, imag=True)
         used = {k: type(v)(attrs.get(k, v)) for k, v in settings.attrs(terms.scale).items()}
+        used |= {"backend": attrs["backend"]} if "backend" in attrs else {}
         return cls(terms, settings, decode_progress(groups["state"]), used)
 
     def __repr__(self) -> str:
@@ -325,8 +344,8 @@ def purify(
     checkpoint : path, optional
         A file that keeps the progress. The same call again goes on from it.
     eps : float
-        Drop each normalised Schmidt weight below this, after every gate. Default 1e-11, or 1e-12
-        with `dt` or `order`.
+        Drop each normalised Schmidt weight below this, after every gate. By default about 4e-11
+        for gates, 1e-11 under TDVP, and 1e-12 with `dt` or `order`.
     dt : float
         The largest step; by default it follows the terms and `eps`. On a chain, giving `dt` or
         `order` selects the paper's procedure, which is several times slower.
@@ -348,6 +367,10 @@ def purify(
         call itself runs in a thread or a worker process. No result depends on it.
     max_memory : float
         The bytes that one evolving state may take. The free memory is a limit in any case.
+    backend : str or callable, optional
+        Run on quimb's own MPS and TEBD in place of the compiled engine: a library that autoray
+        knows, such as ``"numpy"``, ``"jax"`` or ``"torch"``, or a function that converts a numpy
+        array. For open nearest-neighbour chains.
 
     Returns
     -------

@@ -32,6 +32,8 @@ class State(ABC):
     """
 
     d: int
+    # Whether a finite state lies between two layers, with the centre on its last site.
+    reflected: bool = False
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"{type(self).__name__} has no {what}.")
@@ -115,7 +117,10 @@ class State(ABC):
         raise self._lacks("overlap with another state")
 
     def arrays(self) -> list[np.ndarray]:
-        """Return the dense right-canonical tensors, with legs (left, physical, ancilla, right)."""
+        """Return the dense right-canonical tensors, with legs (left, physical, ancilla, right).
+
+        They are on the state's back end, and have the two bonds exchanged if it is `reflected`.
+        """
         raise self._lacks("finite list of tensors")
 
     def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:

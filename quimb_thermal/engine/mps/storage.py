@@ -2,12 +2,14 @@
 
 import numpy as np
 import xarray as xr
+from autoray import to_numpy
 
 from ..tensor import packed
 from .b_form import BFormMps
 from .finite import FiniteBFormMps, FiniteMps
 from .infinite import InfiniteMps
 from .protocol import State
+from .quimb_mps import QuimbMps
 from .window import WindowMps
 
 _BACKGROUND = "background_"
@@ -29,6 +31,12 @@ def _tensors(state: FiniteMps) -> xr.Dataset:
 
 def encode_state(state: State) -> xr.Dataset:
     """Write out a state."""
+    if isinstance(state, QuimbMps):  # a file does not depend on the back end
+        arrays = [np.asarray(to_numpy(array)) for array in state.arrays()]
+        labels = [np.zeros(size, np.int64) for size in (1, *state.bond_sizes(), 1)]
+        local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
+        entries = [array.ravel() for array in arrays]
+        state = FiniteMps.from_entries(entries, labels, local, state.d, state.reflected)
     if isinstance(state, FiniteMps):
         return _tensors(state)
     assert isinstance(state, BFormMps)

@@ -1,1 +1,1 @@
-"""The compiled sweep of two-site gates (Vidal's TEBD). `sweep` reads like the algorithm."""
+"""Layers of two-site gates (TEBD): compiled in `sweep`, and by quimb in `quimb_tebd`."""

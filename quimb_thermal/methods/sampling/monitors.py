@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from autoray import to_numpy
 
 from ...engine import State
 from ...models.sites import Site, Sites
@@ -25,7 +26,7 @@ def _density(site: Site, name: str) -> np.ndarray:
 def likeliest(state: State) -> np.ndarray:
     """Return the leading eigenvector of each site's density matrix."""
     left, vectors = np.ones((1, 1)), []
-    for array in (array[:, :, 0] for array in state.arrays()):
+    for array in (to_numpy(array)[:, :, 0] for array in state.arrays()):
         ket = np.tensordot(left, array, 1)
         vectors.append(np.linalg.eigh(np.tensordot(ket, array.conj(), ([0, 2], [0, 2])))[1][:, -1])
         left = np.tensordot(array.conj(), ket, ([0, 1], [0, 1]))

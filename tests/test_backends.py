@@ -1,0 +1,187 @@
+"""The paper's methods on quimb's own classes, against dense results and the compiled engine."""
+
+import subprocess
+import sys
+from contextlib import nullcontext
+from functools import partial
+from math import inf
+
+import jax
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+from autoray import infer_backend, to_numpy
+from helpers import close, exchange, random_hamiltonian
+from test_checkpoints import finish
+
+import quimb_thermal as qth
+import quimb_thermal.figures
+from quimb_thermal import op
+from quimb_thermal.engine.mps import finite
+
+H, PAPER = random_hamiltonian(4, 2, 0), {"dt": 0.25, "eps": 1e-12}
+STATIC = [
+    qth.Energy(),
+    qth.Local("Sy"),
+    qth.Correlator("S-", "S+", average=2),
+    qth.Correlator([exchange(0, 1), exchange(2, 3)], [op("Sz", 1)], origin=0),
+    qth.Product({0: "Sx", 3: "Sz"}),
+    exchange(0, 2),
+]
+TIMED = [
+    *(qth.Response("S-", "S+", [-0.2, 0.5], sites=[0, 2], scheme=scheme) for scheme in "ABC"),
+    qth.Response([exchange(0, 1)], [exchange(1, 3)], [0.4], origin=0),
+    qth.Response("Sz", "Sx", [-0.2j, -0.8j]),
+    qth.Driven(lambda t: qth.ising(4, hx=t), qth.Local("Sy"), [0.5]),
+]
+
+
+@pytest.fixture(params=["numpy", "jax", "torch"])
+def backend(request):
+    pytest.importorskip(request.param)
+    with jax.enable_x64(True) if request.param == "jax" else nullcontext():
+        yield request.param
+
+
+def test_a_purification_agrees_with_dense_results_and_the_compiled_engine(backend):
+    ours, compiled = (qth.purify(H, 1, backend=own, **PAPER) for own in (backend, None))
+    assert infer_backend(ours.to_mps()[0].data) == ours.attrs["backend"] == backend
+    assert ours.cost == compiled.cost and (ours.bond_sizes() == compiled.bond_sizes()).all()
+    close(to_numpy(ours.to_mpo().to_dense()), compiled.to_mpo().to_dense(), 1e-9)
+    close(ours.cool(2).log_z, compiled.cool(2).log_z, 1e-9)
+    for observable in STATIC + TIMED if backend != "jax" else [STATIC[2], TIMED[1]]:
+        close(value := ours.measure(observable), compiled.measure(observable), 1e-7)
+        close(value, qth.exact.measure(H, 1, observable), 2e-5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        qth.xxz(9, 0.7),
+        qth.bose_hubbard(4, J=0.3, n_max=1),
+        qth.xxz(4, spin=1),
+        qth.hubbard(3, U=2),
+        qth.xxz(2),
+    ],
+)
+@pytest.mark.parametrize("order", [2, 4])
+def test_truncation_and_cost_are_those_of_the_compiled_engine(model, order):
+    def run(backend):
+        steps = []
+        options = {"eps": 1e-7, "dt": 0.25, "order": order, "backend": backend}
+        state = qth.purify(model, 2, on_step=lambda *step: steps.append(np.hstack(step)), **options)
+        return state, np.array(steps)
+
+    (ours, steps), (compiled, expected) = run("numpy"), run(None)
+    close(np.delete(steps, -2, 1), np.delete(expected, -2, 1), 1e-9)
+    np.testing.assert_allclose(steps[:, -2], expected[:, -2], 0.02, 1e-12)
+    close(ours.measure(qth.Energy()), compiled.measure(qth.Energy()), 1e-6)
+
+
+def test_the_default_route_and_thermodynamics():
+    model = qth.ising(5, hx=0.7)
+    ours, compiled = (qth.thermodynamics(model, [0, 1], backend=own) for own in ("numpy", None))
+    for name in ("log_z", "heat_capacity", "susceptibility"):
+        close(ours[name], compiled[name], 1e-6)
+    fermions, hop = qth.hubbard(3, U=2), qth.Response("c_up", "cdag_up", [0.5])
+    state = qth.purify(fermions, 1)
+    close(state.measure(hop, backend="numpy"), qth.exact.measure(fermions, 1, hop), 2e-5)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # of so few samples
+@pytest.mark.parametrize("basis", ["random", "z", "xz", np.array([[1, 1], [1j, -1j]]) / 2**0.5])
+def test_metts_draws_the_samples_of_the_compiled_engine(backend, basis):
+    observables = {str(k): own for k, own in enumerate(STATIC[:2] + TIMED[:3] * (backend != "jax"))}
+    options = {"samples": 3, "chains": 1, "burn_in": 1, "seed": 1, "workers": 1, "basis": basis}
+    ours, compiled = (
+        qth.metts(H, 1, observables, backend=own, **options, **PAPER) for own in (backend, None)
+    )
+    for name in [*(f"{key}_samples" for key in observables), "bond_size"]:
+        np.testing.assert_allclose(ours[name], compiled[name], 0, 1e-6)
+    state = next(qth.typical_states(H, 1, basis=basis, seed=1, backend=backend, **PAPER))
+    assert infer_backend(state[0].data) == backend
+
+
+def test_quimb_does_the_work(monkeypatch):
+    def counted(*args, **keywords):
+        sweeps.append(type(args[0]))
+        return sweep(*args, **keywords)
+
+    sweeps, sweep = [], qtn.TEBD.sweep
+    monkeypatch.setattr(qtn.TEBD, "sweep", counted)
+    for name in ("run_layers", "overlap", "collapse"):
+        monkeypatch.setattr(finite, name, None)
+    qth.purify(H, 1, backend="numpy").measure(TIMED[1])
+    next(qth.typical_states(H, 1, backend="numpy"))
+    assert sweeps and all(issubclass(kind, qtn.TEBD) for kind in sweeps)
+
+
+def test_compare():
+    options = {"eps_p": 1e-8, "eps_m": 1e-6, "sets": 1, "seed": 0, "chains": 1, "burn_in": 1}
+    options |= {"dt_p": 0.25, "dt_m": 0.25, "order": 2}
+    ours, compiled = (qth.compare(H, 1, STATIC[1], backend=b, **options) for b in ("numpy", None))
+    for name in ("error_p", "error_m", "cost_p", "cost_m", "samples"):
+        close(ours[name], compiled[name], 1e-6)
+
+
+def test_checkpoints_and_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("quimb_thermal.engine.mps.quimb_mps._MOMENT", 0.0)
+    state = qth.purify(H, 2, backend="numpy", **PAPER)
+    resumed = finish(
+        partial(qth.purify, H, 2, backend="numpy", checkpoint=tmp_path / "c", **PAPER), 1
+    )
+    close(resumed.to_mpo().to_dense(), state.to_mpo().to_dense(), 1e-12)
+    response = finish(partial(state.measure, TIMED[1], checkpoint=tmp_path / "r"), 1)
+    close(response, state.measure(TIMED[1]), 1e-12)
+    with pytest.raises(ValueError, match="backend is numpy there"):
+        qth.purify(H, 2, checkpoint=tmp_path / "c", **PAPER)
+    qth.save(state, tmp_path / "s")
+    loaded = qth.load(tmp_path / "s")
+    assert loaded.attrs == state.attrs
+    close(loaded.cool(3).measure(STATIC[1]), state.cool(3).measure(STATIC[1]), 1e-8)
+
+
+def test_a_function_converts_and_single_precision_warns():
+    def single(array):
+        return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
+
+    for backend in (single, "jax"):
+        with jax.enable_x64(False):
+            with pytest.warns(qth.AccuracyWarning, match="single precision"):
+                qth.purify(qth.xxz(2), 0.5, backend=backend, **PAPER)
+            state = qth.purify(qth.xxz(3), 0.5, backend=backend, eps=2e-10)
+            assert state.to_mpo().dtype_name == "float32"
+            close(
+                state.measure(qth.Energy()), qth.exact.measure(qth.xxz(3), 0.5, qth.Energy()), 1e-5
+            )
+    with pytest.raises(ValueError, match="keep complex numbers"):
+        qth.purify(H, 1, backend=np.real)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda **k: qth.purify(qth.xxz(inf), 1, **k), "is infinite"),
+        (lambda **k: qth.purify(qth.xxz(qth.Lattice("chain", 4, cyclic=True)), 1, **k), "TDVP"),
+        (lambda **k: qth.purify(qth.xxz(4), 1, fixed={"Sz": 0}, **k), "fixed= or mean="),
+        (lambda **k: qth.purify(qth.xxz(4), 1, mean={"Sz": 1}).cool(2, **k), "fixed= or mean="),
+        (lambda **k: qth.TDVP(qtn.MPS_neel_state(4), H, **k), "TDVP"),
+        (lambda **k: qth.purify(H, 1, backend="nmupy"), "Install the library"),
+    ],
+)
+def test_what_is_out_of_scope_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(backend="numpy")
+
+
+def test_the_figures_take_a_backend(tmp_path):
+    command = [sys.executable, "-m", "quimb_thermal.figures", "--size", "tiny", "--out", tmp_path]
+    refused = subprocess.run([*command, "table1", "--backend", "numpy"], capture_output=True)
+    assert b"only on the compiled engine" in refused.stderr
+    numbers = [
+        qth.figures.compute("fig6", "tiny", out=tmp_path, backend=own, workers=1)
+        for own in (None, "numpy")
+    ]
+    assert list((tmp_path / "parts").glob("*-numpy.nc"))
+    for name, values in numbers[0].items():
+        np.testing.assert_allclose(numbers[1][name], values, 1e-3, 1e-6, err_msg=name)
