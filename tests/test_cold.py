@@ -6,12 +6,13 @@ from math import inf
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import close, dense
+from helpers import close, dense, exchange, random_general
 from scipy.linalg import expm
 
 import quimb_thermal as qth
 from quimb_thermal import Site, op
 from quimb_thermal.engine.mps import infinite
+from quimb_thermal.models.bounds import product_energy
 from quimb_thermal.models.terms import terms_of
 
 LONG = "ignore:At beta.*correlation length:quimb_thermal.AccuracyWarning"
@@ -176,3 +177,38 @@ def test_a_pure_state_that_hardly_overlaps_the_ground_state(kind):
     evolver.update_to(3.3)
     right = expm(-3.3 * dense(H)) @ start.to_dense()
     close(evolver.pt.to_dense(), right / np.linalg.norm(right), 1e-4)
+
+
+def first_order(L, tilt, axis, more=0):
+    """A phase of two states wins when warm, and one of a single state when cold."""
+    q, n = (lambda i: op(axis, i) ** 2), 1 if inf == L else L
+    walls = sum((q(i) - q(i + 1)) ** 2 for i in range(max(n - 1, 1)))
+    terms = walls + tilt * sum(q(i) - 1 for i in range(n)) + more * q(0) * q(2 % (n + 2))
+    return qth.Hamiltonian([Site("spin", 3)] * n, terms, infinite=inf == L)
+
+
+@pytest.mark.parametrize(
+    ("H", "beta"),
+    [(first_order(inf, 0.01, "Sx"), 80), (first_order(200, 0.02, "Sx"), 60)],
+)
+def test_a_lost_phase_is_noticed_in_any_basis(H, beta):
+    with pytest.warns(qth.AccuracyWarning, match="unentangled states alone"):
+        qth.purify(H, beta)
+
+
+def test_the_product_bound_holds_and_finds_the_cold_phase_of_an_mpo():
+    close(product_energy(terms_of(first_order(20, 0.02, "Sx", 1e-6))), -0.4, 1e-9)
+    H = random_general([("spin", 3), ("fermion", 2), ("boson", 4), ("electron", 4)], 0)
+    assert product_energy(terms_of(H)) > -qth.exact.log_z(H, 1e3) / 1e3
+
+
+@pytest.mark.filterwarnings(LONG)
+def test_a_sector_that_leads_nowhere_does_not_stop_an_infinite_cooling():
+    def triplet(r):
+        return 0.75 + exchange(2 * r, 2 * r + 1)
+
+    legs = sum(exchange(i, j) for i in (0, 1) for j in (2, 3))
+    terms = (triplet(0) - triplet(1)) ** 2 + 0.73 * (triplet(0) - 1) + 0.5 * legs
+    close(
+        qth.purify(qth.Hamiltonian([Site("spin")] * 2, terms, infinite=True), 20).log_z, 7.3, 1e-4
+    )

@@ -51,3 +51,23 @@ def test_a_state_that_was_cooled_less_accurately_is_another_run(tmp_path):
     qth.purify(H, 4, eps=1e-10).measure(response, **options)
     with pytest.raises(ValueError, match="thermal state is"):
         qth.purify(H, 4, eps=1e-5).measure(response, **options)
+
+
+def test_a_pinning_field_is_part_of_the_run(tmp_path):
+    qth.purify(qth.ising(4, hz=1e-11), 1, checkpoint=tmp_path / "c")
+    with pytest.raises(ValueError, match="a sum of its terms is"):
+        qth.purify(qth.ising(4, hz=-1e-11), 1, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # of so few samples
+def test_format_2_tells_two_matrices_apart(tmp_path, monkeypatch):
+    def run(diagonal):
+        observables = {"o": qth.op(np.diag(diagonal), 0), "E": qth.Energy()}
+        qth.metts(qth.xxz(4), 1, observables, samples=4, seed=1, checkpoint=tmp_path / "c")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("quimb_thermal.files.container.FORMAT_VERSION", 2)
+        run([1, 0])
+    run([1, 0])
+    with pytest.raises(ValueError, match="observables is"):
+        run([0, 1])

@@ -89,9 +89,12 @@ class Tensor(NamedTuple):
         return self.holding(self.data * np.repeat(values, self._widths))
 
     def row_norms(self) -> np.ndarray:
-        """Return the norm of each row, of a tensor that has no empty one."""
+        """Return the norm of each row."""
         widths = self._widths
-        return np.sqrt(np.add.reduceat(np.abs(self.data) ** 2, np.cumsum(widths) - widths))
+        squares, filled = np.zeros(len(widths)), widths > 0
+        starts = (np.cumsum(widths) - widths)[filled]
+        squares[filled] = np.add.reduceat(np.abs(self.data) ** 2, starts)
+        return np.sqrt(squares)
 
     @property
     def _widths(self) -> np.ndarray:

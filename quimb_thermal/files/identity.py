@@ -2,7 +2,7 @@
 
 import json
 import re
-from math import isclose
+from math import inf, isclose
 from typing import Any
 
 from ..models.fingerprints import UNKNOWN, half
@@ -53,6 +53,8 @@ def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> l
     def same(name: str) -> bool:
         if name in _STATES:
             return _same_state(saved[name], asked[name], version)
+        if name == "a sum of its terms":  # which earlier formats lack, and need not have
+            return version < 3 or abs(saved.get(name, inf) - asked.get(name, 0.0)) < 1e-14
         if version == 1 and name == "integrator":  # it knew only one
             return True
         return _agree(*(_comparable(own.get(name), version) for own in (saved, asked)))

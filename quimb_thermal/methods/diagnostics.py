@@ -1,7 +1,7 @@
 """Check a cooled purification against what must hold, and warn of what makes it untrustworthy."""
 
-from functools import cached_property, reduce
-from math import sqrt
+from functools import cached_property
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..evolution.chemical_potential import warn_if_incompressible
 from ..evolution.integrators import infinite_temperature, log_z_of
 from ..evolution.progress import Progress
 from ..models.bonds import BondTerms
+from ..models.bounds import classical_log_z, product_energy
 from ..models.terms import Terms, extent_of, period_of, with_potentials
 from ..observables.cutoff import TopOccupations, warn_if_cut_off
 from ..observables.descriptions import Energy
@@ -25,6 +26,8 @@ _ORDER_ERROR = 0.02
 _LONG = 300
 # The error of ln Z for each site and unit of β × scale, at default settings and at chosen ones.
 _SLACK, _ROUGH_SLACK = 1e-4, 3e-3
+# β times a domain wall's energy, from which its weight comes near a default threshold.
+_COLD = 20
 
 
 class _Point(NamedTuple):
@@ -33,18 +36,6 @@ class _Point(NamedTuple):
     beta: float
     energy: float
     potential: float
-
-
-def _classical_log_z(terms: BondTerms, beta: float) -> float:
-    """Return ``ln Σ exp(-β⟨s|H|s⟩)`` over the basis states s, which no ln Z is below (Peierls)."""
-    d, log_sum = terms.d, np.logaddexp.reduce
-    weights = -beta * np.einsum("kss->ks", terms.distinct).real.reshape(-1, d, d)[terms.index]
-    if not terms.infinite:
-        return log_sum(reduce(lambda row, w: log_sum(row[:, None] + w), weights, np.zeros(d)))
-    period, doublings = reduce(lambda a, b: log_sum(a[:, :, None] + b, axis=1), weights), 30
-    for _ in range(doublings):
-        period = log_sum(period[:, :, None] + period, axis=1)
-    return period.max() / 2**doublings / terms.infinite.period
 
 
 class Diagnostics:
@@ -62,6 +53,10 @@ class Diagnostics:
     @cached_property
     def _energy(self) -> Static:
         return static(Energy(), self.terms)
+
+    @cached_property
+    def _product_energy(self) -> float:
+        return product_energy(self.terms)
 
     def _point(self, psi: Progress, energy: float | None = None) -> _Point:
         terms, potential = self.terms, log_z_of(psi, self.terms)
@@ -86,10 +81,13 @@ class Diagnostics:
         if terms.ensemble and terms.ensemble.fixed:
             return None
         terms = with_potentials(terms, np.divide(psi.alphas, b.beta)) if psi.alphas else terms
-        if isinstance(terms, BondTerms):
-            log_z, bound = log_z_of(psi, self.terms), _classical_log_z(terms, b.beta)
-            if log_z < bound - slack:
-                return f"its ln Z is {log_z:.6g}, but the diagonal of H alone gives {bound:.6g}"
+        log_z, gates = log_z_of(psi, self.terms), isinstance(terms, BondTerms)
+        bounds = [classical_log_z(terms, b.beta)] if isinstance(terms, BondTerms) else []
+        # An infinite chain needs two domain walls to hold another phase, and an MPO's are dearer.
+        if b.beta * terms.width * (1 if gates and not terms.infinite else 2) > _COLD:
+            bounds.append(-b.beta * (product_energy(terms) if psi.alphas else self._product_energy))
+        if log_z < max(bounds, default=-inf) - slack:
+            return f"its ln Z is {log_z:.6g}, but unentangled states alone give {max(bounds):.6g}"
         return None
 
     def _warn_if_inconsistent(self, psi: Progress, energy: float | None) -> bool:
@@ -99,7 +97,8 @@ class Diagnostics:
             warn(
                 f"The state at beta={2 * psi.t:g} is not thermal: {violation}. Truncation has lost "
                 "a state that wins when cold, or the steps are too long. Lower eps and any dt, and "
-                "raise any max_bond."
+                "raise any max_bond. If that does not help, the cold phase is beyond double "
+                "precision: stop at a higher temperature."
             )
         return bool(violation)
 

@@ -41,8 +41,15 @@ def _spelled(array: np.ndarray, exact: bool) -> list[np.ndarray]:
     return [powers, *(np.rint(np.ldexp(p, _BITS - powers)) + 0.0 for p in (array.real, array.imag))]
 
 
-def fingerprint(*arrays: np.ndarray, exact: bool = True) -> str:
-    """Name some arrays, whose texts may hold fingerprints. Without `exact` that half is unknown."""
-    known = exact and not any(UNKNOWN in "".join(a.flat) for a in arrays if a.dtype.kind == "U")
+def fingerprint(*arrays: np.ndarray, exact: str | None = None) -> str:
+    """Name some arrays, whose texts may hold fingerprints. The `exact` half may be given."""
+    unknown = any(UNKNOWN in "".join(a.flat) for a in arrays if a.dtype.kind == "U")
     first, second = ([s for a in arrays for s in _spelled(a, own)] for own in (True, False))
-    return f"{digest(*first) if known else UNKNOWN}~{digest(*second)}"
+    return f"{exact or (UNKNOWN if unknown else digest(*first))}~{digest(*second)}"
+
+
+def projection(array: np.ndarray) -> float:
+    """Return a random sum of entries, which shows a change of 1e-13 of the largest."""
+    weights = np.random.RandomState(0).uniform(-1, 1, (2, *array.shape))  # the same in any numpy
+    total = (weights[0] * array.real + weights[1] * array.imag).sum()
+    return float(total / (np.abs(array).max() or 1.0) / array.size**0.5)

@@ -14,7 +14,7 @@ from .bonds import BondTerms, check_size
 from .charges import mpo_conserves
 from .ensembles import Ensemble, Key, charges_of, checked_totals, diagonal_of
 from .expressions import Expression, written
-from .fingerprints import fingerprint
+from .fingerprints import fingerprint, projection
 from .foreign import cleaned, pair_terms, sector_of, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
@@ -237,7 +237,10 @@ def log_dimension_of(terms: Terms) -> float:
 
 def identity_of(terms: Terms) -> dict[str, Any]:
     """Return what a checkpoint knows a Hamiltonian and its ensemble by."""
-    return {"Hamiltonian": terms.fingerprint} | (terms.ensemble.identity if terms.ensemble else {})
+    identity: dict[str, Any] = {"Hamiltonian": terms.fingerprint}
+    if isinstance(terms, BondTerms):  # where a tiny field shares its entries with large terms
+        identity["a sum of its terms"] = projection(terms.distinct)
+    return identity | (terms.ensemble.identity if terms.ensemble else {})
 
 
 def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:

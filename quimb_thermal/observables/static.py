@@ -10,7 +10,7 @@ from quimb.tensor import MatrixProductOperator
 
 from ..engine import Mpo, State
 from ..models.expressions import Expression
-from ..models.fingerprints import fingerprint
+from ..models.fingerprints import UNKNOWN, digest, fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
 from ..models.terms import Terms, operator_terms
@@ -78,13 +78,16 @@ class _Profile:
 Static = _Expectation | _Profile | InfiniteStatic
 
 
-def _named(operator: Any, sites: Sites) -> str:
+def _of_operator(operator: Any, sites: Sites) -> _Expectation:
     """Fingerprint an operator as it was written, because compression depends on rounding."""
+    mpo = Mpo.from_arrays(operator_mpo(operator, sites))
     if isinstance(operator, MatrixProductOperator):
-        return fingerprint(*Mpo.from_arrays(operator_mpo(operator, sites)))
+        return _Expectation(mpo, fingerprint(*mpo))
     listed = isinstance(operator, Expression)
     own = bind_expression(operator, sites) if listed else operator_terms(operator)
-    return fingerprint(np.array(own.fingerprint), exact=False)
+    # An earlier format can go by the operator's text, unless that hides a matrix or some terms.
+    exact = digest(*mpo) if {"<", "…"} & set(repr(operator)) else UNKNOWN
+    return _Expectation(mpo, fingerprint(np.array(own.fingerprint), exact=exact))
 
 
 def static(observable: Any, terms: Terms) -> Static:
@@ -94,7 +97,10 @@ def static(observable: Any, terms: Terms) -> Static:
     sites = terms.sites
     match observable:
         case Energy():
-            return _Expectation(Mpo.from_arrays(terms.mpo()), _named(terms, sites))
+            return _Expectation(
+                Mpo.from_arrays(terms.mpo()),
+                fingerprint(np.array(terms.fingerprint), exact=UNKNOWN),
+            )
         case Local():
             return _Profile(places_of(observable.op, sites))
         case Correlator():
@@ -109,4 +115,4 @@ def static(observable: Any, terms: Terms) -> Static:
             strings = (sites.factors(sites.matrix(op, i), i) for i, op in observable.operators)
             mpo = Mpo.product(simplest(reduce(np.matmul, strings, sites.identities)))
             return _Expectation(mpo, fingerprint(*mpo))
-    return _Expectation(Mpo.from_arrays(operator_mpo(observable, sites)), _named(observable, sites))
+    return _of_operator(observable, sites)
