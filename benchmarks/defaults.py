@@ -1,7 +1,7 @@
 """The defaults beside the first release's, on one core: python benchmarks/defaults.py [NAME ...].
 
 The two take turns, and each keeps its least time. Errors are against this tree at a threshold 100
-or more times lower. Set RELEASED to a checkout of the release to save compiling it.
+or more times lower. Set RELEASED to a checkout, to save compiling it or to race another release.
 """
 
 import os
@@ -191,15 +191,18 @@ def _report(name: str, side: Any, *args: Any, reference: Any = None) -> None:
     print(f"| {' | '.join(cells)} | {old[2]} → {new[2]} |", flush=True)
 
 
+COOLINGS = [
+    (32, "Heisenberg", 16),
+    (32, "spin 1", 4),
+    (16, "Hubbard", 4),
+    (8, "spin 5/2", 1),
+    (64, "Ising", 16),
+]
+
+
 def purifications() -> None:
     """Default calls of `purify`."""
-    for row in [
-        (32, "Heisenberg", 16),
-        (32, "spin 1", 4),
-        (16, "Hubbard", 4),
-        (8, "spin 5/2", 1),
-        (64, "Ising", 16),
-    ]:
+    for row in COOLINGS:
         _report(f"{row[1]}, L = {row[0]}, β = {row[2]}", cooling, *row, reference=2e-13)
 
 
@@ -213,16 +216,20 @@ def tools() -> None:
     _report("Response at 17 times", response, 64, 17, reference=1e-11)
 
 
-def paper() -> None:
-    """Our sides of benchmarks/peers.py, which keep to the paper's procedure."""
+def times() -> None:
+    """The time alone, of every row here and of our sides in peers.py and general.py."""
+    from general import our_row, rows
     from peers import ROWS
 
+    sides = [*(row.ours for row in ROWS[:-1]), *((our_row, 0, row) for row in rows())]
+    sides += [(cooling, *row) for row in COOLINGS] + [(table, 32), (estimating, 32)]
+    sides += [(sampling, 32, 4), (sampling, 32, 16), (response, 64, 1), (response, 64, 17)]
     with trees() as pools:
-        for row in ROWS[:-1]:
-            (before, _), (now, _) = _race(pools, *row.ours)
-            print(f"{row.work}: {before:.3g} s, now {now / before:.3f} times that", flush=True)
+        for side, *args in sides:
+            (before, _), (now, _) = _race(pools, side, *args)
+            print(f"{side.__name__}{args}: {before:.3g} s, now {now / before:.3f}×", flush=True)
 
 
 if __name__ == "__main__":
-    for measurement in chosen(purifications, tools, paper):
+    for measurement in chosen(purifications, tools, times):
         measurement()

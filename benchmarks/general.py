@@ -56,21 +56,31 @@ def our_metts(H: Any, beta: float, **settings: Any) -> Callable[[], Any]:
     return work
 
 
-def peers() -> None:
-    """The time to an energy error a site, on one core, against block2 and TeNPy at their best."""
+def rows() -> dict[str, Any]:
+    """Return the problems of `peers`."""
     ladder = qth.hubbard([bond[:2] for bond in others.LADDER], U=4, mu=2)
-    heisenberg = {"block2": others.block2_heisenberg, "tenpy": others.tenpy_heisenberg}
-    sides = {"hubbard": {"block2": others.block2_hubbard}, "metts": {"tenpy": others.tenpy_metts}}
-    rows = {  # H, its bonds, β, the energy, and our settings
+    return {  # H, its bonds, β, the energy, and our settings
         "j1j2": (spins(others.J1J2), others.J1J2, 8, -5.0969047958, (1e-8, 48)),
         "cylinder": (tube(4), others.cylinder(4), 4, -10.0995896845, (3e-7, 144)),
         "hubbard": (ladder, others.LADDER, 2, -19.6689833896, (1e-8, 600)),
         "metts": (tube(6), others.cylinder(6), 4, -15.4298, (1e-6, 100)),
     }
+
+
+def our_row(_: int, row: str) -> Callable[[], Any]:
+    """Return our side of one of `rows`, in the form that benchmarks/defaults.py takes."""
+    H, _, beta, _, (eps, max_bond) = rows()[row]
+    return (our_metts if row == "metts" else our_cooling)(H, beta, eps=eps, max_bond=max_bond)
+
+
+def peers() -> None:
+    """The time to an energy error a site, on one core, against block2 and TeNPy at their best."""
+    heisenberg = {"block2": others.block2_heisenberg, "tenpy": others.tenpy_heisenberg}
+    sides = {"hubbard": {"block2": others.block2_hubbard}, "metts": {"tenpy": others.tenpy_metts}}
     for (row, peer), settings in others.BEST.items():
-        H, bonds, beta, energy, (eps, max_bond) = rows[row]
+        H, bonds, beta, energy, _ = rows()[row]
         start = [others.metts_start()] * (row == "metts")
-        ours = timed(our_metts if start else our_cooling, H, beta, eps=eps, max_bond=max_bond)
+        ours = timed(our_row, H.L, row)
         side = sides.get(row, heisenberg)[peer.split(",")[0]]
         theirs = timed(side, bonds, beta, *start, **settings)
         errors = [f"{abs(side.result - energy) / H.L:.1e}" for side in (ours, theirs)]
