@@ -47,8 +47,8 @@ HALF_DONE = {
     "compare_cooling": (_compared, 2),
     "compare_sampling": (_compared, 500),
 }
-# The entries that follow from the steps taken: a cost, and METTS results at that cost.
-UNCOMPARED = {"stiff": [1], "compare_cooling": range(6, 12)}
+# The entries that follow from the thresholds taken: a cost.
+UNCOMPARED = {"stiff": [1]}
 
 
 def cooled(state):

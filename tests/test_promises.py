@@ -12,11 +12,13 @@ from released import (
     HALF_DONE,
     HALF_DONE_2,
     STATES_2,
+    TIMES,
     UNCOMPARED,
     cooled,
     parameters,
     public,
 )
+from released import H as MODEL
 
 import quimb_thermal as qth
 from quimb_thermal.figures.__main__ import main
@@ -116,3 +118,21 @@ def test_a_result_of_format_2_opens():
     np.testing.assert_array_equal(
         table.energy, np.load(HERE / "format_2" / "values.npz")["dataset"]
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "message"),
+    [
+        ("purify", lambda **run: qth.purify(MODEL, 6, integrator="tdvp", **run), "integrator is"),
+        (
+            "drive",
+            lambda **run: qth.purify(MODEL, 1).measure(
+                qth.Driven(lambda t: qth.ising(6, hx=-t), qth.Local("Sy"), TIMES), **run
+            ),
+            "observable is",
+        ),
+    ],
+)
+def test_a_checkpoint_of_format_1_refuses_another_run(name, call, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        call(checkpoint=shutil.copy(HERE / "format_1" / "half_done" / f"{name}.nc", tmp_path))

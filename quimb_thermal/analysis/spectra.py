@@ -23,7 +23,9 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "none": np.ones_like,
 }
 _DIMS = {"time", "site"}
+# The multiple of the measured times beyond which linear prediction comes with a warning.
 _TRUSTED_PREDICTION = 10
+# Each block costs one more spectrum, and this many fix an error bar to about a tenth.
 _JACKKNIFE_BLOCKS = 48
 
 

@@ -26,6 +26,7 @@ Columns = dict[str, np.ndarray]  # each is over β first
 TRUNCATION = ("max_bond", "discarded_weight")
 # The error that interpolation may add, as a multiple of √eps.
 _INTERPOLATION = 3.0
+# So many points near the end are measured directly, at the price of a side step each.
 _LATE = 4
 
 

@@ -76,6 +76,10 @@ def _elements(mpo: Mpo, ancillas: int, on_ancillas: bool) -> tuple[np.ndarray, n
     return where, np.tile(mpo.operators[k, new, old], ancillas)
 
 
+def _crossed(channel: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return fuse(fuse(channel, old), dual(new))
+
+
 def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:
     """Split `_elements` by their site, each sorted by its near channel."""
     order = np.lexsort((where[:, 1], where[:, 0]))
@@ -122,7 +126,7 @@ class SparseMpo:
         shifts = np.r_[0, widths[1:-1], 0] if both_legs else None
         links = _links(mpo, ancillas, shifts, dtype)
         widths += 0 if shifts is None else shifts
-        channels = channel_charges((own.where.T for own in links), widths[1:], local)
+        channels = channel_charges((own.where.T for own in links), widths[1:], local, _crossed)
         if channels is None:
             raise MixedChargeError
         across = []
@@ -131,8 +135,8 @@ class SparseMpo:
         ):
             left, right, new, old = where.T
             # Rounding must not link blocks of different charge.
-            fits = fuse(channels[i][left], local[i, old]) == fuse(
-                channels[i + 1][right], local[i, new]
+            fits = (
+                _crossed(channels[i][left], local[i, old], local[i, new]) == channels[i + 1][right]
             )
             across.append(Links(where[fits], values[fits]))
         return cls(links, channels, across)

@@ -26,7 +26,7 @@ from .steps import count_steps, last_stop, threshold
 
 # The error of a mean for each site: on the way, in a gap on the way, and at the end.
 _ROUGH, _IN_GAP, _FINE = 1e-3, 1e-8, 1e-11
-# The longest time between two tunings, for terms of scale 1.
+# The longest time between two changes of μ, for terms of scale 1.
 _LEG = 0.3
 # Below this variance for each site, truncation decides where in a gap μ lies.
 _INCOMPRESSIBLE = 1e-6
@@ -36,7 +36,7 @@ _KEPT, _HALVINGS = 1 / 4, 12
 _ROUNDING = 1e-13
 # ln of the factor by which the warm start may have disfavoured a typical cluster.
 _SUPPRESSED = 3.0
-# ln of the factor by which one tuning may magnify what a cooling at constant μ has kept.
+# ln of the factor by which one change of μ may magnify what a cooling at constant μ has kept.
 _MAGNIFIED = 6.0
 
 
@@ -184,7 +184,7 @@ class CoolingAtMean(Evolver):
     def _cooled(
         self, start: Progress, t: float, terms: Terms, settings: Settings, halvings: int = 0
     ) -> Progress:
-        """Take one leg, such that the tuning after it need not magnify what was truncated.
+        """Take one leg, such that the change of μ after it need not magnify what was truncated.
 
         If the weight runs away to one end of the distribution of N, its variance collapses.
         """
@@ -243,7 +243,7 @@ class CoolingAtMean(Evolver):
         """Cool and tune by turns."""
         assert terms.ensemble
         eps = threshold(min(self._leg(settings), t), t, terms, settings)
-        # Tuning magnifies some of what truncation has lost.
+        # A change of μ magnifies some of what truncation has lost.
         eps /= 1 if "eps" in settings.chosen else 10
         quiet = replace(settings, on_step=None, heartbeat=None, progbar=False, pieces=1, ramp=0.0)
         quiet, at = quiet.updated(eps=eps), start

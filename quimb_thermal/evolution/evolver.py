@@ -102,7 +102,7 @@ class Evolver(ABC):
         last of them. So no state depends on which other times are visited.
         """
         settings = settings or self.settings
-        if not t:
+        if settings.lands or not t:
             return self.advance(t, settings=settings)
         self.towards(t, end, settings)
         # A first step may be all the signal there is, so it gets a threshold to suit its length.

@@ -14,6 +14,7 @@ from .settings import Settings
 from .steps import ramped, refined
 from .trotter import Schedule
 
+# Only bounds the lists that one call gets: a sweep returns after a moment in any case.
 _LAYERS_AT_ONCE = 1000
 
 

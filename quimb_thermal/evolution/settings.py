@@ -61,6 +61,8 @@ class Settings:
     backend: Backend | None = None
     # Cut every step into this many, also the shortened ones, to see the Trotter error.
     pieces: int = 1
+    # End a step on every listed time, in place of reaching it by a side step.
+    lands: bool = False
     # Called many times a second, at moments when the run can be saved.
     heartbeat: Callable[[], Any] | None = None
     # The keywords that the user gave. The others may be adapted.
@@ -186,6 +188,7 @@ METTS = Settings.of(
     tdvp=(Defaults(1e-9, 2.0), Defaults(1e-9, 0.5)),
 )
 # A user's pure state may hardly overlap the low levels, and imaginary time magnifies what it loses.
+# At METTS's thresholds, two of 2,000 random problems were off by 4e-4 and 9e-4; at these, by 2e-5.
 PURE_COOLING = Settings.of(paper=(Defaults(1e-13, 0.05),) * 2, tdvp=(Defaults(1e-12, 2.0),) * 2)
 # Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
 THERMODYNAMICS = Settings.of(

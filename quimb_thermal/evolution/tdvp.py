@@ -124,7 +124,10 @@ class TDVP(MpsEvolver):
         )
 
     def _margin(self, ready: TdvpStep, step: float, allowed: float) -> float:
-        """Return the error allowed over that of the step that led to `ready`."""
+        """Return the error allowed over that of the step that led to `ready`.
+
+        That error is the larger of ``step × residual`` and ``step² × splitting_error``.
+        """
         splitting = ready.splitting_error * step**2 * (1 if self.imag else 3)
         shares = step * ready.residual / allowed, splitting / max(allowed, _FINEST_SPLITTING)
         return 1 / max(*shares, 1e-300)

@@ -146,8 +146,7 @@ def encode_partial(partial: PartialResult) -> Groups:
             structured_to_unstructured(partial.totals, copy=True),
         ),
     }
-    attrs = {"pass": number, "tracks": len(running), "direct": int(partial.direct)}
-    groups = {"reading": xr.Dataset(variables, attrs=attrs)}
+    groups = {"reading": xr.Dataset(variables, attrs={"pass": number, "tracks": len(running)})}
     for k, track in enumerate(running):
         groups[f"track{k}"] = encode_progress(
             track if isinstance(track, Progress) else track.latest
@@ -155,13 +154,12 @@ def encode_partial(partial: PartialResult) -> Groups:
     return groups
 
 
-def decode_partial(groups: Groups, version: int) -> PartialResult:
-    """Undo `encode_reading`, or what an earlier format has in its place."""
+def decode_partial(groups: Groups) -> PartialResult:
+    """Undo `encode_partial`."""
     group = groups["reading"]
     running = [decode_progress(groups[f"track{k}"]) for k in range(group.attrs["tracks"])]
     return PartialResult(
         np.array(group["values"]),
         unstructured_to_structured(np.array(group["totals"]), TOTALS),
         (int(group.attrs["pass"]), running),
-        bool(group.attrs.get("direct", version == 1)),
     )

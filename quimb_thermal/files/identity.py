@@ -11,8 +11,8 @@ _REAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?|\d+e-\d\d\b)")
 # Default steps and thresholds derive from spectra, which are rounded to nine digits.
 _ROUNDING = 3e-8
 # The entries that describe a cooled state. Its truncations may have fallen another way, and its
-# ln Z may differ by this much; or by the second figure, if an earlier release cooled it.
-_STATES, _SAME_STATE, _RECOOLED = ("initial state", "thermal state"), 1e-8, 1e-3
+# ln Z may differ by this much; more if an earlier release cooled it, by other defaults or gates.
+_STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-8}
 
 
 def written(identity: dict[str, Any], version: int) -> dict[str, Any]:
@@ -31,14 +31,8 @@ def _agree(saved: str, asked: str) -> bool:
     )
 
 
-def _comparable(value: Any, version: int) -> str:
-    """Spell a value. Format 1 took a drive in other steps, and knew it by them."""
-    text = json.dumps(value)
-    return re.sub(r"(<function>[^#]*), real_dt=[^#]*#.{16}", r"\1", text) if version == 1 else text
-
-
 def _same_state(saved: str, asked: str, version: int) -> bool:
-    tolerance = _RECOOLED if version < 3 else _SAME_STATE
+    tolerance = _SAME_STATE[version]
     (beta, log_z), (other_beta, other_log_z) = (
         map(float, re.findall("=([^,]+)", text)[:2]) for text in (saved, asked)
     )
@@ -49,15 +43,14 @@ def _same_state(saved: str, asked: str, version: int) -> bool:
 
 def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> list[str]:
     """Describe each entry in which two `written` identities differ."""
+    saved = {"integrator": "tebd"} | saved  # the only one of format 1
 
     def same(name: str) -> bool:
         if name in _STATES:
             return _same_state(saved[name], asked[name], version)
         if name == "a sum of its terms":  # which earlier formats lack, and need not have
             return version < 3 or abs(saved.get(name, inf) - asked.get(name, 0.0)) < 1e-14
-        if version == 1 and name == "integrator":  # it knew only one
-            return True
-        return _agree(*(_comparable(own.get(name), version) for own in (saved, asked)))
+        return _agree(*(json.dumps(own.get(name)) for own in (saved, asked)))
 
     names = ["call"] if saved["call"] != asked["call"] else list(saved | asked)
     return [f"{n} is {saved.get(n)} there and {asked.get(n)} here" for n in names if not same(n)]

@@ -23,5 +23,6 @@ def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, 
     version = format_of(checkpoint)
     if version < 3 and terms.infinite:
         terms = replace(terms, infinite=replace(terms.infinite, seam=False))
-    # Format 1 knew only the paper's gates, which giving `order` selects.
-    return terms, settings.updated(order=settings.order) if version == 1 else settings
+    if version == 1:  # it knew no side steps, and only the gates that giving `order` selects
+        settings = replace(settings.updated(order=settings.order), lands=True)
+    return terms, settings

@@ -27,7 +27,7 @@ from ..files.encoding import (
     encode_progress,
     encode_terms,
 )
-from ..files.migration import as_begun, format_of
+from ..files.migration import as_begun
 from ..files.storage import Storable
 from ..models import networks
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
@@ -214,8 +214,7 @@ class Purification(Storable):
         identity |= {"beta": self.beta, "observable": measurement.identity}
         identity["thermal state"] = self._origin()
         with open_checkpoint(checkpoint, identity) as section:
-            saved, version = section.saved(), format_of(section)
-            partial = decode_partial(saved, version) if saved else method.blank()
+            partial = decode_partial(section.saved()) if section.saved() else method.blank()
             with section.keeping(lambda: encode_partial(partial)) as heartbeat:
                 try:
                     method.fill(Origin(psi), partial, heartbeat, settings.progbar)

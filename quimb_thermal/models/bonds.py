@@ -133,7 +133,10 @@ class BondTerms:
 
     @cached_property
     def weakest(self) -> float:
-        """The weakest coupling between two sites: 1 for the Heisenberg chain, and 0 if none."""
+        """The weakest coupling between two sites: 1 for the Heisenberg chain, and 0 if none.
+
+        It is 4 s / d, for the least singular value s > 0 of a traceless term across its bond.
+        """
         d = self.d
         legs = self.distinct.reshape(-1, d, d, d, d).transpose(0, 1, 3, 2, 4)
         traceless = np.eye(d * d) - np.outer(np.eye(d), np.eye(d)) / d
@@ -152,7 +155,8 @@ class BondTerms:
         """The energy that sets the default step: 1 for the spin-½ Heisenberg chain.
 
         Trotter errors come from the commutators of neighbouring terms. Where those are small, a
-        quarter of the widest spectrum keeps each gate well conditioned.
+        quarter of the widest spectrum keeps each gate well conditioned. So it is
+        ``max((32/3 ‖[h₁₂, h₂₃]‖²)^¼, width / 4)``, with the largest rms norm of a commutator.
         """
         d, width = self.d, self.width
         if width == 0:

@@ -5,7 +5,7 @@ integer combination of conserved charges is conserved, so one generic combinatio
 of them. Should two sectors ever share its value they merge, which costs time and not accuracy.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from math import lcm
 from typing import Any
@@ -58,15 +58,19 @@ def _elements(array: np.ndarray) -> np.ndarray:
 
 
 def channel_charges(
-    elements: Iterable[np.ndarray], widths: Iterable[int], charges: np.ndarray
+    elements: Iterable[np.ndarray],
+    widths: Iterable[int],
+    charges: np.ndarray,
+    crossed: Callable[..., np.ndarray],
 ) -> list[np.ndarray] | None:
     """Return the charge that each channel of each bond has taken away, or None if one has several.
 
     For each site come an MPO's `_elements`, the channels to its right, and its states' charges.
+    ``crossed(channel, old, new)`` is the charge of a channel after it has changed a state.
     """
     taken = [np.zeros(1, dtype := np.result_type(charges, np.int64))]
     for (left, right, new, old), width, charge in zip(elements, widths, charges, strict=True):
-        reached = taken[-1][left] + charge[old] - charge[new]
+        reached = crossed(taken[-1][left], charge[old], charge[new])
         taken.append(np.zeros(width, dtype))
         taken[-1][right] = reached
         if (np.abs(taken[-1][right] - reached) > _ROUNDING).any():
@@ -76,7 +80,8 @@ def channel_charges(
 
 def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
     """Tell whether each channel of a compressed MPO adds one charge, and the whole adds none."""
-    taken = channel_charges(map(_elements, mpo), (array.shape[1] for array in mpo), charges)
+    widths = (array.shape[1] for array in mpo)
+    taken = channel_charges(map(_elements, mpo), widths, charges, lambda q, a, b: q + a - b)
     return taken is not None and bool(np.abs(taken[-1]).max() <= _ROUNDING)
 
 

@@ -74,7 +74,7 @@ class MpoTerms:
 
     @cached_property
     def scale(self) -> float:
-        """The energy that sets the default step: 1 for the spin-½ Heisenberg chain."""
+        """The energy that sets the default step, `largest` × 4/√6: 1 for the Heisenberg chain."""
         return float(f"{self.largest * 4 / sqrt(6):.9g}")
 
     @property
@@ -84,7 +84,7 @@ class MpoTerms:
 
     @cached_property
     def weakest(self) -> float:
-        """The weakest coupling across a bond: 1 for the Heisenberg chain, and 0 if none."""
+        """The least rms size of the terms across a bond, × 4/√3: 1 for Heisenberg, 0 if none."""
         across = self._strengths[1]
         present = across[across > 1e-12 * self.largest]
         return float(f"{present.min() * 4 / sqrt(3):.9g}") if present.size else 0.0

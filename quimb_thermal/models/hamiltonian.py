@@ -203,12 +203,12 @@ def _combined(left: Any, sign: str, right: Any) -> Any:
     sides = [as_hamiltonian(side) or as_expression(side) for side in (left, right)]
     if any(side is None for side in sides):
         return NotImplemented
-    blocking = [side for side in sides if isinstance(side, Hamiltonian) and side.infinite]
-    if len(blocking) == 2:
-        count = lcm(*(len(H.sites) for H in blocking))
+    repeating = [side for side in sides if isinstance(side, Hamiltonian) and side.infinite]
+    if len(repeating) == 2:
+        count = lcm(*(len(H.sites) for H in repeating))
         check_limit("sites in a unit cell", count, "This sum", "Give its parts a common period.")
-        sides = [_in_cell(H, count) for H in blocking]
-    infinite = bool(blocking)
+        sides = [_in_cell(H, count) for H in repeating]
+    infinite = bool(repeating)
     sites, lattice = _common_ground([side for side in sides if isinstance(side, Hamiltonian)])
     a, b = (
         side

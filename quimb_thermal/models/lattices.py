@@ -69,12 +69,12 @@ class Lattice:
                 f"cyclic must be True or False, or one such flag for each of the {rank} primitive "
                 f"vectors, not {self.cyclic!r}."
             )
-        blocking = isinstance(shape[0], float) and shape[0] == inf
+        infinite = isinstance(shape[0], float) and shape[0] == inf
         if shape[1:] == (inf,):
             raise ValueError(f"Only the first direction can be infinite: use shape={shape[::-1]}.")
-        finite = tuple(checks.integer("shape", n, 1) for n in shape[blocking:])
-        object.__setattr__(self, "shape", (inf,) * blocking + finite)
-        cyclic = (cyclic[0] and not blocking, *cyclic[1:])
+        finite = tuple(checks.integer("shape", n, 1) for n in shape[infinite:])
+        object.__setattr__(self, "shape", (inf,) * infinite + finite)
+        cyclic = (cyclic[0] and not infinite, *cyclic[1:])
         object.__setattr__(self, "cyclic", tuple(map(bool, cyclic)))
         check_limit("sites", self._count, f"shape={self.shape}", "Use a smaller lattice.")
         check_limit("shells", checks.integer("k", self.shell, 1), f"k={self.shell}", "Lower k.")
@@ -142,7 +142,7 @@ class Lattice:
         Parameters
         ----------
         k : int
-            1 for the nearest neighbours, 2 for the next distance on the endless lattice, and so on.
+            1 for the nearest neighbours, 2 for the next distance in the bulk, and so on.
 
         Returns
         -------

@@ -9,6 +9,7 @@ from ..support.errors import warn
 from .descriptions import Local
 from .static import static
 
+# The weight beyond n_max from which to warn. Lower, it warns of models that users cut on purpose.
 _VISIBLE = 1e-2
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..engine import State
 from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
@@ -30,7 +31,9 @@ _GAUSS = sqrt(3) / 6
 # Limits on step × (the drive's mean at the Gauss points - its value midway): the default step is
 # halved until the first holds, and any step warns above the second.
 _SMOOTH, _ROUGH = 1e-3, 5e-2
+# Each halving doubles the work, and none helps at a jump, of which a warning then tells.
 _HALVINGS = 5
+# A step's ends are probed this share inside it, so that a jump on its edge does not count.
 _INSIDE = 1e-6
 # Over this share of a step, the second difference of a smooth drive is far below the next figure.
 _NEARBY, _CORNER = 1e-4, 1e-7
@@ -79,7 +82,7 @@ class Quench(TimeSeries):
         """The settings of the real-time evolution."""
         return {"real_eps": self.settings.eps, "real_dt": self.step}
 
-    def tracks(self, state: Any, part: int) -> list[Track]:
+    def tracks(self, state: State, part: int) -> list[Track]:
         """Return the thermal state."""
         return [Track(Progress(state.canonical()))]
 
@@ -91,8 +94,6 @@ class Quench(TimeSeries):
 
 class Drive(Quench):
     """The measurement of a `Driven` whose Hamiltonian depends on time."""
-
-    steps_alike = False
 
     def prepare(self) -> list[Terms]:
         """Halve the default step until it follows the drive, and lay out the exponentials."""
@@ -134,7 +135,9 @@ class Drive(Quench):
     def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
         """Plan the legs of one direction. Returns the worst bend of the drive, and its time."""
         listed, worst = list(dict.fromkeys(times.tolist())), (0.0, 0.0)
-        knots = [t for t in listed[:-1] if t and self._has_corner(t)] + listed[-1:]
+        knots = [
+            t for t in listed[:-1] if t and (self.settings.lands or self._has_corner(t))
+        ] + listed[-1:]
         edges = [0.0]
         for a, b in pairwise([0.0, *knots]):
             edges += np.linspace(a, b, count_steps(b - a, self.step) + 1).tolist()[1:]
@@ -151,7 +154,10 @@ class Drive(Quench):
         return worst
 
     def _add_step(self, exponentials: Exponentials, a: float, b: float) -> float:
-        """Append the step from `a` to `b`, and return the bend of the drive in it."""
+        """Append the step from `a` to `b`, and return its bend, ``|b - a| ‖H̄ - H(midway)‖``.
+
+        H̄ is the mean of H at the two Gauss points.
+        """
         early, middle, late = (self.at((a + b) / 2 + k * _GAUSS * (b - a)) for k in (-1, 0, 1))
         mean, tilt = self._mixed((early, late), (0.5, 0.5)), self._mixed((late, early), (1.0, -1.0))
         if self.settings.order == 4:
@@ -159,6 +165,8 @@ class Drive(Quench):
                 exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
         else:
             exponentials.append((b, self._mixed((middle,), (1.0,))))
+        if self.settings.lands:  # the steps are given
+            return distance(mean, middle) * abs(b - a)
         # A jump beyond the Gauss points shows at the ends, which a parabola would meet.
         first, last = (self.at(t) for t in (a + _INSIDE * (b - a), b - _INSIDE * (b - a)))
         ends = self._mixed((first, last), (0.5, 0.5)), self._mixed((mean, middle), (3.0, -2.0))
@@ -169,10 +177,9 @@ class Drive(Quench):
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Evolve under the drive."""
-        for time, leg in self._legs.items():  # a pass that began again passes measured times
-            if time * t > 0 and abs(track.settled.t) < abs(time) <= abs(t):
-                self._apply(track, leg.main)
-        return self._apply(track.aside(track.settings), self._legs[t].side)
+        leg = self._legs[t]
+        self._apply(track, leg.main)
+        return self._apply(track.aside(track.settings), leg.side)
 
     def _apply(self, track: Evolver, exponentials: Exponentials) -> Progress:
         whole = replace(track.settings, **self._whole)

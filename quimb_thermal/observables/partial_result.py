@@ -42,8 +42,6 @@ class PartialResult:
     totals: np.ndarray  # [part, time] of `TOTALS`, NaN until measured
     # The pass under way, and its evolvers; or their `Progress`, when read from a checkpoint.
     running: tuple[int, list[Any]] = field(default_factory=lambda: (-1, []))
-    # Whether those go straight to the next listed time, as in a checkpoint of format 1.
-    direct: bool = False
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], parts: int) -> "PartialResult":

@@ -73,7 +73,7 @@ class Timed(ABC):
         }
 
     def blank(self) -> PartialResult:
-        """Return a reading with nothing measured."""
+        """Return a partial result with nothing measured."""
         return PartialResult.blank(self.labels.shape, self.parts)
 
     @abstractmethod
@@ -83,9 +83,6 @@ class Timed(ABC):
 
 class TimeSeries(Timed):
     """A measurement in real time."""
-
-    # Whether all steps have one generator, so that a state can go on by others than it came by.
-    steps_alike = True
 
     @property
     def span(self) -> float:
@@ -135,17 +132,12 @@ class TimeSeries(Timed):
         settings: Settings,
     ) -> Iterator[None]:
         """Take one part's tracks through the times `indices`, yielding after each."""
-        tracks, resumed = self.tracks(state, part), partial.running[0] == number
-        if resumed := resumed and (self.steps_alike or not partial.direct):
+        tracks = self.tracks(state, part)
+        if partial.running[0] == number:
             saved = zip(tracks, partial.running[1], strict=True)
             tracks = [track._replace(progress=progress) for track, progress in saved]
         evolvers = [evolver(t.progress, self.terms, settings, False, t.both_legs) for t in tracks]
-        partial.running, partial.direct, paid = (number, evolvers), partial.direct and resumed, 0.0
-        if partial.direct:
-            following = self.times[indices[~partial.done[part, indices]][0]]
-            for track, moving in zip(tracks, evolvers, strict=True):
-                moving.advance(track.rate * float(following))
-            partial.direct = False
+        partial.running, paid = (number, evolvers), 0.0
         for k in indices:
             if np.isnan(partial.totals["cost"][part, k]):
                 for i, moving in enumerate(evolvers):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...models.charges import ABSENT
 from ...models.ensembles import Ensemble
-from ..symmetry import local_slots
+from ..symmetry import fuse, local_slots
 from .finite import FiniteMps
 
 # Keeps the physical charge apart from the differences, in the one integer that stands for all.
@@ -38,5 +38,5 @@ def sector_identity(ensemble: Ensemble, conserved: np.ndarray) -> tuple[FiniteMp
         weights = following[following > _NEGLIGIBLE]
         amplitudes = np.zeros((len(left), d * d))
         amplitudes[:, np.arange(size) * (d + 1)] = np.exp(chances / 2)
-        entries.append(amplitudes[np.isin(labels[-2][:, None] + local[i], labels[-1])])
+        entries.append(amplitudes[np.isin(fuse(labels[-2][:, None], local[i]), labels[-1])])
     return FiniteMps.from_entries(entries, labels, local, d).normalised()[0], total / 2

@@ -15,6 +15,7 @@ from ..tensor import Tensor
 
 # An error of the fixed points is magnified by the correlation length, so this is near rounding.
 _TOLERANCE = 1e-14
+# The Krylov space, and its restarts before a warning. A larger one converges in fewer products.
 _VECTORS, _RESTARTS = 48, 30
 _UNRESOLVED = (
     "The correlation length has outgrown what double precision resolves, so results for this "
@@ -97,21 +98,21 @@ class Transfer:
         last = _dominant(lambda x: self.backwards(right.holding(x)).data, right.data)[1]
         return FixedPoints(left.holding(first / (first @ last)), right.holding(last), value)
 
-    def _decaying(self, x: np.ndarray, ends: FixedPoints) -> np.ndarray:
+    def _decaying(self, x: np.ndarray, fixed: FixedPoints) -> np.ndarray:
         """Apply the normalised map without its dominant part."""
-        if x.dtype != ends.left.data.dtype:
-            return self._decaying(x.real.copy(), ends) + 1j * self._decaying(x.imag.copy(), ends)
-        moved = self.forwards(ends.left.holding(np.ascontiguousarray(x))).data / ends.value
-        return moved - (moved @ ends.right.data) * ends.left.data
+        if x.dtype != fixed.left.data.dtype:
+            return self._decaying(x.real.copy(), fixed) + 1j * self._decaying(x.imag.copy(), fixed)
+        moved = self.forwards(fixed.left.holding(np.ascontiguousarray(x))).data / fixed.value
+        return moved - (moved @ fixed.right.data) * fixed.left.data
 
-    def geometric_sum(self, env: Tensor, ends: FixedPoints, size: float) -> Tensor:
+    def geometric_sum(self, env: Tensor, fixed: FixedPoints, size: float) -> Tensor:
         """Return ``env (1 + T + T² + …)``, for a left environment that has no dominant part.
 
         It holds an operator of about this `size`, which sets its rounding error.
         """
         shape = (len(env.data),) * 2
-        rest = LinearOperator(shape, lambda x: x - self._decaying(x, ends), dtype=env.data.dtype)
-        floor = 1e-15 * size * np.linalg.norm(ends.left.data)
+        rest = LinearOperator(shape, lambda x: x - self._decaying(x, fixed), dtype=env.data.dtype)
+        floor = 1e-15 * size * np.linalg.norm(fixed.left.data)
         total, failed = gmres(
             rest, env.data, rtol=1e-10, atol=floor, restart=_VECTORS, maxiter=_RESTARTS
         )
@@ -119,7 +120,7 @@ class Transfer:
             warn(_UNRESOLVED)
         return env.holding(total)
 
-    def slowest(self, ends: FixedPoints, charge: int, signs: np.ndarray | None) -> float:
+    def slowest(self, fixed: FixedPoints, charge: int, signs: np.ndarray | None) -> float:
         """Return the most that a period keeps of a correlation with this charge and string."""
         bra, ket = self.pairs[0]
         env = Tensor.over(bra.inner, np.array([charge]), ket.inner, ket.data.dtype)
@@ -127,8 +128,8 @@ class Transfer:
 
         def apply(x: np.ndarray) -> np.ndarray:
             if not charge and signs is None:
-                return self._decaying(x, ends)
-            return self.forwards(env.holding(np.ascontiguousarray(x)), signs).data / ends.value
+                return self._decaying(x, fixed)
+            return self.forwards(env.holding(np.ascontiguousarray(x)), signs).data / fixed.value
 
         if size <= 64:
             matrix = np.reshape(

@@ -17,12 +17,14 @@ from .expansion import expanded
 from .sweep import evolved
 
 # New vectors are taken down to this share of the amplitude √eps, as they grow during the step.
+# A lower share widens the bonds more, and allows longer steps.
 _SEEDS = 0.3
 # A sketch is made again, larger, if it may have missed this multiple of √eps: a step's own error.
 _MISSED = 10.0
 # The Lanczos error, as a share of √eps and of what a step adds outside a capped bond. The errors of
 # all sites add up, and each factor of ten costs about one more vector.
 _LANCZOS = 0.02
+# About what that tolerance takes. It only enters the forecast of the memory.
 _LANCZOS_VECTORS = 14
 
 

@@ -95,7 +95,7 @@ def sample(
     checkpoint: Any = None,
     watch: bool = True,
 ) -> tuple[xr.Dataset, list[Diagnostic]]:
-    """Do the work of `metts`, but return its doubts about the error bars in place of warning.
+    """Do the work of `metts`, but return its diagnostics of the error bars in place of warning.
 
     `watch` adds the search for ordered states and for a boson cutoff that binds. It changes no
     sample.
