@@ -1,4 +1,4 @@
-"""What the releases offered and wrote. The files in format_1 and format_2 come from these calls."""
+"""What the releases offered and wrote. The files in the format folders come from these calls."""
 
 import inspect
 from functools import reduce
@@ -100,6 +100,17 @@ HALF_DONE_2 = {
 FINER_2 = {
     "infinite_state": lambda: cooled(
         qth.purify(qth.hubbard(np.inf, t=[0.3, 0.2], U=1), 2, eps=1e-13)
+    ),
+}
+
+# The same calls made the files in format_3, with these.
+HALF_DONE_3 = HALF_DONE_2 | {
+    "backend": (lambda **run: cooled(qth.purify(H, 6, backend="numpy", **run)), 2),
+    "expression": (
+        lambda **run: cooled(
+            qth.purify(H, 6, mean={sum(2 * qth.op("Sz", i) for i in range(6)): 1}, **run)
+        ),
+        2,
     ),
 }
 

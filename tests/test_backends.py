@@ -15,9 +15,10 @@ from helpers import close, exchange, random_hamiltonian
 from test_checkpoints import finish
 
 import quimb_thermal as qth
-import quimb_thermal.figures
 from quimb_thermal import op
 from quimb_thermal.engine.mps import finite
+from quimb_thermal.figures.jobs import Cooling, Sampling
+from quimb_thermal.figures.lab import run_jobs
 
 H, PAPER = random_hamiltonian(4, 2, 0), {"dt": 0.25, "eps": 1e-12}
 STATIC = [
@@ -178,10 +179,11 @@ def test_the_figures_take_a_backend(tmp_path):
     command = [sys.executable, "-m", "quimb_thermal.figures", "--size", "tiny", "--out", tmp_path]
     refused = subprocess.run([*command, "table1", "--backend", "numpy"], capture_output=True)
     assert b"only on the compiled engine" in refused.stderr
-    numbers = [
-        qth.figures.compute("fig6", "tiny", out=tmp_path, backend=own, workers=1)
-        for own in (None, "numpy")
-    ]
-    assert list((tmp_path / "parts").glob("*-numpy.nc"))
-    for name, values in numbers[0].items():
-        np.testing.assert_allclose(numbers[1][name], values, 1e-3, 1e-6, err_msg=name)
+    jobs = {
+        0: Cooling(H, 1, STATIC[1], 1e-10),
+        1: Sampling(H, 0.2, {"y": STATIC[1]}, 1e-8, 2, 1, 0),
+    }
+    compiled, ours = (run_jobs(jobs, "", tmp_path, 1, None, False, own) for own in (None, "numpy"))
+    assert len(list((tmp_path / "parts").glob("*-numpy.nc"))) == 2
+    assert ours[0].value.attrs["backend"] == ours[1].attrs["backend"] == "numpy"
+    close([ours[0].value, ours[1].y], [compiled[0].value, compiled[1].y], 1e-6)

@@ -11,6 +11,7 @@ from released import (
     FINER_2,
     HALF_DONE,
     HALF_DONE_2,
+    HALF_DONE_3,
     STATES_2,
     TIMES,
     UNCOMPARED,
@@ -110,6 +111,16 @@ def test_a_file_of_format_2_goes_on_to_the_released_values(name, tmp_path):
         assert np.abs(values - right).max() <= np.abs(released - right).max()
     else:
         np.testing.assert_allclose(values, released, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.parametrize("name", sorted(np.load(HERE / "format_3" / "values.npz")))
+def test_a_file_of_format_3_goes_on_to_the_same_values(name, tmp_path):
+    path = Path(shutil.copy(HERE / "format_3" / f"{name}.nc", tmp_path))
+    assert container.version_of(path) == 3
+    call = HALF_DONE_3[name][0] if name in HALF_DONE_3 else None
+    values = call(checkpoint=path) if call else cooled(qth.load(path).cool(2))
+    np.testing.assert_allclose(values, np.load(HERE / "format_3" / "values.npz")[name], 1e-7, 1e-8)
 
 
 def test_a_result_of_format_2_opens():

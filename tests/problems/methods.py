@@ -136,6 +136,10 @@ def _few_steps(model):
     return model.beta * model.scale < 20
 
 
+def _for_quimb(model):
+    return _chain(model) and _few_steps(model) and not (model.fixed or model.mean)
+
+
 def _estimated(model):
     return not model.mean and _few_steps(model)
 
@@ -149,6 +153,7 @@ METHODS = {
     "purify": (10, purify, OF_STATES, 3, _always),
     "purify, order=4": (2, partial(purify, order=4), OF_STATES, 2, _few_steps),
     "purify, tdvp": (2, partial(purify, integrator="tdvp"), OF_STATES, 2, _chain),
+    "purify, numpy": (2, partial(purify, backend="numpy"), OF_STATES, 2, _for_quimb),
     "cool": (3, cool, OF_STATES, 2, _always),
     "save and load": (2, save_and_load, OF_STATES, 2, _always),
     "thermodynamics": (6, thermodynamics, OF_TABLES, 3, _always),
