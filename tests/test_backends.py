@@ -117,6 +117,27 @@ def test_quimb_does_the_work(monkeypatch):
     assert sweeps and all(issubclass(kind, qtn.TEBD) for kind in sweeps)
 
 
+def test_what_a_state_returns_is_a_copy():
+    state = qth.purify(H, 1, backend="numpy")
+    before = state.measure(qth.Energy())
+    state.to_mpo()[1].data[...] *= 2
+    assert state.measure(qth.Energy()) == before
+
+
+def test_jax_does_not_fall_to_single_precision_in_silence():
+    with jax.enable_x64(True):
+        state = qth.purify(qth.xxz(2), 0.1, backend="jax")
+    with jax.enable_x64(False), pytest.raises(ValueError, match="JAX_ENABLE_X64"):
+        state.cool(0.2)
+
+
+def test_the_class_tebd_takes_a_backend_and_quimbs_labels():
+    p0 = qtn.MPS_neel_state(4)
+    ways = [{}, {"backend": "numpy"}, {"split_opts": {"ltags": "A", "bond_ind": "x"}}]
+    compiled, *others = (next(qth.TEBD(p0, H, **way).at_times([0.5])).to_dense() for way in ways)
+    close(others, [compiled] * 2, 1e-7)
+
+
 def test_compare():
     options = {"eps_p": 1e-8, "eps_m": 1e-6, "sets": 1, "seed": 0, "chains": 1, "burn_in": 1}
     options |= {"dt_p": 0.25, "dt_m": 0.25, "order": 2}
@@ -142,7 +163,7 @@ def test_checkpoints_and_files(tmp_path, monkeypatch):
     close(loaded.cool(3).measure(STATIC[1]), state.cool(3).measure(STATIC[1]), 1e-8)
 
 
-def test_a_function_converts_and_single_precision_warns():
+def test_a_function_converts_and_single_precision_warns(tmp_path):
     def single(array):
         return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
 
@@ -155,6 +176,11 @@ def test_a_function_converts_and_single_precision_warns():
             close(
                 state.measure(qth.Energy()), qth.exact.measure(qth.xxz(3), 0.5, qth.Energy()), 1e-5
             )
+    with pytest.warns(qth.AccuracyWarning, match="heat capacity"):
+        qth.thermodynamics(qth.xxz(2), [1], backend=single, eps=1e-9)
+    qth.purify(H, 1, backend=single, eps=1e-9, checkpoint=tmp_path / "c")
+    with pytest.raises(ValueError, match="backend is numpy, single precision there"):
+        qth.purify(H, 1, backend="numpy", eps=1e-9, checkpoint=tmp_path / "c")
     with pytest.raises(ValueError, match="keep complex numbers"):
         qth.purify(H, 1, backend=np.real)
 

@@ -26,7 +26,7 @@ from ..observables.labels import magnitude, merge, model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.unit_cell import with_sites
 from ..support import checks
-from ..support.errors import silenced
+from ..support.errors import silenced, warn
 from .infinite_susceptibility import cell_operator, infinite_cooling
 from .susceptibility import cooling_for
 from .tabulation import Columns, Tabulator
@@ -150,6 +150,11 @@ def thermodynamics(
     terms, settings = as_begun(terms, THERMODYNAMICS.updated(**evolution), checkpoint)
     settings = settings.suited(terms, imag=True)
     check_steps(betas.max() / 2, terms, settings)
+    if settings.backend and settings.backend.is_single:
+        warn(
+            "In single precision the heat capacity and the susceptibility lose most digits, as "
+            "they are differences of large numbers. Use double precision."
+        )
     _check_keys(observables or {}, terms)
     observables = {
         key: with_sites(seen, terms, betas.max()) for key, seen in (observables or {}).items()

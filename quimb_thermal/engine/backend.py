@@ -33,7 +33,7 @@ class Backend:
     rounding: float
 
     @classmethod
-    def of(cls, given: Any, function: Any = None) -> "Backend":
+    def of(cls, given: Any) -> "Backend":
         """Check a name of autoray's, or a function that converts a numpy array."""
         if isinstance(given, Backend):
             return given
@@ -42,24 +42,35 @@ class Backend:
                 "backend must be a library's name such as 'numpy', 'jax' or 'torch', or a function "
                 f"that converts a numpy array; not {given!r}."
             )
-        function = function or (partial(_named, given) if isinstance(given, str) else given)
+        function = partial(_named, given) if isinstance(given, str) else given
         try:
             probe = function(np.eye(2))
             to_numpy(do("linalg.svd", probe)[1])
+            rounding = float(np.finfo(get_dtype_name(probe)).eps)
         except Exception as error:  # each library fails in its own way
             raise ValueError(
                 f"backend={given!r} does not make arrays that autoray can decompose ({error}). "
                 "Install the library, or choose 'numpy', 'jax' or 'torch', or None for the "
                 "compiled engine."
             ) from None
-        return cls(
-            given, function, infer_backend(probe), float(np.finfo(get_dtype_name(probe)).eps)
-        )
+        if hasattr(probe, "compute"):
+            raise ValueError(
+                f"backend={given!r} makes lazy arrays, but each bond's size depends on their "
+                "values. Choose 'numpy', 'jax' or 'torch'."
+            )
+        return cls(given, function, infer_backend(probe), rounding)
 
     @classmethod
     def like(cls, array: Any) -> "Backend":
         """Return that of a user's array."""
-        return cls.of(infer_backend(array), partial(_alike, do("reshape", array, (-1,))[:1]))
+        if np.dtype(name := get_dtype_name(array)).kind not in "fc":
+            raise TypeError(f"The state has entries of type {name}. Convert them to floats.")
+        return cls.of(partial(_alike, do("reshape", array, (-1,))[:1]))
+
+    @property
+    def name(self) -> str:
+        """What results and checkpoints call it."""
+        return self.library + ", single precision" * self.is_single
 
     @property
     def is_single(self) -> bool:
@@ -69,9 +80,16 @@ class Backend:
     def __call__(self, array: np.ndarray) -> Any:
         """Convert an array."""
         new = self.function(np.array(array, np.result_type(array, float), order="C"))
-        if np.iscomplexobj(array) and "complex" not in get_dtype_name(new):
+        dtype = np.dtype(get_dtype_name(new))
+        if np.iscomplexobj(array) and dtype.kind != "c":
             raise ValueError(
-                f"backend={self.gave!r} turns a complex array into {get_dtype_name(new)}, and this "
+                f"backend={self.gave!r} turns a complex array into {dtype}, and this "
                 "evolution is complex. Let it keep complex numbers."
+            )
+        if np.finfo(dtype).eps > self.rounding:
+            raise ValueError(
+                f"backend={self.gave!r} makes {dtype} here, but had more digits where "
+                "it was chosen. For JAX, set the environment variable JAX_ENABLE_X64=1, which "
+                "reaches every thread and worker."
             )
         return new

@@ -46,7 +46,9 @@ def _contraction(
         rows = -(-size // -(-size // _TASK_ROWS))
         tasks += [(sector, first, min(rows, size - first)) for first in range(0, size, rows)]
         most = max(most, rows)
-    columns = len(ket.local) * far.table[:, WIDTH].max() + ket.table[:, WIDTH].max()
+    # Lists, because numpy's reductions would cost more than the work on small bonds.
+    nears, kets, fars = (own.table[:, WIDTH].tolist() for own in (near, ket, far))
+    columns = len(ket.local) * max(fars) + max(kets)
     tables, listed = (near.table, ket.table, far.table, bra.table), np.array(tasks)
 
     def run(x: np.ndarray, third: np.ndarray, out: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -54,7 +56,7 @@ def _contraction(
         contract(near.data, x, third, out, tables, links, closing, own, spare)
         return out
 
-    height = len(near.data) / max(near.table[:, WIDTH].sum(), 1)
+    height = len(near.data) / max(sum(nears), 1)
     operations = 4 * len(ket.data) * len(near.local) * height
     count = int(min(operations / _SHARE, _MOST_SHARES, len(tasks)))
     if count < 2:

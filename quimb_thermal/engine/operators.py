@@ -36,14 +36,15 @@ class Mpo(NamedTuple):
     @classmethod
     def from_arrays(cls, arrays: Iterable[np.ndarray]) -> "Mpo":
         """Collect the blocks of site tensors with legs (left, right, out, in)."""
-        links, operators = [], []
-        for site, array in enumerate(arrays):
-            filled = np.asarray(array.any(axis=(2, 3)))
-            filled[0, 0] |= not filled.any()  # every site has a link, even if the operator is zero
-            left, right = np.nonzero(filled)
-            links.append(np.column_stack([np.full_like(left, site), left, right]))
-            operators.append(array[left, right])
-        return cls(np.concatenate(links), np.concatenate(operators))
+        channels, operators = [], []
+        for array in arrays:
+            filled = np.nonzero(array.any(axis=(2, 3)))
+            # Every site has a link, even if the operator is zero.
+            channels.append(own := filled if len(filled[0]) else ([0], [0]))
+            operators.append(array[own])
+        sites = np.repeat(np.arange(len(operators)), list(map(len, operators)))
+        left, right = map(np.concatenate, zip(*channels, strict=True))
+        return cls(np.column_stack([sites, left, right]), np.concatenate(operators))
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Undo `from_arrays`."""

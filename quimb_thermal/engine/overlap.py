@@ -2,7 +2,7 @@
 
 An environment is here a dense matrix, [bra, ket] on the left and [ket, bra] on the right, whose
 zero blocks are skipped. So operators need no definite charge. On the bonds of a METTS it is also
-several times faster than `environment`, which returns to Python at each site.
+up to four times as fast as `environment`, which returns to Python at each site.
 """
 
 from typing import Any

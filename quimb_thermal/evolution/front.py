@@ -18,7 +18,7 @@ from ..support.machine import progress_bar
 from .evolver import Evolver, Stage
 from .progress import Progress, warn_if_capped
 from .settings import Settings
-from .steps import check_steps
+from .steps import check_steps, warn_if_single
 
 
 def _fingerprint(mps: qtn.MatrixProductState) -> Any:
@@ -200,6 +200,8 @@ class MpsEvolver(Evolver):
     def checked(self, span: float, terms: Terms, settings: Settings) -> Iterator[None]:
         """Surround a user's call with the warnings of short steps and of a cap that binds."""
         before, taken = self.settled, check_steps(span, terms, settings, self._taken)
+        if not settings.backend and isinstance(before.state, QuimbMps) and "eps" in settings.chosen:
+            warn_if_single(before.state.backend, settings.eps or 1.0)
         yield
         end, self._taken = self.settled, taken
         lost = end.capped_weight - before.capped_weight

@@ -109,8 +109,8 @@ class Settings:
         for cause in (cause for cause, holds in causes.items() if holds):
             raise ValueError(
                 f"backend= serves gates on open nearest-neighbour chains of equal sites, in the "
-                f"grand canonical ensemble, but {terms.description} {cause}. Leave out backend= to "
-                "use the compiled engine."
+                f"grand canonical ensemble, but {terms.description} {cause}. Leave out "
+                "backend=, also in the call that made the state, to use the compiled engine."
             )
 
     def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
@@ -174,7 +174,7 @@ class Settings:
             "max_bond": self.max_bond or 0,
             "cost_a": float(self.cost_model.a),
             "cost_b": float(self.cost_model.b),
-        } | ({"backend": self.backend.library} if self.backend else {})
+        } | ({"backend": self.backend.name} if self.backend else {})
 
 
 PURIFICATION = Settings.of(

@@ -8,6 +8,7 @@ coupling, need a lower threshold.
 from dataclasses import replace
 from math import ceil, floor, log10, sqrt
 
+from ..engine import Backend
 from ..models.terms import Terms
 from ..support.errors import warn
 from ..support.limits import check_limit
@@ -91,6 +92,16 @@ def paced(end: float, terms: Terms, settings: Settings, imag: bool) -> Settings:
     return settings if settings.route == "tdvp" else replace(settings, dt=step, pieces=1)
 
 
+def warn_if_single(backend: Backend | None, eps: float) -> None:
+    """Warn if a back end's rounding outweighs the threshold."""
+    if backend and backend.is_single and sqrt(eps) < (least := _ROUNDINGS * backend.rounding):
+        warn(
+            f"The back end computes in single precision, whose rounding outweighs eps={eps:g}. "
+            f"Raise eps to {1.4 * least**2:.0e}, or use double precision: in JAX by the "
+            "environment variable JAX_ENABLE_X64=1."
+        )
+
+
 def check_steps(
     span: float, terms: Terms, settings: Settings, before: tuple[float, int] = (0.0, 0)
 ) -> tuple[float, int]:
@@ -111,12 +122,7 @@ def check_steps(
         )
     duration, total = before[0] + abs(span), before[1] + steps
     step, eps = duration / total, threshold(span / steps, duration, terms, settings)
-    if (own := settings.backend) and own.is_single and sqrt(eps) < _ROUNDINGS * own.rounding:
-        warn(
-            f"The back end computes in single precision, whose rounding outweighs eps={eps:g}. "
-            f"Raise eps to {(_ROUNDINGS * own.rounding) ** 2 * 1.4:.0e}, or use double "
-            "precision: in JAX by jax.config.update('jax_enable_x64', True)."
-        )
+    warn_if_single(settings.backend, eps)
     if settings.chosen & {"eps", "dt"} and terms.weakest:
         short = step * terms.scale < _SHORT or step * terms.weakest < _SHORT_FOR_WEAKEST
         tolerated = max(_TOLERATED_LOSS, 2 * _FREE_STEPS * sqrt(settings.routes["paper"][0].eps))

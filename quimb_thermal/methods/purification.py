@@ -255,7 +255,7 @@ class Purification(Storable):
             raise ValueError(
                 "quimb has no infinite MPS or MPO. Use measure, or purify a finite system."
             )
-        return networks.unpadded(self._progress.state.arrays(), self._terms.sites)
+        return networks.unpadded([a * 1 for a in self._progress.state.arrays()], self._terms.sites)
 
     def to_mps(self) -> MatrixProductState:
         """Return a normalised quimb MPS, in which site 2i is physical and 2i + 1 its ancilla."""

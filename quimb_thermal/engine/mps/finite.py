@@ -33,8 +33,9 @@ from .protocol import Factors, State, Sweeps
 _BUDGET = 1e8
 # The mean entries of a site from which a gate outweighs the Python around it, and can be a task.
 _LARGE = 2500
-# The bytes of a site from which block-sparse environments beat the dense ones of `overlap`.
-_BLOCKS_PAY = 2**13
+# The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
+# D = 50 in benchmarks/contractions.py.
+_BLOCKS_PAY = 24_000
 
 
 def _infer_labels(arrays: Sequence[np.ndarray], local: np.ndarray) -> list[np.ndarray] | None:

@@ -24,7 +24,7 @@ from ..tebd.sweep import RECORD
 from .protocol import Applied, Factors, State, Sweeps
 
 # Seconds between returns to the caller, where checkpoints and the bar act.
-_MOMENT = 0.1
+_MOMENT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +108,7 @@ class QuimbMps(State):
         mps, reflected, records, sizes = state.mps, self.reflected, [], []
         tebd = PaperTEBD(mps, rule, self.backend, self.split_opts)
         known: dict[int, Any] = {}
+        bonds = [(mps[i], mps.bond(i, i + 1)) for i in range(mps.L - 1)]
         for kind in layers:
             which = {b: k for b, k in enumerate(gates.which[kind].tolist()) if k >= 0}
             for k in set(which.values()) - set(known):
@@ -119,7 +120,7 @@ class QuimbMps(State):
                 (mps.right_canonicalize_ if reflected else mps.left_canonicalize_)()
                 records.append((0.0, 0.0, 0.0))
             reflected = not reflected
-            sizes.append(mps.bond_sizes())
+            sizes.append([tensor.ind_size(bond) for tensor, bond in bonds])
             if monotonic() > deadline:
                 break
         return Sweeps(

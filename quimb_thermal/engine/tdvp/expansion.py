@@ -60,19 +60,21 @@ class _Left(NamedTuple):
 
 
 def _size(bond: np.ndarray) -> int:
-    return int(sector_states(bond).sum())
+    return sum(sector_states(bond).tolist())
 
 
-def _new_rows(candidates: Tensor, basis: Tensor, least: float, most: int) -> Truncation | None:
-    """Return the heaviest `candidates` that `basis` lacks, if any weigh `least`."""
+def _new_rows(
+    candidates: Tensor, basis: Tensor, least: float, most: int
+) -> tuple[Truncation | None, float]:
+    """Return the heaviest `candidates` that `basis` lacks, if any weigh `least`; and what stays."""
     least = max(least, _ROUNDING * candidates.weight)
     outside = candidates.projected_out(basis)
-    if not outside.weight > least:
-        return None
-    found = outside.truncated(Rule.of(least / outside.weight, most))
+    if not (weight := outside.weight) > least:
+        return None, weight
+    found = outside.truncated(Rule.of(least / weight, most))
     # Normalising a light vector has magnified what rounding left of the basis in it.
     rows = found.isometry.projected_out(basis).qr()[1]
-    return found._replace(isometry=rows) if len(rows.inner) else None
+    return found._replace(isometry=rows) if len(rows.inner) else None, weight * found.discarded
 
 
 def _sketch_bond(transposed: Tensor, share: float, few: int) -> np.ndarray:
@@ -109,7 +111,7 @@ def _left_vectors(
         room = 2 * _room(site.outer, max_bond)
         sizes = _sketch_bond(basis, min(boost * _SKETCH, room / _size(site.outer)), boost * _FEW)
         candidates = image(env, links, site, _random(sizes, channels, site.outer, dtype, rng))
-        new = _new_rows(candidates.transposed(), basis, least / _SKETCH_SLACK, room)
+        new, _ = _new_rows(candidates.transposed(), basis, least / _SKETCH_SLACK, room)
         basis = basis.stacked(new.isometry) if new else basis
         stray = _random(sizes * [1, 0] + [0, 1], basis.local, basis.outer, dtype, other_rng)
         both = extended(
@@ -153,8 +155,8 @@ def expanded(
     for i in range(len(sites) - 1, 0, -1):
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
-        (left, stray), new = lefts.pop(), None
-        offered = image(stray, links, site, env)
+        (left, stray), new, lacking = lefts.pop(), None, 0.0
+        unseen = image(stray, links, site, env)
         if left:
             may_grow = _size(site.inner) < max_bond
             across = operator.crossing[i]
@@ -162,13 +164,13 @@ def expanded(
                 on_right = image(left.probe, across, site, env).projected_out(site).weight
                 splitting_error = max(splitting_error, sqrt(on_left * on_right))
             candidates = image(left.new, links, site, env)
-            offered = candidates.stacked(offered)
-            if new := _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond)):
+            new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
+            if new:
                 site, heaviest = site.stacked(new.isometry), sqrt(new.weights.max())
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 if _size(site.inner) < max_bond:
                     missed = max(missed, _missed(new, left.new.inner, left.full))
-        lacking = offered.projected_out(site).weight
+        lacking += unseen.projected_out(site).weight
         left_out, capped = left_out + lacking, capped + lacking * bool(new and new.capped)
         sites[i], transposed = site, site.transposed()
         env = extended(

@@ -9,7 +9,7 @@ from quimb only in that split, which drops every normalised Schmidt weight λ² 
 """
 
 from collections.abc import Callable, Mapping
-from math import inf, log
+from math import inf, isfinite, log, sqrt
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from ..linalg.truncation import ROUNDING, Rule
 
 # quimb's TEBD cuts by the summed weight, though its `array_split` alone does not.
 _FULL_SVD = {"method": "svd", "cutoff": 0.0, "cutoff_mode": "rsum2"}
+# Options that only label the new tensors, which keep their names here.
+_NAMING = {"bond_ind", "ltags", "rtags", "stags"}
 
 
 @register_split_driver("quimb_thermal")
@@ -42,7 +44,10 @@ class PaperTEBD(qtn.TEBD):
         # quimb's constructor would bring the centre to the first site, and want a Hamiltonian.
         self._pt, self.L, self.cyclic, self.imag = mps, mps.L, False, False
         self.split_opts = {"method": "quimb_thermal", "split": self._split}
-        self.rule, self.backend, self.options = rule, backend, options
+        self.backend, self.max_bond = backend, rule.max_bond
+        self.threshold = max(rule.eps, ROUNDING, backend.rounding**2)
+        self.options = {key: value for key, value in options.items() if key not in _NAMING}
+        self.svd = {**_FULL_SVD, **self.options, "absorb": None}
 
     def layer(self, direction: str, gates: Mapping[int, Any]) -> tuple[float, float, float]:
         """Apply ``gates[bond]``. Returns ln of the norm taken out, and the two weights lost."""
@@ -55,36 +60,32 @@ class PaperTEBD(qtn.TEBD):
 
     def _split(self, theta: Any, leftwards: bool) -> tuple[Any, None, Any]:
         """Write a pair's wave function as U Λ V†, and truncate Λ."""
-        if self.options:  # they may be absolute, and may hide some weights
-            norm = float(qtn.array_ops.norm_fro(theta))
-            u, values, vh = self._svd(theta / (norm or 1.0))
-            weights = (norm * to_numpy(values).astype(float)) ** 2
-            total = norm**2 if len(weights) < min(theta.shape) else weights.sum()
-        else:
-            u, values, vh = self._svd(theta)
-            total = (weights := to_numpy(values).astype(float) ** 2).sum()
-        if not 0.0 < total < inf:
+        # A user's options may be absolute, and may hide some of the weight.
+        norm = float(qtn.array_ops.norm_fro(theta)) if self.options else 1.0
+        u, values, vh, weights = self._svd(theta / (norm or 1.0) if self.options else theta)
+        total = 1.0 if len(weights) < min(theta.shape) else sum(weights)
+        if not 0.0 < norm * total < inf:
             raise FloatingPointError("The state vanished in a gate. Lower dt.")
-        least = max(self.rule.eps, ROUNDING, self.backend.rounding**2) * total
-        wanted = max(1, np.count_nonzero(weights >= least))
-        kept = min(wanted, self.rule.max_bond)
+        least = self.threshold * total
+        wanted = max(1, len([weight for weight in weights if weight >= least]))
+        kept = min(wanted, self.max_bond)
 
-        self.log_norm += log(total) / 2
-        self.discarded += (weights[kept:].sum() + max(total - weights.sum(), 0.0)) / total
-        self.capped += weights[kept:wanted].sum() / total
-        values = values[:kept] / float(qtn.array_ops.norm_fro(values[:kept]))
+        self.log_norm += log(norm) + log(total) / 2
+        self.discarded += (sum(weights[kept:]) + max(total - sum(weights), 0.0)) / total
+        self.capped += sum(weights[kept:wanted]) / total
+        values = values[:kept] / sqrt(sum(weights[:kept]))
         if leftwards:
             return u[:, :kept] * values, None, vh[:kept]
         return u[:, :kept], None, values[:, None] * vh[:kept]
 
-    def _svd(self, theta: Any) -> tuple[Any, Any, Any]:
-        """Decompose by quimb; or, where that does not converge, by LAPACK's slower driver."""
+    def _svd(self, theta: Any) -> tuple[Any, Any, Any, list[float]]:
+        """Return U, Λ, V† and the λ², by quimb; or, where that fails, by LAPACK's slower driver."""
         try:
-            factors = array_split(theta, **{**_FULL_SVD, **self.options, "absorb": None})
-            if np.isfinite(to_numpy(factors[1])).all():
-                return factors
+            u, values, vh = array_split(theta, **self.svd)
+            if isfinite(sum(weights := [value * value for value in values.tolist()])):
+                return u, values, vh, weights
         except (np.linalg.LinAlgError, ValueError, RuntimeError):
             if self.options.keys() - {"cutoff"}:  # an error in them must not pass as a failed SVD
                 array_split(np.eye(2), **{"method": "svd", **self.options})
         u, values, vh = scipy.linalg.svd(to_numpy(theta), False, lapack_driver="gesvd")
-        return self.backend(u), self.backend(values), self.backend(vh)
+        return self.backend(u), self.backend(values), self.backend(vh), (values**2).tolist()
