@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from contextlib import nullcontext
 from functools import partial
 from math import inf
 
@@ -40,8 +39,8 @@ TIMED = [
 @pytest.fixture(params=["numpy", "jax", "torch"])
 def backend(request):
     pytest.importorskip(request.param)
-    with jax.enable_x64(True) if request.param == "jax" else nullcontext():
-        yield request.param
+    jax.config.update("jax_enable_x64", True)  # a context would not reach the threads of METTS
+    return request.param
 
 
 def test_a_purification_agrees_with_dense_results_and_the_compiled_engine(backend):
