@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import partial
+from itertools import product
 from math import inf
 
 import jax
@@ -20,6 +21,7 @@ from quimb_thermal.figures.jobs import Cooling, Sampling
 from quimb_thermal.figures.lab import run_jobs
 
 H, PAPER = random_hamiltonian(4, 2, 0), {"dt": 0.25, "eps": 1e-12}
+BASES = ["random", "z", "xz", np.array([[1, 1], [1j, -1j]]) / 2**0.5]
 STATIC = [
     qth.Energy(),
     qth.Local("Sy"),
@@ -89,7 +91,11 @@ def test_the_default_route_and_thermodynamics():
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # of so few samples
-@pytest.mark.parametrize("basis", ["random", "z", "xz", np.array([[1, 1], [1j, -1j]]) / 2**0.5])
+@pytest.mark.parametrize(
+    ("backend", "basis"),
+    [*product(["numpy", "torch"], BASES), ("jax", "random")],  # JAX compiles for every shape
+    indirect=["backend"],
+)
 def test_metts_draws_the_samples_of_the_compiled_engine(backend, basis):
     observables = {str(k): own for k, own in enumerate(STATIC[:2] + TIMED[:3] * (backend != "jax"))}
     options = {"samples": 3, "chains": 1, "burn_in": 1, "seed": 1, "workers": 1, "basis": basis}
