@@ -41,7 +41,9 @@ class _InFields(Cooling):
     def restore(self, states: States) -> None:
         super().restore(states)
         self.others = {
-            name: cooler(states.get(name) or infinite_temperature(terms), terms, self.finer)
+            name: cooler(
+                states.get(name) or infinite_temperature(terms, self.finer), terms, self.finer
+            )
             for name, terms in self.shifted.items()
         }
 

@@ -29,7 +29,7 @@ class Cooling:
 
     def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
         self.operator, self.terms, self.settings = operator, terms, settings
-        self.restore({"state": infinite_temperature(terms)})
+        self.restore({"state": infinite_temperature(terms, settings)})
 
     def restore(self, states: States) -> None:
         """Go on from what `states` returned."""

@@ -13,6 +13,7 @@ from ..evolution.chemical_potential import potentials
 from ..evolution.progress import warn_if_capped
 from ..evolution.settings import THERMODYNAMICS, Settings
 from ..evolution.steps import check_steps
+from ..evolution.symmetries import symmetry_of
 from ..files.checkpoint import open_checkpoint
 from ..files.migration import as_begun
 from ..methods.diagnostics import Diagnostics
@@ -191,6 +192,7 @@ def thermodynamics(
         "per_site": int(per_site or bool(terms.infinite)),
         "operator": named,
         "cost": ends["state"].cost,
+        "symmetry": symmetry_of(ends["state"].state, terms, settings),
     }
     functions = _functions(distinct, columns, terms, per_site)
     along = {"beta": distinct, "temperature": functions.pop("temperature")}

@@ -4,19 +4,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .native.jit import entry
+from .native.jit import entry, inlined
 from .native.lapack import ADJOINT, TRANSPOSED, gemm
 from .native.rows import axpy, clear
-from .native.simd import address, at
-from .symmetry import coefficient
+from .native.simd import Scalar, address, at
+from .symmetry.labels import MOST_J, spin
 from .table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of, view
 
 
 class Links(NamedTuple):
-    """The non-zero elements of one site of an MPO, sorted by their near channel."""
+    """The non-zero elements of one site of an MPO, sorted by their near channel.
 
-    where: np.ndarray  # [element]: near channel, far channel, state out, state in
+    Each value is multiplied by ``factors[start + 2j]``, for the spin j of the bra's near sector.
+    """
+
+    # [element]: near channel, far channel, state out, state in; start, and that from the far side
+    where: np.ndarray
     values: np.ndarray
+    factors: np.ndarray
+
+    @classmethod
+    def abelian(cls, where: np.ndarray, values: np.ndarray) -> "Links":
+        """Make links with no spins, from the first four columns of `where`."""
+        return cls(np.pad(where, ((0, 0), (0, 2))), values, np.ones(MOST_J + 1))
+
+
+@inlined
+def _coefficient(links: Links, k: int, bra: int) -> Scalar:
+    return links.values[k] * links.factors[links.where[k, 4] + spin(bra)]
 
 
 @entry
@@ -55,11 +70,11 @@ def contract(
 
         channel = -1
         for k in range(len(links.values)):
-            a, b, new, old = where[4 * k], where[4 * k + 1], where[4 * k + 2], where[4 * k + 3]
+            a, b, new, old = where[6 * k], where[6 * k + 1], where[6 * k + 2], where[6 * k + 3]
             if outer(env, a) < 0 or outer(bra, new) < 0:
                 continue
-            own = row(kets, outer(env, a))
-            if not columns(own, old):
+            own, far = row(kets, outer(env, a)), row(fars, outer(bra, new))
+            if not (columns(own, old) and columns(far, b)):
                 continue
             if a != channel:
                 channel = a
@@ -67,10 +82,9 @@ def contract(
                 corner = env[START] + first * env[WIDTH] + column(env, a)
                 y = at(address(near), corner), env[WIDTH], TRANSPOSED
                 gemm((own[WIDTH], n, own[SIZE]), 1.0, x, y, 0.0, half, n)
-            far = row(fars, outer(bra, new))
             source = at(half, column(own, old) * n)
             target = at(mixed, (new * tallest + column(far, b)) * n)
-            value = coefficient(links, k, bra[CHARGE], own[CHARGE])
+            value = _coefficient(links, k, bra[CHARGE])
             axpy(columns(own, old) * n, value, source, target)
 
         for state in range(p):
@@ -104,11 +118,13 @@ def apply_links(
     for s in range(bras.sectors):
         near, bra = row(nears, s), row(bras, s)
         for k in range(len(links.values)):
-            a, b, new, old = where[4 * k], where[4 * k + 1], where[4 * k + 2], where[4 * k + 3]
+            a, b, new, old = where[6 * k], where[6 * k + 1], where[6 * k + 2], where[6 * k + 3]
             if outer(near, a) < 0 or outer(bra, new) < 0:
                 continue
             own, far = row(kets, outer(near, a)), row(fars, outer(bra, new))
-            value = coefficient(links, k, bra[CHARGE], own[CHARGE])
+            if not columns(far, b):
+                continue
+            value = _coefficient(links, k, bra[CHARGE])
             source = at(address(ket), own[START] + column(own, old))
             corner = bra[START] + column(near, a) * bra[WIDTH] + column(bra, new) + column(far, b)
             for i in range(own[SIZE]):

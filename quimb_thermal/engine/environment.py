@@ -8,7 +8,7 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
      └─── bra ───┘
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -34,7 +34,7 @@ def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
 @cache
 def passing(channels: int, dtype: np.dtype) -> Links:
     """Return the links of a bond with no site, on which every channel just goes on."""
-    return Links(np.arange(channels)[:, None] * [1, 1, 0, 0], np.ones(channels, dtype))
+    return Links.abelian(np.arange(channels)[:, None] * [1, 1, 0, 0], np.ones(channels, dtype))
 
 
 def _contraction(
@@ -99,8 +99,10 @@ def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra:
     return far
 
 
-def swept(env: Tensor, operator: SparseMpo, sites: Iterable[Tensor]) -> Tensor:
-    """Take an environment across a whole MPO, with the same `sites` in the bra and the ket."""
-    for links, channels, site in zip(operator.links, operator.channels[1:], sites, strict=False):
-        env = extended(env, links, channels, site, site)
+def swept(
+    env: Tensor, operator: SparseMpo, kets: Sequence[Tensor], bras: Sequence[Tensor] = ()
+) -> Tensor:
+    """Take an environment across a whole MPO. The `bras` are by default the `kets`."""
+    for step in zip(operator.links, operator.channels[1:], kets, bras or kets, strict=False):
+        env = extended(env, *step)
     return env

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..models.charges import channel_charges
 from .contraction import Links, apply_links
-from .symmetry import dual, fuse, fused_bond
+from .symmetry.labels import dual, fuse, fused_bond
 from .tensor import Tensor, direct_sum
 
 
@@ -86,7 +86,15 @@ def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:
     order = np.lexsort((where[:, 1], where[:, 0]))
     edges = np.searchsorted(where[order, 0], np.arange(L + 1)).tolist()
     where, values = np.ascontiguousarray(where[order, 1:]), values[order]
-    return [Links(where[a:b], values[a:b]) for a, b in pairwise(edges)]
+    whole = Links.abelian(where, values)
+    return [Links(whole.where[a:b], values[a:b], whole.factors) for a, b in pairwise(edges)]
+
+
+def reflected_links(links: Links) -> Links:
+    """Exchange the near and the far bond."""
+    order = np.argsort(links.where[:, 1], kind="stable")
+    where = np.ascontiguousarray(links.where[order][:, [1, 0, 2, 3, 5, 4]])
+    return Links(where, links.values[order], links.factors)
 
 
 def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) -> list[Links]:
@@ -127,20 +135,26 @@ class SparseMpo:
         shifts = np.r_[0, widths[1:-1], 0] if both_legs else None
         links = _links(mpo, ancillas, shifts, dtype)
         widths += 0 if shifts is None else shifts
-        channels = channel_charges((own.where.T for own in links), widths[1:], local, _crossed)
+        channels = channel_charges((own.where.T[:4] for own in links), widths[1:], local, _crossed)
         if channels is None:
             raise MixedChargeError
         across = []
-        for i, (where, values) in enumerate(
+        for i, (where, values, factors) in enumerate(
             _links(crossing, ancillas, shifts, dtype) if crossing else ()
         ):
-            left, right, new, old = where.T
+            left, right, new, old = where.T[:4]
             # Rounding must not link blocks of different charge.
             fits = (
                 _crossed(channels[i][left], local[i, old], local[i, new]) == channels[i + 1][right]
             )
-            across.append(Links(where[fits], values[fits]))
+            across.append(Links(where[fits], values[fits], factors))
         return cls(links, channels, across)
+
+    @classmethod
+    def on(cls, mpo: Mpo, sites: Sequence[Tensor]) -> "SparseMpo":
+        """Make H ⊗ 1 for these tensors, in the type of their product."""
+        dtype = np.result_type(mpo.operators, sites[0].data)
+        return cls.of(mpo, np.array([site.local for site in sites]), dtype)
 
     @property
     def dtype(self) -> np.dtype:
@@ -150,20 +164,16 @@ class SparseMpo:
     @cached_property
     def reflected(self) -> "SparseMpo":
         """The operator as seen from the other end."""
-        where, values = map(np.concatenate, zip(*self.links[::-1], strict=True))
-        sites = np.repeat(range(len(self.links)), [len(own.values) for own in self.links[::-1]])
-        listed = np.column_stack([sites, where[:, [1, 0, 2, 3]]])
-        return SparseMpo(_by_site(listed, values, len(self.links)), self.channels[::-1])
+        return SparseMpo(list(map(reflected_links, self.links[::-1])), self.channels[::-1])
 
 
 class MixedChargeError(ValueError):
     """A channel of an MPO changes a state's charge by several amounts."""
 
 
-def applied(mpo: Mpo, sites: Sequence[Tensor]) -> list[Tensor]:
-    """Return the tensors of ``mpo |sites⟩``, whose bonds run over (channel, old index)."""
-    dtype = np.result_type(mpo.operators, sites[0].data)
-    operator = SparseMpo.of(mpo, np.array([site.local for site in sites]), dtype)
+def applied(operator: SparseMpo, sites: Sequence[Tensor]) -> list[Tensor]:
+    """Return the tensors of ``operator |sites⟩``, whose bonds run over (channel, old index)."""
+    dtype = operator.dtype
     bonds = zip([sites[0].inner, *(site.outer for site in sites)], operator.channels, strict=True)
     # The table of an environment says where each (channel, old sector) lies in a new sector.
     fusions = [Tensor.over(fused_bond(old, dual(leg)), leg, old, np.empty(0)) for old, leg in bonds]

@@ -19,7 +19,7 @@ import numpy as np
 
 from .native.jit import entry, inlined, kernel
 from .native.simd import Pointer, address, at
-from .symmetry import dual, fuse
+from .symmetry.labels import follow
 
 CHARGE, SIZE, WIDTH, START, STATES = range(5)
 
@@ -127,7 +127,7 @@ def tabulate(
     for s in range(inner.sectors):
         own, charge, width = row(table, s), row(inner, s)[CHARGE], 0
         for state in range(p):
-            j = find(far, fuse(charge, dual(local[state]) if backwards else local[state]))
+            j = find(far, follow(charge, local[state], backwards))
             own[STATES + 2 * state], own[STATES + 2 * state + 1] = width, j
             width += row(far, j)[SIZE] if j >= 0 else 0
         own[STATES + 2 * p] = own[WIDTH] = width

@@ -12,7 +12,7 @@ import numpy as np
 from . import block_kernels
 from .linalg.qr import qr_blocks
 from .linalg.truncation import Rule, split_blocks
-from .symmetry import allowed_entries, dual, fuse, fused_bond
+from .symmetry.labels import allowed_entries, dual, fuse, fused_bond
 from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
 
 NO_LEG = np.zeros(1, np.int64)

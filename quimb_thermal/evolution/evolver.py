@@ -15,6 +15,7 @@ from ..support.threads import team
 from .progress import Progress
 from .settings import Settings
 from .steps import last_stop, paced
+from .symmetries import restricted
 
 # Smaller evolutions are not worth asking the system about.
 _WATCHED_BYTES = 2**24
@@ -92,7 +93,7 @@ class Evolver(ABC):
         """
         if t != self.latest.t or self.latest is not self.settled:
             terms, settings = terms or self.terms, settings or self.settings
-            self.follow(self.stages(self.ready(terms), t, terms, settings), t, settings)
+            self.follow(self.stages(self.ready(terms, settings), t, terms, settings), t, settings)
         return self.settled
 
     def visit(self, t: float, end: float, settings: Settings | None = None) -> Progress:
@@ -123,10 +124,11 @@ class Evolver(ABC):
         unseen = replace(settings, on_step=None, heartbeat=None, progbar=False)
         return self.resume(self.settled, self.terms, unseen, self.imag, self.both_legs)
 
-    def ready(self, terms: Terms) -> Progress:
-        """Return `latest`, in charge blocks that `terms` conserve."""
-        start = self.latest
-        return start if start.layer else start._replace(state=start.state.conforming(terms))
+    def ready(self, terms: Terms, settings: Settings) -> Progress:
+        """Return `latest`, in blocks that `terms` conserve and `settings` allow."""
+        if (start := self.latest).layer:
+            return start
+        return start._replace(state=restricted(start.state, self.terms, settings).conforming(terms))
 
     def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> None:
         """Run `stages` to their end at the time `t`, with the hooks that `settings` ask for."""

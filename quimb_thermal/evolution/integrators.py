@@ -1,11 +1,16 @@
 """Choose the integrator for a Hamiltonian, and the start of a cooling for its ensemble."""
 
-from ..engine import FiniteMps, InfiniteMps, sector_identity
+from functools import partial
+from typing import Any
+
+from ..engine import FiniteMps, InfiniteMps, ReducedMps, State, sector_identity
+from ..models.charges import padded_charges
 from ..models.terms import Terms, log_dimension_of, period_of
 from .chemical_potential import CoolingAtMean, tuned
 from .evolver import Evolver
 from .progress import Progress
-from .settings import Settings
+from .settings import PURIFICATION, Settings
+from .symmetries import frame_for, restricted
 from .tdvp import TDVP
 from .tebd import TEBD
 
@@ -18,24 +23,36 @@ def evolver(
     return kind.resume(start, terms, settings, imag, both_legs)
 
 
-def identity_in(terms: Terms) -> Progress | None:
-    """Return the start of a purification: the identity within the ensemble, if that has a state."""
-    ensemble = terms.ensemble
+def identity_in(
+    terms: Terms, settings: Settings = PURIFICATION, like: State | None = None
+) -> Progress | None:
+    """Return the start of a purification: the identity within the ensemble, if that has a state.
+
+    It has the symmetry that `settings` allow, or the frame of a state that it is to be `like`.
+    """
+    ensemble, frame = terms.ensemble, like.frame if like else frame_for(terms, settings)
+    charges = terms.charges
+    if frame or settings.symmetry == "none":
+        charges = padded_charges(0 * charges, terms.sites.dims.tolist())
+    state: Any
     if ensemble and ensemble.fixed:
-        state, log_norm = sector_identity(ensemble, terms.charges)
-        if state is None:
-            return None
-        psi = Progress(state, log_norm=log_norm - terms.sites.log_dimension / 2)
+        state, log_norm = sector_identity(ensemble, charges)
+        log_norm -= terms.sites.log_dimension / 2
     elif terms.infinite:
-        psi = Progress(InfiniteMps.identity(terms.charges[:-1]))
+        state, log_norm = InfiniteMps.identity(charges[:-1]), 0.0
     else:
-        psi = Progress(FiniteMps.identity(terms.charges))
+        state, log_norm = FiniteMps.identity(charges), 0.0
+    if state is None:
+        return None
+    psi = Progress(ReducedMps.start(state, frame) if frame else state, log_norm=log_norm)
     return tuned(psi, ensemble) if ensemble and ensemble.mean else psi
 
 
-def infinite_temperature(terms: Terms) -> Progress:
+def infinite_temperature(
+    terms: Terms, settings: Settings = PURIFICATION, like: State | None = None
+) -> Progress:
     """Return `identity_in` an ensemble that `terms_of` has checked."""
-    psi = identity_in(terms)
+    psi = identity_in(terms, settings, like)
     assert psi
     return psi
 
@@ -51,5 +68,9 @@ def cooler(start: Progress, terms: Terms, settings: Settings) -> Evolver:
     if not (terms.ensemble and terms.ensemble.mean):
         return evolver(start, terms, settings, imag=True, both_legs=True)
     cooling = CoolingAtMean.resume(start, terms, settings, imag=True)
-    cooling.inner, cooling.hot = evolver, infinite_temperature
+    like = restricted(start.state, terms, settings) if start.state.frame else start.state
+    cooling.inner, cooling.hot = (
+        evolver,
+        partial(infinite_temperature, settings=settings, like=like),
+    )
     return cooling

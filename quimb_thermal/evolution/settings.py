@@ -16,9 +16,9 @@ from .trotter import STAGES
 
 KEYWORDS = (
     "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model",
-    "max_memory", "workers", "backend",
+    "max_memory", "workers", "backend", "symmetry",
 )  # fmt: skip
-INTEGRATORS = ("auto", "tebd", "tdvp")
+_CHOICES = {"integrator": ("auto", "tebd", "tdvp"), "symmetry": ("auto", "abelian", "none")}
 # ln of the number of states of 20 spins ½.
 _SMALL_SYSTEM = 13.8
 
@@ -50,6 +50,7 @@ class Settings:
     # Whether the threshold is lower on the small bonds of an infinite state: see `steps.refined`.
     refines: bool = False
     integrator: str = "auto"
+    symmetry: str = "auto"
     max_bond: int | None = None
     dt: float | None = None
     order: int = 4
@@ -144,8 +145,9 @@ class Settings:
             given["backend"] = Backend.of(given["backend"])
         if given.get("order", 4) not in STAGES:
             raise ValueError(f"order must be 2 or 4, not {given['order']}.")
-        if not isinstance(name := given.get("integrator", "auto"), str) or name not in INTEGRATORS:
-            raise ValueError(f"Unknown integrator {name!r}. Choose {', '.join(INTEGRATORS)}.")
+        for key, choices in _CHOICES.items():
+            if not isinstance(name := given.get(key, "auto"), str) or name not in choices:
+                raise ValueError(f"Unknown {key} {name!r}. Choose {', '.join(choices)}.")
         if not callable(given.get("on_step", print)):
             raise TypeError(
                 "on_step must be a function of (time, bond_sizes, discarded_weight, cost), not "

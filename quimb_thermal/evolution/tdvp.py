@@ -169,7 +169,8 @@ class TDVP(MpsEvolver):
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""
         steady = paced(end, self.terms, settings, self.imag)
-        self.follow(self._steps(self.ready(self.terms), end, t, self.terms, steady), t, steady)
+        start = self.ready(self.terms, steady)
+        self.follow(self._steps(start, end, t, self.terms, steady), t, steady)
 
     def _settings_for(self, dt: float | None) -> Settings:
         settings = self.settings.updated(dt=self.dt if dt is None else dt)

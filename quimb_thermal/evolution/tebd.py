@@ -305,7 +305,7 @@ class TEBD(Stepwise):
             bond_terms_of(terms), span if self.imag else 1j * span, ((parity, 1.0),)
         )
         self.restart()
-        self.apply_layer(self.ready(terms), OneLayer(gates, parity), settings)
+        self.apply_layer(self.ready(terms, settings), OneLayer(gates, parity), settings)
 
 
 # The methods through which quimb's `update_to` goes, and which users replace to change it.

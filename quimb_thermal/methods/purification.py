@@ -13,10 +13,12 @@ from quimb.tensor import MatrixProductOperator, MatrixProductState
 from ..engine import QuimbMps
 from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
+from ..evolution.evolver import check_memory
 from ..evolution.integrators import cooler, infinite_temperature, log_z_of
 from ..evolution.progress import Progress, warn_if_capped
 from ..evolution.settings import PURIFICATION, Settings
 from ..evolution.steps import check_steps
+from ..evolution.symmetries import restricted, symmetry_of
 from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import (
@@ -122,16 +124,28 @@ class Purification(Storable):
     @property
     def attrs(self) -> dict[str, Any]:
         """The model and the settings."""
-        settings = dict(self._used)
+        used = symmetry_of(self._progress.state, self._terms, self._settings)
+        settings = self._used | {"symmetry": used}
         if self._terms.ensemble and self._terms.ensemble.mean:
             found = self.chemical_potential
             values = found.values() if isinstance(found, dict) else [found]
             settings |= dict(zip(self._terms.ensemble.potential_names, values, strict=True))
         return model_attrs("purification", self._terms) | {"beta": self.beta} | settings
 
-    def bond_sizes(self) -> np.ndarray:
-        """Return the L - 1 bond dimensions, between one site with its ancilla and the next."""
-        return self._progress.state.bond_sizes()
+    def bond_sizes(self, multiplets: bool = False) -> np.ndarray:
+        """Return the L - 1 bond dimensions, between one site with its ancilla and the next.
+
+        Parameters
+        ----------
+        multiplets : bool
+            Count each multiplet of SU(2) once, as it is stored, and not each of its states.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        state = self._progress.state
+        return state.multiplets() if multiplets else state.bond_sizes()
 
     @checks.no_temperature
     def cool(self, beta: float, *, checkpoint: Any = None, **evolution: Any) -> "Purification":
@@ -163,19 +177,22 @@ class Purification(Storable):
         identity |= {"beta": beta, "initial state": self._origin()}
         with open_checkpoint(checkpoint, identity) as section:
             saved = section.saved()
-            start = decode_progress(saved["state"]) if saved else self._progress
+            if saved:
+                start = decode_progress(saved["state"])
+            else:  # only the identity can take on more symmetry than it has
+                start = self._held(settings) if self.beta else infinite_temperature(terms, settings)
             cooling = cooler(start, terms, settings)
             with section.keeping(lambda: {"state": encode_progress(cooling.latest)}) as heartbeat:
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        Diagnostics(terms, kept.is_rough, self._held(settings)).check(end)
+        before = self._progress if self._progress.state.frame else self._held(settings)
+        Diagnostics(terms, kept.is_rough, before).check(end)
         return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
 
     def _held(self, settings: Settings) -> Progress:
-        return self._progress._replace(
-            state=QuimbMps.holding(self._progress.state, settings.backend)
-        )
+        state = restricted(self._progress.state, self._terms, settings)
+        return self._progress._replace(state=QuimbMps.holding(state, settings.backend))
 
     def _origin(self) -> str:
         """Describe this state to a checkpoint."""
@@ -250,17 +267,27 @@ class Purification(Storable):
         by_time = {name: ("time", values) for name, values in partial.by_time().items()}
         return measurement.labels.wrap(partial.values, attrs).assign_coords(by_time)
 
-    def _arrays(self) -> list[np.ndarray]:
+    def _arrays(self, copies: int) -> list[np.ndarray]:
         if self._terms.infinite:
             raise ValueError(
                 "quimb has no infinite MPS or MPO. Use measure, or purify a finite system."
             )
+        sizes, item = np.r_[1.0, self.bond_sizes(), 1.0], 8 if self._terms.is_real else 16
+        need = copies * item * self._terms.d**2 * sizes[1:] @ sizes[:-1]
+        try:
+            check_memory(0, need, self._settings)
+        except MemoryError:
+            raise OutOfMemory(
+                f"quimb's dense tensors would take about {need / 2**20:.3g} MiB at bond dimension "
+                f"{sizes.max():.0f}, more than is free or max_memory allows. Use measure or save, "
+                "which keep the symmetry, or cool with a lower max_bond."
+            ) from None
         return networks.unpadded([a * 1 for a in self._progress.state.arrays()], self._terms.sites)
 
     def to_mps(self) -> MatrixProductState:
         """Return a normalised quimb MPS, in which site 2i is physical and 2i + 1 its ancilla."""
         arrays = []
-        for array in self._arrays():
+        for array in self._arrays(3):
             left, d, _, right = array.shape
             if left <= right:
                 arrays += [
@@ -276,11 +303,12 @@ class Purification(Storable):
 
     def to_mpo(self) -> MatrixProductOperator:
         """Return ``exp(-βH/2) / √Z`` as a quimb MPO."""
-        return networks.to_mpo(self._arrays())
+        return networks.to_mpo(self._arrays(2))
 
     def to_groups(self) -> Groups:
         """Return what `save` writes."""
         kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
+        kept += self._settings.chosen & {"symmetry"}
         chosen = {key: getattr(self._settings, key) for key in kept}
         attrs = self.attrs | {"log_z": self.log_z, "chosen": json.dumps(chosen)}
         return {
@@ -326,7 +354,7 @@ def purify(
 ) -> Purification:
     """Cool a purification from infinite temperature to `beta`.
 
-    The arithmetic is real if `H` is, and block-sparse in the U(1) charges that it conserves.
+    The arithmetic is real if `H` is, and block-sparse in the symmetries that are found.
 
     Parameters
     ----------
@@ -352,8 +380,11 @@ def purify(
         The order of the Trotter decomposition.
     integrator : {"auto", "tebd", "tdvp"}
         Gates where H has only nearest neighbours on equal sites, and otherwise TDVP.
+    symmetry : {"auto", "abelian", "none"}
+        Use all that is found; all but SU(2); or no more than the `fixed` totals. The result's
+        ``attrs["symmetry"]`` names the group.
     max_bond : int
-        A cap on the bond dimension, which warns when it binds.
+        A cap on the bond dimension in states, which warns when it binds.
     on_step : callable
         Called as ``on_step(time, bond_sizes, discarded_weight, cost)`` after each step. Imaginary
         time runs to ``beta / 2``.

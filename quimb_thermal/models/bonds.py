@@ -101,7 +101,12 @@ class BondTerms:
     @cached_property
     def charges(self) -> np.ndarray:
         """``[site, state]``: one integer that stands for all conserved U(1) charges."""
-        return conserved_charges(self.patterns, self.d)[np.arange(self.L) % 2]
+        return conserved_charges(self.patterns, self.d)[0][np.arange(self.L) % 2]
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of those charges."""
+        return conserved_charges(self.patterns, self.d)[1]
 
     def mpo(self, shift: float = 0.0) -> list[np.ndarray]:
         """Return the tensors (left, right, out, in) of ``H - shift``."""

@@ -1,14 +1,13 @@
-"""Find conserved U(1) charges from the non-zero pattern of the terms.
+"""Find conserved abelian charges from the non-zero pattern of the terms.
 
 A charge gives each local state an integer, which may differ between sites. Every
 integer combination of conserved charges is conserved, so one generic combination stands for all
 of them. Should two sectors ever share its value they merge, which costs time and not accuracy.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from fractions import Fraction
-from math import lcm
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, count, pairwise
+from math import gcd
 
 import numpy as np
 
@@ -16,7 +15,7 @@ import numpy as np
 ABSENT = 2**54
 # Of charges that are no integers, but reals up to 1.
 _ROUNDING = 1e-12
-_Form = dict[int, Any]  # the coefficient of each unknown
+Form = dict[int, int]  # the coefficient of each unknown
 
 
 def _null_vectors(equations: np.ndarray) -> list[np.ndarray]:
@@ -32,8 +31,11 @@ def _null_vectors(equations: np.ndarray) -> list[np.ndarray]:
     return basis
 
 
-def conserved_charges(patterns: np.ndarray, d: int) -> np.ndarray:
-    """Return ``charge[site parity, state]`` for these patterns on the even and the odd bonds."""
+def conserved_charges(patterns: np.ndarray, d: int) -> tuple[np.ndarray, int]:
+    """Return ``charge[site parity, state]``, and the number of U(1)s that it stands for.
+
+    The `patterns` are those of the even and the odd bonds.
+    """
     unit = np.eye(2 * d, dtype=np.int64)
     equations = [unit[[0, d]]]  # state 0 has charge 0
     for pattern, (left, right) in zip(patterns, ((0, d), (d, 0)), strict=True):
@@ -43,7 +45,7 @@ def conserved_charges(patterns: np.ndarray, d: int) -> np.ndarray:
     total = np.zeros(2 * d, np.int64)
     for k, vector in enumerate(vectors):
         total += pow(1_000_003, k, 2**36 - 5) * vector
-    return total.reshape(2, d)
+    return total.reshape(2, d), len(vectors)
 
 
 def components(matrix: np.ndarray, charges: np.ndarray) -> dict[int, np.ndarray]:
@@ -85,60 +87,101 @@ def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
     return taken is not None and bool(np.abs(taken[-1]).max() <= _ROUNDING)
 
 
-class _Equations:
-    """Homogeneous linear equations over the rationals, each solved at once for one unknown."""
+class Conserved:
+    """The abelian group of the charges that an MPO conserves, by elimination over the integers.
 
-    def __init__(self) -> None:
-        self.solved: dict[int, _Form] = {}
+    For each site come its elements: a left and a right channel, and the charge that the element
+    adds. An unknown x with ``orders[x] = n`` obeys nx = 0. Afterwards, `orders` lists the unknowns
+    that are left: each generates a Zₙ, or a U(1) if n is 0.
+    """
 
-    def reduced(self, *parts: tuple[_Form, Any]) -> _Form:
+    def __init__(
+        self, sites: Iterable[Iterable[tuple[int, int, Form]]], orders: Mapping[int, int]
+    ) -> None:
+        self.orders, self._solved = dict(orders), dict[int, Form]()
+        self._fresh = count(max(orders) + 1)
+        added: dict[int, Form] = {0: {}}
+        for elements, following in pairwise(chain(sites, [None])):
+            before, added = added, {0: {}} if following is None else {}
+            for left, right, form in elements or ():
+                parts = (before.get(left, {}), 1), (form, 1)
+                if right in added:
+                    self._require_zero(self._reduced(*parts, (added[right], -1)))
+                else:
+                    added[right] = self._reduced(*parts)
+        self._forms = {x: self._reduced(({x: 1}, 1)) for x in orders}
+        self.orders = {x: n for x, n in self.orders.items() if n != 1}
+
+    def _reduced(self, *parts: tuple[Form, int]) -> Form:
         """Return a sum of forms with weights, in the unknowns that are still free."""
-        result: _Form = {}
+        result: Form = {}
         pending = [(x, c * weight) for form, weight in parts for x, c in form.items()]
         while pending:
             x, c = pending.pop()
-            if x in self.solved:
-                pending += [(y, c * e) for y, e in self.solved[x].items()]
+            if x in self._solved:
+                pending += [(y, c * e) for y, e in self._solved[x].items()]
             else:
                 result[x] = result.get(x, 0) + c
-        return {x: c for x, c in result.items() if c}
+        least = {x: c % n if (n := self.orders[x]) else c for x, c in result.items()}
+        return {x: c for x, c in least.items() if c}
 
-    def require_zero(self, form: _Form) -> None:
-        """Add an equation, given as a reduced form."""
-        if form:
-            c = form.pop(x := max(form))
-            self.solved[x] = {
-                y: -e * c if abs(c) == 1 else Fraction(-e) / c for y, e in form.items()
-            }
+    def _require_zero(self, form: Form) -> None:
+        """Change the unknowns, as in Euclid's algorithm, until an equation has only one."""
+        waiting = [form]
+        while waiting:
+            form = self._reduced((waiting.pop(), 1))
+            while form:
+                x = min(form, key=lambda y: (abs(form[y]), self.orders[y] > 0, -y))
+                if len(form) == 1 and abs(form[x]) > 1:
+                    self.orders[x] = gcd(self.orders[x], form[x])
+                    break
+                waiting.append({x: self.orders.pop(x)})
+                self._solved[x] = {y: -(c // form[x]) for y, c in form.items() if y != x}
+                if abs(form[x]) > 1:
+                    self.orders[new := next(self._fresh)] = 0
+                    self._solved[x][new] = 1
+                form = self._reduced((form, 1))
+
+    def generators(self, order: int) -> list[int]:
+        """List the unknowns that are left with this order."""
+        return [x for x, n in self.orders.items() if n == order]
+
+    def values(self, weights: Mapping[int, int]) -> dict[int, int]:
+        """Return each of the first unknowns, when the generators have these values or 0."""
+        return {
+            x: sum(c * weights.get(y, 0) for y, c in form.items())
+            for x, form in self._forms.items()
+        }
 
 
-def charges_of_mpo(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> np.ndarray:
-    """Return ``charge[site, state]`` for a compressed MPO. Sites may differ in charges."""
-    d, equations = max(dims), _Equations()
-    added: dict[int, _Form] = {0: {}}
-    for site, array in enumerate(mpo):
-        unknowns = [{site * d + state: 1} if state else {} for state in range(d)]
-        before, added = added, {0: {}} if site == len(mpo) - 1 else {}
-        elements = _elements(array)
-        elements[2:, elements[2] == elements[3]] = 0
-        for left, right, new, old in np.unique(elements, axis=1).T.tolist():
-            parts = (before.get(left, {}), 1), (unknowns[new], 1), (unknowns[old], -1)
-            if right in added:
-                equations.require_zero(equations.reduced(*parts, (added[right], -1)))
-            else:
-                added[right] = equations.reduced(*parts)
+def conserved_by(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> Conserved:
+    """Find the diagonal charges of a compressed MPO, with the unknowns ``site * d + state``."""
+    d = max(dims)
 
-    values: dict[int, Any] = {}
-    for x in (site * d + state for site, size in enumerate(dims) for state in range(1, size)):
-        form = equations.solved.get(x)  # in earlier unknowns only
-        generic = pow(1_000_003, x, 2**31 - 1)
-        values[x] = generic if form is None else sum(c * values[y] for y, c in form.items())
-    unit = lcm(*(value.denominator for value in values.values()))
-    charges = np.zeros((len(dims), d), np.int64)
+    def elements(site: int) -> Iterator[tuple[int, int, Form]]:
+        listed = _elements(mpo[site])
+        listed[2:, listed[2] == listed[3]] = 0
+        for left, right, new, old in np.unique(listed, axis=1).T.tolist():
+            yield left, right, {site * d + new: 1, site * d + old: -1} if new != old else {}
+
+    orders = {i * d + k: int(not k) for i, size in enumerate(dims) for k in range(size)}
+    return Conserved(map(elements, range(len(dims))), orders)
+
+
+def generic_charges(group: Conserved, dims: Sequence[int]) -> np.ndarray:
+    """Return ``charge[site, state]`` for the U(1)s of `conserved_by`. Sites may differ in them."""
+    values = group.values({x: pow(1_000_003, x, 2**31 - 1) for x in group.generators(0)})
+    charges = np.zeros((len(dims), max(dims)), np.int64)
     # Charges that grow exponentially along the chain would overflow, and are done without.
-    if sum(map(abs, values.values())) * unit < ABSENT // 4:
-        charges.flat[list(values)] = [int(value * unit) for value in values.values()]
+    if sum(map(abs, values.values())) < ABSENT // 4:
+        charges.flat[list(values)] = list(values.values())
     return padded_charges(charges, dims)
+
+
+def group_name(factors: Mapping[str, int]) -> str:
+    """Name a product of groups, given how often it has each."""
+    powers = ([name] * n if n < 3 else [f"{name}^{n}"] for name, n in factors.items())
+    return " x ".join(chain(*powers)) or "none"
 
 
 def padded_charges(charges: np.ndarray, dims: Sequence[int]) -> np.ndarray:

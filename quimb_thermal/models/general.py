@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from . import mpos
-from .charges import charges_of_mpo, mpo_conserves
+from .charges import Conserved, conserved_by, generic_charges, mpo_conserves
 from .ensembles import Ensemble
 from .expressions import Expression
 from .lattices import Lattice
@@ -55,9 +55,19 @@ class MpoTerms:
         return mpos.compressed(mpos.added(self.arrays, constant), self.sites.dims.tolist())
 
     @cached_property
+    def conserved(self) -> Conserved:
+        """The group of its charges that are diagonal on the sites."""
+        return conserved_by(self.arrays, self.sites.dims.tolist())
+
+    @cached_property
     def charges(self) -> np.ndarray:
         """``[site, state]``: one integer that stands for all conserved U(1) charges."""
-        return charges_of_mpo(self.arrays, self.sites.dims.tolist())
+        return generic_charges(self.conserved, self.sites.dims.tolist())
+
+    @property
+    def rank(self) -> int:
+        """The number of those charges."""
+        return len(self.conserved.generators(0))
 
     def conserves(self, charges: np.ndarray) -> bool:
         """Tell whether H conserves ``charges[site, state]``."""

@@ -95,7 +95,7 @@ def local_basis(d: int, padded: int) -> np.ndarray:
     return np.pad(basis, ((0, 0), (0, padded - d), (0, padded - d))).reshape(d * d, -1)
 
 
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def exact_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Multiply two matrices, with exact zeros where terms cancel."""
     result, noise = a @ b, _ROUNDING * (np.abs(a) @ np.abs(b))
     for part in (result.real, result.imag) if np.iscomplexobj(result) else (result,):
@@ -146,12 +146,17 @@ def _swept(cores: Iterable[np.ndarray]) -> list[np.ndarray]:
     """Make the channels of cores (near, operator, far) independent, and return the mirror image."""
     result, carried = [], np.ones((1, 1))
     for core in cores:
-        matrix = _product(carried, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        matrix = exact_product(carried, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
         columns, rows = _echelon(matrix.T)
         result.append(rows.reshape(len(rows), -1, core.shape[1]).swapaxes(1, 2))
         carried = columns.T
     result[-1] = result[-1] * carried[0, 0]
     return result[::-1]
+
+
+def compressed_cores(cores: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Do as `compressed`, for tensors (left, operator, right) in any basis of operators."""
+    return _swept(_swept(cores))
 
 
 def compressed(mpo: Iterable[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
@@ -166,12 +171,12 @@ def compressed(mpo: Iterable[np.ndarray], dims: Sequence[int]) -> list[np.ndarra
         for array, d in zip(mpo, dims, strict=True):
             bases.append(basis := local_basis(d, array.shape[2]))
             dual = basis.T / (basis**2).sum(axis=1)
-            core = _product(array.reshape(-1, len(dual)), dual)
+            core = exact_product(array.reshape(-1, len(dual)), dual)
             yield core.reshape(*array.shape[:2], -1).swapaxes(1, 2)
 
     result, size = [], max(dims)
-    for core, basis in zip(_swept(_swept(cores())), bases, strict=True):
-        array = _product(core.swapaxes(1, 2).reshape(-1, len(basis)), basis)
+    for core, basis in zip(compressed_cores(cores()), bases, strict=True):
+        array = exact_product(core.swapaxes(1, 2).reshape(-1, len(basis)), basis)
         result.append(simplest(array.reshape(len(core), -1, size, size)))
     return result
 
@@ -210,6 +215,13 @@ def strengths(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> tuple[np.ndarra
 
 def crossing(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
     """Change each tensor so that, put in its place, it leaves the terms across its left bond."""
+    return crossing_cores(_cores(mpo, dims), mpo)
+
+
+def crossing_cores(
+    cores: Sequence[np.ndarray], arrays: Sequence[np.ndarray] = ()
+) -> list[np.ndarray]:
+    """Do as `crossing` to tensors like those of `_cores`, or to `arrays` with their channels."""
 
     def traceless(half: np.ndarray) -> np.ndarray:
         """Return the map of channels that takes the identity out of their operators."""
@@ -220,7 +232,7 @@ def crossing(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]
         return np.eye(len(sizes)) - np.outer(identity / sizes, trace)
 
     result = []
-    for a, b, array in zip(*_halves(_cores(mpo, dims)), mpo, strict=False):
-        kept = _product(traceless(a) @ traceless(b).T, array.reshape(len(array), -1))
+    for a, b, array in zip(*_halves(cores), arrays or cores, strict=False):
+        kept = exact_product(traceless(a) @ traceless(b).T, array.reshape(len(array), -1))
         result.append(kept.reshape(array.shape))
     return result

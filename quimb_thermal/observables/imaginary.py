@@ -66,7 +66,7 @@ class Imaginary(Timed):
 
     def _branches(self, origin: Origin, late: bool) -> list[_Branch]:
         terms, ensemble, state = self.terms, self.terms.ensemble, origin.cooled.state
-        start = origin.start or infinite_temperature(terms)
+        start = origin.start or infinite_temperature(terms, self.settings, state)
         if not late:
             return [_Branch(self.x, self.y, self._cooling(start, origin), state)]
         parts = self.y.parts(ensemble.charges) if ensemble and ensemble.fixed else {0: self.y}
@@ -76,7 +76,8 @@ class Imaginary(Timed):
         for charge, part in parts.items():
             own, bra, weight = start, state, 1.0
             if charge and ensemble:
-                if not (other := identity_in(replace(terms, ensemble=ensemble.shifted(charge)))):
+                shifted = replace(terms, ensemble=ensemble.shifted(charge))
+                if not (other := identity_in(shifted, self.settings, state)):
                     continue
                 own = other
                 cold = self._cooling(own, origin).advance(self.beta / 2)
@@ -107,7 +108,7 @@ class Imaginary(Timed):
         starts = [
             Progress(state, log_norm=log_norm) for group in groups for state, log_norm in group
         ]
-        starts = partial.running[1] if partial.running[0] == k else starts
+        starts = partial.resumed(k, starts)
         evolvers = [evolver(start, self.terms, settings, imag=True) for start in starts]
         partial.running = k, evolvers
         ends = [moving.advance(span) for moving in evolvers]

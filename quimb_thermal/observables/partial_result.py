@@ -53,6 +53,18 @@ class PartialResult:
         """Whether each part has been measured at each time."""
         return ~np.isnan(self.totals["cost"])
 
+    def resumed(self, number: int, starts: list[Progress]) -> list[Progress]:
+        """Return the states that a pass had reached, or else its `starts`.
+
+        Under another symmetry an operator has other parts, and the pass must begin again.
+        """
+        saved = self.running[1]
+        if self.running[0] != number or len(saved) != len(starts):
+            return starts
+        pairs = zip(saved, starts, strict=True)
+        alike = len(starts) < 2 or all(a.state.frame == b.state.frame for a, b in pairs)
+        return saved if alike else starts
+
     def by_time(self) -> dict[str, np.ndarray]:
         """Return what each time cost, its largest bond, and the weight discarded on the way."""
         return {

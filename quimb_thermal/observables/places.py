@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -193,8 +194,8 @@ def parts_applied(operator: Sum, state: State, wanted: Any = None) -> list[tuple
     Parts that vanish, or whose charge is not among any `wanted`, are left out.
     """
     parts = operator.parts(state.charges).items()
-    results = (state.apply(part.mpo) for q, part in parts if wanted is None or q in wanted)
-    return [(new, log_norm) for new, log_norm in results if new is not None]
+    results = (state.images(part.mpo) for q, part in parts if wanted is None or q in wanted)
+    return [(new, log_norm) for new, log_norm in chain(*results) if new is not None]
 
 
 def undone_by(places: Places, state: State, wanted: Any = None) -> set[int]:

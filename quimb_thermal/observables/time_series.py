@@ -133,9 +133,8 @@ class TimeSeries(Timed):
     ) -> Iterator[None]:
         """Take one part's tracks through the times `indices`, yielding after each."""
         tracks = self.tracks(state, part)
-        if partial.running[0] == number:
-            saved = zip(tracks, partial.running[1], strict=True)
-            tracks = [track._replace(progress=progress) for track, progress in saved]
+        saved = partial.resumed(number, [track.progress for track in tracks])
+        tracks = [track._replace(progress=own) for track, own in zip(tracks, saved, strict=True)]
         evolvers = [evolver(t.progress, self.terms, settings, False, t.both_legs) for t in tracks]
         partial.running, paid = (number, evolvers), 0.0
         for k in indices:

@@ -10,6 +10,7 @@ from ...evolution.integrators import cooler, infinite_temperature
 from ...evolution.progress import Progress
 from ...evolution.settings import METTS, PURIFICATION, Settings
 from ...evolution.steps import steps_over
+from ...evolution.symmetries import symmetry_of
 from ...files.checkpoint import Checkpoint, Section
 from ...methods.sampling.bases import bases_of
 from ...methods.sampling.markov import Sampler
@@ -126,11 +127,12 @@ class Problem:
 
     def _purify(self, level: Level) -> Trial:
         settings, observables, step = self._plan(level, PURIFICATION)
-        cooling = cooler(infinite_temperature(self.terms), self.terms, settings)
+        cooling = cooler(infinite_temperature(self.terms, settings), self.terms, settings)
         end, values = cooling.advance(self.beta / 2), {}
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
         sizes, self.cooled = end.state.bond_sizes(), end
         bond, chosen = int(sizes.max()), {"eps": settings.eps, "dt": level.dt / level.pieces}
+        chosen["symmetry"] = symmetry_of(end.state, self.terms, settings)
         for key, observable in observables.items():
             labels, method = bind(observable, self.terms, settings, False, self.beta)
             if isinstance(method, Timed):
@@ -163,6 +165,7 @@ class Problem:
             "eps": settings.eps,
             "dt": level.dt / level.pieces,
             "samples": level.samples,
+            "symmetry": run.attrs["symmetry"],
         }
         for key, observable in observables.items():
             own = labels_of(observable, self.terms).coords

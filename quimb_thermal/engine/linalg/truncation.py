@@ -8,7 +8,7 @@ import numpy as np
 from ..native.jit import entry, kernel
 from ..native.rows import matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
-from ..symmetry import dimension
+from ..symmetry.labels import dimension
 from ..table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row
 from .qr import Work, keep_alive, make_work, polish
 from .schmidt import LOOSE_SLACK, SLACK, schmidt_room, schmidt_vectors
@@ -65,19 +65,19 @@ def _select(
     theta: Table, found: Pointer, weight: Pointer, threshold: float, max_bond: int
 ) -> tuple[float, float]:
     """Zero the weights that go. Returns the sum of those below `threshold`, and of the others."""
-    remaining, lost, capped, i = 0, 0.0, 0.0, 0
+    remaining, indices, lost, capped, i = 0, 0, 0.0, 0.0, 0
     for s in range(theta.sectors):
         states = dimension(row(theta, s)[CHARGE])
         for _ in range(found[s]):
-            if weight[i] < threshold * states:
+            if weight[i] / states < threshold:
                 lost += weight[i]
                 weight[i] = 0.0
             else:
-                remaining += states
+                remaining, indices = remaining + states, indices + 1
             i += 1
-    while remaining > max_bond:
+    while remaining > max_bond and indices > 1:  # a multiplet is not split
         dropped, states = _drop_lightest(theta, found, weight)
-        capped, remaining = capped + dropped, remaining - states
+        capped, remaining, indices = capped + dropped, remaining - states, indices - 1
     return lost, capped
 
 

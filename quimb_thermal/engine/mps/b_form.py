@@ -20,7 +20,7 @@ from ...support.interruption import poll
 from ...support.threads import shared
 from ..linalg.truncation import Rule
 from ..operators import Gates
-from ..symmetry import dual, sector_states
+from ..symmetry.labels import dual, sector_states
 from ..tebd.gate import one_gate
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD

@@ -6,8 +6,8 @@ charges allow, in C order, with each bond's indices grouped by charge.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from math import inf, sqrt
 from typing import cast
@@ -15,12 +15,13 @@ from typing import cast
 import numpy as np
 
 from ...models.charges import ABSENT
-from ...models.terms import Terms
+from ...models.mpos import crossing
+from ...models.terms import Terms, as_mpo
 from .. import overlap
 from ..environment import edge, swept
 from ..linalg.truncation import NO_CAP, Rule
 from ..operators import Gates, MixedChargeError, Mpo, SparseMpo, added, applied
-from ..symmetry import allowed_entries, fuse, local_slots, sector_states
+from ..symmetry.labels import allowed_entries, fuse, local_slots, sector_states
 from ..table import SIZE, Packed
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD, run_layers
@@ -50,6 +51,22 @@ def _infer_labels(arrays: Sequence[np.ndarray], local: np.ndarray) -> list[np.nd
         labels.append(right)
         reached = flat.any(axis=0)
     return labels
+
+
+@lru_cache(maxsize=4)
+def _hamiltonian(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
+    slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
+    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
+    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
+
+
+def _alike(first: State, second: State) -> tuple["FiniteMps", "FiniteMps"]:
+    """Return two states with the same slots."""
+    first, second = first.unreduced(), second.unreduced()
+    assert isinstance(first, FiniteMps) and isinstance(second, FiniteMps)
+    if np.array_equal(first.tensors.local, second.tensors.local):
+        return first, second
+    return first.without_charges(), second.without_charges()
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,10 +160,20 @@ class FiniteMps(State):
     def nbytes(self) -> int:
         return self.tensors.data.nbytes
 
-    def bond_sizes(self) -> np.ndarray:
-        _, _, first, sectors, bonds, _ = self.tensors
-        total = np.r_[0, np.cumsum(sector_states(bonds))]
+    def _over_bonds(self, counts: np.ndarray) -> np.ndarray:
+        _, _, first, sectors, *_ = self.tensors
+        total = np.r_[0, np.cumsum(counts)]
         return (total[first + sectors] - total[first])[1:-1]
+
+    def bond_sizes(self) -> np.ndarray:
+        return self._over_bonds(sector_states(self.tensors.bonds))
+
+    def multiplets(self) -> np.ndarray:
+        return self._over_bonds(self.tensors.bonds[:, SIZE])
+
+    def hamiltonian(self, terms: Terms, dtype: np.dtype, both_legs: bool) -> SparseMpo:
+        """Return H, or its commutator for `both_legs`, as TDVP takes it on these blocks."""
+        return _hamiltonian(terms, self.tensors.local.tobytes(), dtype, both_legs)
 
     def sites(self, dtype: np.dtype | None = None) -> list[Tensor]:
         """Return the tensors, as views where they have this type."""
@@ -188,7 +215,7 @@ class FiniteMps(State):
             sizes,
             scratch.of(dtype),
         )
-        state = FiniteMps(Packed(*fields), self.d, self.reflected != (done % 2 == 1))
+        state = replace(self, tensors=Packed(*fields), reflected=self.reflected != (done % 2 == 1))
         return Sweeps(state, records[:done], sizes[:done])
 
     def _recentred(self) -> tuple["FiniteMps", float]:
@@ -231,23 +258,22 @@ class FiniteMps(State):
     def apply(
         self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
     ) -> tuple["FiniteMps | None", float]:
-        sites = applied(mpo, self.sites())
+        state, other = _alike(self, plus or self)
+        sites = applied(SparseMpo.on(mpo, sites := state.sites()), sites)
         if plus is not None:
-            assert isinstance(plus, FiniteMps)
-            sites = added(sites, plus.sites(), weight)
+            sites = added(sites, other.sites(), weight)
         return FiniteMps(packed(sites), self.d).normalised()
 
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
-        assert isinstance(ket, FiniteMps)
-        ends = np.ones((1, 1)), np.ones((1, 1))
-        return overlap.windows(self.tensors, ket.tensors, spans, factors, ends)
+        (bra, ket), ends = _alike(self, ket), (np.ones((1, 1)), np.ones((1, 1)))
+        return overlap.windows(bra.tensors, ket.tensors, spans, factors, ends)
 
     def sandwich(self, mpo: Mpo, ket: State) -> complex:
-        assert isinstance(ket, FiniteMps)
-        dtype = np.result_type(self.tensors.data, ket.tensors.data, mpo.operators)
+        bra, ket = _alike(self, ket)
+        dtype = np.result_type(bra.tensors.data, ket.tensors.data, mpo.operators)
         operators = np.array(mpo.operators, dtype, order="C")
         links = np.array(mpo.links, np.int64, order="C")
-        return overlap.sandwich(self._as(dtype), ket._as(dtype), links, operators)
+        return overlap.sandwich(bra._as(dtype), ket._as(dtype), links, operators)
 
     def expectation(self, mpo: Mpo) -> complex:
         if self.nbytes > _BLOCKS_PAY * self.L:

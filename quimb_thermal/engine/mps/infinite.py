@@ -19,7 +19,7 @@ from .. import overlap
 from ..environment import swept
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo, SparseMpo, applied
-from ..symmetry import dual, fuse
+from ..symmetry.labels import dual, fuse
 from ..table import CHARGE, Packed
 from ..tensor import NO_LEG, Tensor, packed
 from .b_form import BFormMps
@@ -72,7 +72,7 @@ class InfiniteMps(BFormMps):
     ) -> tuple["InfiniteMps", float]:
         """Apply a product of operators that change no charge, in every period."""
         assert plus is None
-        state = replace(self, sites=applied(mpo, self.sites))
+        state = replace(self, sites=applied(SparseMpo.on(mpo, self.sites), self.sites))
         return state.canonical(), state.log_scale
 
     @cached_property

@@ -10,6 +10,7 @@ from ...models.mpos import multiplied
 from ...models.terms import Terms
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo
+from ..symmetry.frame import Frame
 
 
 class Sweeps(NamedTuple):
@@ -34,6 +35,8 @@ class State(ABC):
     d: int
     # Whether a finite state lies between two layers, with the centre on its last site.
     reflected: bool = False
+    # The basis of a state that is reduced by more than U(1) charges.
+    frame: Frame | None = None
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"{type(self).__name__} has no {what}.")
@@ -49,6 +52,10 @@ class State(ABC):
     def bond_sizes(self) -> np.ndarray:
         """Return the dimension of each bond that lies to the right of a site."""
 
+    def multiplets(self) -> np.ndarray:
+        """Return the same in multiplets, each of which is stored as one index."""
+        return self.bond_sizes()
+
     @abstractmethod
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         """Apply the first of `layers`, and as many more as fit in a moment."""
@@ -59,6 +66,10 @@ class State(ABC):
 
     def conforming(self, terms: Terms) -> "State":
         """Return this state in blocks that `terms` conserve."""
+        return self
+
+    def unreduced(self) -> "State":
+        """Return this state in blocks of its U(1) charges alone."""
         return self
 
     def without_charges(self) -> "State":
@@ -84,6 +95,10 @@ class State(ABC):
     def apply(self, mpo: Mpo, plus: "State | None" = None, weight: float = 1.0) -> "Applied":
         """Return ``mpo |self⟩ + weight |plus⟩``. Each channel must add a definite charge."""
         raise self._lacks("product with an MPO")
+
+    def images(self, mpo: Mpo) -> list["Applied"]:
+        """Return ``mpo |self⟩`` as a sum of states, each with as much symmetry as it can keep."""
+        return [self.apply(mpo)]
 
     def expectation(self, mpo: Mpo) -> complex:
         """Return ``⟨self|mpo|self⟩``."""

@@ -4,12 +4,15 @@ import numpy as np
 import xarray as xr
 from autoray import to_numpy
 
+from ...models.sites import Sites
+from ..symmetry.frame import Frame
 from ..tensor import packed
 from .b_form import BFormMps
 from .finite import FiniteBFormMps, FiniteMps
 from .infinite import InfiniteMps
 from .protocol import State
 from .quimb_mps import QuimbMps
+from .reduced import ReducedMps
 from .window import WindowMps
 
 _BACKGROUND = "background_"
@@ -37,6 +40,10 @@ def encode_state(state: State) -> xr.Dataset:
         local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
         entries = [array.ravel() for array in arrays]
         state = FiniteMps.from_entries(entries, labels, local, state.d, state.reflected)
+    if isinstance(state, ReducedMps):
+        frame = state.frame
+        group = _tensors(state).assign(site_codes=(("site", "code"), frame.sites.codes))
+        return group.assign_attrs(basis=frame.kind, group=frame.name, projection=state.projection)
     if isinstance(state, FiniteMps):
         return _tensors(state)
     assert isinstance(state, BFormMps)
@@ -67,6 +74,10 @@ def decode_state(group: xr.Dataset) -> State:
         return state, split("schmidt_values", "bond_size")[:-1]
 
     state, values = parts()
+    if "basis" in attrs:
+        sites, tensors = Sites.from_codes(group["site_codes"].values), state.tensors
+        frame = Frame(attrs["basis"], sites, tensors.local, attrs["group"])
+        return ReducedMps(tensors, d, projection=int(attrs["projection"]), frame=frame)
     if not values:
         return state
     if "window_start" not in attrs:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo, SparseMpo, applied
-from ..symmetry import dual, fuse
+from ..symmetry.labels import dual, fuse
 from ..table import CHARGE
 from ..tensor import NO_LEG, Tensor
 from .b_form import BFormMps
@@ -73,10 +73,8 @@ class WindowMps(BFormMps):
         outside = replace(state, sites=[site.astype(np.dtype(complex)) for site in state.sites])
         own = (first + np.arange(len(mpo))) % len(state.sites)
         old = [outside.sites[k] for k in own]
-        sites, values = applied(sparse := Mpo.from_arrays(mpo), old), []
-        channels = SparseMpo.of(
-            sparse, np.array([s.local for s in old]), np.dtype(complex)
-        ).channels
+        operator = SparseMpo.on(Mpo.from_arrays(mpo), old)
+        sites, values, channels = applied(operator, old), [], operator.channels
         # Each channel's copy of an index keeps its Schmidt value.
         for site, before, leg, k in zip(sites, old, channels, own, strict=False):
             labels = fuse(np.repeat(*before.inner.T), dual(leg)[:, None]).ravel()

@@ -18,7 +18,7 @@ from ...support.interruption import poll
 from ..environment import edge, extended, image
 from ..linalg.truncation import Rule
 from ..operators import SparseMpo
-from ..symmetry import dual, fuse, sector_states
+from ..symmetry.labels import NOWHERE, dimension, dual, fuse, sector_states
 from ..table import CHARGE, SIZE, WIDTH
 from ..tensor import NO_LEG, Tensor, Truncation
 
@@ -81,7 +81,7 @@ def _sketch_bond(transposed: Tensor, share: float, few: int) -> np.ndarray:
     """Return the sizes of a sketch, for every sector that a site's far bond could have."""
     sizes = dict(transposed.inner.tolist())
     charges = np.unique(fuse(transposed.outer[:, CHARGE, None], dual(transposed.local))).tolist()
-    return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges])
+    return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges if q != NOWHERE])
 
 
 def _random(
@@ -133,10 +133,20 @@ def _room(bond: np.ndarray, max_bond: int) -> int:
     return max(max_bond - _size(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
 
 
+def _has_room(bond: np.ndarray, max_bond: int) -> bool:
+    """Tell whether a multiplet like any of a bond's could still be kept."""
+    return _size(bond) + dimension(bond[:, CHARGE]).max() <= max_bond
+
+
+def _of_one_state(new: Truncation) -> np.ndarray:
+    bond = new.matrix.inner
+    return new.weights / np.repeat(dimension(bond[:, CHARGE]), bond[:, SIZE])
+
+
 def _missed(new: Truncation, left: np.ndarray, full: set[int]) -> float:
     """Return the largest amplitude at which a sector used up its whole sketch."""
     bond, sizes = new.matrix.inner, dict(left.tolist())
-    lightest = np.minimum.reduceat(new.weights, np.cumsum(bond[:, SIZE]) - bond[:, SIZE])
+    lightest = np.minimum.reduceat(_of_one_state(new), np.cumsum(bond[:, SIZE]) - bond[:, SIZE])
     used_up = [q in full and size == sizes[q] for q, size in bond.tolist()]
     return sqrt(lightest.max(where=used_up, initial=0.0))
 
@@ -158,7 +168,7 @@ def expanded(
         (left, stray), new, lacking = lefts.pop(), None, 0.0
         unseen = image(stray, links, site, env)
         if left:
-            may_grow = _size(site.inner) < max_bond
+            may_grow = _has_room(site.inner, max_bond)
             across = operator.crossing[i]
             if may_grow and (on_left := image(left.new, across, site, env).weight):
                 on_right = image(left.probe, across, site, env).projected_out(site).weight
@@ -166,9 +176,9 @@ def expanded(
             candidates = image(left.new, links, site, env)
             new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
             if new:
-                site, heaviest = site.stacked(new.isometry), sqrt(new.weights.max())
+                site, heaviest = site.stacked(new.isometry), sqrt(_of_one_state(new).max())
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
-                if _size(site.inner) < max_bond:
+                if _has_room(site.inner, max_bond):
                     missed = max(missed, _missed(new, left.new.inner, left.full))
         lacking += unseen.projected_out(site).weight
         left_out, capped = left_out + lacking, capped + lacking * bool(new and new.capped)

@@ -1,17 +1,15 @@
 """A finite MPS under one Hamiltonian, ready for one step."""
 
-from functools import lru_cache
+from dataclasses import replace
 from math import sqrt
 
 import numpy as np
 
-from ...models.mpos import crossing
-from ...models.terms import Terms, as_mpo
+from ...models.terms import Terms
 from ..environment import extended, image
 from ..linalg.truncation import Rule
 from ..mps.finite import FiniteMps
 from ..mps.protocol import State
-from ..operators import Mpo, SparseMpo
 from ..tensor import packed
 from .expansion import expanded
 from .sweep import evolved
@@ -26,13 +24,6 @@ _MISSED = 10.0
 _LANCZOS = 0.02
 # About what that tolerance takes. It only enters the forecast of the memory.
 _LANCZOS_VECTORS = 14
-
-
-@lru_cache(maxsize=4)
-def _operator(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
-    slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
-    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
-    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
 
 
 class TdvpStep:
@@ -54,8 +45,8 @@ class TdvpStep:
         assert isinstance(state, FiniteMps)
         real = terms.is_real and not longest.imag
         dtype = np.result_type(state.tensors.data, float if real else complex)
-        self._d, self._rule = state.d, rule
-        self._operator = _operator(terms, state.tensors.local.tobytes(), dtype, both_legs)
+        self._state, self._rule = state, rule
+        self._operator = state.hamiltonian(terms, dtype, both_legs)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         for boost in (1, 3, 9, 27):
             sites = state.sites(dtype)
@@ -102,4 +93,4 @@ class TdvpStep:
             wide.sites, wide.environments, self._operator, complex(t), tolerance, self._rule
         )
         lost = discarded + squared * wide.left_out, capped + squared * wide.capped
-        return FiniteMps(packed(sites), self._d), log_norm, *lost
+        return replace(self._state, tensors=packed(sites)), log_norm, *lost

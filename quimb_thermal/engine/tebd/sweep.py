@@ -18,7 +18,7 @@ from ..linalg.qr import keep_alive
 from ..linalg.truncation import Rule
 from ..native.jit import allocating, entry
 from ..native.simd import Pointer, address, at
-from ..symmetry import dimension
+from ..symmetry.labels import dimension
 from ..table import CHARGE, SIZE, Packed, Table, bond_of, indices, row, transpose
 from .gate import Gate, Passage, through_gate, through_qr
 from .workspace import buffers_in, cut_between, enlarged, list_kept, make_lists

@@ -9,7 +9,7 @@ from ..linalg.schmidt import schmidt_room
 from ..native.jit import allocating, inlined, kernel
 from ..native.rows import scale
 from ..native.simd import Pointer, address, at
-from ..symmetry import dual, fuse
+from ..symmetry.labels import NOWHERE, follow
 from ..table import (
     CHARGE,
     SIZE,
@@ -98,8 +98,8 @@ def _opened(old: Table, behind: Table, p: int, local: Pointer, back: bool, space
         row(bond, s)[CHARGE], row(bond, s)[SIZE] = row(old, s)[CHARGE], row(old, s)[SIZE]
     for j in range(behind.sectors):
         for state in range(p):
-            charge = fuse(row(behind, j)[CHARGE], dual(local[state]) if back else local[state])
-            if find(bond, charge) < 0:
+            charge = follow(row(behind, j)[CHARGE], local[state], back)
+            if charge != NOWHERE and find(bond, charge) < 0:
                 row(bond, bond.sectors)[CHARGE], row(bond, bond.sectors)[SIZE] = charge, 0
                 bond = Table(bond.sectors + 1, STATES, space)
     return bond

@@ -14,6 +14,7 @@ from quimb.tensor import MatrixProductState
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
+from ...evolution.symmetries import symmetry_of
 from ...files.checkpoint import open_checkpoint
 from ...files.migration import as_begun, format_of
 from ...models import networks
@@ -118,6 +119,7 @@ def sample(
     with open_checkpoint(checkpoint, identity, new_seed) as section:
         sampler = replace(sampler, seed=identity["seed"], measurements=tuple(measurements.values()))
         attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
+        attrs["symmetry"] = symmetry_of(None, terms, settings)
         record = Record.decode(section.saved())
         _warn_if_unbridged(sampler, record)
         stops = [sampler.burn_in + n for n in draws]

@@ -1,0 +1,113 @@
+"""Reduced MPOs as `SparseMpo`s, whose links hold the recoupling of spins."""
+
+import numpy as np
+
+from ..models.mpos import crossing_cores, exact_product
+from .contraction import Links
+from .operators import SparseMpo
+from .symmetry.algebra import Algebra
+from .symmetry.clebsch import recoupling
+from .symmetry.frame import Frame
+from .symmetry.labels import MOST_J, dual, fuse, spin
+from .symmetry.reduction import ReducedMpo
+
+# Tables of spins grow by this much at a time, so that few are made.
+_CHUNK = 8
+
+
+def table_size(frame: Frame, most: int) -> int:
+    """Return the length of a table that reaches the spin `most`."""
+    if most > MOST_J:
+        raise ValueError(
+            f"A bond has come to hold spins near {MOST_J // 2}, the largest that SU(2) is used "
+            "for. Pass symmetry='abelian'."
+        )
+    return (most // _CHUNK + 1) * _CHUNK if frame.kind == "spin" else 1
+
+
+def channel_leg(frame: Frame, sectors: np.ndarray) -> np.ndarray:
+    """Return the local leg of an environment, for channels with these sectors."""
+    return dual(frame.leg(sectors))
+
+
+def site_links(
+    where: np.ndarray,
+    values: np.ndarray,
+    spins: tuple[np.ndarray, np.ndarray],
+    algebra: Algebra,
+    side: int,
+    top: int,
+) -> Links:
+    """Turn the elements (left, slot, right) of a core into links, given its channels' `spins`."""
+    left, slot, right = where.T
+    # Operators of one rank between the same two channels act as one.
+    keys = (left * len(spins[1]) + right) * (MOST_J + 1) + algebra.spins[slot]
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    n = len(algebra.spins)
+    summed = np.zeros((len(first), n), values.dtype)
+    np.add.at(summed, (group, algebra.lowest[slot]), values)
+    elements = exact_product(summed, algebra.products[side].reshape(n, -1)).reshape(-1, n, n)
+    g, new, old = np.nonzero(elements)
+    values, (left, slot, right) = elements[g, new, old], where[first[g]].T
+    starts = [np.cumsum(own + 1) - own - 1 for own in spins]
+    bases = np.column_stack([starts[0][left], starts[1][right], new, old])
+    s = algebra.spins
+    kinds: dict[tuple[int, ...], int] = {}
+    listed = np.column_stack([spins[0][left], s[slot], spins[1][right], s[new], s[old]]).tolist()
+    kind = np.array([kinds.setdefault(tuple(each), len(kinds)) for each in listed], int)
+    tables = [recoupling(*each, top) for each in kinds or [(0,) * 5]]
+    counts = np.array([len(table.slots) for table in tables])
+    each = np.repeat(np.arange(len(kind)), counts[kind])
+    way = np.arange(len(each)) + (counts.cumsum()[kind] - counts[kind].cumsum())[each]
+    slots = bases[each] + np.concatenate([table.slots for table in tables])[way]
+    rows = np.column_stack([slots, way * top, way * top - algebra.projections[slots[:, 2]]])
+    factors = np.concatenate([table.factors for table in tables]).ravel()
+    order = np.argsort(rows[:, 0], kind="stable")
+    return Links(rows[order], values[each[order]], factors)
+
+
+def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) -> list[Links]:
+    links = []
+    for i, core in enumerate(mpo.cores):
+        where, (left, right) = np.argwhere(core), mpo.sectors[i : i + 2]
+        # Rounding must not link channels of different sectors.
+        where = where[
+            fuse(left[where[:, 0]], frame.added[i][side, where[:, 1]]) == right[where[:, 2]]
+        ]
+        values, spins = core[tuple(where.T)].astype(dtype), (spin(left), spin(right))
+        links.append(site_links(where, values, spins, frame.algebras[i], side, top))
+    return links
+
+
+def _joined(first: list[Links], second: list[Links], shifts: list[int]) -> list[Links]:
+    """Return the links of a difference. The second operator's channels come after `shifts`."""
+    links = []
+    for i, (a, b) in enumerate(zip(first, second, strict=True)):
+        moved = b.where + np.array([*shifts[i : i + 2], 0, 0, *[len(a.factors)] * 2])
+        parts = (a.where, moved), (a.values, b.values if i else -b.values), (a.factors, b.factors)
+        where, values, factors = map(np.concatenate, parts)
+        order = np.argsort(where[:, 0], kind="stable")
+        links.append(Links(where[order], values[order], factors))
+    return links
+
+
+def sparse_mpo(
+    sides: list[ReducedMpo], frame: Frame, top: int, dtype: np.dtype, crossing: bool = False
+) -> SparseMpo:
+    """Return an operator that multiplies from the left; or, given both `sides`, its commutator."""
+    each = []
+    for side, mpo in enumerate(sides):
+        across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
+        legs = [channel_leg(frame, own) for own in mpo.sectors]
+        links, across_links = (_links(own, frame, side, top, dtype) for own in (mpo, across))
+        each.append(SparseMpo(links, legs, across_links))
+    if len(each) == 1:
+        return each[0]
+    a, b = each
+    shifts = [0, *map(len, a.channels[1:-1]), 0]  # the two share their outer channels
+    inner = map(np.concatenate, zip(a.channels[1:-1], b.channels[1:-1], strict=True))
+    return SparseMpo(
+        _joined(a.links, b.links, shifts),
+        [a.channels[0], *inner, a.channels[-1]],
+        _joined(list(a.crossing), list(b.crossing), shifts),
+    )

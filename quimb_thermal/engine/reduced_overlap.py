@@ -1,0 +1,106 @@
+"""Matrix elements of products of site operators, between two reduced states.
+
+An environment has a channel for each sector and projection that the operators so far can have.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .contraction import Links
+from .environment import edge, extended
+from .operators import reflected_links
+from .reduced_operators import channel_leg, site_links
+from .symmetry.algebra import Algebra
+from .symmetry.frame import Frame
+from .symmetry.labels import spin
+from .symmetry.reduction import SECTOR, START, core_of, crossed
+from .tensor import Tensor
+
+
+class _Side(NamedTuple):
+    """An environment, and the bytes of its channels."""
+
+    env: Tensor
+    channels: bytes
+
+
+def _rows(channels: bytes) -> np.ndarray:
+    return np.frombuffer(channels, np.int64).reshape(-1, 3)
+
+
+@lru_cache(maxsize=512)
+def _step(
+    site: tuple[Algebra, bytes],
+    factor: tuple[bytes, np.dtype],
+    near: bytes,
+    wanted: bytes | None,
+    top: int,
+    back: bool,
+) -> tuple[Links, bytes] | None:
+    """Return the links across a site, to all the channels beyond it or the `wanted`; and those."""
+    algebra, slots, matrix = site[0], np.frombuffer(site[1], np.int64), np.frombuffer(*factor)
+    core = core_of(matrix[None, None], algebra)
+    far, where, values = crossed(_rows(near), core, algebra, slots, 2 * top, back)
+    if wanted is not None:
+        found, index = np.nonzero((far[where[:, 2], None] == _rows(wanted)).all(axis=2))
+        far, where, values = _rows(wanted), np.c_[where[found, :2], index], values[found]
+    if not len(values):
+        return None
+    spins = spin(_rows(near)[:, SECTOR]), spin(far[:, SECTOR])
+    if back:
+        where, spins = where[:, ::-1], spins[::-1]
+    links = site_links(where, values, spins, algebra, 0, top)
+    return reflected_links(links) if back else links, far.tobytes()
+
+
+def windows(
+    bras: list[Tensor],
+    kets: list[Tensor],
+    frame: Frame,
+    top: int,
+    ends: tuple[np.ndarray, np.ndarray],
+    spans: np.ndarray,
+    factors: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """Do as `State.windows`, given the channels of the last bond and their environments."""
+    dtype, legs = kets[0].data.dtype, {}
+    before, within, after = (np.asarray(part, dtype) for part in factors)
+
+    def across(
+        side: _Side | None, i: int, factor: np.ndarray, wanted: bytes | None, back: bool = False
+    ) -> _Side | None:
+        site, own = (frame.algebras[i], frame.added[i][0].tobytes()), (factor.tobytes(), dtype)
+        if not (side and (step := _step(site, own, side.channels, wanted, top, back))):
+            return None
+        links, far = step
+        if far not in legs:
+            legs[far] = channel_leg(frame, _rows(far)[:, SECTOR])
+        ket, bra = (own[i].transposed() if back else own[i] for own in (kets, bras))
+        return _Side(extended(side.env, links, legs[far], ket, bra), far)
+
+    values, (channels, last) = np.zeros(len(spans), dtype), ends
+    if not (len(channels) and len(spans)):
+        return values
+    leg = channel_leg(frame, channels[:, SECTOR])
+    env = Tensor.over(bras[-1].outer, leg, kets[-1].outer, last.astype(dtype))
+    side: _Side | None = _Side(env, channels.tobytes())
+    rights, needed = {len(kets): side}, set(spans[:, 1].tolist())
+    for i in range(len(kets) - 1, min(needed) - 1, -1):
+        side = across(side, i, after[i], None, back=True)
+        rights[i] = side if i in needed else None
+
+    side = _Side(edge(kets[0].inner, channel_leg(frame, START[:, SECTOR]), dtype), START.tobytes())
+    reached, firsts = 0, np.r_[0, np.cumsum(spans[:, 1] - spans[:, 0])]
+    for k in np.argsort(spans[:, 0], kind="stable").tolist():
+        start, end = spans[k].tolist()
+        for i in range(reached, start):
+            side = across(side, i, before[i], None)
+        reached, own, right = start, side, rights[end]
+        for i in range(start, end) if right else ():
+            wanted = right.channels if right and i == end - 1 else None
+            own = across(own, i, within[firsts[k] + i - start], wanted)
+        if own and right:
+            values[k] = own.env.data @ right.env.data
+    return values

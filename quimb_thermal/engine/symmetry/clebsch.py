@@ -1,0 +1,75 @@
+"""The coefficients of SU(2). All spins and projections are doubled."""
+
+from functools import cache, lru_cache
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+@cache
+def _pascal(size: int) -> np.ndarray:
+    """Return ``[n, k]``: the binomial coefficients, with zeros where a negative k is an index."""
+    return np.array([[comb(n, k) for k in range(size)] + [0] * size for n in range(size)], float)
+
+
+def clebsch(a: Any, ma: Any, s: Any, ms: Any, b: Any) -> np.ndarray:
+    """Return ``⟨a ma; s ms | b, ma + ms⟩`` in the phases of Condon and Shortley, or 0."""
+    a, ma, s, ms, b = np.broadcast_arrays(a, ma, s, ms, b)
+    result = np.zeros(a.shape)
+    allowed = (abs(ma) <= a) & (abs(ms) <= s) & (abs(ma + ms) <= b)
+    allowed &= (abs(a - s) <= b) & (b <= a + s) & ((a + ma | s + ms | a + s + b) & 1 == 0)
+    if allowed.any():
+        a, ma, s, ms, b = (each[allowed] for each in (a, ma, s, ms, b))
+        ways = _pascal(1 << int((a + s).max() + 2).bit_length())
+        lost, down, up = (a + s - b) // 2, (a - ma) // 2, (s + ms) // 2
+        # Racah's sum, in binomials: its terms are integers, so small spins cancel exactly.
+        total = sum(
+            (-1) ** z * ways[lost, z] * ways[a - lost, down - z] * ways[s - lost, up - z]
+            for z in range(np.minimum(lost, np.minimum(down, up)).max() + 1)
+        )
+        square = ways[a, lost] / ways[a, down] * ways[s, lost] / ways[s, up]
+        result[allowed] = total * np.sqrt(
+            square / ways[b + lost + 1, lost] / ways[b, (b - ma - ms) // 2]
+        )
+    return result
+
+
+class Recoupling(NamedTuple):
+    """The ways through one element of a reduced MPO, and ``factors[way, 2j of the near bra]``."""
+
+    slots: np.ndarray  # [way]: within the near channel, the far one, the new multiplet and the old
+    factors: np.ndarray
+
+
+@lru_cache(maxsize=2048)
+def recoupling(w: int, k: int, far: int, new: int, old: int, top: int) -> Recoupling:
+    """Contract an operator of rank `k` with the bra and the ket, for the spins a′ below `top`::
+
+        a ──┬── b          ket
+           old
+        w ──k── far        T = (dₐ dₐ′ d_b d_b′)^¼ Σₘ (a w|a′) (a old|b) (w k|far) (old k|new)
+           new                                        (a′ new|b′) (b far|b′) / (d_b′ √(dₐ′ d_b))
+        a′──┴── b′         bra
+
+    With the first factor, which each environment carries, T is the same in an effective
+    Hamiltonian and in the step of either environment, and is 1 on a bond.
+    """
+    near, out, into = (each.ravel() for each in np.indices((w + 1, new + 1, old + 1)))
+    beyond = ((2 * near - w) + (2 * out - new) - (2 * into - old) + far) // 2
+    slots = np.column_stack([near, beyond, out, into])[(beyond >= 0) & (beyond <= far)]
+    bra = np.arange(top)
+    ket, bra_far = bra - (2 * slots[:, :1] - w), bra + (2 * slots[:, 2:3] - new)
+    ket_far = ket + (2 * slots[:, 3:] - old)
+    # The sum does not depend on the projection of b′, which is taken to be the highest.
+    m_new, m_far, q = np.ix_(*(np.arange(-n, n + 1, 2) for n in (new, far, k)))
+    local = clebsch(w, m_far - q, k, q, far) * clebsch(old, m_new - q, k, q, new)
+    m_new, m_far, q = (np.broadcast_to(m, local.shape)[local != 0] for m in (m_new, m_far, q))
+    a, b, c, e = (np.broadcast_to(j, ket.shape)[..., None] for j in (ket, ket_far, bra, bra_far))
+    m = e - m_far - m_new + q
+    terms = clebsch(a, m, w, m_far - q, c) * clebsch(a, m, old, m_new - q, b)
+    terms *= clebsch(c, e - m_new, new, m_new, e) * clebsch(b, e - m_far, far, m_far, e)
+    sizes = [np.maximum(j[..., 0] + 1, 1) for j in (a, b, c, e)]
+    factors = terms @ local[local != 0] * (sizes[0] * sizes[3] / (sizes[1] * sizes[2])) ** 0.25
+    factors[np.abs(factors) < 1e-15] = 0
+    return Recoupling(slots[used := factors.any(axis=1)], factors[used])

@@ -1,0 +1,114 @@
+"""The basis and the labels in which a purification is reduced."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import isqrt
+
+import numpy as np
+
+from ...models.charges import padded_charges
+from ...models.sites import Sites
+from .algebra import Algebra, algebra_of
+from .labels import (
+    MOST_J,
+    NOWHERE,
+    as_label,
+    as_slot,
+    dual,
+    fuse,
+    local_slots,
+    modulus,
+    spin,
+    u1_charge,
+)
+
+# Room for any projection of spin, below the other U(1) charges of a state that is not reduced.
+_SPREAD = 4 * (MOST_J + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A `kind` of `algebra` on some sites, the slots ``local[site, index]``, and the group's name.
+
+    The slots of a site are padded with `NOWHERE`.
+    """
+
+    kind: str
+    sites: Sites
+    local: np.ndarray
+    name: str
+
+    @cached_property
+    def _key(self) -> tuple[str, bytes, bytes]:
+        return self.kind, self.sites.codes.tobytes(), self.local.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frame) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def algebras(self) -> list[Algebra]:
+        """The multiplets of each site."""
+        return [algebra_of(site, self.kind, self.sites.d) for site in self.sites.each]
+
+    @cached_property
+    def widest(self) -> int:
+        """The largest 2s on a site."""
+        return max(int(algebra.spins.max()) for algebra in set(self.algebras))
+
+    def slots(self, labels: np.ndarray, changes: np.ndarray | int = 0) -> np.ndarray:
+        """Return the slots by which multiplets with these labels change a sector's 2j."""
+        return as_slot(labels, changes, modulus(self.local[0, 0]))
+
+    def leg(self, labels: np.ndarray) -> np.ndarray:
+        """Return all slots of some multiplets, one after the other."""
+        counts = spin(labels) + 1
+        changes = 2 * np.arange(counts.sum()) - np.repeat(2 * counts.cumsum() - counts - 1, counts)
+        return self.slots(np.repeat(labels, counts), changes)
+
+    def between(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        """Return the labels of spin 0 that add the abelian charges of `new` to those of `old`."""
+        return fuse(new - spin(new), dual(self.slots(old - spin(old))))
+
+    @cached_property
+    def added(self) -> list[np.ndarray]:
+        """For each site ``[side, index]``: the slot of each of the algebra's `operators`.
+
+        The sides differ where a fixed total counts the physical leg alone.
+        """
+        known: dict[tuple[Algebra, bytes], np.ndarray] = {}
+        for algebra, local in zip(self.algebras, self.local, strict=True):
+            if (key := (algebra, local.tobytes())) not in known:
+                n = len(algebra.spins)
+                largest = np.abs(algebra.products).reshape(2, n, -1).argmax(axis=2)
+                new, old = np.divmod(largest[:, algebra.lowest], n)
+                labels = self.between(as_label(local[new]), as_label(local[old])) + algebra.spins
+                known[key] = self.slots(labels, algebra.projections)
+        return [known[a, own.tobytes()] for a, own in zip(self.algebras, self.local, strict=True)]
+
+    @staticmethod
+    def plain_charge(labels: np.ndarray, projections: np.ndarray | int) -> np.ndarray:
+        """Return the U(1) charge that a state of a multiplet has once it is not reduced."""
+        return u1_charge(labels) * _SPREAD + projections
+
+    @cached_property
+    def plain(self) -> np.ndarray:
+        """``[site, (physical, ancilla)]``: the slots of a state that is not reduced."""
+        d = isqrt(self.local.shape[1])
+        padding = padded_charges(np.zeros((self.sites.L, d), np.int64), self.sites.dims.tolist())
+        slots = local_slots(padding, d)
+        for own, algebra, local in zip(slots, self.algebras, self.local, strict=True):
+            index, state = np.nonzero(algebra.states)
+            own[state] = self.plain_charge(local[index], algebra.projections[index])
+        return slots
+
+    @classmethod
+    def of(cls, kind: str, sites: Sites, labels: list[np.ndarray], n: int, name: str) -> "Frame":
+        """Make the frame in which each index of each site has one of these `labels` of spin 0."""
+        local = np.full((sites.L, sites.d**2), NOWHERE)
+        for slots, site, own in zip(local, sites.each, labels, strict=True):
+            algebra = algebra_of(site, kind, sites.d)
+            slots[: len(own)] = as_slot(own + algebra.spins, algebra.projections, n)
+        return cls(kind, sites, local, name)
