@@ -148,7 +148,7 @@ def test_each_group_is_found_and_gives_dense_values(name):
         close(state.measure(observable), qth.exact.measure(H, 1.5, observable), 2e-5)
     plain = qth.purify(H, 1.5, symmetry="none")
     assert plain.attrs["symmetry"] == "none"
-    close(state.to_mpo().to_dense(), plain.to_mpo().to_dense(), 2e-5)
+    close(state.to_mpo().to_dense(), plain.to_mpo().to_dense(), STEP_ERROR)
 
 
 @pytest.mark.parametrize("name", ["mixed spins", "pairing", "XYZ of mixed spins", "clock"])

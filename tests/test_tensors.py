@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from quimb_thermal.engine import FiniteMps, Mpo, Rule
-from quimb_thermal.engine.contraction import Links
 from quimb_thermal.engine.environment import extended, image
 from quimb_thermal.engine.linalg.lanczos import exponentiated
+from quimb_thermal.engine.links import Links
 from quimb_thermal.engine.tensor import NO_LEG, Tensor
 
 drawn = given(seed=st.integers(0, 2**32), real=st.booleans(), largest=st.sampled_from([2, 7, 70]))
@@ -41,7 +41,7 @@ class Maker:
         """Return an MPO tensor that conserves the charge, as links and as an array."""
         a, b, new, old = np.meshgrid(near, far, local, local, indexing="ij")
         array = (a + old - new == b) * self.numbers(a.shape)
-        return Links(np.argwhere(array).copy(), array[array != 0]), array
+        return Links.abelian(np.argwhere(array).copy(), array[array != 0]), array
 
 
 def rows(tensor):

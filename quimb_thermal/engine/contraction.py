@@ -1,132 +1,222 @@
-"""The kernels that take a site through an MPO: between two environments, or alone."""
+"""The one contraction: three tensors in a row, whose local legs meet in a site of an MPO::
 
-from typing import NamedTuple
+    out[i, x, t] = Σ W[x, y, u, v] left[i, y, j] middle[j, u, k] right[k, v, t]
+
+`plan` finds once which blocks meet, and lists the work as instructions. `run` follows them for a
+few columns t at a time, a *panel*, so that all that lies between the products stays in the cache.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from .native.jit import entry, inlined
-from .native.lapack import ADJOINT, TRANSPOSED, gemm
-from .native.rows import axpy, clear
-from .native.simd import Scalar, address, at
-from .symmetry.labels import MOST_J, spin
-from .table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of, view
+from .native.jit import allocating, entry, inlined, kernel
+from .native.panel import TILE, WIDEST, times_panel
+from .native.simd import Pointer, add_scaled, address, at, lane_count, load, store, zeros
+from .symmetry.labels import spin
+from .table import CHARGE, SIZE, START, WIDTH, Table, column, columns, outer, row, states_of, view
+
+# An instruction has a kind; the corner, stride, rows and columns of a block; and the rows of the
+# scratch panel that it reads and writes. A mixture has its first term and their count in place of
+# the corner and the columns.
+_FETCH, _MIDDLE, _MIX, _LEFT, _ADD_LEFT, _STORE = range(6)
+_FIELDS = 7
+# The rows of the panel that one product with `left` sums over: they fill half a first-level cache.
+_RUN = 160
 
 
-class Links(NamedTuple):
-    """The non-zero elements of one site of an MPO, sorted by their near channel.
+@allocating
+def _inverse(table: Table, sectors: int) -> np.ndarray:
+    """Return the inner sector, or -1, of each (outer sector, local state)."""
+    p = states_of(table)
+    inner = np.empty(sectors * p, np.int64)
+    for n in range(sectors * p):
+        inner[n] = -1
+    for s in range(table.sectors):
+        for state in range(p):
+            if columns(row(table, s), state):
+                inner[outer(row(table, s), state) * p + state] = s
+    return inner
 
-    Each value is multiplied by ``factors[start + 2j]``, for the spin j of the bra's near sector.
-    """
 
-    # [element]: near channel, far channel, state out, state in; start, and that from the far side
-    where: np.ndarray
-    values: np.ndarray
-    factors: np.ndarray
-
-    @classmethod
-    def abelian(cls, where: np.ndarray, values: np.ndarray) -> "Links":
-        """Make links with no spins, from the first four columns of `where`."""
-        return cls(np.pad(where, ((0, 0), (0, 2))), values, np.ones(MOST_J + 1))
+@kernel
+def _emit(code: Pointer, count: int, fields: Any) -> int:
+    for n in range(_FIELDS):
+        code[count * _FIELDS + n] = fields[n]
+    return count + 1
 
 
 @inlined
-def _coefficient(links: Links, k: int, bra: int) -> Scalar:
-    return links.values[k] * links.factors[links.where[k, 4] + spin(bra)]
+def _block(own: Pointer, state: int, kind: int, source: int, target: int) -> Any:
+    corner = own[START] + column(own, state)
+    return kind, corner, own[WIDTH], own[SIZE], columns(own, state), source, target
+
+
+@inlined
+def _padded(rows: int) -> int:
+    return (rows + TILE - 1) // TILE * TILE
+
+
+@allocating
+def _by_target(where: np.ndarray, roles: np.ndarray, xs: int, ys: int) -> tuple[Any, Any]:
+    """Chain the links of each (x, y): returns the first, and for each link the next or -1."""
+    first, following = np.empty(xs * ys, np.int64), np.empty(len(where), np.int64)
+    for n in range(xs * ys):
+        first[n] = -1
+    for n in range(len(where)):
+        target = where[n, roles[0]] * ys + where[n, roles[1]]
+        following[n], first[target] = first[target], n
+    return first, following
 
 
 @entry
-def contract(
-    near: np.ndarray,
-    ket: np.ndarray,
-    third: np.ndarray,
-    out: np.ndarray,
+def plan(
     tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    links: Links,
-    closing: bool,
+    bond: np.ndarray,
+    links: tuple[np.ndarray, np.ndarray, np.ndarray],
+    roles: np.ndarray,
+    lanes: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
+    """Plan for the `tables` of left, middle, right and out, and the `bond` of t.
+
+    `roles` are the columns of `Links.where` that hold x, y, u, v and the start of the factors.
+    Returns the instructions; the source and the coefficient of each term of a mixture; the tasks,
+    as first instruction, end, first column, columns and operations; and the rows of scratch.
+    """
+    lefts, middles, rights, outs = view(tables[0]), view(tables[1]), view(tables[2]), view(tables[3])
+    where, values, factors = links
+    xs, ys, us, vs = states_of(outs), states_of(lefts), states_of(middles), states_of(rights)
+    to_right, to_out = _inverse(rights, len(bond)), _inverse(outs, len(bond))
+    first, following = _by_target(where, roles, xs, ys)
+    most, panels = len(bond) * len(where), 0
+    for t in range(len(bond)):
+        panels += bond[t, SIZE] // (WIDEST * lanes) + 1
+    code = np.empty((3 * most + len(bond) * (vs + 2 * xs), _FIELDS), np.int64)
+    sources, coefficients = np.empty(most, np.int64), np.empty(most, values.dtype)
+    tasks, made = np.empty((panels, 5), np.int64), np.empty(vs * (us + 1), np.int64)
+    tallest = widest = count = terms = listed = room = 0
+    for i in range(outs.sectors):
+        tallest = max(tallest, _padded(row(outs, i)[SIZE]))
+    for j in range(middles.sectors):
+        widest = max(widest, row(middles, j)[SIZE])
+    # The scratch holds a block of `out`, then a run of mixtures, then blocks of right and products.
+    for t in range(len(bond)):
+        begun, free, effort = count, tallest + _RUN + widest + TILE, 0
+        for n in range(len(made)):
+            made[n] = -1
+        for x in range(xs):
+            i = to_out[t * xs + x]
+            if i < 0:
+                continue
+            left, kind, length = row(lefts, i), _LEFT, 0
+            for y in range(ys + 1):
+                j = outer(left, y) if y < ys else -1
+                middle, before, n = row(middles, max(j, 0)), terms, -1
+                if j >= 0:
+                    n = first[x * ys + y]
+                while n >= 0:
+                    u, v = where[n, roles[2]], where[n, roles[3]]
+                    k = to_right[t * vs + v]
+                    if k >= 0 and columns(middle, u):
+                        if made[v] < 0:
+                            fetch = _block(row(rights, k), v, _FETCH, 0, free)
+                            count = _emit(address(code), count, fetch)
+                            made[v], free = free, free + row(rights, k)[SIZE]
+                        pair = (u + 1) * vs + v
+                        if made[pair] < 0:
+                            product = _block(middle, u, _MIDDLE, made[v], free)
+                            count = _emit(address(code), count, product)
+                            made[pair], free = free, free + _padded(middle[SIZE])
+                            effort += middle[SIZE] * columns(middle, u)
+                        factor = factors[where[n, roles[4]] + spin(left[CHARGE])]
+                        sources[terms], coefficients[terms] = made[pair], values[n] * factor
+                        terms += 1
+                    n = following[n]
+                if terms > before:
+                    mix = _MIX, before, 0, middle[SIZE], terms - before, 0, tallest + length
+                    count, length = _emit(address(code), count, mix), length + middle[SIZE]
+                if length and (y == ys or length >= _RUN or (j >= 0 and terms == before)):
+                    corner = left[START] + column(left, y + (terms > before)) - length
+                    product = kind, corner, left[WIDTH], left[SIZE], length, tallest, 0
+                    count, effort = _emit(address(code), count, product), effort + left[SIZE] * length
+                    kind, length = _ADD_LEFT, 0
+            if kind == _LEFT:  # an empty sum
+                count = _emit(address(code), count, (kind, 0, 0, left[SIZE], 0, 0, 0))
+            count = _emit(address(code), count, _block(row(outs, i), x, _STORE, 0, 0))
+        room, start, size = max(room, free), 0, bond[t, SIZE]
+        vectors = (size + lanes - 1) // lanes
+        for rest in range((vectors + WIDEST - 1) // WIDEST, 0, -1):
+            own = (vectors + rest - 1) // rest
+            n, task = min(own * lanes, size - start), at(address(tasks), 5 * listed)
+            task[0], task[1], task[2], task[3], task[4] = begun, count, start, n, 2 * n * effort
+            listed, start, vectors = listed + 1, start + n, vectors - own
+    return code, sources, coefficients[:terms], tasks[:listed], room
+
+
+@inlined
+def _mix(size: int, count: int, sources: Pointer, weights: Pointer, panel: Any, to: Pointer) -> None:
+    """Write a weighted sum of some runs of a `panel`, four vectors at a time."""
+    scratch, width = panel
+    n, lanes = 0, lane_count(to)
+    while n < size:
+        a = b = c = e = zeros(to)
+        term = 0
+        while term < count:
+            source, weight = at(scratch, sources[term] * width + n), weights[term]
+            a = add_scaled(a, weight, load(source, 0))
+            b = add_scaled(b, weight, load(source, lanes))
+            c = add_scaled(c, weight, load(source, 2 * lanes))
+            e = add_scaled(e, weight, load(source, 3 * lanes))
+            term += 1
+        store(to, n, a)
+        store(to, n + lanes, b)
+        store(to, n + 2 * lanes, c)
+        store(to, n + 3 * lanes, e)
+        n += 4 * lanes
+
+
+@inlined
+def _copy(rows: int, n: int, source: Pointer, stride: int, target: Pointer, width: int) -> None:
+    for i in range(rows):
+        j = 0
+        while j < n:
+            target[i * width + j] = source[i * stride + j]
+            j += 1
+
+
+@entry
+def run(
+    code: np.ndarray,
+    sources: np.ndarray,
+    coefficients: np.ndarray,
+    room: int,
+    left: np.ndarray,
+    right: np.ndarray,
+    middle: np.ndarray,
+    out: np.ndarray,
     tasks: np.ndarray,
-    spare: np.ndarray,
 ) -> None:
-    """Contract an environment, a ket and an operator, and then a `third` tensor.
-
-    That is the far environment if `closing`, which gives a bra; or else a bra, which gives the far
-    environment. `tables` describe `near`, `ket`, the far environment and the bra. Each task is a
-    sector of the bra's inner bond, its first row, and its number of rows.
-    """
-    nears, kets, fars, bras = view(tables[0]), view(tables[1]), view(tables[2]), view(tables[3])
-    p, where = states_of(kets), address(links.where)
-    # Until the last product the task's rows are the fastest index, so that each block is one run.
-    for task in range(tasks.shape[0]):
-        first, n = tasks[task, 1], tasks[task, 2]
-        env, bra = row(nears, tasks[task, 0]), row(bras, tasks[task, 0])
-        tallest = 0
-        for state in range(p):
-            if outer(bra, state) >= 0:
-                tallest = max(tallest, row(fars, outer(bra, state))[WIDTH])
-        mixed, half = address(spare), at(address(spare), p * tallest * n)
-        for state in range(p):
-            if outer(bra, state) >= 0:
-                size = row(fars, outer(bra, state))[WIDTH] * n
-                clear(size, at(mixed, state * tallest * n))
-
-        channel = -1
-        for k in range(len(links.values)):
-            a, b, new, old = where[6 * k], where[6 * k + 1], where[6 * k + 2], where[6 * k + 3]
-            if outer(env, a) < 0 or outer(bra, new) < 0:
-                continue
-            own, far = row(kets, outer(env, a)), row(fars, outer(bra, new))
-            if not (columns(own, old) and columns(far, b)):
-                continue
-            if a != channel:
-                channel = a
-                x = at(address(ket), own[START]), own[WIDTH], TRANSPOSED
-                corner = env[START] + first * env[WIDTH] + column(env, a)
-                y = at(address(near), corner), env[WIDTH], TRANSPOSED
-                gemm((own[WIDTH], n, own[SIZE]), 1.0, x, y, 0.0, half, n)
-            source = at(half, column(own, old) * n)
-            target = at(mixed, (new * tallest + column(far, b)) * n)
-            value = _coefficient(links, k, bra[CHARGE])
-            axpy(columns(own, old) * n, value, source, target)
-
-        for state in range(p):
-            far = row(fars, max(outer(bra, state), 0))
-            if outer(bra, state) < 0 or not far[WIDTH]:
-                continue
-            m, w = far[SIZE], far[WIDTH]
-            u = at(mixed, state * tallest * n), n, TRANSPOSED
-            corner = bra[START] + first * bra[WIDTH] + column(bra, state)
-            if closing:
-                r = at(address(third), far[START]), w, TRANSPOSED
-                gemm((n, m, w), 1.0, u, r, 0.0, at(address(out), corner), bra[WIDTH])
+    """Do some tasks of a `plan`, in the precision of `left`, `middle` and the coefficients."""
+    spare = np.empty(room * WIDEST * lane_count(address(left)), left.dtype)
+    scratch, lanes = address(spare), lane_count(address(left))
+    for task in range(len(tasks)):
+        first, n = tasks[task, 2], tasks[task, 3]
+        vectors = (n + lanes - 1) // lanes
+        width = vectors * lanes
+        for count in range(tasks[task, 0], tasks[task, 1]):
+            own = at(address(code), count * _FIELDS)
+            kind, corner, stride, rows, length = own[0], own[1], own[2], own[3], own[4]
+            source, target = at(scratch, own[5] * width), at(scratch, own[6] * width)
+            if kind == _MIX:
+                terms = at(address(sources), corner), at(address(coefficients), corner)
+                _mix(rows * width, length, terms[0], terms[1], (scratch, width), target)
+            elif kind == _FETCH:
+                for i in range(rows):  # what lies beyond the last column must be a number
+                    store(target, (i + 1) * width - lanes, zeros(target))
+                _copy(rows, n, at(address(right), corner + first), stride, target, width)
+            elif kind == _STORE:
+                _copy(rows, n, source, width, at(address(out), corner + first), stride)
             else:
-                r = at(address(third), corner), bra[WIDTH], ADJOINT
-                gemm((m, w, n), 1.0, r, u, 1.0, at(address(out), far[START]), w)
-
-
-@entry
-def apply_links(
-    ket: np.ndarray,
-    out: np.ndarray,
-    tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    links: Links,
-) -> None:
-    """Add one site of an MPO times a ket to `out`, whose bonds are the products of theirs.
-
-    `tables` are as for `contract`, with each environment the identity that fuses two bonds.
-    """
-    nears, kets, fars, bras = view(tables[0]), view(tables[1]), view(tables[2]), view(tables[3])
-    where = address(links.where)
-    for s in range(bras.sectors):
-        near, bra = row(nears, s), row(bras, s)
-        for k in range(len(links.values)):
-            a, b, new, old = where[6 * k], where[6 * k + 1], where[6 * k + 2], where[6 * k + 3]
-            if outer(near, a) < 0 or outer(bra, new) < 0:
-                continue
-            own, far = row(kets, outer(near, a)), row(fars, outer(bra, new))
-            if not columns(far, b):
-                continue
-            value = _coefficient(links, k, bra[CHARGE])
-            source = at(address(ket), own[START] + column(own, old))
-            corner = bra[START] + column(near, a) * bra[WIDTH] + column(bra, new) + column(far, b)
-            for i in range(own[SIZE]):
-                target = at(address(out), corner + i * bra[WIDTH])
-                axpy(columns(own, old), value, at(source, i * own[WIDTH]), target)
+                block = at(address(middle) if kind == _MIDDLE else address(left), corner)
+                times_panel(vectors, rows, length, block, stride, source, target, kind == _ADD_LEFT)
+    spare[0] = 0.0  # a last use, so that it outlives its pointers

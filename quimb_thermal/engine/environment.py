@@ -10,20 +10,20 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
 from ..support.threads import shared
-from .contraction import Links, contract
+from .contraction import plan, run
+from .links import Links
 from .operators import SparseMpo
-from .table import SIZE, WIDTH
 from .tensor import Tensor
 
-# The rows of one task: enough for fast matrix products, and few enough to give many threads work.
-_TASK_ROWS = 48
 # The operations that repay waking a thread, and the most parts of one contraction.
-_SHARE, _MOST_SHARES = 5e6, 32
+_SHARE, _MOST_SHARES = 5_000_000, 32
+# The roles of the links' columns, where the result is the bra and where it is the far environment.
+_TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
+_SINGLE = str.maketrans("dD", "fF")
 
 
 def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
@@ -38,64 +38,49 @@ def passing(channels: int, dtype: np.dtype) -> Links:
 
 
 def _contraction(
-    near: Tensor, links: Links, ket: Tensor, far: Tensor, bra: Tensor, closing: bool
-) -> Callable[[np.ndarray, np.ndarray, np.ndarray], Any]:
-    """Prepare `contract`, as a function of the ket, the third tensor and the result."""
-    tasks, most = [], 0
-    for sector, size in enumerate(near.inner[:, SIZE].tolist()):
-        rows = -(-size // -(-size // _TASK_ROWS))
-        tasks += [(sector, first, min(rows, size - first)) for first in range(0, size, rows)]
-        most = max(most, rows)
-    # Lists, because numpy's reductions would cost more than the work on small bonds.
-    nears, kets, fars = (own.table[:, WIDTH].tolist() for own in (near, ket, far))
-    columns = len(ket.local) * max(fars) + max(kets)
-    tables, listed = (near.table, ket.table, far.table, bra.table), np.array(tasks)
-
-    def run(x: np.ndarray, third: np.ndarray, out: np.ndarray, own: np.ndarray) -> np.ndarray:
-        spare = np.empty(most * columns, x.dtype)
-        contract(near.data, x, third, out, tables, links, closing, own, spare)
-        return out
-
-    height = len(near.data) / max(sum(nears), 1)
-    operations = 4 * len(ket.data) * len(near.local) * height
-    count = int(min(operations / _SHARE, _MOST_SHARES, len(tasks)))
+    tensors: tuple[Tensor, Tensor, Tensor, Tensor], links: Links, roles: np.ndarray, dtype: np.dtype
+) -> Callable[[np.ndarray, np.ndarray], None]:
+    """Plan a contraction, and return it as a function of the entries of the middle and of out."""
+    left, middle, right, out = tensors
+    tables, lanes = (left.table, middle.table, right.table, out.table), 32 // dtype.itemsize
+    code, sources, weights, tasks, room = plan(tables, out.outer, (*links,), roles, lanes)
+    weights = weights.astype(dtype, copy=False)
+    work = partial(run, code, sources, weights, room, left.data.astype(dtype, copy=False), right.data)
+    count = min(sum(tasks[:, 4].tolist()) // _SHARE, _MOST_SHARES, len(tasks))
     if count < 2:
-        return partial(run, own=listed)
-    sizes = listed[:, 2] * (near.table[:, WIDTH] * bra.table[:, WIDTH])[listed[:, 0]]
-    listed = listed[np.argsort(-sizes, kind="stable")]
-    shares = [listed[k::count].copy() for k in range(count)]
+        return lambda x, result: work(x.astype(dtype, copy=False), result, tasks)
+    tasks = tasks[np.argsort(-tasks[:, 4], kind="stable")]
+    shares = [tasks[k::count].copy() for k in range(count)]
 
-    def run_shared(x: np.ndarray, third: np.ndarray, out: np.ndarray) -> None:
-        # Tasks write rows of their own to a bra, but all add to the same environment.
-        parts = shared(
-            lambda own: run(x, third, out if closing else np.zeros(len(out), out.dtype), own),
-            shares,
-        )
-        for part in () if closing else parts:
-            out += part
+    def in_shares(x: np.ndarray, result: np.ndarray) -> None:
+        shared(partial(work, x.astype(dtype, copy=False), result), shares)
 
-    return run_shared
+    return in_shares
 
 
 def action(
-    near: Tensor, links: Links, ket: Tensor, far: Tensor
+    near: Tensor, links: Links, ket: Tensor, far: Tensor, single: bool = False
 ) -> Callable[[np.ndarray, np.ndarray], None]:
-    """Return the effective Hamiltonian of a tensor like `ket`, as a function of (in, out)."""
-    run = _contraction(near, links, ket, far, ket, True)
-    return lambda x, out: run(x, far.data, out)
+    """Return the effective Hamiltonian of a tensor like `ket`, as a function of (in, out).
+
+    Its products may be in `single` precision.
+    """
+    dtype = np.dtype(ket.data.dtype.char.translate(_SINGLE)) if single else ket.data.dtype
+    return _contraction((near, ket, far.transposed(), ket), links, _TO_BRA, dtype)
 
 
 def image(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
     """Return the effective Hamiltonian times `ket`: everything contracted but the bra."""
     bra = Tensor.over(near.inner, ket.local, far.inner, ket.data.dtype)
-    _contraction(near, links, ket, far, bra, True)(ket.data, far.data, bra.data)
+    _contraction((near, ket, far.transposed(), bra), links, _TO_BRA, bra.data.dtype)(ket.data, bra.data)
     return bra
 
 
 def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra: Tensor) -> Tensor:
     """Take an environment across one site, to the far bond with these `channels`."""
-    far = Tensor.over(bra.outer, channels, ket.outer, ket.data.dtype)
-    _contraction(near, links, ket, far, bra, False)(ket.data, bra.data, far.data)
+    far, bra = Tensor.over(bra.outer, channels, ket.outer, ket.data.dtype), bra.transposed()
+    tensors = bra.holding(bra.data.conj()), near, ket, far
+    _contraction(tensors, links, _TO_FAR, far.data.dtype)(near.data, far.data)
     return far
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..models.charges import channel_charges
-from .contraction import Links, apply_links
+from .links import Links, apply_links
 from .symmetry.labels import dual, fuse, fused_bond
 from .tensor import Tensor, direct_sum
 
@@ -82,19 +82,12 @@ def _crossed(channel: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarra
 
 
 def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:
-    """Split `_elements` by their site, each sorted by its near channel."""
-    order = np.lexsort((where[:, 1], where[:, 0]))
+    """Split `_elements` by their site."""
+    order = np.argsort(where[:, 0], kind="stable")
     edges = np.searchsorted(where[order, 0], np.arange(L + 1)).tolist()
     where, values = np.ascontiguousarray(where[order, 1:]), values[order]
     whole = Links.abelian(where, values)
     return [Links(whole.where[a:b], values[a:b], whole.factors) for a, b in pairwise(edges)]
-
-
-def reflected_links(links: Links) -> Links:
-    """Exchange the near and the far bond."""
-    order = np.argsort(links.where[:, 1], kind="stable")
-    where = np.ascontiguousarray(links.where[order][:, [1, 0, 2, 3, 5, 4]])
-    return Links(where, links.values[order], links.factors)
 
 
 def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) -> list[Links]:
@@ -164,7 +157,7 @@ class SparseMpo:
     @cached_property
     def reflected(self) -> "SparseMpo":
         """The operator as seen from the other end."""
-        return SparseMpo(list(map(reflected_links, self.links[::-1])), self.channels[::-1])
+        return SparseMpo([own.reflected() for own in self.links[::-1]], self.channels[::-1])
 
 
 class MixedChargeError(ValueError):

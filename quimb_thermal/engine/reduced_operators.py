@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..models.mpos import crossing_cores, exact_product
-from .contraction import Links
+from .links import Links
 from .operators import SparseMpo
 from .symmetry.algebra import Algebra
 from .symmetry.clebsch import recoupling
@@ -62,8 +62,7 @@ def site_links(
     slots = bases[each] + np.concatenate([table.slots for table in tables])[way]
     rows = np.column_stack([slots, way * top, way * top - algebra.projections[slots[:, 2]]])
     factors = np.concatenate([table.factors for table in tables]).ravel()
-    order = np.argsort(rows[:, 0], kind="stable")
-    return Links(rows[order], values[each[order]], factors)
+    return Links(rows, values[each], factors)
 
 
 def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) -> list[Links]:
@@ -85,9 +84,7 @@ def _joined(first: list[Links], second: list[Links], shifts: list[int]) -> list[
     for i, (a, b) in enumerate(zip(first, second, strict=True)):
         moved = b.where + np.array([*shifts[i : i + 2], 0, 0, *[len(a.factors)] * 2])
         parts = (a.where, moved), (a.values, b.values if i else -b.values), (a.factors, b.factors)
-        where, values, factors = map(np.concatenate, parts)
-        order = np.argsort(where[:, 0], kind="stable")
-        links.append(Links(where[order], values[order], factors))
+        links.append(Links(*map(np.concatenate, parts)))
     return links
 
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .contraction import Links
 from .environment import edge, extended
-from .operators import reflected_links
+from .links import Links
 from .reduced_operators import channel_leg, site_links
 from .symmetry.algebra import Algebra
 from .symmetry.frame import Frame
@@ -52,7 +51,7 @@ def _step(
     if back:
         where, spins = where[:, ::-1], spins[::-1]
     links = site_links(where, values, spins, algebra, 0, top)
-    return reflected_links(links) if back else links, far.tobytes()
+    return links.reflected() if back else links, far.tobytes()
 
 
 def windows(

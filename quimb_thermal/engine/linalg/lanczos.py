@@ -65,7 +65,6 @@ def exponentiated(
     reals = np.empty((3, _MOST_VECTORS**2 + eigh_room(_MOST_VECTORS)))
     series = np.empty(_MOST_VECTORS, complex)
     for j in range(_MOST_VECTORS):
-        vectors[j + 1] = 0.0  # the action skips blocks that it cannot reach
         action(vectors[j], vectors[j + 1])
         error, log_norm = _lanczos_step(vectors, j, t, reals, series)
         if error <= tolerance:

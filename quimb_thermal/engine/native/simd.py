@@ -2,7 +2,8 @@
 
 A METTS is made of rows with 4 to 40 entries. At that length numba's array views cost more than
 the arithmetic, and LLVM's own vectoriser never leaves its scalar remainder loop. A `Lanes` value
-holds four real or two complex numbers; LLVM maps it to whatever registers the machine has.
+holds four real or two complex numbers, or twice that in single precision; LLVM maps it to whatever
+registers the machine has.
 """
 
 from typing import Any, TypeAlias
@@ -16,9 +17,14 @@ from .jit import intrinsic
 Pointer: TypeAlias = Any
 Scalar: TypeAlias = Any
 
-_VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
+
+
+def vector_type(dtype: Any) -> Any:
+    """Return LLVM's type of a vector that holds numbers of this type."""
+    single = getattr(dtype, "underlying_float", dtype) == types.float32
+    return ir.VectorType(ir.FloatType(), 8) if single else ir.VectorType(ir.DoubleType(), 4)
 
 
 class Lanes(types.Type):
@@ -32,19 +38,33 @@ class Lanes(types.Type):
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, _VECTOR)
+        super().__init__(manager, lanes, vector_type(lanes.dtype))
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, 4), order))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(order))(order))
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    return _shuffle(builder, builder.insert_element(_VECTOR(None), value, _INDEX(0)), [0] * 4)
+def broadcast(builder: Any, value: Any) -> Any:
+    """Emit a vector that repeats a real number."""
+    vector = vector_type(types.float32 if isinstance(value.type, ir.FloatType) else types.float64)
+    first = builder.insert_element(vector(None), value, _INDEX(0))
+    return _shuffle(builder, first, [0] * vector.count)
 
 
-def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+def times_i(builder: Any, vector: Any) -> Any:
+    """Emit a vector of complex numbers times the imaginary unit."""
+    swapped = _shuffle(builder, vector, [k ^ 1 for k in range(vector.type.count)])
+    return builder.fmul(swapped, vector.type([-1.0, 1.0] * (vector.type.count // 2)))
+
+
+def fused(builder: Any, total: Any, x: Any, y: Any) -> Any:
+    """Emit ``total + x * y``."""
+    return builder.fadd(total, builder.fmul(x, y, flags=_FUSE), flags=_FUSE)
+
+
+def _vector_at(builder: Any, dtype: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), vector_type(dtype).as_pointer())
 
 
 @intrinsic
@@ -73,7 +93,7 @@ def lane_count(_: Any, pointer: Any) -> Any:
 @intrinsic
 def zeros(_: Any, pointer: Any) -> Any:
     """Make a vector of zeros of the type behind `pointer`."""
-    return Lanes(pointer.dtype)(pointer), lambda c, b, s, a: _VECTOR([0.0] * 4)
+    return Lanes(pointer.dtype)(pointer), lambda c, b, s, a: vector_type(pointer.dtype)(None)
 
 
 @intrinsic
@@ -81,7 +101,7 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
     """Read the vector that starts at ``pointer[index]``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_vector_at(builder, *args), align=8)
+        return builder.load(_vector_at(builder, pointer.dtype, *args), align=4)
 
     return Lanes(pointer.dtype)(pointer, types.intp), build
 
@@ -91,7 +111,7 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     """Write a vector from ``pointer[index]`` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _vector_at(builder, args[0], args[1]), align=8)
+        builder.store(args[2], _vector_at(builder, pointer.dtype, *args[:2]), align=4)
 
     return types.void(pointer, types.intp, vector), build
 
@@ -104,14 +124,10 @@ def add_scaled(_: Any, y: Any, a: Any, x: Any) -> Any:
         total, factor, vector = args
         terms = [(factor, vector)]
         if isinstance(a, types.Complex):
-            times_i = builder.fmul(
-                _shuffle(builder, vector, [1, 0, 3, 2]), _VECTOR([-1.0, 1.0] * 2)
-            )
             real, imag = (builder.extract_value(factor, part) for part in (0, 1))
-            terms = [(real, vector), (imag, times_i)]
+            terms = [(real, vector), (imag, times_i(builder, vector))]
         for number, lanes in terms:
-            product = builder.fmul(_broadcast(builder, number), lanes, flags=_FUSE)
-            total = builder.fadd(total, product, flags=_FUSE)
+            total = fused(builder, total, broadcast(builder, number), lanes)
         return total
 
     return y(y, a, x), build
@@ -120,11 +136,7 @@ def add_scaled(_: Any, y: Any, a: Any, x: Any) -> Any:
 @intrinsic
 def add_product(_: Any, total: Any, x: Any, y: Any) -> Any:
     """Compute ``total + x * y``, taking real and imaginary parts as separate real numbers."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fadd(args[0], builder.fmul(args[1], args[2], flags=_FUSE), flags=_FUSE)
-
-    return total(total, x, y), build
+    return total(total, x, y), lambda c, builder, s, args: fused(builder, *args)
 
 
 @intrinsic

@@ -11,6 +11,7 @@ U(1)s alone, labels and slots are integers that add (`models.charges`). Those fr
 So a multiplet of spin s has 2s + 1 slots, one for each change of j.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,12 @@ def dimension(label: Any) -> Any:
 
 
 def _is_packed(slots: Any) -> bool:
-    return np.size(slots) and np.ravel(slots)[0] >= TRIVIAL
+    return (slots.size and slots.item(0) if isinstance(slots, np.ndarray) else slots) >= TRIVIAL
+
+
+@lru_cache(maxsize=1024)
+def _dual_leg(slots: bytes) -> np.ndarray:
+    return _dual_packed(np.frombuffer(slots, np.int64))
 
 
 def fuse(labels: Any, slots: Any) -> Any:
@@ -77,7 +83,7 @@ def fuse(labels: Any, slots: Any) -> Any:
 
 def dual(slots: Any) -> Any:
     """Return the slots that lead back."""
-    return _dual_packed(slots) if _is_packed(slots) else -slots
+    return _dual_leg(slots.tobytes()).reshape(slots.shape) if _is_packed(slots) else -slots
 
 
 def pack(charge: Any, parities: Any = 0, cyclic: Any = 0, j: Any = 0) -> Any:

@@ -1,6 +1,7 @@
 """A finite MPS under one Hamiltonian, ready for one step."""
 
 from dataclasses import replace
+from functools import lru_cache, reduce
 from math import sqrt
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..mps.finite import FiniteMps
 from ..mps.protocol import State
 from ..tensor import packed
 from .expansion import expanded
-from .sweep import evolved
+from .sweep import Accuracy, evolved
 
 # New vectors are taken down to this share of the amplitude √eps, as they grow during the step.
 # A lower share widens the bonds more, and allows longer steps.
@@ -24,6 +25,16 @@ _MISSED = 10.0
 _LANCZOS = 0.02
 # About what that tolerance takes. It only enters the forecast of the memory.
 _LANCZOS_VECTORS = 14
+# Single precision may serve if the step's error is this much, times the size of the exponent:
+# several times its rounding.
+_SINGLE = 3e-7
+
+
+@lru_cache(maxsize=4)
+def _energy_bound(terms: Terms) -> float:
+    """Estimate the largest energy of any part of the system, with the constant in H."""
+    traces = (np.einsum("abss", W) / d for W, d in zip(terms.mpo(), terms.sites.dims, strict=True))
+    return float(abs(reduce(np.matmul, traces)[0, 0]) + terms.L * terms.scale / 2)
 
 
 class TdvpStep:
@@ -45,7 +56,7 @@ class TdvpStep:
         assert isinstance(state, FiniteMps)
         real = terms.is_real and not longest.imag
         dtype = np.result_type(state.tensors.data, float if real else complex)
-        self._state, self._rule = state, rule
+        self._state, self._rule, self._energy = state, rule, _energy_bound(terms)
         self._operator = state.hamiltonian(terms, dtype, both_legs)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         for boost in (1, 3, 9, 27):
@@ -88,9 +99,12 @@ class TdvpStep:
         """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
         wide, squared = self._wide, abs(t) ** 2
         beyond_cap = abs(t) * wide.largest if wide.largest > wide.residual else 0.0
-        tolerance = _LANCZOS * max(sqrt(self._rule.eps), beyond_cap, 1e-13)
+        error = max(sqrt(self._rule.eps), beyond_cap, 1e-13)
+        rounding = _SINGLE * (1 + abs(t) / 2 * self._energy)
+        # Single precision has a narrow range, too.
+        accuracy = Accuracy(_LANCZOS * error, rounding <= error and 1e-9 < self._energy < 1e9)
         sites, log_norm, discarded, capped = evolved(
-            wide.sites, wide.environments, self._operator, complex(t), tolerance, self._rule
+            wide.sites, wide.environments, self._operator, complex(t), accuracy, self._rule
         )
         lost = discarded + squared * wide.left_out, capped + squared * wide.capped
         return replace(self._state, tensors=packed(sites)), log_norm, *lost

@@ -6,12 +6,15 @@ so one routine serves both directions.
 
 from typing import NamedTuple
 
-from ..contraction import Links
 from ..environment import action, extended, passing
 from ..linalg.lanczos import exponentiated
 from ..linalg.truncation import Rule
+from ..links import Links
 from ..operators import SparseMpo
 from ..tensor import Tensor
+
+# The entries of an environment from which single precision saves more than converting to it costs.
+_SINGLE_FROM = 4000
 
 
 class Stepped(NamedTuple):
@@ -23,32 +26,40 @@ class Stepped(NamedTuple):
     capped: float
 
 
+class Accuracy(NamedTuple):
+    """The error allowed in each exponential, and whether single precision would meet it."""
+
+    tolerance: float
+    single: bool
+
+
 def _advanced(
-    near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex, tolerance: float
+    near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex, accuracy: Accuracy
 ) -> tuple[Tensor, float]:
     """Apply ``exp(-t H_eff)``. Also returns ln of the norm taken out."""
-    data, log_norm = exponentiated(action(near, links, tensor, far), tensor.data, t, tolerance)
+    H = action(near, links, tensor, far, accuracy.single and len(near.data) >= _SINGLE_FROM)
+    data, log_norm = exponentiated(H, tensor.data, t, accuracy.tolerance)
     return tensor.holding(data), log_norm
 
 
 def _sweep(
-    sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex, tolerance: float
+    sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex, accuracy: Accuracy
 ) -> float:
     """Evolve every site by `t`, and return ln of the norm.
 
     Both lists are reflected in place, so that each environment is freed as its successor is made.
     """
-    sites[0], log_norm = _advanced(envs[0], operator.links[0], sites[0], envs[1], t, tolerance)
+    sites[0], log_norm = _advanced(envs[0], operator.links[0], sites[0], envs[1], t, accuracy)
     for i in range(len(sites) - 1):
         matrix, isometry = sites[i].transposed().qr()
         behind, channels = isometry.transposed(), operator.channels[i + 1]
         near = extended(envs[i], operator.links[i], channels, behind, behind)
         # The bond goes back in time, because both of its sites evolve it forwards.
         idle = passing(len(channels), operator.dtype)
-        matrix, back = _advanced(near, idle, matrix, envs[i + 1], -t, tolerance)
+        matrix, back = _advanced(near, idle, matrix, envs[i + 1], -t, accuracy)
         sites[i], envs[i + 1], centre = isometry, near, matrix.times(sites[i + 1])
         links = operator.links[i + 1]
-        sites[i + 1], forth = _advanced(near, links, centre, envs[i + 2], t, tolerance)
+        sites[i + 1], forth = _advanced(near, links, centre, envs[i + 2], t, accuracy)
         log_norm += back + forth
     sites[-1] = sites[-1].transposed()
     sites.reverse()
@@ -75,12 +86,12 @@ def evolved(
     envs: list[Tensor],
     operator: SparseMpo,
     t: complex,
-    tolerance: float,
+    accuracy: Accuracy,
     rule: Rule,
 ) -> Stepped:
     """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
     ways = operator, operator.reflected
-    log_norm = sum(_sweep(sites, envs, way, t / 2, tolerance) for way in ways)
+    log_norm = sum(_sweep(sites, envs, way, t / 2, accuracy) for way in ways)
     envs.clear()
     reflected, _, discarded, capped = _recentred(sites, rule)
     return Stepped(_recentred(reflected, None).sites, log_norm, discarded, capped)

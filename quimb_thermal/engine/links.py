@@ -1,0 +1,66 @@
+"""One site of an MPO as kernels take it, and its product with a site of an MPS."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .native.jit import entry
+from .native.rows import axpy
+from .native.simd import address, at
+from .symmetry.labels import MOST_J, spin
+from .table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, view
+
+_ONES = np.ones(MOST_J + 1)
+
+
+class Links(NamedTuple):
+    """The non-zero elements of one site of an MPO.
+
+    Each value is multiplied by ``factors[start + 2j]``, for the spin j of the bra's near sector.
+    """
+
+    # [element]: near channel, far channel, state out, state in; start, and that from the far side
+    where: np.ndarray
+    values: np.ndarray
+    factors: np.ndarray
+
+    @classmethod
+    def abelian(cls, where: np.ndarray, values: np.ndarray) -> "Links":
+        """Make links with no spins, from the first four columns of `where`."""
+        whole = np.zeros((len(where), 6), np.int64)
+        whole[:, :4] = where
+        return cls(whole, values, _ONES)
+
+    def reflected(self) -> "Links":
+        """Exchange the near and the far bond."""
+        return self._replace(where=np.ascontiguousarray(self.where[:, [1, 0, 2, 3, 5, 4]]))
+
+
+@entry
+def apply_links(
+    ket: np.ndarray,
+    out: np.ndarray,
+    tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    links: Links,
+) -> None:
+    """Add one site of an MPO times a ket to `out`, whose bonds are the products of theirs.
+
+    `tables` describe the identity that fuses the near bonds, `ket`, that of the far bonds, and `out`.
+    """
+    nears, kets, fars, bras = view(tables[0]), view(tables[1]), view(tables[2]), view(tables[3])
+    where = address(links.where)
+    for s in range(bras.sectors):
+        near, bra = row(nears, s), row(bras, s)
+        for k in range(len(links.values)):
+            a, b, new, old = where[6 * k], where[6 * k + 1], where[6 * k + 2], where[6 * k + 3]
+            if outer(near, a) < 0 or outer(bra, new) < 0:
+                continue
+            own, far = row(kets, outer(near, a)), row(fars, outer(bra, new))
+            if not columns(far, b):
+                continue
+            value = links.values[k] * links.factors[where[6 * k + 4] + spin(bra[CHARGE])]
+            source = at(address(ket), own[START] + column(own, old))
+            corner = bra[START] + column(near, a) * bra[WIDTH] + column(bra, new) + column(far, b)
+            for i in range(own[SIZE]):
+                target = at(address(out), corner + i * bra[WIDTH])
+                axpy(columns(own, old), value, at(source, i * own[WIDTH]), target)

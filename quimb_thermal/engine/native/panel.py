@@ -1,0 +1,75 @@
+"""A matrix times a panel: a matrix whose rows are up to `WIDEST` vectors long.
+
+BLAS copies both factors before it multiplies them, which on blocks of 5 to 100 rows costs as much
+as the product. Here the matrix is read where it lies, and a tile of the result stays in registers.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+
+from .jit import intrinsic
+from .simd import broadcast, fused, times_i, vector_type
+
+# A tile has so many real rows and vectors: twelve sums and their factors fill sixteen registers.
+TILE, WIDEST = 4, 3
+
+
+def _tiles(builder: Any, dtype: Any, vectors: int, args: Any) -> None:
+    """Emit the product for one width. A complex row counts as its two parts."""
+    rows, length, a, stride, b, c, keep = args
+    vector, number = vector_type(dtype), rows.type
+    parts = 2 if isinstance(dtype, types.Complex) else 1
+    b, c = (builder.bitcast(each, vector.as_pointer()) for each in (b, c))
+    sums = [[cgutils.alloca_once(builder, vector) for _ in range(vectors)] for _ in range(TILE)]
+
+    def place(panel: Any, row: Any, v: int) -> Any:
+        return builder.gep(panel, [builder.add(builder.mul(row, number(vectors)), number(v))])
+
+    with cgutils.for_range_slice(builder, number(0), rows, number(TILE // parts)) as (top, _):
+        own = [builder.add(top, number(r)) for r in range(TILE // parts)]
+        # Beyond the last row, the tile repeats its first.
+        read = [builder.select(builder.icmp_signed("<", r, rows), r, top) for r in own]
+        starts = [builder.gep(a, [builder.mul(r, stride)]) for r in read]
+        for total in sum(sums, []):
+            builder.store(vector(None), total)
+        with cgutils.for_range(builder, length) as loop:
+            loaded = [builder.load(place(b, loop.index, v), align=4) for v in range(vectors)]
+            for r, totals in enumerate(sums):
+                entry = builder.gep(starts[r // parts], [loop.index])
+                entry = builder.bitcast(entry, vector.element.as_pointer())
+                factor = broadcast(builder, builder.load(builder.gep(entry, [number(r % parts)])))
+                for total, lanes in zip(totals, loaded, strict=True):
+                    builder.store(fused(builder, builder.load(total), factor, lanes), total)
+        results = []
+        for r, row in enumerate(own):
+            for v in range(vectors):
+                total = builder.load(sums[parts * r][v])
+                if parts == 2:
+                    total = builder.fadd(total, times_i(builder, builder.load(sums[2 * r + 1][v])))
+                results.append((total, place(c, row, v)))
+        with builder.if_else(keep) as branches:
+            for adding, branch in zip((True, False), branches, strict=True):
+                with branch:
+                    for total, to in results:
+                        new = builder.fadd(total, builder.load(to, align=4)) if adding else total
+                        builder.store(new, to, align=4)
+
+
+@intrinsic
+def times_panel(
+    _: Any, vectors: Any, rows: Any, length: Any, a: Any, stride: Any, b: Any, c: Any, keep: Any
+) -> Any:
+    """Write ``a[rows, length] b`` to the panel `c`, or add it if `keep`.
+
+    Both panels have rows of so many `vectors`, and `c` has room for a multiple of `TILE` of them.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for width in range(1, WIDEST + 1):
+            with builder.if_then(builder.icmp_signed("==", args[0], args[0].type(width))):
+                _tiles(builder, a.dtype, width, args[1:])
+
+    index = types.intp
+    return types.void(index, index, index, a, index, b, c, types.boolean), build
