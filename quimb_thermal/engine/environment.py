@@ -76,9 +76,20 @@ def image(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
     return bra
 
 
-def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra: Tensor) -> Tensor:
-    """Take an environment across one site, to the far bond with these `channels`."""
-    far, bra = Tensor.over(bra.outer, channels, ket.outer, ket.data.dtype), bra.transposed()
+def extended(
+    near: Tensor,
+    links: Links,
+    channels: np.ndarray,
+    ket: Tensor,
+    bra: Tensor | None = None,
+    facing: Tensor | None = None,
+) -> Tensor:
+    """Take an environment across one site, to the far bond with these `channels`.
+
+    The `bra` is by default the ket. A caller may have it transposed already, `facing` that bond.
+    """
+    bra = facing or (bra or ket).transposed()
+    far = Tensor.over(bra.inner, channels, ket.outer, ket.data.dtype)
     tensors = bra.holding(bra.data.conj()), near, ket, far
     _contraction(tensors, links, _TO_FAR, far.data.dtype)(near.data, far.data)
     return far

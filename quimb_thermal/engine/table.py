@@ -164,6 +164,14 @@ def transpose(data: Pointer, table: Table, out: Pointer, transposed: Table) -> N
 
 
 @entry
-def transpose_into(data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray) -> None:
-    """Do as `transpose`, from Python."""
-    transpose(address(data), view(table), address(out), view(other))
+def transpose_into(
+    data: np.ndarray,
+    table: np.ndarray,
+    local: np.ndarray,
+    inner: np.ndarray,
+    out: np.ndarray,
+    other: np.ndarray,
+) -> None:
+    """Do as `transpose` from Python, and write the `other` table, of these new legs."""
+    new = tabulate(view(inner), len(local), address(local), False, view(table), address(other))
+    transpose(address(data), view(table), address(out), new)

@@ -12,7 +12,7 @@ import numpy as np
 from . import block_kernels
 from .linalg.qr import qr_blocks
 from .linalg.truncation import Rule, split_blocks
-from .symmetry.labels import allowed_entries, dual, fuse, fused_bond
+from .symmetry.labels import allowed_entries, dual, fuse
 from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
 
 NO_LEG = np.zeros(1, np.int64)
@@ -24,7 +24,10 @@ def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndar
 
 def direct_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the bond that has the indices of both, those of the `first` ahead in each sector."""
-    return fused_bond(np.concatenate([first, second]), NO_LEG)
+    sizes = dict(first.tolist())
+    for charge, size in second.tolist():
+        sizes[charge] = sizes.get(charge, 0) + size
+    return np.array(list(sizes.items()))
 
 
 class Tensor(NamedTuple):
@@ -120,18 +123,29 @@ class Tensor(NamedTuple):
 
     def holding(self, data: np.ndarray) -> "Tensor":
         """Return the tensor with other entries."""
-        return Tensor(data, *self[1:])
+        return Tensor(data, self.inner, self.local, self.outer, self.table)
 
     @property
     def weight(self) -> float:
         """The squared norm."""
         return np.vdot(self.data, self.data).real
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether no block has more columns than rows. If it is an isometry, it is then unitary."""
+        return all(rows >= width for rows, width in self.table[:, SIZE : WIDTH + 1].tolist())
+
+    @property
+    def square(self) -> int:
+        """The entries of a unitary with the same columns."""
+        return int(self.table[:, WIDTH] @ self.table[:, WIDTH])
+
     def transposed(self) -> "Tensor":
         """Exchange the inner and the outer bond."""
-        new = Tensor.over(self.outer, dual(self.local), self.inner, np.empty_like(self.data))
-        transpose_into(self.data, self.table, new.data, new.table)
-        return new
+        data, inner, local, outer, table = self
+        new, other = np.empty_like(data), np.empty((len(outer), table.shape[1]), np.int64)
+        transpose_into(data, table, local := dual(local), outer, new, other)
+        return Tensor(new, outer, local, inner, other)
 
     def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
         """Pad with zeros, or cut the inner bond down to the first or `last` rows of each sector."""
@@ -161,7 +175,7 @@ class Tensor(NamedTuple):
     def _factors(self, kept: np.ndarray, r: np.ndarray, q: np.ndarray) -> tuple["Tensor", "Tensor"]:
         bond = self.inner.copy()
         bond[:, SIZE] = kept
-        bond = bond[kept > 0]
+        bond = bond if all(kept.tolist()) else bond[kept > 0]
         return Tensor.over(bond, NO_LEG, self.inner, r), Tensor.over(
             bond, self.local, self.outer, q
         )

@@ -123,14 +123,27 @@ class TDVP(MpsEvolver):
             at.t if capped and not at.capped_weight else at.capped_from,
         )
 
-    def _margin(self, ready: TdvpStep, step: float, allowed: float) -> float:
-        """Return the error allowed over that of the step that led to `ready`.
+    def _judged(
+        self, taken: TdvpStep, ready: TdvpStep, step: float, allowed: float, scale: float
+    ) -> tuple[float, float]:
+        """Judge the step that was `taken`, and led to `ready`.
 
-        That error is the larger of ``step × residual`` and ``step² × splitting_error``.
+        Its error is the larger of ``step × residual`` and ``step² × splitting_error``, and may be
+        as large as what `max_bond` costs in any case. Returns the error allowed over that, and the
+        factor by which the step should change.
         """
-        splitting = ready.splitting_error * step**2 * (1 if self.imag else 3)
-        shares = step * ready.residual / allowed, splitting / max(allowed, _FINEST_SPLITTING)
-        return 1 / max(*shares, 1e-300)
+        # Truncation alone leaves a residual, so longer steps are held to an error in a unit of time.
+        span = min(step, 1 / scale) if self.imag else step
+        allowed = max(allowed, span * ready.capped_residual)
+        # An eigenstate is stationary under each site's step, so a settled state errs less.
+        splitting = ready.splitting_error * min(taken.spread / scale, 1.0) * step**2
+        splitting *= 1 if self.imag else 3
+        by_residual = allowed / max(span * ready.residual, 1e-300)
+        by_splitting = max(allowed, _FINEST_SPLITTING) / max(splitting, 1e-300)
+        # In these two cases the first margin hardly depends on the step.
+        level = by_residual > 1 and (span < step or ready.capped_residual)
+        factor = min(by_residual ** (1 if level else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
+        return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)
 
     def _steps(
         self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
@@ -148,13 +161,13 @@ class TDVP(MpsEvolver):
             if abs(step) > abs(until - at.t) * (1 + 1e-9):
                 return
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
-            after = self._stepped(at, ready or self._widened(at, terms, settings), t, settings)
+            taken = ready or self._widened(at, terms, settings)
+            after = self._stepped(at, taken, t, settings)
             ready = self._widened(after, terms, settings)
-            margin = self._margin(ready, abs(step), allowed)
+            margin, growth = self._judged(taken, ready, abs(step), allowed, terms.scale or 1e-100)
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
-                at, ready = at._replace(step=abs(step) * max(margin ** (1 / 3), 0.2)), None
+                at, ready = at._replace(step=abs(step) * growth), None
                 continue
-            growth = min(margin ** (1 / 3), _GROWTH)
             at = after._replace(step=max(abs(step) * growth, longest * (growth > 1)))
             yield Stage(at, t, True)
 

@@ -56,8 +56,11 @@ def _lanczos_step(
 
 def exponentiated(
     action: Callable[[np.ndarray, np.ndarray], None], x: np.ndarray, t: complex, tolerance: float
-) -> tuple[np.ndarray, float]:
-    """Return ``exp(-t H) x`` normalised, and ln of its norm. ``action(x, out)`` applies H."""
+) -> tuple[np.ndarray, float, float]:
+    """Return ``exp(-t H) x`` normalised, ln of its norm, and the standard deviation of H in x.
+
+    ``action(x, out)`` applies H.
+    """
     poll()
     norm = sqrt(np.vdot(x, x).real)
     vectors = np.empty((_MOST_VECTORS + 1, len(x)), x.dtype)
@@ -69,10 +72,10 @@ def exponentiated(
         error, log_norm = _lanczos_step(vectors, j, t, reals, series)
         if error <= tolerance:
             weights = series if vectors.dtype == complex else series.real
-            return weights[: j + 1] @ vectors[: j + 1], log_norm + log(norm)
+            return weights[: j + 1] @ vectors[: j + 1], log_norm + log(norm), reals[1, 0]
     if not np.isfinite(error):
         raise FloatingPointError(f"The state vanished in a step of {abs(t):g}. Lower dt.")
     del vectors
-    x, first = exponentiated(action, x, t / 2, tolerance)
-    x, second = exponentiated(action, x, t / 2, tolerance)
-    return x, first + second
+    x, first, spread = exponentiated(action, x, t / 2, tolerance)
+    x, second, _ = exponentiated(action, x, t / 2, tolerance)
+    return x, first + second, spread

@@ -9,6 +9,7 @@ One sweep finds its left vectors from a random sketch, and the sweep back finds 
 and their weights. Both carry the new vectors on, so a coupling is followed across idle sites.
 """
 
+from functools import lru_cache
 from math import ceil, sqrt
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from ...support.interruption import poll
 from ..environment import edge, extended, image
 from ..linalg.truncation import Rule
 from ..operators import SparseMpo
-from ..symmetry.labels import NOWHERE, dimension, dual, fuse, sector_states
+from ..symmetry.labels import NOWHERE, dimension, dual, fuse
 from ..table import CHARGE, SIZE, WIDTH
 from ..tensor import NO_LEG, Tensor, Truncation
 
@@ -30,6 +31,8 @@ _SKETCH_SLACK = 10.0
 # A bond at `max_bond` is widened by this share of it, and a few vectors more: the room in which a
 # step can exchange old Schmidt vectors for new ones, at about three times this share in time.
 _BEYOND_CAP = 0.125
+# A basis that lacks only this share is completed, which spares two of three exponentials there.
+_NEARLY_COMPLETE = 1 / 16
 # A share of the weight below which a projection leaves only rounding errors.
 _ROUNDING = 1e-27
 
@@ -60,7 +63,7 @@ class _Left(NamedTuple):
 
 
 def _size(bond: np.ndarray) -> int:
-    return sum(sector_states(bond).tolist())
+    return sum(size * dimension(charge) for charge, size in bond.tolist())
 
 
 def _new_rows(
@@ -77,11 +80,18 @@ def _new_rows(
     return found._replace(isometry=rows) if len(rows.inner) else None, weight * found.discarded
 
 
+@lru_cache(maxsize=1024)
+def _reached(sectors: bytes, slots: bytes) -> list[int]:
+    """Return the sectors from which some slots lead to these."""
+    own, local = (np.frombuffer(each, np.int64) for each in (sectors, slots))
+    return [q for q in np.unique(fuse(own[:, None], dual(local))).tolist() if q != NOWHERE]
+
+
 def _sketch_bond(transposed: Tensor, share: float, few: int) -> np.ndarray:
     """Return the sizes of a sketch, for every sector that a site's far bond could have."""
     sizes = dict(transposed.inner.tolist())
-    charges = np.unique(fuse(transposed.outer[:, CHARGE, None], dual(transposed.local))).tolist()
-    return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges if q != NOWHERE])
+    charges = _reached(transposed.outer[:, CHARGE].tobytes(), transposed.local.tobytes())
+    return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges])
 
 
 def _random(
@@ -90,7 +100,7 @@ def _random(
     """Return a Gaussian sketch that keeps weights on average."""
     sketch = Tensor.over(inner, local, outer, dtype)
     rows, width = sketch.table[:, SIZE], sketch.table[:, WIDTH]
-    sketch.data[:] = rng.standard_normal(len(sketch.data)) * np.repeat(rows**-0.5, rows * width)
+    sketch.data[:] = rng.standard_normal(len(sketch.data)) * (rows**-0.5).repeat(rows * width)
     return sketch
 
 
@@ -114,9 +124,7 @@ def _left_vectors(
         new, _ = _new_rows(candidates.transposed(), basis, least / _SKETCH_SLACK, room)
         basis = basis.stacked(new.isometry) if new else basis
         stray = _random(sizes * [1, 0] + [0, 1], basis.local, basis.outer, dtype, other_rng)
-        both = extended(
-            env, links, channels, site, basis.stacked(stray.projected_out(basis)).transposed()
-        )
+        both = extended(env, links, channels, site, facing=basis.stacked(stray.projected_out(basis)))
         env, left = both.resized(basis.inner, both.outer), None
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
         if new:
@@ -128,6 +136,17 @@ def _left_vectors(
     return found
 
 
+def _completed(basis: Tensor) -> Tensor:
+    """Add to an isometry all the rows that it lacks, if they are few."""
+    sizes, widths = basis.table[:, SIZE : WIDTH + 1].T.tolist()
+    if not 0 < sum(widths) - sum(sizes) <= _NEARLY_COMPLETE * sum(sizes):
+        return basis
+    bond = np.column_stack([basis.inner[:, CHARGE], np.subtract(widths, sizes)])
+    rng = np.random.default_rng(2)
+    rows = _random(bond[bond[:, SIZE] > 0], basis.local, basis.outer, basis.data.dtype, rng)
+    return basis.stacked(rows.projected_out(basis).qr()[1].projected_out(basis).qr()[1])
+
+
 def _room(bond: np.ndarray, max_bond: int) -> int:
     """Count the vectors that a bond may gain."""
     return max(max_bond - _size(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
@@ -135,12 +154,12 @@ def _room(bond: np.ndarray, max_bond: int) -> int:
 
 def _has_room(bond: np.ndarray, max_bond: int) -> bool:
     """Tell whether a multiplet like any of a bond's could still be kept."""
-    return _size(bond) + dimension(bond[:, CHARGE]).max() <= max_bond
+    return _size(bond) + max(map(dimension, bond[:, CHARGE].tolist())) <= max_bond
 
 
 def _of_one_state(new: Truncation) -> np.ndarray:
     bond = new.matrix.inner
-    return new.weights / np.repeat(dimension(bond[:, CHARGE]), bond[:, SIZE])
+    return new.weights / dimension(bond[:, CHARGE]).repeat(bond[:, SIZE])
 
 
 def _missed(new: Truncation, left: np.ndarray, full: set[int]) -> float:
@@ -180,12 +199,11 @@ def expanded(
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 if _has_room(site.inner, max_bond):
                     missed = max(missed, _missed(new, left.new.inner, left.full))
+        site = _completed(site)
         lacking += unseen.projected_out(site).weight
         left_out, capped = left_out + lacking, capped + lacking * bool(new and new.capped)
-        sites[i], transposed = site, site.transposed()
-        env = extended(
-            env, operator.reflected.links[-1 - i], operator.channels[i], transposed, transposed
-        )
+        sites[i], links = site, operator.reflected.links[-1 - i]
+        env = extended(env, links, operator.channels[i], site.transposed(), facing=site)
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(edge(sites[0].inner, operator.channels[0], operator.dtype))

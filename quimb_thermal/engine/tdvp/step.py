@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache, reduce
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 
@@ -45,9 +45,13 @@ class TdvpStep:
     residual : float
         The largest singular value of ``(1 - P_left)(1 - P_right) H |ψ⟩`` on a bond that may grow,
         where each P projects on the state's basis on one side.
+    capped_residual : float
+        The same on the bonds that are at `max_bond`, if it is larger there; and otherwise 0.
     splitting_error : float
-        The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across such a bond.
+        The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across a bond that may grow.
         It is large where a state, like one magnon, has a low rank exactly.
+    spread : float
+        The largest standard deviation of an effective Hamiltonian in the step, once that is taken.
     """
 
     def __init__(
@@ -65,6 +69,8 @@ class TdvpStep:
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
+        self.spread = inf
+        self.capped_residual = self._wide.largest * (self._wide.largest > self.residual)
 
     @staticmethod
     def bytes_needed(state: State, terms: Terms, rule: Rule, both_legs: bool) -> int:
@@ -90,20 +96,19 @@ class TdvpStep:
             moved = image(near, links, centre, wide.environments[i + 1])
             total += moved.transposed().projected_out(basis).weight
             if i + 1 < len(wide.sites):
-                behind = basis.transposed()
-                near = extended(near, links, operator.channels[i + 1], behind, behind)
+                channels = operator.channels[i + 1]
+                near = extended(near, links, channels, basis.transposed(), facing=basis)
                 centre = matrix.times(wide.sites[i + 1])
         return total
 
     def take(self, t: complex) -> tuple[State, float, float, float]:
         """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
         wide, squared = self._wide, abs(t) ** 2
-        beyond_cap = abs(t) * wide.largest if wide.largest > wide.residual else 0.0
-        error = max(sqrt(self._rule.eps), beyond_cap, 1e-13)
+        error = max(sqrt(self._rule.eps), abs(t) * self.capped_residual, 1e-13)
         rounding = _SINGLE * (1 + abs(t) / 2 * self._energy)
         # Single precision has a narrow range, too.
         accuracy = Accuracy(_LANCZOS * error, rounding <= error and 1e-9 < self._energy < 1e9)
-        sites, log_norm, discarded, capped = evolved(
+        sites, log_norm, discarded, capped, self.spread = evolved(
             wide.sites, wide.environments, self._operator, complex(t), accuracy, self._rule
         )
         lost = discarded + squared * wide.left_out, capped + squared * wide.capped

@@ -24,6 +24,7 @@ class Stepped(NamedTuple):
     log_norm: float
     discarded: float
     capped: float
+    spread: float = 0.0
 
 
 class Accuracy(NamedTuple):
@@ -33,38 +34,45 @@ class Accuracy(NamedTuple):
     single: bool
 
 
-def _advanced(
-    near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex, accuracy: Accuracy
-) -> tuple[Tensor, float]:
-    """Apply ``exp(-t H_eff)``. Also returns ln of the norm taken out."""
-    H = action(near, links, tensor, far, accuracy.single and len(near.data) >= _SINGLE_FROM)
-    data, log_norm = exponentiated(H, tensor.data, t, accuracy.tolerance)
-    return tensor.holding(data), log_norm
+class _Sweeps:
+    """The exponentials of one step, and their totals."""
 
+    def __init__(self, accuracy: Accuracy) -> None:
+        self.accuracy, self.log_norm, self.spread = accuracy, 0.0, 0.0
 
-def _sweep(
-    sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex, accuracy: Accuracy
-) -> float:
-    """Evolve every site by `t`, and return ln of the norm.
+    def advanced(self, near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex) -> Tensor:
+        """Apply ``exp(-t H_eff)``, and normalise."""
+        tolerance, single = self.accuracy
+        H = action(near, links, tensor, far, single and len(near.data) >= _SINGLE_FROM)
+        data, log_norm, spread = exponentiated(H, tensor.data, t, tolerance)
+        self.log_norm, self.spread = self.log_norm + log_norm, max(self.spread, spread)
+        return tensor.holding(data)
 
-    Both lists are reflected in place, so that each environment is freed as its successor is made.
-    """
-    sites[0], log_norm = _advanced(envs[0], operator.links[0], sites[0], envs[1], t, accuracy)
-    for i in range(len(sites) - 1):
-        matrix, isometry = sites[i].transposed().qr()
-        behind, channels = isometry.transposed(), operator.channels[i + 1]
-        near = extended(envs[i], operator.links[i], channels, behind, behind)
-        # The bond goes back in time, because both of its sites evolve it forwards.
-        idle = passing(len(channels), operator.dtype)
-        matrix, back = _advanced(near, idle, matrix, envs[i + 1], -t, accuracy)
-        sites[i], envs[i + 1], centre = isometry, near, matrix.times(sites[i + 1])
-        links = operator.links[i + 1]
-        sites[i + 1], forth = _advanced(near, links, centre, envs[i + 2], t, accuracy)
-        log_norm += back + forth
-    sites[-1] = sites[-1].transposed()
-    sites.reverse()
-    envs.reverse()
-    return log_norm
+    def sweep(self, sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex) -> None:
+        """Evolve every site by `t`. Each bond goes back in time, as both its sites go forwards.
+
+        Where a basis is complete, a site's step and a bond's cancel, and both are left out. The
+        lists are reflected in place, so that each environment is freed as its successor is made.
+        """
+        due = True  # whether the centre has yet to take its step
+        for i, (links, channels) in enumerate(zip(operator.links[:-1], operator.channels[1:-1], strict=True)):
+            facing = sites[i].transposed()
+            factors = facing.qr() if not due or facing.is_tall else None
+            cancels = due and factors is not None and len(factors[1].data) == facing.square
+            if not factors or (due and not cancels):
+                factors = self.advanced(envs[i], links, sites[i], envs[i + 1], t).transposed().qr()
+            matrix, sites[i] = factors
+            near = extended(envs[i], links, channels, sites[i].transposed(), facing=sites[i])
+            due = cancels or not sites[i + 1].is_tall
+            if due and not cancels:
+                idle = passing(len(channels), operator.dtype)
+                matrix = self.advanced(near, idle, matrix, envs[i + 1], -t)
+            envs[i + 1], sites[i + 1] = near, matrix.times(sites[i + 1])
+        if due:
+            sites[-1] = self.advanced(envs[-2], operator.links[-1], sites[-1], envs[-1], t)
+        sites[-1] = sites[-1].transposed()
+        sites.reverse()
+        envs.reverse()
 
 
 def _recentred(sites: list[Tensor], rule: Rule | None) -> Stepped:
@@ -90,8 +98,9 @@ def evolved(
     rule: Rule,
 ) -> Stepped:
     """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
-    ways = operator, operator.reflected
-    log_norm = sum(_sweep(sites, envs, way, t / 2, accuracy) for way in ways)
+    sweeps = _Sweeps(accuracy)
+    for way in (operator, operator.reflected):
+        sweeps.sweep(sites, envs, way, t / 2)
     envs.clear()
-    reflected, _, discarded, capped = _recentred(sites, rule)
-    return Stepped(_recentred(reflected, None).sites, log_norm, discarded, capped)
+    reflected, _, discarded, capped, _ = _recentred(sites, rule)
+    return Stepped(_recentred(reflected, None).sites, sweeps.log_norm, discarded, capped, sweeps.spread)
