@@ -133,7 +133,9 @@ def test_each_group_is_found_and_gives_dense_values(name):
     assert state.attrs["symmetry"] == MODELS[name][2]
     close(state.log_z, qth.exact.log_z(H, 1.5), STEP_ERROR)
     first, last = 0, len(H.sites) - 1
-    lopsided = [a + 0.5 * b * a + 1 for a, b in zip(*(on_spins(s, H) for s in ("S+", "Sx")))]
+    lopsided = [
+        a + 0.5 * b * a + 1 for a, b in zip(*(on_spins(s, H) for s in ("S+", "Sx")), strict=True)
+    ]
     observables = [
         qth.Energy(),
         qth.Local(lopsided),

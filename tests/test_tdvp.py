@@ -176,7 +176,7 @@ def test_one_magnon_needs_short_steps_although_its_bonds_never_grow(eps, error):
 
 def test_a_cap_and_the_memory_guard_speak_up():
     with pytest.warns(qth.AccuracyWarning, match="max_bond=9 binds"):
-        assert qth.purify(J1J2, 2, max_bond=9).bond_sizes().max() == 9
+        assert qth.purify(J1J2, 2, max_bond=9, symmetry="abelian").bond_sizes().max() == 9
     with pytest.raises(qth.OutOfMemory, match="max_memory"):
         qth.purify(J1J2, 2, max_memory=1e5)
     with pytest.warns(qth.AccuracyWarning, match="conserves"):

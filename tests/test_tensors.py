@@ -118,7 +118,7 @@ def test_environments_and_effective_hamiltonians(seed, real, largest):
     closed = np.tensordot(bra.dense().conj(), opened, ([0, 1], [0, 1]))
     close(extended(near, links, channels[1], ket, bra).dense(), closed, 1e-9)
     close(
-        image(near, links, ket, far).dense(),
+        image(near, links, ket, far.transposed()).dense(),
         np.tensordot(opened, far.dense().T, ([2, 3], [1, 0])),
         1e-9,
     )
@@ -131,7 +131,7 @@ def test_the_lanczos_exponential(seed, t):
     a = make.tensor()
     h = random_matrix(len(a.data), make.rng, make.real) / 4
     h = h + h.conj().T
-    result, log_norm = exponentiated(
+    result, log_norm, _ = exponentiated(
         lambda x, out: np.matmul(h, x, out=out), a.data, complex(t), 1e-12
     )
     close(result, expm(-t * h) @ a.data / np.exp(log_norm), 1e-9)

@@ -33,7 +33,7 @@ from .tdvp.step import TdvpStep
 from .tebd.scratch import scratch
 
 __all__ = [
-    "Backend", "FiniteMps", "Frame", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "ReducedMps", "Rule",
-    "State", "TdvpStep", "WindowMps", "decode_state", "encode_state", "find_frame", "scratch",
-    "sector_identity",
+    "Backend", "FiniteMps", "Frame", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "ReducedMps",
+    "Rule", "State", "TdvpStep", "WindowMps", "decode_state", "encode_state", "find_frame",
+    "scratch", "sector_identity",
 ]  # fmt: skip

@@ -1,4 +1,6 @@
-"""The one contraction: three tensors in a row, whose local legs meet in a site of an MPO::
+"""The one contraction: three tensors in a row, whose local legs meet in a site of an MPO.
+
+::
 
     out[i, x, t] = Σ W[x, y, u, v] left[i, y, j] middle[j, u, k] right[k, v, t]
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from .native.jit import allocating, entry, inlined, kernel
 from .native.panel import TILE, WIDEST, times_panel
-from .native.simd import Pointer, add_scaled, address, at, lane_count, load, store, zeros
+from .native.simd import Pointer, add_scaled, address, at, count_up, lane_count, load, store, zeros
 from .symmetry.labels import spin
 from .table import CHARGE, SIZE, START, WIDTH, Table, column, columns, outer, row, states_of, view
 
@@ -83,7 +85,12 @@ def plan(
     Returns the instructions; the source and the coefficient of each term of a mixture; the tasks,
     as first instruction, end, first column, columns and operations; and the rows of scratch.
     """
-    lefts, middles, rights, outs = view(tables[0]), view(tables[1]), view(tables[2]), view(tables[3])
+    lefts, middles, rights, outs = (
+        view(tables[0]),
+        view(tables[1]),
+        view(tables[2]),
+        view(tables[3]),
+    )
     where, values, factors = links
     xs, ys, us, vs = states_of(outs), states_of(lefts), states_of(middles), states_of(rights)
     to_right, to_out = _inverse(rights, len(bond)), _inverse(outs, len(bond))
@@ -138,7 +145,10 @@ def plan(
                 if length and (y == ys or length >= _RUN or (j >= 0 and terms == before)):
                     corner = left[START] + column(left, y + (terms > before)) - length
                     product = kind, corner, left[WIDTH], left[SIZE], length, tallest, 0
-                    count, effort = _emit(address(code), count, product), effort + left[SIZE] * length
+                    count, effort = (
+                        _emit(address(code), count, product),
+                        effort + left[SIZE] * length,
+                    )
                     kind, length = _ADD_LEFT, 0
             if kind == _LEFT:  # an empty sum
                 count = _emit(address(code), count, (kind, 0, 0, left[SIZE], 0, 0, 0))
@@ -154,7 +164,9 @@ def plan(
 
 
 @inlined
-def _mix(size: int, count: int, sources: Pointer, weights: Pointer, panel: Any, to: Pointer) -> None:
+def _mix(
+    size: int, count: int, sources: Pointer, weights: Pointer, panel: Any, to: Pointer
+) -> None:
     """Write a weighted sum of some runs of a `panel`, four vectors at a time."""
     scratch, width = panel
     n, lanes = 0, lane_count(to)
@@ -195,11 +207,16 @@ def run(
     middle: np.ndarray,
     out: np.ndarray,
     tasks: np.ndarray,
+    begun: np.ndarray,
 ) -> None:
-    """Do some tasks of a `plan`, in the precision of `left`, `middle` and the coefficients."""
+    """Follow a `plan`, in the precision of `left`, `middle` and the coefficients.
+
+    Any number of threads may do so at once. They count the tasks that they have `begun`, from 0.
+    """
     spare = np.empty(room * WIDEST * lane_count(address(left)), left.dtype)
     scratch, lanes = address(spare), lane_count(address(left))
-    for task in range(len(tasks)):
+    task = count_up(address(begun))
+    while task < len(tasks):
         first, n = tasks[task, 2], tasks[task, 3]
         vectors = (n + lanes - 1) // lanes
         width = vectors * lanes
@@ -219,4 +236,5 @@ def run(
             else:
                 block = at(address(middle) if kind == _MIDDLE else address(left), corner)
                 times_panel(vectors, rows, length, block, stride, source, target, kind == _ADD_LEFT)
+        task = count_up(address(begun))
     spare[0] = 0.0  # a last use, so that it outlives its pointers

@@ -6,21 +6,23 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
      ┌─── ket ───┐
     near ── W ── far
      └─── bra ───┘
+
+`action` and `image` take the far environment transposed, as several of them can share that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 
 import numpy as np
 
-from ..support.threads import shared
+from ..support.threads import together
 from .contraction import plan, run
 from .links import Links
 from .operators import SparseMpo
 from .tensor import Tensor
 
-# The operations that repay waking a thread, and the most parts of one contraction.
-_SHARE, _MOST_SHARES = 5_000_000, 32
+# The operations that repay waking a thread.
+_SHARE = 5_000_000
 # The roles of the links' columns, where the result is the bra and where it is the far environment.
 _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
 _SINGLE = str.maketrans("dD", "fF")
@@ -45,17 +47,18 @@ def _contraction(
     tables, lanes = (left.table, middle.table, right.table, out.table), 32 // dtype.itemsize
     code, sources, weights, tasks, room = plan(tables, out.outer, (*links,), roles, lanes)
     weights = weights.astype(dtype, copy=False)
-    work = partial(run, code, sources, weights, room, left.data.astype(dtype, copy=False), right.data)
-    count = min(sum(tasks[:, 4].tolist()) // _SHARE, _MOST_SHARES, len(tasks))
-    if count < 2:
-        return lambda x, result: work(x.astype(dtype, copy=False), result, tasks)
-    tasks = tasks[np.argsort(-tasks[:, 4], kind="stable")]
-    shares = [tasks[k::count].copy() for k in range(count)]
+    work = partial(
+        run, code, sources, weights, room, left.data.astype(dtype, copy=False), right.data
+    )
+    helpers = min(sum(tasks[:, 4].tolist()) // _SHARE, len(tasks))
+    if helpers > 1:  # the longest first, for an even finish
+        tasks = tasks[np.argsort(-tasks[:, 4], kind="stable")]
 
-    def in_shares(x: np.ndarray, result: np.ndarray) -> None:
-        shared(partial(work, x.astype(dtype, copy=False), result), shares)
+    def contract(x: np.ndarray, result: np.ndarray) -> None:
+        own = x.astype(dtype, copy=False), result, tasks, np.zeros(1, np.int64)
+        together(partial(work, *own), helpers) if helpers > 1 else work(*own)
 
-    return in_shares
+    return contract
 
 
 def action(
@@ -66,13 +69,13 @@ def action(
     Its products may be in `single` precision.
     """
     dtype = np.dtype(ket.data.dtype.char.translate(_SINGLE)) if single else ket.data.dtype
-    return _contraction((near, ket, far.transposed(), ket), links, _TO_BRA, dtype)
+    return _contraction((near, ket, far, ket), links, _TO_BRA, dtype)
 
 
 def image(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
     """Return the effective Hamiltonian times `ket`: everything contracted but the bra."""
-    bra = Tensor.over(near.inner, ket.local, far.inner, ket.data.dtype)
-    _contraction((near, ket, far.transposed(), bra), links, _TO_BRA, bra.data.dtype)(ket.data, bra.data)
+    bra = Tensor.over(near.inner, ket.local, far.outer, ket.data.dtype)
+    _contraction((near, ket, far, bra), links, _TO_BRA, bra.data.dtype)(ket.data, bra.data)
     return bra
 
 
@@ -96,9 +99,10 @@ def extended(
 
 
 def swept(
-    env: Tensor, operator: SparseMpo, kets: Sequence[Tensor], bras: Sequence[Tensor] = ()
+    env: Tensor, operator: SparseMpo, kets: Iterable[Tensor], bras: Iterable[Tensor] = ()
 ) -> Tensor:
     """Take an environment across a whole MPO. The `bras` are by default the `kets`."""
-    for step in zip(operator.links, operator.channels[1:], kets, bras or kets, strict=False):
-        env = extended(env, *step)
+    others = iter(bras)
+    for links, channels, ket in zip(operator.links, operator.channels[1:], kets, strict=False):
+        env = extended(env, links, channels, ket, next(others, None))
     return env

@@ -45,7 +45,7 @@ def apply_links(
 ) -> None:
     """Add one site of an MPO times a ket to `out`, whose bonds are the products of theirs.
 
-    `tables` describe the identity that fuses the near bonds, `ket`, that of the far bonds, and `out`.
+    `tables` describe the fusion of the near bonds, `ket`, the fusion of the far bonds, and `out`.
     """
     nears, kets, fars, bras = view(tables[0]), view(tables[1]), view(tables[2]), view(tables[3])
     where = address(links.where)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support.threads import shared
 from . import block_kernels
 from .linalg.qr import qr_blocks
 from .linalg.truncation import Rule, split_blocks
@@ -16,6 +17,8 @@ from .symmetry.labels import allowed_entries, dual, fuse
 from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
 
 NO_LEG = np.zeros(1, np.int64)
+# The entries from which the blocks of a decomposition are worth a task each.
+_SHARED_FROM = 30_000
 
 
 def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndarray:
@@ -183,7 +186,15 @@ class Tensor(NamedTuple):
     def qr(self) -> tuple["Tensor", "Tensor"]:
         """Return R and the isometry Q, with ``self = Rᵀ Q`` over their new inner bond."""
         kept = np.zeros(len(self.inner), np.int64)
-        return self._factors(kept, *qr_blocks(self.data, self.table, kept))
+        if len(self.data) < _SHARED_FROM:
+            return self._factors(kept, *qr_blocks(self.data, self.table, kept))
+
+        def factors(s: int) -> tuple[np.ndarray, np.ndarray]:
+            r, q = qr_blocks(self.data, self.table[s : s + 1], kept[s : s + 1])
+            return r[: kept[s] * self.table[s, SIZE]], q[: kept[s] * self.table[s, WIDTH]]
+
+        parts = shared(factors, range(len(kept)))
+        return self._factors(kept, *map(np.concatenate, zip(*parts, strict=True)))
 
     def truncated(self, rule: Rule) -> "Truncation":
         """Do as `qr`, by a truncated SVD. The matrix is normalised."""

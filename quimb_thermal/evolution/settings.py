@@ -27,7 +27,8 @@ class Defaults(NamedTuple):
     """The threshold and the largest step, for terms of scale 1.
 
     Early truncations cost little to avoid and spoil all that follows. So a threshold that is
-    `ramped` grows as the square of the time, and has its value only at the end.
+    `ramped` grows as the square of the time, and has its value only at the end; under TDVP, from
+    the time 1 on.
     """
 
     eps: float
@@ -182,7 +183,7 @@ class Settings:
 PURIFICATION = Settings.of(
     paper=(Defaults(1e-12, 0.125),) * 2,
     fast=(Defaults(4e-11, 0.9, ramped=True), Defaults(1e-11, 0.5)),
-    tdvp=(Defaults(1e-11, 2.0), Defaults(1e-11, 0.5)),
+    tdvp=(Defaults(1e-11, 2.0, ramped=True), Defaults(1e-11, 0.5)),
 )
 METTS = Settings.of(
     paper=(Defaults(1e-10, 0.05),) * 2,
@@ -196,5 +197,5 @@ PURE_COOLING = Settings.of(paper=(Defaults(1e-13, 0.05),) * 2, tdvp=(Defaults(1e
 THERMODYNAMICS = Settings.of(
     paper=(Defaults(1e-14, 0.125),) * 2,
     fast=(Defaults(5e-13, 0.5, ramped=True), Defaults(1e-13, 0.25)),
-    tdvp=(Defaults(1e-12, 2.0),) * 2,
+    tdvp=(Defaults(1e-12, 2.0, ramped=True), Defaults(1e-12, 2.0)),
 )

@@ -30,6 +30,13 @@ _FINEST = 1e-11
 _STABLE = 4.0
 # An imaginary step at most doubles the time, but may always be this long.
 _FIRST = 0.25
+# A ramped threshold is that of this time until then. Lower ones would only add first steps.
+_RAMP_FROM = 0.1
+
+
+def _eps_at(t: float, terms: Terms, settings: Settings) -> float:
+    """Return the threshold of a step that starts at the time `t`."""
+    return settings.eps * (min(max(t * terms.scale, _RAMP_FROM), 1.0) ** 2 if settings.ramp else 1)
 
 
 class TDVP(MpsEvolver):
@@ -105,7 +112,7 @@ class TDVP(MpsEvolver):
         """Widen the bonds for the next step, which also shows the error of the last."""
         longest = self._longest(at.t, terms, settings)
         both_legs = self.both_legs and not self.imag
-        rule = Rule.of(settings.eps, settings.max_bond)
+        rule = Rule.of(_eps_at(at.t, terms, settings), settings.max_bond)
         need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
@@ -132,7 +139,7 @@ class TDVP(MpsEvolver):
         as large as what `max_bond` costs in any case. Returns the error allowed over that, and the
         factor by which the step should change.
         """
-        # Truncation alone leaves a residual, so longer steps are held to an error in a unit of time.
+        # Truncation alone leaves a residual, so longer steps are judged by a unit of time.
         span = min(step, 1 / scale) if self.imag else step
         allowed = max(allowed, span * ready.capped_residual)
         # An eigenstate is stationary under each site's step, so a settled state errs less.
@@ -149,8 +156,9 @@ class TDVP(MpsEvolver):
         self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
-        allowed, ready = _ERROR * max(sqrt(settings.eps), _FINEST) / settings.pieces, None
+        ready = None
         while at.t != until:
+            allowed = _ERROR * max(sqrt(_eps_at(at.t, terms, settings)), _FINEST) / settings.pieces
             if not at.step:
                 ready = self._widened(at, terms, settings)
                 # From a product state, the error is about residual × scale × step².

@@ -92,3 +92,9 @@ def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
     for future in futures:
         future.result()
     return results
+
+
+def together(function: Callable[[], Any], most: int) -> None:
+    """Call a function that shares out its own work, once on each thread but on `most` at most."""
+    own = _team.get()
+    shared(lambda _: function(), range(min(1 + own.helpers(), most) if own else 1))

@@ -131,7 +131,8 @@ class Problem:
         end, values = cooling.advance(self.beta / 2), {}
         cost, discarded, capped = end.cost, end.discarded_weight, end.capped_weight
         sizes, self.cooled = end.state.bond_sizes(), end
-        bond, chosen = int(sizes.max()), {"eps": settings.eps, "dt": level.dt / level.pieces}
+        bond = int(sizes.max())
+        chosen: dict[str, Any] = {"eps": settings.eps, "dt": level.dt / level.pieces}
         chosen["symmetry"] = symmetry_of(end.state, self.terms, settings)
         for key, observable in observables.items():
             labels, method = bind(observable, self.terms, settings, False, self.beta)

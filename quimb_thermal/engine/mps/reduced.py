@@ -5,7 +5,7 @@ Its entries are reduced matrix elements. The whole state has a Clebsch-Gordan te
     A[(a, mₐ), (s, mₛ), (b, m_b)] = X[a, s, b] ⟨a mₐ; s mₛ | b m_b⟩
 
 The centre carries √(2j + 1), so norms, QR and the SVD are those of X alone, and a squared singular
-value weighs a whole multiplet. The last bond holds the state's own spin, which an operator may give.
+value weighs a whole multiplet. The last bond holds the state's own spin, given by an operator.
 """
 
 from contextlib import suppress

@@ -37,7 +37,9 @@ def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = Non
         return Tensor.over(bra.outer, env.local, ket.outer, ket.data.dtype)
     p = len(ket.local)
     values = np.ones(p, ket.data.dtype) if signs is None else signs.astype(ket.data.dtype)
-    return extended(env, Links.abelian(np.arange(p)[:, None] * [0, 0, 1, 1], values), env.local, ket, bra)
+    return extended(
+        env, Links.abelian(np.arange(p)[:, None] * [0, 0, 1, 1], values), env.local, ket, bra
+    )
 
 
 def _dominant(

@@ -32,7 +32,7 @@ def _tiles(builder: Any, dtype: Any, vectors: int, args: Any) -> None:
         # Beyond the last row, the tile repeats its first.
         read = [builder.select(builder.icmp_signed("<", r, rows), r, top) for r in own]
         starts = [builder.gep(a, [builder.mul(r, stride)]) for r in read]
-        for total in sum(sums, []):
+        for total in (total for totals in sums for total in totals):
             builder.store(vector(None), total)
         with cgutils.for_range(builder, length) as loop:
             loaded = [builder.load(place(b, loop.index, v), align=4) for v in range(vectors)]

@@ -84,6 +84,16 @@ def at(_: Any, pointer: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def count_up(_: Any, pointer: Any) -> Any:
+    """Add 1 to an integer that several threads share, and return what it was."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", args[0], args[0].type.pointee(1), "monotonic")
+
+    return pointer.dtype(pointer), build
+
+
+@intrinsic
 def lane_count(_: Any, pointer: Any) -> Any:
     """Count the entries behind `pointer` that fill one vector."""
     count = 256 // pointer.dtype.bitwidth

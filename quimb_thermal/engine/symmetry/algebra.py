@@ -43,12 +43,12 @@ class Algebra:
 
     @cached_property
     def operators(self) -> np.ndarray:
-        """The same multiplets with an rms size of 1, and scalars mixed to put the identity first."""
+        """The same multiplets with an rms size of 1, mixed so that the identity comes first."""
         d = isqrt(len(self.states))
         normal = self.states @ np.eye(isqrt(self.states.shape[1])).ravel() / sqrt(d)
         normal[np.abs(normal) < _NOISE] = 0
         normal[0] -= 1
-        mirror = 2 * np.outer(normal, normal) / max(normal @ normal, _NOISE)
+        mirror = 2 * np.outer(normal, normal) / max(float(normal @ normal), _NOISE)
         operators = sqrt(d) * (self.states - mirror @ self.states)
         return np.where(np.abs(operators) < _NOISE, 0, operators)
 

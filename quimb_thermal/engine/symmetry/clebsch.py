@@ -44,7 +44,9 @@ class Recoupling(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def recoupling(w: int, k: int, far: int, new: int, old: int, top: int) -> Recoupling:
-    """Contract an operator of rank `k` with the bra and the ket, for the spins a′ below `top`::
+    """Contract an operator of rank `k` with the bra and the ket, for the spins a′ below `top`.
+
+    ::
 
         a ──┬── b          ket
            old

@@ -61,7 +61,7 @@ def reduced_terms(terms: Terms, frame: Frame, side: int = 0) -> ReducedMpo | Non
     except TooWideError:
         return None
     charged = (spin(parts.ends[:, SECTOR]) == 0) & (parts.ends[:, SECTOR] != TRIVIAL)
-    return None if any(map(parts.__getitem__, np.flatnonzero(charged))) else parts.invariant()
+    return None if any(parts[int(end)] for end in np.flatnonzero(charged)) else parts.invariant()
 
 
 def _conserved(terms: Terms, kind: str) -> Conserved | None:

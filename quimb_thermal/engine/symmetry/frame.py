@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import isqrt
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ class Frame:
         return [known[a, own.tobytes()] for a, own in zip(self.algebras, self.local, strict=True)]
 
     @staticmethod
-    def plain_charge(labels: np.ndarray, projections: np.ndarray | int) -> np.ndarray:
+    def plain_charge(labels: Any, projections: Any) -> Any:
         """Return the U(1) charge that a state of a multiplet has once it is not reduced."""
         return u1_charge(labels) * _SPREAD + projections
 

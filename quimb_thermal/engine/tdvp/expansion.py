@@ -120,11 +120,14 @@ def _left_vectors(
         matrix, basis = centre.transposed().qr()
         room = 2 * _room(site.outer, max_bond)
         sizes = _sketch_bond(basis, min(boost * _SKETCH, room / _size(site.outer)), boost * _FEW)
-        candidates = image(env, links, site, _random(sizes, channels, site.outer, dtype, rng))
+        sketch = _random(sizes, channels, site.outer, dtype, rng)
+        candidates = image(env, links, site, sketch.transposed())
         new, _ = _new_rows(candidates.transposed(), basis, least / _SKETCH_SLACK, room)
         basis = basis.stacked(new.isometry) if new else basis
         stray = _random(sizes * [1, 0] + [0, 1], basis.local, basis.outer, dtype, other_rng)
-        both = extended(env, links, channels, site, facing=basis.stacked(stray.projected_out(basis)))
+        both = extended(
+            env, links, channels, site, facing=basis.stacked(stray.projected_out(basis))
+        )
         env, left = both.resized(basis.inner, both.outer), None
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
         if new:
@@ -185,14 +188,15 @@ def expanded(
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
         (left, stray), new, lacking = lefts.pop(), None, 0.0
-        unseen = image(stray, links, site, env)
+        far = env.transposed()
+        unseen = image(stray, links, site, far)
         if left:
             may_grow = _has_room(site.inner, max_bond)
             across = operator.crossing[i]
-            if may_grow and (on_left := image(left.new, across, site, env).weight):
-                on_right = image(left.probe, across, site, env).projected_out(site).weight
+            if may_grow and (on_left := image(left.new, across, site, far).weight):
+                on_right = image(left.probe, across, site, far).projected_out(site).weight
                 splitting_error = max(splitting_error, sqrt(on_left * on_right))
-            candidates = image(left.new, links, site, env)
+            candidates = image(left.new, links, site, far)
             new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
             if new:
                 site, heaviest = site.stacked(new.isometry), sqrt(_of_one_state(new).max())

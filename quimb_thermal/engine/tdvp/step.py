@@ -48,8 +48,8 @@ class TdvpStep:
     capped_residual : float
         The same on the bonds that are at `max_bond`, if it is larger there; and otherwise 0.
     splitting_error : float
-        The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across a bond that may grow.
-        It is large where a state, like one magnon, has a low rank exactly.
+        The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across a bond that
+        may grow. It is large where a state, like one magnon, has a low rank exactly.
     spread : float
         The largest standard deviation of an effective Hamiltonian in the step, once that is taken.
     """
@@ -93,7 +93,7 @@ class TdvpStep:
         near, centre, total = wide.environments[0], wide.sites[0], 0.0
         for i, links in enumerate(operator.links):
             matrix, basis = centre.transposed().qr()
-            moved = image(near, links, centre, wide.environments[i + 1])
+            moved = image(near, links, centre, wide.environments[i + 1].transposed())
             total += moved.transposed().projected_out(basis).weight
             if i + 1 < len(wide.sites):
                 channels = operator.channels[i + 1]

@@ -40,7 +40,9 @@ class _Sweeps:
     def __init__(self, accuracy: Accuracy) -> None:
         self.accuracy, self.log_norm, self.spread = accuracy, 0.0, 0.0
 
-    def advanced(self, near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex) -> Tensor:
+    def advanced(
+        self, near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex
+    ) -> Tensor:
         """Apply ``exp(-t H_eff)``, and normalise."""
         tolerance, single = self.accuracy
         H = action(near, links, tensor, far, single and len(near.data) >= _SINGLE_FROM)
@@ -48,28 +50,34 @@ class _Sweeps:
         self.log_norm, self.spread = self.log_norm + log_norm, max(self.spread, spread)
         return tensor.holding(data)
 
-    def sweep(self, sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex) -> None:
+    def sweep(
+        self, sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex
+    ) -> None:
         """Evolve every site by `t`. Each bond goes back in time, as both its sites go forwards.
 
         Where a basis is complete, a site's step and a bond's cancel, and both are left out. The
         lists are reflected in place, so that each environment is freed as its successor is made.
         """
         due = True  # whether the centre has yet to take its step
-        for i, (links, channels) in enumerate(zip(operator.links[:-1], operator.channels[1:-1], strict=True)):
-            facing = sites[i].transposed()
+        for i, (links, channels) in enumerate(
+            zip(operator.links[:-1], operator.channels[1:-1], strict=True)
+        ):
+            facing, far = sites[i].transposed(), envs[i + 1].transposed()
             factors = facing.qr() if not due or facing.is_tall else None
             cancels = due and factors is not None and len(factors[1].data) == facing.square
             if not factors or (due and not cancels):
-                factors = self.advanced(envs[i], links, sites[i], envs[i + 1], t).transposed().qr()
+                factors = self.advanced(envs[i], links, sites[i], far, t).transposed().qr()
             matrix, sites[i] = factors
             near = extended(envs[i], links, channels, sites[i].transposed(), facing=sites[i])
             due = cancels or not sites[i + 1].is_tall
             if due and not cancels:
                 idle = passing(len(channels), operator.dtype)
-                matrix = self.advanced(near, idle, matrix, envs[i + 1], -t)
+                matrix = self.advanced(near, idle, matrix, far, -t)
             envs[i + 1], sites[i + 1] = near, matrix.times(sites[i + 1])
         if due:
-            sites[-1] = self.advanced(envs[-2], operator.links[-1], sites[-1], envs[-1], t)
+            sites[-1] = self.advanced(
+                envs[-2], operator.links[-1], sites[-1], envs[-1].transposed(), t
+            )
         sites[-1] = sites[-1].transposed()
         sites.reverse()
         envs.reverse()
@@ -103,4 +111,6 @@ def evolved(
         sweeps.sweep(sites, envs, way, t / 2)
     envs.clear()
     reflected, _, discarded, capped, _ = _recentred(sites, rule)
-    return Stepped(_recentred(reflected, None).sites, sweeps.log_norm, discarded, capped, sweeps.spread)
+    return Stepped(
+        _recentred(reflected, None).sites, sweeps.log_norm, discarded, capped, sweeps.spread
+    )
