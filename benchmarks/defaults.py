@@ -35,14 +35,14 @@ def _enter(tree: str) -> None:
 
 
 @contextmanager
-def trees() -> Iterator[list[ProcessPoolExecutor]]:
+def trees(release: str = RELEASE) -> Iterator[list[ProcessPoolExecutor]]:
     """Give a process for the release, and one for this tree."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with ExitStack() as stack:
         if not (released := os.environ.get("RELEASED")):
             released = stack.enter_context(TemporaryDirectory())
             archive = subprocess.check_output(
-                ["git", "archive", RELEASE, "quimb_thermal"], cwd=ROOT
+                ["git", "archive", release, "quimb_thermal"], cwd=ROOT
             )
             stack.enter_context(tarfile.open(fileobj=BytesIO(archive))).extractall(
                 released, filter="data"

@@ -60,9 +60,10 @@ def rows() -> dict[str, Any]:
     """Return the problems of `peers`."""
     ladder = qth.hubbard([bond[:2] for bond in others.LADDER], U=4, mu=2)
     return {  # H, its bonds, β, the energy, and our settings
-        "j1j2": (spins(others.J1J2), others.J1J2, 8, -5.0969047958, (1e-8, 48)),
-        "cylinder": (tube(4), others.cylinder(4), 4, -10.0995896845, (3e-7, 144)),
-        "hubbard": (ladder, others.LADDER, 2, -19.6689833896, (1e-8, 600)),
+        "j1j2": (spins(others.J1J2), others.J1J2, 8, -5.0969047958, (None, 56)),
+        "cylinder": (tube(4), others.cylinder(4), 4, -10.0995896845, (None, 144)),
+        "hubbard": (ladder, others.LADDER, 2, -19.6689833896, (None, 450)),
+        "tube": (tube(8), others.cylinder(8), 2, -19.0646, (None, 900)),
         "metts": (tube(6), others.cylinder(6), 4, -15.4298, (1e-6, 100)),
     }
 
@@ -119,7 +120,7 @@ def cases() -> None:
 
 
 def _long_tube() -> Callable[[], Any]:
-    return lambda: qth.thermodynamics(tube(8), [2], max_bond=1100, workers=2).isel(beta=0)
+    return lambda: qth.thermodynamics(tube(8), [2], max_bond=2000, workers=2).isel(beta=0)
 
 
 def qmc() -> None:

@@ -74,9 +74,15 @@ def binned(bonds: np.ndarray, beta: float, sweeps: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    for columns, beta, sweeps in [(4, 4.0, 4_000_000), (8, 2.0, 60_000_000)]:
-        around = [(i, i - i % 4 + (i + 1) % 4) for i in range(4 * columns)]
-        along = [(i, i + 4) for i in range(4 * columns - 4)]
+    for columns, width, beta, sweeps in [
+        (4, 4, 4.0, 4_000_000),
+        (12, 6, 2.0, 4_000_000),
+        (12, 4, 10.0, 2_000_000),
+        (8, 4, 2.0, 60_000_000),
+    ]:
+        around = [(i, i - i % width + (i + 1) % width) for i in range(width * columns)]
+        along = [(i, i + width) for i in range(width * (columns - 1))]
         bins = binned(np.array(around + along), beta, sweeps)
         (E, chi), (dE, dchi) = bins.mean(axis=0), bins.std(axis=0, ddof=1) / BINS**0.5
-        print(f"{columns}×4, β = {beta:g}: E = {E:.4f} ± {dE:.4f}, χ = {chi:.5f} ± {dchi:.5f}")
+        values = f"E = {E:.4f} ± {dE:.4f}, χ = {chi:.5f} ± {dchi:.5f}"
+        print(f"{columns}×{width}, β = {beta:g}: {values}", flush=True)
