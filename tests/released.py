@@ -98,6 +98,9 @@ HALF_DONE_2 = {
 }
 # References for the runs that go on more accurately than they began.
 FINER_2 = {
+    "response": lambda: (
+        qth.exact.measure(RING, 1, qth.Response("S-", "S+", [0.4, 1.5]), fixed={"Sz": 0.5}).values
+    ),
     "infinite_state": lambda: cooled(
         qth.purify(qth.hubbard(np.inf, t=[0.3, 0.2], U=1), 2, eps=1e-13)
     ),

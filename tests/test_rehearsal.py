@@ -76,7 +76,7 @@ def test_a_large_state_loads_its_own_kernels(remote):
     H, keywords = qth.xxz(8, spin=1.5), {"samples": 1, "burn_in": 0, "eps": 1e-16}
     qth.metts(H, 1, {"E": qth.Energy()}, seed=0, executor=remote, **keywords)
     assert remote.here == remote.there
-    assert {"one_gate", "contract"} <= {name for name, *_ in remote.there}
+    assert {"one_gate", "run"} <= {name for name, *_ in remote.there}
 
 
 @pytest.mark.parametrize("H", [CHAIN, RING])

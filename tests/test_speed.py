@@ -89,11 +89,11 @@ def test_threads_change_no_digit_of_tdvp(monkeypatch):
         return contract(*args)
 
     H = qth.xxz(qth.Lattice("square", (3, 4), cyclic=(False, True)))
-    threads, contract = set(), environment.contract
-    monkeypatch.setattr(environment, "contract", recording)
-    one = qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=1)
+    threads, contract = set(), environment.run
+    monkeypatch.setattr(environment, "run", recording)
+    one = qth.purify(H, 1.2, eps=1e-9, max_bond=500, workers=1)
     assert len(threads) == 1
-    three = qth.purify(H, 1.2, eps=1e-9, max_bond=150, workers=3)
+    three = qth.purify(H, 1.2, eps=1e-9, max_bond=500, workers=3)
     assert 1 < len(threads) <= 3
     assert one.log_z == three.log_z and one.measure(PAIR).identical(three.measure(PAIR))
 

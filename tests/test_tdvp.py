@@ -178,7 +178,7 @@ def test_a_cap_and_the_memory_guard_speak_up():
     with pytest.warns(qth.AccuracyWarning, match="max_bond=9 binds"):
         assert qth.purify(J1J2, 2, max_bond=9, symmetry="abelian").bond_sizes().max() == 9
     with pytest.raises(qth.OutOfMemory, match="max_memory"):
-        qth.purify(J1J2, 2, max_memory=1e5)
+        qth.purify(J1J2, 2, max_memory=1e5, symmetry="abelian")
     with pytest.warns(qth.AccuracyWarning, match="conserves"):
         qth.typical_states(J1J2, 1, basis="z")
 
