@@ -165,7 +165,7 @@ def compare(
     dt_m: float | None = None,
     burn_in: int = 10,
     chains: int = 4,
-    basis: Any = "random",
+    basis: Any = None,
     seed: int | None = None,
     fixed: Mapping[str, float] | None = None,
     executor: Any = None,
@@ -222,7 +222,8 @@ def compare(
     evolution["order"] = evolution.get("order") or 4  # which selects the paper's procedure
     for_p, for_m = (evolution | ({} if dt is None else {"dt": dt}) for dt in (dt_p, dt_m))
     sampler = replace(
-        prepare(terms, beta, basis, for_m), burn_in=checks.count("burn_in", burn_in, 0, "samples")
+        prepare(terms, beta, basis, for_m, checkpoint),
+        burn_in=checks.count("burn_in", burn_in, 0, "samples"),
     )
     pool = pool_of(executor, workers)
     settings = PURIFICATION.updated(**for_p).suited(terms, imag=True)

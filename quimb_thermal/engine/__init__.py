@@ -6,6 +6,7 @@ The rest of the package imports only these names, and never sees how a tensor is
 `State`                     what every kind of MPS answers
 `FiniteMps`, `InfiniteMps`  make the start of an evolution; `sector_identity` for fixed totals
 `ReducedMps`, `Frame`       a purification under SU(2) or a discrete group, from `find_frame`
+`gates_keep`                whether gates can stay in a frame; `reduced_terms` says so for TDVP
 `WindowMps`                 an operator on an infinite MPS, for a response
 `QuimbMps`, `Backend`       a state in quimb's own classes, and its array library
 `Gates`, `Mpo`              the operators that a `State` takes
@@ -27,7 +28,7 @@ from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
 from .operators import Gates, Mpo
-from .symmetry.finding import find_frame
+from .symmetry.finding import find_frame, gates_keep, reduced_terms
 from .symmetry.frame import Frame
 from .tdvp.step import TdvpStep
 from .tebd.scratch import scratch
@@ -35,5 +36,5 @@ from .tebd.scratch import scratch
 __all__ = [
     "Backend", "FiniteMps", "Frame", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "ReducedMps",
     "Rule", "State", "TdvpStep", "WindowMps", "decode_state", "encode_state", "find_frame",
-    "scratch", "sector_identity",
+    "gates_keep", "reduced_terms", "scratch", "sector_identity",
 ]  # fmt: skip

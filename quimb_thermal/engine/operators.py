@@ -10,8 +10,14 @@ import numpy as np
 
 from ..models.charges import channel_charges
 from .links import Links, apply_links
-from .symmetry.labels import dual, fuse, fused_bond
+from .symmetry.frame import Frame
+from .symmetry.labels import dual, fuse, fused_bond, spin
+from .symmetry.pairs import pairs_of
+from .table import CHARGE
+from .tebd.workspace import GateTables
 from .tensor import Tensor, direct_sum
+
+_NO_FACTORS = np.zeros((2, 1, 0))
 
 
 class Gates(NamedTuple):
@@ -25,6 +31,25 @@ class Gates(NamedTuple):
     which: np.ndarray
     log_factor: np.ndarray
     both_legs: bool = False
+    # Within a frame, each matrix lists its reduced elements.
+    links: np.ndarray = np.zeros(0, np.int64)
+    frame: Frame | None = None
+
+    def within(self, frame: Frame | None) -> "Gates":
+        """Return the gates for a state in this frame, whose symmetry they have."""
+        if not frame or frame.kind == "plain":
+            return self
+        matrices, links = pairs_of(frame.algebras[0]).gates(self.matrices, self.both_legs)
+        return self._replace(matrices=matrices, links=links, frame=frame)
+
+    def tables(self, dtype: np.dtype, bonds: Iterable[np.ndarray]) -> GateTables:
+        """Return what kernels take, for a state with these bonds."""
+        factors = _NO_FACTORS
+        if frame := self.frame:
+            most = max(int(spin(bond[:, CHARGE]).max()) for bond in bonds)
+            factors = pairs_of(frame.algebras[0]).factors(frame.table_size(most + frame.widest))
+        flat = self.matrices.reshape(len(self.matrices), -1).astype(dtype, copy=False)
+        return flat, self.links, factors
 
 
 class Mpo(NamedTuple):

@@ -1,28 +1,22 @@
 """Reduced MPOs as `SparseMpo`s, whose links hold the recoupling of spins."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
 from ..models.mpos import crossing_cores, exact_product
 from .links import Links
-from .operators import SparseMpo
+from .operators import Mpo, SparseMpo
 from .symmetry.algebra import Algebra
 from .symmetry.clebsch import recoupling
 from .symmetry.frame import Frame
 from .symmetry.labels import MOST_J, dual, fuse, spin
-from .symmetry.reduction import ReducedMpo
-
-# Tables of spins grow by this much at a time, so that few are made.
-_CHUNK = 8
-
-
-def table_size(frame: Frame, most: int) -> int:
-    """Return the length of a table that reaches the spin `most`."""
-    if most > MOST_J:
-        raise ValueError(
-            f"A bond has come to hold spins near {MOST_J // 2}, the largest that SU(2) is used "
-            "for. Pass symmetry='abelian'."
-        )
-    return (most // _CHUNK + 1) * _CHUNK if frame.kind == "spin" else 1
+from .symmetry.reduction import Parts, ReducedMpo
+from .table import CHARGE
+from .tensor import Tensor
 
 
 def channel_leg(frame: Frame, sectors: np.ndarray) -> np.ndarray:
@@ -63,6 +57,13 @@ def site_links(
     rows = np.column_stack([slots, way * top, way * top - algebra.projections[slots[:, 2]]])
     factors = np.concatenate([table.factors for table in tables]).ravel()
     return Links(rows, values[each], factors)
+
+
+@lru_cache(maxsize=16)
+def carried(algebra: Algebra, spin: int, top: int) -> Links:
+    """Return the links of the identity on a site, past which a channel takes a spin."""
+    spins = np.array([spin]), np.array([spin])
+    return site_links(np.zeros((1, 3), int), np.ones(1), spins, algebra, 0, top)
 
 
 def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) -> list[Links]:
@@ -108,3 +109,40 @@ def sparse_mpo(
         [a.channels[0], *inner, a.channels[-1]],
         _joined(list(a.crossing), list(b.crossing), shifts),
     )
+
+
+@dataclass(frozen=True)
+class _Known:
+    """An MPO that is known by its contents, so that its parts can be kept."""
+
+    key: tuple[bytes, bytes]
+    mpo: Any = field(compare=False)
+
+
+@lru_cache(maxsize=16)
+def _parts(known: _Known, frame: Frame, most: int) -> Parts:
+    return Parts(known.mpo.arrays(), frame, most)
+
+
+def parts_of(mpo: Mpo, frame: Frame, most: int) -> Parts:
+    """Return the `Parts` of an MPO, which are kept for the next call."""
+    return _parts(_Known((mpo.links.tobytes(), mpo.operators.tobytes()), mpo), frame, most)
+
+
+def parts_on(mpo: Mpo, sites: Sequence[Tensor], frame: Frame | None) -> list[tuple[SparseMpo, int]]:
+    """Split an MPO into tensor operators for some sites, each with its projection.
+
+    Without a frame it must add one charge, and is its only part.
+    """
+    if not frame:
+        return [(SparseMpo.on(mpo, sites), 0)]
+    parts, found = parts_of(mpo, frame, 2**30), []
+    dtype = np.result_type(mpo.operators, sites[0].data)
+    bonds = np.concatenate([sites[0].inner, *(site.outer for site in sites)])
+    for end, (*_, projection) in enumerate(parts.ends.tolist()):
+        if part := parts[end]:
+            most = spin(bonds[:, CHARGE]).max() + spin(np.concatenate(part.sectors)).max()
+            found.append(
+                (sparse_mpo([part], frame, frame.table_size(int(most)), dtype), projection)
+            )
+    return found

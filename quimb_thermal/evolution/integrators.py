@@ -38,13 +38,12 @@ def identity_in(
     if ensemble and ensemble.fixed:
         state, log_norm = sector_identity(ensemble, charges)
         log_norm -= terms.sites.log_dimension / 2
-    elif terms.infinite:
-        state, log_norm = InfiniteMps.identity(charges[:-1]), 0.0
     else:
-        state, log_norm = FiniteMps.identity(charges), 0.0
+        state, log_norm = FiniteMps.identity(charges[:-1] if terms.infinite else charges), 0.0
     if state is None:
         return None
-    psi = Progress(ReducedMps.start(state, frame) if frame else state, log_norm=log_norm)
+    state = ReducedMps.start(state, frame) if frame else state
+    psi = Progress(InfiniteMps.repeating(state) if terms.infinite else state, log_norm=log_norm)
     return tuned(psi, ensemble) if ensemble and ensemble.mean else psi
 
 

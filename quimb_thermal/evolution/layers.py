@@ -31,7 +31,8 @@ def run_schedule(
     `step` is what each step adds to the clock. Where a run is cut into stages changes no digit.
     """
     per_step, fast = schedule.per_step, settings.route == "fast"
-    gates, legs = schedule.gates._replace(both_legs=both_legs), 2 if both_legs else 1
+    gates = schedule.gates._replace(both_legs=both_legs).within(progress.state.frame)
+    legs = 2 if both_legs else 1
     while progress.layer < schedule.length:
         start, state = progress.layer, progress.state
         # The first layer opens the first step, and the last closes the last.

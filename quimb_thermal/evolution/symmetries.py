@@ -1,16 +1,21 @@
 """Which symmetry an evolution uses, and what results call it."""
 
-from ..engine import Frame, QuimbMps, State, find_frame
+from ..engine import Frame, QuimbMps, State, find_frame, gates_keep, reduced_terms
 from ..models.charges import ABSENT, group_name
 from ..models.terms import Terms
 from .settings import Settings
 
 
+def _may_reduce(settings: Settings) -> bool:
+    """The paper's procedure truncates single states of an operator's multiplet, and so cannot."""
+    return settings.route != "paper" and settings.symmetry != "none" and not settings.backend
+
+
 def frame_for(terms: Terms, settings: Settings) -> Frame | None:
     """Return the frame in which a purification starts, if it has more than U(1) charges."""
-    if settings.route != "tdvp" or settings.symmetry == "none":
+    if not _may_reduce(settings):
         return None
-    return find_frame(terms, settings.symmetry == "abelian")
+    return find_frame(terms, settings.symmetry == "abelian", settings.route == "fast")
 
 
 def _fixed_totals(terms: Terms) -> int:
@@ -21,17 +26,24 @@ def restricted(state: State, terms: Terms, settings: Settings) -> State:
     """Return a state with no more symmetry than the settings allow. Fixed totals always stay."""
     if settings.symmetry == "none" and not _fixed_totals(terms):
         return state.without_charges()
-    allowed = {"auto": True, "abelian": not state.frame or state.frame.kind != "spin"}
-    return (
-        state if settings.route == "tdvp" and allowed.get(settings.symmetry) else state.unreduced()
-    )
+    if not (frame := state.frame):
+        return state
+    allowed = _may_reduce(settings) and (settings.symmetry == "auto" or frame.kind != "spin")
+    keeps = gates_keep if settings.route == "fast" else reduced_terms
+    return state if allowed and keeps(terms, frame) else state.unreduced()
 
 
-def symmetry_of(state: State | None, terms: Terms, settings: Settings) -> str:
-    """Name the group that a purification's blocks use; or with no `state`, that of METTS."""
-    if state and state.frame:
+def symmetry_of(state: State, terms: Terms, settings: Settings) -> str:
+    """Name the group that a purification's blocks use."""
+    if state.frame:
         return state.frame.name
-    if state is None or (settings.symmetry == "none" and _fixed_totals(terms)):
-        return group_name({"U(1)": _fixed_totals(terms)})
+    if settings.symmetry == "none" and _fixed_totals(terms):
+        return sampled_symmetry(terms, settings, False)
     charged = not isinstance(state, QuimbMps) and (state.charges % ABSENT).any()
     return group_name({"U(1)": terms.rank if charged else 0})
+
+
+def sampled_symmetry(terms: Terms, settings: Settings, has_sz: bool) -> str:
+    """Name the group that the blocks of METTS use, which may each have a definite Sᶻ."""
+    used = _fixed_totals(terms) or (settings.symmetry != "none" and not settings.backend)
+    return group_name({"U(1)": _fixed_totals(terms) + bool(has_sz and used)})

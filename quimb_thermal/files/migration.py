@@ -1,5 +1,6 @@
 """How a checkpoint of an earlier format goes on. docs/files.md describes those formats."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,13 @@ def format_of(checkpoint: Any) -> int:
     if checkpoint is None:
         return container.FORMAT_VERSION
     return container.version_of(container.as_path(checkpoint))
+
+
+def identity_in(checkpoint: Any) -> dict[str, Any]:
+    """Return what a user's `checkpoint` says of its run: nothing, if it has not begun."""
+    if checkpoint is None or not (path := container.as_path(checkpoint)).exists():
+        return {}
+    return json.loads(container.read(path)[1][""].attrs.get("identity", "{}"))
 
 
 def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, Settings]:

@@ -22,6 +22,7 @@ from ..evolution.integrators import evolver, identity_in, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
+from ..evolution.symmetries import restricted
 from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
@@ -65,7 +66,8 @@ class Imaginary(Timed):
         return evolver(start, self.terms, quiet, imag=True, both_legs=origin.start is None)
 
     def _branches(self, origin: Origin, late: bool) -> list[_Branch]:
-        terms, ensemble, state = self.terms, self.terms.ensemble, origin.cooled.state
+        terms, ensemble = self.terms, self.terms.ensemble
+        state = restricted(origin.cooled.state, terms, self.settings)
         start = origin.start or infinite_temperature(terms, self.settings, state)
         if not late:
             return [_Branch(self.x, self.y, self._cooling(start, origin), state)]

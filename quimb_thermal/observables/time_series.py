@@ -13,6 +13,7 @@ from ..evolution.evolver import Evolver
 from ..evolution.integrators import evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
+from ..evolution.symmetries import restricted
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .labels import Labels
@@ -108,7 +109,7 @@ class TimeSeries(Timed):
 
     def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
-        state = origin.cooled.state
+        state = restricted(origin.cooled.state, self.terms, self.settings)
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
         with (

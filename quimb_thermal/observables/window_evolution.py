@@ -6,6 +6,7 @@ If H is real, that state is also the conjugate of one that runs forwards, often 
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import product
 from math import exp, lcm
 from typing import NamedTuple
 
@@ -91,22 +92,23 @@ class WindowEvolution(TimeSeries):
     def tracks(self, state: State, part: int) -> list[Track]:
         """Return each distinct operator, applied to the thermal state."""
         background, signs = state.canonical(), self.terms.infinite.signs
-        return [
-            Track(
-                Progress(WindowMps.applied(mpo, first, background, signs if odd else None)),
-                rate,
-                True,
-            )
-            for mpo, first, odd, rate in self.starts.values()
+        images = [
+            (name, Track(Progress(window), rate, True))
+            for name, (mpo, first, odd, rate) in self.starts.items()
+            for window in WindowMps.images_of(mpo, first, background, signs if odd else None)
         ]
+        self._owners = [name for name, _ in images]
+        return [track for _, track in images]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         """Overlap the moved copies."""
-        ends = dict(zip(self.starts, moment.ends, strict=True))
+        ends: dict[str, list[Progress]] = {name: [] for name in self.starts}
+        for name, end in zip(self._owners, moment.ends, strict=True):
+            ends[name].append(end)
         values = np.zeros((len(self.places), out[0].size // len(self.places)), complex)
         for column, place, *names in self.pairs:
-            bra, ket = (ends[name] for name in names)
-            for offset in np.unique(self.offsets[self.places == place]).tolist():
+            offsets = np.unique(self.offsets[self.places == place]).tolist()
+            for bra, ket, offset in product(*(ends[name] for name in names), offsets):
                 own = (self.places == place) & (self.offsets == offset)
                 periods = self.periods[own].tolist()
                 row = bra.state.overlaps(ket.state, periods, offset, self.terms.is_real)

@@ -153,7 +153,7 @@ class Problem:
 
     def _sample(self, level: Level, chains: int, burn_in: int) -> Trial:
         settings, observables, step = self._plan(level, METTS)
-        bases = bases_of("random", self.terms.sites)
+        bases = bases_of(None, self.terms, settings.route)
         sampler = Sampler(
             self.terms, self.beta, replace(settings, max_bond=None), bases, self.seed, (), burn_in
         )

@@ -10,7 +10,7 @@ Imaginary time leaves the tensors only nearly canonical. That moves the threshol
 no error of the state.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any, Self
 
@@ -20,7 +20,9 @@ from ...support.interruption import poll
 from ...support.threads import shared
 from ..linalg.truncation import Rule
 from ..operators import Gates
+from ..symmetry.frame import Frame
 from ..symmetry.labels import dual, sector_states
+from ..table import SIZE
 from ..tebd.gate import one_gate
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD
@@ -29,13 +31,13 @@ from .protocol import State, Sweeps
 
 
 def gate_pair(
-    values: np.ndarray, left: Tensor, right: Tensor, gate: np.ndarray, rule: Rule, both_legs: bool
+    values: np.ndarray, left: Tensor, right: Tensor, gate: tuple[Any, ...], rule: Rule
 ) -> tuple[Tensor, np.ndarray, Tensor, tuple[float, float, float]]:
     """Return both sites after a gate, the Schmidt values between them, and the `Loss`."""
     bonds, legs = (right.outer, right.inner, left.inner), (right.local, left.local)
     sites = right.data, left.weighted(values).transposed().data
     isometry, centre, bond, scratch.array, loss = one_gate(
-        bonds, legs, sites, gate, both_legs, rule, scratch.of(gate.dtype)
+        bonds, legs, sites, *gate, rule, scratch.of(right.data.dtype)
     )
     if not 0.0 < loss[0] < inf:
         raise FloatingPointError("The state vanished in a gate. Lower dt.")
@@ -52,6 +54,8 @@ class BFormMps(State):
     sites: list[Tensor]
     values: list[np.ndarray]
     d: int
+    frame: Frame | None = field(default=None, kw_only=True)
+    projection: int = field(default=0, kw_only=True)
 
     @property
     def nbytes(self) -> int:
@@ -60,6 +64,9 @@ class BFormMps(State):
     def bond_sizes(self) -> np.ndarray:
         return np.array([sector_states(site.outer).sum() for site in self.sites])
 
+    def multiplets(self) -> np.ndarray:
+        return np.array([site.outer[:, SIZE].sum() for site in self.sites])
+
     def gated(self, gates: Gates, which: np.ndarray, rule: Rule) -> tuple[Self, np.ndarray]:
         """Apply the gate ``which[i]`` to site i and the next, which after the last is the first.
 
@@ -67,12 +74,13 @@ class BFormMps(State):
         """
         dtype = np.result_type(gates.matrices, self.sites[0].data)
         sites, values = [site.astype(dtype) for site in self.sites], list(self.values)
+        tables = gates.tables(dtype, (site.outer for site in sites))
 
         def work(i: int) -> Any:
             poll()
-            gate, j = gates.matrices[which[i]].astype(dtype, copy=False), (i + 1) % len(sites)
+            gate, j = (tables, which[i], (self.d, True, gates.both_legs)), (i + 1) % len(sites)
             sites[i], values[j], sites[j], loss = gate_pair(
-                values[i], sites[i], sites[j], gate, rule, gates.both_legs
+                values[i], sites[i], sites[j], gate, rule
             )
             return loss
 

@@ -205,7 +205,7 @@ class FiniteMps(State):
         )
         fields, scratch.array, done = run_layers(
             self._as(dtype),
-            gates.matrices.astype(dtype, copy=False),
+            gates.tables(dtype, [self.tensors.bonds]),
             gates.which,
             layers,
             (self.d, self.reflected, gates.both_legs),
@@ -299,10 +299,14 @@ class FiniteBFormMps(BFormMps):
     def bond_sizes(self) -> np.ndarray:
         return super().bond_sizes()[:-1]
 
+    def packed(self) -> FiniteMps:
+        """Return the tensors in one flat array."""
+        return FiniteMps(packed(self.sites), self.d)
+
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         """Apply the first of `layers`. The last kind, which has no gates, restores the gauge."""
         if layers[0] < len(gates.which) - 1:
             return super().sweep(gates, layers, rule)
-        state, log_norm = FiniteMps(packed(self.sites), self.d).normalised()
+        state, log_norm = self.packed().normalised()
         record = np.array([(log_norm, 0.0, 0.0)], RECORD)
         return Sweeps(state or self, record, (state or self).bond_sizes()[None])

@@ -1,7 +1,8 @@
 """An infinite purification: a few tensors in B form that repeat (Vidal's iTEBD).
 
 Imaginary time leaves it only nearly canonical. So whatever is measured starts from the fixed points
-of its transfer matrix, and is exact in any gauge.
+of its transfer matrix, and is exact in any gauge. One period is small, so a state that is reduced
+is measured with its multiplets written out.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,9 +20,12 @@ from .. import overlap
 from ..environment import swept
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo, SparseMpo, applied
+from ..reduced_operators import parts_on
+from ..symmetry.finding import gates_keep
 from ..symmetry.labels import dual, fuse
 from ..table import CHARGE, Packed
 from ..tensor import NO_LEG, Tensor, packed
+from ..unreduction import whole_site, whole_values
 from .b_form import BFormMps
 from .finite import FiniteMps
 from .protocol import Factors, State, Sweeps
@@ -37,10 +41,9 @@ class InfiniteMps(BFormMps):
     """One period, whose last bond is its first."""
 
     @classmethod
-    def identity(cls, charges: np.ndarray) -> "InfiniteMps":
-        """Make the purification of infinite temperature."""
-        sites = FiniteMps.identity(charges).sites()
-        return cls(sites, [np.ones(1)] * len(sites), charges.shape[1])
+    def repeating(cls, state: FiniteMps) -> "InfiniteMps":
+        """Repeat a product state."""
+        return cls(state.sites(), [np.ones(1)] * state.L, state.d, frame=state.frame)
 
     @property
     def nbytes(self) -> int:
@@ -49,7 +52,8 @@ class InfiniteMps(BFormMps):
 
     @cached_property
     def charges(self) -> np.ndarray:
-        return np.array([site.local[:: self.d] for site in self.sites])
+        slots = self.frame.plain if self.frame else np.array([site.local for site in self.sites])
+        return slots[:, :: self.d]
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         if self.bond_sizes().max() <= _SHARP_UP_TO:
@@ -61,10 +65,23 @@ class InfiniteMps(BFormMps):
             state = state.canonical()
         return Sweeps(state, record[None], state.bond_sizes()[None])
 
+    @cached_property
+    def _whole(self) -> "InfiniteMps":
+        assert self.frame
+        each = zip(self.sites, self.frame.algebras, self.frame.plain, strict=True)
+        values = map(whole_values, self.values, (site.inner for site in self.sites))
+        return InfiniteMps([whole_site(*own, None) for own in each], list(values), self.d)
+
+    def unreduced(self) -> "InfiniteMps":
+        return self._whole if self.frame else self
+
     def without_charges(self) -> "InfiniteMps":
-        return replace(self, sites=[site.without_charges() for site in self.sites])
+        state = self.unreduced()
+        return replace(state, sites=[site.without_charges() for site in state.sites])
 
     def conforming(self, terms: Terms) -> "InfiniteMps":
+        if self.frame:
+            return self if gates_keep(terms, self.frame) else self._whole.conforming(terms)
         return self if terms.conserves(self.charges) else self.without_charges()
 
     def apply(
@@ -72,7 +89,8 @@ class InfiniteMps(BFormMps):
     ) -> tuple["InfiniteMps", float]:
         """Apply a product of operators that change no charge, in every period."""
         assert plus is None
-        state = replace(self, sites=applied(SparseMpo.on(mpo, self.sites), self.sites))
+        ((operator, _),) = parts_on(mpo, self.sites, self.frame)
+        state = replace(self, sites=applied(operator, self.sites))
         return state.canonical(), state.log_scale
 
     @cached_property
@@ -107,7 +125,7 @@ class InfiniteMps(BFormMps):
         for i, site in enumerate(sites):
             changed = gauges[(i + 1) % n][0].times(site.transposed())
             sites[i] = gauges[i][1].times(changed.transposed())
-        return InfiniteMps(sites, [values for *_, values in gauges], self.d)
+        return replace(self, sites=sites, values=[values for *_, values in gauges])
 
     def _operator_kinds(self, signs: np.ndarray) -> set[tuple[int, bool]]:
         """Return the charge and the parity of every product of operators that the bond carries."""
@@ -127,6 +145,8 @@ class InfiniteMps(BFormMps):
         return {(max(q, dual(q)), odd) for q, odd in kinds if q in carried}
 
     def correlation_length(self, signs: np.ndarray | None = None) -> float:
+        if self.frame:
+            return self._whole.correlation_length(signs)
         kinds = {(0, False)} if signs is None else self._operator_kinds(signs)
         strings = None if signs is None else np.repeat(signs, self.d, axis=1)
         kept = max(
@@ -138,6 +158,8 @@ class InfiniteMps(BFormMps):
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         """Do so on as many periods as `factors` cover, with this state as the ket."""
         assert ket is self
+        if self.frame:
+            return self._whole.windows(self._whole, spans, factors)
         data, start, first, sectors, bonds, local = packed(self._normalised)
         own = np.arange(len(factors[0]) + 1) % len(start)
         stretch = Packed(data, start[own[:-1]], first[own], sectors[own], bonds, local[own[:-1]])
@@ -167,7 +189,7 @@ class InfiniteMps(BFormMps):
         """Return this state in blocks that some MPOs conserve."""
         tiled = (self.charges[np.arange(len(mpo)) % len(self.sites)] for mpo in mpos)
         kept = all(map(mpo_conserves, map(pruned, mpos), tiled))
-        return self if kept else self._uncharged
+        return self.unreduced() if kept else self._uncharged
 
     _uncharged = cached_property(without_charges)
 

@@ -37,6 +37,8 @@ class State(ABC):
     reflected: bool = False
     # The basis of a state that is reduced by more than U(1) charges.
     frame: Frame | None = None
+    # There, twice the projection of the spin that an operator has given it.
+    projection: int = 0
 
     def _lacks(self, what: str) -> TypeError:
         return TypeError(f"{type(self).__name__} has no {what}.")

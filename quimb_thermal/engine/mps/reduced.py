@@ -11,77 +11,27 @@ value weighs a whole multiplet. The last bond holds the state's own spin, given 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from math import exp, inf, log, sqrt
-from typing import Any, TypeGuard
+from math import exp, inf, log
+from typing import TypeGuard
 
 import numpy as np
 
 from ...models.terms import Terms
 from ..environment import edge, swept
+from ..linalg.truncation import Rule
 from ..operators import Mpo, SparseMpo, added, applied
-from ..reduced_operators import sparse_mpo, table_size
+from ..reduced_operators import parts_of, parts_on, sparse_mpo
 from ..reduced_overlap import windows
-from ..symmetry.algebra import Algebra
 from ..symmetry.clebsch import clebsch
-from ..symmetry.finding import reduced_terms
+from ..symmetry.finding import gates_keep, reduced_terms
 from ..symmetry.frame import Frame
-from ..symmetry.labels import TRIVIAL, dimension, fuse, spin
-from ..symmetry.reduction import Parts, ReducedMpo, TooWideError
+from ..symmetry.labels import TRIVIAL, fuse, spin
+from ..symmetry.reduction import ReducedMpo, TooWideError
 from ..table import CHARGE, STATES
 from ..tensor import Tensor, packed
-from .finite import FiniteMps
+from ..unreduction import whole_site
+from .finite import FiniteBFormMps, FiniteMps
 from .protocol import Applied, Factors, State
-
-
-@dataclass(frozen=True)
-class _Known:
-    """An MPO that is known by its contents, so that its parts can be kept."""
-
-    key: tuple[bytes, bytes]
-    mpo: Any = field(compare=False)
-
-
-@lru_cache(maxsize=16)
-def _parts(known: _Known, frame: Frame, most: int) -> Parts:
-    return Parts(known.mpo.arrays(), frame, most)
-
-
-def _parts_of(mpo: Mpo, frame: Frame, most: int) -> Parts:
-    return _parts(_Known((mpo.links.tobytes(), mpo.operators.tobytes()), mpo), frame, most)
-
-
-def _whole_bond(bond: np.ndarray, only: int | None) -> tuple[np.ndarray, dict[Any, Any]]:
-    """Return a bond of U(1) charges, and the charge and first index there of each (sector, m)."""
-    sizes: dict[int, int] = {}
-    places = {}
-    for s, (label, size) in enumerate(bond.tolist()):
-        for m in range(-spin(label), spin(label) + 1, 2) if only is None else [only]:
-            charge = int(Frame.plain_charge(np.int64(label), m))
-            places[s, m] = charge, sizes.get(charge, 0)
-            sizes[charge] = sizes.get(charge, 0) + size
-    return np.array(list(sizes.items())), places
-
-
-def _whole_site(site: Tensor, algebra: Algebra, local: np.ndarray, only: int | None) -> Tensor:
-    """Multiply a right-canonical site by its Clebsch-Gordan tensors."""
-    (inner, rows), (outer, columns) = _whole_bond(site.inner, None), _whole_bond(site.outer, only)
-    new = Tensor.over(inner, local, outer, site.data.dtype)
-    blocks, firsts = new.blocks(), dict(zip(inner[:, 0], new.table[:, STATES::2], strict=True))
-    for s, (label, block) in enumerate(site.blocks().items()):
-        a, cells = spin(label), site.table[s, STATES:].tolist()
-        for slot in (slot for slot in range(len(algebra.spins)) if cells[2 * slot + 1] >= 0):
-            t, part = cells[2 * slot + 1], block[:, cells[2 * slot] : cells[2 * slot + 2]]
-            k, b = algebra.spins[slot], a + algebra.projections[slot]
-            m, q = np.ix_(np.arange(-a, a + 1, 2), np.arange(-k, k + 1, 2))
-            factors = clebsch(a, m, k, q, b) * sqrt((a + 1) / (b + 1 if only is None else 1))
-            elements = factors[:, :, None] * algebra.states[algebra.lowest[slot] :][: k + 1]
-            for i, j, state in np.argwhere(elements).tolist():
-                if (place := columns.get((t, 2 * (i + j) - a - k))) is not None:
-                    charge, top = rows[s, 2 * i - a]
-                    left = firsts[charge][state] + place[1]
-                    target = blocks[charge][top : top + len(part), left : left + part.shape[1]]
-                    target += elements[i, j, state] * part
-    return new
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +71,12 @@ class ReducedMps(FiniteMps):
     @cached_property
     def _most(self) -> int:
         """The largest 2j on any bond."""
-        return int(max(spin(site.outer[:, CHARGE]).max() for site in self.sites()))
+        return int(spin(self.tensors.bonds[:, CHARGE]).max())
 
     def unreduced(self) -> FiniteMps:
         each = zip(self.sites(), self.frame.algebras, self.frame.plain, strict=True)
         ends = [None] * (self.L - 1) + [self.projection]
-        sites = [_whole_site(*own, end) for own, end in zip(each, ends, strict=True)]
+        sites = [whole_site(*own, end) for own, end in zip(each, ends, strict=True)]
         state = FiniteMps(packed(sites), self.d)
         if spin(self._total):  # one component of a multiplet is not canonical by itself
             return state.normalised()[0] or state
@@ -139,31 +89,36 @@ class ReducedMps(FiniteMps):
         return self.unreduced().without_charges()
 
     def conforming(self, terms: Terms) -> FiniteMps:
-        return self if reduced_terms(terms, self.frame) else self.unreduced().conforming(terms)
+        kept = gates_keep(terms, self.frame) or reduced_terms(terms, self.frame)
+        return self if kept else self.unreduced().conforming(terms)
+
+    def threaded(self, rule: Rule) -> State:
+        if not isinstance(new := super().threaded(rule), FiniteBFormMps):
+            return self
+        return ReducedBFormMps(
+            new.sites, new.values, new.d, frame=self.frame, projection=self.projection
+        )
 
     def hamiltonian(self, terms: Terms, dtype: np.dtype, both_legs: bool) -> SparseMpo:
         widest = max(spin(own).max() for own in _sides(terms, self.frame, False)[0].sectors)
         # A step widens the bonds by what H adds, and looks one site further.
-        top = table_size(self.frame, self._most + widest + self.frame.widest)
+        top = self.frame.table_size(self._most + widest + self.frame.widest)
         return _hamiltonian(terms, self.frame, top, dtype, both_legs)
 
     def _images(self, mpo: Mpo) -> list[tuple["ReducedMps", float]] | None:
         """Apply each part of an MPO. The states are in any gauge, and lack the factor exp(…)."""
+        sites, images = self.sites(), []
         try:
-            parts = _parts_of(mpo, self.frame, 2**30)
+            parts = parts_on(mpo, sites, self.frame)
         except TooWideError:
             return None
-        images, dtype = [], np.result_type(mpo.operators, self.tensors.data)
-        for end, (_, label, q) in enumerate(parts.ends.tolist()):
-            if not (part := parts[end]):
-                continue
-            if spin(label) and spin(self._total):
+        for operator, q in parts:
+            states = len(operator.channels[-1])
+            if states > 1 and spin(self._total):
                 return None
-            most = self._most + max(spin(own).max() for own in part.sectors)
-            operator = sparse_mpo([part], self.frame, table_size(self.frame, most), dtype)
-            tensors = packed(applied(operator, self.sites()))
+            tensors = packed(applied(operator, sites))
             state = replace(self, tensors=tensors, projection=self.projection + q)
-            images.append((state, -log(dimension(label)) / 4))
+            images.append((state, -log(states) / 4))
         return images
 
     def images(self, mpo: Mpo) -> list[Applied]:
@@ -214,8 +169,8 @@ class ReducedMps(FiniteMps):
         return self.unreduced().sandwich(mpo, ket)
 
     def _sandwich(self, mpo: Mpo, ket: "ReducedMps") -> complex:
-        top = table_size(self.frame, max(self._most, ket._most))
-        parts, total = _parts_of(mpo, self.frame, 2 * top), 0j
+        top = self.frame.table_size(max(self._most, ket._most))
+        parts, total = parts_of(mpo, self.frame, 2 * top), 0j
         dtype = np.result_type(self.tensors.data, ket.tensors.data, mpo.operators)
         for channel, value in zip(*self._ends(ket), strict=True):
             for end in np.flatnonzero((parts.ends == channel).all(axis=1)).tolist():
@@ -229,11 +184,19 @@ class ReducedMps(FiniteMps):
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         if self._is_like(ket):
             with suppress(TooWideError):
-                top = table_size(self.frame, max(self._most, ket._most))
+                top = self.frame.table_size(max(self._most, ket._most))
                 dtype = np.result_type(self.tensors.data, ket.tensors.data, *factors)
                 sites = self.sites(dtype), ket.sites(dtype)
                 return windows(*sites, self.frame, top, self._ends(ket), spans, factors)
         return self.unreduced().windows(ket, spans, factors)
+
+
+class ReducedBFormMps(FiniteBFormMps):
+    """A large `ReducedMps` in the middle of an evolution."""
+
+    def packed(self) -> FiniteMps:
+        assert self.frame
+        return ReducedMps(packed(self.sites), self.d, frame=self.frame, projection=self.projection)
 
 
 def _sides(terms: Terms, frame: Frame, both_legs: bool) -> list[ReducedMpo]:

@@ -1,5 +1,7 @@
 """Every kind of state as an xarray dataset, to the last bit. docs/files.md describes the names."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from autoray import to_numpy
@@ -12,7 +14,7 @@ from .finite import FiniteBFormMps, FiniteMps
 from .infinite import InfiniteMps
 from .protocol import State
 from .quimb_mps import QuimbMps
-from .reduced import ReducedMps
+from .reduced import ReducedBFormMps, ReducedMps
 from .window import WindowMps
 
 _BACKGROUND = "background_"
@@ -40,10 +42,14 @@ def encode_state(state: State) -> xr.Dataset:
         local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
         entries = [array.ravel() for array in arrays]
         state = FiniteMps.from_entries(entries, labels, local, state.d, state.reflected)
-    if isinstance(state, ReducedMps):
-        frame = state.frame
-        group = _tensors(state).assign(site_codes=(("site", "code"), frame.sites.codes))
-        return group.assign_attrs(basis=frame.kind, group=frame.name, projection=state.projection)
+    group = _unframed(state)
+    if frame := state.frame:
+        group["site_codes"] = ("frame_site", "code"), frame.sites.codes
+        group = group.assign_attrs(basis=frame.kind, group=frame.name, projection=state.projection)
+    return group
+
+
+def _unframed(state: State) -> xr.Dataset:
     if isinstance(state, FiniteMps):
         return _tensors(state)
     assert isinstance(state, BFormMps)
@@ -51,7 +57,7 @@ def encode_state(state: State) -> xr.Dataset:
     group["schmidt_values"] = "value", np.concatenate(state.values)
     if not isinstance(state, WindowMps):
         return group.assign_attrs({"repeats": 1} if isinstance(state, InfiniteMps) else {})
-    outside = encode_state(state.background)
+    outside = _unframed(state.background)
     names = {name: f"{_BACKGROUND}{name}" for name in (*outside, *outside.dims)}
     group = group.merge(outside.rename(names))
     if state.signs is not None:
@@ -74,17 +80,18 @@ def decode_state(group: xr.Dataset) -> State:
         return state, split("schmidt_values", "bond_size")[:-1]
 
     state, values = parts()
+    outside, weights = parts(_BACKGROUND) if "window_start" in attrs else (state, values)
+    frame, reduced = None, dict[str, Any]()
     if "basis" in attrs:
-        sites, tensors = Sites.from_codes(group["site_codes"].values), state.tensors
-        frame = Frame(attrs["basis"], sites, tensors.local, attrs["group"])
-        return ReducedMps(tensors, d, projection=int(attrs["projection"]), frame=frame)
+        sites = Sites.from_codes(group["site_codes"].values)
+        frame = Frame(attrs["basis"], sites, outside.tensors.local, attrs["group"])
+        reduced = {"frame": frame, "projection": int(attrs["projection"])}
     if not values:
-        return state
+        return ReducedMps(state.tensors, d, state.reflected, **reduced) if frame else state
     if "window_start" not in attrs:
-        return (InfiniteMps if "repeats" in attrs else FiniteBFormMps)(state.sites(), values, d)
-    outside, weights = parts(_BACKGROUND)
+        finite = ReducedBFormMps if frame else FiniteBFormMps
+        return (InfiniteMps if "repeats" in attrs else finite)(state.sites(), values, d, **reduced)
     where = int(attrs["window_start"]), int(attrs["window_charge"])
     signs = group["string"].values if "string" in group else None
-    return WindowMps(
-        state.sites(), values, d, InfiniteMps(outside.sites(), weights, d), *where, signs
-    )
+    background = InfiniteMps(outside.sites(), weights, d, frame=frame)
+    return WindowMps(state.sites(), values, d, background, *where, signs, **reduced)

@@ -9,14 +9,18 @@ if it is still the background's, so that it follows the light cone::
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from ..environment import passing
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo, SparseMpo, applied
-from ..symmetry.labels import dual, fuse
-from ..table import CHARGE
+from ..reduced_operators import carried, channel_leg, parts_on
+from ..symmetry.frame import Frame
+from ..symmetry.labels import as_label, dimension, dual, fused_bond, spin
+from ..table import CHARGE, SIZE, STATES
 from ..tensor import NO_LEG, Tensor
 from .b_form import BFormMps
 from .infinite import InfiniteMps
@@ -51,12 +55,62 @@ def _rebased(site: Tensor, matrices: dict[int, np.ndarray], inner: np.ndarray) -
     return new
 
 
+def _fused(old: np.ndarray, leg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the old index of each index of a bond that is fused with a leg, and its gauge factor.
+
+    That factor, (2j + 1)^¼ over the new one, makes the product with a unitary right-canonical.
+    """
+    new = fused_bond(old, dual(leg))
+    sources = Tensor.over(new, leg, old, np.empty(0)).table[:, STATES + 1 :: 2]
+    sector, slot = np.nonzero(sources >= 0)
+    source = sources[sector, slot]
+    sizes = old[source, SIZE]
+    indices = np.arange(sizes.sum()) + np.repeat(
+        old[:, SIZE].cumsum()[source] - sizes.cumsum(), sizes
+    )
+    ratios = dimension(old[source, CHARGE]) / dimension(new[sector, CHARGE])
+    return indices, np.repeat(ratios**0.25, sizes)
+
+
+def _multiplied(
+    operator: SparseMpo, sites: list[Tensor], values: list[np.ndarray], reduced: bool
+) -> tuple[list[Tensor], list[np.ndarray]]:
+    """Apply an MPO in B form. Each channel's copy of an index keeps its Schmidt value."""
+    bonds = [sites[0].inner, *(site.outer for site in sites)]
+    indices, gauges = zip(*map(_fused, bonds, operator.channels), strict=True)
+    products, new = applied(operator, sites), []
+    for i, own in enumerate(values):
+        products[i] = (
+            products[i].weighted(gauges[i]).transposed().weighted(1 / gauges[i + 1]).transposed()
+        )
+        # The states of a spin share it.
+        new.append(own[indices[i]] / gauges[i] ** 2 / len(operator.channels[i]) ** (reduced / 2))
+    return products, new
+
+
+def _leg(charge: int, frame: Frame) -> np.ndarray:
+    return channel_leg(frame, np.array([charge]))
+
+
+@lru_cache(maxsize=8)
+def _carrying(state: InfiniteMps, charge: int) -> tuple[list[Tensor], list[np.ndarray]]:
+    """Return the tensors and the values of a period, with a charge or a spin passing through."""
+    if not (frame := state.frame):
+        return [site.shifted(charge) for site in state.sites], state.values
+    most = max(spin(site.outer[:, CHARGE]).max() for site in state.sites) + spin(charge)
+    links = carried(frame.algebras[0], spin(charge), frame.table_size(int(most)))
+    n, legs = len(state.sites), [_leg(charge, frame)]
+    operator = SparseMpo([links._replace(values=links.values + 0j)] * n, legs * (n + 1))
+    return _multiplied(operator, state.sites, state.values, True)
+
+
 @dataclass(frozen=True, eq=False)
 class WindowMps(BFormMps):
     """The `sites` from the position `first` on.
 
-    To their right, bonds have `charge` more. To their left, an operator that is odd in fermions
-    leaves its string, ``signs[site of the period, local state]``.
+    To their right, bonds have `charge` more, which in a frame is a sector that they are fused with.
+    To their left, an operator that is odd in fermions leaves its string, ``signs[site of the
+    period, local state]``.
     """
 
     background: InfiniteMps
@@ -65,24 +119,25 @@ class WindowMps(BFormMps):
     signs: np.ndarray | None = None
 
     @classmethod
-    def applied(
+    def images_of(
         cls, mpo: Sequence[np.ndarray], first: int, state: State, signs: np.ndarray | None
-    ) -> "WindowMps":
-        """Apply an MPO whose channels each add a definite charge, from the position `first` on."""
+    ) -> list["WindowMps"]:
+        """Apply each tensor operator in an MPO of one charge, from the position `first` on."""
         assert isinstance(state, InfiniteMps)
         outside = replace(state, sites=[site.astype(np.dtype(complex)) for site in state.sites])
-        own = (first + np.arange(len(mpo))) % len(state.sites)
-        old = [outside.sites[k] for k in own]
-        operator = SparseMpo.on(Mpo.from_arrays(mpo), old)
-        sites, values, channels = applied(operator, old), [], operator.channels
-        # Each channel's copy of an index keeps its Schmidt value.
-        for site, before, leg, k in zip(sites, old, channels, own, strict=False):
-            labels = fuse(np.repeat(*before.inner.T), dual(leg)[:, None]).ravel()
-            tiled = np.tile(state.values[k], len(leg))
-            values.append(np.concatenate([tiled[labels == q] for q in site.inner[:, CHARGE]]))
-        charge = dual(channels[-1][0])
-        signs = None if signs is None else np.repeat(signs, state.d, axis=1)
-        return cls(sites, values, state.d, outside, first, int(charge), signs)
+        own, frame = (first + np.arange(len(mpo))) % len(state.sites), state.frame
+        old, values = [outside.sites[k] for k in own], [state.values[k] for k in own]
+        if signs is not None:
+            signs = np.repeat(signs, state.d, axis=1)
+            if frame:  # each of its states has one parity
+                signs = signs[:, np.abs(frame.algebras[0].states).argmax(axis=1)]
+        windows = []
+        for operator, q in parts_on(Mpo.from_arrays(mpo), old, frame and frame.over(own)):
+            slot = dual(operator.channels[-1])[0]
+            where = outside, first, int(as_label(slot) if frame else slot), signs
+            new = _multiplied(operator, old, values, bool(frame))
+            windows.append(cls(*new, state.d, *where, frame=frame, projection=q))
+        return windows
 
     @property
     def end(self) -> int:
@@ -98,13 +153,14 @@ class WindowMps(BFormMps):
     def _outside(self, position: int, left: bool) -> Tensor:
         """Return the background's tensor, as it is on one side of the window."""
         k = position % len(self.background.sites)
-        site = self.background.sites[k]
         if not left:
-            return site.shifted(self.charge)
+            return _carrying(self.background, self.charge)[0][k]
+        site = self.background.sites[k]
         return site if self.signs is None else site.scaled(self.signs[k])
 
-    def _values_at(self, position: int) -> np.ndarray:
-        return self.background.values[position % len(self.background.sites)]
+    def _values_at(self, position: int, left: bool = True) -> np.ndarray:
+        values = self.background.values if left else _carrying(self.background, self.charge)[1]
+        return values[position % len(values)]
 
     def _moved(self, distance: int, conjugate: bool) -> "WindowMps":
         """Return the whole state, background and all, some positions further on."""
@@ -113,11 +169,10 @@ class WindowMps(BFormMps):
             [s.holding(s.data.conj()) if conjugate else s for s in own]
             for own in (self.sites, [old.sites[k] for k in order])
         )
-        background = InfiniteMps(outside, [old.values[k] for k in order], self.d)
+        background = replace(old, sites=outside, values=[old.values[k] for k in order])
         signs = None if self.signs is None else self.signs[order]
-        return WindowMps(
-            sites, self.values, self.d, background, self.first + distance, self.charge, signs
-        )
+        first = self.first + distance
+        return replace(self, sites=sites, background=background, first=first, signs=signs)
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         which, n = gates.which[layers[0]], len(self.background.sites)
@@ -125,7 +180,7 @@ class WindowMps(BFormMps):
         end = self.end + int(which[(self.end - 1) % n] >= 0)
         sites = [self.at(position) for position in range(first, end)]
         values = [self._values_at(first)] * (self.first - first) + self.values
-        values += [self._values_at(self.end)] * (end - self.end)
+        values += [self._values_at(self.end, left=False)] * (end - self.end)
         # The background keeps its gauge, which the window's outer bonds share.
         background, outside = self.background.gated(gates, which, rule)
         wider = replace(self, background=background, sites=sites, values=values, first=first)
@@ -156,17 +211,27 @@ class WindowMps(BFormMps):
             )
         return replace(self, sites=sites, values=values, first=first)
 
+    def _closing(self, right: Tensor) -> Tensor:
+        """Fit the backgrounds' right fixed point to the bonds on the right of a window."""
+        if not self.frame:
+            return right.shifted(self.charge)
+        leg = _leg(self.charge, self.frame)
+        (new,) = applied(SparseMpo([passing(len(leg), right.data.dtype)], [leg] * 2), [right])
+        return new.holding(new.data / len(leg))  # it adds up all projections
+
     def overlaps(
         self, ket: State, periods: Sequence[int], offset: int, conjugate: bool
     ) -> np.ndarray:
         assert isinstance(ket, WindowMps)
+        if (self.charge, self.projection) != (ket.charge, ket.projection):
+            return np.zeros(len(periods))
         bra = self._moved(offset, conjugate)
         n, rng = len(ket.background.sites), np.random.default_rng(0)
         bras, kets = (window.background.sites for window in (bra, ket))
         guess = Tensor.over(bras[0].inner, NO_LEG, kets[0].inner, np.dtype(complex))
         guess.data[:] = rng.normal(size=len(guess.data))
         left, right, value = Transfer(bras, kets).fixed_points(guess, guess)
-        right, unit = right.shifted(ket.charge), value ** (-1 / n)
+        right, unit = ket._closing(right), value ** (-1 / n)
         known: dict[tuple[Any, ...], list[Tensor]] = {}
 
         def walk(

@@ -10,9 +10,9 @@ A symmetry acts on them by conjugation. There are three kinds of basis:
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import product
-from math import isqrt, sqrt
+from math import isqrt, prod, sqrt
 
 import numpy as np
 
@@ -69,40 +69,69 @@ class Algebra:
         return np.where(np.abs(reduced) < _NOISE, 0, reduced)
 
 
-def raising(site: Site) -> np.ndarray:
-    """Return S⁺, which is zero on a site with no spin."""
+Block = tuple[Site, ...]
+
+
+def _raising(site: Site) -> np.ndarray:
     return site.operators.get("S+", np.zeros((site.d, site.d)))
 
 
-def multiplets(site: Site, kind: str) -> list[np.ndarray]:
-    """Return the physical states of each multiplet, the highest projection first."""
+def raising(*block: Site) -> np.ndarray:
+    """Return the total S⁺ of some sites, which is zero on one with no spin."""
+    return reduce(
+        lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), map(_raising, block)
+    )
+
+
+def _multiplets(block: Block, kind: str) -> list[tuple[int, np.ndarray]]:
+    """Return ``[projection, physical state]`` of each multiplet, the highest first.
+
+    With it comes a number, which those share that come from the same multiplets of the sites.
+    """
+    *rest, site = block
     joined = raising(site).diagonal(1) * (kind == "spin")
-    return np.split(np.arange(site.d), 1 + np.flatnonzero(joined == 0))
+    own = list(enumerate(np.split(np.eye(site.d), 1 + np.flatnonzero(joined == 0))))
+    if not rest:
+        return own
+    coupled = []
+    for (a, left), (b, right) in product(_multiplets(tuple(rest), kind), own):
+        j1, j2 = len(left) - 1, len(right) - 1
+        m1, m2 = np.ix_(np.arange(j1, -j1 - 1, -2), np.arange(j2, -j2 - 1, -2))
+        for j in range(abs(j1 - j2), j1 + j2 + 1, 2):
+            each = [
+                (clebsch(j1, m1, j2, m2, j) * (m1 + m2 == m)).ravel() for m in range(j, -j - 1, -2)
+            ]
+            coupled.append((a * len(own) + b, each @ np.kron(left, right)))
+    return coupled
 
 
 @cache
-def algebra_of(site: Site, kind: str, padded: int) -> Algebra:
-    """Return the multiplets of one kind, on a site that is `padded` to so many states."""
-    rows, d = [], site.d
-    if kind == "flip" and site.kind == "spin":
+def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
+    """Return the multiplets of one kind, on sites that are one tensor's and `padded` to a size."""
+    rows, dims = [], [site.d for site in block]
+    if kind == "flip" and any(site.kind == "spin" for site in block):
         orders: tuple[int, ...] = 2, 2  # the rotations about z and x
-        for (a, b), odd in product(np.ndindex(d, d), (0, 1)):
+        axes = [i for i, site in enumerate(block) if site.kind == "spin"]
+        flipped = np.flip(np.arange(prod(dims)).reshape(dims), axes).ravel().tolist()
+        lowered = np.indices(dims)[axes].sum(axis=0).ravel()
+        for a, b, odd in np.ndindex(len(flipped), len(flipped), 2):
             state = np.zeros((padded, padded))
             state[a, b] = 1
-            state[d - 1 - a, d - 1 - b] += (-1) ** odd
-            if (a, b) <= (d - 1 - a, d - 1 - b) and state.any():
-                rows.append((state / np.linalg.norm(state), 0, 0, np.array([(a - b) % 2, odd])))
+            state[flipped[a], flipped[b]] += (-1) ** odd
+            if (a, b) <= (flipped[a], flipped[b]) and state.any():
+                grade = np.array([(lowered[a] - lowered[b]) % 2, odd])
+                rows.append((state / np.linalg.norm(state), 0, 0, grade))
     else:
-        own = multiplets(site, kind)
-        orders, unit = (1,) + (0,) * (len(own) - 1), np.eye(len(own), dtype=int)
-        for (a, upper), (b, lower) in product(enumerate(own), repeat=2):
+        own = _multiplets(block, kind)
+        orders, unit = (1,) + (0,) * own[-1][0], np.eye(own[-1][0] + 1, dtype=int)
+        for (a, upper), (b, lower) in product(own, repeat=2):
             j1, j2 = len(upper) - 1, len(lower) - 1
             m1, m2 = np.ix_(np.arange(j1, -j1 - 1, -2), np.arange(j2, -j2 - 1, -2))
             for k in range(abs(j1 - j2), j1 + j2 + 1, 2):
                 elements = (-1) ** ((j2 - m2) // 2) * clebsch(j1, m1, j2, -m2, k)
                 for q in range(-k, k + 1, 2):
-                    state = np.zeros((padded, padded))
-                    state[np.ix_(upper, lower)] = elements * (m1 - m2 == q)
-                    rows.append((state, k, q, unit[a] - unit[b]))
+                    state = upper.T @ (elements * (m1 - m2 == q)) @ lower
+                    state[np.abs(state) < _NOISE] = 0
+                    rows.append((np.pad(state, (0, padded - len(state))), k, q, unit[a] - unit[b]))
     states, spins, projections, grades = map(np.array, zip(*rows, strict=True))
-    return Algebra(states.reshape(d * d, -1), spins, projections, grades, orders)
+    return Algebra(states.reshape(len(states), -1), spins, projections, grades, orders)

@@ -35,6 +35,29 @@ def clebsch(a: Any, ma: Any, s: Any, ms: Any, b: Any) -> np.ndarray:
     return result
 
 
+def racah(a: Any, first: Any, t: Any, second: Any, b: Any, k: Any) -> np.ndarray:
+    """Return ``⟨(a first) t, second; b | a, (first second) k; b⟩``, from the 6j symbol; or 0."""
+    triads = np.array(np.broadcast_arrays(a, first, t, a, b, k, second, first, k, second, b, t))
+    triads = triads.reshape(4, 3, *triads.shape[1:])
+    sums = triads.sum(axis=1)
+    allowed = ((2 * triads <= sums[:, None]).all(axis=1) & (sums & 1 == 0)).all(axis=0)
+    triads, lower = triads[..., allowed], sums[:, allowed] // 2
+    (a, first, t), (_, b, k), (second, *_), _ = triads
+    upper = np.array([a + first + second + b, first + t + b + k, a + t + second + k]) // 2
+    logs = np.r_[0, np.log(np.arange(1, upper.max(initial=0) + 2, dtype=np.longdouble)).cumsum()]
+    z, total = lower.max(axis=0), np.zeros(len(a))
+    size = (logs[lower[:, None] - triads].sum(axis=1) - logs[lower + 1]).sum(axis=0) / 2
+    size += logs[z + 1] - logs[z - lower].sum(axis=0) - logs[upper - z].sum(axis=0)
+    term = np.exp(size).astype(float) * (-1.0) ** (z + upper[0])
+    while term.any():
+        total += term
+        term *= -(z + 2.0) * (upper - z).prod(axis=0) / (z + 1 - lower).prod(axis=0)
+        z = z + 1
+    result = np.zeros(allowed.shape)
+    result[allowed] = total * np.sqrt((t + 1) * (k + 1))
+    return result
+
+
 class Recoupling(NamedTuple):
     """The ways through one element of a reduced MPO, and ``factors[way, 2j of the near bra]``."""
 

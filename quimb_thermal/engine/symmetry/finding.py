@@ -2,23 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from math import gcd, lcm, prod
+from math import gcd, isqrt, lcm, prod
 
 import numpy as np
 
 from ...models import mpos
+from ...models.bonds import BondTerms
 from ...models.charges import ABSENT, Conserved, Form, group_name
 from ...models.general import MpoTerms
 from ...models.terms import Terms, as_mpo
-from .algebra import algebra_of, multiplets, raising
-from .frame import Frame
-from .labels import MOST_CHARGE, MOST_N, MOST_PARITIES, MOST_S, TRIVIAL, pack, spin
+from .algebra import raising
+from .frame import Frame, algebras_on
+from .labels import MOST_CHARGE, MOST_N, MOST_PARITIES, MOST_S, TRIVIAL, as_label, fuse, pack, spin
+from .pairs import count_pairs
 from .reduction import SECTOR, Parts, ReducedMpo, TooWideError
 
 # The table of a site's products has d⁶ entries.
 _MOST_STATES = 12
 # A commutator of this share of the largest term is rounding.
 _ROUNDING = 1e-13
+# A gate mixes the multiplets of two sites. Beyond so many, that costs more than the blocks save.
+_MOST_PAIRS = 350
 
 
 def _has_su2(H: MpoTerms) -> bool:
@@ -36,18 +40,52 @@ def _has_su2(H: MpoTerms) -> bool:
     return mpos.strengths(arrays, H.sites.dims.tolist())[0].max() <= _ROUNDING * H.largest
 
 
-def _totals_are_scalars(terms: Terms) -> bool:
-    """Tell whether each total that the ensemble sets is the same throughout a multiplet."""
+def _bare(terms: Terms, kind: str) -> Frame:
+    """Return the frame of one kind with no abelian charges."""
+    sites, n = (terms.infinite.sites, terms.L - 1) if terms.infinite else (terms.sites, terms.L)
+    labels = [np.full(len(algebra.spins), TRIVIAL) for algebra in algebras_on(kind, sites, n)]
+    return Frame.of(kind, sites, labels, 1, "")
+
+
+def _totals_are_scalars(terms: Terms, frame: Frame) -> bool:
+    """Tell whether each total that the ensemble sets commutes with S⁺."""
     if not (ensemble := terms.ensemble):
         return True
     diagonals = [*(ensemble.tuned if ensemble.mean else ())]
     diagonals += [ensemble.charges] if ensemble.fixed else []
-    return not any(
-        np.ptp(diagonal[i, states])
-        for diagonal in diagonals
-        for i, site in enumerate(terms.sites.each)
-        for states in multiplets(site, "spin")
-    )
+    plus = frame.raising if terms.infinite else terms.sites.stacked(raising)
+    return not any((plus * (own[:, :, None] != own[:, None])).any() for own in diagonals)
+
+
+def _bond_pairs(terms: BondTerms, frame: Frame) -> np.ndarray | None:
+    """Tell which pairs of operators each distinct term holds; or None, if one breaks SU(2)."""
+    d, rounding = terms.d, _ROUNDING * terms.largest
+    if frame.kind == "spin":
+        plus = np.kron(frame.raising, np.eye(d)) + np.kron(np.eye(d), frame.raising)
+        if np.abs(plus @ terms.distinct - terms.distinct @ plus).max() > rounding:
+            return None
+    legs = terms.distinct.reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(-1, d * d, d * d)
+    basis = frame.algebras[0].operators / d
+    # In the plain basis a gate's exact zeros conserve the charges.
+    return np.abs(basis @ legs @ basis.T) > rounding * (frame.kind != "plain")
+
+
+def _takes_gates(frame: Frame) -> bool:
+    first, *others = set(frame.algebras)
+    return not others and (frame.kind == "plain" or count_pairs(first) <= _MOST_PAIRS)
+
+
+@lru_cache(maxsize=4)
+def gates_keep(terms: Terms, frame: Frame) -> bool:
+    """Tell whether gates can evolve in a frame: the term of each bond must have its symmetry."""
+    if not (isinstance(terms, BondTerms) and _takes_gates(frame)):
+        return False
+    if (pairs := _bond_pairs(terms, frame)) is None:
+        return False
+    labels = as_label(np.array(frame.added)[np.arange(terms.L) % len(frame.local), 0])
+    slots = frame.slots(labels - spin(labels))
+    bond, left, right = np.nonzero(pairs[terms.index])
+    return bool((fuse(fuse(TRIVIAL, slots[bond, left]), slots[bond + 1, right]) == TRIVIAL).all())
 
 
 @lru_cache(maxsize=4)
@@ -64,11 +102,16 @@ def reduced_terms(terms: Terms, frame: Frame, side: int = 0) -> ReducedMpo | Non
     return None if any(parts[int(end)] for end in np.flatnonzero(charged)) else parts.invariant()
 
 
-def _conserved(terms: Terms, kind: str) -> Conserved | None:
-    """Find the abelian charges of one kind of basis."""
-    sites, d = terms.sites, terms.d
-    bare = [np.full(size**2, TRIVIAL) for size in sites.dims]
-    frame = Frame.of(kind, sites, bare, 1, "")
+def _orders(frame: Frame, period: int) -> dict[int, int]:
+    """Return the order of each unknown, ``site * d + number``, on the first sites."""
+    d, own = isqrt(frame.local.shape[1]), enumerate(frame.algebras[:period])
+    return {i * d + k: n for i, algebra in own for k, n in enumerate(algebra.orders)}
+
+
+def _conserved_by_mpo(terms: Terms, frame: Frame) -> Conserved | None:
+    """Find the abelian charges in a bare frame."""
+    if frame.kind == "plain":
+        return as_mpo(terms).conserved
     if not (H := reduced_terms.__wrapped__(terms, frame)):
         return None
 
@@ -76,25 +119,35 @@ def _conserved(terms: Terms, kind: str) -> Conserved | None:
         left, slot, right = np.nonzero(cores[i])
         listed = np.column_stack([left, right, frame.algebras[i].grades[slot]]).tolist()
         for a, b, *grade in sorted(set(map(tuple, listed))):
-            yield a, b, {i * d + k: c for k, c in enumerate(grade) if c}
+            yield a, b, {i * terms.d + k: c for k, c in enumerate(grade) if c}
 
-    orders = {
-        i * d + k: n for i, own in enumerate(frame.algebras) for k, n in enumerate(own.orders)
-    }
-    return Conserved(map(elements, range(sites.L)), orders)
+    return Conserved(map(elements, range(terms.L)), _orders(frame, terms.L))
 
 
-def _frame(terms: Terms, kind: str, group: Conserved) -> Frame | None:
-    """Pack the charges into labels, or return None if they do not fit."""
-    sites, d = terms.sites, terms.d
-    algebras = [algebra_of(site, kind, d) for site in sites.each]
+def _conserved_by_bonds(terms: Terms, frame: Frame) -> Conserved | None:
+    """Find those that each bond's term conserves, and that repeat after two sites."""
+    assert isinstance(terms, BondTerms)
+    if not _takes_gates(frame) or (pairs := _bond_pairs(terms, frame)) is None:
+        return None
+    even, odd = (pairs[np.unique(terms.index[k::2])].any(axis=0) for k in (0, 1))
+    grades = frame.algebras[0].grades
+    grades = np.pad(grades, [(0, 0), (0, terms.d - grades.shape[1])])
+    listed = np.hstack([grades[own] for own in np.nonzero(even | odd.T)]).tolist()
+    forms = ({x: c for x, c in enumerate(row) if c} for row in sorted(set(map(tuple, listed))))
+    return Conserved([[(0, 0, form) for form in forms]], _orders(frame, 2))
+
+
+def _frame(terms: Terms, bare: Frame, group: Conserved, period: int) -> Frame | None:
+    """Pack charges of some `period` into labels, or return None if they do not fit."""
+    sites, kind, algebras, d = bare.sites, bare.kind, bare.algebras, terms.d
 
     def charges(weights: dict[int, int]) -> list[np.ndarray]:
         values = group.values(weights)
-        return [
+        first = [
             own.grades @ np.array([values[i * d + k] for k in range(len(own.orders))], object)
-            for i, own in enumerate(algebras)
+            for i, own in enumerate(algebras[:period])
         ]
+        return [first[i % period] for i in range(len(algebras))]
 
     free, halves = group.generators(0), group.generators(2)
     others = {x: n for x, n in group.orders.items() if n > 2}
@@ -132,24 +185,24 @@ def _order(group: Conserved | None) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=4)
-def find_frame(terms: Terms, abelian: bool) -> Frame | None:
-    """Return the frame of SU(2) or of a discrete group, or None if U(1)s are all there is."""
-    sites = terms.sites
-    if terms.infinite or sites.d > _MOST_STATES:
+def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame | None:
+    """Return the frame of SU(2) or of a discrete group, or None if U(1)s are all there is.
+
+    It is for `gates`, or else for TDVP.
+    """
+    if terms.d > _MOST_STATES:
         return None
-    spinful = any(raising(site).any() for site in sites.kinds)
-    if spinful and not abelian and _totals_are_scalars(terms):
-        group = _conserved(terms, "spin")
-        if group and (frame := _frame(terms, "spin", group)):
+    conserved, period = (_conserved_by_bonds, 2) if gates else (_conserved_by_mpo, terms.L)
+    bare = _bare(terms, "spin")
+    if bare.widest and not abelian and _totals_are_scalars(terms, bare):
+        group = conserved(terms, bare)
+        if group and (frame := _frame(terms, bare, group, period)):
             return frame
-    groups = {"plain": (H := as_mpo(terms)).conserved}
-    spins = np.array([site.kind == "spin" for site in sites.each])
+    frames = [_bare(terms, "plain")]
+    spins = np.array([site.kind == "spin" for site in bare.sites.each])
     # A flip would reverse a U(1) charge.
-    if (
-        spins.any()
-        and not (H.charges[spins] % ABSENT).any()
-        and (flip := _conserved(terms, "flip"))
-    ):
-        groups["flip"] = flip
-    kind = max(groups, key=lambda kind: _order(groups[kind]))
-    return _frame(terms, kind, groups[kind]) if _order(groups[kind])[1] > 1 else None
+    charges = terms.charges if gates else as_mpo(terms).charges[spins]
+    frames += [_bare(terms, "flip")] if spins.any() and not (charges % ABSENT).any() else []
+    found = ((own, conserved(terms, own)) for own in frames)
+    bare, group = max(found, key=lambda pair: _order(pair[1]))
+    return _frame(terms, bare, group, period) if group and _order(group)[1] > 1 else None

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import isqrt
+from math import isqrt, prod
 from typing import Any
 
 import numpy as np
 
 from ...models.charges import padded_charges
 from ...models.sites import Sites
-from .algebra import Algebra, algebra_of
+from .algebra import Algebra, Block, algebra_of, raising
 from .labels import (
     MOST_J,
     NOWHERE,
@@ -25,13 +25,28 @@ from .labels import (
 
 # Room for any projection of spin, below the other U(1) charges of a state that is not reduced.
 _SPREAD = 4 * (MOST_J + 1)
+# Tables of spins grow by this much at a time, so that few are made.
+_CHUNK = 8
+
+
+def _blocks(sites: Sites, tensors: int) -> list[Block]:
+    size = sites.L // tensors
+    return [sites.each[i : i + size] for i in range(0, sites.L, size)]
+
+
+def algebras_on(kind: str, sites: Sites, tensors: int) -> list[Algebra]:
+    """Return the multiplets of each of some `tensors`, which share the sites equally."""
+    blocks = _blocks(sites, tensors)
+    d = max(prod(site.d for site in block) for block in set(blocks))
+    return [algebra_of(block, kind, d) for block in blocks]
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
     """A `kind` of `algebra` on some sites, the slots ``local[site, index]``, and the group's name.
 
-    The slots of a site are padded with `NOWHERE`.
+    The slots of a site are padded with `NOWHERE`. In an infinite system, which repeats these sites,
+    several may share one tensor.
     """
 
     kind: str
@@ -52,12 +67,32 @@ class Frame:
     @cached_property
     def algebras(self) -> list[Algebra]:
         """The multiplets of each site."""
-        return [algebra_of(site, self.kind, self.sites.d) for site in self.sites.each]
+        return algebras_on(self.kind, self.sites, len(self.local))
+
+    @cached_property
+    def raising(self) -> np.ndarray:
+        """The total S⁺ of the first tensor's sites."""
+        return raising(*_blocks(self.sites, len(self.local))[0])
+
+    def over(self, tensors: np.ndarray) -> "Frame":
+        """Return the frame of some of the tensors."""
+        blocks = _blocks(self.sites, len(self.local))
+        sites = Sites(tuple(site for k in tensors for site in blocks[k]))
+        return Frame(self.kind, sites, self.local[tensors], self.name)
 
     @cached_property
     def widest(self) -> int:
         """The largest 2s on a site."""
         return max(int(algebra.spins.max()) for algebra in set(self.algebras))
+
+    def table_size(self, most: int) -> int:
+        """Return the length of a table that reaches the spin `most`."""
+        if most > MOST_J:
+            raise ValueError(
+                f"A bond has come to hold spins near {MOST_J // 2}, the largest that SU(2) is used "
+                "for. Pass symmetry='abelian'."
+            )
+        return (most // _CHUNK + 1) * _CHUNK if self.kind == "spin" else 1
 
     def slots(self, labels: np.ndarray, changes: np.ndarray | int = 0) -> np.ndarray:
         """Return the slots by which multiplets with these labels change a sector's 2j."""
@@ -98,7 +133,8 @@ class Frame:
     def plain(self) -> np.ndarray:
         """``[site, (physical, ancilla)]``: the slots of a state that is not reduced."""
         d = isqrt(self.local.shape[1])
-        padding = padded_charges(np.zeros((self.sites.L, d), np.int64), self.sites.dims.tolist())
+        dims = [isqrt(len(algebra.spins)) for algebra in self.algebras]
+        padding = padded_charges(np.zeros((len(dims), d), np.int64), dims)
         slots = local_slots(padding, d)
         for own, algebra, local in zip(slots, self.algebras, self.local, strict=True):
             index, state = np.nonzero(algebra.states)
@@ -108,8 +144,8 @@ class Frame:
     @classmethod
     def of(cls, kind: str, sites: Sites, labels: list[np.ndarray], n: int, name: str) -> "Frame":
         """Make the frame in which each index of each site has one of these `labels` of spin 0."""
-        local = np.full((sites.L, sites.d**2), NOWHERE)
-        for slots, site, own in zip(local, sites.each, labels, strict=True):
-            algebra = algebra_of(site, kind, sites.d)
+        algebras = algebras_on(kind, sites, len(labels))
+        local = np.full((len(labels), algebras[0].states.shape[1]), NOWHERE)
+        for slots, algebra, own in zip(local, algebras, labels, strict=True):
             slots[: len(own)] = as_slot(own + algebra.spins, algebra.projections, n)
         return cls(kind, sites, local, name)

@@ -11,26 +11,21 @@ from ..native.jit import entry, kernel
 from ..native.rows import clear, combine, matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
 from ..table import SIZE, START, WIDTH, column, entries, indices, outer, row, states_of, view
+from .recoupled import recouple
 from .workspace import (
     Buffers,
     Cut,
+    Gate,
+    GateTables,
     Lists,
     Sources,
     buffers_in,
     cut_between,
     enlarged,
+    gate_from,
     list_kept,
     make_lists,
 )
-
-
-class Gate(NamedTuple):
-    """A d²×d² matrix, which a `reflected` sweep meets with its second site first."""
-
-    matrix: Pointer
-    d: int
-    reflected: bool
-    both_legs: bool
 
 
 class Passage(NamedTuple):
@@ -46,7 +41,7 @@ def _apply(
     cut: Cut, gate: Gate, ancilla: bool, theta: Pointer, out: Pointer, sources: Sources
 ) -> None:
     """Apply a charge-conserving gate to the physical legs, or its conjugate to the ancillas."""
-    weights, first, second, start, stride = sources
+    weights, first, second, start, stride, _ = sources
     d = gate.d
     spectators = states_of(cut.near) // d
     acted, idle = (1, d) if ancilla else (spectators, 1)
@@ -102,7 +97,9 @@ def through_gate(
         else:
             clear(m * n, block)
     # Apply the gate to the physical legs, and perhaps its conjugate to the ancillas.
-    for leg in range(2 if gate.both_legs else 1):
+    if gate.stride:
+        recouple(cut, gate, space, lists.sources)
+    for leg in range(0 if gate.stride else 1 + gate.both_legs):
         _apply(cut, gate, leg == 1, theta, other, lists.sources)
         theta, other = other, theta
     # Drop the light Schmidt vectors, and write the others and the normalised new centre.
@@ -131,8 +128,9 @@ def one_gate(
     bonds: tuple[np.ndarray, np.ndarray, np.ndarray],
     legs: tuple[np.ndarray, np.ndarray],
     sites: tuple[np.ndarray, np.ndarray],
-    matrix: np.ndarray,
-    both_legs: bool,
+    tables: GateTables,
+    which: int,
+    acting: tuple[int, bool, bool],
     rule: Rule,
     scratch: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float]]:
@@ -143,13 +141,13 @@ def one_gate(
     three, sectors, size = (view(bonds[0]), view(bonds[1]), view(bonds[2])), 0, 0
     for bond in three:
         sectors, size = max(sectors, bond.sectors), max(size, indices(bond, bond.sectors))
-    p, gate = len(legs[0]), Gate(address(matrix), int(sqrt(len(matrix))), True, both_legs)
-    lists, owners, others = make_lists(sectors, size, p, gate.d, matrix)
+    p, gate, dtype = len(legs[0]), gate_from(tables, which, acting), scratch.dtype
+    lists, owners, others = make_lists(sectors, size, p, gate, scratch)
     slots = address(legs[0]), address(legs[1])
-    cut, needs = cut_between(three, p, slots, True, True, lists)
+    cut, needs = cut_between(three, p, slots, gate, True, lists)
     if needs.scratch > len(scratch):
         scratch = enlarged(scratch, needs.scratch, 0)
-    isometry, centre = np.empty(needs.isometry, matrix.dtype), np.empty(needs.centre, matrix.dtype)
+    isometry, centre = np.empty(needs.isometry, dtype), np.empty(needs.centre, dtype)
     _, theta, other, spare = buffers_in(address(scratch), cut)
     space = Buffers(address(sites[0]), theta, other, spare)
     passage = Passage(address(sites[1]), address(isometry), address(centre))

@@ -18,10 +18,18 @@ from ..linalg.qr import keep_alive
 from ..linalg.truncation import Rule
 from ..native.jit import allocating, entry
 from ..native.simd import Pointer, address, at
-from ..symmetry.labels import dimension
+from ..symmetry.labels import dimension, spin
 from ..table import CHARGE, SIZE, Packed, Table, bond_of, indices, row, transpose
-from .gate import Gate, Passage, through_gate, through_qr
-from .workspace import buffers_in, cut_between, enlarged, list_kept, make_lists
+from .gate import Passage, through_gate, through_qr
+from .workspace import (
+    GateTables,
+    buffers_in,
+    cut_between,
+    enlarged,
+    gate_from,
+    list_kept,
+    make_lists,
+)
 
 # What a layer leaves: ln of the norm taken out, the weight lost, and the part lost to `max_bond`.
 RECORD = np.dtype([("log_norm", float), ("discarded", float), ("capped", float)])
@@ -30,7 +38,8 @@ RECORD = np.dtype([("log_norm", float), ("discarded", float), ("capped", float)]
 @allocating
 def _sweep(
     mps: Packed,
-    gates: Gate,
+    tables: GateTables,
+    acting: tuple[int, bool, bool],
     which: Pointer,
     rule: Rule,
     record: np.void,
@@ -38,13 +47,13 @@ def _sweep(
     scratch: np.ndarray,
 ) -> tuple[Packed, np.ndarray, float]:
     """Apply one layer. Returns the new MPS, the scratch space, and the operations spent."""
-    (L, p), (matrices, d, reflected, both_legs) = mps.local.shape, gates
+    (L, p), reflected = mps.local.shape, acting[1]
     site, step, near, far = (L - 1, -1, 1, 0) if reflected else (0, 1, 0, 1)
     most = longest = 0
     for b in range(L + 1):
         bond = bond_of(mps, b)
         most, longest = max(most, bond.sectors), max(longest, indices(bond, bond.sectors))
-    lists, owners, others = make_lists(most, longest, p, d, mps.data)
+    lists, owners, others = make_lists(most, longest, p, gate_from(tables, 0, acting), mps.data)
     start, first, sectors = (
         np.empty(L, np.int64),
         np.empty(L + 1, np.int64),
@@ -66,7 +75,8 @@ def _sweep(
         ahead = bond_of(mps, following + far)
         three = behind, bond_of(mps, site + far), ahead if remaining else Table(0, 2, ahead.cells)
         legs = at(address(mps.local), site * p), at(address(mps.local), following * p)
-        cut, needs = cut_between(three, p, legs, reflected, index >= 0, lists)
+        gate = gate_from(tables, max(index, 0), acting)
+        cut, needs = cut_between(three, p, legs, gate, index >= 0, lists)
         if needs.scratch > len(scratch):
             scratch = enlarged(scratch, needs.scratch, 0)
         if used + needs.isometry > len(data):
@@ -84,7 +94,6 @@ def _sweep(
         if index < 0:
             loss = through_qr(cut, sites, space, lists)
         else:
-            gate = Gate(at(matrices, index * d**4), d, reflected, both_legs)
             loss = through_gate(gate, rule, cut, sites, space, lists)
         if not 0.0 < loss.weight < inf:
             record["log_norm"] = -inf
@@ -109,7 +118,7 @@ def _sweep(
 @entry
 def run_layers(
     mps: Packed,
-    matrices: np.ndarray,
+    tables: GateTables,
     which: np.ndarray,
     layers: np.ndarray,
     acting: tuple[int, bool, bool],
@@ -121,17 +130,20 @@ def run_layers(
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray, int]:
     """Sweep once for each of `layers`, or until the `limits` on operations or entries are passed.
 
-    In layer k, bond b gets the gate ``matrices[which[layers[k], b]]``, or none where that index is
-    negative; `acting` are a `Gate`'s other fields. Row k of `records` and `sizes` is added to.
+    In layer k, bond b gets the gate ``which[layers[k], b]``, or none where that is negative. Row k
+    of `records` and `sizes` is added to. It also stops where a spin outgrows the tables.
     Returns the MPS's fields, the scratch space, and the layers done.
     """
     (d, reflected, both_legs), (budget, most_entries) = acting, limits
     bonds, done = which.shape[1], 0
     while done < len(layers) and budget > 0.0 and (not done or len(mps.data) <= most_entries):
-        gates = Gate(address(matrices), d, reflected, both_legs)
         chosen, own = at(address(which), layers[done] * bonds), at(address(sizes), done * bonds)
-        mps, scratch, effort = _sweep(mps, gates, chosen, rule, records[done], own, scratch)
+        mps, scratch, effort = _sweep(
+            mps, tables, (d, reflected, both_legs), chosen, rule, records[done], own, scratch
+        )
         reflected, budget, done = not reflected, budget - effort, done + 1
+        for s in range(len(mps.bonds) if tables[2].size else 0):
+            budget *= spin(mps.bonds[s, CHARGE]) < tables[2].shape[1]
     # A plain tuple: building a named one would run Python code, in which a Ctrl-C cannot be raised.
     data, start, first, sectors, listed, local = mps
     return (data, start, first, sectors, listed, local), scratch, done

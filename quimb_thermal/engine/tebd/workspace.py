@@ -24,15 +24,44 @@ from ..table import (
     tabulate,
 )
 
+# The elements of each gate; and in a frame, the links and the factors of `symmetry.pairs`.
+GateTables = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Gate(NamedTuple):
+    """A d²×d² matrix, which a `reflected` sweep meets with its second site first.
+
+    In a frame it is a list of reduced elements, and the `factors` of each spin are `stride` apart.
+    """
+
+    matrix: Pointer
+    d: int
+    reflected: bool
+    both_legs: bool
+    links: Pointer
+    factors: Pointer
+    stride: int
+
+
+@inlined
+def gate_from(tables: GateTables, index: int, acting: tuple[int, bool, bool]) -> Gate:
+    """Point at one gate. `acting` are its d, `reflected` and `both_legs`."""
+    (matrices, links, factors), (d, reflected, both_legs) = tables, acting
+    _, top, stride = factors.shape
+    own = at(address(factors), reflected * top * stride)
+    matrix = at(address(matrices), index * matrices.shape[1])
+    return Gate(matrix, d, reflected, both_legs, address(links), own, stride)
+
 
 class Sources(NamedTuple):
-    """Room for the at most d² elements in one row of a gate, and for the blocks that they take."""
+    """Room for the elements in one row of a gate, and for the blocks that they take."""
 
     weights: Pointer
     first: Pointer  # the state of each site
     second: Pointer
     start: Pointer
     stride: Pointer
+    blocks: Pointer  # six integers for each element
 
 
 class Lists(NamedTuple):
@@ -74,18 +103,20 @@ class Buffers(NamedTuple):
 
 
 @allocating
-def make_lists(sectors: int, size: int, p: int, d: int, like: np.ndarray) -> tuple[Lists, Any, Any]:
+def make_lists(
+    sectors: int, size: int, p: int, gate: Gate, like: np.ndarray
+) -> tuple[Lists, Any, Any]:
     """Make room for bonds of so many sectors and indices. Also returns the arrays to keep alive."""
     sectors, longest = sectors * (p + 1), size * p
-    room = stride_for(p) * sectors
+    room, n = stride_for(p) * sectors, p * p if gate.stride else gate.d**2
     integers, reals = (
-        np.empty(4 * room + sectors + 4 * d * d, np.int64),
+        np.empty(4 * room + sectors + 10 * n, np.int64),
         np.empty(longest, np.float64),
     )
-    (work, owners), elements = make_work(longest, like), np.empty(d * d, like.dtype)
+    (work, owners), elements = make_work(longest, like), np.empty(n, like.dtype)
     kept = at(address(integers), 4 * room)
-    first, start = at(kept, sectors), at(kept, sectors + 2 * d * d)
-    sources = Sources(address(elements), first, at(first, d * d), start, at(start, d * d))
+    first, start = at(kept, sectors), at(kept, sectors + 2 * n)
+    sources = Sources(address(elements), first, at(first, n), start, at(start, n), at(start, 2 * n))
     lists = Lists(address(integers), room, kept, address(reals), work, sources)
     return lists, owners, (reals, integers, elements)
 
@@ -110,12 +141,13 @@ def cut_between(
     bonds: tuple[Table, Table, Table],
     p: int,
     legs: tuple[Pointer, Pointer],
-    backwards: bool,
+    gate: Gate,
     gated: bool,
     lists: Lists,
 ) -> tuple[Cut, Needs]:
     """Describe the middle one of three `bonds`, in the order met. A gate may open new sectors."""
     (behind, old, ahead), space, room = bonds, lists.tables, lists.room
+    backwards = gate.reflected
     theta = _opened(old, behind, p if gated else 0, legs[0], backwards, space)
     stored = tabulate(behind, p, legs[0], backwards, theta, at(space, room))
     near = tabulate(theta, p, legs[0], not backwards, behind, at(space, 2 * room))
@@ -129,6 +161,7 @@ def cut_between(
         spare = max(spare, schmidt_room(m, n) if gated else size * m)
         start, isometry, centre = start + m * n * gated, isometry + rank * m, centre + rank * n
         effort += (size + 30.0) * (m + 4) * (n + 4)
+    spare = max(spare, start) if gate.stride else spare
     needs = Needs(entries(near) + 2 * start + spare, isometry, centre, effort)
     return Cut(stored, near, far, theta), needs
 

@@ -14,7 +14,10 @@ from ...models.general import MpoTerms
 from ...models.mpos import compressed
 from ...models.sites import Site, Sites, simplest
 from ...models.terms import Terms, commutes
+from .axis import obstacle
 from .symmetric import is_free
+
+NAMES = ("random", "axis", "z", "xz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +27,16 @@ class Bases:
     name: str
     cycle: np.ndarray | None
 
+    @property
+    def turns(self) -> bool:
+        """Whether the state is rotated before each collapse, as `axis` describes."""
+        return self.name == "axis"
+
     def draw(self, number: int, sites: Sites, rng: np.random.Generator) -> np.ndarray:
         """Return the basis of each site for the collapse with this number."""
         L, d = sites.L, sites.d
+        if self.turns:
+            return sites.identities
         if self.cycle is not None:
             return np.broadcast_to(self.cycle[number % len(self.cycle)], (L, d, d))
         noise = rng.standard_normal((L, d, 2 * d)).view(complex)
@@ -44,19 +54,27 @@ def _x_basis(site: Site) -> np.ndarray:
     return np.linalg.eigh(Site("spin", site.d).operators["Sx"])[1]
 
 
-def bases_of(basis: Any, sites: Sites) -> Bases:
-    """Check a user's `basis`."""
-    d = sites.d
-    choices = f"'random', 'z', 'xz', a {d}×{d} unitary, or a list of them"
+def _default(terms: Terms, route: str) -> str:
+    """Gates gain too little from an axis, which also leaves all moving of bosons to H."""
+    mixes = terms.ensemble or all(site.kind == "spin" for site in terms.sites.kinds)
+    return "axis" if route == "tdvp" and mixes and not obstacle(terms) else "random"
+
+
+def bases_of(basis: Any, terms: Terms, route: str) -> Bases:
+    """Check a user's `basis`, or choose one for None."""
+    basis, sites, d = _default(terms, route) if basis is None else basis, terms.sites, terms.d
+    choices = f"{', '.join(map(repr, NAMES))}, a {d}×{d} unitary, or a list of them"
     if isinstance(basis, str):
-        if basis not in ("random", "z", "xz"):
+        if basis not in NAMES:
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
-        if basis == "random":
+        if basis == "axis" and (cause := obstacle(terms)):
+            raise ValueError(f"basis='axis' cannot serve: {cause}")
+        if basis in ("random", "axis"):
             return Bases(basis, None)
         turns = [sites.stacked(_x_basis)] * (basis == "xz") + [sites.identities]
         return Bases(basis, np.array(turns))
     if sites.dims.min() < d:
-        raise ValueError("These sites differ in dimension, so basis must be 'random', 'z' or 'xz'.")
+        raise ValueError(f"These sites differ in dimension, so basis must be one of {NAMES}.")
     try:
         cycle = np.array(basis, complex, ndmin=3)
     except (TypeError, ValueError):

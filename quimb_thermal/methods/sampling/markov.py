@@ -14,12 +14,14 @@ from ...engine import FiniteMps, Gates, State
 from ...evolution.integrators import evolver
 from ...evolution.progress import Cap, Progress
 from ...evolution.settings import Settings
+from ...models.ensembles import Ensemble
 from ...models.terms import Terms
 from ...observables.measurement import Measurement
 from ...observables.time_series import Origin, Timed
 from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
+from .axis import random_rotation, turned
 from .bases import Bases
 from .bridges import Bridge, basis_arrays, collapse, random_bridges, spans_of
 from .monitors import Monitors, likeliest
@@ -43,12 +45,13 @@ def is_bridged(vectors: np.ndarray) -> bool:
 
 
 class _Collapse(NamedTuple):
-    """The random choices of one collapse: the gates act first, then the bridges or the bases."""
+    """The random choices of one collapse: the rotation, then the gates, then bridges or bases."""
 
     bases: np.ndarray
     uniform: np.ndarray
     gates: Gates | None
     bridges: list[Bridge]
+    rotation: np.ndarray | None
 
 
 class Piece(NamedTuple):
@@ -78,15 +81,24 @@ class Sampler:
         ensemble = self.terms.ensemble
         return spans_of(ensemble) if ensemble and self.bases.cycle is None else []
 
+    @cached_property
+    def _kept(self) -> Ensemble | None:
+        """The totals of which each basis state has a definite value, if some are fixed."""
+        ensemble = self.terms.ensemble
+        if not (ensemble and self.bases.turns):
+            return ensemble
+        return replace(ensemble, fixed=(*ensemble.fixed, ("Sz", 0.0)))
+
     def _random(self, chain: int, step: int) -> _Collapse:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain, step)))
-        sites, ensemble, real = self.terms.sites, self.terms.ensemble, self.terms.is_real
+        sites, ensemble, real = self.terms.sites, self._kept, self.terms.is_real
+        rotation = random_rotation(sites, rng) if self.bases.turns else None
         if ensemble and self.bases.cycle is None and step:
             gates, uniform = random_gates(ensemble, real, rng), rng.random(sites.L)
             bridges = random_bridges(self.spans, ensemble, real, rng)
-            return _Collapse(sites.identities, uniform, gates, bridges)
+            return _Collapse(sites.identities, uniform, gates, bridges, rotation)
         bases = sites.identities if ensemble and not step else self.bases.draw(step, sites, rng)
-        return _Collapse(bases, rng.random(sites.L), None, [])
+        return _Collapse(bases, rng.random(sites.L), None, [], rotation)
 
     def _first_vectors(self, chain: int) -> np.ndarray:
         sites, (bases, uniform, *_) = self.terms.sites, self._random(chain, 0)
@@ -95,16 +107,19 @@ class Sampler:
         return bases[np.arange(sites.L), :, (uniform * sites.dims).astype(int)]
 
     def _basis_state(self, vectors: np.ndarray, last: _Collapse) -> Progress:
-        if not self.terms.ensemble:
+        if not (self._kept or self.bases.turns):
             return Progress(FiniteMps.product(vectors))
         arrays = list(vectors[:, None, :, None, None])
         if last.bridges and is_bridged(vectors):
             arrays = basis_arrays(vectors.argmin(axis=1), last.bridges, self.terms.sites.dims)
-        state, _ = FiniteMps.from_arrays(arrays, self.terms.ensemble.charges)
+        state, _ = FiniteMps.from_arrays(arrays, (self._kept or self.terms).charges)
         assert state
         return Progress(rotated(state, last.gates, 0.0, undo=True) if last.gates else state)
 
     def _collapsed(self, state: State, how: _Collapse) -> np.ndarray:
+        if how.rotation is not None:
+            ensemble, none = self.terms.ensemble, np.zeros(how.rotation.shape[:2], int)
+            state = turned(state, how.rotation, ensemble.charges if ensemble else none)
         seen = rotated(state, how.gates, self.settings.eps) if how.gates else state
         if not how.bridges:
             return seen.collapse(how.bases, how.uniform)

@@ -14,9 +14,9 @@ from quimb.tensor import MatrixProductState
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
-from ...evolution.symmetries import symmetry_of
+from ...evolution.symmetries import sampled_symmetry
 from ...files.checkpoint import open_checkpoint
-from ...files.migration import as_begun, format_of
+from ...files.migration import as_begun, format_of, identity_in
 from ...models import networks
 from ...models.terms import identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
@@ -24,7 +24,7 @@ from ...observables.labels import model_attrs
 from ...observables.measurement import bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
-from .bases import bases_of, is_trapped
+from .bases import NAMES, bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
 from .rehearsal import load_kernels, rehearsed
@@ -47,13 +47,17 @@ def check_seed(seed: Any) -> int | None:
     return None if seed is None else int(seed)
 
 
-def prepare(H: Any, beta: float, basis: Any, evolution: dict[str, Any]) -> Sampler:
+def prepare(
+    H: Any, beta: float, basis: Any, evolution: dict[str, Any], checkpoint: Any = None
+) -> Sampler:
     """Check what defines the Markov chain, apart from its seed."""
     terms, beta = terms_of(H), checks.beta(beta)
     # The cores go to the chains.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
-    bases = bases_of(basis, terms.sites)
+    if basis is None and (begun := identity_in(checkpoint).get("basis")) in NAMES:
+        basis = begun
+    bases = bases_of(basis, terms, settings.route)
     if terms.ensemble and bases.cycle is not None:
         check_basis(bases.cycle, bases.name, terms.ensemble)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
@@ -119,7 +123,7 @@ def sample(
     with open_checkpoint(checkpoint, identity, new_seed) as section:
         sampler = replace(sampler, seed=identity["seed"], measurements=tuple(measurements.values()))
         attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
-        attrs["symmetry"] = symmetry_of(None, terms, settings)
+        attrs["symmetry"] = sampled_symmetry(terms, settings, sampler.bases.turns)
         record = Record.decode(section.saved())
         _warn_if_unbridged(sampler, record)
         stops = [sampler.burn_in + n for n in draws]
@@ -156,7 +160,7 @@ def metts(
     samples: int,
     burn_in: int = 10,
     chains: int = 4,
-    basis: Any = "random",
+    basis: Any = None,
     seed: int | None = None,
     fixed: Mapping[str, float] | None = None,
     executor: Any = None,
@@ -180,9 +184,11 @@ def metts(
         The samples that each chain discards first.
     chains : int
         The number of chains, which is also the most workers that can be busy.
-    basis : {"random", "z", "xz"}, array or list of arrays
-        Where each site is collapsed: in a new random basis every time, in the standard basis, in
-        that of Sx and the standard one by turns, or in the columns of your unitaries by turns.
+    basis : {"random", "axis", "z", "xz"}, array or list of arrays, optional
+        Where each site is collapsed: in a new random basis every time; along one new axis for all
+        sites, which is then called z, if H has SU(2); in the standard basis; in that of Sx and the
+        standard one by turns; or in the columns of your unitaries by turns. By default "axis" where
+        it serves under TDVP, and otherwise "random". A checkpoint keeps its own.
     seed : int, optional
         The same seed gives the same samples, for any number of workers.
     fixed : dict, optional
@@ -225,7 +231,7 @@ def metts(
         checks.count("chains", chains, 1, "chains"),
     )
     sampler = replace(
-        prepare(terms_of(H, fixed), beta, basis, evolution),
+        prepare(terms_of(H, fixed), beta, basis, evolution, checkpoint),
         burn_in=checks.count("burn_in", burn_in, 0, "samples"),
     )
     if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
@@ -248,7 +254,7 @@ def typical_states(
     H: Any,
     beta: float,
     *,
-    basis: Any = "random",
+    basis: Any = None,
     seed: int | None = None,
     fixed: Mapping[str, float] | None = None,
     **evolution: Any,

@@ -1,0 +1,99 @@
+"""Apply a gate to a reduced two-site wave function, by the links of `symmetry.pairs`."""
+
+from typing import NamedTuple
+
+from ..native.jit import inlined, kernel
+from ..native.rows import combine, scale
+from ..native.simd import Pointer, at
+from ..symmetry.labels import spin
+from ..table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of
+from .workspace import Buffers, Cut, Gate, Sources
+
+
+class _Blocks(NamedTuple):
+    """For one sector behind, and each pair of slots: the sector ahead, and where its block lies."""
+
+    ahead: Pointer
+    start: Pointer
+    entries: Pointer
+
+
+@inlined
+def _blocks_in(space: Pointer, pairs: int) -> _Blocks:
+    return _Blocks(space, at(space, pairs), at(space, 2 * pairs))
+
+
+@kernel
+def _copy(
+    cut: Cut, j: int, reflected: bool, theta: Pointer, flat: Pointer, blocks: _Blocks, back: bool
+) -> None:
+    """List the blocks of θ in the sector `j` behind, and copy each to a row of `flat`, or back."""
+    p, behind, filled = states_of(cut.near), row(cut.centre, j), 0
+    for near in range(p):
+        t = outer(behind, near)
+        whole, ahead = row(cut.theta, max(t, 0)), row(cut.far, max(t, 0))
+        corner = whole[START] + column(row(cut.near, max(t, 0)), near) * whole[WIDTH]
+        for far in range(p):
+            pair, n = (
+                far * p + near if reflected else near * p + far,
+                columns(ahead, far) * (t >= 0),
+            )
+            blocks.ahead[pair] = outer(ahead, far) if n else -1
+            blocks.start[pair], blocks.entries[pair] = filled, n * behind[SIZE]
+            for i in range(behind[SIZE] if n else 0):
+                here, there = (
+                    at(theta, corner + i * whole[WIDTH] + column(ahead, far)),
+                    at(flat, filled),
+                )
+                scale(n, 1.0, there if back else here, here if back else there)
+                filled += n
+
+
+@kernel
+def _couple(links: Pointer, pairs: int, factors: Pointer, old: _Blocks, new: _Blocks) -> None:
+    """List the blocks that F fills."""
+    filled = 0
+    for r in range(pairs):
+        new.ahead[r], new.start[r], new.entries[r] = -1, filled, 0
+        for k in range(links[r], links[r + 1], 2):
+            if old.entries[links[k]] and factors[links[k + 1]] != 0:
+                new.ahead[r], new.entries[r] = old.ahead[links[k]], old.entries[links[k]]
+        filled += new.entries[r]
+
+
+@kernel
+def _mix(
+    matrix: tuple[Pointer, Pointer, int, Pointer],
+    old: _Blocks,
+    x: Pointer,
+    new: _Blocks,
+    y: Pointer,
+    sources: Sources,
+) -> None:
+    """Multiply blocks by a sparse `matrix`: its links, its rows' starts and number, its values."""
+    links, starts, pairs, values = matrix
+    weights, start = sources.weights, sources.start
+    for r in range(pairs):
+        count = 0
+        for k in range(starts[r], starts[r + 1] if new.entries[r] else 0, 2):
+            weights[count], start[count] = values[links[k + 1]], old.start[links[k]]
+            count += old.ahead[links[k]] == new.ahead[r]
+        combine(new.entries[r], count, weights, x, start, start, 0, at(y, new.start[r]))
+
+
+@kernel
+def recouple(cut: Cut, gate: Gate, space: Buffers, sources: Sources) -> None:
+    """Apply the gate to θ, in place."""
+    pairs, links, (_, theta, x, y) = states_of(cut.near) ** 2, gate.links, space
+    plain, coupled = (
+        _blocks_in(sources.blocks, pairs),
+        _blocks_in(at(sources.blocks, 3 * pairs), pairs),
+    )
+    for j in range(cut.centre.sectors):
+        factors = at(gate.factors, spin(row(cut.centre, j)[CHARGE]) * gate.stride)
+        _copy(cut, j, gate.reflected, theta, x, plain, False)
+        _couple(links, pairs, factors, plain, coupled)
+        _mix((links, links, pairs, factors), plain, x, coupled, y, sources)
+        _mix((links, at(links, pairs), pairs, gate.matrix), coupled, y, coupled, x, sources)
+        _mix((links, at(links, 2 * pairs), pairs, factors), coupled, x, plain, y, sources)
+        _copy(cut, j, gate.reflected, theta, y, plain, True)
