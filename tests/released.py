@@ -60,8 +60,8 @@ def _table(H, **options):
     return lambda **run: qth.thermodynamics(H, [1, 2, 4], **options, **run)[names].to_array().values
 
 
-def _on(state, observable):
-    return lambda **run: STATES_2[state]().measure(observable, **run).values
+def _on(state, observable, states=None):
+    return lambda **run: (states or STATES_2)[state]().measure(observable, **run).values
 
 
 RING = qth.xxz(qth.Lattice("chain", 5, cyclic=True), 0.8)
@@ -107,7 +107,40 @@ FINER_2 = {
 }
 
 # The same calls made the files in format_3, with these.
+TRIANGLE = qth.hubbard(qth.Lattice("chain", 3, cyclic=True), U=2)
+STATES_3 = {
+    "reduced_state": lambda: qth.purify(TRIANGLE, 1, fixed={"n": 3}),
+    "flipped_state": lambda: qth.purify(qth.ising(5, hx=0.6), 1),
+    "reduced_infinite_state": lambda: qth.purify(qth.xxz(np.inf), 1),
+}
 HALF_DONE_3 = HALF_DONE_2 | {
+    "reduced_tdvp": (lambda **run: cooled(qth.purify(TRIANGLE, 3, **run)), 3),
+    "reduced_gates": (lambda **run: cooled(qth.purify(qth.xxz(5, spin=1), 3, **run)), 2),
+    "reduced_response": (
+        _on("reduced_state", qth.Response("c_up", "cdag_up", [0.3, 1]), STATES_3),
+        3,
+    ),
+    "reduced_window": (
+        _on("reduced_infinite_state", qth.Response("S-", "S+", [1, 4], sites=[0, 3]), STATES_3),
+        2,
+    ),
+    "axis": (
+        lambda **run: (
+            qth.metts(
+                TRIANGLE,
+                1,
+                {"E": qth.Energy()},
+                samples=4,
+                burn_in=1,
+                chains=2,
+                seed=1,
+                workers=1,
+                fixed={"n": 3},
+                **run,
+            ).E_samples.values
+        ),
+        20,
+    ),
     "backend": (lambda **run: cooled(qth.purify(H, 6, backend="numpy", **run)), 2),
     "expression": (
         lambda **run: cooled(

@@ -31,11 +31,18 @@ MODELS = {
     "general": MIXED,
     "fermions": qth.spinless_fermions(4, t=[1, 0.6, 0.9], V=0.8, mu=0.3),
     "general fermions": FERMIONS,
+    "SU(2) chain": qth.xxz(4, j=[1, 0.6, 0.9]),
+    "SU(2) ring": qth.xxz(qth.Lattice("chain", 3, cyclic=True), j=[1, 0.6, -0.9]),
+    "Z2 fermions": FERMIONS + (pairing := op("c", 0) * op("c", 1)) + pairing.H,
 }
 # Fermions meet each integrator and each ensemble, but not every pair of them, to save time.
 every_case = pytest.mark.parametrize(
     ("name", "total"),
-    [*product(["chain", "general"], [None, 1]), ("fermions", 2), ("general fermions", None)],
+    [
+        *product(["chain", "general"], [None, 1]),
+        ("fermions", 2),
+        *product(["general fermions", "SU(2) chain", "SU(2) ring", "Z2 fermions"], [None]),
+    ],
 )
 
 

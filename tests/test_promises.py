@@ -37,6 +37,8 @@ def test_a_released_name_takes_its_released_arguments(path):
     now = parameters(thing)
     if path == "Response":  # any scheme gives the same values, so the default may choose
         before = [[name, kind, "'auto'" if name == "scheme" else d] for name, kind, d in before]
+    # So may the default basis: all give the same means.
+    before = [[name, kind, "None" if name == "basis" else d] for name, kind, d in before]
     positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(p in now for p in before)

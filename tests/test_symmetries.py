@@ -243,7 +243,8 @@ def test_a_reduced_state_goes_on_with_less_symmetry():
     for keywords, group in [
         ({"symmetry": "abelian"}, "U(1)"),
         ({"symmetry": "none"}, "none"),
-        ({"integrator": "tebd"}, "U(1)"),
+        ({"integrator": "tebd"}, "SU(2)"),
+        ({"integrator": "tebd", "order": 4}, "U(1)"),
     ]:
         cold = warm.cool(1.0, **keywords)
         assert cold.attrs["symmetry"] == group

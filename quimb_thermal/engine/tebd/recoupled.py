@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..native.jit import inlined, kernel
 from ..native.rows import combine, scale
-from ..native.simd import Pointer, at
+from ..native.simd import Pointer, add_scaled, at, lane_count, load, store, zeros
 from ..symmetry.labels import spin
 from ..table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of
 from .workspace import Buffers, Cut, Gate, Sources
@@ -72,13 +72,26 @@ def _mix(
 ) -> None:
     """Multiply blocks by a sparse `matrix`: its links, its rows' starts and number, its values."""
     links, starts, pairs, values = matrix
-    weights, start = sources.weights, sources.start
+    weights, start, lanes = sources.weights, sources.start, lane_count(x)
     for r in range(pairs):
         count = 0
         for k in range(starts[r], starts[r + 1] if new.entries[r] else 0, 2):
             weights[count], start[count] = values[links[k + 1]], old.start[links[k]]
             count += old.ahead[links[k]] == new.ahead[r]
-        combine(new.entries[r], count, weights, x, start, start, 0, at(y, new.start[r]))
+        n, out, done = new.entries[r], at(y, new.start[r]), 0
+        while done + 4 * lanes <= n:  # four sums at once do not wait for each other
+            a = b = c = d = zeros(x)
+            for k in range(count):
+                weight, own = weights[k], at(x, start[k] + done)
+                a, b = add_scaled(a, weight, load(own, 0)), add_scaled(b, weight, load(own, lanes))
+                c = add_scaled(c, weight, load(own, 2 * lanes))
+                d = add_scaled(d, weight, load(own, 3 * lanes))
+            store(out, done, a)
+            store(out, done + lanes, b)
+            store(out, done + 2 * lanes, c)
+            store(out, done + 3 * lanes, d)
+            done += 4 * lanes
+        combine(n - done, count, weights, at(x, done), start, start, 0, at(out, done))
 
 
 @kernel

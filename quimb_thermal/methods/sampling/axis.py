@@ -2,7 +2,8 @@
 
 If H has SU(2), a rotation leaves ρ as it is. So the outcomes i along any axis have the weights
 ``⟨i|ρ|i⟩`` of the standard basis, and the METTS of ``|i⟩`` sample ρ for every observable. Each has
-a definite Sᶻ, which changes from one to the next.
+a definite Sᶻ, which changes from one to the next. The new axis is x: a right angle mixes faster
+than a random one.
 """
 
 from functools import cache
@@ -11,7 +12,7 @@ import numpy as np
 from autoray import to_numpy
 
 from ...engine import FiniteMps, State, find_frame
-from ...models.sites import Site, Sites
+from ...models.sites import Site
 from ...models.terms import Terms
 
 
@@ -33,24 +34,16 @@ def obstacle(terms: Terms) -> str:
 
 
 @cache
-def _generator(site: Site) -> tuple[np.ndarray, np.ndarray]:
-    return np.linalg.eigh(site.operators.get("Sy", np.zeros((site.d, site.d))))
+def _quarter_turn(site: Site) -> np.ndarray:
+    values, vectors = np.linalg.eigh(site.operators.get("Sy", np.zeros((site.d, site.d))))
+    matrix = ((vectors * np.exp(0.5j * np.pi * values)) @ vectors.conj().T).real
+    return np.where(np.abs(matrix) < 1e-14, 0, matrix)  # it keeps the particles exactly
 
 
-def random_rotation(sites: Sites, rng: np.random.Generator) -> np.ndarray:
-    """Draw a uniform axis, and return the rotation about y that takes each site there."""
-    angle = np.arccos(rng.uniform(-1, 1))
-
-    def rotation(site: Site) -> np.ndarray:
-        values, vectors = _generator(site)
-        matrix = ((vectors * np.exp(-1j * angle * values)) @ vectors.conj().T).real
-        return np.where(np.abs(matrix) < 1e-15, 0, matrix)  # it keeps the particles exactly
-
-    return sites.stacked(rotation)
-
-
-def turned(state: State, rotation: np.ndarray, charges: np.ndarray) -> State:
-    """Return a rotated pure state, in the blocks of `charges` that commute with spin."""
+def turned(state: State, terms: Terms) -> State:
+    """Return a pure state whose x axis has become z. It keeps the blocks of the fixed totals."""
+    rotation = terms.sites.stacked(_quarter_turn)
+    charges = terms.ensemble.charges if terms.ensemble else np.zeros(rotation.shape[:2], int)
     arrays = (np.asarray(to_numpy(array))[:, :, 0] for array in state.arrays())
     each = zip(rotation, arrays, strict=True)
     new, _ = FiniteMps.from_arrays([(own @ array)[:, :, None] for own, array in each], charges)

@@ -21,7 +21,7 @@ from ...observables.time_series import Origin, Timed
 from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
-from .axis import random_rotation, turned
+from .axis import turned
 from .bases import Bases
 from .bridges import Bridge, basis_arrays, collapse, random_bridges, spans_of
 from .monitors import Monitors, likeliest
@@ -45,13 +45,12 @@ def is_bridged(vectors: np.ndarray) -> bool:
 
 
 class _Collapse(NamedTuple):
-    """The random choices of one collapse: the rotation, then the gates, then bridges or bases."""
+    """The random choices of one collapse: the gates act first, then the bridges or the bases."""
 
     bases: np.ndarray
     uniform: np.ndarray
     gates: Gates | None
     bridges: list[Bridge]
-    rotation: np.ndarray | None
 
 
 class Piece(NamedTuple):
@@ -92,13 +91,12 @@ class Sampler:
     def _random(self, chain: int, step: int) -> _Collapse:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(chain, step)))
         sites, ensemble, real = self.terms.sites, self._kept, self.terms.is_real
-        rotation = random_rotation(sites, rng) if self.bases.turns else None
         if ensemble and self.bases.cycle is None and step:
             gates, uniform = random_gates(ensemble, real, rng), rng.random(sites.L)
             bridges = random_bridges(self.spans, ensemble, real, rng)
-            return _Collapse(sites.identities, uniform, gates, bridges, rotation)
+            return _Collapse(sites.identities, uniform, gates, bridges)
         bases = sites.identities if ensemble and not step else self.bases.draw(step, sites, rng)
-        return _Collapse(bases, rng.random(sites.L), None, [], rotation)
+        return _Collapse(bases, rng.random(sites.L), None, [])
 
     def _first_vectors(self, chain: int) -> np.ndarray:
         sites, (bases, uniform, *_) = self.terms.sites, self._random(chain, 0)
@@ -117,9 +115,7 @@ class Sampler:
         return Progress(rotated(state, last.gates, 0.0, undo=True) if last.gates else state)
 
     def _collapsed(self, state: State, how: _Collapse) -> np.ndarray:
-        if how.rotation is not None:
-            ensemble, none = self.terms.ensemble, np.zeros(how.rotation.shape[:2], int)
-            state = turned(state, how.rotation, ensemble.charges if ensemble else none)
+        state = turned(state, self.terms) if self.bases.turns else state
         seen = rotated(state, how.gates, self.settings.eps) if how.gates else state
         if not how.bridges:
             return seen.collapse(how.bases, how.uniform)
