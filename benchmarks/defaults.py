@@ -60,7 +60,7 @@ def run_side(side: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return perf_counter() - start, result() if callable(result) else result
 
 
-def _race(pools: list[ProcessPoolExecutor], side: Any, L: int, *args: Any) -> list[Any]:
+def race(pools: list[ProcessPoolExecutor], side: Any, L: int, *args: Any) -> list[Any]:
     """Return the least seconds of each tree, with its result."""
     runs: list[list[Any]] = [[], []]
     for pool in pools:
@@ -177,9 +177,10 @@ def estimating(L: int, eps: float | None = None) -> Callable[[], Any]:
     return work
 
 
-def _report(name: str, side: Any, *args: Any, reference: Any = None) -> None:
-    with trees() as pools:
-        (before, old), (now, new) = _race(pools, side, *args)
+def report(name: str, side: Any, *args: Any, reference: Any = None, release: str = RELEASE) -> None:
+    """Print a row: the seconds, the errors against the threshold `reference`, and the bonds."""
+    with trees(release) as pools:
+        (before, old), (now, new) = race(pools, side, *args)
         exact = (
             pools[1].submit(run_side, side, *args, reference).result()[1] if reference else (0, 0)
         )
@@ -203,17 +204,17 @@ COOLINGS = [
 def purifications() -> None:
     """Default calls of `purify`."""
     for row in COOLINGS:
-        _report(f"{row[1]}, L = {row[0]}, β = {row[2]}", cooling, *row, reference=2e-13)
+        report(f"{row[1]}, L = {row[0]}, β = {row[2]}", cooling, *row, reference=2e-13)
 
 
 def tools() -> None:
     """Default calls of `thermodynamics`, `metts`, `Response` and `estimate`."""
-    _report("thermodynamics", table, 32, reference=1e-15)
+    report("thermodynamics", table, 32, reference=1e-15)
     for beta in (4, 16):
-        _report(f"metts, β = {beta}", sampling, 32, beta)
-    _report("estimate", estimating, 32)
-    _report("Response at t = 4", response, 64, 1, reference=1e-11)
-    _report("Response at 17 times", response, 64, 17, reference=1e-11)
+        report(f"metts, β = {beta}", sampling, 32, beta)
+    report("estimate", estimating, 32)
+    report("Response at t = 4", response, 64, 1, reference=1e-11)
+    report("Response at 17 times", response, 64, 17, reference=1e-11)
 
 
 def times() -> None:
@@ -226,7 +227,7 @@ def times() -> None:
     sides += [(sampling, 32, 4), (sampling, 32, 16), (response, 64, 1), (response, 64, 17)]
     with trees() as pools:
         for side, *args in sides:
-            (before, _), (now, _) = _race(pools, side, *args)
+            (before, _), (now, _) = race(pools, side, *args)
             print(f"{side.__name__}{args}: {before:.3g} s, now {now / before:.3f}×", flush=True)
 
 

@@ -7,11 +7,14 @@ import resource
 import warnings
 from collections.abc import Callable
 from itertools import product
+from math import inf
 from time import perf_counter
 from typing import Any
 
+import defaults
+import numpy as np
 from choice import chosen
-from defaults import run_side, trees
+from defaults import race, report, run_side, trees
 from timing import timed
 
 RELEASE = "247f621"
@@ -97,6 +100,78 @@ def cores() -> None:
         print(f"D = {cap}: {one.seconds:.3g} s, {two.seconds:.3g} s, {ratio:.2f}×", flush=True)
 
 
+def chains() -> None:
+    """Default calls of `purify` on chains, against the release."""
+    for row in defaults.COOLINGS:
+        name = f"{row[1]}, L = {row[0]}, β = {row[2]}"
+        report(name, defaults.cooling, *row, reference=2e-13, release=RELEASE)
+
+
+def spreading(last: int, eps: float = 1e-9, seconds: float = inf) -> Callable[[], Any]:
+    """Measure the infinite chain's response at β = 4, at each whole time that `seconds` allow."""
+    import quimb_thermal as qth
+
+    def work() -> Any:
+        def watch(*_: Any) -> None:
+            if perf_counter() > deadline:
+                raise MemoryError  # which returns the values so far
+
+        deadline, state = perf_counter() + seconds, qth.purify(qth.xxz(inf), 4, eps=min(eps, 1e-9))
+        zz = qth.Response("Sz", "Sz", np.arange(last + 1), sites=range(-60, 61), eps=eps)
+        try:
+            values = state.measure(zz, on_step=watch if seconds < inf else None)
+        except qth.OutOfMemory as error:
+            values = error.partial.dropna("time")
+        return values.values[-1], values.values, int(values.max_bond.max())
+
+    return work
+
+
+def response() -> None:
+    """That response up to t = 12, against the release."""
+    report("infinite chain, t = 12", spreading, 12, reference=2e-11, release=RELEASE)
+
+
+def latest() -> None:
+    """The time that each side reaches in ten minutes, and its error as far as a finer run goes."""
+    with trees(RELEASE) as pools:
+        race(pools, spreading, 1)
+        runs = [pool.submit(run_side, spreading, 80, 1e-8, 600).result()[1][1] for pool in pools]
+        finer = pools[1].submit(run_side, spreading, 80, 1e-9, 600).result()[1][1]
+    for values in runs:
+        error = np.abs(values[: len(finer)] - finer[: len(values)]).max()
+        print(f"t = {len(values) - 1}; error {error:.1e} up to t = {len(finer) - 1}", flush=True)
+
+
+def sampling(samples: int, cap: int, burn_in: int, basis: str | None = None) -> Callable[[], Any]:
+    """Sample the 6×4 cylinder at β = 8. Gives E, its error bar and its autocorrelation time."""
+    import quimb_thermal as qth
+
+    warnings.simplefilter("ignore")
+    options = {"samples": samples, "burn_in": burn_in, "chains": 1, "seed": 1, "max_bond": cap}
+    options |= {"basis": basis} if basis else {}
+
+    def work() -> Any:
+        run = qth.metts(model("Heisenberg", 6), 8, {"E": qth.Energy()}, **options)
+        return run.E.item(), run.E_err.item(), run.E_tau.item()
+
+    return work
+
+
+def axis() -> None:
+    """The time to an equal error bar: of a METTS at D = 100, times the variance found at D = 32."""
+    with trees(RELEASE) as pools:
+        for pool in pools:
+            pool.submit(run_side, sampling, 1, 40, 0).result()
+        seconds = [pool.submit(run_side, sampling, 3, 100, 0).result()[0] / 3 for pool in pools]
+        runs = [
+            pools[1].submit(run_side, sampling, 300, 32, 5, b).result()[1] for b in ("random", None)
+        ]
+    for time, (energy, error, tau) in zip(seconds, runs, strict=True):
+        print(f"{time:.3g} s a sample; E = {energy:.4f} ± {error:.4f}, τ = {tau:.2g}")
+    print(f"{seconds[0] / seconds[1] * (runs[0][1] / runs[1][1]) ** 2:.3g}×")
+
+
 def _reach(name: str, shape: tuple[int, int], beta: float, cap: int) -> Any:
     """Cool a cylinder on all cores, and print what that took."""
     import quimb_thermal as qth
@@ -139,5 +214,7 @@ def hubbard() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(discrete, tube, cores, wide, cold, hubbard):
+    for measurement in chosen(
+        discrete, tube, cores, chains, response, latest, axis, wide, cold, hubbard
+    ):
         measurement()

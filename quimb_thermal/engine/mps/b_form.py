@@ -26,12 +26,16 @@ from ..table import SIZE
 from ..tebd.gate import one_gate
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD
+from ..tebd.workspace import GateTables
 from ..tensor import Tensor
 from .protocol import State, Sweeps
 
+# The tables, the index of one gate in them, and how it acts.
+_Chosen = tuple[GateTables, int, tuple[int, bool, bool]]
+
 
 def gate_pair(
-    values: np.ndarray, left: Tensor, right: Tensor, gate: tuple[Any, ...], rule: Rule
+    values: np.ndarray, left: Tensor, right: Tensor, gate: _Chosen, rule: Rule
 ) -> tuple[Tensor, np.ndarray, Tensor, tuple[float, float, float]]:
     """Return both sites after a gate, the Schmidt values between them, and the `Loss`."""
     bonds, legs = (right.outer, right.inner, left.inner), (right.local, left.local)

@@ -135,8 +135,8 @@ class WindowMps(BFormMps):
         for operator, q in parts_on(Mpo.from_arrays(mpo), old, frame and frame.over(own)):
             slot = dual(operator.channels[-1])[0]
             where = outside, first, int(as_label(slot) if frame else slot), signs
-            new = _multiplied(operator, old, values, bool(frame))
-            windows.append(cls(*new, state.d, *where, frame=frame, projection=q))
+            sites, new = _multiplied(operator, old, values, bool(frame))
+            windows.append(cls(sites, new, state.d, *where, frame=frame, projection=q))
         return windows
 
     @property

@@ -112,7 +112,7 @@ def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
     if kind == "flip" and any(site.kind == "spin" for site in block):
         orders: tuple[int, ...] = 2, 2  # the rotations about z and x
         axes = [i for i, site in enumerate(block) if site.kind == "spin"]
-        flipped = np.flip(np.arange(prod(dims)).reshape(dims), axes).ravel().tolist()
+        flipped = np.flip(np.arange(prod(dims)).reshape(dims), tuple(axes)).ravel().tolist()
         lowered = np.indices(dims)[axes].sum(axis=0).ravel()
         for a, b, odd in np.ndindex(len(flipped), len(flipped), 2):
             state = np.zeros((padded, padded))
