@@ -44,7 +44,7 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     """On a chain this short METTS never pays, so purifications are made to look dear."""
     forecast = module._forecast
     monkeypatch.setattr(
-        module, "_forecast", lambda r, tol: forecast(r, tol) * (1 if r.level.samples else 1e4)
+        module, "_forecast", lambda r, tol: forecast(r, tol) * (1 if r.level.samples else 1e5)
     )
     monkeypatch.setattr(module, "_NOISE_MARGIN", 0.0)
     H, observables = qth.ising(4, hx=2), ENERGY | {"r": qth.Response("Sz", "Sz", [0.2], sites=[1])}

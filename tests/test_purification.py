@@ -132,8 +132,8 @@ def test_cooling_and_measuring_leave_the_state_alone():
 @pytest.mark.parametrize(
     ("H", "sectors"),
     [
-        (qth.xxz(4), 3),
-        (qth.hubbard(4, U=2), 9),
+        (qth.xxz(4, 0.5), 3),
+        (qth.hubbard(4, U=2) + qth.op("Sz", 0), 9),
         (MODELS["staggered charge"], 3),
         (MODELS["ising"], 1),
     ],
@@ -175,7 +175,7 @@ def test_on_step_sees_the_cost_integral_and_changes_nothing():
 def test_max_bond_warns_only_when_it_binds():
     qth.purify(qth.xxz(8), 2, max_bond=500)
     with pytest.warns(qth.AccuracyWarning, match=r"max_bond=5 binds from beta=.* weight of"):
-        assert qth.purify(qth.xxz(8), 2, max_bond=5).bond_sizes().max() == 5
+        assert qth.purify(qth.xxz(8, 0.5), 2, max_bond=5).bond_sizes().max() == 5
 
 
 @pytest.mark.parametrize(("dt", "eps", "message"), [(5, 0, "so long"), (1e-4, 1e-8, "too short")])

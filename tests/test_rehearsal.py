@@ -104,7 +104,7 @@ def test_a_finished_comparison_rehearses_nothing(remote, tmp_path):
 
 
 def test_the_figures_load_those_of_small_and_large_purifications(remote):
-    large, response = qth.xxz(6, spin=1), qth.Response("Sz", "Sz", [0.2])
+    large, response = qth.xxz(6, 0.9, spin=1), qth.Response("Sz", "Sz", [0.2])
     jobs = (
         Cooling(CHAIN, 1, qth.Correlator("S-", "S+"), 1e-8),
         FastCooling(large, 4, response, 1e-14),

@@ -125,12 +125,12 @@ def failing(*args):
     args[-1][0] = 1
 
 binding.add_symbol("quimb_thermal_dsyevd", ctypes.cast(failing, ctypes.c_void_p).value)
-print(qth.purify(qth.ising(10, hx=0.5), 8, eps=1e-18).log_z, len(calls))
+print(qth.purify(qth.ising(10, hx=0.5), 8, eps=1e-18, symmetry="none").log_z, len(calls))
 """
 
 
 def test_jacobi_finishes_when_lapack_fails():
-    expected = qth.purify(qth.ising(10, hx=0.5), 8, eps=1e-18).log_z
+    expected = qth.purify(qth.ising(10, hx=0.5), 8, eps=1e-18, symmetry="none").log_z
     log_z, calls = subprocess.check_output([sys.executable, "-c", FAILING_LAPACK]).split()
     assert int(calls) > 0
     close(float(log_z), expected, 1e-10)

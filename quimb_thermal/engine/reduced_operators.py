@@ -129,6 +129,13 @@ def parts_of(mpo: Mpo, frame: Frame, most: int) -> Parts:
     return _parts(_Known((mpo.links.tobytes(), mpo.operators.tobytes()), mpo), frame, most)
 
 
+@lru_cache(maxsize=16)
+def operator_of(parts: Parts, end: int, top: int, dtype: np.dtype) -> SparseMpo | None:
+    """Return one of the `parts` for spins below `top`, or None if its terms cancel."""
+    part = parts[end]
+    return part and sparse_mpo([part], parts.frame, top, dtype)
+
+
 def parts_on(mpo: Mpo, sites: Sequence[Tensor], frame: Frame | None) -> list[tuple[SparseMpo, int]]:
     """Split an MPO into tensor operators for some sites, each with its projection.
 

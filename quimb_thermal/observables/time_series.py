@@ -133,6 +133,9 @@ class TimeSeries(Timed):
         settings: Settings,
     ) -> Iterator[None]:
         """Take one part's tracks through the times `indices`, yielding after each."""
+        number_saved, saved = partial.running
+        if number_saved == number and not any(own.state.frame for own in saved):
+            state = state.unreduced()  # the pass goes on in the blocks in which it began
         tracks = self.tracks(state, part)
         saved = partial.resumed(number, [track.progress for track in tracks])
         tracks = [track._replace(progress=own) for track, own in zip(tracks, saved, strict=True)]

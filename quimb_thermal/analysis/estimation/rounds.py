@@ -25,7 +25,8 @@ _SAFETY = 2.0
 _LEAST_SHARE = 0.1
 # The chance that noise carries any one value of an observable beyond its statistical error.
 _RISK = 0.01
-_ROUNDING = 1e-13
+# The rounding of a value, and what the dozen layers of each step add to it.
+_ROUNDING, _PER_STEP = 1e-13, 12 * np.finfo(float).eps
 # The shares of the tolerance that the next round aims at. A shorter step is the cheaper remedy.
 _TROTTER_AIM, _TRUNCATION_AIM = 0.2, 0.6
 _STIRRED = _TROTTER_SHARE * _TRUNCATION_AIM / _TROTTER_AIM / _SAFETY
@@ -72,7 +73,8 @@ class Round:
 
     def rounding(self, key: str) -> float:
         """Return the error that double precision leaves at best."""
-        return _ROUNDING * float(np.abs(self.fine.values[key]).max())
+        steps = 2 * self.problem.duration() / self.level.dt
+        return float((_ROUNDING + _PER_STEP * steps) * np.abs(self.fine.values[key]).max())
 
     def parts(self, key: str) -> Parts:
         """Estimate the errors of the fine run."""

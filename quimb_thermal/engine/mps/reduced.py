@@ -20,7 +20,7 @@ from ...models.terms import Terms
 from ..environment import edge, swept
 from ..linalg.truncation import Rule
 from ..operators import Mpo, SparseMpo, added, applied
-from ..reduced_operators import parts_of, parts_on, sparse_mpo
+from ..reduced_operators import operator_of, parts_of, parts_on, sparse_mpo
 from ..reduced_overlap import windows
 from ..symmetry.clebsch import clebsch
 from ..symmetry.finding import gates_keep, reduced_terms
@@ -174,8 +174,7 @@ class ReducedMps(FiniteMps):
         dtype = np.result_type(self.tensors.data, ket.tensors.data, mpo.operators)
         for channel, value in zip(*self._ends(ket), strict=True):
             for end in np.flatnonzero((parts.ends == channel).all(axis=1)).tolist():
-                if part := parts[end]:
-                    operator = sparse_mpo([part], self.frame, top, dtype)
+                if operator := operator_of(parts, end, top, dtype):
                     sites = ket.sites(dtype), self.sites(dtype)
                     env = edge(sites[0][0].inner, operator.channels[0], dtype)
                     total += value * swept(env, operator, *sites).data.sum()

@@ -83,7 +83,7 @@ class Parts:
 
     def __init__(self, mpo: Iterable[np.ndarray], frame: Frame, most: int, side: int = 0) -> None:
         self._slots, self._crossings = [added[side] for added in frame.added], []
-        self.ends = START
+        self.frame, self.ends = frame, START
         for array, algebra, slots in zip(mpo, frame.algebras, self._slots, strict=True):
             crossing = crossed(self.ends, core_of(array, algebra), algebra, slots, most, False)
             self._crossings.append(crossing)
