@@ -188,13 +188,13 @@ def _reach(name: str, shape: tuple[int, int], beta: float, cap: int) -> Any:
 
 def wide() -> None:
     """The 12×6 Heisenberg cylinder at β = 2, to set beside loop_qmc.py."""
-    for cap in (750, 1500, 3000):
+    for cap in (750, 1500):
         _reach("Heisenberg", (12, 6), 2, cap)
 
 
 def cold() -> None:
     """The 12×4 one at β = 10."""
-    for cap in (500, 1000, 2000):
+    for cap in (1000, 2000):
         _reach("Heisenberg", (12, 4), 10, cap)
 
 
@@ -202,7 +202,7 @@ def hubbard() -> None:
     """The bulk of the half-filled Hubbard cylinder at U = 10 and β = 2, from two lengths."""
     import quimb_thermal as qth
 
-    for cap in (1500, 3000, 6000):
+    for cap in (1500, 3000):
         totals = []
         for columns in (4, 6):
             state = _reach("Hubbard", (columns, 4), 2, cap)

@@ -25,8 +25,7 @@ _SAFETY = 2.0
 _LEAST_SHARE = 0.1
 # The chance that noise carries any one value of an observable beyond its statistical error.
 _RISK = 0.01
-# The rounding of a value, and what the dozen layers of each step add to it.
-_ROUNDING, _PER_STEP = 1e-13, 12 * np.finfo(float).eps
+_ROUNDING = 1e-13
 # The shares of the tolerance that the next round aims at. A shorter step is the cheaper remedy.
 _TROTTER_AIM, _TRUNCATION_AIM = 0.2, 0.6
 _STIRRED = _TROTTER_SHARE * _TRUNCATION_AIM / _TROTTER_AIM / _SAFETY
@@ -73,8 +72,7 @@ class Round:
 
     def rounding(self, key: str) -> float:
         """Return the error that double precision leaves at best."""
-        steps = 2 * self.problem.duration() / self.level.dt
-        return float((_ROUNDING + _PER_STEP * steps) * np.abs(self.fine.values[key]).max())
+        return _ROUNDING * float(np.abs(self.fine.values[key]).max())
 
     def parts(self, key: str) -> Parts:
         """Estimate the errors of the fine run."""

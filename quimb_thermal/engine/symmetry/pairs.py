@@ -3,11 +3,12 @@
 A gate commutes with the symmetry, so it is simplest where its two sites are coupled to a spin K::
 
     a ──┬── t ──┬── b     F      a ──┬── b
-        s₁      s₂       ───►        K           θ becomes Fᵀ G F θ
+        s₁      s₂       ───►        K           θ gains Fᵀ (G - 1) F θ
                                    ┌─┴─┐
                                    s₁  s₂
 
-F is Racah's recoupling, and depends on the spin of a. G mixes only the multiplets of one K.
+F is Racah's recoupling, and depends on the spin of a. G mixes only the multiplets of one K. Without
+the identity, the rounding of F does not add up over many short steps.
 """
 
 from dataclasses import dataclass
@@ -87,17 +88,20 @@ class Pairs:
     def _reduced(self, gate: np.ndarray, both_legs: bool) -> np.ndarray:
         moved = gate @ self._highest
         moved = moved @ gate.conj().T if both_legs else moved
-        return self._highest.reshape(len(moved), -1) @ moved.reshape(len(moved), -1).T
+        return (
+            self._highest.reshape(len(moved), -1)
+            @ (moved - self._highest).reshape(len(moved), -1).T
+        )
 
     def gates(self, matrices: np.ndarray, both_legs: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the elements of G for each gate, and the links of F, G and Fᵀ.
+        """Return the elements of G - 1 for each gate, and the links of F, G and Fᵀ.
 
         The links list where each row of the three begins, and then each element's column and its
         place among the values.
         """
         weights = np.random.default_rng(0).uniform(1, 2, len(matrices))
         generic = np.tensordot(weights / np.abs(matrices).max(axis=(1, 2)), matrices, 1)
-        sizes = np.abs(self._reduced(generic, both_legs))
+        sizes = np.abs(self._reduced(generic, both_legs)) + np.eye(len(self._multiplets))
         new, old = np.nonzero(sizes > _NOISE * sizes.max())
         values = np.array([self._reduced(gate, both_legs)[new, old] for gate in matrices])
         element, change = np.nonzero(

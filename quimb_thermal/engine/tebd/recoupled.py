@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..native.jit import inlined, kernel
-from ..native.rows import combine, scale
+from ..native.rows import axpy, combine, scale
 from ..native.simd import Pointer, add_scaled, at, lane_count, load, store, zeros
 from ..symmetry.labels import spin
 from ..table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of
@@ -27,7 +27,7 @@ def _blocks_in(space: Pointer, pairs: int) -> _Blocks:
 def _copy(
     cut: Cut, j: int, reflected: bool, theta: Pointer, flat: Pointer, blocks: _Blocks, back: bool
 ) -> None:
-    """List the blocks of θ in the sector `j` behind, and copy each to a row of `flat`, or back."""
+    """List θ's blocks in the sector `j` behind; copy each to a row of `flat`, or add it `back`."""
     p, behind, filled = states_of(cut.near), row(cut.centre, j), 0
     for near in range(p):
         t = outer(behind, near)
@@ -45,7 +45,10 @@ def _copy(
                     at(theta, corner + i * whole[WIDTH] + column(ahead, far)),
                     at(flat, filled),
                 )
-                scale(n, 1.0, there if back else here, here if back else there)
+                if back:
+                    axpy(n, 1.0, there, here)
+                else:
+                    scale(n, 1.0, here, there)
                 filled += n
 
 
