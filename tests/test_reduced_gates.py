@@ -124,11 +124,13 @@ def test_the_papers_procedure_keeps_its_numbers():
     assert reduced.equals(plain)
 
 
+TWIST = op("Sx", 0) * op("Sz", 1) - op("Sz", 0) * op("Sx", 1) + 0.4 * op("Sy", 0) * op("Sy", 1)
 LADDER = qth.Lattice("square", (inf, 2))
 INFINITE = {
     "Heisenberg": (qth.xxz(inf, j=[1, 0.6]), "SU(2)"),
     "ladder": (qth.xxz(LADDER, j=0.5), "SU(2)"),
     "Ising ladder": (qth.ising(LADDER, j=0.5, hx=0.4), "Z2"),
+    "alternating": (qth.Hamiltonian([HALF], TWIST, infinite=True), "Z2 x Z2"),
     "flux": (qth.Hamiltonian([Site("t-J")], hop(0, 1, 0.4j), infinite=True), "U(1) x SU(2)"),
     "Kitaev": (qth.Hamiltonian([Site("fermion")], 0.5 * majorana(0, 1), infinite=True), "Z2"),
 }

@@ -266,3 +266,27 @@ def test_a_saved_state_stays_reduced(name, tmp_path):
     assert loaded.attrs == state.attrs
     assert loaded.bond_sizes(True).tolist() == state.bond_sizes(True).tolist()
     assert loaded.cool(0.7).log_z == state.cool(0.7).log_z
+
+
+def test_sites_of_different_sizes_go_on_with_their_sz():
+    H = qth.Hamiltonian([ONE, HALF, ONE], heisenberg(3))
+    state, driven = (
+        qth.purify(H, 0.5),
+        qth.Driven(H + op("Sz", 1) * op("Sz", 2), exchange(0, 1), [0.3]),
+    )
+    close(state.measure(driven), qth.exact.measure(H, 0.5, driven), 2e-5)
+    close(state.cool(1, symmetry="abelian").log_z, qth.exact.log_z(H, 1), STEP_ERROR)
+    M = op("Sz", 0) * op("Sz", 1)
+    tables = (qth.thermodynamics(H, [0.5], operator=M, symmetry=s) for s in ("auto", "none"))
+    close(*(table.susceptibility for table in tables), 2e-5)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.parametrize(("spin", "cap"), [(0.5, 2), (0.5, 3), (0.5, 14), (1, 8), (1, 15), (1, 80)])
+def test_a_multiplet_that_cannot_fit_does_not_shorten_the_steps(spin, cap):
+    def count(*_):
+        steps.append(1)
+        assert len(steps) < 40
+
+    H, steps = qth.xxz(qth.Lattice("chain", 6 if spin < 1 else 5, cyclic=True), spin=spin), []
+    qth.purify(H, 2, max_bond=cap, on_step=count)

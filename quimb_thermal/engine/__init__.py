@@ -28,12 +28,13 @@ from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
 from .operators import Gates, Mpo
-from .symmetry.finding import find_frame, gates_keep, reduced_terms
+from .symmetry.finding import MOST_STATES, find_frame, gates_keep, reduced_terms
 from .symmetry.frame import Frame
 from .tdvp.step import TdvpStep
 from .tebd.scratch import scratch
 
 __all__ = [
+    "MOST_STATES",
     "Backend", "FiniteMps", "Frame", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "ReducedMps",
     "Rule", "State", "TdvpStep", "WindowMps", "decode_state", "encode_state", "find_frame",
     "gates_keep", "reduced_terms", "scratch", "sector_identity",

@@ -42,11 +42,15 @@ class WindowEvolution(TimeSeries):
     ) -> None:
         super().__init__(response, labels, terms, settings)
         check_steps(self.span / 2, terms, self.settings)
-        blocking = terms.infinite
-        self.fingerprint = fingerprint(signature(response, blocking))
-        # The gates repeat after an even number of blocks. H may do so after half as many.
+        self.response, self.fingerprint = response, fingerprint(signature(response, terms.infinite))
+
+    def _arrange(self, state: State) -> None:
+        """List the operators that are evolved, and the overlaps that give each value."""
+        response, labels, blocking = self.response, self.labels, self.terms.infinite
+        # The gates repeat after an even number of blocks. H and the charges may after half as many.
         stride = lcm(blocking.cell.L, blocking.block) // blocking.block
-        if stride % 2 and not np.array_equal(*terms.charges[:2]):
+        charges = state.frame.local if state.frame else self.terms.charges
+        if stride % 2 and not np.array_equal(*charges[:2]):
             stride = blocking.blocks
         count = places_in_period(response.x, blocking) * stride // blocking.blocks
         strides, self.places = np.divmod(labels.coords["site"], count)
@@ -91,6 +95,7 @@ class WindowEvolution(TimeSeries):
 
     def tracks(self, state: State, part: int) -> list[Track]:
         """Return each distinct operator, applied to the thermal state."""
+        self._arrange(state)
         background, signs = state.canonical(), self.terms.infinite.signs
         images = [
             (name, Track(Progress(window), rate, True))

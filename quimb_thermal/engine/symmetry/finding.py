@@ -18,7 +18,7 @@ from .pairs import count_pairs
 from .reduction import SECTOR, Parts, ReducedMpo, TooWideError
 
 # The table of a site's products has d⁶ entries.
-_MOST_STATES = 12
+MOST_STATES = 12
 # A commutator of this share of the largest term is rounding.
 _ROUNDING = 1e-13
 # A gate mixes the multiplets of two sites. Beyond so many, that costs more than the blocks save.
@@ -190,7 +190,7 @@ def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame | None:
 
     It is for `gates`, or else for TDVP.
     """
-    if terms.d > _MOST_STATES:
+    if terms.d > MOST_STATES:
         return None
     conserved, period = (_conserved_by_bonds, 2) if gates else (_conserved_by_mpo, terms.L)
     bare = _bare(terms, "spin")

@@ -139,7 +139,9 @@ class Frame:
         for own, algebra, local in zip(slots, self.algebras, self.local, strict=True):
             index, state = np.nonzero(algebra.states)
             own[state] = self.plain_charge(local[index], algebra.projections[index])
-        return slots
+        # Where a state meets one that only pads its site, each still brings its own charge.
+        pairs = slots.reshape(-1, d, d)
+        return (pairs[:, :, :1] + pairs[:, :1] - pairs[:, :1, :1]).reshape(slots.shape)
 
     @classmethod
     def of(cls, kind: str, sites: Sites, labels: list[np.ndarray], n: int, name: str) -> "Frame":

@@ -155,9 +155,10 @@ def _room(bond: np.ndarray, max_bond: int) -> int:
     return max(max_bond - _size(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
 
 
-def _has_room(bond: np.ndarray, max_bond: int) -> bool:
-    """Tell whether a multiplet like any of a bond's could still be kept."""
-    return _size(bond) + max(map(dimension, bond[:, CHARGE].tolist())) <= max_bond
+def _has_room(bond: np.ndarray, new: np.ndarray, max_bond: int) -> bool:
+    """Tell whether a multiplet like any of a bond's, or of the `new` ones, could still be kept."""
+    labels = bond[:, CHARGE].tolist() + new[:, CHARGE].tolist()
+    return _size(bond) + max(map(dimension, labels)) <= max_bond
 
 
 def _of_one_state(new: Truncation) -> np.ndarray:
@@ -191,7 +192,7 @@ def expanded(
         far = env.transposed()
         unseen = image(stray, links, site, far)
         if left:
-            may_grow = _has_room(site.inner, max_bond)
+            may_grow = _has_room(site.inner, left.new.inner, max_bond)
             across = operator.crossing[i]
             if may_grow and (on_left := image(left.new, across, site, far).weight):
                 on_right = image(left.probe, across, site, far).projected_out(site).weight
@@ -201,7 +202,7 @@ def expanded(
             if new:
                 site, heaviest = site.stacked(new.isometry), sqrt(_of_one_state(new).max())
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
-                if _has_room(site.inner, max_bond):
+                if _has_room(site.inner, left.new.inner, max_bond):
                     missed = max(missed, _missed(new, left.new.inner, left.full))
         site = _completed(site)
         lacking += unseen.projected_out(site).weight

@@ -11,20 +11,21 @@ from functools import cache
 import numpy as np
 from autoray import to_numpy
 
-from ...engine import FiniteMps, State, find_frame
+from ...engine import MOST_STATES, FiniteMps, State, find_frame
 from ...models.sites import Site
 from ...models.terms import Terms
 
 
 def obstacle(terms: Terms) -> str:
     """Say why these terms cannot be sampled so, if they cannot."""
-    frame = find_frame(terms, False, False)
+    frame, remedy = find_frame(terms, False, False), "Use basis='random'."
+    if not any(site.knows("S+") for site in terms.sites.kinds):
+        return f"{terms.sites} have no spin. {remedy}"
+    if terms.d > MOST_STATES:
+        return f"SU(2) is sought on sites of at most {MOST_STATES} states, not {terms.d}. {remedy}"
     if not frame or frame.kind != "spin":
-        fixed = "each fixed total too, " * bool(terms.ensemble)
-        return (
-            f"H must commute with the total spin, {fixed}on sites of at most 12 states, and "
-            f"{terms.description} does not. Use basis='random'."
-        )
+        fixed = ", and so must each fixed total" * bool(terms.ensemble)
+        return f"H must commute with the total spin{fixed}. {terms.description} does not. {remedy}"
     if not terms.ensemble and frame.name != "SU(2)":
         return (
             f"{terms.description} conserves {frame.name}, and no rotation changes a number of "
