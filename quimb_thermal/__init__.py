@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .evolution.tdvp import TDVP
     from .evolution.tebd import TEBD
     from .files.storage import load, save
+    from .methods.lowest.states import LowestStates, lowest_states
     from .methods.purification import Purification, purify
     from .methods.sampling.metts import metts, typical_states
     from .models.builtin import bose_hubbard, hubbard, ising, spinless_fermions, xxz
@@ -32,7 +33,15 @@ if TYPE_CHECKING:
     from .models.hamiltonian import Hamiltonian
     from .models.lattices import Lattice
     from .models.sites import Site
-    from .observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
+    from .observables.descriptions import (
+        Correlator,
+        DensityMatrix,
+        Driven,
+        Energy,
+        Local,
+        Product,
+        Response,
+    )
     from .support.errors import AccuracyWarning, OutOfMemory
 
 # Names load on first use, so that the figure command can answer --help without importing quimb.
@@ -47,7 +56,16 @@ _HOMES = {
     "models.sites": ["Site"],
     "evolution.tdvp": ["TDVP"],
     "models.builtin": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
-    "observables.descriptions": ["Correlator", "Driven", "Energy", "Local", "Product", "Response"],
+    "observables.descriptions": [
+        "Correlator",
+        "DensityMatrix",
+        "Driven",
+        "Energy",
+        "Local",
+        "Product",
+        "Response",
+    ],
+    "methods.lowest.states": ["LowestStates", "lowest_states"],
     "methods.purification": ["Purification", "purify"],
     "methods.sampling.metts": ["metts", "typical_states"],
     "analysis.spectra": ["structure_factor"],
@@ -57,11 +75,11 @@ _HOMES = {
 }
 
 __all__ = [
-    "TDVP", "TEBD", "AccuracyWarning", "Correlator", "CostModel", "Driven", "Energy", "Hamiltonian",
-    "Lattice", "Local", "OutOfMemory", "Product", "Purification", "Response", "Site",
-    "bose_hubbard", "compare", "estimate", "exact", "hubbard", "ising", "load", "metts", "op",
-    "purify", "save", "spinless_fermions", "structure_factor", "thermodynamics", "typical_states",
-    "xxz",
+    "TDVP", "TEBD", "AccuracyWarning", "Correlator", "CostModel", "DensityMatrix", "Driven",
+    "Energy", "Hamiltonian", "Lattice", "Local", "LowestStates", "OutOfMemory", "Product",
+    "Purification", "Response", "Site", "bose_hubbard", "compare", "estimate", "exact", "hubbard",
+    "ising", "load", "lowest_states", "metts", "op", "purify", "save", "spinless_fermions",
+    "structure_factor", "thermodynamics", "typical_states", "xxz",
 ]  # fmt: skip
 
 

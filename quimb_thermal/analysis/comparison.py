@@ -13,7 +13,7 @@ from ..evolution.settings import PURIFICATION, Settings
 from ..files.checkpoint import Checkpoint, Section, open_checkpoint
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
-from ..methods.sampling.metts import check_seed, new_seed, prepare, sample
+from ..methods.sampling.metts import prepare, sample
 from ..methods.sampling.rehearsal import load_kernels, rehearsed
 from ..methods.sampling.runner import pool_of
 from ..models.terms import Terms, identity_of, terms_of
@@ -211,7 +211,7 @@ def compare(
     >>> bool((both.error_p < both.error_m).all())
     True
     """
-    terms, beta, seed = terms_of(H, fixed), checks.beta(beta), check_seed(seed)
+    terms, beta, seed = terms_of(H, fixed), checks.beta(beta), checks.seed(seed)
     eps_p, eps_m = _thresholds("eps_p", eps_p), _thresholds("eps_m", eps_m)
     sets, chains = (
         checks.count("sets", sets, 1, "samples"),
@@ -258,7 +258,7 @@ def compare(
         return sample(chosen, {"x": observable}, samples, chains, *where, watch=False)[0]
 
     # What a loose threshold costs is the very thing that is measured here.
-    with open_checkpoint(checkpoint, identity, new_seed) as run, silenced("threshold"):
+    with open_checkpoint(checkpoint, identity, checks.new_seed) as run, silenced("threshold"):
         cooled = _purify_all(calls, run, pool, rehearse)
         reference = cooled.pop("reference")["value"].values if reference is None else reference
         purified = _over("eps_p", eps_p, list(cooled.values()))

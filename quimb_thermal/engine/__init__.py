@@ -13,6 +13,8 @@ The rest of the package imports only these names, and never sees how a tensor is
 `Rule`                      how a bond is truncated
 `scratch`                   this thread's space for gates, which an evolution frees at its end
 `TdvpStep`                  one step under any MPO
+`Sectors`                   those of pure states, and DMRG in each
+`snapshots`, `entropies`    single measurements of a purification, and its entanglement
 `encode_state`              a `State` as an xarray dataset, and `decode_state`
 =========================== ======================================================================
 """
@@ -23,11 +25,13 @@ from .mps.finite import FiniteMps
 from .mps.infinite import InfiniteMps
 from .mps.protocol import State
 from .mps.quimb_mps import QuimbMps
+from .mps.readout import entropies, snapshots
 from .mps.reduced import ReducedMps
 from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
 from .operators import Gates, Mpo
+from .sectors import Sectors
 from .symmetry.finding import MOST_STATES, find_frame, gates_keep, reduced_terms
 from .symmetry.frame import Frame
 from .tdvp.step import TdvpStep
@@ -36,6 +40,7 @@ from .tebd.scratch import scratch
 __all__ = [
     "MOST_STATES",
     "Backend", "FiniteMps", "Frame", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "ReducedMps",
-    "Rule", "State", "TdvpStep", "WindowMps", "decode_state", "encode_state", "find_frame",
-    "gates_keep", "reduced_terms", "scratch", "sector_identity",
+    "Rule", "Sectors", "State", "TdvpStep", "WindowMps", "decode_state", "encode_state",
+    "entropies", "find_frame", "gates_keep", "reduced_terms", "scratch", "sector_identity",
+    "snapshots",
 ]  # fmt: skip

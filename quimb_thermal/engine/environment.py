@@ -39,6 +39,12 @@ def passing(channels: int, dtype: np.dtype) -> Links:
     return Links.abelian(np.arange(channels)[:, None] * [1, 1, 0, 0], np.ones(channels, dtype))
 
 
+@cache
+def identity(states: int, dtype: np.dtype) -> Links:
+    """Return the links of a site with no operator."""
+    return Links.abelian(np.arange(states)[:, None] * [0, 0, 1, 1], np.ones(states, dtype))
+
+
 def _contraction(
     tensors: tuple[Tensor, Tensor, Tensor, Tensor], links: Links, roles: np.ndarray, dtype: np.dtype
 ) -> Callable[[np.ndarray, np.ndarray], None]:
@@ -96,6 +102,15 @@ def extended(
     tensors = bra.holding(bra.data.conj()), near, ket, far
     _contraction(tensors, links, _TO_FAR, far.data.dtype)(near.data, far.data)
     return far
+
+
+def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = None) -> Tensor:
+    """Take an environment across a site that has no operator, or only these `signs`."""
+    if not env.data.size:  # the bra and the ket have no charge in common
+        return Tensor.over(bra.outer, env.local, ket.outer, ket.data.dtype)
+    links = identity(len(ket.local), ket.data.dtype)
+    links = links if signs is None else links._replace(values=signs * links.values)
+    return extended(env, links, env.local, ket, bra)
 
 
 def swept(

@@ -204,7 +204,7 @@ def applied(operator: SparseMpo, sites: Sequence[Tensor]) -> list[Tensor]:
     return result
 
 
-def added(first: Sequence[Tensor], second: Sequence[Tensor], weight: float) -> list[Tensor]:
+def added(first: Sequence[Tensor], second: Sequence[Tensor], weight: complex) -> list[Tensor]:
     """Return the tensors of ``|first⟩ + weight |second⟩``, for states of equal total charge."""
     dtype, result = np.result_type(first[0].data, second[0].data), []
     for i, (a, b) in enumerate(zip(first, second, strict=True)):

@@ -18,6 +18,9 @@ from .symmetry.reduction import Parts, ReducedMpo
 from .table import CHARGE
 from .tensor import Tensor
 
+# In place of a side of a purification: the operator acts on a pure state.
+_PURE = 2
+
 
 def channel_leg(frame: Frame, sectors: np.ndarray) -> np.ndarray:
     """Return the local leg of an environment, for channels with these sectors."""
@@ -40,21 +43,23 @@ def site_links(
     n = len(algebra.spins)
     summed = np.zeros((len(first), n), values.dtype)
     np.add.at(summed, (group, algebra.lowest[slot]), values)
-    elements = exact_product(summed, algebra.products[side].reshape(n, -1)).reshape(-1, n, n)
+    space = algebra.kets if side == _PURE else algebra
+    products = algebra.on_kets if side == _PURE else algebra.products[side]
+    elements = exact_product(summed, products.reshape(n, -1)).reshape(-1, *products.shape[1:])
     g, new, old = np.nonzero(elements)
     values, (left, slot, right) = elements[g, new, old], where[first[g]].T
     starts = [np.cumsum(own + 1) - own - 1 for own in spins]
     bases = np.column_stack([starts[0][left], starts[1][right], new, old])
-    s = algebra.spins
+    s, ranks = space.spins, algebra.spins[slot]
     kinds: dict[tuple[int, ...], int] = {}
-    listed = np.column_stack([spins[0][left], s[slot], spins[1][right], s[new], s[old]]).tolist()
+    listed = np.column_stack([spins[0][left], ranks, spins[1][right], s[new], s[old]]).tolist()
     kind = np.array([kinds.setdefault(tuple(each), len(kinds)) for each in listed], int)
     tables = [recoupling(*each, top) for each in kinds or [(0,) * 5]]
     counts = np.array([len(table.slots) for table in tables])
     each = np.repeat(np.arange(len(kind)), counts[kind])
     way = np.arange(len(each)) + (counts.cumsum()[kind] - counts[kind].cumsum())[each]
     slots = bases[each] + np.concatenate([table.slots for table in tables])[way]
-    rows = np.column_stack([slots, way * top, way * top - algebra.projections[slots[:, 2]]])
+    rows = np.column_stack([slots, way * top, way * top - space.projections[slots[:, 2]]])
     factors = np.concatenate([table.factors for table in tables]).ravel()
     return Links(rows, values[each], factors)
 
@@ -72,7 +77,7 @@ def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) 
         where, (left, right) = np.argwhere(core), mpo.sectors[i : i + 2]
         # Rounding must not link channels of different sectors.
         where = where[
-            fuse(left[where[:, 0]], frame.added[i][side, where[:, 1]]) == right[where[:, 2]]
+            fuse(left[where[:, 0]], frame.added[i][side % _PURE, where[:, 1]]) == right[where[:, 2]]
         ]
         values, spins = core[tuple(where.T)].astype(dtype), (spin(left), spin(right))
         links.append(site_links(where, values, spins, frame.algebras[i], side, top))
@@ -90,11 +95,16 @@ def _joined(first: list[Links], second: list[Links], shifts: list[int]) -> list[
 
 
 def sparse_mpo(
-    sides: list[ReducedMpo], frame: Frame, top: int, dtype: np.dtype, crossing: bool = False
+    sides: list[ReducedMpo],
+    frame: Frame,
+    top: int,
+    dtype: np.dtype,
+    crossing: bool = False,
+    pure: bool = False,
 ) -> SparseMpo:
     """Return an operator that multiplies from the left; or, given both `sides`, its commutator."""
     each = []
-    for side, mpo in enumerate(sides):
+    for side, mpo in enumerate(sides, _PURE * pure):
         across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
         legs = [channel_leg(frame, own) for own in mpo.sectors]
         links, across_links = (_links(own, frame, side, top, dtype) for own in (mpo, across))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, reduce
+from itertools import product
 from math import log
 from operator import matmul, mul
 from typing import Any
@@ -17,7 +18,15 @@ from ..models.expressions import Expression, op
 from ..models.hamiltonian import Hamiltonian
 from ..models.sites import Sites
 from ..models.terms import Terms, terms_of
-from ..observables.descriptions import Correlator, Driven, Energy, Local, Product, Response
+from ..observables.descriptions import (
+    Correlator,
+    DensityMatrix,
+    Driven,
+    Energy,
+    Local,
+    Product,
+    Response,
+)
 from ..observables.labels import (
     Labels,
     drive_at,
@@ -127,6 +136,20 @@ def _spectrum(terms: Terms, vectors: bool) -> tuple[np.ndarray, Any, np.ndarray]
     return energies, states, inside
 
 
+def _transitions(places: Sequence[int], sites: Sites) -> list[Any]:
+    """Return ``|c⟩⟨r|`` for each pair of states of some sites, with the signs of fermions."""
+    own, operators = [sites.each[i] for i in places], []
+    for rows, columns in product(np.ndindex(*(site.d for site in own)), repeat=2):
+        whole, odd = Expression([((), 1.0)]), False
+        for i, site, r, c in list(zip(places, own, rows, columns, strict=True))[::-1]:
+            # The strings of later factors meet this one's ket, and the Kronecker product has none.
+            matrix = np.outer(*np.eye(site.d)[[c, r]])
+            whole = op(matrix, i) * whole * float(site.parity[r, r] if odd else 1)
+            odd ^= site.is_odd(matrix)
+        operators.append(_from_expression(whole, sites))
+    return operators
+
+
 def _operators(observable: Any, terms: Terms) -> list[Any]:
     """Return the full matrix behind each value of a static observable."""
     sites = terms.sites
@@ -146,6 +169,8 @@ def _operators(observable: Any, terms: Terms) -> list[Any]:
         case Product():
             factors = (op(matrix, i) for i, matrix in observable.operators)
             return [_from_expression(reduce(mul, factors, Expression([((), 1.0)])), terms.sites)]
+        case DensityMatrix():
+            return _transitions(observable.sites, sites)
         case Expression():
             return [_from_expression(observable, terms.sites)]
     return [_from_mpo(operator_mpo(observable, terms.sites), terms.sites)]

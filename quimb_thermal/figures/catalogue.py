@@ -19,6 +19,7 @@ TITLES = {
     "table1": "Energy gaps by DMRG",
     "table2": "Bond dimensions and set sizes behind fig4",
     "table3": "Bond dimensions and set sizes behind fig5",
+    "outlook": "Lowest states, METTS and purifications far below the gap",
 }
 SIZES = ("tiny", "quick", "gallery", "paper")
 

@@ -14,7 +14,7 @@ _UNNAMED = "__xarray_dataarray_variable__"  # xarray's own name for it
 
 
 class Storable(ABC):
-    """A public class that is saved as several groups. Its `kind` is its name in lower case."""
+    """A public class that is saved as several groups. Its `kind` is its name in snake case."""
 
     kind: ClassVar[str]
 
@@ -65,7 +65,7 @@ def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
 
     Parameters
     ----------
-    result : xarray.DataArray, xarray.Dataset or Purification
+    result : xarray.DataArray, xarray.Dataset, Purification or LowestStates
         A saved result also opens with ``xarray.open_dataset``.
     path : str or pathlib.Path
         The file, which is replaced if it exists.
@@ -89,7 +89,7 @@ def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
         content = _content("dataset", result)
     else:
         raise TypeError(
-            "save(result, path) takes a DataArray, a Dataset or a Purification first, not "
+            "save(result, path) takes a DataArray, a Dataset, a Purification or LowestStates, not "
             f"{type(result).__name__}."
         )
     container.write_bytes(container.as_path(path), content)
@@ -105,7 +105,7 @@ def load(path: Any) -> Any:
 
     Returns
     -------
-    xarray.DataArray, xarray.Dataset or Purification
+    xarray.DataArray, xarray.Dataset, Purification or LowestStates
     """
     kind, groups = container.read(container.as_path(path))
     root = groups[""]
@@ -115,7 +115,9 @@ def load(path: Any) -> Any:
             f"{path} is a checkpoint. Repeat its {call} call with checkpoint= to get the result."
         )
     if kind not in ("array", "dataset"):
-        return getattr(import_module("quimb_thermal"), kind.title()).from_groups(groups)
+        return getattr(import_module("quimb_thermal"), kind.title().replace("_", "")).from_groups(
+            groups
+        )
     if manifest.MANIFEST in root.attrs:
         root = manifest.unpack(root)
     if kind == "dataset":

@@ -10,7 +10,7 @@ import xarray as xr
 from autoray import do
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
-from ..engine import QuimbMps
+from ..engine import QuimbMps, entropies, snapshots
 from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
 from ..evolution.evolver import check_memory
@@ -22,10 +22,8 @@ from ..evolution.symmetries import restricted, symmetry_of
 from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import (
-    decode_partial,
     decode_progress,
     decode_terms,
-    encode_partial,
     encode_progress,
     encode_terms,
 )
@@ -40,8 +38,11 @@ from ..observables.partial_result import PartialResult
 from ..observables.time_series import Origin, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory
+from ..support.limits import check_limit
 from ..support.machine import one_blas_thread
 from .diagnostics import Diagnostics
+from .resuming import filled
+from .snapshots import product_basis
 
 
 def _identity(size: int, like: Any) -> Any:
@@ -231,14 +232,12 @@ class Purification(Storable):
         identity |= {"beta": self.beta, "observable": measurement.identity}
         identity["thermal state"] = self._origin()
         with open_checkpoint(checkpoint, identity) as section:
-            partial = decode_partial(section.saved()) if section.saved() else method.blank()
-            with section.keeping(lambda: encode_partial(partial)) as heartbeat:
-                try:
-                    method.fill(Origin(psi), partial, heartbeat, settings.progbar)
-                except OutOfMemory as error:
-                    error.partial = self._label(measurement, partial, settings)
-                    error.args = (f"{error} The values so far are in this error's `partial`.",)
-                    raise
+            try:
+                partial = filled(method, Origin(psi), section, settings.progbar)
+            except OutOfMemory as error:
+                error.partial = self._label(measurement, error.partial, settings)
+                error.args = (f"{error} The values so far are in this error's `partial`.",)
+                raise
         warn_if_capped(settings.max_bond, *partial.capped, "t")
         return self._label(measurement, partial, settings)
 
@@ -266,6 +265,54 @@ class Purification(Storable):
         attrs |= {"thermal_cost": self.cost, "real_cost": partial.cost}
         by_time = {name: ("time", values) for name, values in partial.by_time().items()}
         return measurement.labels.wrap(partial.values, attrs).assign_coords(by_time)
+
+    def snapshots(self, samples: int, *, basis: Any = "z", seed: int | None = None) -> xr.DataArray:
+        """Draw independent projective measurements of all sites.
+
+        Parameters
+        ----------
+        samples : int
+            The number of draws.
+        basis : {"z", "x", "y"}, array or list
+            The standard basis; the same with all spins turned to another axis; a unitary whose
+            columns are the basis; or one of these for each site.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        xarray.DataArray
+            The index of each outcome in its basis, over ``draw`` and ``site``. For a spin, 0 is the
+            highest projection.
+        """
+        if (terms := self._terms).infinite:
+            raise ValueError(
+                "An infinite system has no snapshot of all sites. Use a finite one, or the "
+                "diagonal of a DensityMatrix."
+            )
+        samples, seed = checks.count("samples", samples, 1, "samples"), checks.seed(seed)
+        check_limit("values in a result", samples * terms.L, f"samples={samples}", "Draw fewer.")
+        bases, seed = product_basis(basis, terms.sites), checks.new_seed() if seed is None else seed
+        with one_blas_thread():
+            drawn = snapshots(self._progress.state, bases, samples, np.random.default_rng(seed))
+        attrs = self.attrs | {"basis": basis if isinstance(basis, str) else "custom", "seed": seed}
+        coords = {"draw": np.arange(samples), "site": np.arange(terms.L)}
+        return xr.DataArray(drawn, coords, tuple(coords), "snapshots", attrs)
+
+    def entanglement_entropy(self) -> xr.DataArray:
+        """Return the von Neumann entropy of the purification, ancillas included, on each bond.
+
+        Returns
+        -------
+        xarray.DataArray
+            In natural units, over ``bond``, which is the site to its left. An infinite system has
+            the bonds between the blocks of one period.
+        """
+        with one_blas_thread():
+            values = entropies(self._progress.state)
+        block = self._terms.infinite.block if self._terms.infinite else 1
+        coords = {"bond": block * np.arange(1, len(values) + 1) - 1}
+        return xr.DataArray(values, coords, "bond", "entanglement_entropy", self.attrs)
 
     def _arrays(self, copies: int) -> list[np.ndarray]:
         if self._terms.infinite:

@@ -183,6 +183,34 @@ class Product(_Description):
         )
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class DensityMatrix(_Description):
+    """The reduced density matrix of some sites, over ``row`` and ``column``.
+
+    Parameters
+    ----------
+    sites : sequence of int
+        In the order of the Kronecker product, which for fermions is also that of their strings.
+        Together they may have 256 states.
+
+    Examples
+    --------
+    >>> import quimb, quimb_thermal as qth
+    >>> rho = qth.purify(qth.xxz(4), beta=2).measure(DensityMatrix([0, 1]))
+    >>> round(float(quimb.logneg(rho.values)), 3)
+    0.418
+    """
+
+    sites: Sequence[int]
+
+    def __post_init__(self) -> None:
+        if self.sites is None or not np.size(self.sites):
+            raise ValueError(f"DensityMatrix needs at least one site, not {self.sites!r}.")
+        self._set_optional(sites=_sites)
+        if len(set(self.sites)) < len(self.sites):
+            raise ValueError(f"The sites of a DensityMatrix must differ, but are {self.sites}.")
+
+
 class _InTime(_Description):
     times: Sequence[float]
 
@@ -252,7 +280,7 @@ class Driven(_InTime):
     ----------
     hamiltonian : any Hamiltonian, or a function from t to one
         A quench, or a drive. It may break the symmetries of the thermal state.
-    observable : Energy, Local, Correlator, Product, expression or quimb MPO
+    observable : any static observable
         `Energy` stays that of the thermal state's own Hamiltonian.
     times : sequence of float
         In any order and spacing, and of either sign. List each jump of a drive among them.
@@ -275,9 +303,11 @@ class Driven(_InTime):
                 "hamiltonian must be a model, a Hamiltonian or a function from t to one, not "
                 f"{type(self.hamiltonian).__name__}."
             )
-        if not isinstance(self.observable, (Energy, Local, Correlator, Product, *OPERATORS)):
+        if not isinstance(
+            self.observable, (Energy, Local, Correlator, Product, DensityMatrix, *OPERATORS)
+        ):
             raise TypeError(
-                "Driven measures Energy(), Local, Correlator, Product or an expression, not "
-                f"{self.observable!r}."
+                "Driven measures Energy(), Local, Correlator, Product, DensityMatrix or an "
+                f"expression, not {self.observable!r}."
             )
         self._check_evolution()

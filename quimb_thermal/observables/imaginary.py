@@ -7,11 +7,12 @@ cooling after the time s, which is the identity or the product state of a METTS:
     τ > β/2    ⟨x(τ) y⟩* = ⟨ψ(β/2)| x† exp(-(β - τ)H) y† |ψ(τ - β/2)⟩ / ⟨ψ(β/2)|ψ(β/2)⟩
 
 In a canonical ensemble the second line starts in the sector into which y leads. A METTS has no
-weight there, and takes ψ((β - τ)/2) as both bra and ket of the first line instead.
+weight there, and takes ψ((β - τ)/2) as both bra and ket of the first line instead. An eigenstate
+is its own ψ at all times, and needs only the first line.
 """
 
 from dataclasses import replace
-from math import exp
+from math import exp, inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class _Branch(NamedTuple):
 
     x: Places
     y: Sum
-    cooling: Evolver
+    cooling: Evolver | None  # None for an eigenstate
     bra: State | None  # None for the state that y acts on
     weight: float = 1.0
 
@@ -51,7 +52,7 @@ class Imaginary(Timed):
     ) -> None:
         super().__init__(response, labels, terms, settings)
         self.beta, self.taus = beta, np.clip(-self.times.imag, 0, beta)
-        check_steps(beta / 2, terms, self.settings)
+        check_steps(beta / 2 if beta < inf else self.taus.max(), terms, self.settings)
         origin = labels.attrs["origin"]
         self.x = places_of(response.x, terms.sites, labels.coords["site"])
         y = places_of(response.y, terms.sites, [origin])
@@ -68,6 +69,8 @@ class Imaginary(Timed):
     def _branches(self, origin: Origin, late: bool) -> list[_Branch]:
         terms, ensemble = self.terms, self.terms.ensemble
         state = restricted(origin.cooled.state, terms, self.settings)
+        if origin.stationary:
+            return [_Branch(self.x, self.y, None, state)]
         start = origin.start or infinite_temperature(terms, self.settings, state)
         if not late:
             return [_Branch(self.x, self.y, self._cooling(start, origin), state)]
@@ -98,10 +101,15 @@ class Imaginary(Timed):
         settings: Settings,
     ) -> None:
         """Write the values and the totals of one time."""
-        tau, half = self.taus[k], self.beta / 2
+        tau, half = self.taus[k], inf if origin.stationary else self.beta / 2
         symmetric = any(branch.bra is None for branch in branches)
-        span = tau if symmetric else min(tau, self.beta - tau)
-        sources = [b.cooling.visit(half - (tau / 2 if symmetric else span), half) for b in branches]
+        span = tau if symmetric else min(tau, 2 * half - tau)
+        sources = [
+            b.cooling.visit(half - (tau / 2 if symmetric else span), half)
+            if b.cooling
+            else origin.cooled
+            for b in branches
+        ]
         # Each source also goes on without y. Dividing by that cancels the errors far from y.
         groups = [
             [(psi.state, 0.0), *parts_applied(b.y, psi.state, undone_by(b.x, psi.state))]

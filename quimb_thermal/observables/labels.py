@@ -18,7 +18,17 @@ from ..models.sites import Sites, is_hermitian
 from ..models.terms import Terms, operator_terms, terms_like, written_sites
 from ..support import checks
 from ..support.limits import check_limit
-from .descriptions import OPERATORS, Correlator, Driven, Energy, Local, Product, Response
+from .density import sites_in
+from .descriptions import (
+    OPERATORS,
+    Correlator,
+    DensityMatrix,
+    Driven,
+    Energy,
+    Local,
+    Product,
+    Response,
+)
 from .places import OnSites, Places, are_adjoint, count_of, is_listed, places_of
 from .unit_cell import in_cell, origins_in, stand_in, with_sites
 
@@ -184,6 +194,9 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
     """Return the coordinates, whether the operator is Hermitian, and whether it is real."""
     if isinstance(observable, Energy):
         return {}, True, terms.is_real
+    if isinstance(observable, DensityMatrix):
+        states = np.arange(prod(site.d for site in sites_in(observable, terms)))
+        return {"row": states, "column": states}, False, True
     if not (blocking := terms.infinite):
         return _static_on(observable, terms.sites)
     if isinstance(observable, OPERATORS) and not isinstance(observable, Expression):
@@ -232,14 +245,15 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
         return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
     raise TypeError(
         f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), an "
-        "expression such as op('Sz', 0) * op('Sz', 3), Response(...), Driven(...) or a quimb MPO."
+        "expression such as op('Sz', 0) * op('Sz', 3), DensityMatrix(sites), Response(...), "
+        "Driven(...) or a quimb MPO."
     )
 
 
 def magnitude(observable: Any, terms: Terms) -> float:
     """Return the size of an observable's largest term, which carries its unit. A name has 1."""
     match observable:
-        case str():
+        case str() | DensityMatrix():
             return 1.0
         case np.ndarray():
             size = np.abs(observable).max()
@@ -274,6 +288,8 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(observable, MatrixProductOperator):
         return "mpo", {"observable": "MPO"}
     attrs: dict[str, Any] = {"observable": repr(observable)}
+    if isinstance(observable, DensityMatrix):
+        return "density_matrix", attrs
     if isinstance(observable, Response):
         attrs["scheme"] = observable.scheme.replace("auto", "A")
         # Checkpoints know a response by this text, and those of format 1 have A as its default.
@@ -323,7 +339,7 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
 def merge(variables: dict[str, xr.DataArray], attrs: dict[str, Any]) -> xr.Dataset:
     """Collect results. Where their times or sites differ, NaN fills what one does not have."""
     aligned = {key: array.drop_vars("tau", errors="ignore") for key, array in variables.items()}
-    for dim in ("time", "site", "origin"):
+    for dim in ("time", "site", "origin", "row", "column"):
         axes = [array[dim].values for array in aligned.values() if dim in array.dims]
         if not all(np.array_equal(axes[0], axis) for axis in axes):
             union = reduce(np.union1d, axes)

@@ -14,7 +14,8 @@ from ..models.fingerprints import UNKNOWN, digest, fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
 from ..models.terms import Terms, operator_terms
-from .descriptions import Correlator, Energy, Local, Product
+from .density import Density
+from .descriptions import Correlator, DensityMatrix, Energy, Local, Product
 from .infinite_static import InfiniteStatic
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
 from .places import OnSites, Places, parts_applied, places_of, undone_by
@@ -75,7 +76,7 @@ class _Profile:
         return np.take_along_axis(matrix, self.pairs, 0).mean(axis=1, where=self.pairs >= 0)
 
 
-Static = _Expectation | _Profile | InfiniteStatic
+Static = _Expectation | _Profile | Density | InfiniteStatic
 
 
 def _of_operator(operator: Any, sites: Sites) -> _Expectation:
@@ -92,6 +93,8 @@ def _of_operator(operator: Any, sites: Sites) -> _Expectation:
 
 def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
+    if isinstance(observable, DensityMatrix):
+        return Density(observable, terms)
     if terms.infinite:
         return InfiniteStatic(observable, terms)
     sites = terms.sites

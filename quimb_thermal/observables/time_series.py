@@ -44,10 +44,14 @@ class Moment(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A cooled state, and the product state that it came from if it is a METTS."""
+    """A cooled state, and the product state that it came from if it is a METTS.
+
+    One that is `stationary` is an eigenstate of H.
+    """
 
     cooled: Progress
     start: Progress | None = None
+    stationary: bool = False
 
 
 class Timed(ABC):

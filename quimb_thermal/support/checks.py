@@ -1,6 +1,7 @@
 """Checks of plain arguments. Each returns the value in its standard type."""
 
 import numbers
+import secrets
 from collections.abc import Callable, Sized
 from functools import wraps
 from math import inf, isfinite
@@ -55,8 +56,8 @@ def beta(value: Any) -> float:
         )
     if value == inf:
         raise ValueError(
-            "beta must be finite, not inf. For the ground state, use quimb.tensor.DMRG2; or call "
-            "purify with a beta well above 1 / gap."
+            "beta must be finite, not inf. For the ground state of a finite system, use "
+            "lowest_states(H).measure(observable)."
         )
     if real("beta", value) < 0:
         raise ValueError(
@@ -64,6 +65,18 @@ def beta(value: Any) -> float:
             "sign of H."
         )
     return float(value)
+
+
+def new_seed() -> int:
+    """Draw a seed that a file can hold as an integer."""
+    return secrets.randbits(63)
+
+
+def seed(value: Any) -> int | None:
+    """Accept a seed, or None."""
+    if value is not None and integer("seed", value, 0) >= 2**63:
+        raise ValueError(f"seed must be below 2**63, not {value}.")
+    return None if value is None else int(value)
 
 
 def eps(value: Any, name: str = "eps") -> float:

@@ -9,6 +9,8 @@ LIMITS = {
     "entries in an MPO": 2**27,
     "free-fermion sites": 4096,
     "samples": 10**9,
+    "lowest states": 1000,
+    "rows of a density matrix": 256,
     "chains": 10**5,
     "grid points": 10**6,
     "values in a result": 10**8,

@@ -13,7 +13,6 @@ from ...evolution.cost import CostModel
 from ...evolution.settings import PURIFICATION
 from ...evolution.steps import check_steps
 from ...methods.diagnostics import Diagnostics
-from ...methods.sampling.metts import check_seed, new_seed
 from ...methods.sampling.results import check_keys
 from ...models.terms import terms_of
 from ...observables.descriptions import Driven
@@ -153,7 +152,7 @@ def estimate(
     (-2.033368, 'purification')
     """
     start, terms, beta = monotonic(), terms_of(H, fixed, infinite=True), checks.beta(beta)
-    tol, seed = checks.positive("tol", tol), check_seed(seed)
+    tol, seed = checks.positive("tol", tol), checks.seed(seed)
     deadline = start + (_DAY if max_time is None else checks.positive("max_time", max_time))
     if not isinstance(observables, Mapping) or not observables:
         raise TypeError(
@@ -167,7 +166,9 @@ def estimate(
     labels = {key: labels_of(observable, terms, beta) for key, observable in observables.items()}
     check_steps(beta / 2, terms, PURIFICATION)
     workers = None if workers is None else checks.integer("workers", workers, 1)
-    problem = Problem(terms, beta, dict(observables), new_seed() if seed is None else seed, workers)
+    problem = Problem(
+        terms, beta, dict(observables), checks.new_seed() if seed is None else seed, workers
+    )
 
     rounds, obstacle = _rounds(problem, tol), "finer settings no longer help in double precision"
     with one_blas_thread(), silenced(), progress_bar(progbar, 1, "digits") as bar:

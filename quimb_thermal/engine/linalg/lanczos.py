@@ -1,6 +1,6 @@
-"""The exponential of an effective Hamiltonian, applied to a vector in its Krylov space."""
+"""The exponential and the lowest state of an effective Hamiltonian, in a Krylov space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import log, sqrt
 
 import numpy as np
@@ -13,6 +13,10 @@ from ..native.simd import address, at
 
 # Beyond this many vectors two half steps are cheaper, and the basis would lose its orthogonality.
 _MOST_VECTORS = 24
+# After this imaginary time only the lowest state is left, in any units.
+_FOREVER = 1e150
+# DMRG lowers a site's residual to this share, since its neighbours will change it again.
+_ENOUGH = 0.1
 
 
 @entry
@@ -54,28 +58,49 @@ def _lanczos_step(
     return abs(t) * beta[j] * abs(series[j]) / m, np.log(norm) - t.real * (shift + alpha[0])
 
 
-def exponentiated(
-    action: Callable[[np.ndarray, np.ndarray], None], x: np.ndarray, t: complex, tolerance: float
-) -> tuple[np.ndarray, float, float]:
-    """Return ``exp(-t H) x`` normalised, ln of its norm, and the standard deviation of H in x.
+Action = Callable[[np.ndarray, np.ndarray], None]  # writes H times the first to the second
 
-    ``action(x, out)`` applies H.
-    """
+
+def _krylov(
+    action: Action, x: np.ndarray, t: complex
+) -> Iterator[tuple[float, float, float, Callable[[], np.ndarray]]]:
+    """Yield ever better ``exp(-t H) x``: its error, ln of its norm, H's spread in x, and itself."""
     poll()
     norm = sqrt(np.vdot(x, x).real)
     vectors = np.empty((_MOST_VECTORS + 1, len(x)), x.dtype)
     np.divide(x, norm, out=vectors[0])
     reals = np.empty((3, _MOST_VECTORS**2 + eigh_room(_MOST_VECTORS)))
     series = np.empty(_MOST_VECTORS, complex)
+    weights = series if vectors.dtype == complex else series.real
+
+    def result() -> np.ndarray:
+        return weights[: j + 1] @ vectors[: j + 1]
+
     for j in range(_MOST_VECTORS):
         action(vectors[j], vectors[j + 1])
         error, log_norm = _lanczos_step(vectors, j, t, reals, series)
+        yield error, log_norm + log(norm), reals[1, 0], result
+
+
+def exponentiated(
+    action: Action, x: np.ndarray, t: complex, tolerance: float
+) -> tuple[np.ndarray, float, float]:
+    """Return ``exp(-t H) x`` normalised, ln of its norm, and the standard deviation of H in x."""
+    for error, log_norm, spread, result in _krylov(action, x, t):
         if error <= tolerance:
-            weights = series if vectors.dtype == complex else series.real
-            return weights[: j + 1] @ vectors[: j + 1], log_norm + log(norm), reals[1, 0]
+            return result(), log_norm, spread
     if not np.isfinite(error):
         raise FloatingPointError(f"The state vanished in a step of {abs(t):g}. Lower dt.")
-    del vectors
+    del result
     x, first, spread = exponentiated(action, x, t / 2, tolerance)
     x, second, _ = exponentiated(action, x, t / 2, tolerance)
     return x, first + second, spread
+
+
+def lowest(action: Action, x: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+    """Return a normalised vector of lower energy than `x`, and that energy."""
+    for m, step in enumerate(_krylov(action, x, complex(_FOREVER)), 1):
+        if step[0] * m / _FOREVER <= max(tolerance, _ENOUGH * step[2]):
+            break
+    vector = step[3]()
+    return vector / sqrt(np.vdot(vector, vector).real), -step[1] / _FOREVER

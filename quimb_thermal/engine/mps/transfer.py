@@ -9,8 +9,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 
 from ...support.errors import warn
 from ...support.interruption import poll
-from ..environment import extended
-from ..links import Links
+from ..environment import across
 from ..tensor import Tensor
 
 # An error of the fixed points is magnified by the correlation length, so this is near rounding.
@@ -29,17 +28,6 @@ class FixedPoints(NamedTuple):
     left: Tensor
     right: Tensor
     value: complex
-
-
-def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = None) -> Tensor:
-    """Take an environment across a site that has no operator, or only these `signs`."""
-    if not env.data.size:  # the bra and the ket have no charge in common
-        return Tensor.over(bra.outer, env.local, ket.outer, ket.data.dtype)
-    p = len(ket.local)
-    values = np.ones(p, ket.data.dtype) if signs is None else signs.astype(ket.data.dtype)
-    return extended(
-        env, Links.abelian(np.arange(p)[:, None] * [0, 0, 1, 1], values), env.local, ket, bra
-    )
 
 
 def _dominant(

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..environment import passing
+from ..environment import across, passing
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo, SparseMpo, applied
 from ..reduced_operators import carried, channel_leg, parts_on
@@ -25,7 +25,7 @@ from ..tensor import NO_LEG, Tensor
 from .b_form import BFormMps
 from .infinite import InfiniteMps
 from .protocol import State, Sweeps
-from .transfer import Transfer, across
+from .transfer import Transfer
 
 # A site at an edge is the background's if it differs by less than this multiple of what a layer
 # loses. At 1, truncation's own noise would keep the window growing at the speed of the gates.

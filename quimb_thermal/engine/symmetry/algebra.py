@@ -9,6 +9,7 @@ A symmetry acts on them by conjugation. There are three kinds of basis:
 ========== ========================================================================================
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from itertools import product
@@ -35,6 +36,7 @@ class Algebra:
     projections: np.ndarray
     grades: np.ndarray
     orders: tuple[int, ...]
+    multiplets: Sequence[np.ndarray] = ()  # of the site's own states, as `_multiplets` gives them
 
     @cached_property
     def lowest(self) -> np.ndarray:
@@ -60,12 +62,34 @@ class Algebra:
         """
         n, d = len(self.states), isqrt(self.states.shape[1])
         states, operators = self.states.reshape(n, d, d), self.operators.reshape(n, 1, d, d)
-        reduced, s, m = np.zeros((2, n, n, n)), self.spins, self.projections
-        for side, whole in enumerate((operators @ states, states @ operators)):
-            elements = whole.reshape(n, n, -1) @ self.states.T
-            k, old, new = where = np.nonzero(np.abs(elements) > _NOISE)
-            values = elements[where] * clebsch(s[old], m[old], s[k], m[k], s[new]) / (s[new] + 1)
-            np.add.at(reduced[side], tuple(self.lowest[[k, new, old]]), values)
+        wholes = operators @ states, states @ operators
+        return np.array([self._reduced(whole.reshape(n, n, -1), self) for whole in wholes])
+
+    @cached_property
+    def kets(self) -> "Algebra":
+        """The site's own states, as multiplets."""
+        states, d = np.vstack([own[::-1] for own in self.multiplets]), isqrt(self.states.shape[1])
+        spins = np.concatenate([[len(own) - 1] * len(own) for own in self.multiplets])
+        projections = np.concatenate([range(1 - len(own), len(own), 2) for own in self.multiplets])
+        return Algebra(
+            np.pad(states, [(0, 0), (0, d - len(states))]), spins, projections, spins, ()
+        )
+
+    @cached_property
+    def on_kets(self) -> np.ndarray:
+        """``[operator, new, old]``: as `products`, for the `kets`."""
+        d = self.kets.states.shape[1]
+        return self._reduced(
+            self.kets.states @ self.operators.reshape(-1, d, d).swapaxes(1, 2), self.kets
+        )
+
+    def _reduced(self, images: np.ndarray, space: "Algebra") -> np.ndarray:
+        """Return the reduced elements, given ``images[operator, state]`` of a `space`."""
+        elements, s, m = images @ space.states.T, space.spins, space.projections
+        k, old, new = where = np.nonzero(np.abs(elements) > _NOISE)
+        factors = clebsch(s[old], m[old], self.spins[k], self.projections[k], s[new]) / (s[new] + 1)
+        reduced, places = np.zeros(elements.shape), (self.lowest[k], *space.lowest[[new, old]])
+        np.add.at(reduced, places, elements[where] * factors)
         return np.where(np.abs(reduced) < _NOISE, 0, reduced)
 
 
@@ -108,7 +132,7 @@ def _multiplets(block: Block, kind: str) -> list[tuple[int, np.ndarray]]:
 @cache
 def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
     """Return the multiplets of one kind, on sites that are one tensor's and `padded` to a size."""
-    rows, dims = [], [site.d for site in block]
+    rows, dims, own = [], [site.d for site in block], _multiplets(block, kind)
     if kind == "flip" and any(site.kind == "spin" for site in block):
         orders: tuple[int, ...] = 2, 2  # the rotations about z and x
         axes = [i for i, site in enumerate(block) if site.kind == "spin"]
@@ -122,7 +146,6 @@ def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
                 grade = np.array([(lowered[a] - lowered[b]) % 2, odd])
                 rows.append((state / np.linalg.norm(state), 0, 0, grade))
     else:
-        own = _multiplets(block, kind)
         orders, unit = (1,) + (0,) * own[-1][0], np.eye(own[-1][0] + 1, dtype=int)
         for (a, upper), (b, lower) in product(own, repeat=2):
             j1, j2 = len(upper) - 1, len(lower) - 1
@@ -134,4 +157,6 @@ def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
                     state[np.abs(state) < _NOISE] = 0
                     rows.append((np.pad(state, (0, padded - len(state))), k, q, unit[a] - unit[b]))
     states, spins, projections, grades = map(np.array, zip(*rows, strict=True))
-    return Algebra(states.reshape(len(states), -1), spins, projections, grades, orders)
+    return Algebra(
+        states.reshape(len(states), -1), spins, projections, grades, orders, [m for _, m in own]
+    )

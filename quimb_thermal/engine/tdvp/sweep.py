@@ -83,7 +83,7 @@ class _Sweeps:
         envs.reverse()
 
 
-def _recentred(sites: list[Tensor], rule: Rule | None) -> Stepped:
+def recentred(sites: list[Tensor], rule: Rule | None) -> Stepped:
     """Take the centre to the other end, truncating if there is a `rule`."""
     centre, passed, discarded, capped = sites[0], [], 0.0, 0.0
     for following in sites[1:]:
@@ -110,7 +110,7 @@ def evolved(
     for way in (operator, operator.reflected):
         sweeps.sweep(sites, envs, way, t / 2)
     envs.clear()
-    reflected, _, discarded, capped, _ = _recentred(sites, rule)
+    reflected, _, discarded, capped, _ = recentred(sites, rule)
     return Stepped(
-        _recentred(reflected, None).sites, sweeps.log_norm, discarded, capped, sweeps.spread
+        recentred(reflected, None).sites, sweeps.log_norm, discarded, capped, sweeps.spread
     )

@@ -1,7 +1,6 @@
 """Thermal averages by sampling minimally entangled typical thermal states."""
 
 import logging
-import secrets
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -33,18 +32,6 @@ from .runner import Record, pool_of, run_chains
 from .statistics import Diagnostic
 from .symmetric import check_basis
 from .trapping import find_trap
-
-
-def new_seed() -> int:
-    """Draw a seed that a file can hold as an integer."""
-    return secrets.randbits(63)
-
-
-def check_seed(seed: Any) -> int | None:
-    """Accept a seed, or None."""
-    if seed is not None and checks.integer("seed", seed, 0) >= 2**63:
-        raise ValueError(f"seed must be below 2**63, not {seed}.")
-    return None if seed is None else int(seed)
 
 
 def prepare(
@@ -120,7 +107,7 @@ def sample(
     identity = {"call": "metts", **identity_of(terms), **attrs, "seed": seed}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     draws = [len(range(chain, samples, chains)) for chain in range(min(chains, samples))]
-    with open_checkpoint(checkpoint, identity, new_seed) as section:
+    with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
         sampler = replace(sampler, seed=identity["seed"], measurements=tuple(measurements.values()))
         attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
         attrs["symmetry"] = sampled_symmetry(terms, settings, sampler.bases.turns)
@@ -242,7 +229,7 @@ def metts(
             threads,
         )
     result, diagnostics = sample(
-        sampler, observables, samples, chains, check_seed(seed), executor, workers, checkpoint
+        sampler, observables, samples, chains, checks.seed(seed), executor, workers, checkpoint
     )
     for diagnostic in diagnostics:
         warn(diagnostic.message)
@@ -277,10 +264,10 @@ def typical_states(
     >>> next(qth.typical_states(qth.xxz(8), beta=2, seed=1)).L
     8
     """
-    seed = check_seed(seed)
+    seed = checks.seed(seed)
     sampler = replace(
         prepare(terms_of(H, fixed), beta, basis, evolution),
-        seed=new_seed() if seed is None else seed,
+        seed=checks.new_seed() if seed is None else seed,
     )
 
     def states() -> Iterator[MatrixProductState]:

@@ -1,0 +1,210 @@
+"""The sectors of the pure states of a Hamiltonian, and DMRG within one of them.
+
+They differ in the particle number and in Sᶻ, as far as H conserves these, or in the total spin. A
+state under SU(2) is reduced as in `mps.reduced`, with its spin on the last bond.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..models.charges import ABSENT, group_name, padded_charges
+from ..models.ensembles import charges_of, diagonal_of
+from ..models.terms import Terms
+from . import dmrg
+from .linalg.truncation import Rule
+from .mps.finite import FiniteMps
+from .mps.protocol import State
+from .operators import SparseMpo
+from .reduced_operators import sparse_mpo
+from .symmetry.finding import reduced_terms, spin_frame
+from .symmetry.frame import Frame
+from .symmetry.labels import MOST_CHARGE, NOWHERE, TRIVIAL, dimension, dual, fuse, pack, spin
+from .table import CHARGE
+from .tdvp.sweep import Stepped
+from .tensor import Tensor, packed
+from .unreduction import whole_site
+
+# The sectors that a random state has on a bond.
+_SPREAD = 12
+
+
+def _named(terms: Terms, name: str) -> list[np.ndarray]:
+    """Return ``[site, state]`` of a total in quanta, if the sites have it and H conserves it."""
+    with suppress(ValueError):
+        if any(site.knows(name) for site in terms.sites.kinds):
+            charges = charges_of(diagonal_of(name, terms.sites))
+            return [charges] if terms.conserves(charges) else []
+    return []
+
+
+def _sites(state: State) -> list[Tensor]:
+    assert isinstance(state, FiniteMps)
+    return state.sites()
+
+
+class Sectors:
+    """The sectors that the fixed totals allow, by their number.
+
+    Attributes
+    ----------
+    totals : numpy.ndarray
+        ``[sector, total]``: the integers that tell them apart.
+    sizes : numpy.ndarray
+        The multiplets in each.
+    name : str
+        The group.
+    """
+
+    def __init__(self, terms: Terms, symmetry: str) -> None:
+        self.terms, self.dtype = terms, np.dtype(float if terms.is_real else complex)
+        ensemble, dims = terms.ensemble, terms.sites.dims.tolist()
+        fixed = ensemble.charges % ABSENT if ensemble else np.zeros((terms.L, terms.d), int)
+        n, sz = (_named(terms, name) if symmetry != "none" else [] for name in ("n", "Sz"))
+        self._frame, self._counted = None, [fixed, *n]
+        if symmetry == "auto" and sz and self._combined().max(axis=1).sum() < MOST_CHARGE:
+            self._frame = spin_frame(terms, self._combined())
+        self._counted += [] if self._frame else sz
+        self._local = padded_charges(charges := self._combined(), dims)
+        self._changes = np.stack(self._counted, axis=2)
+        if frame := self._frame:
+            self._local = np.full(charges.shape, NOWHERE)
+            self._changes = np.pad(self._changes, [(0, 0), (0, 0), (0, 1)])
+            for i, kets in enumerate(algebra.kets for algebra in frame.algebras):
+                states = kets.states.argmax(axis=1)
+                labels = pack(charges[i, states], j=kets.spins)
+                self._local[i, : dims[i]] = frame.slots(labels, kets.projections)
+                self._changes[i, : dims[i]] = self._changes[i, states]
+                self._changes[i, : dims[i], -1] = kets.projections
+        labels, totals, sizes = self._bonds[-1]
+        allowed = totals[:, 0] == (ensemble.total if ensemble else 0)
+        self._labels, self.totals, self.sizes = labels[allowed], totals[allowed], sizes[allowed]
+        free = np.ptp(self.totals[:, : len(self._counted)], axis=0) > 0
+        counts = {"U(1)": int(free.sum()) + len(ensemble.fixed if ensemble else ())}
+        self.name = group_name(counts | {"SU(2)": bool(frame)})
+        self._operators: dict[int, SparseMpo] = {}
+
+    def _combined(self) -> np.ndarray:
+        """Return one charge that stands for the totals."""
+        charges, unit = 0 * self._counted[0], 1
+        for own in self._counted[::-1]:
+            charges, unit = charges + unit * own, unit * (int(own.max(axis=1).sum()) + 1)
+        return charges
+
+    @cached_property
+    def _bonds(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each bond: the ascending labels that it can have, their totals, and their ways."""
+        start = np.array([TRIVIAL if self._frame else 0])
+        bonds = [(start, 0 * self._changes[0, :1], np.ones(1))]
+        for slots, changes, d in zip(
+            self._local, self._changes, self.terms.sites.dims, strict=True
+        ):
+            labels, totals, ways = bonds[-1]
+            reached = fuse(labels[:, None], slots[:d])
+            old, slot = np.nonzero(reached != NOWHERE)
+            new, first, index = np.unique(reached[old, slot], True, True)
+            counts = np.minimum(np.bincount(index, ways[old]), 1e100)
+            bonds.append((new, totals[old[first]] + changes[slot[first]], counts))
+        return bonds
+
+    def multiplicity(self, sector: int) -> int:
+        """Count the states of one multiplet."""
+        return int(dimension(self._labels[sector]))
+
+    def nearest(self, configurations: np.ndarray) -> np.ndarray:
+        """Return the lowest sector in which each of ``configurations[draw, site]`` has a part."""
+        own = self._counted + (_named(self.terms, "Sz") if self._frame else [])
+        sites = np.arange(self.terms.L)
+        totals = np.stack(own, axis=2)[sites, configurations].sum(axis=1)
+        if self._frame:
+            sz = diagonal_of("Sz", self.terms.sites)[sites, configurations]
+            totals[:, -1] = np.rint(np.abs(2 * sz.sum(axis=1)))
+        return np.array([np.abs(self.totals - each).sum(axis=1).argmin() for each in totals])
+
+    def _random(self, sector: int, rng: np.random.Generator, side: int) -> list[Tensor]:
+        """Draw a state whose totals are spread evenly, or are gathered on one `side`."""
+        bonds, L = [np.array([[self._labels[sector], 1]])], self.terms.L
+        units = np.maximum(np.ptp(self._changes, axis=1).max(axis=0), 1)
+        for i in range(L - 1, -1, -1):
+            labels, totals, _ = self._bonds[i]
+            (index,) = np.nonzero(np.isin(labels, fuse(bonds[-1][:, :1], dual(self._local[i]))))
+            excess = (totals[index] - self.totals[sector] * i / L) / units
+            order = np.argsort((side * excess if side else excess**2).sum(axis=1), kind="stable")
+            own = labels[index[order[: 1 if side else _SPREAD]]]
+            bonds.append(
+                np.column_stack(
+                    [own, np.full(len(own), 2 if i and not side and len(own) < 3 else 1)]
+                )
+            )
+        sites = [
+            Tensor.over(bonds[~i], self._local[i], bonds[~i - 1], self.dtype) for i in range(L)
+        ]
+        for site in sites:
+            # Entries of one size favour no configuration.
+            reals = site.data.view(float)
+            reals[:] = rng.choice([-1, 1], len(reals)) * rng.uniform(0.7, 1.3, len(reals))
+        state, _ = self._state(sites).normalised()
+        assert state
+        return state.sites()
+
+    def random_state(self, sector: int, rng: np.random.Generator) -> State:
+        """Draw a state that is mostly even, and partly separated into two phases."""
+        sites = self._random(sector, rng, 0)
+        for side in (1, -1):
+            gathered = self._random(sector, rng, side)
+            sites = dmrg.summed(sites, gathered, rng.uniform(0.1, 0.5), Rule.of(0.0))
+        return self._state(sites)
+
+    def _state(self, sites: Sequence[Tensor]) -> FiniteMps:
+        return FiniteMps(packed(sites), self.terms.d)
+
+    def _operator(self, *states: Any) -> SparseMpo:
+        if not (frame := self._frame):
+            return states[0].hamiltonian(self.terms, self.dtype, False)
+        H = reduced_terms(self.terms, frame)
+        assert H
+        most = max(spin(state.tensors.bonds[:, CHARGE]).max() for state in states)
+        most += spin(np.concatenate(H.sectors)).max()
+        top = frame.table_size(min(int(most) + frame.widest, int(spin(self._bonds[-1][0]).max())))
+        if top not in self._operators:
+            self._operators[top] = sparse_mpo([H], frame, top, self.dtype, crossing=True, pure=True)
+        return self._operators[top]
+
+    def annealed(
+        self, state: State, rule: Rule, below: Sequence[State], t: float
+    ) -> tuple[State, Stepped]:
+        """Cool a state roughly, away from those `below`."""
+        operator = self._operator(state, *below)
+        step = dmrg.annealed(_sites(state), operator, rule, t, list(map(_sites, below)))
+        return self._state(step.sites), step
+
+    def relaxed(
+        self, state: State, rule: Rule, below: Sequence[State], penalty: float
+    ) -> tuple[State, dmrg.Relaxed]:
+        """Sweep each way once, keeping a state away from those `below` it in its sector."""
+        operator, scale = self._operator(state), self.terms.scale or 1.0
+        result = dmrg.relaxed(
+            _sites(state), operator, rule, scale, list(map(_sites, below)), penalty
+        )
+        return self._state(result.sites), result
+
+    def members(self, state: State) -> Iterator[State]:
+        """Yield each state of a multiplet, from the highest Sᶻ down, in blocks of U(1) charges."""
+        if not (frame := self._frame):
+            yield state
+            return
+        sites, dims = _sites(state), self.terms.sites.dims.tolist()
+        sz = np.rint(2 * diagonal_of("Sz", self.terms.sites)).astype(int)
+        plain = padded_charges(Frame.plain_charge(pack(self._combined()), sz), dims)
+        each = list(zip(sites, (algebra.kets for algebra in frame.algebras), plain, strict=True))
+        shared, top = (
+            [whole_site(*own, None) for own in each[:-1]],
+            spin(sites[-1].outer[0, CHARGE]),
+        )
+        for m in range(top, -top - 1, -2):
+            member, _ = self._state([*shared, whole_site(*each[-1], m)]).normalised()
+            assert member
+            yield member

@@ -1,0 +1,151 @@
+"""The paper's closing question: whether a few low states beat METTS far below the gap."""
+
+from collections.abc import Callable
+from time import thread_time
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import quimb_thermal as qth
+
+from .jobs import SEED, TWICE_SX, Call, Job, Reference, Results, grid, set_errors
+from .style import COLOURS, GREY, MARKERS, PAGE, key, legend, panels, power
+
+
+class Size(NamedTuple):
+    """The length, the temperatures, and each method's settings from the cheapest up."""
+
+    L: int
+    betas: tuple[float, ...]
+    counts: tuple[int, ...]
+    eps_p: tuple[float, ...]
+    samples: tuple[int, ...]
+    reference_eps: float
+
+
+SIZES = {
+    "tiny": Size(6, (8, 16), (2, 4), (1e-6, 1e-9), (2, 4), 1e-13),
+    "quick": Size(32, (8, 16, 32), (2, 4, 8), (1e-7, 1e-9, 1e-11), (2, 8, 32), 1e-14),
+    "paper": Size(
+        128, (8, 16, 32), (2, 4, 8, 16), (1e-7, 1e-9, 1e-11, 1e-13, 1e-15), (2, 8, 32, 128), 1e-18
+    ),
+}
+DELTA, EPS_M, BURN_IN = 3.0, 1e-13, 4
+PAIR = qth.Correlator(TWICE_SX, "Sx")
+METHODS = ("lowest states", "METTS", "purification")
+
+
+def _timed(work: Callable[[Any], Any], L: int) -> tuple[Any, float]:
+    work(qth.xxz(4, DELTA))  # loads the kernels
+    start = thread_time()
+    return work(qth.xxz(L, DELTA)), thread_time() - start
+
+
+def by_lowest_states(L: int, k: int, betas: tuple[float, ...]) -> xr.Dataset:
+    """Return the correlator at each β from the `k` lowest states, and the seconds for one β."""
+
+    def work(H: Any) -> tuple[Any, Any]:
+        states = qth.lowest_states(H, k, eps=EPS_M, workers=1, progbar=False)
+        return states, states.measure(PAIR, betas[0])
+
+    (states, _), seconds = _timed(work, L)
+    values = grid({beta: states.measure(PAIR, beta) for beta in betas}, "beta")
+    return xr.Dataset({"value": values, "time": seconds})
+
+
+def by_purification(L: int, beta: float, eps: float) -> xr.Dataset:
+    """Return the correlator from the fastest gates, and the seconds."""
+    options: dict[str, Any] = {"eps": eps, "workers": 1, "progbar": False}
+    value, seconds = _timed(lambda H: qth.purify(H, beta, **options).measure(PAIR), L)
+    return xr.Dataset({"value": value, "time": seconds})
+
+
+def by_metts(L: int, beta: float, samples: int) -> xr.Dataset:
+    """Return the samples of one chain, and the seconds of one."""
+
+    def work(H: Any) -> Any:
+        states = qth.typical_states(H, beta, seed=SEED, eps=EPS_M)
+        return [next(states) for _ in range(BURN_IN)]
+
+    options: dict[str, Any] = {"burn_in": BURN_IN, "seed": SEED, "eps": EPS_M, "progbar": False}
+    run = qth.metts(qth.xxz(L, DELTA), beta, {"x": PAIR}, samples=samples, chains=1, **options)
+    return xr.Dataset({"value": run["x_samples"], "time": _timed(work, L)[1] / BURN_IN})
+
+
+def jobs(size: Size) -> dict[Any, Job]:
+    """Time each run with nothing else running."""
+
+    def job(function: Callable[..., xr.Dataset], **arguments: Any) -> Call:
+        probe = {"L": min(size.L, 12)}, max(size.L / 12, 1) ** 1.5
+        return Call(function, {"L": size.L, **arguments}, probe, alone=True)
+
+    found: dict[Any, Job] = {
+        ("k", k): job(by_lowest_states, k=k, betas=size.betas) for k in size.counts
+    }
+    for beta in size.betas:
+        found["reference", beta] = Reference(qth.xxz(size.L, DELTA), beta, PAIR, size.reference_eps)
+        found["samples", beta] = job(by_metts, beta=beta, samples=2 * size.samples[-1])
+        found |= {(eps, beta): job(by_purification, beta=beta, eps=eps) for eps in size.eps_p}
+    return found
+
+
+def _rms(error: xr.DataArray) -> float:
+    return float(np.sqrt((error**2).mean()))
+
+
+def collect(size: Size, results: Results) -> xr.Dataset:
+    """List the setting, the seconds and the rms error of each point."""
+    points = {}
+    for beta in size.betas:
+        exact, sampled = results["reference", beta]["value"], results["samples", beta]
+        errors = set_errors(sampled["value"], exact, size.samples)
+        lowest = {k: results["k", k].sel(beta=beta, drop=True) for k in size.counts}
+        cooled = {eps: results[eps, beta] for eps in size.eps_p}
+        rows = {
+            METHODS[1]: [
+                (n, (n + BURN_IN) * float(sampled["time"]), _rms(errors.sel(N=n)))
+                for n in size.samples
+            ]
+        }
+        for method, runs in [(METHODS[0], lowest), (METHODS[2], cooled)]:
+            rows[method] = [
+                (x, float(r["time"]), _rms(r["value"] - exact)) for x, r in runs.items()
+            ]
+        for method in METHODS:
+            for k, row in enumerate(rows[method]):
+                names = "setting", "processor_seconds", "error"
+                points[beta, method, k] = xr.Dataset(dict(zip(names, map(float, row), strict=True)))
+    bounds = [_rms(results["reference", beta]["error"]) for beta in size.betas]
+    return (
+        grid(points, "beta", "method", "point")
+        .assign(reference_error=("beta", bounds))
+        .assign_attrs(
+            parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error of ⟨S⁻S⁺⟩ is "
+            f"the rms over all distances. METTS and DMRG have the threshold {EPS_M:g}."
+        )
+    )
+
+
+def draw(numbers: xr.Dataset) -> Figure:
+    """Draw one panel for each β, with the setting beside the ends of each curve."""
+    figure, axes = panels(1, numbers.sizes["beta"], PAGE, 3.2, sharex=True, sharey=True)
+    texts = "$k={:g}$".format, "$N={:g}$".format, lambda eps: f"${power(eps)}$"
+    for axis, beta in zip(axes[0], numbers["beta"].values, strict=True):
+        for method, colour, marker, text in zip(METHODS, COLOURS, MARKERS, texts, strict=False):
+            own = numbers.sel(beta=beta, method=method).dropna("point")
+            x, y = own["processor_seconds"].values, own["error"].values
+            axis.loglog(x, y, color=colour, marker=marker)
+            for k in (0, -1):
+                offset = (2, -8) if method == METHODS[0] else (2, 3)
+                place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6}
+                axis.annotate(text(own["setting"].values[k]), (x[k], y[k]), color=colour, **place)
+        axis.axhline(numbers["reference_error"].sel(beta=beta), color=GREY, ls=":")
+        axis.set(title=rf"$\beta={beta:g}$", xlabel="processor time in seconds", xmargin=0.15)
+    axes[0, 0].set_ylabel("error of the correlator")
+    handles = [
+        key(m, color=c, marker=s) for m, c, s in zip(METHODS, COLOURS, MARKERS, strict=False)
+    ]
+    legend(figure, 4, [*handles, key("bound on the reference's error", ls=":")])
+    return figure

@@ -1,0 +1,1 @@
+"""The ground state and the few states above it."""

@@ -1,0 +1,186 @@
+"""Find the k lowest states of all sectors, refining only the levels that could be among them.
+
+A level *contends* while its energy, less its error, is not above that of the k-th state. Each
+contender opens the sectors near its own and, once it has converged, the next level in its own. So
+the search ends with a ring of higher levels around the k states.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import product
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ...engine import Rule, Sectors, State, decode_state, encode_state, snapshots
+from ...evolution.evolver import check_memory
+from ...evolution.integrators import cooler, infinite_temperature
+from ...evolution.settings import PURIFICATION, Settings
+from ...files.container import Groups
+
+# Every sector is opened if that takes no more than this many sites in all.
+_ALL_UP_TO = 400
+# Otherwise a rough purification suggests sectors: its β for terms of scale 1, its draws, and the
+# number of sectors taken from them.
+_SCOUT_BETA, _DRAWS, _SUGGESTED = 16.0, 100, 3
+# Neighbours differ by at most this much in each total, because pairs may be bound.
+_NEAR = 2
+# The cap with which a level begins. It doubles whenever it is what limits the energy.
+_FIRST_CAP = 24
+# The imaginary steps that a random state takes first, for terms of scale 1. They end early once the
+# spread of its energy is small. They also do once the cap takes a weight that is neither small nor
+# falling, because only a state of low rank can be trapped.
+_ANNEALING, _SHARP, _ENTANGLED, _FALLING = (1.0, 3.0, *[4.0] * 15), 1e-2, 1e-7, 0.2
+# The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
+_PER_WEIGHT = 30.0
+# The rounding of an energy, as a share of the width of the spectrum.
+_ROUNDING = 1e-14
+_MOST_SWEEPS = 300
+
+
+class Level(NamedTuple):
+    """A multiplet on its way to convergence. `error` estimates how far its energy may yet fall."""
+
+    state: State
+    sector: int
+    energy: float = inf
+    error: float = inf
+    change: float = inf  # of the energy, in the last sweep
+    discarded: float = 0.0
+    capped: float = 0.0
+    cap: int = _FIRST_CAP
+    sweeps: int = 0
+    settled: int = 0
+
+    @property
+    def done(self) -> bool:
+        """Whether it takes no more sweeps."""
+        return bool(self.settled) or self.sweeps >= _MOST_SWEEPS
+
+
+class Search:
+    """The levels of each sector so far, in the order found."""
+
+    def __init__(self, sectors: Sectors, k: int, settings: Settings, saved: Groups) -> None:
+        self.sectors, self.k, self.settings = sectors, k, settings
+        terms, self.levels = sectors.terms, list[Level]()
+        self.scale = terms.scale or 1.0
+        self.width = 4 * terms.L * max(self.scale, terms.width)
+        for number in range(len(saved)):
+            group = saved[f"level{number}"]
+            fields = (np.asarray(group.attrs[name]).item() for name in Level._fields[1:])
+            self.levels.append(Level(decode_state(group), *fields))
+
+    def encode(self) -> Groups:
+        """Return what a checkpoint keeps."""
+        return {
+            f"level{number}": encode_state(level.state).assign_attrs(
+                dict(zip(level._fields[1:], level[1:], strict=True))
+            )
+            for number, level in enumerate(self.levels)
+        }
+
+    def _seeds(self) -> set[int]:
+        """Return the sectors to begin with: all, or the extreme ones and the likeliest."""
+        terms, totals = self.sectors.terms, self.sectors.totals
+        if len(totals) * terms.L <= _ALL_UP_TO or len(totals) == 1:
+            return set(range(len(totals)))
+        directions = [own for own in product((-1, 0, 1), repeat=totals.shape[1]) if any(own[1:])]
+        corners = {int(k) for k in (totals @ np.transpose(directions)).argmax(axis=0)}
+        rough = PURIFICATION.updated(eps=1e-7, max_bond=2 * _FIRST_CAP, progbar=False, workers=1)
+        rough = rough.suited(terms, imag=True)
+        cooling = cooler(infinite_temperature(terms, rough), terms, rough)
+        cold = cooling.advance(_SCOUT_BETA / 2 / self.scale).state
+        drawn = snapshots(cold, terms.sites.identities, _DRAWS, np.random.default_rng(0))
+        likeliest = Counter(self.sectors.nearest(drawn).tolist()).most_common(_SUGGESTED)
+        return corners | {sector for sector, _ in likeliest}
+
+    def _near(self, sector: int) -> set[int]:
+        totals = self.sectors.totals
+        units = np.maximum(np.gcd.reduce(totals - totals[0]), 1)
+        return set(np.flatnonzero((abs(totals - totals[sector]) <= _NEAR * units).all(1)).tolist())
+
+    def _rule(self, cap: int) -> Rule:
+        return Rule.of(self.settings.eps, min(cap, self.settings.max_bond or cap))
+
+    def _opened(self, sector: int) -> Level:
+        below = [level.state for level in self.levels if level.sector == sector]
+        state = self.sectors.random_state(sector, np.random.default_rng([sector, len(below)]))
+        below = [own for own in below if own.bond_sizes().max() <= 2 * _FIRST_CAP]
+        rule, before = self._rule(_FIRST_CAP), inf
+        for t in _ANNEALING if self.sectors.sizes[sector] > 1 else ():
+            state, step = self.sectors.annealed(state, rule, below, t / self.scale)
+            if step.spread < _SHARP * self.scale or step.capped > max(
+                _ENTANGLED, _FALLING * before
+            ):
+                break
+            before = step.capped
+        return Level(state, sector)
+
+    def _improved(self, number: int) -> Level:
+        old, settings = self.levels[number], self.settings
+        below = [level.state for level in self.levels[:number] if level.sector == old.sector]
+        channels = max(array.shape[1] for array in self.sectors.terms.mpo())
+        held = sum(level.state.nbytes for level in self.levels)
+        check_memory(held, old.state.nbytes * (6 + channels + len(below)), settings)
+        state, sweep = self.sectors.relaxed(old.state, self._rule(old.cap), below, self.width)
+        change = abs(old.energy - sweep.energy)
+        # What a geometric series would still add.
+        left = change / (1 - (min(change / old.change, 0.9) if 0 < old.change < inf else 0.9))
+        floor = _ROUNDING * (self.width + abs(sweep.energy)) + settings.eps * self.width
+        truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
+        error = truncation + left + self.width * sweep.overlap
+        grows = sweep.capped > 0 and old.cap < (settings.max_bond or inf)
+        cap = old.cap * (2 if grows and change < truncation else 1)
+        settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
+        totals = sweep.discarded, sweep.capped, cap, old.sweeps + 1, int(settled)
+        return Level(state, old.sector, sweep.energy, error, change, *totals)
+
+    def ranked(self) -> list[tuple[Level, int]]:
+        """Return the levels from the lowest up, each with the number of its states among the k."""
+        ranked, left = [], self.k
+        for level in sorted(self.levels, key=lambda level: level.energy):
+            ranked.append((level, taken := min(self.sectors.multiplicity(level.sector), left)))
+            left -= taken
+        return ranked
+
+    def _contenders(self) -> list[int]:
+        taken = [(level, count) for level, count in self.ranked() if count]
+        full = sum(count for _, count in taken) == self.k
+        bar = taken[-1][0].energy if full else inf
+        return [k for k, own in enumerate(self.levels) if not own.energy - own.error > bar]
+
+    def _missing(self, contenders: list[int]) -> set[int]:
+        """Return the sectors in which one more level must be opened."""
+        counts = Counter(level.sector for level in self.levels)
+        last = {level.sector: k for k, level in enumerate(self.levels)}
+        missing, chosen = set(), {id(level) for level, count in self.ranked() if count}
+        for k in contenders:
+            sector = (level := self.levels[k]).sector
+            # One that is only as low as the k-th opens nothing, or a huge ground space never ends.
+            if id(level) in chosen and level.sweeps > 2 - 2 * level.done:
+                missing |= self._near(sector) - counts.keys()
+                more = (
+                    level.done and last[sector] == k and counts[sector] < self.sectors.sizes[sector]
+                )
+                missing |= {sector} if more else set()
+        if not missing and sum(count for _, count in self.ranked()) < self.k:
+            missing = set(range(len(self.sectors.sizes))) - counts.keys()
+        return missing
+
+    def steps(self) -> Iterator[None]:
+        """Search to the end, yielding whenever it can be saved."""
+        if not self.levels:
+            self.levels = [self._opened(sector) for sector in sorted(self._seeds())]
+        while True:
+            contenders = self._contenders()
+            waiting = [k for k in contenders if not self.levels[k].done]
+            if missing := self._missing(contenders):
+                self.levels.append(self._opened(min(missing)))
+            elif waiting:  # the least certain first, which may rule it out
+                k = max(waiting, key=lambda k: self.levels[k].error)
+                self.levels[k] = self._improved(k)
+            else:
+                return
+            yield

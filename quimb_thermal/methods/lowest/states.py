@@ -1,0 +1,326 @@
+"""The lowest states of a finite Hamiltonian, and thermal averages over them."""
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import islice
+from math import inf
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from quimb.tensor import MatrixProductState
+from scipy.special import logsumexp, softmax
+
+from ...engine import Rule, Sectors, State, TdvpStep, decode_state, encode_state
+from ...evolution.progress import Progress, warn_if_capped
+from ...evolution.settings import PURIFICATION, Settings
+from ...files.checkpoint import open_checkpoint
+from ...files.container import Groups
+from ...files.encoding import decode_terms, encode_terms
+from ...files.storage import Storable
+from ...models import networks
+from ...models.terms import Terms, identity_of, terms_of
+from ...observables.descriptions import Energy, Response
+from ...observables.labels import model_attrs
+from ...observables.measurement import bind
+from ...observables.time_series import Origin, Timed
+from ...support import checks
+from ...support.errors import OutOfMemory, warn
+from ...support.limits import check_limit
+from ...support.machine import one_blas_thread, progress_bar
+from ...support.threads import team
+from ..resuming import filled
+from .search import Search
+
+_EPS = 1e-12
+# The weight of the states left out from which a result is warned of.
+_MATTERS = 1e-4
+_KEYWORDS = ("eps", "max_bond", "symmetry", "progbar", "workers", "max_memory")
+
+
+class LowestStates(Storable):
+    """The lowest states of a Hamiltonian, as `lowest_states` and `load` return them.
+
+    Attributes
+    ----------
+    energies, variances : xarray.DataArray
+        ⟨H⟩ and ⟨H²⟩ - ⟨H⟩² of each state, over ``level``, from the lowest up.
+    states : list of quimb.tensor.MatrixProductState
+        The states, normalised.
+    attrs : dict
+        The model and the settings.
+    """
+
+    kind = "lowest_states"
+
+    def __init__(
+        self, terms: Terms, settings: Settings, states: list[State], levels: xr.Dataset
+    ) -> None:
+        # `levels` lists each state's energy and its error, and after them those that were left out.
+        self._terms, self._settings, self._states, self._levels = terms, settings, states, levels
+        self._energies, self._errors = levels["energy"].values, levels["error"].values
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The model and the settings."""
+        own = {name: self._levels.attrs[name] for name in ("eps", "max_bond", "symmetry")}
+        return model_attrs("lowest_states", self._terms) | {"k": len(self._states)} | own
+
+    def _over_levels(self, name: str, values: Any) -> xr.DataArray:
+        coords = {"level": np.arange(len(self._states))}
+        return xr.DataArray(np.array(values), coords, "level", name, self.attrs)
+
+    @property
+    def energies(self) -> xr.DataArray:
+        """⟨H⟩ of each state."""
+        return self._over_levels("energy", self._energies[: len(self._states)])
+
+    @cached_property
+    def _variances(self) -> list[float]:
+        terms, rule = self._terms, Rule.of(1e-6 * self._levels.attrs["eps"])
+        with one_blas_thread(), team(self._settings.workers):
+            steps = (TdvpStep(own, terms, 1 / (terms.scale or 1), rule) for own in self._states)
+            return [step.variance() for step in steps]
+
+    @property
+    def variances(self) -> xr.DataArray:
+        """⟨H²⟩ - ⟨H⟩² of each state, which is computed when first asked for."""
+        return self._over_levels("variance", self._variances)
+
+    @property
+    def states(self) -> list[MatrixProductState]:
+        """The states, normalised."""
+        arrays = ([array[:, :, 0] for array in state.arrays()] for state in self._states)
+        return [networks.to_mps(networks.unpadded(own, self._terms.sites)) for own in arrays]
+
+    def _weights(self, beta: float) -> np.ndarray:
+        """Return the thermal weight of each state, and of each that is known to be left out."""
+        above = self._energies - self._energies[0]
+        if beta < inf:
+            return softmax(-beta * above)
+        ground = above <= self._errors + self._errors[0]
+        return ground / ground.sum()
+
+    def _warn_of_the_rest(self, beta: float) -> None:
+        k, weights = len(self._states), self._weights(beta)
+        if (rest := weights[k:].sum()) <= _MATTERS:
+            return
+        level = np.abs(self._energies[k:] - self._energies[k - 1])
+        if cut := np.count_nonzero(level <= self._errors[k:] + self._errors[k - 1]):
+            cause = (
+                f"k={k} cuts through a degenerate level, of which {cut} or more states are missing"
+            )
+        else:
+            cause = f"The next level lies {level.min():.3g} above the last of these {k}"
+        warn(
+            f"{cause}. At beta={beta:g}, the states left out have a weight of at least {rest:.2g}, "
+            "and the result errs by about that share. Raise k"
+            + ", or use purify." * (beta < inf)
+            + "." * (beta == inf)
+        )
+
+    def log_z(self, beta: float) -> float:
+        """Return ln of the sum of ``exp(-beta E)`` over these states.
+
+        Parameters
+        ----------
+        beta : float
+            A finite inverse temperature.
+
+        Returns
+        -------
+        float
+        """
+        if beta == inf:
+            raise ValueError("ln Z diverges at beta=inf, as -beta times the first of energies.")
+        self._warn_of_the_rest(beta := checks.beta(beta))
+        return float(logsumexp(-beta * self.energies.values))
+
+    @checks.no_temperature
+    def measure(
+        self, observable: Any, beta: float = inf, *, checkpoint: Any = None, **evolution: Any
+    ) -> xr.DataArray:
+        """Measure an observable, in the ground space or as the thermal average over these states.
+
+        Parameters
+        ----------
+        observable : any observable
+            As for `Purification.measure`.
+        beta : float
+            At ``inf``, all that have the lowest energy, within their errors, count equally.
+        checkpoint, **evolution
+            As for `purify`, for the evolution of a `Response` or a `Driven`.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Warns
+        -----
+        AccuracyWarning
+            If the states left out have a weight above 1e-4. In imaginary time, their weight is that
+            at ``beta - tau``.
+        """
+        beta, terms = inf if beta == inf else checks.beta(beta), self._terms
+        settings = self._settings.updated(**evolution).suited(terms, imag=True)
+        measurement = bind(observable, terms, settings, True, beta)
+        (labels, method), weights = measurement, self._weights(beta)[: len(self._states)]
+        shares = {k: share for k, share in enumerate(weights / weights.sum()) if share}
+        attrs = self.attrs | {"beta": beta} | measurement.attrs
+        if not (isinstance(observable, Energy) and beta == inf):
+            tau = -np.imag(observable.times).min() if isinstance(observable, Response) else 0.0
+            self._warn_of_the_rest(max(beta - tau, 0.0))
+        if not isinstance(method, Timed):
+            with one_blas_thread(), team(settings.workers):
+                return labels.wrap(
+                    sum(w * method(self._states[k]) for k, w in shares.items()), attrs
+                )
+        identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
+        identity |= {"beta": beta, "observable": measurement.identity}
+        identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
+        with open_checkpoint(checkpoint, identity) as section:
+            partials = {
+                k: filled(
+                    method,
+                    Origin(Progress(self._states[k]), stationary=True),
+                    section.section(f"level{k}"),
+                    settings.progbar,
+                )
+                for k in shares
+            }
+        warn_if_capped(settings.max_bond, *max(own.capped for own in partials.values()), "t")
+        each = [partial.by_time() for partial in partials.values()]
+        by_time = {
+            name: ("time", (np.sum if name == "cost" else np.max)([own[name] for own in each], 0))
+            for name in each[0]
+        }
+        values = sum(shares[k] * partial.values for k, partial in partials.items())
+        return labels.wrap(values, attrs).assign_coords(by_time)
+
+    def to_groups(self) -> Groups:
+        """Return what `save` writes."""
+        kept = sorted(self._settings.chosen & {"max_bond", "symmetry"})
+        chosen = json.dumps({key: getattr(self._settings, key) for key in kept})
+        groups = {"": xr.Dataset(attrs=self.attrs | {"chosen": chosen}), "levels": self._levels}
+        groups |= {f"state{k}": encode_state(state) for k, state in enumerate(self._states)}
+        return groups | {"hamiltonian": encode_terms(self._terms)}
+
+    @classmethod
+    def from_groups(cls, groups: Groups) -> Self:
+        """Undo `to_groups`."""
+        attrs = groups[""].attrs
+        states = [decode_state(groups[f"state{k}"]) for k in range(attrs["k"])]
+        settings = PURIFICATION.updated(**json.loads(attrs["chosen"]))
+        return cls(decode_terms(groups["hamiltonian"]), settings, states, groups["levels"])
+
+    def __repr__(self) -> str:
+        bond = max(state.bond_sizes().max() for state in self._states)
+        energies = np.array2string(self.energies.values, precision=8, threshold=6)
+        return f"<LowestStates of {self._terms.description}: energies {energies}, max bond {bond}>"
+
+
+def _run(search: Search, heartbeat: Any) -> None:
+    settings = search.settings
+    with (
+        progress_bar(settings.progbar, search.k, "lowest states", forecast=False) as bar,
+        one_blas_thread(),
+        team(settings.workers),
+    ):
+        for _ in search.steps():
+            bond = max(level.state.bond_sizes().max() for level in search.levels)
+            bar.set_postfix_str(f"{len(search.levels)} levels, D={bond}", refresh=False)
+            bar.update(max(sum(count * level.done for level, count in search.ranked()) - bar.n, 0))
+            heartbeat()
+
+
+def _warn_of(search: Search) -> None:
+    taken = [level for level, count in search.ranked() if count]
+    error, last = max(level.error for level in taken), taken[-1].energy
+    contenders = (level for level in search.levels if level.energy - level.error <= last)
+    if not all(level.settled for level in contenders):
+        warn(
+            f"DMRG has not converged: an energy may still be too high by {error:.1g} or more. "
+            "Lower eps or raise max_bond, or give fixed= if the totals are known."
+        )
+    elif capped := max(level.capped for level in taken):
+        warn(
+            f"max_bond={search.settings.max_bond} binds, and costs a weight of {capped:.2e} in a "
+            f"sweep. Energies may be too high by up to about {error:.1g}. Raise max_bond, or check "
+            "that this is small enough."
+        )
+
+
+def lowest_states(
+    H: Any,
+    k: int = 1,
+    *,
+    fixed: Mapping[Any, float] | None = None,
+    checkpoint: Any = None,
+    **options: Any,
+) -> LowestStates:
+    """Find the `k` lowest states of a finite Hamiltonian by DMRG, over all its sectors.
+
+    Parameters
+    ----------
+    H : Hamiltonian, built-in model or quimb Hamiltonian
+        Of any range, on any sites.
+    k : int
+        The number of states. Each state of a degenerate level counts.
+    fixed : dict, optional
+        Totals that all states must have, as for `purify`.
+    checkpoint : path, optional
+        A file that keeps the progress. The same call again goes on from it, also to a larger `k`.
+    **options
+        ``eps`` (by default 1e-12), ``max_bond``, ``symmetry``, ``progbar``, ``workers`` and
+        ``max_memory``, as for `purify`.
+
+    Returns
+    -------
+    LowestStates
+
+    Warns
+    -----
+    AccuracyWarning
+        If DMRG has not converged, or `max_bond` binds.
+
+    Examples
+    --------
+    >>> import quimb_thermal as qth
+    >>> qth.lowest_states(qth.xxz(4), k=4).energies.values.round(6)
+    array([-1.616025, -0.957107, -0.957107, -0.957107])
+    """
+    for name in options.keys() - _KEYWORDS:
+        raise TypeError(f"lowest_states takes no {name}=, but fixed and {', '.join(_KEYWORDS)}.")
+    terms, k = terms_of(H, fixed), checks.integer("k", k, 1)
+    check_limit(
+        "lowest states", k, f"k={k}", "Use purify for a temperature at which so many count."
+    )
+    eps = options.pop("eps", None)
+    kept = PURIFICATION.updated(**options)
+    settings = kept.updated(eps=_EPS if eps is None else eps)
+    with one_blas_thread():
+        sectors = Sectors(terms, settings.symmetry)
+    if k > (total := sum(n * sectors.multiplicity(s) for s, n in enumerate(sectors.sizes))):
+        raise ValueError(f"k={k} is more than the {total:.0f} states that there are. Lower it.")
+    attrs = {"eps": settings.eps, "max_bond": settings.max_bond or 0, "symmetry": sectors.name}
+    identity = {"call": "lowest_states", **identity_of(terms), **attrs}
+    with open_checkpoint(checkpoint, identity) as section:
+        search = Search(sectors, k, settings, section.saved())
+        with section.keeping(search.encode) as heartbeat:
+            try:
+                _run(search, heartbeat)
+            except MemoryError as error:
+                raise OutOfMemory(
+                    f"DMRG stopped before the memory runs out: {error}. Set max_bond, or raise eps."
+                ) from None
+    _warn_of(search)
+    ranked = search.ranked()
+    with one_blas_thread():
+        states = [s for level, count in ranked for s in islice(sectors.members(level.state), count)]
+    counts = [sectors.multiplicity(level.sector) for level, _ in ranked]
+    levels = {
+        name: ("level", np.repeat([getattr(level, name) for level, _ in ranked], counts))
+        for name in ("energy", "error")
+    }
+    return LowestStates(terms, kept, states, xr.Dataset(levels, attrs=attrs))

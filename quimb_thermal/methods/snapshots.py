@@ -1,0 +1,51 @@
+"""The product bases in which snapshots are taken."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from ..models.sites import Site, Sites, simplest
+
+# The generator of the quarter turn that takes z to each axis.
+_TURNS = {"x": ("Sy", -1), "y": ("Sx", 1)}
+
+
+def _axis(site: Site, name: str) -> np.ndarray:
+    if name == "z" or not site.knows("Sx"):
+        return np.eye(site.d)
+    generator, sign = _TURNS[name]
+    turn = expm(0.5j * np.pi * sign * site.operators[generator])
+    return turn.real if name == "x" else turn
+
+
+def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
+    choices = f"'x', 'y', 'z' or a {site.d}×{site.d} unitary, or a list with one for each site"
+    if isinstance(basis, str):
+        if basis not in ("x", "y", "z"):
+            raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
+        return _axis(site, basis)
+    try:
+        matrix = np.array(basis, complex)
+    except (TypeError, ValueError):
+        raise TypeError(f"basis must be {choices}, not {basis!r}.") from None
+    if matrix.shape != (site.d, site.d):
+        raise ValueError(f"The basis of site {place} has shape {matrix.shape}. Give {choices}.")
+    if not (defect := np.abs(matrix.conj().T @ matrix - np.eye(site.d)).max()) < 1e-10:
+        raise ValueError(
+            f"The basis of site {place} is not unitary: U†U differs from the identity by "
+            f"{defect:.3g}. Its columns must be orthonormal."
+        )
+    return matrix
+
+
+def product_basis(basis: Any, sites: Sites) -> np.ndarray:
+    """Check a user's `basis`, and return the unitary of each site."""
+    if isinstance(basis, str) and basis in _TURNS and not any(s.knows("Sx") for s in sites.kinds):
+        raise ValueError(f"basis={basis!r} turns spins, and {sites} have none. Give a unitary.")
+    parts = basis if isinstance(basis, list | tuple) or getattr(basis, "ndim", 0) else ()
+    listed = any(isinstance(own, str) or np.ndim(own) == 2 for own in parts)
+    if listed and len(basis) != sites.L:
+        raise ValueError(f"basis lists {len(basis)} bases, but there are {sites.L} sites.")
+    each = zip(basis if listed else [basis] * sites.L, sites.each, range(sites.L), strict=True)
+    return simplest(np.array([sites.padded(_checked(*own)) for own in each]))
