@@ -72,6 +72,13 @@ def test_published_levels():
     close(torus.energies, [-2.45007068], 1e-8)
 
 
+def test_the_edge_states_of_a_haldane_chain_are_all_found():
+    """The lowest triplet is in DMRG's local space, but orthogonal to a magnon."""
+    with pytest.warns(qth.AccuracyWarning, match="max_bond"):
+        energies = qth.lowest_states(qth.xxz(30, spin=1), 4, max_bond=48).energies
+    assert np.ptp(energies.values) < 0.01
+
+
 def test_a_long_chain_far_from_half_filling():
     modes = -2 * np.cos(np.pi * np.arange(1, 31) / 31) + 1.5
     ground = qth.lowest_states(qth.spinless_fermions(30, mu=-1.5), eps=1e-10)
@@ -114,10 +121,10 @@ def test_it_warns_if_it_is_capped_or_has_not_converged(monkeypatch):
 
 
 def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, monkeypatch):
-    def interrupted(self, number):
-        if self.levels[number].sweeps:
+    def interrupted(self, level, below):
+        if level.sweeps > 1:
             raise KeyboardInterrupt
-        return improved(self, number)
+        return improved(self, level, below)
 
     H, path, improved = qth.xxz(8), tmp_path / "run.nc", search.Search._improved
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

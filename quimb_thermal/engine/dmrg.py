@@ -4,7 +4,7 @@ An excited state is the lowest of ``H + penalty Σ |φ⟩⟨φ|``, for the state
 more environment. As in `tdvp.sweep`, a sweep writes the reflection of what it reads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from math import sqrt
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .environment import across, action, edge, extended, identity, image
-from .linalg.lanczos import lowest
+from .linalg.lanczos import Action, lowest
 from .linalg.truncation import Rule
 from .operators import SparseMpo, added
 from .tdvp.expansion import expanded
@@ -21,6 +21,10 @@ from .tensor import NO_LEG, Tensor
 
 # New vectors are taken down to this share of the amplitude √eps, and residuals are lowered to it.
 _FINER = 0.3
+# A site's residual is lowered to this share, since its neighbours will change it again.
+_ENOUGH = 0.1
+# The Krylov spaces that are spent on a random vector.
+_RESTARTS = 3
 
 
 class Relaxed(NamedTuple):
@@ -55,14 +59,20 @@ class _Lower:
         self.envs.reverse()
 
 
-def _penalised(
-    H: Callable[[np.ndarray, np.ndarray], None], vectors: np.ndarray, penalty: float
-) -> Callable[[np.ndarray, np.ndarray], None]:
+def _penalised(H: Action, vectors: np.ndarray, penalty: float) -> Action:
     def apply(x: np.ndarray, out: np.ndarray) -> None:
         H(x, out)
         out += penalty * (vectors @ x.conj()).conj() @ vectors
 
     return apply if len(vectors) else H
+
+
+def _probed(H: Action, x: np.ndarray, energy: float, tolerance: float) -> np.ndarray:
+    """Look for a lower state that `x` does not overlap, and that Lanczos would thus never see."""
+    trial = np.random.default_rng(0).standard_normal(len(x)).astype(x.dtype)
+    for _ in range(_RESTARTS):
+        trial, found = lowest(H, trial, tolerance, 0.0)
+    return trial if found < energy - tolerance else x
 
 
 def relaxed(
@@ -82,7 +92,10 @@ def relaxed(
         for i, (links, channels) in enumerate(zip(way.links, way.channels[1:], strict=True)):
             centre, H = sites[i], action(envs[i], links, sites[i], envs[i + 1].transposed())
             vectors = np.array([other.seen_from(i, centre) for other in others])
-            data, energy = lowest(_penalised(H, vectors, penalty), centre.data, amplitude)
+            H = _penalised(H, vectors, penalty)
+            data, energy = lowest(H, centre.data, amplitude, _ENOUGH)
+            if i == last // 2 and way is operator:
+                data = _probed(H, data, energy, amplitude)
             sites[i] = centre.holding(data).transposed()
             if i == last:
                 break
@@ -103,7 +116,7 @@ def relaxed(
     return Relaxed(sites, energy - penalty * overlap, overlap, discarded, capped)
 
 
-def summed(first: list[Tensor], second: list[Tensor], weight: complex, rule: Rule) -> list[Tensor]:
+def _summed(first: list[Tensor], second: list[Tensor], weight: complex, rule: Rule) -> list[Tensor]:
     """Return ``|first⟩ + weight |second⟩``, normalised; or the first, if that vanishes."""
     reflected = recentred(added(first, second, weight), None).sites
     return recentred(reflected, rule).sites if reflected[0].weight > 1e-26 else first
@@ -122,6 +135,6 @@ def annealed(
             zip(own, sites, strict=True),
             edge(own[0].inner, NO_LEG, operator.dtype),
         )
-        sites = summed(sites, own, -env.data.sum(), rule)
+        sites = _summed(sites, own, -env.data.sum(), rule)
     wide, rough = expanded(sites, operator, 1e-4 / t, rule.max_bond), Accuracy(1e-4, False)
     return evolved(wide.sites, wide.environments, operator, complex(t), rough, rule)

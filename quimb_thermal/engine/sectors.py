@@ -15,6 +15,7 @@ from ..models.charges import ABSENT, group_name, padded_charges
 from ..models.ensembles import charges_of, diagonal_of
 from ..models.terms import Terms
 from . import dmrg
+from .environment import edge, swept
 from .linalg.truncation import Rule
 from .mps.finite import FiniteMps
 from .mps.protocol import State
@@ -28,8 +29,8 @@ from .tdvp.sweep import Stepped
 from .tensor import Tensor, packed
 from .unreduction import whole_site
 
-# The sectors that a random state has on a bond.
-_SPREAD = 12
+# The sectors that a random state has on a bond: under U(1)s, and under SU(2).
+_SPREAD = (12, 4)
 
 
 def _named(terms: Terms, name: str) -> list[np.ndarray]:
@@ -124,8 +125,8 @@ class Sectors:
             totals[:, -1] = np.rint(np.abs(2 * sz.sum(axis=1)))
         return np.array([np.abs(self.totals - each).sum(axis=1).argmin() for each in totals])
 
-    def _random(self, sector: int, rng: np.random.Generator, side: int) -> list[Tensor]:
-        """Draw a state whose totals are spread evenly, or are gathered on one `side`."""
+    def random_state(self, sector: int, rng: np.random.Generator, side: int) -> State:
+        """Draw a state whose totals are spread evenly, or are gathered on one `side`, 1 or -1."""
         bonds, L = [np.array([[self._labels[sector], 1]])], self.terms.L
         units = np.maximum(np.ptp(self._changes, axis=1).max(axis=0), 1)
         for i in range(L - 1, -1, -1):
@@ -133,7 +134,7 @@ class Sectors:
             (index,) = np.nonzero(np.isin(labels, fuse(bonds[-1][:, :1], dual(self._local[i]))))
             excess = (totals[index] - self.totals[sector] * i / L) / units
             order = np.argsort((side * excess if side else excess**2).sum(axis=1), kind="stable")
-            own = labels[index[order[: 1 if side else _SPREAD]]]
+            own = labels[index[order[: 1 if side else _SPREAD[bool(self._frame)]]]]
             bonds.append(
                 np.column_stack(
                     [own, np.full(len(own), 2 if i and not side and len(own) < 3 else 1)]
@@ -148,15 +149,13 @@ class Sectors:
             reals[:] = rng.choice([-1, 1], len(reals)) * rng.uniform(0.7, 1.3, len(reals))
         state, _ = self._state(sites).normalised()
         assert state
-        return state.sites()
+        return state
 
-    def random_state(self, sector: int, rng: np.random.Generator) -> State:
-        """Draw a state that is mostly even, and partly separated into two phases."""
-        sites = self._random(sector, rng, 0)
-        for side in (1, -1):
-            gathered = self._random(sector, rng, side)
-            sites = dmrg.summed(sites, gathered, rng.uniform(0.1, 0.5), Rule.of(0.0))
-        return self._state(sites)
+    def energy(self, state: State) -> float:
+        """Return the mean of H."""
+        operator, sites = self._operator(state), _sites(state)
+        start = edge(sites[0].inner, operator.channels[0], self.dtype)
+        return float(swept(start, operator, sites).data.sum().real)
 
     def _state(self, sites: Sequence[Tensor]) -> FiniteMps:
         return FiniteMps(packed(sites), self.terms.d)

@@ -32,6 +32,8 @@ _FIRST_CAP = 24
 # spread of its energy is small. They also do once the cap takes a weight that is neither small nor
 # falling, because only a state of low rank can be trapped.
 _ANNEALING, _SHARP, _ENTANGLED, _FALLING = (1.0, 3.0, *[4.0] * 15), 1e-2, 1e-7, 0.2
+# How far the energy of a sharp domain wall may fall, for terms of scale 1.
+_WALL = 1.0
 # The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
 _PER_WEIGHT = 30.0
 # The rounding of an energy, as a share of the width of the spectrum.
@@ -49,6 +51,7 @@ class Level(NamedTuple):
     change: float = inf  # of the energy, in the last sweep
     discarded: float = 0.0
     capped: float = 0.0
+    overlap: float = 0.0  # with the levels below it
     cap: int = _FIRST_CAP
     sweeps: int = 0
     settled: int = 0
@@ -104,28 +107,40 @@ class Search:
     def _rule(self, cap: int) -> Rule:
         return Rule.of(self.settings.eps, min(cap, self.settings.max_bond or cap))
 
-    def _opened(self, sector: int) -> Level:
+    def _annealed(self, start: State, sector: int) -> Level:
+        """Cool a state away from the levels of its sector, and sweep once."""
         below = [level.state for level in self.levels if level.sector == sector]
-        state = self.sectors.random_state(sector, np.random.default_rng([sector, len(below)]))
-        below = [own for own in below if own.bond_sizes().max() <= 2 * _FIRST_CAP]
-        rule, before = self._rule(_FIRST_CAP), inf
+        small = [own for own in below if own.bond_sizes().max() <= 2 * _FIRST_CAP]
+        state, rule, before = start, self._rule(_FIRST_CAP), inf
         for t in _ANNEALING if self.sectors.sizes[sector] > 1 else ():
-            state, step = self.sectors.annealed(state, rule, below, t / self.scale)
+            state, step = self.sectors.annealed(state, rule, small, t / self.scale)
             if step.spread < _SHARP * self.scale or step.capped > max(
                 _ENTANGLED, _FALLING * before
             ):
                 break
             before = step.capped
-        return Level(state, sector)
+        return self._improved(Level(state, sector), below)
 
-    def _improved(self, number: int) -> Level:
-        old, settings = self.levels[number], self.settings
-        below = [level.state for level in self.levels[:number] if level.sector == old.sector]
+    def _opened(self, sector: int) -> Level:
+        """Begin a sector's next level: from an even state, or with two phases if that is better."""
+        rng = np.random.default_rng([sector, sum(own.sector == sector for own in self.levels)])
+        levels = [self._annealed(self.sectors.random_state(sector, rng, 0), sector)]
+        for side in (
+            (1, -1) if self.sectors.sizes[sector] > 1 and self.sectors.name != "none" else ()
+        ):
+            gathered = self.sectors.random_state(sector, rng, side)
+            if self.sectors.energy(gathered) < levels[0].energy + _WALL * self.scale:
+                levels.append(self._annealed(gathered, sector))
+        return min(levels, key=lambda level: level.energy + self.width * level.overlap)
+
+    def _improved(self, old: Level, below: list[State]) -> Level:
+        settings = self.settings
         channels = max(array.shape[1] for array in self.sectors.terms.mpo())
         held = sum(level.state.nbytes for level in self.levels)
         check_memory(held, old.state.nbytes * (6 + channels + len(below)), settings)
         state, sweep = self.sectors.relaxed(old.state, self._rule(old.cap), below, self.width)
-        change = abs(old.energy - sweep.energy)
+        alone = self.sectors.sizes[old.sector] == 1
+        change = 0.0 if alone else abs(old.energy - sweep.energy)
         # What a geometric series would still add.
         left = change / (1 - (min(change / old.change, 0.9) if 0 < old.change < inf else 0.9))
         floor = _ROUNDING * (self.width + abs(sweep.energy)) + settings.eps * self.width
@@ -134,7 +149,7 @@ class Search:
         grows = sweep.capped > 0 and old.cap < (settings.max_bond or inf)
         cap = old.cap * (2 if grows and change < truncation else 1)
         settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
-        totals = sweep.discarded, sweep.capped, cap, old.sweeps + 1, int(settled)
+        totals = sweep.discarded, sweep.capped, sweep.overlap, cap, old.sweeps + 1, int(settled)
         return Level(state, old.sector, sweep.energy, error, change, *totals)
 
     def ranked(self) -> list[tuple[Level, int]]:
@@ -180,7 +195,9 @@ class Search:
                 self.levels.append(self._opened(min(missing)))
             elif waiting:  # the least certain first, which may rule it out
                 k = max(waiting, key=lambda k: self.levels[k].error)
-                self.levels[k] = self._improved(k)
+                level = self.levels[k]
+                below = [own.state for own in self.levels[:k] if own.sector == level.sector]
+                self.levels[k] = self._improved(level, below)
             else:
                 return
             yield

@@ -304,7 +304,7 @@ def lowest_states(
     if k > (total := sum(n * sectors.multiplicity(s) for s, n in enumerate(sectors.sizes))):
         raise ValueError(f"k={k} is more than the {total:.0f} states that there are. Lower it.")
     attrs = {"eps": settings.eps, "max_bond": settings.max_bond or 0, "symmetry": sectors.name}
-    identity = {"call": "lowest_states", **identity_of(terms), **attrs}
+    identity = {"call": "lowest_states", "integrator": "dmrg", **identity_of(terms), **attrs}
     with open_checkpoint(checkpoint, identity) as section:
         search = Search(sectors, k, settings, section.saved())
         with section.keeping(search.encode) as heartbeat:
