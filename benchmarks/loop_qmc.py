@@ -76,8 +76,8 @@ def binned(bonds: np.ndarray, beta: float, sweeps: int) -> np.ndarray:
 if __name__ == "__main__":
     for columns, width, beta, sweeps in [
         (4, 4, 4.0, 4_000_000),
-        (12, 6, 2.0, 4_000_000),
-        (12, 4, 10.0, 2_000_000),
+        (12, 6, 2.0, 3_000_000),
+        (12, 4, 10.0, 1_000_000),
         (8, 4, 2.0, 60_000_000),
     ]:
         around = [(i, i - i % width + (i + 1) % width) for i in range(width * columns)]

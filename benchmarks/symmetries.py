@@ -137,7 +137,7 @@ def latest() -> None:
     with trees(RELEASE) as pools:
         race(pools, spreading, 1)
         runs = [pool.submit(run_side, spreading, 80, 1e-8, 600).result()[1][1] for pool in pools]
-        finer = pools[1].submit(run_side, spreading, 80, 1e-9, 600).result()[1][1]
+        finer = pools[1].submit(run_side, spreading, 80, 1e-9, 60).result()[1][1]
     for values in runs:
         error = np.abs(values[: len(finer)] - finer[: len(values)]).max()
         print(f"t = {len(values) - 1}; error {error:.1e} up to t = {len(finer) - 1}", flush=True)
@@ -194,15 +194,14 @@ def wide() -> None:
 
 def cold() -> None:
     """The 12×4 one at β = 10."""
-    for cap in (1000, 2000):
-        _reach("Heisenberg", (12, 4), 10, cap)
+    _reach("Heisenberg", (12, 4), 10, 1000)
 
 
 def hubbard() -> None:
     """The bulk of the half-filled Hubbard cylinder at U = 10 and β = 2, from two lengths."""
     import quimb_thermal as qth
 
-    for cap in (1500, 3000):
+    for cap in (1500,):
         totals = []
         for columns in (4, 6):
             state = _reach("Hubbard", (columns, 4), 2, cap)

@@ -61,6 +61,7 @@ def observables_of(name, H):
         "E": qth.Energy(),
         "bonds": qth.Local(bonds),
         "matrix": qth.Correlator(higher, lower, origin="all"),
+        "density": qth.DensityMatrix([2, 0]),
         "expression": hop if z == "n" else flip,
         "imaginary": qth.Response(z, z, [-0.2j, -0.7j]),
         "driven": qth.Driven(H + breaking, qth.Local(z), [0.3]),
@@ -94,6 +95,17 @@ def test_purifications_and_tables(name, total, tmp_path):
         exact = qth.exact.measure(H, BETA, observable, fixed=fixed)
         close(reloaded(state.measure(observable, checkpoint=tmp_path / key), tmp_path), exact, 1e-4)
         close(picked(table[key][0], exact), exact, 1e-4)
+
+
+@pytest.mark.parametrize(("name", "total"), [("general", 1), ("fermions", 2), ("SU(2) ring", None)])
+def test_lowest_states(name, total, tmp_path):
+    H, seen, fixed = case(name, total)
+    count = round(np.exp(qth.exact.log_z(H, 0, fixed=fixed)))
+    lowest = qth.lowest_states(H, count, fixed=fixed, checkpoint=tmp_path / "search.nc")
+    lowest = reloaded(lowest, tmp_path)
+    for observable in seen.values():
+        exact = qth.exact.measure(H, BETA, observable, fixed=fixed)
+        close(reloaded(lowest.measure(observable, BETA), tmp_path), exact, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # the runs are short

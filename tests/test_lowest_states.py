@@ -73,9 +73,8 @@ def test_published_levels():
 
 
 def test_the_edge_states_of_a_haldane_chain_are_all_found():
-    """The lowest triplet is in DMRG's local space, but orthogonal to a magnon."""
     with pytest.warns(qth.AccuracyWarning, match="max_bond"):
-        energies = qth.lowest_states(qth.xxz(30, spin=1), 4, max_bond=48).energies
+        energies = qth.lowest_states(qth.xxz(30, spin=1), 4, max_bond=24).energies
     assert np.ptp(energies.values) < 0.01
 
 

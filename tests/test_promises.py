@@ -125,6 +125,15 @@ def test_a_file_of_format_3_goes_on_to_the_same_values(name, tmp_path):
     np.testing.assert_allclose(values, np.load(HERE / "format_3" / "values.npz")[name], 1e-7, 1e-8)
 
 
+def test_lowest_states_of_format_3_open_and_their_search_goes_on(tmp_path):
+    H, folder = qth.xxz(8), HERE / "format_3"
+    energies = [-3.374932598688] + [-2.982240487763] * 3
+    saved = qth.load(folder / "lowest_states.nc")
+    resumed = qth.lowest_states(H, 4, checkpoint=shutil.copy(folder / "search.nc", tmp_path))
+    np.testing.assert_allclose([saved.energies, resumed.energies], [energies] * 2, 1e-10)
+    np.testing.assert_allclose(saved.measure(qth.Energy()), energies[0], 1e-10)
+
+
 def test_a_result_of_format_2_opens():
     table = qth.load(HERE / "format_2" / "dataset.nc")
     assert table.attrs["L"] == np.inf and table.response.dtype == complex

@@ -21,10 +21,6 @@ from .tensor import NO_LEG, Tensor
 
 # New vectors are taken down to this share of the amplitude √eps, and residuals are lowered to it.
 _FINER = 0.3
-# A site's residual is lowered to this share, since its neighbours will change it again.
-_ENOUGH = 0.1
-# The Krylov spaces that are spent on a random vector.
-_RESTARTS = 3
 
 
 class Relaxed(NamedTuple):
@@ -67,14 +63,6 @@ def _penalised(H: Action, vectors: np.ndarray, penalty: float) -> Action:
     return apply if len(vectors) else H
 
 
-def _probed(H: Action, x: np.ndarray, energy: float, tolerance: float) -> np.ndarray:
-    """Look for a lower state that `x` does not overlap, and that Lanczos would thus never see."""
-    trial = np.random.default_rng(0).standard_normal(len(x)).astype(x.dtype)
-    for _ in range(_RESTARTS):
-        trial, found = lowest(H, trial, tolerance, 0.0)
-    return trial if found < energy - tolerance else x
-
-
 def relaxed(
     sites: list[Tensor],
     operator: SparseMpo,
@@ -93,9 +81,7 @@ def relaxed(
             centre, H = sites[i], action(envs[i], links, sites[i], envs[i + 1].transposed())
             vectors = np.array([other.seen_from(i, centre) for other in others])
             H = _penalised(H, vectors, penalty)
-            data, energy = lowest(H, centre.data, amplitude, _ENOUGH)
-            if i == last // 2 and way is operator:
-                data = _probed(H, data, energy, amplitude)
+            data, energy = lowest(H, centre.data, amplitude)
             sites[i] = centre.holding(data).transposed()
             if i == last:
                 break

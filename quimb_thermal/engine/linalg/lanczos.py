@@ -15,6 +15,8 @@ from ..native.simd import address, at
 _MOST_VECTORS = 24
 # After this imaginary time only the lowest state is left, in any units.
 _FOREVER = 1e150
+# DMRG lowers a site's residual to this share, since its neighbours will change it again.
+_ENOUGH = 0.1
 
 
 @entry
@@ -95,12 +97,10 @@ def exponentiated(
     return x, first + second, spread
 
 
-def lowest(
-    action: Action, x: np.ndarray, tolerance: float, share: float
-) -> tuple[np.ndarray, float]:
-    """Lower the residual of `x` to a `share` of it. Returns the normalised vector and its energy."""
+def lowest(action: Action, x: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
+    """Return a normalised vector of lower energy than `x`, and that energy."""
     for m, step in enumerate(_krylov(action, x, complex(_FOREVER)), 1):
-        if step[0] * m / _FOREVER <= max(tolerance, share * step[2]):
+        if step[0] * m / _FOREVER <= max(tolerance, _ENOUGH * step[2]):
             break
     vector = step[3]()
     return vector / sqrt(np.vdot(vector, vector).real), -step[1] / _FOREVER

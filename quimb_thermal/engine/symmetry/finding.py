@@ -179,7 +179,7 @@ def _frame(terms: Terms, bare: Frame, group: Conserved, period: int) -> Frame | 
 
 def spin_frame(terms: Terms, charges: np.ndarray) -> Frame | None:
     """Return the frame of SU(2) and of conserved ``charges[site, state]``, if H has it."""
-    if terms.d > _MOST_STATES or not _totals_are_scalars(terms, bare := _bare(terms, "spin")):
+    if terms.d > MOST_STATES or not _totals_are_scalars(terms, bare := _bare(terms, "spin")):
         return None
     places = (np.divmod(np.abs(own.states).argmax(axis=1), terms.d) for own in bare.algebras)
     labels = [pack(own[new] - own[old]) for own, (new, old) in zip(charges, places, strict=True)]

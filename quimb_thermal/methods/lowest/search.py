@@ -36,6 +36,9 @@ _ANNEALING, _SHARP, _ENTANGLED, _FALLING = (1.0, 3.0, *[4.0] * 15), 1e-2, 1e-7, 
 _WALL = 1.0
 # The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
 _PER_WEIGHT = 30.0
+# A trapped quasiparticle spreads for some sweeps before it decays, so an energy that moves may
+# fall by this multiple of its last change. The triplet of a spin-1 chain of 100 sites falls by 22.
+_PLATEAU = 100.0
 # The rounding of an energy, as a share of the width of the spectrum.
 _ROUNDING = 1e-14
 _MOST_SWEEPS = 300
@@ -149,6 +152,7 @@ class Search:
         grows = sweep.capped > 0 and old.cap < (settings.max_bond or inf)
         cap = old.cap * (2 if grows and change < truncation else 1)
         settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
+        error += 0.0 if settled else _PLATEAU * change
         totals = sweep.discarded, sweep.capped, sweep.overlap, cap, old.sweeps + 1, int(settled)
         return Level(state, old.sector, sweep.energy, error, change, *totals)
 

@@ -1,0 +1,102 @@
+"""Ground states and snapshots, on one core: python benchmarks/lowest.py [NAME ...]."""
+
+import warnings
+from collections.abc import Callable
+from itertools import product
+from tempfile import mkdtemp
+from time import perf_counter
+from typing import Any
+
+from choice import chosen
+from general_peers import cylinder
+from symmetries import model
+from timing import timed
+
+# The ground energies of the open chains of 100 sites, and of the 8×4 cylinder.
+EXACT = {0.5: -44.1277398933, 1: -138.940086142, "cylinder": -21.19422}
+Work = Callable[[], float]
+
+
+def ours(spin: Any, **options: Any) -> Work:
+    """Search all sectors."""
+    import quimb_thermal as qth
+
+    warnings.simplefilter("ignore")
+    H = model("Heisenberg", 8) if spin == "cylinder" else qth.xxz(100, spin=spin)
+    qth.lowest_states(qth.xxz(4))
+    return lambda: qth.lowest_states(H, **options).energies.item()
+
+
+def by_quimb(spin: float, bonds: list[int]) -> Work:
+    """Take one sweep at each of the `bonds`."""
+    import quimb.tensor as qtn
+
+    def work() -> float:
+        dmrg = qtn.DMRG2(qtn.MPO_ham_heis(100, S=spin), bond_dims=bonds, cutoffs=1e-11)
+        dmrg.solve(tol=0, max_sweeps=len(bonds))
+        return float(dmrg.energy.real)
+
+    return work
+
+
+def by_tenpy(spin: float, bonds: list[int]) -> Work:
+    """Take a sweep each way at each of the `bonds`, from the Néel state at Sᶻ = 0."""
+    from tenpy import MPS, SpinChain, TwoSiteDMRGEngine
+
+    chain = SpinChain({"L": 100, "S": spin, "bc_MPS": "finite", "conserve": "Sz"})
+
+    def work() -> float:
+        state = MPS.from_lat_product_state(chain.lat, [["up"], ["down"]])
+        options = {"chi_list": dict(enumerate(bonds)), "trunc_params": {"svd_min": 1e-6}}
+        options |= {"min_sweeps": len(bonds) - 1, "max_sweeps": len(bonds) - 1, "max_trunc_err": 1}
+        return float(TwoSiteDMRGEngine(state, chain, options).run()[0])
+
+    return work
+
+
+def by_block2(_: str, bonds: list[int]) -> Work:
+    """Take one sweep at each of the `bonds`, in multiplets, in the singlet sector."""
+    from pyblock2.driver.core import DMRGDriver, SymmetryTypes
+
+    driver = DMRGDriver(scratch=mkdtemp(), symm_type=SymmetryTypes.SU2, n_threads=1)
+    driver.initialize_system(32, heis_twos=1)
+    terms = driver.expr_builder()
+    for i, j, _ in cylinder(8):
+        terms.add_term("(T+T)0", [i, j], -(3**0.5) / 2)
+    H = driver.get_mpo(terms.finalize(adjust_order=False))
+    options = {"bond_dims": bonds, "n_sweeps": len(bonds), "noises": [0], "thrds": [1e-6]}
+    return lambda: driver.dmrg(H, driver.get_random_mps("KET", bond_dim=bonds[0]), **options)
+
+
+def peers() -> None:
+    """Seconds and the error of the energy: to 1e-7 a site on chains, and 1e-4 on the cylinder."""
+    bonds = {0.5: [10, 20, 40, 60, 60], 1: [10, 20, 40, 80, 100]}
+    rows = [(s, {"eps": 1e-9}, peer, bonds[s]) for s, peer in product(bonds, (by_quimb, by_tenpy))]
+    for system, options, peer, sizes in [
+        *rows,
+        ("cylinder", {"max_bond": 150}, by_block2, [20, 45, 45, 45]),
+    ]:
+        sides = timed(ours, system, seconds=1, **options), timed(peer, system, sizes, seconds=1)
+        cells = (f"{side.seconds:.3g} | {side.result - EXACT[system]:.1e}" for side in sides)
+        ratio = sides[1].seconds / sides[0].seconds
+        print(f"| {system} | {peer.__name__} | {' | '.join(cells)} | {ratio:.2g}× |", flush=True)
+
+
+def snapshots() -> None:
+    """10,000 snapshots of the 8×4 cylinder at β = 2, beside its cooling."""
+    import quimb_thermal as qth
+
+    warnings.simplefilter("ignore")
+    qth.purify(model("Heisenberg", 2), 1, max_bond=200).snapshots(1)
+    start = perf_counter()
+    state = qth.purify(model("Heisenberg", 8), 2, max_bond=900, workers=1)
+    print(f"cooling: {perf_counter() - start:.3g} s")
+    for basis in "zx":
+        start = perf_counter()
+        state.snapshots(10_000, basis=basis)
+        print(f"along {basis}: {perf_counter() - start:.3g} s")
+
+
+if __name__ == "__main__":
+    for measurement in chosen(peers, snapshots):
+        measurement()
