@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from itertools import product
 from math import inf
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import defaults
@@ -113,10 +113,10 @@ def spreading(last: int, eps: float = 1e-9, seconds: float = inf) -> Callable[[]
 
     def work() -> Any:
         def watch(*_: Any) -> None:
-            if perf_counter() > deadline:
+            if process_time() > deadline:
                 raise MemoryError  # which returns the values so far
 
-        deadline, state = perf_counter() + seconds, qth.purify(qth.xxz(inf), 4, eps=min(eps, 1e-9))
+        deadline, state = process_time() + seconds, qth.purify(qth.xxz(inf), 4, eps=min(eps, 1e-9))
         zz = qth.Response("Sz", "Sz", np.arange(last + 1), sites=range(-60, 61), eps=eps)
         try:
             values = state.measure(zz, on_step=watch if seconds < inf else None)

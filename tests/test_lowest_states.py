@@ -30,6 +30,7 @@ CASES = {  # H, the fixed totals, k, and the group
     "Kondo": (KONDO, None, 6, "U(1) x SU(2)"),
     "no symmetry": (random_hamiltonian(5, 3, 1), None, 3, "none"),
     "mixed sites": (random_general([("fermion",), ("boson", 3), ("spin",)] * 2, 1), None, 3, None),
+    "stiff": (qth.hubbard(4, U=1e4), {"n": 4}, 4, "U(1) x SU(2)"),
     "tiny units": (qth.xxz(5, j=1e-22, hz=3e-23), None, 3, "U(1)"),
 }
 
@@ -43,7 +44,7 @@ def spectrum(H, fixed=None):
 def test_the_levels_are_the_dense_ones(name):
     H, fixed, k, group = CASES[name]
     lowest, exact = qth.lowest_states(H, k, fixed=fixed), spectrum(H, fixed)
-    close(lowest.energies / np.ptp(exact), exact[:k] / np.ptp(exact), 1e-9)
+    close(lowest.energies / np.ptp(exact), exact[:k] / np.ptp(exact), 1e-10)
     assert group in (None, lowest.attrs["symmetry"])
     vectors = np.array([np.ravel(state.to_dense()) for state in lowest.states])
     close(vectors.conj() @ vectors.T, np.eye(k), 1e-5)
@@ -78,6 +79,11 @@ def test_the_edge_states_of_a_haldane_chain_are_all_found():
     assert np.ptp(energies.values) < 0.01
 
 
+def test_both_neel_states_of_a_long_chain_are_found():
+    energies = qth.lowest_states(qth.xxz(48, 5), 2, fixed={"Sz": 0}, eps=1e-9).energies
+    assert np.ptp(energies.values) < 1e-5
+
+
 def test_a_long_chain_far_from_half_filling():
     modes = -2 * np.cos(np.pi * np.arange(1, 31) / 31) + 1.5
     ground = qth.lowest_states(qth.spinless_fermions(30, mu=-1.5), eps=1e-10)
@@ -100,6 +106,18 @@ def test_every_observable(H, k, pair, tmp_path):
     close(lowest.log_z(40), qth.exact.log_z(H, 40), 1e-8)
 
 
+def test_imaginary_times_reach_beta_at_a_low_temperature():
+    H, seen = qth.xxz(3, 0.5, hz=0.2), qth.Response("Sz", "Sz", [-50j, -99j, -100j])
+    close(qth.lowest_states(H, 8).measure(seen, 100), qth.exact.measure(H, 100, seen), 1e-4)
+
+
+def test_a_small_splitting_is_resolved_or_warned_of():
+    H, ends = qth.xxz(8, j=[0.01, 1, 1, 1, 1, 1, 0.01]), op("Sz", 0) * op("Sz", 7)
+    close(qth.lowest_states(H, 4).measure(ends), -0.25, 1e-3)
+    with pytest.warns(qth.AccuracyWarning, match="count as one ground space"):
+        qth.lowest_states(H, 4, eps=1e-4).measure(qth.Energy())
+
+
 def test_it_warns_of_the_states_left_out():
     lowest, exact = qth.lowest_states(H := qth.xxz(6), 4), spectrum(H)
     weight = 1 - np.exp(logsumexp(-6 * exact[:4]) - logsumexp(-6 * exact))
@@ -108,7 +126,7 @@ def test_it_warns_of_the_states_left_out():
     estimate = float(str(caught[0].message).split("at least ")[1].split(",")[0])
     assert weight / 2 < estimate < 1.05 * weight
     with pytest.warns(qth.AccuracyWarning, match="k=1 cuts through a degenerate level"):
-        qth.lowest_states(qth.xxz(5)).measure(qth.Local("Sz"))
+        qth.lowest_states(qth.xxz(5)).measure(qth.Response("Sz", "Sz", [0.5]))
 
 
 def test_it_warns_if_it_is_capped_or_has_not_converged(monkeypatch):
@@ -121,7 +139,7 @@ def test_it_warns_if_it_is_capped_or_has_not_converged(monkeypatch):
 
 def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, monkeypatch):
     def interrupted(self, level, below):
-        if level.sweeps > 1:
+        if level.sweeps:
             raise KeyboardInterrupt
         return improved(self, level, below)
 

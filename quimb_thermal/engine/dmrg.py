@@ -67,12 +67,15 @@ def relaxed(
     sites: list[Tensor],
     operator: SparseMpo,
     rule: Rule,
-    scale: float,
+    scales: tuple[float, float],
     below: Sequence[Sequence[Tensor]],
     penalty: float,
 ) -> Relaxed:
-    """Widen the bonds, lower each site's energy on the way out, and truncate on the way back."""
-    amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * scale
+    """Widen the bonds, lower each site's energy on the way out, and truncate on the way back.
+
+    `scales` are the largest energy of a term, and the smallest that must be resolved.
+    """
+    scale, amplitude = scales[0], _FINER * sqrt(max(rule.eps, 1e-28)) * scales[1]
     sites, envs, *_, left_out, beyond = expanded(sites, operator, amplitude, rule.max_bond)
     others = [_Lower(own, sites) for own in below]
     discarded, capped, last = left_out / scale**2, beyond / scale**2, len(sites) - 1

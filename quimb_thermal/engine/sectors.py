@@ -58,6 +58,8 @@ class Sectors:
         The multiplets in each.
     name : str
         The group.
+    scales : (float, float)
+        The largest energy of a term, and the smallest that must be resolved.
     """
 
     def __init__(self, terms: Terms, symmetry: str) -> None:
@@ -86,6 +88,10 @@ class Sectors:
         free = np.ptp(self.totals[:, : len(self._counted)], axis=0) > 0
         counts = {"U(1)": int(free.sum()) + len(ensemble.fixed if ensemble else ())}
         self.name = group_name(counts | {"SU(2)": bool(frame)})
+        # Second-order processes make energies as small as weakest² / width.
+        scale = terms.scale or 1.0
+        slowest = 16 * terms.weakest**2 / terms.width if terms.weakest else scale
+        self.scales = scale, min(max(slowest, 1e-8 * scale), scale)
         self._operators: dict[int, SparseMpo] = {}
 
     def _combined(self) -> np.ndarray:
@@ -151,6 +157,21 @@ class Sectors:
         assert state
         return state
 
+    def unlike(self, states: Sequence[State], configurations: np.ndarray) -> list[State]:
+        """Return one of the configurations, if any, that these unreduced `states` hardly hold."""
+        if not len(configurations):
+            return []
+        chances = np.zeros(len(configurations))
+        for state in states:
+            vectors = np.ones((len(configurations), 1, 1))
+            for array, drawn in zip(state.arrays(), configurations.T, strict=True):
+                vectors = vectors @ array[:, drawn, 0].swapaxes(0, 1)
+            chances += np.abs(vectors.ravel()) ** 2
+        # The very rarest hold defects.
+        chosen = configurations[np.argsort(chances, kind="stable")[len(chances) // 10]]
+        arrays = list(np.eye(self.terms.d, dtype=self.dtype)[chosen][:, None, :, None, None])
+        return list(filter(None, FiniteMps.from_arrays(arrays, self._local)[:1]))
+
     def energy(self, state: State) -> float:
         """Return the mean of H."""
         operator, sites = self._operator(state), _sites(state)
@@ -184,9 +205,9 @@ class Sectors:
         self, state: State, rule: Rule, below: Sequence[State], penalty: float
     ) -> tuple[State, dmrg.Relaxed]:
         """Sweep each way once, keeping a state away from those `below` it in its sector."""
-        operator, scale = self._operator(state), self.terms.scale or 1.0
+        operator = self._operator(state)
         result = dmrg.relaxed(
-            _sites(state), operator, rule, scale, list(map(_sites, below)), penalty
+            _sites(state), operator, rule, self.scales, list(map(_sites, below)), penalty
         )
         return self._state(result.sites), result
 

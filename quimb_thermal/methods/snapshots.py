@@ -47,5 +47,8 @@ def product_basis(basis: Any, sites: Sites) -> np.ndarray:
     listed = any(isinstance(own, str) or np.ndim(own) == 2 for own in parts)
     if listed and len(basis) != sites.L:
         raise ValueError(f"basis lists {len(basis)} bases, but there are {sites.L} sites.")
+    for place, (own, site) in enumerate(zip(parts, sites.each, strict=True) if listed else ()):
+        if isinstance(own, str) and own in _TURNS and not site.knows("Sx"):
+            raise ValueError(f"basis {own!r} turns spins, and site {place} has none. Give 'z'.")
     each = zip(basis if listed else [basis] * sites.L, sites.each, range(sites.L), strict=True)
     return simplest(np.array([sites.padded(_checked(*own)) for own in each]))

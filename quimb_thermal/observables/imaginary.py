@@ -69,7 +69,7 @@ class Imaginary(Timed):
     def _branches(self, origin: Origin, late: bool) -> list[_Branch]:
         terms, ensemble = self.terms, self.terms.ensemble
         state = restricted(origin.cooled.state, terms, self.settings)
-        if origin.stationary:
+        if origin.energy is not None:
             return [_Branch(self.x, self.y, None, state)]
         start = origin.start or infinite_temperature(terms, self.settings, state)
         if not late:
@@ -101,7 +101,7 @@ class Imaginary(Timed):
         settings: Settings,
     ) -> None:
         """Write the values and the totals of one time."""
-        tau, half = self.taus[k], inf if origin.stationary else self.beta / 2
+        tau, half = self.taus[k], self.beta / 2 if origin.energy is None else inf
         symmetric = any(branch.bra is None for branch in branches)
         span = tau if symmetric else min(tau, 2 * half - tau)
         sources = [
@@ -110,9 +110,11 @@ class Imaginary(Timed):
             else origin.cooled
             for b in branches
         ]
-        # Each source also goes on without y. Dividing by that cancels the errors far from y.
+        # Each source also goes on without y. Dividing by that cancels the errors far from y. An
+        # excited state would decay into the ground state, and is known to do nothing.
         groups = [
-            [(psi.state, 0.0), *parts_applied(b.y, psi.state, undone_by(b.x, psi.state))]
+            [(psi.state, 0.0)] * bool(b.cooling)
+            + parts_applied(b.y, psi.state, undone_by(b.x, psi.state))
             for b, psi in zip(branches, sources, strict=True)
         ]
         starts = [
@@ -124,13 +126,17 @@ class Imaginary(Timed):
         ends = [moving.advance(span) for moving in evolvers]
         values, rest = np.zeros(len(self.x.wanted), complex), iter(ends)
         for branch, psi, group in zip(branches, sources, groups, strict=True):
-            plain, *kets = (next(rest) for _ in group)
-            bra = branch.bra or psi.state
-            unit = branch.weight / bra.sandwich(self._identity, plain.state)
-            for ket in kets:
-                values += (
-                    unit * exp(ket.log_norm - plain.log_norm) * branch.x.between(bra, ket.state)
+            kets, bra = [next(rest) for _ in group], branch.bra or psi.state
+            if origin.energy is None:
+                plain = kets.pop(0)
+                unit, shift = (
+                    branch.weight / bra.sandwich(self._identity, plain.state),
+                    -plain.log_norm,
                 )
+            else:
+                unit, shift = 1.0, tau * origin.energy + 2 * psi.log_norm
+            for ket in kets:
+                values += unit * exp(ket.log_norm + shift) * branch.x.between(bra, ket.state)
         partial.values[k] = values.conj() if tau > half and not symmetric else values
         partial.totals[0, k] = totals_of(ends, tau)
 

@@ -46,12 +46,12 @@ class Moment(NamedTuple):
 class Origin(NamedTuple):
     """A cooled state, and the product state that it came from if it is a METTS.
 
-    One that is `stationary` is an eigenstate of H.
+    An eigenstate of H has its `energy`, and the root of its thermal weight as its norm.
     """
 
     cooled: Progress
     start: Progress | None = None
-    stationary: bool = False
+    energy: float | None = None
 
 
 class Timed(ABC):

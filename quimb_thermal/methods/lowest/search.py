@@ -1,12 +1,13 @@
 """Find the k lowest states of all sectors, refining only the levels that could be among them.
 
-A level *contends* while its energy, less its error, is not above that of the k-th state. Each
-contender opens the sectors near its own and, once it has converged, the next level in its own. So
-the search ends with a ring of higher levels around the k states.
+A level *contends* while its energy, less its error, is not above that of the k-th state. Each of
+the k opens the sectors near its own and, once it has converged, the next level in its own. So the
+search ends with a ring of higher levels around them.
 """
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
 from math import inf
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from ...files.container import Groups
 _ALL_UP_TO = 400
 # Otherwise a rough purification suggests sectors: its β for terms of scale 1, its draws, and the
 # number of sectors taken from them.
-_SCOUT_BETA, _DRAWS, _SUGGESTED = 16.0, 100, 3
+_SCOUT_BETA, _DRAWS, _SUGGESTED = 48.0, 100, 3
 # Neighbours differ by at most this much in each total, because pairs may be bound.
 _NEAR = 2
 # The cap with which a level begins. It doubles whenever it is what limits the energy.
@@ -32,6 +33,8 @@ _FIRST_CAP = 24
 # spread of its energy is small. They also do once the cap takes a weight that is neither small nor
 # falling, because only a state of low rank can be trapped.
 _ANNEALING, _SHARP, _ENTANGLED, _FALLING = (1.0, 3.0, *[4.0] * 15), 1e-2, 1e-7, 0.2
+# Beyond four steps, they cover at most this many sites in all.
+_ANNEALED_SITES = 500
 # How far the energy of a sharp domain wall may fall, for terms of scale 1.
 _WALL = 1.0
 # The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
@@ -71,7 +74,7 @@ class Search:
     def __init__(self, sectors: Sectors, k: int, settings: Settings, saved: Groups) -> None:
         self.sectors, self.k, self.settings = sectors, k, settings
         terms, self.levels = sectors.terms, list[Level]()
-        self.scale = terms.scale or 1.0
+        self.scale = sectors.scales[0]
         self.width = 4 * terms.L * max(self.scale, terms.width)
         for number in range(len(saved)):
             group = saved[f"level{number}"]
@@ -94,13 +97,19 @@ class Search:
             return set(range(len(totals)))
         directions = [own for own in product((-1, 0, 1), repeat=totals.shape[1]) if any(own[1:])]
         corners = {int(k) for k in (totals @ np.transpose(directions)).argmax(axis=0)}
+        likeliest = Counter(self._draws[1].tolist()).most_common(_SUGGESTED)
+        return corners | {sector for sector, _ in likeliest}
+
+    @cached_property
+    def _draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """Snapshots of a rough, cold purification, and the sector of each."""
+        terms = self.sectors.terms
         rough = PURIFICATION.updated(eps=1e-7, max_bond=2 * _FIRST_CAP, progbar=False, workers=1)
         rough = rough.suited(terms, imag=True)
         cooling = cooler(infinite_temperature(terms, rough), terms, rough)
         cold = cooling.advance(_SCOUT_BETA / 2 / self.scale).state
         drawn = snapshots(cold, terms.sites.identities, _DRAWS, np.random.default_rng(0))
-        likeliest = Counter(self.sectors.nearest(drawn).tolist()).most_common(_SUGGESTED)
-        return corners | {sector for sector, _ in likeliest}
+        return drawn, self.sectors.nearest(drawn)
 
     def _near(self, sector: int) -> set[int]:
         totals = self.sectors.totals
@@ -115,7 +124,8 @@ class Search:
         below = [level.state for level in self.levels if level.sector == sector]
         small = [own for own in below if own.bond_sizes().max() <= 2 * _FIRST_CAP]
         state, rule, before = start, self._rule(_FIRST_CAP), inf
-        for t in _ANNEALING if self.sectors.sizes[sector] > 1 else ():
+        steps = _ANNEALING[: max(_ANNEALED_SITES // self.sectors.terms.L, 4)]
+        for t in steps if self.sectors.sizes[sector] > 1 else ():
             state, step = self.sectors.annealed(state, rule, small, t / self.scale)
             if step.spread < _SHARP * self.scale or step.capped > max(
                 _ENTANGLED, _FALLING * before
@@ -125,15 +135,22 @@ class Search:
         return self._improved(Level(state, sector), below)
 
     def _opened(self, sector: int) -> Level:
-        """Begin a sector's next level: from an even state, or with two phases if that is better."""
-        rng = np.random.default_rng([sector, sum(own.sector == sector for own in self.levels)])
-        levels = [self._annealed(self.sectors.random_state(sector, rng, 0), sector)]
-        for side in (
-            (1, -1) if self.sectors.sizes[sector] > 1 and self.sectors.name != "none" else ()
-        ):
-            gathered = self.sectors.random_state(sector, rng, side)
-            if self.sectors.energy(gathered) < levels[0].energy + _WALL * self.scale:
-                levels.append(self._annealed(gathered, sector))
+        """Begin a sector's next level, from the best of up to four starts.
+
+        They are an even state; two with separate phases; and a snapshot, which has an order that
+        the levels below lack, where a random state would trap domain walls.
+        """
+        sectors, below = self.sectors, [own.state for own in self.levels if own.sector == sector]
+        rng = np.random.default_rng([sector, len(below)])
+        levels = [self._annealed(sectors.random_state(sector, rng, 0), sector)]
+        sides = (1, -1) if sectors.sizes[sector] > 1 and sectors.name != "none" else ()
+        gathered = (sectors.random_state(sector, rng, side) for side in sides)
+        starts = [s for s in gathered if sectors.energy(s) < levels[0].energy + _WALL * self.scale]
+        if sectors.terms.L * len(_ANNEALING) > _ANNEALED_SITES and "SU(2)" not in sectors.name:
+            drawn, where = self._draws
+            small = [own for own in below if own.bond_sizes().max() <= 8 * _FIRST_CAP]
+            starts += sectors.unlike(small, drawn[where == sector])
+        levels += [self._annealed(start, sector) for start in starts]
         return min(levels, key=lambda level: level.energy + self.width * level.overlap)
 
     def _improved(self, old: Level, below: list[State]) -> Level:
@@ -146,7 +163,8 @@ class Search:
         change = 0.0 if alone else abs(old.energy - sweep.energy)
         # What a geometric series would still add.
         left = change / (1 - (min(change / old.change, 0.9) if 0 < old.change < inf else 0.9))
-        floor = _ROUNDING * (self.width + abs(sweep.energy)) + settings.eps * self.width
+        floor = _ROUNDING * (self.width + abs(sweep.energy))
+        floor += settings.eps * self.width * self.sectors.scales[1] / self.scale
         truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
         error = truncation + left + self.width * sweep.overlap
         grows = sweep.capped > 0 and old.cap < (settings.max_bond or inf)
@@ -170,35 +188,33 @@ class Search:
         bar = taken[-1][0].energy if full else inf
         return [k for k, own in enumerate(self.levels) if not own.energy - own.error > bar]
 
-    def _missing(self, contenders: list[int]) -> set[int]:
-        """Return the sectors in which one more level must be opened."""
+    def _missing(self) -> set[int]:
+        """Return the sectors that need one more level, for the lowest state that has any."""
         counts = Counter(level.sector for level in self.levels)
-        last = {level.sector: k for k, level in enumerate(self.levels)}
-        missing, chosen = set(), {id(level) for level, count in self.ranked() if count}
-        for k in contenders:
-            sector = (level := self.levels[k]).sector
-            # One that is only as low as the k-th opens nothing, or a huge ground space never ends.
-            if id(level) in chosen and level.sweeps > 2 - 2 * level.done:
-                missing |= self._near(sector) - counts.keys()
-                more = (
-                    level.done and last[sector] == k and counts[sector] < self.sectors.sizes[sector]
-                )
-                missing |= {sector} if more else set()
-        if not missing and sum(count for _, count in self.ranked()) < self.k:
-            missing = set(range(len(self.sectors.sizes))) - counts.keys()
-        return missing
+        last = {level.sector: level for level in self.levels}
+        for level in (level for level, count in self.ranked() if count):
+            sector = level.sector
+            missing = (
+                self._near(sector) - counts.keys() if level.done or level.sweeps > 2 else set()
+            )
+            if level.done and last[sector] is level and counts[sector] < self.sectors.sizes[sector]:
+                missing.add(sector)
+            # What this one has yet to open may push the higher ones out.
+            if missing or not level.done:
+                return missing
+        short = sum(count for _, count in self.ranked()) < self.k
+        return set(range(len(self.sectors.sizes))) - counts.keys() if short else set()
 
     def steps(self) -> Iterator[None]:
         """Search to the end, yielding whenever it can be saved."""
         if not self.levels:
             self.levels = [self._opened(sector) for sector in sorted(self._seeds())]
         while True:
-            contenders = self._contenders()
-            waiting = [k for k in contenders if not self.levels[k].done]
-            if missing := self._missing(contenders):
+            waiting = [k for k in self._contenders() if not self.levels[k].done]
+            if missing := self._missing():
                 self.levels.append(self._opened(min(missing)))
-            elif waiting:  # the least certain first, which may rule it out
-                k = max(waiting, key=lambda k: self.levels[k].error)
+            elif waiting:  # the one that could be lowest
+                k = min(waiting, key=lambda k: self.levels[k].energy - self.levels[k].error)
                 level = self.levels[k]
                 below = [own.state for own in self.levels[:k] if own.sector == level.sector]
                 self.levels[k] = self._improved(level, below)

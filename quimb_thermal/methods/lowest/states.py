@@ -4,13 +4,13 @@ import json
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice
-from math import inf
+from math import exp, inf
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from quimb.tensor import MatrixProductState
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from ...engine import Rule, Sectors, State, TdvpStep, decode_state, encode_state
 from ...evolution.progress import Progress, warn_if_capped
@@ -36,7 +36,17 @@ from .search import Search
 _EPS = 1e-12
 # The weight of the states left out from which a result is warned of.
 _MATTERS = 1e-4
+# The share of a level's `error`, which is a generous bound, within which energies count as equal.
+_LIKELY = 0.2
+# Energies that differ by more, for each site and for terms of scale 1, may well be different ones.
+_DEGENERATE = 1e-9
 _KEYWORDS = ("eps", "max_bond", "symmetry", "progbar", "workers", "max_memory")
+
+
+def _beta(value: Any) -> float:
+    if np.ndim(value):
+        raise TypeError(f"beta must be one number, not {value!r}. Call this once for each.")
+    return inf if value == inf else checks.beta(value)
 
 
 class LowestStates(Storable):
@@ -94,31 +104,41 @@ class LowestStates(Storable):
         arrays = ([array[:, :, 0] for array in state.arrays()] for state in self._states)
         return [networks.to_mps(networks.unpadded(own, self._terms.sites)) for own in arrays]
 
-    def _weights(self, beta: float) -> np.ndarray:
-        """Return the thermal weight of each state, and of each that is known to be left out."""
-        above = self._energies - self._energies[0]
+    def _level_with(self, k: int) -> np.ndarray:
+        """Tell which of the known states have the energy of state `k`, within their errors."""
+        return np.abs(self._energies - self._energies[k]) <= _LIKELY * (
+            self._errors + self._errors[k]
+        )
+
+    def _exponents(self, beta: float) -> np.ndarray:
+        """Return ln of the Boltzmann factor of each known state."""
         if beta < inf:
-            return softmax(-beta * above)
-        ground = above <= self._errors + self._errors[0]
-        return ground / ground.sum()
+            return -beta * (self._energies - self._energies[0])
+        return np.where(self._level_with(0), 0.0, -inf)
 
     def _warn_of_the_rest(self, beta: float) -> None:
-        k, weights = len(self._states), self._weights(beta)
-        if (rest := weights[k:].sum()) <= _MATTERS:
+        k = len(self._states)
+        if (rest := softmax(self._exponents(beta))[k:].sum()) <= _MATTERS:
             return
-        level = np.abs(self._energies[k:] - self._energies[k - 1])
-        if cut := np.count_nonzero(level <= self._errors[k:] + self._errors[k - 1]):
+        remedy = "Raise k, or use purify." if beta < inf else "Raise k."
+        gap = self._energies[k] - self._energies[k - 1]
+        cause = f"The next level lies {gap:.3g} above the last of these {k}"
+        if cut := self._level_with(k - 1)[k:].sum():
             cause = (
                 f"k={k} cuts through a degenerate level, of which {cut} or more states are missing"
             )
-        else:
-            cause = f"The next level lies {level.min():.3g} above the last of these {k}"
         warn(
             f"{cause}. At beta={beta:g}, the states left out have a weight of at least {rest:.2g}, "
-            "and the result errs by about that share. Raise k"
-            + ", or use purify." * (beta < inf)
-            + "." * (beta == inf)
+            f"and the result errs by about that share. {remedy}"
         )
+
+    def _warn_if_blurred(self) -> None:
+        spread = np.ptp(self._energies[self._level_with(0)])
+        if spread > _DEGENERATE * self._terms.L * self._terms.scale:
+            warn(
+                f"At beta=inf, states whose energies differ by up to {spread:.2g} count as one "
+                "ground space, because their errors are as large. Lower eps, or raise max_bond."
+            )
 
     def log_z(self, beta: float) -> float:
         """Return ln of the sum of ``exp(-beta E)`` over these states.
@@ -132,9 +152,9 @@ class LowestStates(Storable):
         -------
         float
         """
-        if beta == inf:
+        if (beta := _beta(beta)) == inf:
             raise ValueError("ln Z diverges at beta=inf, as -beta times the first of energies.")
-        self._warn_of_the_rest(beta := checks.beta(beta))
+        self._warn_of_the_rest(beta)
         return float(logsumexp(-beta * self.energies.values))
 
     @checks.no_temperature
@@ -162,14 +182,22 @@ class LowestStates(Storable):
             If the states left out have a weight above 1e-4. In imaginary time, their weight is that
             at ``beta - tau``.
         """
-        beta, terms = inf if beta == inf else checks.beta(beta), self._terms
+        beta, terms = _beta(beta), self._terms
         settings = self._settings.updated(**evolution).suited(terms, imag=True)
         measurement = bind(observable, terms, settings, True, beta)
-        (labels, method), weights = measurement, self._weights(beta)[: len(self._states)]
-        shares = {k: share for k, share in enumerate(weights / weights.sum()) if share}
+        (labels, method), logs = (
+            measurement,
+            log_softmax(self._exponents(beta)[: len(self._states)]),
+        )
+        # In imaginary time a light state can matter, so there its weight stays in the exponent.
+        imaginary = isinstance(observable, Response) and np.iscomplexobj(observable.times)
+        shares = {k: 1.0 if imaginary else exp(own) for k, own in enumerate(logs) if own > -inf}
+        shares = {k: share for k, share in shares.items() if share}
         attrs = self.attrs | {"beta": beta} | measurement.attrs
+        if beta == inf:
+            self._warn_if_blurred()
         if not (isinstance(observable, Energy) and beta == inf):
-            tau = -np.imag(observable.times).min() if isinstance(observable, Response) else 0.0
+            tau = -np.imag(observable.times).min() if imaginary else 0.0
             self._warn_of_the_rest(max(beta - tau, 0.0))
         if not isinstance(method, Timed):
             with one_blas_thread(), team(settings.workers):
@@ -177,13 +205,15 @@ class LowestStates(Storable):
                     sum(w * method(self._states[k]) for k, w in shares.items()), attrs
                 )
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
-        identity |= {"beta": beta, "observable": measurement.identity}
+        identity |= {"beta": beta, "observable": measurement.identity, "group": attrs["symmetry"]}
         identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
         with open_checkpoint(checkpoint, identity) as section:
             partials = {
                 k: filled(
                     method,
-                    Origin(Progress(self._states[k]), stationary=True),
+                    Origin(
+                        Progress(self._states[k], log_norm=logs[k] / 2), None, self._energies[k]
+                    ),
                     section.section(f"level{k}"),
                     settings.progbar,
                 )
@@ -241,7 +271,7 @@ def _warn_of(search: Search) -> None:
     if not all(level.settled for level in contenders):
         warn(
             f"DMRG has not converged: an energy may still be too high by {error:.1g} or more. "
-            "Lower eps or raise max_bond, or give fixed= if the totals are known."
+            "Levels that lie very close converge slowly; see whether that error matters."
         )
     elif capped := max(level.capped for level in taken):
         warn(
