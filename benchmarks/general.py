@@ -119,18 +119,6 @@ def cases() -> None:
         print(f"{name}, D={table.max_bond:d}, {perf_counter() - start:.0f} s: {values}", flush=True)
 
 
-def _long_tube() -> Callable[[], Any]:
-    return lambda: qth.thermodynamics(tube(8), [2], max_bond=2000, workers=2).isel(beta=0)
-
-
-def qmc() -> None:
-    """The 8×4 cylinder at β = 2 on two cores, to set beside loop_qmc.py."""
-    seconds, peak, row = timed(_long_tube, cores=2)
-    print(
-        f"E = {row.energy:.4f}, χ = {row.susceptibility / 32:.5f}: {seconds:.0f} s, {peak:.0f} MiB"
-    )
-
-
 def lengths() -> None:
     """Time and memory for each column of a cylinder, at β = 2 and D = 100."""
     qth.purify(tube(2), 0.1)
@@ -153,5 +141,5 @@ def building() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(peers, cases, qmc, lengths, building):
+    for measurement in chosen(peers, cases, lengths, building):
         measurement()

@@ -159,13 +159,13 @@ def sampling(samples: int, cap: int, burn_in: int, basis: str | None = None) -> 
 
 
 def axis() -> None:
-    """The time to an equal error bar: of a METTS at D = 100, times the variance found at D = 32."""
+    """The time to an equal error bar: of a METTS at D = 100, times the variance found at D = 24."""
     with trees(RELEASE) as pools:
         for pool in pools:
             pool.submit(run_side, sampling, 1, 40, 0).result()
         seconds = [pool.submit(run_side, sampling, 3, 100, 0).result()[0] / 3 for pool in pools]
         runs = [
-            pools[1].submit(run_side, sampling, 300, 32, 5, b).result()[1] for b in ("random", None)
+            pools[1].submit(run_side, sampling, 150, 24, 5, b).result()[1] for b in ("random", None)
         ]
     for time, (energy, error, tau) in zip(seconds, runs, strict=True):
         print(f"{time:.3g} s a sample; E = {energy:.4f} ± {error:.4f}, τ = {tau:.2g}")
