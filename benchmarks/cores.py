@@ -1,4 +1,4 @@
-"""One purification on several cores: python benchmarks/cores.py [NAME ...]."""
+"""One purification on several cores: python benchmarks/cores.py."""
 
 import warnings
 from collections.abc import Callable

@@ -53,7 +53,7 @@ def spectrum() -> None:
 
     q, omega = np.linspace(0, 2 * np.pi, 201), np.linspace(-2.5, 4, 196)
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
-    for axis, beta, last in zip(axes, (1, 8), (12, 14), strict=True):
+    for axis, beta, last in zip(axes, (1, 8), (18, 20), strict=True):
         zz = qth.Response("Sz", "Sz", np.arange(0, last + 0.1, 0.5), eps=1e-8)
         values = qth.purify(qth.xxz(inf), beta, eps=1e-9).measure(zz)
         values = qth.structure_factor(values, q=q, omega=omega, window="parzen", predict=3)

@@ -187,7 +187,7 @@ def test_large_real_sizes_pass(model):
     [
         (lambda: qth.purify(H, [1, 2]), r"thermodynamics\(H, betas\)"),
         (lambda: qth.metts(H, np.ones(3), ENERGY, samples=9), "thermodynamics"),
-        (lambda: qth.purify(H, np.inf), "DMRG2"),
+        (lambda: qth.purify(H, np.inf), "lowest_states"),
         (lambda: qth.purify(H, T=2), "beta=1 / T"),
         (lambda: qth.purify(H, 1).cool(temperature=0.1), "beta=1 / T"),
         (lambda: qth.metts(H, observables=ENERGY, samples=9, T=2), "beta=1 / T"),

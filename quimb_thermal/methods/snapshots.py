@@ -43,7 +43,7 @@ def product_basis(basis: Any, sites: Sites) -> np.ndarray:
     """Check a user's `basis`, and return the unitary of each site."""
     if isinstance(basis, str) and basis in _TURNS and not any(s.knows("Sx") for s in sites.kinds):
         raise ValueError(f"basis={basis!r} turns spins, and {sites} have none. Give a unitary.")
-    parts = basis if isinstance(basis, list | tuple) or getattr(basis, "ndim", 0) else ()
+    parts = basis if isinstance(basis, list | tuple) or getattr(basis, "shape", None) else ()
     listed = any(isinstance(own, str) or np.ndim(own) == 2 for own in parts)
     if listed and len(basis) != sites.L:
         raise ValueError(f"basis lists {len(basis)} bases, but there are {sites.L} sites.")
