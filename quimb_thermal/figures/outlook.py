@@ -117,7 +117,7 @@ def collect(size: Size, results: Results) -> xr.Dataset:
                 points[beta, method, k] = xr.Dataset(dict(zip(names, map(float, row), strict=True)))
     bounds = [_rms(results["reference", beta]["error"]) for beta in size.betas]
     return (
-        grid(points, "beta", "method", "point")
+        grid(points, "beta", "approach", "point")
         .assign(reference_error=("beta", bounds))
         .assign_attrs(
             parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error of ⟨S⁻S⁺⟩ is "
@@ -132,7 +132,7 @@ def draw(numbers: xr.Dataset) -> Figure:
     texts = "$k={:g}$".format, "$N={:g}$".format, lambda eps: f"${power(eps)}$"
     for axis, beta in zip(axes[0], numbers["beta"].values, strict=True):
         for method, colour, marker, text in zip(METHODS, COLOURS, MARKERS, texts, strict=False):
-            own = numbers.sel(beta=beta, method=method).dropna("point")
+            own = numbers.sel(beta=beta, approach=method).dropna("point")
             x, y = own["processor_seconds"].values, own["error"].values
             axis.loglog(x, y, color=colour, marker=marker)
             for k in (0, -1):
