@@ -120,7 +120,7 @@ def collect(size: Size, results: Results) -> xr.Dataset:
         grid(points, "beta", "approach", "point")
         .assign(reference_error=("beta", bounds))
         .assign_attrs(
-            parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error of ⟨S⁻S⁺⟩ is "
+            parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error of $S^-S^+$ is "
             f"the rms over all distances. METTS and DMRG have the threshold {EPS_M:g}."
         )
     )
@@ -140,7 +140,12 @@ def draw(numbers: xr.Dataset) -> Figure:
                 place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6}
                 axis.annotate(text(own["setting"].values[k]), (x[k], y[k]), color=colour, **place)
         axis.axhline(numbers["reference_error"].sel(beta=beta), color=GREY, ls=":")
-        axis.set(title=rf"$\beta={beta:g}$", xlabel="processor time in seconds", xmargin=0.15)
+        axis.set(
+            title=rf"$\beta={beta:g}$",
+            xlabel="processor time in seconds",
+            xmargin=0.15,
+            ymargin=0.1,
+        )
     axes[0, 0].set_ylabel("error of the correlator")
     handles = [
         key(m, color=c, marker=s) for m, c, s in zip(METHODS, COLOURS, MARKERS, strict=False)

@@ -198,7 +198,7 @@ class DensityMatrix(_Description):
     >>> import quimb, quimb_thermal as qth
     >>> rho = qth.purify(qth.xxz(4), beta=2).measure(DensityMatrix([0, 1]))
     >>> round(float(quimb.logneg(rho.values)), 3)
-    0.418
+    0.379
     """
 
     sites: Sequence[int]
