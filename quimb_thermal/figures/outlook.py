@@ -99,8 +99,10 @@ def collect(size: Size, results: Results) -> xr.Dataset:
     for beta in size.betas:
         exact, sampled = results["reference", beta]["value"], results["samples", beta]
         errors = set_errors(sampled["value"], exact, size.samples)
-        lowest = {k: results["k", k].sel(beta=beta, drop=True) for k in size.counts}
-        cooled = {eps: results[eps, beta] for eps in size.eps_p}
+        lowest: dict[Any, xr.Dataset] = {
+            k: results["k", k].sel(beta=beta, drop=True) for k in size.counts
+        }
+        cooled: dict[Any, xr.Dataset] = {eps: results[eps, beta] for eps in size.eps_p}
         rows = {
             METHODS[1]: [
                 (n, (n + BURN_IN) * float(sampled["time"]), _rms(errors.sel(N=n)))
@@ -120,7 +122,7 @@ def collect(size: Size, results: Results) -> xr.Dataset:
         grid(points, "beta", "approach", "point")
         .assign(reference_error=("beta", bounds))
         .assign_attrs(
-            parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error of $S^-S^+$ is "
+            parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error is "
             f"the rms over all distances. METTS and DMRG have the threshold {EPS_M:g}."
         )
     )

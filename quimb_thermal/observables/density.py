@@ -22,11 +22,11 @@ _BATCH = 2**21
 def sites_in(observable: DensityMatrix, terms: Terms) -> list[Site]:
     """Check the sites of a density matrix, and return them."""
     if blocking := terms.infinite:
-        check_limit("sites", np.ptp(observable.sites), "So large a distance", "Shorten it.")
+        check_limit("sites", int(np.ptp(observable.sites)), "So large a distance", "Shorten it.")
         sites = [blocking.cell.each[i % blocking.cell.L] for i in observable.sites]
     else:
         sites = [terms.sites.each[checks.site("site", i, terms.L)] for i in observable.sites]
-    size = np.prod([float(site.d) for site in sites])
+    size = float(np.prod([float(site.d) for site in sites]))
     check_limit("rows of a density matrix", size, repr(observable), "Take fewer sites.")
     return sites
 
