@@ -123,12 +123,11 @@ class Sectors:
 
     def nearest(self, configurations: np.ndarray) -> np.ndarray:
         """Return the lowest sector in which each of ``configurations[draw, site]`` has a part."""
-        own = self._counted + (_named(self.terms, "Sz") if self._frame else [])
         sites = np.arange(self.terms.L)
-        totals = np.stack(own, axis=2)[sites, configurations].sum(axis=1)
+        totals = np.stack(self._counted, axis=2)[sites, configurations].sum(axis=1)
         if self._frame:
             sz = diagonal_of("Sz", self.terms.sites)[sites, configurations]
-            totals[:, -1] = np.rint(np.abs(2 * sz.sum(axis=1)))
+            totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
         return np.array([np.abs(self.totals - each).sum(axis=1).argmin() for each in totals])
 
     def random_state(self, sector: int, rng: np.random.Generator, side: int) -> State:

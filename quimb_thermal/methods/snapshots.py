@@ -3,20 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
+from ..models.rotations import TURNS, basis_along
 from ..models.sites import Site, Sites, simplest
-
-# The generator of the quarter turn that takes z to each axis.
-_TURNS = {"x": ("Sy", -1), "y": ("Sx", 1)}
-
-
-def _axis(site: Site, name: str) -> np.ndarray:
-    if name == "z" or not site.knows("Sx"):
-        return np.eye(site.d)
-    generator, sign = _TURNS[name]
-    turn = expm(0.5j * np.pi * sign * site.operators[generator])
-    return turn.real if name == "x" else turn
 
 
 def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
@@ -24,7 +13,7 @@ def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
     if isinstance(basis, str):
         if basis not in ("x", "y", "z"):
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
-        return _axis(site, basis)
+        return basis_along(site, basis)
     try:
         matrix = np.array(basis, complex)
     except (TypeError, ValueError):
@@ -41,14 +30,14 @@ def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
 
 def product_basis(basis: Any, sites: Sites) -> np.ndarray:
     """Check a user's `basis`, and return the unitary of each site."""
-    if isinstance(basis, str) and basis in _TURNS and not any(s.knows("Sx") for s in sites.kinds):
+    if isinstance(basis, str) and basis in TURNS and not any(s.knows("Sx") for s in sites.kinds):
         raise ValueError(f"basis={basis!r} turns spins, and {sites} have none. Give a unitary.")
     parts = basis if isinstance(basis, list | tuple) or getattr(basis, "shape", None) else ()
     listed = any(isinstance(own, str) or np.ndim(own) == 2 for own in parts)
     if listed and len(basis) != sites.L:
         raise ValueError(f"basis lists {len(basis)} bases, but there are {sites.L} sites.")
     for place, (own, site) in enumerate(zip(parts, sites.each, strict=True) if listed else ()):
-        if isinstance(own, str) and own in _TURNS and not site.knows("Sx"):
+        if isinstance(own, str) and own in TURNS and not site.knows("Sx"):
             raise ValueError(f"basis {own!r} turns spins, and site {place} has none. Give 'z'.")
     each = zip(basis if listed else [basis] * sites.L, sites.each, range(sites.L), strict=True)
     return simplest(np.array([sites.padded(_checked(*own)) for own in each]))

@@ -76,6 +76,7 @@ class Search:
         terms, self.levels = sectors.terms, list[Level]()
         self.scale = sectors.scales[0]
         self.width = 4 * terms.L * max(self.scale, terms.width)
+        self.channels = max(array.shape[1] for array in terms.mpo())
         for number in range(len(saved)):
             group = saved[f"level{number}"]
             fields = (np.asarray(group.attrs[name]).item() for name in Level._fields[1:])
@@ -155,9 +156,8 @@ class Search:
 
     def _improved(self, old: Level, below: list[State]) -> Level:
         settings = self.settings
-        channels = max(array.shape[1] for array in self.sectors.terms.mpo())
         held = sum(level.state.nbytes for level in self.levels)
-        check_memory(held, old.state.nbytes * (6 + channels + len(below)), settings)
+        check_memory(held, old.state.nbytes * (6 + self.channels + len(below)), settings)
         state, sweep = self.sectors.relaxed(old.state, self._rule(old.cap), below, self.width)
         alone = self.sectors.sizes[old.sector] == 1
         change = 0.0 if alone else abs(old.energy - sweep.energy)

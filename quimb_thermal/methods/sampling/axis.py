@@ -6,23 +6,22 @@ a definite Sᶻ, which changes from one to the next. The new axis is x: a right 
 than a random one.
 """
 
-from functools import cache
-
 import numpy as np
 from autoray import to_numpy
 
 from ...engine import MOST_STATES, FiniteMps, State, find_frame
-from ...models.sites import Site
+from ...models.rotations import basis_along
 from ...models.terms import Terms
 
 
 def obstacle(terms: Terms) -> str:
     """Say why these terms cannot be sampled so, if they cannot."""
-    frame, remedy = find_frame(terms, False, False), "Use basis='random'."
+    remedy = "Use basis='random'."
     if not any(site.knows("S+") for site in terms.sites.kinds):
         return f"{terms.sites} have no spin. {remedy}"
     if terms.d > MOST_STATES:
         return f"SU(2) is sought on sites of at most {MOST_STATES} states, not {terms.d}. {remedy}"
+    frame = find_frame(terms, False, False)
     if not frame or frame.kind != "spin":
         fixed = ", and so must each fixed total" * bool(terms.ensemble)
         return f"H must commute with the total spin{fixed}. {terms.description} does not. {remedy}"
@@ -34,16 +33,9 @@ def obstacle(terms: Terms) -> str:
     return ""
 
 
-@cache
-def _quarter_turn(site: Site) -> np.ndarray:
-    values, vectors = np.linalg.eigh(site.operators.get("Sy", np.zeros((site.d, site.d))))
-    matrix = ((vectors * np.exp(0.5j * np.pi * values)) @ vectors.conj().T).real
-    return np.where(np.abs(matrix) < 1e-14, 0, matrix)  # it keeps the particles exactly
-
-
 def turned(state: State, terms: Terms) -> State:
     """Return a pure state whose x axis has become z. It keeps the blocks of the fixed totals."""
-    rotation = terms.sites.stacked(_quarter_turn)
+    rotation = terms.sites.stacked(lambda site: basis_along(site, "x").T)
     charges = terms.ensemble.charges if terms.ensemble else np.zeros(rotation.shape[:2], int)
     arrays = (np.asarray(to_numpy(array))[:, :, 0] for array in state.arrays())
     each = zip(rotation, arrays, strict=True)
