@@ -32,7 +32,7 @@ def by_quimb(spin: float, bonds: list[int]) -> Work:
     import quimb.tensor as qtn
 
     def work() -> float:
-        dmrg = qtn.DMRG2(qtn.MPO_ham_heis(100, S=spin), bond_dims=bonds, cutoffs=1e-11)
+        dmrg = qtn.DMRG2(qtn.MPO_ham_heis(100, S=spin), bond_dims=bonds, cutoffs=1e-12)
         dmrg.solve(tol=0, max_sweeps=len(bonds))
         return float(dmrg.energy.real)
 
@@ -47,7 +47,7 @@ def by_tenpy(spin: float, bonds: list[int]) -> Work:
 
     def work() -> float:
         state = MPS.from_lat_product_state(chain.lat, [["up"], ["down"]])
-        options = {"chi_list": dict(enumerate(bonds)), "trunc_params": {"svd_min": 1e-6}}
+        options = {"chi_list": dict(enumerate(bonds)), "trunc_params": {"svd_min": 1e-7}}
         options |= {"min_sweeps": len(bonds) - 1, "max_sweeps": len(bonds) - 1, "max_trunc_err": 1}
         return float(TwoSiteDMRGEngine(state, chain, options).run()[0])
 

@@ -73,6 +73,7 @@ def carried(algebra: Algebra, spin: int, top: int) -> Links:
 
 def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) -> list[Links]:
     links = []
+    known: dict[Any, Links] = {}  # a lattice's cores repeat
     for i, core in enumerate(mpo.cores):
         where, (left, right) = np.argwhere(core), mpo.sectors[i : i + 2]
         # Rounding must not link channels of different sectors.
@@ -80,7 +81,9 @@ def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) 
             fuse(left[where[:, 0]], frame.added[i][side % _PURE, where[:, 1]]) == right[where[:, 2]]
         ]
         values, spins = core[tuple(where.T)].astype(dtype), (spin(left), spin(right))
-        links.append(site_links(where, values, spins, frame.algebras[i], side, top))
+        key = frame.algebras[i], *(array.tobytes() for array in (where, values, *spins))
+        known[key] = known.get(key) or site_links(where, values, spins, key[0], side, top)
+        links.append(known[key])
     return links
 
 

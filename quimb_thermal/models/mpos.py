@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from hashlib import sha256
 from itertools import accumulate
 from typing import Any
 
@@ -145,9 +146,11 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _swept(cores: Iterable[np.ndarray]) -> list[np.ndarray]:
     """Make the channels of cores (near, operator, far) independent, and return the mirror image."""
     result, carried = [], np.ones((1, 1))
+    known: dict[Any, tuple[np.ndarray, np.ndarray]] = {}  # a lattice's cores repeat
     for core in cores:
         matrix = exact_product(carried, core.reshape(len(core), -1)).reshape(-1, core.shape[2])
-        columns, rows = _echelon(matrix.T)
+        key = matrix.shape, sha256(matrix.tobytes()).digest()
+        columns, rows = known[key] = known.get(key) or _echelon(matrix.T)
         result.append(rows.reshape(len(rows), -1, core.shape[1]).swapaxes(1, 2))
         carried = columns.T
     result[-1] = result[-1] * carried[0, 0]

@@ -29,6 +29,8 @@ _SCOUT_BETA, _DRAWS, _SUGGESTED = 48.0, 100, 3
 _NEAR = 2
 # The cap with which a level begins. It doubles whenever it is what limits the energy.
 _FIRST_CAP = 24
+# Up to this cap, the time of a sweep hardly depends on it.
+_CHEAP_CAP = 96
 # The imaginary steps that a random state takes first, for terms of scale 1. They end early once the
 # spread of its energy is small. They also do once the cap takes a weight that is neither small nor
 # falling, because only a state of low rank can be trapped.
@@ -168,7 +170,7 @@ class Search:
         truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
         error = truncation + left + self.width * sweep.overlap
         grows = sweep.capped > 0 and old.cap < (settings.max_bond or inf)
-        cap = old.cap * (2 if grows and change < truncation else 1)
+        cap = old.cap * (2 if grows and (change < truncation or old.cap < _CHEAP_CAP) else 1)
         settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
         error += 0.0 if settled else _PLATEAU * change
         totals = sweep.discarded, sweep.capped, sweep.overlap, cap, old.sweeps + 1, int(settled)
