@@ -1,108 +1,142 @@
-"""Test `estimate` on cases with exact answers: python benchmarks/accuracy.py.
+"""Test the error bars on solved problems: python benchmarks/accuracy.py [NAME ...].
 
-Its effort is set against the best hand-set purification, found with the exact answer in hand: the
-one with the least work, on a grid of steps and thresholds, whose true error is under tol. Work is
-the cost integral over the step, which counts every gate by c(D) and does not depend on the machine.
+The margins were chosen on the cases of even number. The effort is set against the cheapest single
+run whose true error is under tol, on a grid of steps, thresholds and caps, found with the exact
+answer in hand. Work is the cost model summed over the steps, and does not depend on the machine.
 """
 
-from itertools import cycle
+import warnings
+from collections.abc import Iterator
+from itertools import count, islice
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
-import quimb.tensor as qtn
+from choice import chosen
+from solved import Case, cases
 
-import quimb_thermal as qth
-from quimb_thermal.analysis.estimation.trials import Level, Problem
-from quimb_thermal.models.terms import terms_of
-from quimb_thermal.support.errors import silenced
+from quimb_thermal.analysis.estimation.climbing import Outcome
+from quimb_thermal.analysis.estimation.ladder import Ladder
+from quimb_thermal.analysis.estimation.rungs import Level, Rung
 
-
-def random_chain(L: int, d: int) -> qtn.LocalHam1D:
-    """Make complex, site-dependent terms with no symmetry."""
-    a = np.random.default_rng(L).normal(size=(L - 1, d * d, d * d, 2)) @ [1, 1j] / (4 * d)
-    return qtn.LocalHam1D(L, {(i, i + 1): term + term.conj().T for i, term in enumerate(a)})
+# Smaller errors are rounding, or those of the exact answer.
+EXACT = 1e-12
 
 
-PM, ZZ, E = qth.Correlator("S-", "S+"), qth.Correlator("Sz", "Sz"), qth.Energy()
-PROBLEMS = [
-    (qth.xxz(10), 1, E),
-    (qth.xxz(9), 6, PM),
-    (qth.xxz(10, delta=3), 2, ZZ),
-    (qth.xxz(8, delta=-0.7, hz=0.3), 4, qth.Local("Sz")),
-    (qth.xxz(8, j=np.linspace(0.2, 2, 7)), 3, E),
-    (qth.xxz(5, spin=1), 2, PM),
-    (qth.ising(10, hx=0.5), 8, ZZ),
-    (qth.ising(9, hx=0.9, hz=0.4), 3, E),
-    (qth.bose_hubbard(4, J=0.25, mu=0.5, n_max=3), 4, qth.Correlator("bdag", "b")),
-    (qth.spinless_fermions(9, V=1.5, mu=1), 2, qth.Correlator("cdag", "c")),
-    (qth.hubbard(4, U=4, mu=2), 1, E),
-    (random_chain(7, 2), 2, qth.Product({1: "Sx", 4: "S+"})),
-    (random_chain(4, 3), 1, qth.Local("Sy")),
-    (qth.xxz(8), 2, qth.Response("S-", "S+", [1, 2])),
-    (qth.ising(6, hx=0.6), 1, qth.Response("Sz", "Sz", np.linspace(0, 4, 9), scheme="B")),
-    (qth.spinless_fermions(6, mu=0.3), 2, qth.Response("c", "cdag", [2], sites=[1], scheme="C")),
-    (random_chain(5, 2), 1, qth.Response("Sx", "S+", [-1, 1.5])),
-    (qth.xxz(32, delta=0), 2, PM),
-    (qth.xxz(20, delta=0), 6, PM),
-    (qth.xxz(16, delta=0), 2, qth.Response("S-", "S+", [1.5])),
-]
+class Score(NamedTuple):
+    """How one case went, with an entry of the arrays for each value."""
+
+    errors: np.ndarray
+    bars: np.ndarray
+    unextrapolated: np.ndarray  # the error of the best rung, or NaN where that is the answer
+    tol: float
+    work: float
 
 
-def exact(H: Any, beta: float, observable: Any) -> np.ndarray:
-    """Return the exact values. The long chains are XX chains."""
-    if H.L > 12:
-        return qth.exact.xx_correlator(H.L, beta, getattr(observable, "times", None)).values
-    return qth.exact.measure(H, beta, observable).values
+def errors_of(values: dict[str, Any], truth: dict[str, Any]) -> np.ndarray:
+    """Return the error of each value that is known."""
+    return np.concatenate([abs(np.ravel(values[key]) - np.ravel(truth[key])) for key in truth])
 
 
-def best_by_hand(problem: Problem, truth: np.ndarray, tol: float) -> float:
+def _read(rung: Rung) -> dict[str, np.ndarray]:
+    return {key: reading.values for key, reading in rung.readings.items()}
+
+
+def _series(ladder: Ladder, tol: float) -> Iterator[Iterator[Level]]:
+    """Yield series of ever dearer levels."""
+
+    def thresholds(pieces: int) -> Iterator[Level]:
+        top = min(int(np.log2(1000 * tol)), -6)
+        return (Level(2.0 ** (top - k), pieces, 10**6) for k in range(18))
+
+    if not ladder.gates:
+        rate = max(rung.level.rate for rung in ladder.known.values())
+        for own in {rate, min(level.rate for level in ladder.known)}:
+            yield (Level(own, 1, round(2 ** (k / 2))) for k in range(6, 24))
+        yield thresholds(1)
+    else:
+        most = max(level.pieces for level in ladder.known)
+        yield from map(
+            thresholds, sorted({round(1.3**k) for k in range(20) if 1.3**k < 1.5 * most})
+        )
+
+
+def cheapest(ladder: Ladder, truth: dict[str, Any], tol: float) -> float:
     """Return the least work of one run that is within `tol`."""
-    best, scale = inf, problem.terms.scale
 
-    def attempt(rate: float, dt: float) -> tuple[bool, float]:
-        trial = problem.run(Level(rate * scale, dt, 10**6))
-        return np.abs(trial.values["x"] - truth).max() < tol, trial.work
+    def good(rung: Rung) -> bool:
+        return errors_of(_read(rung), truth).max() < tol
 
-    for dt in min(1 / scale, problem.longest_interval()) / 1.5 ** np.arange(14):
-        for rate in tol * 100 / 10 ** (np.arange(8) / 2):
-            good, work = attempt(rate, dt)
-            if good or work > best:
+    spent = sum(rung.work for rung in ladder.known.values())
+    best = min((rung.work for rung in ladder.known.values() if good(rung)), default=inf)
+    for series in list(_series(ladder, tol)):
+        for rung in map(ladder.rung, series):
+            best = min(best, rung.work) if good(rung) else best
+            if rung.work >= min(best, 3 * spent):
                 break
-        if good and work > best:
-            break
-        best = work if good else best
+            if rung.level.max_bond < 10**6 and not rung.capped:
+                break
     return best
 
 
-def main() -> None:
-    """Print each case, and the summary."""
-    tolerances, rows = cycle([1e-3, 1e-6, 1e-4, 1e-7, 1e-5, 1e-8]), []
-    for H, beta, observable in PROBLEMS:
-        truth = exact(H, beta, observable)
-        for tol in (next(tolerances), next(tolerances)):
-            answer = qth.estimate(H, beta, {"x": observable}, tol=tol, seed=0)
-            error, claimed = np.abs(answer.x.values - truth).max(), float(answer.x_err.max())
-            with silenced():
-                ratio = answer.work / best_by_hand(
-                    Problem(terms_of(H), beta, {"x": observable}, 0), truth, tol
-                )
-            rows.append((error < tol, error < claimed, ratio))
-            print(
-                f"{H!s:52.52} {type(observable).__name__:10} tol {tol:.0e} true {error:.1e} "
-                f"claimed {claimed:.1e} work {ratio:4.1f}×",
-                flush=True,
-            )
-    within, honest, ratios = np.transpose(rows)
+def scored(case: Case, tol: float, truth: dict[str, Any], effort: bool = True) -> Score:
+    """Run a case."""
+    with patch.object(Outcome, "warn", autospec=True) as seen:
+        result = case(tol=tol, workers=1)
+    outcome = seen.call_args.args[0]
+    last = outcome.verdict.last
+    bars = np.concatenate([result[f"{key}_err"].values.ravel() for key in truth])
+    errors, plain = errors_of(result, truth), errors_of(_read(last), truth)
+    work = result.attrs["work"] / cheapest(outcome.ladder, truth, tol) if effort else np.nan
+    return Score(errors, bars, np.where(plain == errors, np.nan, plain), tol, work)
+
+
+def summary(scores: list[Score], kinds: list[str]) -> None:
+    """Print the figures of docs/errors.md. Each case has the same weight, whatever its size."""
+    covered = [np.mean(s.errors <= s.bars) for s in scores]
+    inexact = [(s.bars / s.errors.clip(EXACT))[s.errors > EXACT] for s in scores]
+    gains = [
+        np.nanmedian((s.errors / s.unextrapolated)[s.errors > EXACT])
+        for s, kind in zip(scores, kinds, strict=True)
+        if kind == "cylinder" and np.isfinite(s.unextrapolated).any()
+    ]
+    pooled, works = np.concatenate([s.errors <= s.bars for s in scores]), [s.work for s in scores]
     print(
-        f"{within.sum():.0f} of {len(rows)} within tol, {honest.sum():.0f} within the claimed "
-        "error."
+        f"{sum(s.errors.max() < s.tol for s in scores)} of {len(scores)} cases within tol\n"
+        f"under the bar: {np.mean(covered):.1%} ({pooled.mean():.1%} of all {len(pooled)} values)\n"
+        f"most error over bar: {max((s.errors / s.bars).max() for s in scores):.2g}\n"
+        f"bar over error: {np.median([np.median(own) for own in inexact if own.size]):.2g} "
+        f"({np.median(np.concatenate(inexact)):.2g} of all values)\n"
+        f"work over the cheapest run: median {np.median(works):.2g}×, most {max(works):.2g}×\n"
+        f"extrapolated over best rung, on {len(gains)} cylinders: {np.median(gains):.2g}"
     )
-    print(
-        f"Work over the best hand-set run: median {np.median(ratios):.1f}×, most "
-        f"{ratios.max():.1f}×."
-    )
+
+
+def _half(parity: int) -> None:
+    warnings.simplefilter("ignore")
+    scores, kinds = [], []
+    for k, (case, tol) in islice(zip(count(), cases()), parity, None, 2):
+        scores.append(s := scored(case, tol, case.truth()))
+        kinds.append(case.kind)
+        print(
+            f"{k:2} {case.H!s:50.50} tol {tol:.0e} true {s.errors.max():.1e} "
+            f"bar {s.bars.max():.1e} work {s.work:4.1f}×",
+            flush=True,
+        )
+    summary(scores, kinds)
+
+
+def chosen_on() -> None:
+    """The half on which the margins were chosen."""
+    _half(0)
+
+
+def held_out() -> None:
+    """The other half."""
+    _half(1)
 
 
 if __name__ == "__main__":
-    main()
+    for measurement in chosen(chosen_on, held_out):
+        measurement()

@@ -135,6 +135,10 @@ def test_estimate_and_compare(name, total, tmp_path):
     H, seen, fixed = case(name, total)
     wanted = {key: seen[key] for key in ("matrix", "scheme_B", "imaginary")}
     answer = reloaded(qth.estimate(H, BETA, wanted, tol=1e-4, fixed=fixed, seed=0), tmp_path)
+    table = qth.thermodynamics(H, [BETA], observables=seen, tol=1e-3, fixed=fixed)
+    for key, observable in seen.items():
+        exact = qth.exact.measure(H, BETA, observable, fixed=fixed)
+        close(picked(table[key][0], exact), exact, 1e-3)
     for key, observable in wanted.items():
         exact = qth.exact.measure(H, BETA, observable, fixed=fixed)
         close(picked(answer[key], exact), exact, 1e-4)
@@ -208,7 +212,7 @@ def test_an_infinite_system(name, mean, tmp_path):
         close(picked(table[key][0], found), expected[key], 1e-4)
     if mean:
         close(long.measure(qth.Local(z))[10:12].mean(), mean[z], 1e-4)
-    else:
-        answer = qth.estimate(H, BETA, {key: seen[key] for key in ("matrix", "response")}, tol=1e-4)
-        for key in ("matrix", "response"):
-            close(answer[key], expected[key], 1e-4)
+    wanted = {key: seen[key] for key in ("matrix", "response")}
+    answer = qth.estimate(H, BETA, wanted, tol=1e-4, mean=mean, checkpoint=tmp_path / "rungs.nc")
+    for key in wanted:
+        close(answer[key], expected[key], 1e-4)

@@ -3,9 +3,7 @@ import pytest
 from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
-from quimb_thermal.analysis.estimation import estimate as module
-from quimb_thermal.analysis.estimation.trials import Level, Problem
-from quimb_thermal.models.terms import terms_of
+from quimb_thermal.analysis.estimation import sampling
 
 ENERGY = {"E": qth.Energy()}
 
@@ -22,6 +20,8 @@ ENERGY = {"E": qth.Energy()}
         (qth.hubbard(3, U=4, mu=2), 1, qth.Correlator("cdag_up", "c_up"), 1e-6),
         (random_hamiltonian(5, 2, 0), 2, qth.Response("S+", "Sz", [-1, 2], scheme="C"), 1e-6),
         (qth.xxz(6), 0, qth.Response("Sz", "Sz", np.linspace(0, 2, 21)), 1e-8),
+        (qth.xxz(4), 1, qth.Driven(lambda t: qth.ising(4, hx=np.sin(t)), qth.Energy(), [1]), 1e-7),
+        (qth.xxz(qth.Lattice("chain", 6, cyclic=True)), 4, qth.Energy(), 1e-7),
     ],
 )
 def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
@@ -42,25 +42,20 @@ def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
 @pytest.mark.parametrize(("beta", "method"), [(24, "metts"), (1, "purification")])
 def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     """On a chain this short METTS never pays, so purifications are made to look dear."""
-    forecast = module._forecast
-    monkeypatch.setattr(
-        module, "_forecast", lambda r, tol: forecast(r, tol) * (1 if r.level.samples else 1e5)
-    )
-    monkeypatch.setattr(module, "_NOISE_MARGIN", 0.0)
+    growth = sampling.growth
+
+    def dear(verdict, *more):
+        return growth(verdict, *more) * (1 if verdict.last.level.samples else 1e6)
+
+    monkeypatch.setattr(sampling, "growth", dear)
+    monkeypatch.setattr(sampling, "_PATIENCE", np.inf)
+    monkeypatch.setattr(sampling, "_NOISE_MARGIN", 0.0)
     H, observables = qth.ising(4, hx=2), ENERGY | {"r": qth.Response("Sz", "Sz", [0.2], sites=[1])}
-    answer = qth.estimate(H, beta, observables, tol=1e-4, seed=0)
+    answer = qth.estimate(H, beta, observables, tol=1e-5, seed=0)
     assert answer.method == method and ("samples" in answer.attrs) == (method == "metts")
     for key, observable in observables.items():
         error = abs(answer[key] - qth.exact.measure(H, beta, observable))
-        assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-4
-
-
-def test_reused_samples_are_paid_for_once():
-    problem = Problem(terms_of(qth.xxz(4)), 1.0, {"e": qth.Energy()}, seed=0)
-    level = Level(rate=1e-3, dt=0.25, max_bond=8, samples=16)
-    problem.run(level)
-    longer = problem.run(level._replace(samples=32, max_bond=48))
-    close(problem.cost / longer.cost, 1, 1e-12)
+        assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-5
 
 
 def test_out_of_time_returns_a_true_error_bar():

@@ -28,7 +28,7 @@ class _InFields(Cooling):
 
     def __init__(self, operator: BondTerms, terms: Terms, settings: Settings, beta: float) -> None:
         self.size, scale = operator.width / 2 or 1.0, terms.scale or 1 / (beta or 1.0)
-        self.field = _FIELD / self.size / max(beta, 1 / scale)
+        self.field = _FIELD / self.size / max(beta, 1 / scale) / settings.pieces
         self.shifted = {
             name: blend((terms, operator), (1.0, -k * self.field), terms.sites)
             for name, k in _FIELDS.items()

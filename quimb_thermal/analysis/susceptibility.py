@@ -114,7 +114,7 @@ class _Kubo(Cooling):
         # The steps of TDVP and of the fastest gates are too long for the quadrature.
         step = min(self.settings.largest_step(scale), 0.2 / (scale or 1e-99))
         # Three nodes are of sixth order, and in panels this long they lie less than a step apart.
-        length = end / (count_steps(end, 2.5 * step) or 1)
+        length = end / (count_steps(end, 2.5 * step) or 1) / self.settings.pieces
         stop = last_stop(tau, length)
         while (reached := self._states["state"].t) < stop * (1 - 1e-9):
             following = stop if stop - reached < 1.5 * length else reached + length

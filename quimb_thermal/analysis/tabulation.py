@@ -1,6 +1,6 @@
 """Measure at many β on the way of one cooling, resumably."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from math import sqrt
 from typing import Any
@@ -23,16 +23,28 @@ from .interpolation import interpolated, nodes_for
 from .susceptibility import Cooling, States
 
 Columns = dict[str, np.ndarray]  # each is over β first
-TRUNCATION = ("max_bond", "discarded_weight")
+_TRUNCATION = ("max_bond", "discarded_weight", "capped_weight")
 # The error that interpolation may add, as a multiple of √eps.
 _INTERPOLATION = 3.0
 # So many points near the end are measured directly, at the price of a side step each.
 _LATE = 4
 
 
+def row_of(state: Purification, measured: Iterable[xr.DataArray]) -> dict[str, Any]:
+    """Return what was truncated, and observable k as ``valuek``, with what its evolution lost."""
+    row = {"max_bond": state.bond_sizes().max(), "discarded_weight": state.discarded_weight}
+    row["capped_weight"] = state.capped_weight
+    for k, values in enumerate(measured):
+        row[f"value{k}"] = values.values
+        row |= {
+            f"value{k}_{name}": values[name].values for name in _TRUNCATION if name in values.coords
+        }
+    return row
+
+
 @dataclass
 class Tabulator:
-    """Makes the columns of `thermodynamics`. Observable k has the column ``valuek``."""
+    """Makes the columns of `thermodynamics`. An interpolated one comes with ``name_err``."""
 
     new_cooling: Callable[[], Cooling]
     observables: Mapping[str, Any]
@@ -47,11 +59,9 @@ class Tabulator:
         )
         row |= {"moment": moment, "susceptibility": susceptibility}
         state = Purification(cooling.terms, cooling.settings, psi)
-        row |= {"max_bond": state.bond_sizes().max(), "discarded_weight": state.discarded_weight}
+        row |= row_of(state, map(state.measure, self.observables.values()))
         if (ensemble := cooling.terms.ensemble) and ensemble.mean:
             row["alphas"] = psi.alphas or [0.0] * len(ensemble.mean)
-        for k, observable in enumerate(self.observables.values()):
-            row[f"value{k}"] = state.measure(observable).values
         self.diagnostics.check(psi, row["energy"], last=beta == end)
         return row
 
@@ -108,7 +118,8 @@ class Tabulator:
         visited = np.union1d(nodes, betas[late])
         measured = self._tabulate(visited, end, cooling, run.section("first"))
         known = {name: column[np.searchsorted(visited, nodes)] for name, column in measured.items()}
-        columns = {name: known.pop(name)[np.searchsorted(nodes, betas)] for name in TRUNCATION}
+        following = np.searchsorted(nodes, betas)
+        columns = {name: known.pop(name)[following] for name in _TRUNCATION if name in known}
         # Each error counts as it does in a result for one site, in units of the terms.
         weights: dict[str, Any] = {
             "log_z": 1,
@@ -125,10 +136,13 @@ class Tabulator:
             size = max(np.abs(column).max(), units.get(name, 1.0)) or 1.0
             weight = weights[name] / sites if name in weights else 1 / size
             rough |= errors.max(axis=1) * weight > _INTERPOLATION * sqrt(settings.eps)
-            columns[name] = values.reshape(len(betas), *column.shape[1:])
+            shape = len(betas), *column.shape[1:]
+            columns[name], columns[f"{name}_err"] = values.reshape(shape), errors.reshape(shape)
             columns[name][late] = measured[name][np.searchsorted(visited, betas[late])]
         if (rough := rough & ~late).any():
             direct = self._tabulate(betas[rough], end, self.new_cooling(), run.section("second"))
-            for name, column in direct.items():
-                columns[name][rough] = column
+            for name in direct.keys() & columns.keys():
+                columns[name][rough] = direct[name]
+        for name in known:
+            columns[f"{name}_err"][rough | late] = 0
         return columns, cooling.states()

@@ -1,7 +1,7 @@
 """Thermodynamic functions at many temperatures, from one cooling."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 from typing import Any
@@ -14,7 +14,7 @@ from ..evolution.progress import warn_if_capped
 from ..evolution.settings import THERMODYNAMICS, Settings
 from ..evolution.steps import check_steps
 from ..evolution.symmetries import symmetry_of
-from ..files.checkpoint import open_checkpoint
+from ..files.checkpoint import Section, open_checkpoint
 from ..files.migration import as_begun
 from ..methods.diagnostics import Diagnostics
 from ..methods.sampling.results import check_keys
@@ -28,8 +28,11 @@ from ..observables.measurement import Measurement, bind
 from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import silenced, warn
+from .estimation.bounds import finite
+from .estimation.climbing import Goal
+from .estimation.rungs import Level, Rung, cooled, unset
 from .infinite_susceptibility import cell_operator, infinite_cooling
-from .susceptibility import cooling_for
+from .susceptibility import Cooling, cooling_for
 from .tabulation import Columns, Tabulator
 
 _FUNCTIONS = (
@@ -76,10 +79,9 @@ def _measurements(
 
 
 def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool) -> dict[str, Any]:
-    """Return the variables and the coordinates that follow from what was measured."""
+    """Return the variables that follow from what was measured."""
     log_z, energy = columns["log_z"], columns["energy"]
-    temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
-    entropy, intensive = log_z + betas * energy, {"temperature": temperature}
+    entropy, intensive = log_z + betas * energy, {}
     if (ensemble := terms.ensemble) and ensemble.mean:
         targets = ensemble.targets / period_of(terms)
         entropy = entropy - columns["alphas"] @ targets
@@ -100,6 +102,104 @@ def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool
     return {name: value / unit for name, value in zip(_FUNCTIONS, values, strict=True)} | intensive
 
 
+@dataclass(frozen=True)
+class _Table:
+    """What is asked. `operator` is M as it was given, as an expression, and bound to the sites."""
+
+    terms: Terms
+    betas: np.ndarray
+    per_site: bool
+    operator: tuple[Any, Expression, Any]
+    observables: Mapping[str, Any]
+    measurements: Mapping[str, Measurement]
+
+    def cooling(self, settings: Settings) -> Cooling:
+        """Begin a cooling."""
+        (given, total, bound), quiet = self.operator, replace(settings, progbar=False)
+        if self.terms.infinite:
+            return infinite_cooling(total, given, self.terms, quiet, self.betas[-1])
+        return cooling_for(bound, given, self.terms, quiet)
+
+    @property
+    def _moment(self) -> float:
+        return magnitude(self.operator[1], self.terms) or 1.0
+
+    def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
+        """Cool once. Returns what was measured, and the attributes of the result."""
+        terms, given = self.terms, self.operator[0]
+        diagnostics, cooling = (
+            Diagnostics(terms, settings.is_rough),
+            partial(self.cooling, settings),
+        )
+        tabulator = Tabulator(
+            cooling, self.observables, self._moment, settings.progbar, diagnostics
+        )
+        columns, ends = tabulator.on_grid(self.betas, run)
+        worst = max(ends.values(), key=lambda end: end.capped_weight)
+        warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
+        return columns, model_attrs("purification", terms) | settings.attrs(terms.scale) | {
+            "per_site": int(self.per_site or bool(terms.infinite)),
+            "operator": {str: given, Expression: repr(given)}.get(type(given), "array"),
+            "cost": ends["state"].cost,
+            "symmetry": symmetry_of(ends["state"].state, terms, settings),
+        }
+
+    def _wrap(self, key: str, values: np.ndarray) -> xr.DataArray:
+        if key not in self.measurements:
+            return xr.DataArray(values, dims="beta")
+        labels = self.measurements[key].labels
+        attrs = model_attrs("purification", self.terms) | labels.attrs
+        return xr.DataArray(
+            labels.cast(values), labels.coords, ("beta", *labels.coords), attrs=attrs
+        )
+
+    def _dataset(
+        self, variables: dict[str, xr.DataArray], attrs: dict[str, Any], *lost: np.ndarray
+    ) -> xr.Dataset:
+        betas, (bonds, discarded) = self.betas, lost
+        temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
+        along = {"beta": betas, "temperature": temperature}
+        along |= {"max_bond": bonds.astype(int), "discarded_weight": discarded}
+        return merge(variables, attrs).assign_coords({n: ("beta", v) for n, v in along.items()})
+
+    def once(self, settings: Settings, run: Section) -> xr.Dataset:
+        """Return the result of one cooling."""
+        columns, attrs = self._columns(settings, run)
+        values = _functions(self.betas, columns, self.terms, self.per_site)
+        values |= {key: columns[f"value{k}"] for k, key in enumerate(self.observables)}
+        variables = {key: self._wrap(key, own) for key, own in values.items()}
+        return self._dataset(variables, attrs, columns["max_bond"], columns["discarded_weight"])
+
+    def _rung(self, level: Level, settings: Settings, run: Section) -> Rung:
+        settings = settings.suited(self.terms, imag=True)
+        columns, attrs = self._columns(settings, run)
+        functions = partial(_functions, self.betas, terms=self.terms, per_site=self.per_site)
+        values, moment, scale = functions(columns), self._moment, self.terms.scale
+
+        def spread(sizes: Mapping[str, Any]) -> Columns:
+            """Carry some changes of the columns over to the functions."""
+            moved = [functions(columns | {k: columns[k] + sizes.get(k, 0.0)}) for k in columns]
+            return {
+                k: sum(abs(finite(m[k]) - finite(own)) for m in moved) for k, own in values.items()
+            }
+
+        warm = np.minimum(self.betas * scale, 1.0)
+        sizes = {"log_z": warm, "energy": scale, "variance": scale**2, "moment": moment}
+        units = spread(sizes | {"susceptibility": self.betas * moment**2, "alphas": warm[:, None]})
+        errors = spread({name: columns.get(f"{name}_err", 0.0) for name in columns})
+        readings = {k: cooled(columns, own, units[k], errors[k]) for k, own in values.items()}
+        rung = Rung.of(level, settings, self.terms, self.observables, columns, attrs)
+        return rung._replace(readings=readings | rung.readings)
+
+    def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
+        """Return the result of as many coolings as a `goal` needs, with its errors."""
+        outcome = goal.reach(self._rung, settings, run)
+        last = outcome.verdict.last
+        return self._dataset(
+            outcome.variables(self._wrap), outcome.attrs, last.bonds, last.discarded
+        )
+
+
 @checks.no_temperature
 def thermodynamics(
     H: Any,
@@ -110,6 +210,8 @@ def thermodynamics(
     observables: Mapping[str, Any] | None = None,
     fixed: Mapping[Any, float] | None = None,
     mean: Mapping[Any, float] | None = None,
+    tol: float | None = None,
+    max_time: float | None = None,
     checkpoint: Any = None,
     **evolution: Any,
 ) -> xr.Dataset:
@@ -129,8 +231,15 @@ def thermodynamics(
         bosons and fermions. If M does not commute with H, that takes several times as long.
     observables : dict, optional
         A name for each further observable to measure at every β.
+    tol : float, optional
+        The absolute error wanted in every value. The cooling is then repeated with ever finer
+        settings, as in `estimate`, and every quantity ``x`` comes with a bound ``x_err``.
+    max_time : float, optional
+        The same, but return the best result after these seconds. A first, rough one is always
+        finished.
     fixed, mean, checkpoint, **evolution
-        As for `purify`, but `eps` is lower by default.
+        As for `purify`, but `eps` is lower by default. With `tol` or `max_time`, leave out `eps`,
+        `dt` and `order`; `max_bond` is the largest bond to try.
 
     Returns
     -------
@@ -156,56 +265,30 @@ def thermodynamics(
             "In single precision the heat capacity and the susceptibility lose most digits, as "
             "they are differences of large numbers. Use double precision."
         )
-    _check_keys(observables or {}, terms)
-    observables = {
-        key: with_sites(seen, terms, betas.max()) for key, seen in (observables or {}).items()
-    }
+    _check_keys(observables := observables or {}, terms)
+    goal = None
+    if tol is not None or max_time is not None:
+        goal = Goal.checked(tol, max_time, settings, [*_FUNCTIONS, *observables])
+        observables = unset(observables)
+    observables = {key: with_sites(seen, terms, betas.max()) for key, seen in observables.items()}
     measurements = _measurements(observables, terms, settings, checks.beta(betas.min()))
     sites = written_sites(terms)
     if operator is None:
         operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
-    total, quiet = _total(operator, sites), replace(settings, progbar=False)
-    if terms.infinite:
-        name = cell_operator(total, operator, terms).fingerprint
-        new_cooling = partial(infinite_cooling, total, operator, terms, quiet, betas.max())
-    else:
-        name = (products := bind_expression(total, sites)).fingerprint
-        new_cooling = partial(cooling_for, products, operator, terms, quiet)
-    new_cooling()  # so that a bad operator fails before the checkpoint is written
-
+    total = _total(operator, sites)
+    bound: Any = (
+        cell_operator(total, operator, terms) if terms.infinite else bind_expression(total, sites)
+    )
     distinct, position = np.unique(betas, return_inverse=True)
-    identity = {"call": "thermodynamics", **identity_of(terms), **settings.attrs(terms.scale)}
-    identity |= {"betas": fingerprint(distinct), "operator": name}
+    table = _Table(terms, distinct, per_site, (operator, total, bound), observables, measurements)
+    table.cooling(settings)  # so that a bad operator fails before the checkpoint is written
+
+    chosen = (
+        goal.identity(settings) | {"per_site": per_site} if goal else settings.attrs(terms.scale)
+    )
+    identity = {"call": "thermodynamics", **identity_of(terms), **chosen}
+    identity |= {"betas": fingerprint(distinct), "operator": bound.fingerprint}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     with open_checkpoint(checkpoint, identity) as run:
-        diagnostics = Diagnostics(terms, settings.is_rough)
-        tabulator = Tabulator(
-            new_cooling, observables, magnitude(total, terms) or 1.0, settings.progbar, diagnostics
-        )
-        columns, ends = tabulator.on_grid(distinct, run)
-    worst = max(ends.values(), key=lambda end: end.capped_weight)
-    warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
-
-    attrs = model_attrs("purification", terms) | settings.attrs(terms.scale)
-    named = {str: operator, Expression: repr(operator)}.get(type(operator), "array")
-    attrs |= {
-        "per_site": int(per_site or bool(terms.infinite)),
-        "operator": named,
-        "cost": ends["state"].cost,
-        "symmetry": symmetry_of(ends["state"].state, terms, settings),
-    }
-    functions = _functions(distinct, columns, terms, per_site)
-    along = {"beta": distinct, "temperature": functions.pop("temperature")}
-    along |= {
-        "max_bond": columns["max_bond"].astype(int),
-        "discarded_weight": columns["discarded_weight"],
-    }
-    variables = {name: xr.DataArray(values, dims="beta") for name, values in functions.items()}
-    for k, (key, (labels, _)) in enumerate(measurements.items()):
-        own = model_attrs("purification", terms) | labels.attrs
-        dims = "beta", *labels.coords
-        variables[key] = xr.DataArray(
-            labels.cast(columns[f"value{k}"]), labels.coords, dims, attrs=own
-        )
-    table = merge(variables, attrs).assign_coords({n: ("beta", v) for n, v in along.items()})
-    return table.isel(beta=position)
+        result = table.within(goal, settings, run) if goal else table.once(settings, run)
+    return result.isel(beta=position)

@@ -177,9 +177,9 @@ class CoolingAtMean(Evolver):
     inner: Callable[..., Evolver]
     hot: Callable[[Terms], Progress]
 
-    def _leg(self, settings: Settings) -> float:
+    def _leg(self, settings: Settings, end: float) -> float:
         scale = self.terms.scale
-        return min(settings.largest_step(scale), _LEG / (scale or 1e-99)) / settings.pieces
+        return min(settings.largest_step(scale), _LEG / (scale or 1e-99), end) / settings.pieces
 
     def _cooled(
         self, start: Progress, t: float, terms: Terms, settings: Settings, halvings: int = 0
@@ -242,23 +242,26 @@ class CoolingAtMean(Evolver):
     ) -> Iterator[Stage]:
         """Cool and tune by turns."""
         assert terms.ensemble
-        eps = threshold(min(self._leg(settings), t), t, terms, settings)
+        leg = self._leg(settings, t)
+        eps = threshold(leg, t, terms, settings)
         # A change of μ magnifies some of what truncation has lost.
         eps /= 1 if "eps" in settings.chosen else 10
         quiet = replace(settings, on_step=None, heartbeat=None, progbar=False, pieces=1, ramp=0.0)
         quiet, at = quiet.updated(eps=eps), start
         while at.t != t:
-            legs = count_steps(t - at.t, self._leg(settings))
+            legs = count_steps(t - at.t, leg)
             end = t if legs == 1 else at.t + (t - at.t) / legs
             at = tuned(self._cooled(at, end, terms, quiet), terms.ensemble, fine=legs == 1)
             # Without ends, a cluster can grow from smaller ones that were kept.
             if legs == 1 and at.alphas and not terms.infinite and self._may_lack_totals(at, terms):
-                at = self._cooled_anew(at, terms, quiet.updated(dt=self._leg(settings)))
+                at = self._cooled_anew(at, terms, quiet.updated(dt=leg))
             yield Stage(at, end, True)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the legs on the way to `end` that do not pass `t`."""
-        self.advance(last_stop(t, end / count_steps(end, self._leg(settings))), settings=settings)
+        self.advance(
+            last_stop(t, end / count_steps(end, self._leg(settings, end))), settings=settings
+        )
 
     def aside(self, settings: Settings) -> "CoolingAtMean":
         """Return a second evolver at `settled`, by the same integrator."""

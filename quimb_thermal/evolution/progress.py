@@ -35,5 +35,6 @@ def warn_if_capped(max_bond: int | None, weight: float, since: float, clock: str
         warn(
             f"max_bond={max_bond} binds from {clock}={since:.4g} on, and has cost a weight of "
             f"{weight:.2e} beyond what eps discards. Raise max_bond, or check that this is small "
-            "enough."
+            "enough.",
+            topic="cap",
         )

@@ -84,7 +84,7 @@ def paced(end: float, terms: Terms, settings: Settings, imag: bool) -> Settings:
         return settings
     step = abs(end) / steps_over(end, terms, settings)
     if settings.route == "fast" and not imag:  # then no value depends even on the last time
-        step = min(settings.largest_step(terms.scale) / settings.pieces, abs(end))
+        step = min(settings.largest_step(terms.scale), abs(end)) / settings.pieces
     eps = threshold(step, abs(end), terms, settings)
     settings = replace(
         settings, eps=eps, chosen=settings.chosen | {"eps"}, ramp=min(settings.ramp, abs(end))

@@ -146,7 +146,9 @@ class TDVP(MpsEvolver):
         splitting = ready.splitting_error * min(taken.spread / scale, 1.0) * step**2
         splitting *= 1 if self.imag else 3
         by_residual = allowed / max(span * ready.residual, 1e-300)
-        by_splitting = max(allowed, _FINEST_SPLITTING) / max(splitting, 1e-300)
+        by_splitting = max(allowed, _FINEST_SPLITTING / self.settings.pieces**4) / max(
+            splitting, 1e-300
+        )
         # In these two cases the first margin hardly depends on the step.
         level = by_residual > 1 and (span < step or ready.capped_residual)
         factor = min(by_residual ** (1 if level else 1 / 3), by_splitting ** (1 / 3), _GROWTH)

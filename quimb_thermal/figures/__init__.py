@@ -26,7 +26,7 @@ def compute(
     Parameters
     ----------
     name : str or int
-        "fig1" to "fig12", or "table1" to "table3".
+        "fig1" to "fig12", "table1" to "table3", or "outlook".
     size : {"tiny", "quick", "gallery", "paper"}
         Seconds, minutes, hours as in the gallery, or the published parameters.
     out : path, optional
@@ -42,10 +42,14 @@ def compute(
         Its attribute ``seconds`` adds up the times of its jobs, which may have run side by side.
     """
     from .. import __version__
+    from .forecast import Forecaster
     from .lab import run_jobs
 
     name, module, (size, parameters) = resolve(name), module_of(name), size_of(name, size)
-    results = run_jobs(module.jobs(parameters), name, out, workers, executor, progbar, backend)
+    # Its probes take minutes, which only a run of hours repays.
+    forecast = Forecaster().seconds if size in ("gallery", "paper") and not backend else None
+    where = out, workers, executor, progbar, backend
+    results = run_jobs(module.jobs(parameters), name, *where, forecast)
     numbers = module.collect(parameters, results)
     seconds = sum(result.attrs["seconds"] for result in results.values())
     return numbers.assign_attrs(figure=name, size=size, seconds=seconds, version=__version__)

@@ -15,7 +15,7 @@ from .catalogue import SIZES, TITLES, listing, module_of, resolve, size_of
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m quimb_thermal.figures", description=__doc__)
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help="fig1 to fig12, table1 to table3, or all")
+    add("names", nargs="*", metavar="NAME", help="fig1 to fig12, table1 to table3, outlook, or all")
     add(
         "--size",
         choices=SIZES,

@@ -2,9 +2,11 @@
 
 import hashlib
 import threading
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from dataclasses import fields, is_dataclass
+from math import inf, isfinite
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -105,6 +107,30 @@ def check_backend(jobs: dict[Any, Job], label: str, backend: Any) -> None:
         raise ValueError(f"{label} runs only on the compiled engine. Leave out the backend.")
 
 
+class _Clock:
+    """Forecasts the time that some jobs have left, from their lengths and the pace so far."""
+
+    def __init__(self, lengths: dict[Any, float], keys: list[Any], cores: int) -> None:
+        self.known = bool(lengths) and isfinite(sum(lengths.values()))
+        self.lengths, self.cores = lengths if self.known else dict.fromkeys(keys, 1.0), cores
+        self.taken: dict[Any, float] = {}
+
+    def left(self, begun: dict[Any, float], finished: list[Any]) -> float:
+        """Return the seconds, given when each job was `begun`, and those that have just ended."""
+        spent = {key: monotonic() - start for key, start in begun.items()}
+        self.taken |= {key: spent[key] for key in finished}
+        if not (self.taken or self.known):
+            return inf
+        done = sum(self.lengths[key] for key in self.taken)
+        pace = sum(self.taken.values()) / done if done else 1.0
+        # A job that has outlasted its forecast is given a quarter more.
+        return sum(
+            max(pace * length - spent.get(key, 0.0), spent.get(key, 0.0) / 4)
+            for key, length in self.lengths.items()
+            if key not in self.taken
+        ) / min(self.cores, max(len(self.lengths) - len(self.taken), 1))
+
+
 def run_jobs(
     jobs: dict[Any, Job],
     label: str,
@@ -113,15 +139,23 @@ def run_jobs(
     executor: Any,
     progbar: bool | None,
     backend: str | None = None,
+    forecast: Callable[[Job], float] | None = None,
 ) -> Results:
-    """Return each job's result."""
+    """Return each job's result. The bar takes all to be equally long, unless told a `forecast`."""
     check_backend(jobs, label, backend)
     cluster = check_executor(executor, workers)
     workers, room = threads_for(workers), most_callers()
     if out is not None:
         Path(out, "parts").mkdir(parents=True, exist_ok=True)
     alone = any(isinstance(job, Call) and job.alone for job in jobs.values())
-    stopping = threading.Event()
+    stopping, begun = threading.Event(), dict[Any, float]()
+    missing = [
+        k for k, job in jobs.items() if out is None or not part_of(job, out, backend).exists()
+    ]
+
+    def run(key: Any) -> xr.Dataset:
+        begun[key] = monotonic()
+        return _result(jobs[key], out, cluster, chains, backend)
 
     def threads(count: int) -> ThreadPoolExecutor:
         return stack.enter_context(
@@ -130,24 +164,26 @@ def run_jobs(
 
     with (
         one_blas_thread(),
-        progress_bar(progbar if jobs else False, len(jobs), label, forecast=False) as bar,
+        progress_bar(progbar if jobs else False, len(jobs), label) as bar,
         ExitStack() as stack,
     ):
+        lengths = (
+            {key: forecast(jobs[key]) for key in missing} if forecast and not bar.disable else {}
+        )
+        clock = _Clock(lengths, missing, 1 if alone else workers)
         # The chains of all jobs share one pool, so that the last job still uses every core.
         # Jobs call BLAS too, so both pools together must fit in its room.
         at_once = 1 if alone else min(len(jobs) or 1, room if cluster else min(workers, room // 2))
         chains = cluster or (threads(min(workers, room - at_once)) if workers > 1 else None)
         pool = threads(at_once)
         stack.callback(stopping.set)
-        futures = {
-            key: pool.submit(_result, job, out, cluster, chains, backend)
-            for key, job in jobs.items()
-        }
+        futures = {key: pool.submit(run, key) for key in jobs}
         pending = set(futures.values())
         while pending:
             done, pending = wait(pending, timeout=5, return_when=FIRST_COMPLETED)
             for future in done:
                 future.result()
+            bar.expect(clock.left(dict(begun), [k for k in missing if futures[k] in done]))
             bar.set_postfix_str(f"{len(jobs) - len(pending)} of {len(jobs)} runs done", False)
             bar.update(len(done))
             bar.refresh()

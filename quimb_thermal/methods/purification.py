@@ -62,6 +62,8 @@ class Purification(Storable):
         The cost model's integral over the cooling.
     discarded_weight : float
         The sum of all Schmidt weights dropped while cooling.
+    capped_weight : float
+        The part of it that `max_bond` took.
     chemical_potential : float or dict
         The μ that was found for `mean`.
     correlation_length : float
@@ -103,6 +105,11 @@ class Purification(Storable):
     def discarded_weight(self) -> float:
         """The sum of all Schmidt weights dropped while cooling."""
         return self._progress.discarded_weight
+
+    @property
+    def capped_weight(self) -> float:
+        """The part of `discarded_weight` that `max_bond` took."""
+        return self._progress.capped_weight
 
     @property
     def chemical_potential(self) -> float | dict[Any, float]:

@@ -114,9 +114,11 @@ class Drive(Quench):
                 f"The drive changes too abruptly near t={when:.4g} for dt={self.step:.3g}. "
                 "Lower dt; if it jumps there, add the time of the jump to `times`."
             )
-        eps = threshold(min(self.step, self.span or inf), self.span, strongest, self.settings)
+        step = min(self.step, self.span or inf) / self.settings.pieces
+        eps = threshold(step, self.span, strongest, self.settings)
         self._whole: dict[str, Any] = {
             "dt": inf,
+            "pieces": 1,
             "eps": eps,
             "chosen": self.settings.chosen | {"eps"},
         }
@@ -140,7 +142,8 @@ class Drive(Quench):
         ] + listed[-1:]
         edges = [0.0]
         for a, b in pairwise([0.0, *knots]):
-            edges += np.linspace(a, b, count_steps(b - a, self.step) + 1).tolist()[1:]
+            count = count_steps(b - a, self.step) * self.settings.pieces
+            edges += np.linspace(a, b, count + 1).tolist()[1:]
         done = 0
         for t in listed:
             reached = int(np.searchsorted(np.abs(edges), abs(t) * (1 + 1e-12), "right")) - 1

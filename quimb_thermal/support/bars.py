@@ -2,7 +2,8 @@
 
 import sys
 from bisect import bisect_left
-from math import log
+from math import inf, log
+from time import monotonic
 from typing import Any
 
 from tqdm.std import TqdmDefaultWriteLock, tqdm
@@ -24,6 +25,11 @@ def time_left(history: list[tuple[float, float]], total: float) -> float | None:
 class _Bar(tqdm):
     monitor_interval = 0  # tqdm would start a thread that never ends, even for a disabled bar
     history: list[tuple[float, float]] | None = None
+    end: float | None = None
+
+    def expect(self, seconds: float) -> None:
+        """Count down from a forecast by the caller, who knows more than the pace so far shows."""
+        self.end = monotonic() + seconds
 
     @property
     def format_dict(self) -> dict[str, Any]:
@@ -35,15 +41,19 @@ class _Bar(tqdm):
         left = time_left(history, self.total) if self.total else None
         # A forecast that has run out says so, and does not stand still.
         left = None if left is None else left - (shown["elapsed"] - history[-1][1])
-        known = left is not None and (left >= 0 or self.n >= self.total)
-        return shown | {"left": self.format_interval(max(left or 0, 0)) if known else "?"}
+        left = left if self.end is None else self.end - monotonic()
+        if self.total and self.n >= self.total:
+            left = 0.0
+        return shown | {
+            "left": self.format_interval(left) if left is not None and 0 <= left < inf else "?"
+        }
 
 
 # tqdm's whole lock has a part for processes, and making it fixes multiprocessing's start method.
 _Bar.set_lock(TqdmDefaultWriteLock.th_lock)
 
 
-def progress_bar(wanted: bool | None, total: float, label: str, forecast: bool = True) -> tqdm:
+def progress_bar(wanted: bool | None, total: float, label: str) -> _Bar:
     """Make a bar. With `wanted` None it appears on long work, in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     return _Bar(
@@ -52,5 +62,5 @@ def progress_bar(wanted: bool | None, total: float, label: str, forecast: bool =
         disable=not (watched if wanted is None else wanted),
         delay=0 if wanted else 2,
         miniters=0,  # without that thread, a bar that learnt to skip updates would stall
-        bar_format="{l_bar}{bar}| {elapsed}" + "<{left}" * forecast + "{postfix}",
+        bar_format="{l_bar}{bar}| {elapsed}<{left}{postfix}",
     )

@@ -140,10 +140,6 @@ def _for_quimb(model):
     return _chain(model) and _few_steps(model) and not (model.fixed or model.mean)
 
 
-def _estimated(model):
-    return not model.mean and _few_steps(model)
-
-
 def _sampled(model):
     return _plain(model) and model.beta * model.scale < (40 if model.gates else 4)
 
@@ -158,7 +154,7 @@ METHODS = {
     "save and load": (2, save_and_load, OF_STATES, 2, _always),
     "thermodynamics": (6, thermodynamics, OF_TABLES, 3, _always),
     "exact": (4, exact, (*MEASURED, ob.LogZ), 3, _plain),
-    "estimate": (1.5, estimate, (*STATIC, ob.Response), 1, _estimated),
+    "estimate": (1.5, estimate, (*STATIC, ob.Response), 1, _few_steps),
     "metts": (1.5, metts, STATIC, 2, _sampled),
     "metts in time": (0.2, metts, (ob.Response, ob.Driven), 1, lambda m: _sampled(m) and m.gates),
     "TEBD": (1.5, partial(pure_state, integrator=qth.TEBD), (ob.Evolved,), 1, _chain),

@@ -46,7 +46,7 @@ _PER_WEIGHT = 30.0
 _PLATEAU = 100.0
 # The rounding of an energy, as a share of the width of the spectrum.
 _ROUNDING = 1e-14
-_MOST_SWEEPS = 300
+_USUAL_SWEEPS, _MOST_SWEEPS = 5, 300
 
 
 class Level(NamedTuple):
@@ -206,6 +206,12 @@ class Search:
                 return missing
         short = sum(count for _, count in self.ranked()) < self.k
         return set(range(len(self.sectors.sizes))) - counts.keys() if short else set()
+
+    def sweeps_left(self) -> int:
+        """Guess the sweeps that are still to come."""
+        waiting = sum(not self.levels[k].done for k in self._contenders())
+        unsettled = sum(not level.done for level, count in self.ranked() if count)
+        return _USUAL_SWEEPS * (waiting + 2 * (unsettled + len(self._missing()))) // 2
 
     def steps(self) -> Iterator[None]:
         """Search to the end, yielding whenever it can be saved."""

@@ -1,10 +1,12 @@
 """The lowest states of a finite Hamiltonian, and thermal averages over them."""
 
 import json
+from collections import deque
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice
 from math import exp, inf
+from time import monotonic
 from typing import Any, Self
 
 import numpy as np
@@ -253,15 +255,20 @@ class LowestStates(Storable):
 def _run(search: Search, heartbeat: Any) -> None:
     settings = search.settings
     with (
-        progress_bar(settings.progbar, search.k, "lowest states", forecast=False) as bar,
+        progress_bar(settings.progbar, search.k + 1, "lowest states") as bar,
         one_blas_thread(),
         team(settings.workers),
     ):
+        times = deque([monotonic()], 4)
         for _ in search.steps():
+            times.append(monotonic())
+            bar.expect(search.sweeps_left() * (times[-1] - times[0]) / (len(times) - 1))
             bond = max(level.state.bond_sizes().max() for level in search.levels)
             bar.set_postfix_str(f"{len(search.levels)} levels, D={bond}", refresh=False)
-            bar.update(max(sum(count * level.done for level, count in search.ranked()) - bar.n, 0))
+            done = sum(count * level.done for level, count in search.ranked())
+            bar.update(max(done - bar.n, 0))
             heartbeat()
+        bar.update(bar.total - bar.n)  # the last share is for the levels above
 
 
 def _warn_of(search: Search) -> None:

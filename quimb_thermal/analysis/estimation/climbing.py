@@ -1,0 +1,175 @@
+"""What `estimate` and `thermodynamics` share: their options, the deadline, and the result."""
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from itertools import chain
+from math import log
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...evolution.settings import Settings
+from ...files.checkpoint import Section
+from ...methods.sampling.results import check_keys
+from ...support import checks
+from ...support.errors import OutOfMemory, warn
+from ...support.interruption import stopping_when
+from ...support.machine import one_blas_thread, progress_bar
+from .bounds import Verdict
+from .ladder import Ladder, Run, attainable, growth
+
+PARTS = ("trotter", "truncation", "statistical")
+_DAY = 86400.0
+# The most that one rung cuts the error by, and the same where the time may end before the next.
+_STRIDE, _TIMED_STRIDE = 2**-10, 2**-4
+# Every result that has rungs has this many, so that results can be joined.
+_RUNGS, _DIM = 8, "bond_rung"
+
+Wrap = Callable[[str, np.ndarray], xr.DataArray]  # labels an array like the values of a key
+Rival = Callable[[Ladder, Verdict, float], Iterable[Verdict]]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The accuracy that is asked for, and the time that it may take."""
+
+    tol: float | None
+    max_time: float | None
+    start: float
+
+    @classmethod
+    def checked(cls, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> "Goal":
+        """Check a user's arguments."""
+        for name in sorted(settings.chosen & {"eps", "dt", "order"}):
+            raise TypeError(
+                f"With tol= or max_time= the accuracy is chosen for you. Leave out {name}=."
+            )
+        if settings.max_bond and settings.max_bond < 4:
+            raise ValueError(
+                f"max_bond={settings.max_bond} leaves no smaller bond to compare with. Raise it."
+            )
+        check_keys(list(keys), ["rungs", *(f"err_{part}" for part in PARTS)])
+        given = {"tol": tol, "max_time": max_time}.items()
+        tol, max_time = (None if v is None else checks.positive(name, v) for name, v in given)
+        return cls(tol, max_time, monotonic())
+
+    def identity(self, settings: Settings) -> dict[str, Any]:
+        """Return the settings that a checkpoint depends on. It serves any `tol` and `max_time`."""
+        attrs = settings.attrs(1.0)
+        return {name: attrs[name] for name in attrs.keys() - {"eps", "dt"}} | {"ladder": 1}
+
+    def reach(
+        self, run: Run, settings: Settings, section: Section, rival: Rival | None = None
+    ) -> "Outcome":
+        """Climb as far as is needed and possible. A `rival` method may take over."""
+        ladder = Ladder(run, settings, section, _TIMED_STRIDE if self.max_time else _STRIDE)
+        deadline, others = self.start + (self.max_time or _DAY), list[Verdict]()
+        with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
+            ladder.on_step = lambda: bar.update(0)
+            first = best = ladder.first()
+            tol = attainable(first, self.tol or 0.0)
+
+            def show(verdict: Verdict) -> Verdict:
+                left = growth(verdict, tol, "seconds")
+                bar.expect(min(left, deadline - monotonic()))
+                bar.set_postfix_str(f"error {verdict.error:.1e}", refresh=False)
+                done = log(first.error / max(verdict.error, tol)) / log(first.error / tol)
+                bar.update(max(done - bar.n, 0))
+                return verdict
+
+            try:
+                with stopping_when(lambda: monotonic() > deadline):
+                    for best in chain([first], ladder.above(first, tol)):
+                        if best.error > tol:
+                            show(best)
+                            for other in rival(ladder, best, tol) if rival else ():
+                                others = [show(other)]
+                        if any(other.error <= tol for other in others):
+                            break
+                bar.update(1 - bar.n)
+            except CancelledError:
+                ladder.obstacle = f"max_time={deadline - self.start:g} s ran out"
+            except OutOfMemory:
+                ladder.obstacle = "the memory ran out"
+        best = min([best, *others], key=lambda verdict: verdict.error)
+        outcome = Outcome(best, self.tol, ladder)
+        outcome.warn()
+        return outcome
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best verdict, and how it came about."""
+
+    verdict: Verdict
+    tol: float | None
+    ladder: Ladder
+
+    @property
+    def _asymptotic(self) -> bool:
+        return all(bound.asymptotic for bound in self.verdict.bounds.values())
+
+    @property
+    def _converged(self) -> bool:
+        return self.tol is not None and self.verdict.error <= self.tol
+
+    def warn(self) -> None:
+        """Repeat the warnings of the last purification, and say what was not reached."""
+        purified = self.ladder.known.values()
+        for message in dict.fromkeys(min(purified, key=lambda rung: rung.level.rate).warnings):
+            warn(message)
+        if self._converged or (self.tol is None and self._asymptotic):
+            return
+        above = "" if self.tol is None else f", above tol={self.tol:g}"
+        bars = "The error bars returned still hold."
+        if not self._asymptotic:
+            bars = (
+                f"Bonds up to {self.verdict.last.bonds.max()} are not yet in the asymptotic "
+                "regime, so the error bars are widened, and are only a guide. Allow more, or stop "
+                "at a higher temperature."
+            )
+        warn(f"The error is {self.verdict.error:.2g}{above}: {self.ladder.obstacle}. {bars}")
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """The settings of the last run, whether they were enough, and the effort of all runs."""
+        rungs = self.ladder.known.values()
+        attrs = {} if self.tol is None else {"tol": self.tol, "converged": int(self._converged)}
+        attrs |= {"asymptotic": int(self._asymptotic), "work": sum(rung.work for rung in rungs)}
+        return self.verdict.last.attrs | attrs | {"cost": sum(r.attrs["cost"] for r in rungs)}
+
+    def variables(self, wrap: Wrap, parts: Iterable[str] = ()) -> dict[str, xr.DataArray]:
+        """Return each quantity with its error and these `parts` of it, and any rungs."""
+        variables = {}
+        for key, bound in self.verdict.bounds.items():
+            variables[key] = value = wrap(key, bound.values)
+            errors = {"err": bound.error} | {f"err_{part}": getattr(bound, part) for part in parts}
+            for name, error in errors.items():
+                variables[f"{key}_{name}"] = _like(value, error.reshape(value.shape))
+        return variables | (self._rungs(variables) if self.verdict.last.capped else {})
+
+    def _rungs(self, variables: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+        rungs = self.verdict.rungs[::-1][:_RUNGS]
+
+        def stacked(like: xr.DataArray, arrays: Iterable[np.ndarray]) -> xr.DataArray:
+            parts = [_like(like, array.reshape(like.shape)) for array in arrays]
+            numbered = xr.concat(parts, xr.DataArray(range(len(parts)), dims=_DIM, name=_DIM))
+            return numbered.reindex({_DIM: range(_RUNGS)})
+
+        found = {
+            f"{key}_rungs": stacked(variables[key], (rung.readings[key].values for rung in rungs))
+            for key in self.verdict.bounds
+        }
+        first = next(iter(variables.values()))
+        betas = (
+            xr.DataArray(rungs[0].bonds, dims="beta") if "beta" in first.dims else xr.DataArray()
+        )
+        found["rungs_max_bond"] = stacked(betas, (rung.bonds for rung in rungs))
+        return found | {"rungs_discarded_weight": stacked(betas, (r.discarded for r in rungs))}
+
+
+def _like(array: xr.DataArray, values: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(values, array.coords, array.dims)

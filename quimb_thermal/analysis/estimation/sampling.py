@@ -1,0 +1,123 @@
+"""METTS as a rival of the purifications, for as long as it promises less work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from math import ceil, sqrt
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from ...methods.sampling.bases import bases_of
+from ...methods.sampling.markov import Sampler
+from ...methods.sampling.metts import sample
+from ...models.terms import Terms
+from ...observables.labels import labels_of, magnitude
+from ...support.errors import silenced
+from .bounds import Verdict
+from .ladder import CLOSING, Ladder, growth
+from .rungs import Level, Reading, Rung
+
+_BURN_IN, _CHAINS = 10, 8
+_FEWEST_SAMPLES = 20 * _CHAINS
+_PROBE_SAMPLES, _PROBE_CHAINS, _PROBE_BURN_IN = 16, 2, 4
+# Noise enters the difference of two runs too, so one standard error must be this far below tol.
+_NOISE_MARGIN = 6
+# The work of both runs of a verdict over that of the finer.
+_RUNS = 1.4
+# METTS is tried only once its shortest run takes no more than this many of the last rung.
+_PATIENCE = 20
+_MOST_GROWTH, _MOST_ROUNDS = 16, 30
+# A METTS site has d complex entries for each pair of bond indices, and a purification's site, for
+# its blocks of charges, about one real entry.
+_REALS_IN_COMPLEX = 2
+
+
+@dataclass
+class Sampling:
+    """The METTS runs of one problem. `paid` has the longest at each level."""
+
+    terms: Terms
+    beta: float
+    observables: dict[str, Any]
+    seed: int
+    paid: dict[str, Rung] = field(default_factory=dict)
+
+    def run(self, ladder: Ladder, level: Level, chains: int, burn_in: int) -> Rung | None:
+        """Return a run, unless its chains are trapped."""
+        terms, start, name = self.terms, monotonic(), f"{level.name}_{chains}"
+        settings = replace(level.settings(ladder.settings), workers=1).suited(terms, imag=True)
+        bases = bases_of(None, terms, settings.route)
+        sampler = Sampler(terms, self.beta, settings, bases, self.seed, (), burn_in)
+        where = self.seed, None, ladder.settings.workers, ladder.section.section(name)
+        with silenced():
+            run, diagnostics = sample(sampler, self.observables, level.samples, chains, *where)
+        discarded, readings = run["discarded_weight"].mean().values[None], {}
+        step = min(settings.largest_step(terms.scale), self.beta / 2) / settings.pieces
+        attrs = {"method": "metts", "eps": settings.eps, "dt": step, "samples": level.samples}
+        for key, observable in self.observables.items():
+            own = labels_of(observable, terms).coords.items()
+            pick = {dim: np.argmax(run[dim].values == axis[:, None], axis=1) for dim, axis in own}
+            values, noise = (run[part].isel(pick).values[None] for part in (key, f"{key}_err"))
+            readings[key] = Reading.of(
+                values, discarded, False, magnitude(observable, terms), 0.0, noise
+            )
+            if "real_eps" in run[key].attrs:
+                attrs[f"{key}_real_eps"] = run[key].attrs["real_eps"]
+        cost = float(run["cost"].mean()) * (level.samples + chains * burn_in)
+        attrs |= {"symmetry": run.attrs["symmetry"], "cost": cost}
+        work = cost / step * (_REALS_IN_COMPLEX * terms.d) ** 2
+        bonds = run["bond_size"].max().values[None].astype(int)
+        self.paid[name] = Rung(
+            level, readings, attrs, bonds, discarded, (), work, monotonic() - start
+        )
+        return None if any(diagnostic.trapped for diagnostic in diagnostics) else self.paid[name]
+
+    def _first_samples(self, ladder: Ladder, pilot: Verdict, tol: float, to_beat: float) -> int:
+        """Return the samples to begin with, or 0 if a few forecast more work than `to_beat`."""
+        terms, last, fewest = self.terms, pilot.last, _FEWEST_SAMPLES + _CHAINS * _BURN_IN
+        # A METTS bond is about the root of a purification's, and so its work grows as the root.
+        model, bond = ladder.settings.cost_model, last.bonds.max()
+        factor = _RUNS * sqrt(to_beat / last.work)
+        guess = last.work * model(sqrt(bond)) / model(bond) * (_REALS_IN_COMPLEX * terms.d) ** 2
+        if fewest * guess * factor > to_beat or fewest * guess > _PATIENCE * last.work:
+            return 0
+        level = last.level._replace(samples=_PROBE_SAMPLES)
+        if not (probe := self.run(ladder, level, _PROBE_CHAINS, _PROBE_BURN_IN)):
+            return 0
+        spread = sqrt(_PROBE_SAMPLES) * max(own.noise.max() for own in probe.readings.values())
+        # Rough truncation adds a scatter of its own, which will shrink.
+        samples = (_NOISE_MARGIN * max(spread - pilot.error, 0) / tol) ** 2
+        each = probe.work / (_PROBE_SAMPLES + _PROBE_CHAINS * _PROBE_BURN_IN)
+        cheaper = (samples + fewest) * each * factor < to_beat
+        return max(_FEWEST_SAMPLES, ceil(samples / 4)) if cheaper else 0
+
+    def __call__(self, ladder: Ladder, pilot: Verdict, tol: float) -> Iterator[Verdict]:
+        """Yield ever better verdicts, while they are forecast to take less work than the ladder."""
+        terms = self.terms
+        if terms.infinite or (terms.ensemble and terms.ensemble.mean) or not self.beta:
+            return
+        if self.paid or ladder.settings.max_bond:  # it is tried once, and its bonds have no ladder
+            return
+        to_beat = growth(pilot, tol, "work")
+        if not (samples := self._first_samples(ladder, pilot, tol, to_beat)):
+            return
+        level = ladder.jumped(
+            pilot.last.level, 1 if pilot.capped else min(tol / pilot.error / CLOSING, 1)
+        )
+        for _ in range(_MOST_ROUNDS):
+            levels = (own._replace(samples=samples) for own in (level, ladder.closing(level)))
+            coarse, fine = (self.run(ladder, own, _CHAINS, _BURN_IN) for own in levels)
+            if not (coarse and fine):
+                return
+            yield (verdict := Verdict([coarse, fine], ladder.gates))
+            excess = verdict.error / (0.8 * tol)
+            noise = max(bound.statistical.max() for bound in verdict.bounds.values())
+            noisy = verdict.error < 3 * noise
+            forecast = _RUNS * fine.work * excess**2 if noisy else growth(verdict, tol, "work")
+            if verdict.error <= tol or forecast > to_beat:
+                return
+            if noisy:
+                samples = ceil(samples * np.clip(excess**2, 1.5, _MOST_GROWTH))
+            else:
+                level = ladder.closing(level, np.clip(1 / excess, ladder.stride, 1 / 2))
