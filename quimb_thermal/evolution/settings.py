@@ -28,12 +28,13 @@ class Defaults(NamedTuple):
 
     Early truncations cost little to avoid and spoil all that follows. So a threshold that is
     `ramped` grows as the square of the time, and has its value only at the end; under TDVP, from
-    the time 1 on.
+    the time 1 on. It also `refines` infinite states: see `steps.refined`.
     """
 
     eps: float
     dt: float
     ramped: bool = False
+    refines: bool = True
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Settings:
     @classmethod
     def of(cls, **routes: tuple[Defaults, Defaults]) -> "Settings":
         """Make the settings of a method with no keywords given."""
-        eps, dt, _ = routes["paper"][0]
+        eps, dt, *_ = routes["paper"][0]
         return cls(routes, eps, "paper", dt)
 
     def suited(self, terms: Terms, imag: bool) -> "Settings":
@@ -90,7 +91,7 @@ class Settings:
         route = route if gates and self.integrator != "tdvp" else "tdvp"
         if self.backend:
             self._check_backend(terms, route)
-        eps, unit_dt, ramped = self.routes[route][not imag]
+        eps, unit_dt, ramped, refines = self.routes[route][not imag]
         if route == "fast":
             eps, unit_dt = self._balanced(terms, eps, unit_dt, imag)
         return replace(
@@ -99,7 +100,7 @@ class Settings:
             eps=self.eps if "eps" in self.chosen else eps,
             unit_dt=unit_dt,
             ramp=inf if ramped and "eps" not in self.chosen else 0.0,
-            refines=ramped and "eps" not in self.chosen and bool(terms.infinite),
+            refines=ramped and refines and "eps" not in self.chosen and bool(terms.infinite),
         )
 
     def _check_backend(self, terms: Terms, route: str) -> None:

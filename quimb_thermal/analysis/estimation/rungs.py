@@ -47,7 +47,9 @@ class Level(NamedTuple):
         eps = (self.rate / (1 if base.route == "tdvp" else min(self.pieces, 2))) ** 2
 
         def pair(steps: tuple[float, float]) -> tuple[Defaults, Defaults]:
-            return Defaults(eps, steps[0], not self.samples), Defaults(_REAL_SHARE * eps, steps[1])
+            # A threshold that followed the bond would hide the change from one level to the next.
+            cooling = Defaults(eps, steps[0], ramped=not self.samples, refines=False)
+            return cooling, Defaults(_REAL_SHARE * eps, steps[1])
 
         routes = {**base.routes, "fast": pair(_STEPS), "tdvp": pair(_TDVP_STEPS)}
         settings = replace(base, routes=routes, pieces=self.pieces, progbar=False)
