@@ -141,7 +141,7 @@ HALF_DONE_3 = HALF_DONE_2 | {
         ),
         20,
     ),
-    "ladder": (_table(RING, tol=1e-4), 25),
+    "ladder": (_table(RING, tol=1e-4), 11),
     "backend": (lambda **run: cooled(qth.purify(H, 6, backend="numpy", **run)), 2),
     "expression": (
         lambda **run: cooled(
