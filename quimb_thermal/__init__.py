@@ -1,6 +1,7 @@
-"""Quantum chains at finite temperature: purifications and METTS, on quimb.
+"""Quantum lattice models at finite temperature: purifications and METTS, on quimb.
 
-A model, a method, an observable: every observable works with every method.
+A model, a method, an observable: each is chosen on its own. The few pairs that do not combine are
+refused with an error, and the manual lists them.
 
 Examples
 --------
@@ -13,7 +14,7 @@ Examples
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from . import exact

@@ -425,8 +425,10 @@ def purify(
     checkpoint : path, optional
         A file that keeps the progress. The same call again goes on from it.
     eps : float
-        Drop each normalised Schmidt weight below this, after every gate. By default about 4e-11
-        for gates, 1e-11 under TDVP, and 1e-12 with `dt` or `order`.
+        Drop each normalised Schmidt weight below this, after every gate or step of TDVP. If it is
+        left open, the threshold starts far lower, and rises to 4e-11 for gates and 1e-11 under
+        TDVP; less for small systems, bosons and stiff terms. With `dt` or `order` on a chain it is
+        1e-12 throughout.
     dt : float
         The largest step; by default it follows the terms and `eps`. On a chain, giving `dt` or
         `order` selects the paper's procedure, which is several times slower.
