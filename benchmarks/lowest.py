@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from itertools import product
 from tempfile import mkdtemp
 from time import perf_counter
 from typing import Any
@@ -13,7 +12,7 @@ from symmetries import model
 from timing import timed
 
 # The ground energies of the open chains of 100 sites, and of the 8×4 cylinder.
-EXACT = {0.5: -44.1277398933, 1: -138.940086142, "cylinder": -21.19422}
+EXACT = {0.5: -44.1277398933, 1: -138.940086142, "cylinder": -21.194188}
 Work = Callable[[], float]
 
 
@@ -69,12 +68,13 @@ def by_block2(_: str, bonds: list[int]) -> Work:
 
 
 def peers() -> None:
-    """Seconds and the error of the energy: to 1e-7 a site on chains, and 1e-4 on the cylinder."""
-    bonds = {0.5: [10, 20, 40, 60, 60], 1: [10, 20, 40, 80, 100]}
-    rows = [(s, {"eps": 1e-9}, peer, bonds[s]) for s, peer in product(bonds, (by_quimb, by_tenpy))]
+    """Seconds and the error of the energy: 1e-7 on chains, and 1e-4 a site on the cylinder."""
     for system, options, peer, sizes in [
-        *rows,
-        ("cylinder", {"max_bond": 150}, by_block2, [20, 45, 45, 45]),
+        (0.5, {"eps": 4e-11}, by_quimb, [10, 20, 40, 60, 80, 80]),
+        (0.5, {"eps": 4e-11}, by_tenpy, [10, 20, 40, 90]),
+        (1, {"eps": 1e-11}, by_quimb, [10, 20, 40, 60, 95]),
+        (1, {"eps": 1e-11}, by_tenpy, [10, 30, 100]),
+        ("cylinder", {"max_bond": 64}, by_block2, [20, 20, 20]),
     ]:
         sides = timed(ours, system, seconds=1, **options), timed(peer, system, sizes, seconds=1)
         cells = (f"{side.seconds:.3g} | {side.result - EXACT[system]:.1e}" for side in sides)

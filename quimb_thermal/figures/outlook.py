@@ -28,7 +28,7 @@ class Size(NamedTuple):
 SIZES = {
     "tiny": Size(6, (8, 16), (2, 4), (1e-6, 1e-9), (2, 4), 1e-13),
     "quick": Size(32, (8, 16, 32), (2, 4, 8), (1e-7, 1e-9, 1e-11), (2, 8, 32), 1e-13),
-    "paper": Size(128, (8, 16, 32), (2, 4, 6), (1e-7, 1e-9, 1e-11, 1e-13), (2, 8, 32), 1e-16),
+    "paper": Size(128, (8, 16, 32), (2, 4, 6), (1e-7, 1e-9, 1e-11, 1e-13), (2, 8, 32), 1e-15),
 }
 DELTA, EPS_M, BURN_IN = 3.0, 1e-12, 4
 PAIR = qth.Correlator(TWICE_SX, "Sx")
