@@ -86,6 +86,12 @@ def test_bonds_far_too_small_are_called_so():
     assert not answer.asymptotic
 
 
+def test_a_huge_free_energy_does_not_stop_the_other_values():
+    with pytest.warns(qth.AccuracyWarning, match="double precision"):
+        table = qth.thermodynamics(qth.xxz(6), [1e-9, 2], tol=1e-6)
+    assert table.energy_err.max() <= 1e-6 and table.free_energy_err[1] <= 1e-6
+
+
 def test_a_time_alone_gives_bars_and_no_warning():
     table = qth.thermodynamics(H := qth.xxz(6), BETAS, max_time=1e-6)
     assert_bounded(table, functions(H, BETAS))
@@ -126,6 +132,7 @@ def test_a_checkpoint_goes_on_and_serves_a_lower_tol(H, call, tmp_path):
     [
         ({"tol": 1e-3, "eps": 1e-8}, "Leave out eps"),
         ({"max_time": 1, "dt": 0.1}, "Leave out dt"),
+        ({"tol": 1e-3, "observables": {"bond_rung": qth.Energy()}}, "clashes"),
         ({"tol": 0}, "positive"),
         ({"tol": 1e-3, "max_bond": 2}, "no smaller bond"),
         ({"tol": 1e-3, "observables": {"energy_err": qth.Energy()}}, "clashes"),

@@ -58,6 +58,39 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
         assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-5
 
 
+WEAK = [1, 1, 1e-4, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("H", "beta", "observable", "tol"),
+    [
+        (
+            qth.xxz([(0, 1), (1, 2), (0, 5), (3, 4), (4, 5)], j=WEAK),
+            100,
+            qth.Correlator("Sz", "Sz", origin=0),
+            1e-5,
+        ),
+        (qth.xxz(6, j=WEAK), 1, qth.Response("Sz", "Sz", [100], origin=2), 1e-2),
+        (qth.ising(6, hx=2), 10, qth.Response("Sz", "Sz", [-10j]), 1e-4),
+    ],
+)
+def test_what_two_runs_both_lose_is_within_the_bar(H, beta, observable, tol):
+    answer = qth.estimate(H, beta, {"x": observable}, tol=tol, seed=0)
+    assert (abs(answer.x - qth.exact.measure(H, beta, observable)) <= answer.x_err).all()
+
+
+def test_a_cap_that_gives_two_runs_the_same_bond_is_within_the_bar():
+    H, seen = qth.xxz(8), qth.Correlator("Sz", "Sz")
+    with pytest.warns(qth.AccuracyWarning, match="not yet in the asymptotic"):
+        answer = qth.estimate(H, 4, {"x": seen}, tol=1e-7, max_bond=6)
+    assert (abs(answer.x - qth.exact.measure(H, 4, seen)) <= answer.x_err).all()
+
+
+def test_a_cap_that_takes_nothing_is_no_obstacle():
+    seen = {"x": qth.Response("Sz", "Sz", [2, 5])}
+    assert qth.estimate(qth.ising(4, hx=1), 1, seen, tol=1e-7, max_bond=16).converged
+
+
 def test_out_of_time_returns_a_true_error_bar():
     with pytest.warns(qth.AccuracyWarning, match="max_time"):
         answer = qth.estimate(

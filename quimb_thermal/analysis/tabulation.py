@@ -36,6 +36,8 @@ def row_of(state: Purification, measured: Iterable[xr.DataArray]) -> dict[str, A
     row["capped_weight"] = state.capped_weight
     for k, values in enumerate(measured):
         row[f"value{k}"] = values.values
+        if "real_capped_weight" in values.attrs:
+            row[f"value{k}_capped_weight"] = values.attrs["real_capped_weight"]
         row |= {
             f"value{k}_{name}": values[name].values for name in _TRUNCATION if name in values.coords
         }

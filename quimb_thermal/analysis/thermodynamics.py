@@ -28,7 +28,7 @@ from ..observables.measurement import Measurement, bind
 from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import silenced, warn
-from .estimation.bounds import finite
+from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
 from .estimation.rungs import Level, Rung, cooled, unset
 from .infinite_susceptibility import cell_operator, infinite_cooling
@@ -186,8 +186,15 @@ class _Table:
         warm = np.minimum(self.betas * scale, 1.0)
         sizes = {"log_z": warm, "energy": scale, "variance": scale**2, "moment": moment}
         units = spread(sizes | {"susceptibility": self.betas * moment**2, "alphas": warm[:, None]})
-        errors = spread({name: columns.get(f"{name}_err", 0.0) for name in columns})
-        readings = {k: cooled(columns, own, units[k], errors[k]) for k, own in values.items()}
+        # A large constant in H cancels in the entropy and the variance, but its rounding does not.
+        rounding = ROUNDING * np.abs(columns["energy"])
+        known = {name: columns.get(f"{name}_err", 0.0) for name in columns}
+        known["energy"], known["variance"] = (
+            known["energy"] + rounding,
+            known["variance"] + rounding * scale,
+        )
+        errors, read = spread(known), partial(cooled, columns, self.terms, level)
+        readings = {k: read(own, units[k], errors[k]) for k, own in values.items()}
         rung = Rung.of(level, settings, self.terms, self.observables, columns, attrs)
         return rung._replace(readings=readings | rung.readings)
 

@@ -270,6 +270,7 @@ class Purification(Storable):
             | {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
         )
         attrs |= {"thermal_cost": self.cost, "real_cost": partial.cost}
+        attrs["real_capped_weight"] = partial.capped.weight
         by_time = {name: ("time", values) for name, values in partial.by_time().items()}
         return measurement.labels.wrap(partial.values, attrs).assign_coords(by_time)
 

@@ -18,20 +18,20 @@ from .rungs import Rung
 
 # The margins were chosen on half of the cases of benchmarks/accuracy.py.
 # The error of truncation falls in stairs.
-_SAFETY = 2.5
+_SAFETY = 2.0
 # A value can agree between two runs by chance. Its difference counts as at least these shares of
 # its neighbours', of the largest at its β, and of what the runs before foretold.
 _NEIGHBOURS, _LARGEST, _FORETOLD = 0.4, 0.15, 0.5
 # Neighbours lie within one of so many stretches of an axis.
 _STRETCHES = 8
-# A weight that falls by less than this factor is the same. The error is then the amplitude that was
-# discarded; and always at least these shares of it, for a single value and for several.
-_SAME_WEIGHT, _SINGLE, _ANY = 2.0, 0.1, 0.01
+# The error is at least this share of the amplitude that was discarded. It is the second share on
+# rungs that are not yet asymptotic, and all of it if two runs may have lost the same.
+_ALWAYS, _EARLY = 0.1, 0.3
 # Errors that a bond causes follow this power of the discarded weight. A rung whose cap no longer
 # binds keeps at least this share of the error, which need not show in the weight.
 _POWER, _LIFTED = 0.8, 0.1
 # An extrapolation errs by at most this share of its length, plus this of its last change.
-_OF_LENGTH, _OF_DRIFT = 0.35, 0.5
+_OF_LENGTH, _OF_DRIFT = 0.5, 0.5
 # The rungs are not yet asymptotic if the error shrinks by less than this, if the weight is above
 # this, or if the extrapolation moves by this many lengths. The bar is then so many lengths wider.
 _SLOWEST, _HEAVIEST, _UNSTEADY, _WIDER = 0.8, 0.5, 10.0, 2.0
@@ -47,6 +47,7 @@ class Bound(NamedTuple):
     trotter: np.ndarray
     truncation: np.ndarray
     statistical: np.ndarray
+    rounding: np.ndarray  # within `truncation`
     asymptotic: bool
 
     @property
@@ -54,17 +55,25 @@ class Bound(NamedTuple):
         """The sum of the three parts."""
         return self.trotter + self.truncation + self.statistical
 
+    @property
+    def reducible(self) -> np.ndarray:
+        """The same, or 0 where double precision allows little better."""
+        return self.error * (self.error > 30 * self.rounding)
+
 
 def finite(values: np.ndarray) -> np.ndarray:
     """Return values with 0 for the infinite ones, which β = 0 has exactly."""
     return np.where(np.isfinite(values), values, 0.0)
 
 
+def _largest(sizes: np.ndarray) -> np.ndarray:
+    return sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True)
+
+
 def _envelope(change: np.ndarray) -> np.ndarray:
     size = np.abs(change)
-    largest = size.max(axis=tuple(range(1, size.ndim)), keepdims=True)
     near = maximum_filter(size, [max(n // _STRETCHES, 1) * 2 + 1 for n in size.shape])
-    return np.maximum(size, np.maximum(_NEIGHBOURS * near, _LARGEST * largest))
+    return np.maximum(size, np.maximum(_NEIGHBOURS * near, _LARGEST * _largest(size)))
 
 
 class _Step(NamedTuple):
@@ -73,6 +82,7 @@ class _Step(NamedTuple):
     shrink: np.ndarray
     correction: np.ndarray
     capped: np.ndarray  # in both
+    lifted: np.ndarray  # capped only in the first
     trotter: np.ndarray  # the most that the steps can cause of it, as a share
 
 
@@ -89,7 +99,7 @@ def _step(older: Rung, newer: Rung, key: str, gates: bool) -> _Step:
     own = np.clip(own, 1e-9, _SLOWEST)
     change = finite(new.values) - finite(old.values)
     trotter = gates * ~old.capped * np.minimum(by_steps / own, 1.0)
-    return _Step(own, change * own / (1 - own), both, trotter)
+    return _Step(own, change * own / (1 - own), both, old.capped & ~new.capped, trotter)
 
 
 class Verdict:
@@ -98,20 +108,20 @@ class Verdict:
     def __init__(self, rungs: Sequence[Rung], gates: bool) -> None:
         self.rungs, self.gates, self.last = tuple(rungs), gates, rungs[-1]
 
-    def _unseen(self, key: str) -> np.ndarray:
-        """Return the errors that the last two runs may share, in spite of their settings."""
-        old, new = (rung.readings[key] for rung in self.rungs[-2:])
-        # If both lose the same weight, their agreement proves nothing.
-        same = new.discarded > old.discarded / _SAME_WEIGHT
-        share = np.where(same, 1.0, _SINGLE if new.values.size == 1 else _ANY) * ~new.capped
-        rounding = ROUNDING * np.maximum(np.abs(finite(new.values)).max(), new.unit)
-        return share * np.sqrt(new.discarded) * new.unit + new.interpolation + rounding
+    def _lost(self, key: str, early: np.ndarray) -> np.ndarray:
+        """Return the least error that the discarded weight stands for."""
+        (older, newer), (old, new) = self.rungs[-2:], (r.readings[key] for r in self.rungs[-2:])
+        # The weight should fall as the square of the rate.
+        stuck = new.discarded > old.discarded * newer.level.rate / older.level.rate
+        share = np.where(stuck, 1.0, _ALWAYS) * ~new.capped + _EARLY * early
+        return (share if newer.resolved else 1.0) * np.sqrt(new.discarded) * new.unit
 
     def _bound(self, key: str) -> Bound:
         steps = [_step(*pair, key, self.gates) for pair in pairwise(self.rungs)]
-        reading, length, unseen = self.last.readings[key], np.zeros(1), self._unseen(key)
+        reading, foretold = self.last.readings[key], np.zeros(1)
         for step in steps:
-            length = np.maximum(_envelope(step.correction), _FORETOLD * step.shrink * length)
+            length = np.maximum(_envelope(step.correction), _FORETOLD * step.shrink * foretold)
+            foretold = length * ~step.lifted
         values = reading.values + step.capped * step.correction
         error, steady = _SAFETY * length, np.zeros(values.shape, bool)
         for before in steps[-2:-1]:
@@ -120,14 +130,17 @@ class Verdict:
             steady = thrice & (drift <= _UNSTEADY * length)
             error = np.where(thrice, _OF_LENGTH * length + _OF_DRIFT * drift, error)
         steady &= (step.shrink < _SLOWEST) & (reading.discarded < _HEAVIEST)
-        early = reading.capped & ~steady
+        rounding = ROUNDING * np.maximum(_largest(np.abs(finite(values))), reading.unit)
+        rounding = rounding * self.last.level.pieces**0.5  # each step adds its own
+        early = reading.capped & ~steady & (length > rounding)
+        early |= reading.capped & (step.shrink >= _SLOWEST)
         error = error + _WIDER * length * early
-        # An error far below the largest decides nothing.
-        matters = early & (error > _LARGEST * error.max()) & (error > 10 * unseen)
         trotter = error * step.trotter
         statistical = -ndtri(_RISK / 2 / values.size) * reading.noise + 0 * error
-        truncation = np.maximum(error - trotter, unseen)
-        return Bound(values, trotter, truncation, statistical, not matters.any())
+        truncation = np.maximum(error - trotter, self._lost(key, early) + reading.least + rounding)
+        # An error far below the largest decides nothing.
+        asymptotic = not (early & (truncation > _LARGEST * truncation.max())).any()
+        return Bound(values, trotter, truncation, statistical, rounding, asymptotic)
 
     @cached_property
     def bounds(self) -> dict[str, Bound]:
@@ -140,9 +153,15 @@ class Verdict:
         return max(float(bound.error.max()) for bound in self.bounds.values())
 
     @property
+    def reducible(self) -> float:
+        """The largest error that is not mostly rounding."""
+        return max(float(bound.reducible.max()) for bound in self.bounds.values())
+
+    @property
     def capped(self) -> bool:
-        """Whether the bond causes the largest error."""
-        readings, error = self.last.readings, self.error
-        return any(
-            (b.error * readings[key].capped >= error).any() for key, b in self.bounds.items()
+        """Whether the bond causes that error."""
+        error, pairs = (
+            self.reducible,
+            zip(self.bounds.values(), self.last.readings.values(), strict=True),
         )
+        return any((reading.capped & (bound.reducible >= error)).any() for bound, reading in pairs)

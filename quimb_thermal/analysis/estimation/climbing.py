@@ -18,8 +18,8 @@ from ...support import checks
 from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when
 from ...support.machine import one_blas_thread, progress_bar
-from .bounds import Verdict
-from .ladder import Ladder, Run, attainable, growth
+from .bounds import ROUNDING, Verdict
+from .ladder import Ladder, Run, growth
 
 PARTS = ("trotter", "truncation", "statistical")
 _DAY = 86400.0
@@ -51,7 +51,10 @@ class Goal:
             raise ValueError(
                 f"max_bond={settings.max_bond} leaves no smaller bond to compare with. Raise it."
             )
-        check_keys(list(keys), ["rungs", *(f"err_{part}" for part in PARTS)])
+        check_keys(
+            [*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"],
+            ["rungs", *(f"err_{part}" for part in PARTS)],
+        )
         given = {"tol": tol, "max_time": max_time}.items()
         tol, max_time = (None if v is None else checks.positive(name, v) for name, v in given)
         return cls(tol, max_time, monotonic())
@@ -70,7 +73,7 @@ class Goal:
         with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
             ladder.on_step = lambda: bar.update(0)
             first = best = ladder.first()
-            tol = attainable(first, self.tol or 0.0)
+            tol = max(self.tol or 0.0, ROUNDING**2 * first.error, 1e-300)
 
             def show(verdict: Verdict) -> Verdict:
                 left = growth(verdict, tol, "seconds")
@@ -83,7 +86,7 @@ class Goal:
             try:
                 with stopping_when(lambda: monotonic() > deadline):
                     for best in chain([first], ladder.above(first, tol)):
-                        if best.error > tol:
+                        if best.reducible > tol:
                             show(best)
                             for other in rival(ladder, best, tol) if rival else ():
                                 others = [show(other)]

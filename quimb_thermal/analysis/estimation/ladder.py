@@ -15,13 +15,13 @@ import numpy as np
 from ...evolution.settings import Settings
 from ...files.checkpoint import Section
 from ...support.errors import collected, silenced
-from .bounds import ROUNDING, Verdict, finite
+from .bounds import Verdict
 from .rungs import Level, Rung
 
 Run = Callable[[Level, Settings, Section], Rung]
 
 # The first two rungs. TDVP's threshold is low, because there a cap is the cheaper way to truncate.
-_GATES_FROM = Level(2**-8, 1, 32), Level(2**-9, 2, 48)
+_GATES_FROM = Level(2**-8, 1, 32), Level(2**-10, 2, 48)
 _TDVP_FROM = Level(2**-12, 1, 32), Level(2**-14, 1, 48)
 # The share of the tolerance that is aimed at.
 _AIM = 0.6
@@ -104,10 +104,11 @@ class Ladder:
         return rung.capped and rung.level.max_bond == self.limit
 
     def _extended(self, verdict: Verdict, tol: float) -> list[Rung]:
-        last, needed = verdict.last, _AIM * tol / verdict.error
+        last, needed = verdict.last, _AIM * tol / verdict.reducible
         if verdict.capped:
             return [self.rung(self._wider(verdict, needed))]
-        if needed < 0.8 * CLOSING:
+        # Just after a cap is lifted, the bound says little of what the threshold leaves.
+        if needed < 0.8 * CLOSING and (last.capped or not verdict.rungs[-2].capped):
             far = self.jumped(last.level, max(needed, self.stride) / CLOSING)
             helper = self.rung(self._with_room(far, last))
             if self._exhausted(helper):
@@ -130,19 +131,17 @@ class Ladder:
     def above(self, verdict: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, until more rungs cannot help."""
         stalled = 0
-        while verdict.error > tol and stalled < 3 and verdict.last.level.rate > _FINEST_RATE:
+        while verdict.reducible > tol and stalled < 3 and verdict.last.level.rate > _FINEST_RATE:
             if self._exhausted(verdict.last):
                 self.obstacle = f"max_bond={self.limit} binds"
                 return
             before = verdict
             yield (verdict := Verdict([*before.rungs, *self._extended(before, tol)], self.gates))
-            stalled = 0 if verdict.last.capped or verdict.error < before.error / 2 else stalled + 1
-
-
-def attainable(verdict: Verdict, tol: float) -> float:
-    """Return `tol`, or what double precision allows."""
-    sizes = (np.abs(finite(own.values)).max() for own in verdict.last.readings.values())
-    return max(tol, 10 * ROUNDING * float(max(sizes)), 1e-300)
+            stalled = (
+                0
+                if verdict.last.capped or verdict.reducible < before.reducible / 2
+                else stalled + 1
+            )
 
 
 def growth(verdict: Verdict, tol: float, measure: str) -> float:
@@ -155,5 +154,5 @@ def growth(verdict: Verdict, tol: float, measure: str) -> float:
     # The steps alone cost the fourth root of the accuracy.
     power = max(log(spent / max(getattr(before, measure), 1e-300)) / -log(gain), 1 / 4)
     power = min(power, 2.5 if verdict.capped else 0.7)
-    exponent = power * log(max(verdict.error / (_AIM * tol), 1 / CLOSING))
+    exponent = power * log(max(verdict.reducible / (_AIM * tol), 1 / CLOSING))
     return 1.3 * spent * exp(exponent) if exponent < 99 else inf

@@ -21,6 +21,10 @@ _STEPS = 1.8, 1.0
 _TDVP_STEPS = 2.0, 0.5
 # Real time loses more than a cooling at the same threshold.
 _REAL_SHARE = 1 / 4
+# A threshold alone discards less than this weight on a site, in squared rates.
+_BY_THRESHOLD = 3000
+# Between these multiples of the rate, for terms of scale 1, a coupling may be lost and yet matter.
+_UNRESOLVED = 1e-3, 30
 
 
 class Level(NamedTuple):
@@ -40,6 +44,11 @@ class Level(NamedTuple):
         """The name of its part of a checkpoint. More samples extend the same Markov chains."""
         size = "metts" if self.samples else self.max_bond
         return f"{self.rate:.3e}_{self.pieces}_{size}".replace(".", ",")
+
+    def resolves(self, terms: Terms) -> bool:
+        """Tell whether the weakest coupling is surely followed, or surely negligible."""
+        low, high = np.multiply(_UNRESOLVED, self.rate * terms.scale).tolist()
+        return not low < terms.weakest < high
 
     def settings(self, base: Settings) -> Settings:
         """Make this level the defaults, which still adapt to stiff terms and small systems."""
@@ -74,7 +83,7 @@ class Reading(NamedTuple):
     discarded: np.ndarray
     capped: np.ndarray  # whether the bond, and not the threshold, is what discarded that weight
     unit: np.ndarray  # the size of the largest term
-    interpolation: np.ndarray  # its error, which finer settings may share
+    least: np.ndarray  # an error that finer settings may share, as that of interpolation
     noise: np.ndarray  # the standard error of sampling
 
     @classmethod
@@ -84,11 +93,16 @@ class Reading(NamedTuple):
         return cls(values, *(a.reshape(a.shape + (1,) * (values.ndim - a.ndim)) for a in arrays))
 
 
-def cooled(columns: Columns, values: np.ndarray, unit: Any, interpolation: Any) -> Reading:
-    """Return the reading of values that need no evolution but the cooling."""
-    discarded = columns["discarded_weight"]
-    capped = columns["capped_weight"] > discarded / 2
-    return Reading.of(values, discarded, capped, unit, interpolation, 0.0)
+def cooled(
+    columns: Columns, terms: Terms, level: Level, values: np.ndarray, *sizes: Any
+) -> Reading:
+    """Return the reading of values that need only the cooling, given its `unit` and `least`."""
+    discarded, by_cap = columns["discarded_weight"], columns["capped_weight"]
+    # TDVP does not blame the cap for all that a full bond leaves out.
+    heavy = discarded > _BY_THRESHOLD * terms.L * level.rate**2
+    return Reading.of(
+        values, discarded, (by_cap > discarded / 2) | (heavy & (by_cap > 0)), *sizes, 0.0
+    )
 
 
 class Rung(NamedTuple):
@@ -99,6 +113,7 @@ class Rung(NamedTuple):
     attrs: dict[str, Any]  # the settings that it used, and its `cost`
     bonds: np.ndarray  # [β]: the largest, in real time too
     discarded: np.ndarray  # [β]: the most, in real time too
+    resolved: bool  # as `Level.resolves` says
     warnings: Sequence[str] = ()
     work: float = 0.0  # the cost model, summed over the steps
     seconds: float = 0.0
@@ -117,17 +132,21 @@ class Rung(NamedTuple):
         bonds, most, readings = columns["max_bond"], columns["discarded_weight"], {}
         for k, (key, observable) in enumerate(observables.items()):
             name, unit = f"value{k}", magnitude(observable, terms)
-            reading = cooled(columns, columns[name], unit, columns.get(f"{name}_err", 0.0))
+            reading = cooled(
+                columns, terms, level, columns[name], unit, columns.get(f"{name}_err", 0.0)
+            )
             if (sizes := columns.get(f"{name}_max_bond")) is not None:
                 own = columns[f"{name}_discarded_weight"] + columns["discarded_weight"][:, None]
                 # In real time a bond that nears its cap is soon limited by nothing else.
-                capped = (sizes >= 0.9 * level.max_bond) | reading.capped.reshape(-1, 1)
+                binds = columns[f"{name}_capped_weight"] > own.max(axis=1) / 10
+                capped = (sizes >= 0.9 * level.max_bond) & binds[:, None]
+                capped |= reading.capped.reshape(-1, 1)
                 reading = Reading.of(reading.values, own, capped, *reading[3:])
                 bonds = np.maximum(bonds, sizes.max(axis=1))
                 most = np.maximum(most, own.max(axis=1))
             readings[key] = reading
         attrs = attrs | {"dt": attrs["dt"] / settings.pieces}
-        return cls(level, readings, attrs, bonds.astype(int), most)
+        return cls(level, readings, attrs, bonds.astype(int), most, level.resolves(terms))
 
     @property
     def capped(self) -> bool:

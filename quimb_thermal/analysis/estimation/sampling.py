@@ -69,7 +69,15 @@ class Sampling:
         work = cost / step * (_REALS_IN_COMPLEX * terms.d) ** 2
         bonds = run["bond_size"].max().values[None].astype(int)
         self.paid[name] = Rung(
-            level, readings, attrs, bonds, discarded, (), work, monotonic() - start
+            level,
+            readings,
+            attrs,
+            bonds,
+            discarded,
+            level.resolves(terms),
+            (),
+            work,
+            monotonic() - start,
         )
         return None if any(diagnostic.trapped for diagnostic in diagnostics) else self.paid[name]
 
