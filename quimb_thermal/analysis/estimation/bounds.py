@@ -160,8 +160,6 @@ class Verdict:
     @property
     def capped(self) -> bool:
         """Whether the bond causes that error."""
-        error, pairs = (
-            self.reducible,
-            zip(self.bounds.values(), self.last.readings.values(), strict=True),
-        )
+        error = self.reducible
+        pairs = zip(self.bounds.values(), self.last.readings.values(), strict=True)
         return any((reading.capped & (bound.reducible >= error)).any() for bound, reading in pairs)

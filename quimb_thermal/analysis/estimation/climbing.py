@@ -51,10 +51,8 @@ class Goal:
             raise ValueError(
                 f"max_bond={settings.max_bond} leaves no smaller bond to compare with. Raise it."
             )
-        check_keys(
-            [*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"],
-            ["rungs", *(f"err_{part}" for part in PARTS)],
-        )
+        endings = ["rungs", *(f"err_{part}" for part in PARTS)]
+        check_keys([*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"], endings)
         given = {"tol": tol, "max_time": max_time}.items()
         tol, max_time = (None if v is None else checks.positive(name, v) for name, v in given)
         return cls(tol, max_time, monotonic())
@@ -80,7 +78,8 @@ class Goal:
                 bar.expect(min(left, deadline - monotonic()))
                 bar.set_postfix_str(f"error {verdict.error:.1e}", refresh=False)
                 done = log(first.error / max(verdict.error, tol)) / log(first.error / tol)
-                bar.update(max(done - bar.n, 0))
+                done = max(done, (monotonic() - self.start) / (deadline - self.start))
+                bar.update(max(min(done, 1) - bar.n, 0))
                 return verdict
 
             try:
