@@ -33,6 +33,12 @@ SIZES = {
 DELTA, EPS_M, BURN_IN = 3.0, 1e-12, 4
 PAIR = qth.Correlator(TWICE_SX, "Sx")
 METHODS = ("lowest states", "METTS", "purification")
+# Where the labels of a curve's two ends stand, in points, and how they are aligned.
+_LABELS = {
+    METHODS[0]: [(-3, -6, "right"), (0, -8, "right")],
+    METHODS[1]: [(0, 4, "center"), (4, -8, "center")],
+    METHODS[2]: [(2, 3, "left"), (2, 3, "left")],
+}
 
 
 def _timed(work: Callable[[Any], Any], L: int) -> tuple[Any, float]:
@@ -137,9 +143,8 @@ def draw(numbers: xr.Dataset) -> Figure:
             own = numbers.sel(beta=beta, approach=method).dropna("point")
             x, y = own["processor_seconds"].values, own["error"].values
             axis.loglog(x, y, color=colour, marker=marker)
-            for k in (0, -1):
-                offset = (2, -8) if method == METHODS[0] else (2, 3)
-                place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6}
+            for k, (*offset, side) in zip((0, -1), _LABELS[method], strict=True):
+                place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6, "ha": side}
                 axis.annotate(text(own["setting"].values[k]), (x[k], y[k]), color=colour, **place)
         axis.axhline(numbers["reference_error"].sel(beta=beta), color=GREY, ls=":")
         axis.set(
