@@ -26,11 +26,19 @@ from quimb_thermal.support import blas, cgroups, machine
 from quimb_thermal.support.threads import shared, team
 
 ROOT = Path(__file__).parents[1]
+# With an empty cache, importing quimb would take most of these tests' time.
+WITHOUT_QUIMB = f"""
+import sys, types
+sys.modules["quimb_thermal.engine"] = engine = types.ModuleType("engine")
+engine.__path__ = [{str(Path(qth.__file__).parent / "engine")!r}]
+"""
 
 
 def run(folder, code, **environment):
     """Run code in a new process, with a cache of its own if it asks for one."""
     script = folder / "script.py"
+    if "NUMBA_CACHE_DIR" in environment:
+        code = WITHOUT_QUIMB + code
     if not script.exists() or script.read_text() != code:  # a newer file makes the cache stale
         script.write_text(code)
     env = os.environ | {name: str(value) for name, value in environment.items()}
@@ -141,6 +149,28 @@ def test_a_faulty_cache_costs_only_a_compilation(tmp_path):
             path.write_bytes(b"")
         assert "compiling" in messages()
     assert "compiling" not in messages()
+
+
+PRODUCTS = """
+import numba, numpy as np
+from quimb_thermal.engine.native.jit import entry
+
+def product(a, b):
+    return a * b
+
+theirs, ours = numba.njit(product), entry(lambda a, b: a * b)
+z = np.random.default_rng(0).normal(size=(40, 2)) @ [1, 1j]
+for function in ORDER:
+    print([function(a, a.conjugate() + 1e-9) for a in z])
+"""
+
+
+def test_our_kernels_and_a_users_keep_their_digits_whichever_compiles_first(tmp_path):
+    first, second = (
+        run(tmp_path, PRODUCTS.replace("ORDER", order), NUMBA_CACHE_DIR=tmp_path).stdout
+        for order in ("ours, theirs", "theirs, ours")
+    )
+    assert first.splitlines() == second.splitlines()[::-1]
 
 
 WIDE_INTEGERS = """

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event, sigutils
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
 from .target import TARGET
@@ -100,6 +101,32 @@ def entry(function: F) -> F:
     return cast(F, call)
 
 
+def _is_ours(compilation: Any) -> bool:
+    return compilation.data["dispatcher"].py_func.__qualname__.endswith(_KEY)
+
+
+class _OwnHelpers(event.Listener):
+    """Keep our builds of numba's helpers, such as the complex product, apart from all others.
+
+    numba builds each once, with the options of whoever needs it first. The last digits of a kernel
+    would depend on what else its process has compiled.
+    """
+
+    def __init__(self) -> None:
+        self.ours: dict[Any, Any] = {}
+        self.outer: list[Any] = []
+
+    def on_start(self, event: Any) -> None:
+        if _is_ours(event):
+            context = vars(cpu_target.target_context)
+            self.outer.append(context.get("cached_internal_func"))
+            context["cached_internal_func"] = self.ours
+
+    def on_end(self, event: Any) -> None:
+        if _is_ours(event):
+            vars(cpu_target.target_context)["cached_internal_func"] = self.outer.pop()
+
+
 class _Notice(event.Listener):
     """Explain the pause when a kernel is missing from the cache."""
 
@@ -107,7 +134,7 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, event: Any) -> None:
-        if not self.given and event.data["dispatcher"].py_func.__qualname__.endswith(_KEY):
+        if not self.given and _is_ours(event):
             self.given = True
             print(
                 f"quimb_thermal: compiling kernels, which takes under a minute; {self.outlook}.",
@@ -120,3 +147,4 @@ class _Notice(event.Listener):
 
 
 event.register("numba:compile", _Notice())
+event.register("numba:compile", _OwnHelpers())
