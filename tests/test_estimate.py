@@ -4,6 +4,11 @@ from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
 from quimb_thermal.analysis.estimation import sampling
+from quimb_thermal.analysis.estimation.ladder import Ladder
+from quimb_thermal.analysis.estimation.rungs import Level
+from quimb_thermal.evolution.settings import PURIFICATION
+from quimb_thermal.files.checkpoint import open_checkpoint
+from quimb_thermal.models.terms import terms_of
 
 ENERGY = {"E": qth.Energy()}
 
@@ -56,6 +61,15 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     for key, observable in observables.items():
         error = abs(answer[key] - qth.exact.measure(H, beta, observable))
         assert (error <= answer[f"{key}_err"]).all() and answer[f"{key}_err"].max() <= 1e-5
+
+
+def test_the_bound_of_a_sampled_response_counts_what_real_time_discards():
+    terms, observables = terms_of(qth.xxz(8)), ENERGY | {"r": qth.Response("Sz", "Sz", [3])}
+    with open_checkpoint(None, {}) as section:
+        ladder = Ladder(None, PURIFICATION.suited(terms, imag=True), section, 0.1)
+        rung = sampling.Sampling(terms, 1, observables, 0).run(ladder, Level(0.02, 1, 8, 4), 2, 0)
+    cooling, response = (reading.discarded.item() for reading in rung.readings.values())
+    assert 0 < 1.2 * cooling < response == rung.discarded.item()
 
 
 WEAK = [1, 1, 1e-4, 1, 1]

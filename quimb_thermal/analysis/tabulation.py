@@ -38,9 +38,8 @@ def row_of(state: Purification, measured: Iterable[xr.DataArray]) -> dict[str, A
         row[f"value{k}"] = values.values
         if "real_capped_weight" in values.attrs:
             row[f"value{k}_capped_weight"] = values.attrs["real_capped_weight"]
-        row |= {
-            f"value{k}_{name}": values[name].values for name in _TRUNCATION if name in values.coords
-        }
+        lost = [name for name in ("max_bond", "discarded_weight") if name in values.coords]
+        row |= {f"value{k}_{name}": values[name].values for name in lost}
     return row
 
 

@@ -1,5 +1,6 @@
 """Bind an observable to a model and to evolution settings."""
 
+from collections.abc import Mapping
 from math import inf
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..evolution.settings import Settings
 from ..models.terms import Terms
+from ..support.errors import silenced
 from .descriptions import Driven, Response
 from .driven import Drive, Quench
 from .imaginary import Imaginary
@@ -55,3 +57,11 @@ def bind(
         kind = Drive if callable(observable.hamiltonian) else Quench
         return Measurement(labels, kind(observable, labels, terms, settings))
     return Measurement(labels, static(observable, terms))
+
+
+def rehearsed(
+    observables: Mapping[str, Any], terms: Terms, settings: Settings, beta: float
+) -> dict[str, Measurement]:
+    """Bind observables of a purification before it exists, and leave the warnings to it."""
+    with silenced():
+        return {key: bind(seen, terms, settings, False, beta) for key, seen in observables.items()}

@@ -14,10 +14,9 @@ from ...files.checkpoint import Section, open_checkpoint
 from ...methods.purification import Purification
 from ...models.terms import Terms, identity_of, terms_of
 from ...observables.labels import merge, model_attrs
-from ...observables.measurement import bind
+from ...observables.measurement import rehearsed
 from ...observables.unit_cell import with_sites
 from ...support import checks
-from ...support.errors import silenced
 from ..tabulation import row_of
 from .climbing import PARTS, Goal
 from .rungs import Level, Rung, unset
@@ -38,7 +37,8 @@ def _purified(
         state.measure(seen, checkpoint=section.section(f"value{k}"))
         for k, seen in enumerate(observables.values())
     ]
-    attrs = {name: state.attrs[name] for name in ("method", "eps", "dt", "symmetry")}
+    used = state.attrs
+    attrs = {name: used[name] for name in ("method", "eps", "dt", "symmetry")}
     attrs["cost"] = state.cost + sum(own.attrs.get("real_cost", 0.0) for own in measured)
     for key, own in zip(observables, measured, strict=True):
         attrs |= {f"{key}_real_eps": own.attrs["real_eps"]} if "real_eps" in own.attrs else {}
@@ -118,8 +118,7 @@ def estimate(
     settings = settings.suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     observables = {key: with_sites(own, terms, beta) for key, own in unset(observables).items()}
-    with silenced():
-        bound = {key: bind(own, terms, settings, False, beta) for key, own in observables.items()}
+    bound = rehearsed(observables, terms, settings, beta)
     identity = {"call": "estimate", **identity_of(terms), **goal.identity(settings), "beta": beta}
     identity["observables"] = [f"{key}: {own.identity}" for key, own in bound.items()]
     identity["seed"] = checks.seed(seed)

@@ -33,7 +33,15 @@ CLOSING = 1 / 4
 _GATES_DIVIDED, _TDVP_DIVIDED = 2**-15, 2**-20
 # The growth of a cap that binds; and of one that does not, under gates.
 _LEAST_GROWTH, _MOST_GROWTH, _FREE_GROWTH = 2**0.5, 2.0, 6.0
+# A cap this near the limit is raised to it, or the last rung would differ too little.
+_NEAR = 1.25
 _FINEST_RATE = 1e-14
+
+
+def _fall(verdict: Verdict) -> float:
+    """Return the discarded weight of the last rung, as a share of the one before."""
+    before, last = (rung.discarded.max() for rung in verdict.rungs[-2:])
+    return float(np.clip(last / max(before, 1e-300), 1e-9, 1 / 1.1))
 
 
 class Ladder:
@@ -70,8 +78,7 @@ class Ladder:
         return self.known.setdefault(level, rung)
 
     def _within_limit(self, cap: float) -> int:
-        """Leave no last rung that is too close to the one before."""
-        return self.limit if cap * 1.25 > self.limit else round(2 ** (round(4 * log2(cap)) / 4))
+        return self.limit if cap * _NEAR > self.limit else round(2 ** (round(4 * log2(cap)) / 4))
 
     def jumped(self, level: Level, factor: float) -> Level:
         """Return a level with `factor` times the error, and steps to suit it."""
@@ -92,9 +99,8 @@ class Ladder:
 
     def _wider(self, verdict: Verdict, needed: float) -> Level:
         """Return the level after a capped one, whose weight falls as a power of the bond."""
-        before, level = verdict.rungs[-2], verdict.last.level
-        fall = log(max(before.discarded.max() / max(verdict.last.discarded.max(), 1e-300), 1.1))
-        power = np.clip(log(level.max_bond / before.level.max_bond) / fall, 0.1, 1.0)
+        before, level = verdict.rungs[-2].level, verdict.last.level
+        power = np.clip(log(before.max_bond / level.max_bond) / log(_fall(verdict)), 0.1, 1.0)
         growth = needed**-power
         growth = growth if growth < _MOST_GROWTH else growth ** (1 / 2)
         cap = level.max_bond * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)
@@ -119,7 +125,7 @@ class Ladder:
     def first(self) -> Verdict:
         """Return the verdict of the first two rungs, or of all that a checkpoint holds."""
         lower, upper = _GATES_FROM if self.gates else _TDVP_FROM
-        cap = self.limit if upper.max_bond * 1.25 > self.limit else upper.max_bond
+        cap = self.limit if upper.max_bond * _NEAR > self.limit else upper.max_bond
         levels = [lower._replace(max_bond=cap * 2 // 3), upper._replace(max_bond=cap)]
         for level in sorted(self.known, key=lambda level: -level.rate):
             if level.rate < levels[-1].rate and level.max_bond >= levels[-1].max_bond:
@@ -147,9 +153,7 @@ class Ladder:
 def growth(verdict: Verdict, tol: float, measure: str) -> float:
     """Forecast the ``"work"`` or the ``"seconds"`` of all rungs that are yet needed for `tol`."""
     before, last = verdict.rungs[-2:]
-    gain = last.level.rate / before.level.rate
-    if verdict.capped:
-        gain = np.clip(last.discarded.max() / max(before.discarded.max(), 1e-300), 1e-9, 0.9)
+    gain = _fall(verdict) if verdict.capped else last.level.rate / before.level.rate
     spent = max(getattr(last, measure), 1e-300)
     # The steps alone cost the fourth root of the accuracy.
     power = max(log(spent / max(getattr(before, measure), 1e-300)) / -log(gain), 1 / 4)

@@ -59,8 +59,9 @@ class Sampling:
             own = labels_of(observable, terms).coords.items()
             pick = {dim: np.argmax(run[dim].values == axis[:, None], axis=1) for dim, axis in own}
             values, noise = (run[part].isel(pick).values[None] for part in (key, f"{key}_err"))
+            lost = discarded + float(np.max(run.get(f"{key}_discarded_weight", 0.0)))
             readings[key] = Reading.of(
-                values, discarded, False, magnitude(observable, terms), 0.0, noise
+                values, lost, False, magnitude(observable, terms), 0.0, noise
             )
             if "real_eps" in run[key].attrs:
                 attrs[f"{key}_real_eps"] = run[key].attrs["real_eps"]
@@ -68,17 +69,9 @@ class Sampling:
         attrs |= {"symmetry": run.attrs["symmetry"], "cost": cost}
         work = cost / step * (_REALS_IN_COMPLEX * terms.d) ** 2
         bonds = run["bond_size"].max().values[None].astype(int)
-        self.paid[name] = Rung(
-            level,
-            readings,
-            attrs,
-            bonds,
-            discarded,
-            level.resolves(terms),
-            (),
-            work,
-            monotonic() - start,
-        )
+        most = np.max([own.discarded.max() for own in readings.values()])[None]
+        rung = Rung(level, readings, attrs, bonds, most, level.resolves(terms))
+        self.paid[name] = rung._replace(work=work, seconds=monotonic() - start)
         return None if any(diagnostic.trapped for diagnostic in diagnostics) else self.paid[name]
 
     def _first_samples(self, ladder: Ladder, pilot: Verdict, tol: float, to_beat: float) -> int:

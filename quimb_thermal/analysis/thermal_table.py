@@ -1,0 +1,164 @@
+"""The table of `thermodynamics`: from one cooling, or with errors from a ladder of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..evolution.chemical_potential import potentials
+from ..evolution.progress import warn_if_capped
+from ..evolution.settings import Settings
+from ..evolution.symmetries import symmetry_of
+from ..files.checkpoint import Section
+from ..methods.diagnostics import Diagnostics
+from ..models.expressions import Expression
+from ..models.terms import Terms, extent_of, period_of
+from ..observables.labels import magnitude, merge, model_attrs
+from ..observables.measurement import Measurement
+from .estimation.bounds import ROUNDING, finite
+from .estimation.climbing import Goal
+from .estimation.rungs import Level, Rung, cooled
+from .infinite_susceptibility import infinite_cooling
+from .susceptibility import Cooling, cooling_for
+from .tabulation import Columns, Tabulator
+
+FUNCTIONS = (
+    "log_z",
+    "free_energy",
+    "energy",
+    "entropy",
+    "heat_capacity",
+    "moment",
+    "susceptibility",
+)
+
+
+def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool) -> dict[str, Any]:
+    """Return the variables that follow from what was measured."""
+    log_z, energy = columns["log_z"], columns["energy"]
+    entropy, intensive = log_z + betas * energy, {}
+    if (ensemble := terms.ensemble) and ensemble.mean:
+        targets = ensemble.targets / period_of(terms)
+        entropy = entropy - columns["alphas"] @ targets
+        for name, alphas in zip(ensemble.potential_names, columns["alphas"].T, strict=True):
+            intensive[name] = potentials(alphas, betas)
+    free_energy = np.divide(-log_z, betas, out=np.full_like(betas, -inf), where=betas > 0)
+    heat_capacity = betas**2 * columns["variance"]
+    values = (
+        log_z,
+        free_energy,
+        energy,
+        entropy,
+        heat_capacity,
+        columns["moment"],
+        columns["susceptibility"],
+    )
+    unit = extent_of(terms) if per_site else 1
+    return {name: value / unit for name, value in zip(FUNCTIONS, values, strict=True)} | intensive
+
+
+@dataclass(frozen=True)
+class Table:
+    """What is asked. `operator` is M as it was given, as an expression, and bound to the sites."""
+
+    terms: Terms
+    betas: np.ndarray
+    per_site: bool
+    operator: tuple[Any, Expression, Any]
+    observables: Mapping[str, Any]
+    measurements: Mapping[str, Measurement]
+
+    def cooling(self, settings: Settings) -> Cooling:
+        """Begin a cooling."""
+        (given, total, bound), quiet = self.operator, replace(settings, progbar=False)
+        if self.terms.infinite:
+            return infinite_cooling(total, given, self.terms, quiet, self.betas[-1])
+        return cooling_for(bound, given, self.terms, quiet)
+
+    @property
+    def _moment(self) -> float:
+        return magnitude(self.operator[1], self.terms) or 1.0
+
+    def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
+        """Cool once. Returns what was measured, and the attributes of the result."""
+        terms, given = self.terms, self.operator[0]
+        diagnostics, cooling = (
+            Diagnostics(terms, settings.is_rough),
+            partial(self.cooling, settings),
+        )
+        tabulator = Tabulator(
+            cooling, self.observables, self._moment, settings.progbar, diagnostics
+        )
+        columns, ends = tabulator.on_grid(self.betas, run)
+        worst = max(ends.values(), key=lambda end: end.capped_weight)
+        warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
+        return columns, model_attrs("purification", terms) | settings.attrs(terms.scale) | {
+            "per_site": int(self.per_site or bool(terms.infinite)),
+            "operator": {str: given, Expression: repr(given)}.get(type(given), "array"),
+            "cost": ends["state"].cost,
+            "symmetry": symmetry_of(ends["state"].state, terms, settings),
+        }
+
+    def _wrap(self, key: str, values: np.ndarray) -> xr.DataArray:
+        if key not in self.measurements:
+            return xr.DataArray(values, dims="beta")
+        labels = self.measurements[key].labels
+        attrs = model_attrs("purification", self.terms) | labels.attrs
+        return xr.DataArray(
+            labels.cast(values), labels.coords, ("beta", *labels.coords), attrs=attrs
+        )
+
+    def _dataset(
+        self, variables: dict[str, xr.DataArray], attrs: dict[str, Any], *lost: np.ndarray
+    ) -> xr.Dataset:
+        betas, (bonds, discarded) = self.betas, lost
+        temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
+        along = {"beta": betas, "temperature": temperature}
+        along |= {"max_bond": bonds.astype(int), "discarded_weight": discarded}
+        return merge(variables, attrs).assign_coords({n: ("beta", v) for n, v in along.items()})
+
+    def once(self, settings: Settings, run: Section) -> xr.Dataset:
+        """Return the result of one cooling."""
+        columns, attrs = self._columns(settings, run)
+        values = _functions(self.betas, columns, self.terms, self.per_site)
+        values |= {key: columns[f"value{k}"] for k, key in enumerate(self.observables)}
+        variables = {key: self._wrap(key, own) for key, own in values.items()}
+        return self._dataset(variables, attrs, columns["max_bond"], columns["discarded_weight"])
+
+    def _rung(self, level: Level, settings: Settings, run: Section) -> Rung:
+        settings = settings.suited(self.terms, imag=True)
+        columns, attrs = self._columns(settings, run)
+        functions = partial(_functions, self.betas, terms=self.terms, per_site=self.per_site)
+        values, moment, scale = functions(columns), self._moment, self.terms.scale
+
+        def spread(sizes: Mapping[str, Any]) -> Columns:
+            """Carry some changes of the columns over to the functions."""
+            moved = [functions(columns | {k: columns[k] + sizes[k]}) for k in columns if k in sizes]
+            return {
+                k: sum(abs(finite(m[k]) - finite(own)) for m in moved) for k, own in values.items()
+            }
+
+        warm = np.minimum(self.betas * scale, 1.0)
+        sizes = {"log_z": warm, "energy": scale, "variance": scale**2, "moment": moment}
+        units = spread(sizes | {"susceptibility": self.betas * moment**2, "alphas": warm[:, None]})
+        # A large constant in H cancels in the entropy and the variance, but its rounding does not.
+        rounding = ROUNDING * np.abs(columns["energy"])
+        known = {name: columns[f"{name}_err"] for name in columns if f"{name}_err" in columns}
+        for name, least in [("energy", rounding), ("variance", rounding * scale)]:
+            known[name] = known.get(name, 0.0) + least
+        errors, read = spread(known), partial(cooled, columns, self.terms, level)
+        readings = {k: read(own, units[k], errors[k]) for k, own in values.items()}
+        rung = Rung.of(level, settings, self.terms, self.observables, columns, attrs)
+        return rung._replace(readings=readings | rung.readings)
+
+    def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
+        """Return the result of as many coolings as a `goal` needs, with its errors."""
+        outcome = goal.reach(self._rung, settings, run)
+        last = outcome.verdict.last
+        return self._dataset(
+            outcome.variables(self._wrap), outcome.attrs, last.bonds, last.discarded
+        )
