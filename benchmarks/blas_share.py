@@ -18,11 +18,11 @@ from llvmlite import binding
 from threadpoolctl import threadpool_limits
 
 WORKLOADS = {
-    "METTS, eps=1e-10": (sides.our_metts, 32, 1e-10),
-    "purification, β=4": (sides.our_cooling, 32, "heisenberg", 4, 1e-12, 0.125, 2),
-    "purification, β=16": (sides.our_cooling, 32, "heisenberg", 16, 1e-12, 0.125, 2),
-    "purification, Bose-Hubbard": (sides.our_cooling, 12, "bosons", 4, 1e-10, 0.125, 2),
-    "response, scheme A": (sides.our_response, 32, 1e-10),
+    "METTS, eps=1e-10": (sides.our_metts, 4, 1e-10, 0.05, 4),
+    "purification, β=4": (sides.our_cooling, "heisenberg", 4, 1e-12, 0.125, 2),
+    "purification, β=16": (sides.our_cooling, "heisenberg", 16, 1e-12, 0.125, 2),
+    "purification, Bose-Hubbard": (sides.our_cooling, "bosons", 4, 1e-10, 0.125, 2),
+    "response": (sides.our_response, 4, 2.5, 1e-10, 0.125, 4),
 }
 _ARGUMENTS = {"dgemm": 13, "zgemm": 13, "dsyevd": 11, "zheevd": 13}
 
@@ -54,9 +54,9 @@ def _run(name: str, wrapped: bool) -> Counter:
 
     totals: Counter = Counter()
     callbacks = [_wrap(routine, totals) for routine in _ARGUMENTS if wrapped]
-    function, L, *arguments = WORKLOADS[name]
-    function(4, *arguments)()
-    work = function(L, *arguments)
+    function, *arguments = WORKLOADS[name]
+    work = function(*arguments)
+    work()  # which loads the kernels
     totals.clear()
     totals["seconds"] = min(repeat(work, number=1, repeat=1 if callbacks else 2))
     return totals

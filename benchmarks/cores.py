@@ -1,18 +1,22 @@
-"""One purification on several cores: python benchmarks/cores.py."""
+"""One call on several cores: python benchmarks/cores.py."""
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 from timing import timed
 
 import quimb_thermal as qth
 
 warnings.filterwarnings("ignore", "max_bond")
-WORK = ("imaginary time", "real time", "TDVP", "a small state")
+WORK = ("imaginary time", "real time", "TDVP", "a small state", "METTS")
 
 
 def evolution(name: str, workers: int) -> Callable[[], int]:
     """Prepare a state of D ≥ 200, or a small one. The work evolves it and gives the bond."""
+    if name == "METTS":
+        run = partial(qth.metts, qth.xxz(32), 4, {}, samples=200, seed=0, workers=workers)
+        return lambda: int(run().bond_size.max())
     if name == "real time":
         state, response = (
             qth.purify(qth.xxz(32), 8, symmetry="abelian"),

@@ -1,8 +1,6 @@
-"""Fixed charges, and currents: python benchmarks/ensembles.py [NAME ...]."""
+"""Fixed charges: python benchmarks/ensembles.py [NAME ...]."""
 
 from collections.abc import Callable
-from math import inf
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -25,7 +23,7 @@ def ours(**settings: Any) -> Callable[[], Any]:
     return work
 
 
-def tenpy(eps: float, steps: int, two_charges: bool) -> Callable[[], Any]:
+def tenpy(eps: float, steps: int, order: int | str, two_charges: bool) -> Callable[[], Any]:
     """Do the same with TeNPy at fourth order, with or without a charge of the ancillas' own."""
     from tenpy.algorithms.purification import PurificationTEBD
     from tenpy.models import SpinChain
@@ -41,8 +39,8 @@ def tenpy(eps: float, steps: int, two_charges: bool) -> Callable[[], Any]:
             sites, [0], conserve_ancilla_charge=two_charges, unit_cell_width=L
         )
         rule = {"svd_min": eps**0.5, "chi_max": 10_000, "trunc_cut": None}
-        engine = PurificationTEBD(state, model, {"trunc_params": rule})
-        engine.calc_U(4, dt, type_evo="imag")
+        engine = PurificationTEBD(state, model, {"trunc_params": rule, "max_delta_t": 2})
+        engine.calc_U(order, dt, type_evo="imag")
         engine.evolve(steps, dt)
         state.canonical_form()
         return lambda: float(np.sum(model.bond_energies(state)))
@@ -76,27 +74,6 @@ def mixing() -> None:
         )
 
 
-def drude() -> None:
-    """Draw docs/drude.png: the spin current of the XXZ chain at infinite temperature."""
-    import matplotlib.pyplot as plt
-
-    flow = 0.5j * qth.op("S+", 0) * qth.op("S-", 1)
-    response = qth.Response([flow + flow.H], [flow + flow.H], np.arange(0, 10.1, 0.25), eps=1e-8)
-    figure, axis = plt.subplots(figsize=(5, 3.2), layout="constrained")
-    for delta in (0, 0.5, 1):
-        total = qth.purify(qth.xxz(inf, delta), 0).measure(response).sum("site").real
-        axis.plot(total.time, total, label=f"$\\Delta={delta}$")
-        print(f"Δ={delta}: {total[-9:].mean():.4f} for t ≥ 8", flush=True)
-    axis.set(
-        xlabel="$t$",
-        ylabel="$\\sum_r \\langle j_r(t)\\, j_0 \\rangle$",
-        xlim=(0, 10),
-        ylim=(0, 0.135),
-    )
-    axis.legend(frameon=False, loc="lower left")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "drude.png", dpi=150)
-
-
 if __name__ == "__main__":
-    for measurement in chosen(canonical, mixing, drude):
+    for measurement in chosen(canonical, mixing):
         measurement()

@@ -68,8 +68,8 @@ def rows() -> dict[str, Any]:
     }
 
 
-def our_row(_: int, row: str) -> Callable[[], Any]:
-    """Return our side of one of `rows`, in the form that benchmarks/defaults.py takes."""
+def our_row(row: str) -> Callable[[], Any]:
+    """Return our side of one of `rows`."""
     H, _, beta, _, (eps, max_bond) = rows()[row]
     return (our_metts if row == "metts" else our_cooling)(H, beta, eps=eps, max_bond=max_bond)
 
@@ -81,7 +81,7 @@ def peers() -> None:
     for (row, peer), settings in others.BEST.items():
         H, bonds, beta, energy, _ = rows()[row]
         start = [others.metts_start()] * (row == "metts")
-        ours = timed(our_row, H.L, row)
+        ours = timed(our_row, row)
         side = sides.get(row, heisenberg)[peer.split(",")[0]]
         theirs = timed(side, bonds, beta, *start, **settings)
         errors = [f"{abs(side.result - energy) / H.L:.1e}" for side in (ours, theirs)]

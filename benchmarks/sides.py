@@ -1,6 +1,6 @@
-"""Each side of each benchmark row. A side sets up, and returns the function that is timed.
+"""The sides of benchmarks/peers.py. A side sets up, and returns the function that is timed.
 
-That function returns the numbers with which the two sides are compared.
+That returns a function for the values by which its error is judged. `dt=None` is our fastest route.
 """
 
 from collections.abc import Callable
@@ -8,111 +8,102 @@ from typing import Any
 
 import numpy as np
 
-Work = Callable[[], Any]
-METTS_DT, METTS_BETA = 0.05, 4.0
+Work = Callable[[], Callable[[], np.ndarray]]
+LENGTHS = {"heisenberg": 32, "bosons": 12}
+PAIRS = {"heisenberg": ("Sz", "Sz"), "bosons": ("n", "n")}
 
 
-def _model(model: str, L: int) -> Any:
+def _model(model: str) -> Any:
     import quimb_thermal as qth
 
-    if model == "bosons":
-        return qth.bose_hubbard(L, J=0.25, mu=0.5)
-    return qth.xxz(L, delta={"heisenberg": 1.0, "xx": 0.0}[model])
+    L = LENGTHS[model]
+    return qth.bose_hubbard(L, J=0.25, mu=0.5) if model == "bosons" else qth.xxz(L)
 
 
-def _first_product_state(L: int) -> Any:
-    """Return the state from which our chain with seed 0 starts."""
-    import quimb_thermal as qth
-
-    return next(qth.typical_states(qth.xxz(L), 0, seed=0))
-
-
-def _heisenberg_energy(state: Any, H: Any) -> float:
+def _bond_energies(state: Any, H: Any) -> np.ndarray:
     # Not a general contraction, whose optimiser starts processes that outlive this one.
-    return float(np.real(state.compute_local_expectation_canonical(H.terms)))
+    values = state.compute_local_expectation_canonical(H.terms, return_all=True)
+    return np.real(list(values.values()))
 
 
-def our_metts(L: int, eps: float) -> Work:
-    """Make the first METTS of a chain, and collapse it."""
+def our_metts(beta: float, eps: float, dt: float | None, order: int | None) -> Work:
+    """Make the first METTS of a Heisenberg chain, and collapse it. Gives the bonds' energies."""
     import quimb_thermal as qth
 
-    H = _model("heisenberg", L)
+    H = _model("heisenberg")
 
     def work() -> Any:
-        state = next(qth.typical_states(H, METTS_BETA, seed=0, eps=eps, dt=METTS_DT))
-        return lambda: _heisenberg_energy(state, H)
+        state = next(qth.typical_states(H, beta, seed=0, eps=eps, dt=dt, order=order))
+        return lambda: _bond_energies(state, H)
 
     return work
 
 
-def quimb_metts(L: int, eps: float) -> Work:
+def quimb_metts(beta: float, eps: float, dt: float, order: int) -> Work:
     """Make the same METTS with stock quimb, and sample it."""
     import quimb.tensor as qtn
 
-    H, start = _model("heisenberg", L), _first_product_state(L)
-    # quimb normalises only after each sweep, which moves the threshold by a few percent.
-    rule = {"cutoff": eps**0.5, "cutoff_mode": "abs"}
+    import quimb_thermal as qth
+
+    H = _model("heisenberg")
+    start, rule = next(qth.typical_states(H, 0, seed=0)), {"cutoff": eps**0.5, "cutoff_mode": "abs"}
 
     def work() -> Any:
-        tebd = qtn.TEBD(start, H, dt=METTS_DT, imag=True, split_opts=rule, progbar=False)
-        tebd.update_to(METTS_BETA / 2, order=4)
+        tebd = qtn.TEBD(start, H, dt=dt, imag=True, split_opts=rule, progbar=False)
+        tebd.update_to(beta / 2, order=order)
         state = tebd.pt
         state.sample_configuration(seed=0)
-        return lambda: _heisenberg_energy(state, H)
+        return lambda: _bond_energies(state, H)
 
     return work
 
 
-def our_chains(L: int, workers: int) -> Work:
-    """Sample the energy on some cores."""
+def our_cooling(model: str, beta: float, eps: float, dt: float | None, order: int | None) -> Work:
+    """Cool a purification. Gives a correlator between each site and the central one."""
     import quimb_thermal as qth
 
-    H, energy = _model("heisenberg", L), {"E": qth.Energy()}
-    return lambda: float(
-        qth.metts(H, METTS_BETA, energy, samples=200, seed=0, dt=METTS_DT, workers=workers).E
-    )
-
-
-def our_cooling(L: int, model: str, beta: float, eps: float, dt: float, order: int) -> Work:
-    """Cool a purification."""
-    import quimb_thermal as qth
-
-    H = _model(model, L)
+    H = _model(model)
 
     def work() -> Any:
         state = qth.purify(H, beta, eps=eps, dt=dt, order=order)
-        return lambda: float(state.measure(qth.Energy()))
+        return lambda: state.measure(qth.Correlator(*PAIRS[model])).values
 
     return work
 
 
-def our_response(L: int, eps: float) -> Work:
-    """Evolve both states of scheme A to t = 2.5, and measure every site."""
+def our_response(beta: float, t: float, eps: float, dt: float | None, order: int | None) -> Work:
+    """Cool the Heisenberg chain, and measure ⟨Sᶻᵢ(t)Sᶻ⟩ at every site."""
     import quimb_thermal as qth
 
-    state = qth.purify(_model("heisenberg", L), 4, eps=eps, dt=0.125)
-    return lambda: state.measure(qth.Response("S-", "S+", [2.5], scheme="A")).values[0]
+    H = _model("heisenberg")
+
+    def work() -> Any:
+        state = qth.purify(H, beta, eps=eps, dt=dt, order=order)
+        values = state.measure(qth.Response("Sz", "Sz", [t], scheme="B"))
+        return lambda: values.values[0]
+
+    return work
 
 
-def _tenpy_model(model: str, L: int) -> Any:
+def _tenpy_model(model: str) -> Any:
     from tenpy.models import BoseHubbardChain, SpinChain
     from tenpy.tools.optimization import have_cython_functions
 
     if not have_cython_functions:
         raise RuntimeError("TeNPy lacks its compiled kernels, so the comparison would be unfair.")
-    common = {"L": L, "bc_MPS": "finite"}
+    common = {"L": LENGTHS[model], "bc_MPS": "finite"}
     if model == "bosons":
         return BoseHubbardChain(
             common | {"t": 0.25, "U": 1, "mu": 0.5, "n_max": 5, "conserve": "N"}
         )
-    return SpinChain(common | {"Jz": float(model == "heisenberg"), "conserve": "Sz"})
+    return SpinChain(common | {"conserve": "Sz"})
 
 
 def _tenpy_engine(state: Any, model: Any, eps: float, **options: Any) -> Any:
     from tenpy.algorithms.purification import PurificationTEBD
 
     rule = {"svd_min": eps**0.5, "chi_max": 10_000, "trunc_cut": None}
-    return PurificationTEBD(state, model, {"trunc_params": rule, **options})
+    return PurificationTEBD(state, model, {"trunc_params": rule, "max_delta_t": 2, **options})
 
 
 def _tenpy_thermal(model: Any, beta: float, eps: float, dt: float, order: int) -> Any:
@@ -128,32 +119,32 @@ def _tenpy_thermal(model: Any, beta: float, eps: float, dt: float, order: int) -
         engine.calc_U(order, dt, type_evo="imag")
         engine.evolve(round(beta / 2 / dt), dt)
         state.canonical_form()
+    state.norm = 1.0
     return state
 
 
-def tenpy_cooling(L: int, model: str, beta: float, eps: float, dt: float, order: int) -> Work:
+def tenpy_cooling(model: str, beta: float, eps: float, dt: float, order: Any) -> Work:
     """Cool a purification with TeNPy."""
-    chain = _tenpy_model(model, L)
+    chain, op = _tenpy_model(model), {"heisenberg": "Sz", "bosons": "N"}[model]
 
     def work() -> Any:
         state = _tenpy_thermal(chain, beta, eps, dt, order)
-        return lambda: float(np.sum(chain.bond_energies(state)))
+        return lambda: state.correlation_function(op, op, None, [state.L // 2]).ravel()
 
     return work
 
 
-def tenpy_response(L: int, eps: float) -> Work:
-    """Run scheme A with TeNPy."""
-    chain = _tenpy_model("heisenberg", L)
-    thermal = _tenpy_thermal(chain, 4, eps, 0.125, 4)
-    thermal.norm = 1.0
+def tenpy_response(beta: float, t: float, eps: float, dt: float, order: Any) -> Work:
+    """Run scheme B with TeNPy: one state evolves, and its ancillas backwards."""
+    chain = _tenpy_model("heisenberg")
+    options = {"dt": t / round(t / dt), "N_steps": round(t / dt), "disentangle": "backwards"}
 
     def work() -> Any:
-        bra, ket = thermal.copy(), thermal.copy()
-        ket.apply_local_op(L // 2, "Sp", unitary=False)
-        for state in (bra, ket):
-            _tenpy_engine(state, chain, eps, dt=0.125, order=4, N_steps=20).run()
-        return lambda: _tenpy_profile(bra, ket, chain.lat.mps_sites()[0].get_op("Sm").to_ndarray())
+        bra = _tenpy_thermal(chain, beta, eps, dt, order)
+        ket = bra.copy()
+        ket.apply_local_op(ket.L // 2, "Sz", unitary=False)
+        _tenpy_engine(ket, chain, eps, order=order, **options).run()
+        return lambda: _tenpy_profile(bra, ket, chain.lat.mps_sites()[0].get_op("Sz").to_ndarray())
 
     return work
 

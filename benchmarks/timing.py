@@ -24,7 +24,7 @@ def _timed(
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     times: list[float] = []
     # A first short run is mostly the loading of libraries, so it is never the only one.
-    while len(times) < 5 and sum(times) < (seconds if len(times) != 1 else max(seconds, 6)):
+    while len(times) < 5 and sum(times) <= (max(seconds, 6) if len(times) == 1 else seconds):
         work, start = side(*args, **keywords), perf_counter()
         result = work()
         times.append(perf_counter() - start)
