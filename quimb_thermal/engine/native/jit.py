@@ -4,16 +4,16 @@ import hashlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event, sigutils
 from numba.core.caching import FunctionCache
-from numba.core.registry import cpu_target
 from numba.extending import register_jitable
 
+from .linking import PartCompiler, WholeCompiler, is_whole
 from .target import TARGET
 
 # Calls omit the typing context that a definition takes first, which type checkers cannot know.
@@ -22,12 +22,14 @@ intrinsic: Any = numba.extending.intrinsic
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No "nnan" or "ninf": a NaN must stay detectable.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+_MATH = {"contract", "reassoc", "nsz"}
+_OPTIONS: Any = {"fastmath": _MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_part = partial(register_jitable, pipeline_class=PartCompiler, **_OPTIONS)
 
 # Part of each cache file's name. numba checks only the file of a cached function, not the files of
 # what it calls, and processors that share an index can overwrite each other's entries.
 _TEXTS = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-_SOURCES = b"".join(text for text in _TEXTS if b"jit import" in text)
+_SOURCES = b"".join(text for text in _TEXTS if b"jit import" in text or b"from numba" in text)
 _KEY = hashlib.sha256(_SOURCES + repr(TARGET).encode()).hexdigest()[:12]
 
 
@@ -62,26 +64,23 @@ class _Cache(FunctionCache):
 
 def kernel(function: F) -> F:
     """Compile a function that only compiled code calls and that allocates nothing."""
-    options = {"_nrt": False, "no_cfunc_wrapper": True, "forceinline": False}
-    return register_jitable(**options, **_OPTIONS)(function)
+    return _part(_nrt=False, forceinline=False)(function)
 
 
 def inlined(function: F) -> F:
     """Compile a kernel so short that a call would cost as much as its work."""
-    options = {"_nrt": False, "no_cfunc_wrapper": True, "forceinline": True}
-    return register_jitable(**options, **_OPTIONS)(function)
+    return _part(_nrt=False, forceinline=True)(function)
 
 
 def allocating(function: F) -> F:
     """Compile a function that only compiled code calls and that may create arrays."""
-    return register_jitable(_nrt=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _part(_nrt=True)(function)
 
 
 def entry(function: F) -> F:
     """Compile a function that Python calls: cached on disk, and free of the GIL."""
     function.__qualname__ += f"_{_KEY}"
-    options: Any = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, pipeline_class=WholeCompiler, **_OPTIONS)(function)
     try:
         compiled._cache = _Cache(function)  # what cache=True does, with no way to name the class
     except (RuntimeError, OSError):
@@ -101,32 +100,6 @@ def entry(function: F) -> F:
     return cast(F, call)
 
 
-def _is_ours(compilation: Any) -> bool:
-    return compilation.data["dispatcher"].py_func.__qualname__.endswith(_KEY)
-
-
-class _OwnHelpers(event.Listener):
-    """Keep our builds of numba's helpers, such as the complex product, apart from all others.
-
-    numba builds each once, with the options of whoever needs it first. The last digits of a kernel
-    would depend on what else its process has compiled.
-    """
-
-    def __init__(self) -> None:
-        self.ours: dict[Any, Any] = {}
-        self.outer: list[Any] = []
-
-    def on_start(self, event: Any) -> None:
-        if _is_ours(event):
-            context = vars(cpu_target.target_context)
-            self.outer.append(context.get("cached_internal_func"))
-            context["cached_internal_func"] = self.ours
-
-    def on_end(self, event: Any) -> None:
-        if _is_ours(event):
-            vars(cpu_target.target_context)["cached_internal_func"] = self.outer.pop()
-
-
 class _Notice(event.Listener):
     """Explain the pause when a kernel is missing from the cache."""
 
@@ -134,7 +107,7 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, event: Any) -> None:
-        if not self.given and _is_ours(event):
+        if not self.given and is_whole(event):
             self.given = True
             print(
                 f"quimb_thermal: compiling kernels, which takes under a minute; {self.outlook}.",
@@ -147,4 +120,3 @@ class _Notice(event.Listener):
 
 
 event.register("numba:compile", _Notice())
-event.register("numba:compile", _OwnHelpers())
