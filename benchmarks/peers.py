@@ -47,6 +47,12 @@ ROWS = {
         (sides.our_cooling, (1e-10, None, None)),
         (sides.tenpy_cooling, (1e-10, 0.5, 4)),
     ),
+    "canonical": Row(
+        ("canonical", 4),
+        1e-5,
+        (sides.our_cooling, (1e-10, None, None)),
+        (sides.tenpy_cooling, (1e-10, 0.4, "4_opt")),
+    ),
     "bosons": Row(
         ("bosons", 4),
         1e-5,

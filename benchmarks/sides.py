@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 Work = Callable[[], Callable[[], np.ndarray]]
-LENGTHS = {"heisenberg": 32, "bosons": 12}
-PAIRS = {"heisenberg": ("Sz", "Sz"), "bosons": ("n", "n")}
+LENGTHS = {"heisenberg": 32, "canonical": 32, "bosons": 12}  # "canonical" has Sᶻ = 0
 
 
 def _model(model: str) -> Any:
@@ -62,11 +61,12 @@ def our_cooling(model: str, beta: float, eps: float, dt: float | None, order: in
     """Cool a purification. Gives a correlator between each site and the central one."""
     import quimb_thermal as qth
 
-    H = _model(model)
+    H, op = _model(model), "n" if model == "bosons" else "Sz"
+    fixed = {"Sz": 0} if model == "canonical" else None
 
     def work() -> Any:
-        state = qth.purify(H, beta, eps=eps, dt=dt, order=order)
-        return lambda: state.measure(qth.Correlator(*PAIRS[model])).values
+        state = qth.purify(H, beta, eps=eps, dt=dt, order=order, fixed=fixed)
+        return lambda: state.measure(qth.Correlator(op, op)).values
 
     return work
 
@@ -106,12 +106,19 @@ def _tenpy_engine(state: Any, model: Any, eps: float, **options: Any) -> Any:
     return PurificationTEBD(state, model, {"trunc_params": rule, "max_delta_t": 2, **options})
 
 
-def _tenpy_thermal(model: Any, beta: float, eps: float, dt: float, order: int) -> Any:
-    from tenpy.networks.purification_mps import PurificationMPS
+def _tenpy_thermal(
+    model: Any, beta: float, eps: float, dt: float, order: int, canonical: bool = False
+) -> Any:
+    from tenpy.networks import purification_mps as mps
 
-    state = PurificationMPS.from_infiniteT(
-        model.lat.mps_sites(), unit_cell_width=model.lat.mps_unit_cell_width
-    )
+    sites, width = model.lat.mps_sites(), {"unit_cell_width": model.lat.mps_unit_cell_width}
+    if canonical:  # with a charge of the ancillas' own, which is several times faster
+        model = mps.convert_model_purification_canonical_conserve_ancilla_charge(model)
+        state = mps.PurificationMPS.from_infiniteT_canonical(
+            sites, [0], conserve_ancilla_charge=True, **width
+        )
+    else:
+        state = mps.PurificationMPS.from_infiniteT(sites, **width)
     engine = _tenpy_engine(state, model, eps, **({"dt": dt} if order == 2 else {}))
     if order == 2:
         engine.run_imaginary(beta / 2)
@@ -125,10 +132,10 @@ def _tenpy_thermal(model: Any, beta: float, eps: float, dt: float, order: int) -
 
 def tenpy_cooling(model: str, beta: float, eps: float, dt: float, order: Any) -> Work:
     """Cool a purification with TeNPy."""
-    chain, op = _tenpy_model(model), {"heisenberg": "Sz", "bosons": "N"}[model]
+    chain, op = _tenpy_model(model), "N" if model == "bosons" else "Sz"
 
     def work() -> Any:
-        state = _tenpy_thermal(chain, beta, eps, dt, order)
+        state = _tenpy_thermal(chain, beta, eps, dt, order, model == "canonical")
         return lambda: state.correlation_function(op, op, None, [state.L // 2]).ravel()
 
     return work
