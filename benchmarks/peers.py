@@ -86,7 +86,7 @@ def _loosest(
         seconds = process_time() - start
         errors.append(np.abs(values() - exact).max())
         print(f"  {side.__name__}{eps, *gates}: {errors[-1]:.1e}, {seconds:.3g} s", flush=True)
-        stalled = errors[-1] > min(0.8 * errors[-3], 5 * row.tol)
+        stalled = errors[-1] > min(0.7 * errors[-3], 100 * row.tol)
         if errors[-1] <= row.tol or stalled or seconds > limit:
             return seconds, errors[-1], eps
         eps = float(f"{eps / 10**0.5:.0e}")

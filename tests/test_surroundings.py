@@ -173,6 +173,31 @@ def test_our_kernels_and_a_users_keep_their_digits_whichever_compiles_first(tmp_
     assert first.splitlines() == second.splitlines()[::-1]
 
 
+SUMS = """
+import numpy as np
+from quimb_thermal.engine.native.jit import entry, kernel
+
+@kernel
+def norm(z):
+    total = 0j
+    for x in z:
+        total += x * x.conjugate() + x
+    return total
+
+rng, whole = np.random.default_rng(0), entry(lambda z: norm(z) / norm(z[1:]))
+print([whole(rng.normal(size=(99, 2)) @ [1, 1j]) for _ in range(40)])
+(compiled,) = (c.cell_contents for c in whole.__closure__)
+print(any("linkonce" in line and "norm" in line and line.startswith("define")
+          for code in compiled.inspect_llvm().values() for line in code.splitlines()))
+"""
+
+
+def test_a_kernel_owns_its_parts_and_has_the_same_digits_from_the_cache(tmp_path):
+    fresh, cached = (run(tmp_path, SUMS, NUMBA_CACHE_DIR=tmp_path) for _ in range(2))
+    assert "compiling" in fresh.stderr and "compiling" not in cached.stderr
+    assert fresh.stdout == cached.stdout and fresh.stdout.endswith("False\n")
+
+
 WIDE_INTEGERS = """
 import ctypes, os
 import numba.extending
