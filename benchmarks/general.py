@@ -1,6 +1,5 @@
 """Hamiltonians beyond nearest neighbours: python benchmarks/general.py [NAME ...]."""
 
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from time import perf_counter
@@ -119,27 +118,6 @@ def cases() -> None:
         print(f"{name}, D={table.max_bond:d}, {perf_counter() - start:.0f} s: {values}", flush=True)
 
 
-def lengths() -> None:
-    """Time and memory for each column of a cylinder, at β = 2 and D = 100."""
-    qth.purify(tube(2), 0.1)
-    for columns in (4, 10, 20, 40):
-        seconds = timed(our_cooling, tube(columns), 2, eps=1e-8, max_bond=100, seconds=1).seconds
-        tracemalloc.start()
-        qth.purify(tube(columns), 1, eps=1e-8, max_bond=100)
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
-        tracemalloc.stop()
-        print(f"{columns} columns: {seconds / columns:.2f} s, {peak / columns:.2f} MiB", flush=True)
-
-
-def building() -> None:
-    """The time to build the MPO of 100 spins with all pairs coupled."""
-    rng = np.random.default_rng(0)
-    for name, strength in [("1/r²", lambda r: r**-2), ("random", lambda r: rng.normal())]:
-        start = perf_counter()
-        qth.purify(spins([(j, i, strength(i - j)) for i in range(100) for j in range(i)]), 0)
-        print(f"{name}: {perf_counter() - start:.1f} s", flush=True)
-
-
 if __name__ == "__main__":
-    for measurement in chosen(peers, cases, lengths, building):
+    for measurement in chosen(peers, cases):
         measurement()

@@ -76,21 +76,18 @@ def bosons() -> None:
 
 
 _FIRST_RESULT = """
-import quimb.tensor, time
+import sys, time
+import quimb.tensor
 start = time.perf_counter()
 import quimb_thermal as qth
-qth.purify(qth.xxz(8), 1).measure(qth.Energy())
-print(f"first result after {time.perf_counter() - start:.2f} s", end=", ")
-seen = {"E": qth.Energy(), "pm": qth.Correlator("S-", "S+")}
-qth.purify(qth.xxz(8), 1).measure(seen["pm"])
-qth.metts(qth.xxz(4), 0.1, seen, samples=200, seed=0)
-qth.metts(qth.xxz(4), 0.1, {}, samples=4, basis="xz")
-print(f"every kernel after {time.perf_counter() - start:.2f} s")
+tube = qth.Lattice("square", (4, 4), cyclic=(False, True))
+qth.purify(qth.xxz(32 if sys.argv[1] == "chain" else tube), 1, max_bond=200)
+print(f"{sys.argv[1]}: {time.perf_counter() - start:.1f} s")
 """
 
 
 def start() -> None:
-    """The first call ever and later ones, from a copy of the package that cannot hold a cache."""
+    """The first call ever and a later one, from a copy of the package that cannot hold a cache."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "quimb_thermal")
         shutil.copytree(
@@ -99,11 +96,10 @@ def start() -> None:
         # A file in the cache folder's place stops even the superuser from writing there.
         for package in copy.rglob("__init__.py"):
             package.with_name("__pycache__").touch()
-        environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, "cache"))}
-        for _ in range(3):
-            subprocess.run(
-                [sys.executable, "-c", _FIRST_RESULT], cwd=folder, env=environment, check=True
-            )
+        for model in ("chain", "chain", "cylinder", "cylinder"):
+            environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, model))}
+            command = [sys.executable, "-W", "ignore", "-c", _FIRST_RESULT, model]
+            subprocess.run(command, cwd=folder, env=environment, check=True)
 
 
 def checkpoints() -> None:

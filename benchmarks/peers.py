@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
     def exact(self) -> np.ndarray:
         """Return our values at a far lower threshold. The peer's error is their check."""
-        return self.ours[0](*self.problem, self.ours[1][0] / 1e4, None, None)()()
+        return self.ours[0](*self.problem, self.tol**2 / 1e4, None, None)()()
 
 
 ROWS = {
@@ -39,37 +39,37 @@ ROWS = {
         ("heisenberg", 4),
         1e-5,
         (sides.our_cooling, (1e-10, None, None)),
-        (sides.tenpy_cooling, (1e-10, 0.4, "4_opt")),
+        (sides.tenpy_cooling, (9e-11, 0.4, "4_opt")),
     ),
     "cold": Row(
         ("heisenberg", 16),
         1e-5,
         (sides.our_cooling, (1e-10, None, None)),
-        (sides.tenpy_cooling, (1e-10, 0.5, 4)),
+        (sides.tenpy_cooling, (9e-11, 0.5, "4_opt")),
     ),
     "canonical": Row(
         ("canonical", 4),
         1e-5,
         (sides.our_cooling, (1e-10, None, None)),
-        (sides.tenpy_cooling, (1e-10, 0.4, "4_opt")),
+        (sides.tenpy_cooling, (3e-11, 0.4, "4_opt")),
     ),
     "bosons": Row(
         ("bosons", 4),
         1e-5,
-        (sides.our_cooling, (1e-10, None, None)),
-        (sides.tenpy_cooling, (1e-10, 0.5, 4)),
+        (sides.our_cooling, (9e-12, 0.25, 4)),
+        (sides.tenpy_cooling, (9e-11, 0.5, "4_opt")),
     ),
     "response": Row(
         (4, 4),
         1e-4,
         (sides.our_response, (1e-8, None, None)),
-        (sides.tenpy_response, (1e-9, 0.5, 4)),
+        (sides.tenpy_response, (9e-9, 1, "4_opt")),
     ),
     "metts": Row(
         (4,),
         1e-4,
-        (sides.our_metts, (1e-10, None, None)),
-        (sides.quimb_metts, (1e-10, 0.5, 4)),
+        (sides.our_metts, (3e-9, None, None)),
+        (sides.quimb_metts, (9e-10, 0.4, 4)),
     ),
 }
 _STEPS = (2, 1, 2 / 3, 0.5, 0.4, 1 / 3, 0.25, 0.2, 0.125, 0.1, 0.05, 0.025)
