@@ -6,7 +6,6 @@ from time import perf_counter
 from typing import Any
 
 import general_peers as others
-import numpy as np
 from choice import chosen
 from timing import timed
 

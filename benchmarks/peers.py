@@ -31,7 +31,8 @@ class Row(NamedTuple):
 
     def exact(self) -> np.ndarray:
         """Return our values at a far lower threshold. The peer's error is their check."""
-        return self.ours[0](*self.problem, self.tol**2 / 1e4, None, None)()()
+        # Not in this process, whose peak memory its children would inherit.
+        return timed(self.ours[0], *self.problem, self.tol**2 / 1e4, None, None, seconds=0).result
 
 
 ROWS = {
