@@ -35,7 +35,7 @@ _BUDGET = 1e8
 # The mean entries of a site from which a gate outweighs the Python around it, and can be a task.
 _LARGE = 2500
 # The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
-# D = 50 in benchmarks/contractions.py.
+# D = 20 to 50 in benchmarks/contractions.py, by the processor.
 _BLOCKS_PAY = 24_000
 
 
