@@ -13,7 +13,7 @@ nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 default_role = "code"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several on a line
 
 html_theme = "furo"
 html_title = f"{project} {release}"
