@@ -1,6 +1,6 @@
 """Default calls on one core: python benchmarks/defaults.py [NAME ...].
 
-Errors are against a threshold 100 or more times lower.
+Errors are against a threshold 50 or more times lower.
 """
 
 from collections.abc import Callable

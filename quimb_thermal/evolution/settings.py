@@ -132,7 +132,7 @@ class Settings:
         if keywords.keys() & {"fixed", "mean"}:
             raise TypeError(
                 "This call takes no fixed= or mean=. A state keeps the ensemble that purify gave "
-                "it; mean= is for purify and thermodynamics, and elsewhere add -mu N to H."
+                "it; mean= is for purify, thermodynamics and estimate. Elsewhere add -mu N to H."
             )
         for name in keywords.keys() - KEYWORDS:
             raise TypeError(f"Unknown keyword {name!r}. An evolution takes {', '.join(KEYWORDS)}.")

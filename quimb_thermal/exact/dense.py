@@ -241,8 +241,8 @@ def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.Da
         With at most 8192 states, or 1024 under a time-dependent drive.
     beta : float
         The inverse temperature.
-    observable : Energy, Local, Correlator, Product, Response, Driven or quimb MPO
-        What to measure. A scheme, `eps` or `dt` in it has no effect.
+    observable : observable, expression or quimb MPO
+        As for `Purification.measure`. A scheme, `eps` or `dt` in it has no effect.
     fixed : dict, optional
         The totals of a canonical ensemble, as for `purify`.
 

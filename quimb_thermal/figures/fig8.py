@@ -8,7 +8,19 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, cut_tails, error_panel, gather
+from .equal_cost import (
+    COLD,
+    FOUR,
+    ONE,
+    TWO,
+    WARM,
+    Size,
+    add_legend,
+    cut_tails,
+    error_panel,
+    gather,
+    note,
+)
 from .jobs import TWICE_SX, Job, Results
 from .style import COLOURS, PAGE, key, panels, threshold
 
@@ -72,8 +84,7 @@ def _error_row(axis: Any, numbers: xr.Dataset, row: int, labelled: float) -> Non
         own = _thresholds(numbers.sel(beta=beta))
         chosen.append(own[row] if row < len(own) else labelled)
         if chosen[-1] != labelled:
-            note = rf"$\beta={beta:g}$ at {threshold('P', chosen[-1])}"
-            axis.text(0.04, 0.07, note, color=colour, transform=axis.transAxes)
+            note(axis, rf"$\beta={beta:g}$ at {threshold('P', chosen[-1])}", colour)
     error_panel(axis, numbers.sel(eps_p=numbers["beta"].copy(data=chosen)))
 
 

@@ -211,11 +211,11 @@ class Purification(Storable):
 
         Parameters
         ----------
-        observable : Energy, Local, Correlator, Product, Response, Driven, expression or quimb MPO
-            What to measure.
+        observable : observable, expression or quimb MPO
+            An `Energy`, `Local`, `Correlator`, `Product`, `DensityMatrix`, `Response` or `Driven`.
         checkpoint, **evolution
-            As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings not
-            given are those of the state.
+            As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings that
+            were given for the state still hold.
 
         Returns
         -------

@@ -248,9 +248,11 @@ class Response(_InTime):
     scheme : {"auto", "A", "B", "C"}
         Which states are evolved. A gives every site and time from two evolutions. C reaches later
         times, but needs its own evolutions for each site. By default a purification takes B, or
-        C for one site; METTS, `compare` and any call that gives `dt` or `order` take A.
+        C for one site; METTS, `compare` and any call that gives `dt` or `order` take A. An infinite
+        system takes C.
     eps, dt : float, optional
-        For the real-time evolution; by default those of the thermal state.
+        For the real-time evolution; by default those that were given for the thermal state, and
+        otherwise the defaults of real time.
     """
 
     x: Operator
@@ -285,8 +287,7 @@ class Driven(_InTime):
     times : sequence of float
         In any order and spacing, and of either sign. List each jump of a drive among them.
     eps, dt : float, optional
-        By default those of the thermal state. Where that has the default `dt`, it shrinks to suit a
-        stronger or faster drive.
+        As for `Response`. A default `dt` shrinks to suit a stronger or faster drive.
     """
 
     hamiltonian: Any

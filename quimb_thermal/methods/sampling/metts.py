@@ -187,7 +187,8 @@ def metts(
     checkpoint : path, optional
         A file that keeps the samples. The same call again goes on from it, also to more `samples`.
     **evolution
-        As for `purify`, but `eps` defaults to 1e-8, or to 1e-10 with `dt` or `order`.
+        As for `purify`, but `eps` defaults to 1e-8, to 1e-10 with `dt` or `order`, and to 1e-9
+        under TDVP.
 
     Returns
     -------
