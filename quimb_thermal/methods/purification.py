@@ -214,8 +214,8 @@ class Purification(Storable):
         observable : observable, expression or quimb MPO
             An `Energy`, `Local`, `Correlator`, `Product`, `DensityMatrix`, `Response` or `Driven`.
         checkpoint, **evolution
-            As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings that
-            were given for the state still hold.
+            As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings
+            that were given for the state still hold.
 
         Returns
         -------
