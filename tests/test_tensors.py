@@ -8,9 +8,9 @@ from scipy.linalg import expm
 
 from quimb_thermal.engine import FiniteMps, Mpo, Rule
 from quimb_thermal.engine.environment import extended, image
-from quimb_thermal.engine.linalg.lanczos import exponentiated
+from quimb_thermal.engine.lanczos import exponentiated
 from quimb_thermal.engine.links import Links
-from quimb_thermal.engine.tensor import NO_LEG, Tensor
+from quimb_thermal.engine.tensor import Tensor, blank, no_leg
 
 drawn = given(seed=st.integers(0, 2**32), real=st.booleans(), largest=st.sampled_from([2, 7, 70]))
 few = settings(max_examples=40)
@@ -34,8 +34,8 @@ class Maker:
 
     def tensor(self, inner=None, local=None, outer=None):
         inner, outer = (self.bond() if bond is None else bond for bond in (inner, outer))
-        blank = Tensor.over(inner, self.leg() if local is None else local, outer, np.dtype(float))
-        return blank.holding(self.numbers(len(blank.data)))
+        empty = blank(inner, self.leg() if local is None else local, outer, np.dtype(float))
+        return empty.holding(self.numbers(len(empty.data)))
 
     def links(self, near, local, far):
         """Return an MPO tensor that conserves the charge, as links and as an array."""
@@ -64,7 +64,7 @@ def test_a_tensor_holds_exactly_what_its_charges_allow(seed, real, largest):
     close(a.transposed().dense(), a.dense().T, 0)
     factors = make.numbers(len(a.local))
     close(a.scaled(factors).dense(), a.dense() * factors[:, None], 1e-14)
-    matrix = make.tensor(a.inner * [1, 2], NO_LEG, a.inner)
+    matrix = make.tensor(a.inner * [1, 2], no_leg(), a.inner)
     close(matrix.times(a).dense(), np.tensordot(rows(matrix), a.dense(), 1), 1e-12)
 
 
@@ -116,7 +116,7 @@ def test_environments_and_effective_hamiltonians(seed, real, largest):
     far = make.tensor(bra.outer, channels[1], ket.outer)
     opened = np.einsum("xak,ktl,abst->xsbl", near.dense(), ket.dense(), w, optimize=True)
     closed = np.tensordot(bra.dense().conj(), opened, ([0, 1], [0, 1]))
-    close(extended(near, links, channels[1], ket, bra).dense(), closed, 1e-9)
+    close(extended(near, links, channels[1], ket, bra.transposed()).dense(), closed, 1e-9)
     close(
         image(near, links, ket, far.transposed()).dense(),
         np.tensordot(opened, far.dense().T, ([2, 3], [1, 0])),

@@ -20,6 +20,7 @@ The rest of the package imports only these names, and never sees how a tensor is
 """
 
 from .backend import Backend
+from .dmrg.sectors import Sectors
 from .linalg.truncation import Rule
 from .mps.finite import FiniteMps
 from .mps.infinite import InfiniteMps
@@ -31,7 +32,6 @@ from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
 from .operators import Gates, Mpo
-from .sectors import Sectors
 from .symmetry.finding import MOST_STATES, find_frame, gates_keep, reduced_terms
 from .symmetry.frame import Frame
 from .tdvp.step import TdvpStep

@@ -1,11 +1,13 @@
 """The compiled loops behind `Tensor`'s methods. Each tensor comes as its entries and its table."""
 
+from math import sqrt
+
 import numpy as np
 
 from .native.jit import entry
 from .native.lapack import ADJOINT, PLAIN, gemm
-from .native.rows import scale
-from .native.simd import address, at
+from .native.rows import scale, weight_of
+from .native.simd import Scalar, address, at
 from .table import CHARGE, SIZE, START, WIDTH, column, columns, find, outer, row, states_of, view
 
 
@@ -57,3 +59,39 @@ def project_out(
             rows, b = at(address(data), own[START]), at(address(basis), other[START])
             gemm((m, k, n), 1.0, (rows, n, PLAIN), (b, n, ADJOINT), 0.0, address(spare), k)
             gemm((m, n, k), -1.0, (address(spare), k, PLAIN), (b, n, PLAIN), 1.0, rows, n)
+
+
+@entry
+def weight(data: np.ndarray) -> float:
+    """Return ``Σ |data|²``."""
+    return weight_of(len(data), address(data))
+
+
+@entry
+def fill_sketch(data: np.ndarray, table: np.ndarray, normals: np.ndarray) -> None:
+    """Take the entries from `normals`, so that each column has the weight 1 on average."""
+    for s in range(len(table)):
+        start, rows = table[s, START], table[s, SIZE]
+        factor = 1 / sqrt(rows)
+        for n in range(start, start + rows * table[s, WIDTH]):
+            data[n] = factor * normals[n]
+
+
+@entry
+def unitary_entries(table: np.ndarray) -> int:
+    """Count the entries of a unitary with a tensor's columns, or -1 if it has too few rows."""
+    total = 0
+    for s in range(len(table)):
+        if table[s, SIZE] < table[s, WIDTH]:
+            return -1
+        total += table[s, WIDTH] ** 2
+    return total
+
+
+@entry
+def summed(x: np.ndarray, a: Scalar, y: np.ndarray) -> np.ndarray:
+    """Return ``x + a y``."""
+    total = np.empty(len(x), x.dtype)
+    for n in range(len(x)):
+        total[n] = x[n] + a * y[n]
+    return total

@@ -12,14 +12,20 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
 
 from collections.abc import Callable, Iterable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from ..support.threads import together
 from .contraction import plan, run
-from .links import Links
+from .links import Links, diagonal
+from .native.jit import allocating, compiled_as
 from .operators import SparseMpo
-from .tensor import Tensor
+from .tensor import Tensor, blank, tensor_of
+
+# An effective Hamiltonian, for `act`. In compiled code it is the plan of its contraction.
+Action = Callable[[np.ndarray, np.ndarray], None]
+Operands = tuple[Tensor, Tensor, Tensor, Tensor]  # left, middle, right and out
 
 # The operations that repay waking a thread.
 _SHARE = 5_000_000
@@ -28,28 +34,49 @@ _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
 _SINGLE = str.maketrans("dD", "fF")
 
 
+_diagonal = compiled_as(diagonal)(cache(diagonal))
+
+
+@allocating
 def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
     """Return the environment beyond an end of the chain."""
-    return Tensor.over(bond, channel, bond, np.ones(1, dtype))
+    return tensor_of(bond, channel, bond, np.ones(1, dtype))
 
 
-@cache
+@allocating
 def passing(channels: int, dtype: np.dtype) -> Links:
     """Return the links of a bond with no site, on which every channel just goes on."""
-    return Links.abelian(np.arange(channels)[:, None] * [1, 1, 0, 0], np.ones(channels, dtype))
+    return _diagonal(channels, 0, dtype)
 
 
-@cache
+@allocating
 def identity(states: int, dtype: np.dtype) -> Links:
     """Return the links of a site with no operator."""
-    return Links.abelian(np.arange(states)[:, None] * [0, 0, 1, 1], np.ones(states, dtype))
+    return _diagonal(states, 2, dtype)
 
 
-def _contraction(
-    tensors: tuple[Tensor, Tensor, Tensor, Tensor], links: Links, roles: np.ndarray, dtype: np.dtype
-) -> Callable[[np.ndarray, np.ndarray], None]:
-    """Plan a contraction, and return it as a function of the entries of the middle and of out."""
+def _planned(tensors: Operands, links: Links, roles: np.ndarray, single: bool) -> Any:
     left, middle, right, out = tensors
+    tables, lanes = (left.table, middle.table, right.table, out.table), 32 // out.data.itemsize
+    return plan(tables, out.outer, links, roles, lanes), left.data, right.data
+
+
+def _follow(H: Any, x: np.ndarray, out: np.ndarray) -> None:
+    (code, sources, weights, tasks, room), left, right = H
+    run(code, sources, weights, room, left, right, x, out, tasks, np.zeros(1, np.int64))
+
+
+@compiled_as(_follow)
+def act(H: Action, x: np.ndarray, out: np.ndarray) -> None:
+    """Write H times the entries `x` to `out`."""
+    H(x, out)
+
+
+@compiled_as(_planned)
+def _contraction(tensors: Operands, links: Links, roles: np.ndarray, single: bool) -> Action:
+    """Plan a contraction of any middle. Only Python shares it out, or lowers its precision."""
+    left, middle, right, out = tensors
+    dtype = np.dtype(out.data.dtype.char.translate(_SINGLE)) if single else out.data.dtype
     tables, lanes = (left.table, middle.table, right.table, out.table), 32 // dtype.itemsize
     code, sources, weights, tasks, room = plan(tables, out.outer, (*links,), roles, lanes)
     weights = weights.astype(dtype, copy=False)
@@ -67,50 +94,41 @@ def _contraction(
     return contract
 
 
-def action(
-    near: Tensor, links: Links, ket: Tensor, far: Tensor, single: bool = False
-) -> Callable[[np.ndarray, np.ndarray], None]:
-    """Return the effective Hamiltonian of a tensor like `ket`, as a function of (in, out).
-
-    Its products may be in `single` precision.
-    """
-    dtype = np.dtype(ket.data.dtype.char.translate(_SINGLE)) if single else ket.data.dtype
-    return _contraction((near, ket, far, ket), links, _TO_BRA, dtype)
+@allocating
+def action(near: Tensor, links: Links, ket: Tensor, far: Tensor, single: bool) -> Action:
+    """Return the effective Hamiltonian of a tensor like `ket`, perhaps in `single` precision."""
+    return _contraction((near, ket, far, ket), links, _TO_BRA, single)
 
 
+@allocating
 def image(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
     """Return the effective Hamiltonian times `ket`: everything contracted but the bra."""
-    bra = Tensor.over(near.inner, ket.local, far.outer, ket.data.dtype)
-    _contraction((near, ket, far, bra), links, _TO_BRA, bra.data.dtype)(ket.data, bra.data)
+    bra = blank(near.inner, ket.local, far.outer, ket.data.dtype)
+    act(_contraction((near, ket, far, bra), links, _TO_BRA, False), ket.data, bra.data)
     return bra
 
 
-def extended(
-    near: Tensor,
-    links: Links,
-    channels: np.ndarray,
-    ket: Tensor,
-    bra: Tensor | None = None,
-    facing: Tensor | None = None,
-) -> Tensor:
+@allocating
+def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra: Tensor) -> Tensor:
     """Take an environment across one site, to the far bond with these `channels`.
 
-    The `bra` is by default the ket. A caller may have it transposed already, `facing` that bond.
+    The `bra` is transposed: its inner bond is that one.
     """
-    bra = facing or (bra or ket).transposed()
-    far = Tensor.over(bra.inner, channels, ket.outer, ket.data.dtype)
+    far = blank(bra.inner, channels, ket.outer, ket.data.dtype)
     tensors = bra.holding(bra.data.conj()), near, ket, far
-    _contraction(tensors, links, _TO_FAR, far.data.dtype)(near.data, far.data)
+    act(_contraction(tensors, links, _TO_FAR, False), near.data, far.data)
     return far
 
 
+@allocating
 def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = None) -> Tensor:
     """Take an environment across a site that has no operator, or only these `signs`."""
     if not env.data.size:  # the bra and the ket have no charge in common
-        return Tensor.over(bra.outer, env.local, ket.outer, ket.data.dtype)
+        return blank(bra.outer, env.local, ket.outer, ket.data.dtype)
     links = identity(len(ket.local), ket.data.dtype)
-    links = links if signs is None else links._replace(values=signs * links.values)
-    return extended(env, links, env.local, ket, bra)
+    if signs is not None:
+        links = links._replace(values=signs * links.values)
+    return extended(env, links, env.local, ket, bra.transposed())
 
 
 def swept(
@@ -119,5 +137,5 @@ def swept(
     """Take an environment across a whole MPO. The `bras` are by default the `kets`."""
     others = iter(bras)
     for links, channels, ket in zip(operator.links, operator.channels[1:], kets, strict=False):
-        env = extended(env, links, channels, ket, next(others, None))
+        env = extended(env, links, channels, ket, next(others, ket).transposed())
     return env

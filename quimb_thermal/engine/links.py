@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .native.jit import entry
+from .native.jit import allocating, entry
 from .native.rows import axpy
 from .native.simd import address, at
 from .symmetry.labels import MOST_J, spin
@@ -31,9 +31,29 @@ class Links(NamedTuple):
         whole[:, :4] = where
         return cls(whole, values, _ONES)
 
-    def reflected(self) -> "Links":
-        """Exchange the near and the far bond."""
-        return self._replace(where=np.ascontiguousarray(self.where[:, [1, 0, 2, 3, 5, 4]]))
+
+@entry
+def _exchanged(where: np.ndarray) -> np.ndarray:
+    new = np.empty((len(where), 6), np.int64)
+    for k in range(len(where)):
+        for target, source in enumerate((1, 0, 2, 3, 5, 4)):
+            new[k, target] = where[k, source]
+    return new
+
+
+@allocating
+def reflected(links: Links) -> Links:
+    """Exchange the near and the far bond."""
+    return Links(_exchanged(links.where), links.values, links.factors)
+
+
+@allocating
+def diagonal(n: int, first: int, dtype: np.dtype) -> Links:
+    """Return the links that join each of `n` channels, or states if `first` is 2, to itself."""
+    where = np.zeros((n, 6), np.int64)
+    for k in range(n):
+        where[k, first] = where[k, first + 1] = k
+    return Links(where, np.ones(n, dtype), np.ones(MOST_J + 1))
 
 
 @entry

@@ -4,18 +4,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..models.charges import channel_charges
-from .links import Links, apply_links
+from .block_kernels import summed
+from .bonds import direct_sum
+from .links import Links, apply_links, reflected
+from .native.jit import allocating
+from .native.structs import Struct, compile_class
 from .symmetry.frame import Frame
 from .symmetry.labels import dual, fuse, fused_bond, spin
 from .symmetry.pairs import pairs_of
 from .table import CHARGE
 from .tebd.workspace import GateTables
-from .tensor import Tensor, direct_sum
+from .tensor import Tensor, blank, tensor_of
 
 _NO_FACTORS = np.zeros((2, 1, 0))
 
@@ -182,7 +186,15 @@ class SparseMpo:
     @cached_property
     def reflected(self) -> "SparseMpo":
         """The operator as seen from the other end."""
-        return SparseMpo([own.reflected() for own in self.links[::-1]], self.channels[::-1])
+        links = [reflected(own) for own in self.links[::-1]]
+        return SparseMpo(links, self.channels[::-1], links[:0])
+
+
+class _CompiledMpo(Struct):
+    pass
+
+
+compile_class(SparseMpo, _CompiledMpo)
 
 
 class MixedChargeError(ValueError):
@@ -194,26 +206,25 @@ def applied(operator: SparseMpo, sites: Sequence[Tensor]) -> list[Tensor]:
     dtype = operator.dtype
     bonds = zip([sites[0].inner, *(site.outer for site in sites)], operator.channels, strict=True)
     # The table of an environment says where each (channel, old sector) lies in a new sector.
-    fusions = [Tensor.over(fused_bond(old, dual(leg)), leg, old, np.empty(0)) for old, leg in bonds]
+    fusions = [tensor_of(fused_bond(old, dual(leg)), leg, old, np.empty(0)) for old, leg in bonds]
     result = []
     for site, links, (left, right) in zip(sites, operator.links, pairwise(fusions), strict=True):
-        new = Tensor.over(left.inner, site.local, right.inner, dtype)
+        new = blank(left.inner, site.local, right.inner, dtype)
         tables = left.table, site.table, right.table, new.table
         apply_links(site.astype(dtype).data, new.data, tables, links)
         result.append(new)
     return result
 
 
-def added(first: Sequence[Tensor], second: Sequence[Tensor], weight: complex) -> list[Tensor]:
-    """Return the tensors of ``|first⟩ + weight |second⟩``, for states of equal total charge."""
-    dtype, result = np.result_type(first[0].data, second[0].data), []
-    for i, (a, b) in enumerate(zip(first, second, strict=True)):
-        a, b = a.astype(dtype), b.astype(dtype)
+@allocating
+def added(first: Sequence[Tensor], second: Sequence[Tensor], weight: Any) -> list[Tensor]:
+    """Return the tensors of ``|first⟩ + weight |second⟩``, for one total charge and one type."""
+    result = []
+    for i in range(len(first)):
+        a, b = first[i], second[i]
         if i < len(first) - 1:
             outer = direct_sum(a.outer, b.outer)
-            a, b = (
-                a.resized(a.inner, outer),
-                b.transposed().resized(outer, b.inner, True).transposed(),
-            )
-        result.append(a.stacked(b) if i else a.holding(a.data + weight * b.data))
+            a = a.resized(a.inner, outer)
+            b = b.transposed().resized(outer, b.inner, True).transposed()
+        result.append(a.stacked(b) if i else a.holding(summed(a.data, weight, b.data)))
     return result

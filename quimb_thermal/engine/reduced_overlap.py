@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .environment import edge, extended
-from .links import Links
+from .links import Links, reflected
 from .reduced_operators import channel_leg, site_links
 from .symmetry.algebra import Algebra
 from .symmetry.frame import Frame
 from .symmetry.labels import spin
 from .symmetry.reduction import SECTOR, START, core_of, crossed
-from .tensor import Tensor
+from .tensor import Tensor, tensor_of
 
 
 class _Side(NamedTuple):
@@ -51,7 +51,7 @@ def _step(
     if back:
         where, spins = where[:, ::-1], spins[::-1]
     links = site_links(where, values, spins, algebra, 0, top)
-    return links.reflected() if back else links, far.tobytes()
+    return reflected(links) if back else links, far.tobytes()
 
 
 def windows(
@@ -77,13 +77,13 @@ def windows(
         if far not in legs:
             legs[far] = channel_leg(frame, _rows(far)[:, SECTOR])
         ket, bra = (own[i].transposed() if back else own[i] for own in (kets, bras))
-        return _Side(extended(side.env, links, legs[far], ket, bra), far)
+        return _Side(extended(side.env, links, legs[far], ket, bra.transposed()), far)
 
     values, (channels, last) = np.zeros(len(spans), dtype), ends
     if not (len(channels) and len(spans)):
         return values
     leg = channel_leg(frame, channels[:, SECTOR])
-    env = Tensor.over(bras[-1].outer, leg, kets[-1].outer, last.astype(dtype))
+    env = tensor_of(bras[-1].outer, leg, kets[-1].outer, last.astype(dtype))
     side: _Side | None = _Side(env, channels.tobytes())
     rights, needed = {len(kets): side}, set(spans[:, 1].tolist())
     for i in range(len(kets) - 1, min(needed) - 1, -1):

@@ -1,22 +1,26 @@
 """Block-sparse tensors with three legs: an inner bond, a local leg and an outer bond.
 
 A bond is an array ``[sector] = charge, size``, and a local leg lists the slot of each state on the
-way outwards. A matrix on a bond is a tensor whose local leg is `NO_LEG`. `table` has the layout.
+way outwards. A matrix on a bond is a tensor whose local leg is `no_leg()`. `table` has the
+layout. The methods that sweeps use run both in Python and in compiled code.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..support.threads import shared
 from . import block_kernels
+from .bonds import direct_sum, with_sizes
 from .linalg.qr import qr_blocks
 from .linalg.truncation import Rule, split_blocks
+from .native.jit import allocating, compiled_as
+from .native.structs import Struct, compile_class
 from .symmetry.labels import allowed_entries, dual, fuse
 from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
 
-NO_LEG = np.zeros(1, np.int64)
 # The entries from which the blocks of a decomposition are worth a task each.
 _SHARED_FROM = 30_000
 
@@ -25,16 +29,44 @@ def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndar
     return allowed_entries(np.repeat(*inner.T), local, np.repeat(*outer.T))
 
 
-def direct_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the bond that has the indices of both, those of the `first` ahead in each sector."""
-    sizes = dict(first.tolist())
-    for charge, size in second.tolist():
-        sizes[charge] = sizes.get(charge, 0) + size
-    return np.array(list(sizes.items()))
+@compiled_as(qr_blocks.__wrapped__)  # type: ignore[attr-defined]
+def _shared_qr(data: np.ndarray, table: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
+    if len(data) < _SHARED_FROM:
+        return qr_blocks(data, table, kept)
+
+    def factors(s: int) -> tuple[np.ndarray, np.ndarray]:
+        r, q = qr_blocks(data, table[s : s + 1], kept[s : s + 1])
+        return r[: kept[s] * table[s, SIZE]], q[: kept[s] * table[s, WIDTH]]
+
+    return tuple(map(np.concatenate, zip(*shared(factors, range(len(kept))), strict=True)))
 
 
-class Tensor(NamedTuple):
-    """The entries, the three legs, and the table of where each block lies."""
+@allocating
+def no_leg() -> np.ndarray:
+    """Return the local leg of a matrix on a bond."""
+    return np.zeros(1, np.int64)
+
+
+@allocating
+def tensor_of(
+    inner: np.ndarray, local: np.ndarray, outer: np.ndarray, data: np.ndarray
+) -> "Tensor":
+    """Make a tensor from the first entries of an array."""
+    table = np.empty((len(inner), stride_for(len(local))), np.int64)
+    return Tensor(data[: fill_table(inner, local, outer, table)], inner, local, outer, table)
+
+
+@allocating
+def blank(inner: np.ndarray, local: np.ndarray, outer: np.ndarray, dtype: np.dtype) -> "Tensor":
+    """Make a tensor full of zeros."""
+    table = np.empty((len(inner), stride_for(len(local))), np.int64)
+    data = np.zeros(fill_table(inner, local, outer, table), dtype)
+    return Tensor(data, inner, local, outer, table)
+
+
+@dataclass(eq=False, slots=True)
+class Tensor:
+    """The entries, the three legs, and the table of where each block lies. None is ever changed."""
 
     data: np.ndarray
     inner: np.ndarray
@@ -43,21 +75,11 @@ class Tensor(NamedTuple):
     table: np.ndarray
 
     @classmethod
-    def over(
-        cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, data: np.ndarray | np.dtype
-    ) -> "Tensor":
-        """Make a tensor from the first entries of an array; or from a type, full of zeros."""
-        table = np.empty((len(inner), stride_for(len(local))), np.int64)
-        entries = fill_table(inner, local, outer, table)
-        data = data[:entries] if isinstance(data, np.ndarray) else np.zeros(entries, data)
-        return cls(data, inner, local, outer, table)
-
-    @classmethod
     def copied(
         cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, buffer: np.ndarray
     ) -> "Tensor":
         """Make a tensor from the first entries of a larger buffer."""
-        new = cls.over(inner, local, outer, buffer)
+        new = tensor_of(inner, local, outer, buffer)
         return new.holding(new.data.copy())
 
     @classmethod
@@ -65,7 +87,7 @@ class Tensor(NamedTuple):
         cls, array: np.ndarray, inner: np.ndarray, local: np.ndarray, outer: np.ndarray
     ) -> "Tensor":
         """Take the entries that the charges allow from an array (inner, local, outer)."""
-        return cls.over(inner, local, outer, array[_allowed(inner, local, outer)])
+        return tensor_of(inner, local, outer, array[_allowed(inner, local, outer)])
 
     def dense(self) -> np.ndarray:
         """Undo `from_dense`."""
@@ -112,13 +134,13 @@ class Tensor(NamedTuple):
             return self
         inner, outer = self.inner.copy(), self.outer.copy()
         inner[:, 0], outer[:, 0] = fuse(inner[:, 0], slot), fuse(outer[:, 0], slot)
-        return Tensor.over(inner, self.local, outer, self.data)
+        return tensor_of(inner, self.local, outer, self.data)
 
     def without_charges(self) -> "Tensor":
         """Return the same tensor as one block."""
         array = self.dense()
         inner, outer = (np.array([[0, size]]) for size in array.shape[::2])
-        return Tensor.over(inner, 0 * self.local, outer, array.ravel())
+        return tensor_of(inner, 0 * self.local, outer, array.ravel())
 
     def astype(self, dtype: np.dtype) -> "Tensor":
         """Return the tensor with entries of this type."""
@@ -131,28 +153,23 @@ class Tensor(NamedTuple):
     @property
     def weight(self) -> float:
         """The squared norm."""
-        return np.vdot(self.data, self.data).real
-
-    @property
-    def is_tall(self) -> bool:
-        """Whether no block has more columns than rows. If it is an isometry, it is then unitary."""
-        return all(rows >= width for rows, width in self.table[:, SIZE : WIDTH + 1].tolist())
+        return block_kernels.weight(self.data)
 
     @property
     def square(self) -> int:
-        """The entries of a unitary with the same columns."""
-        return int(self.table[:, WIDTH] @ self.table[:, WIDTH])
+        """The entries of a unitary with the same columns, or -1 if a block has too few rows."""
+        return block_kernels.unitary_entries(self.table)
 
     def transposed(self) -> "Tensor":
         """Exchange the inner and the outer bond."""
-        data, inner, local, outer, table = self
-        new, other = np.empty_like(data), np.empty((len(outer), table.shape[1]), np.int64)
-        transpose_into(data, table, local := dual(local), outer, new, other)
-        return Tensor(new, outer, local, inner, other)
+        data, local = np.empty(len(self.data), self.data.dtype), dual(self.local)
+        table = np.empty((len(self.outer), self.table.shape[1]), np.int64)
+        transpose_into(self.data, self.table, local, self.outer, data, table)
+        return Tensor(data, self.outer, local, self.inner, table)
 
     def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
         """Pad with zeros, or cut the inner bond down to the first or `last` rows of each sector."""
-        new = Tensor.over(inner, self.local, outer, self.data.dtype)
+        new = blank(inner, self.local, outer, self.data.dtype)
         block_kernels.overlay(self.data, self.table, new.data, new.table, last)
         return new
 
@@ -164,7 +181,7 @@ class Tensor(NamedTuple):
 
     def times(self, tensor: "Tensor") -> "Tensor":
         """Contract this matrix's outer bond with a tensor's inner bond."""
-        new = Tensor.over(self.inner, tensor.local, tensor.outer, self.data.dtype)
+        new = blank(self.inner, tensor.local, tensor.outer, self.data.dtype)
         block_kernels.multiply(self.data, self.table, tensor.data, tensor.table, new.data)
         return new
 
@@ -176,31 +193,30 @@ class Tensor(NamedTuple):
         return self.holding(data)
 
     def _factors(self, kept: np.ndarray, r: np.ndarray, q: np.ndarray) -> tuple["Tensor", "Tensor"]:
-        bond = self.inner.copy()
-        bond[:, SIZE] = kept
-        bond = bond if all(kept.tolist()) else bond[kept > 0]
-        return Tensor.over(bond, NO_LEG, self.inner, r), Tensor.over(
-            bond, self.local, self.outer, q
-        )
+        bond = with_sizes(self.inner, kept)
+        return tensor_of(bond, no_leg(), self.inner, r), tensor_of(bond, self.local, self.outer, q)
 
     def qr(self) -> tuple["Tensor", "Tensor"]:
         """Return R and the isometry Q, with ``self = Rᵀ Q`` over their new inner bond."""
         kept = np.zeros(len(self.inner), np.int64)
-        if len(self.data) < _SHARED_FROM:
-            return self._factors(kept, *qr_blocks(self.data, self.table, kept))
-
-        def factors(s: int) -> tuple[np.ndarray, np.ndarray]:
-            r, q = qr_blocks(self.data, self.table[s : s + 1], kept[s : s + 1])
-            return r[: kept[s] * self.table[s, SIZE]], q[: kept[s] * self.table[s, WIDTH]]
-
-        parts = shared(factors, range(len(kept)))
-        return self._factors(kept, *map(np.concatenate, zip(*parts, strict=True)))
+        r, q = _shared_qr(self.data, self.table, kept)
+        return self._factors(kept, r, q)
 
     def truncated(self, rule: Rule) -> "Truncation":
         """Do as `qr`, by a truncated SVD. The matrix is normalised."""
         kept = np.zeros(len(self.inner), np.int64)
-        r, q, weights, lost, capped = split_blocks(self.data, self.table, kept, *rule[:2])
-        return Truncation(*self._factors(kept, r, q), weights, lost, capped)
+        r, q, weights, lost, capped = split_blocks(
+            self.data, self.table, kept, rule.eps, rule.max_bond
+        )
+        matrix, isometry = self._factors(kept, r, q)
+        return Truncation(matrix, isometry, weights, lost, capped)
+
+
+class _CompiledTensor(Struct):
+    pass
+
+
+compile_class(Tensor, _CompiledTensor)
 
 
 class Truncation(NamedTuple):
@@ -228,4 +244,4 @@ def unpacked(mps: Packed, reflected: bool) -> list[Tensor]:
     bonds = [listed[a : a + n] for a, n in zip(first.tolist(), sectors.tolist(), strict=True)]
     legs = (bonds[1:], dual(local), bonds[:-1]) if reflected else (bonds[:-1], local, bonds[1:])
     each = zip(*legs, start.tolist(), strict=True)
-    return [Tensor.over(inner, slots, outer, data[a:]) for inner, slots, outer, a in each]
+    return [tensor_of(inner, slots, outer, data[a:]) for inner, slots, outer, a in each]

@@ -261,7 +261,8 @@ class FiniteMps(State):
         state, other = _alike(self, plus or self)
         sites = applied(SparseMpo.on(mpo, sites := state.sites()), sites)
         if plus is not None:
-            sites = added(sites, other.sites(), weight)
+            dtype = np.result_type(sites[0].data, other.tensors.data)
+            sites = added([site.astype(dtype) for site in sites], other.sites(dtype), weight)
         return FiniteMps(packed(sites), self.d).normalised()
 
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:

@@ -24,7 +24,7 @@ from ..reduced_operators import parts_on
 from ..symmetry.finding import gates_keep
 from ..symmetry.labels import dual, fuse
 from ..table import CHARGE, Packed
-from ..tensor import NO_LEG, Tensor, packed
+from ..tensor import Tensor, no_leg, packed
 from ..unreduction import whole_site, whole_values
 from .b_form import BFormMps
 from .finite import FiniteMps
@@ -102,7 +102,7 @@ class InfiniteMps(BFormMps):
         bond, weights = self.sites[0].inner, self.values[0].astype(self.sites[0].data.dtype) ** 2
         guesses = (np.diag(own)[:, None] for own in (weights, np.ones_like(weights)))
         return self._transfer.fixed_points(
-            *(Tensor.from_dense(g, bond, NO_LEG, bond) for g in guesses)
+            *(Tensor.from_dense(g, bond, no_leg(), bond) for g in guesses)
         )
 
     @property

@@ -28,7 +28,7 @@ from ..symmetry.frame import Frame
 from ..symmetry.labels import TRIVIAL, fuse, spin
 from ..symmetry.reduction import ReducedMpo, TooWideError
 from ..table import CHARGE, STATES
-from ..tensor import Tensor, packed
+from ..tensor import blank, packed
 from ..unreduction import whole_site
 from .finite import FiniteBFormMps, FiniteMps
 from .protocol import Applied, Factors, State
@@ -54,7 +54,7 @@ class ReducedMps(FiniteMps):
             outer = np.ones_like(site.outer)
             physical = np.abs(algebra.states[slot]).argmax(axis=1)
             outer[ends[a, physical], CHARGE] = fuse(bond[a, CHARGE], local[slot])
-            new = Tensor.over(bond, local, outer, turned.dtype)
+            new = blank(bond, local, outer, turned.dtype)
             sites.append(new.holding(turned[new.table[:, STATES + 1 :: 2] >= 0]))
             bond = outer
         return cls(packed(sites), state.d, frame=frame)
@@ -140,7 +140,8 @@ class ReducedMps(FiniteMps):
                 state._total,
                 state.projection,
             ):
-                sites = added(state.sites(), plus.sites(), weight / exp(scale))
+                dtype = np.result_type(state.tensors.data, plus.tensors.data)
+                sites = added(state.sites(dtype), plus.sites(dtype), weight / exp(scale))
                 state, plus = replace(state, tensors=packed(sites)), None
             if plus is None:
                 new, log_norm = state.normalised()

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 from ...support.errors import warn
 from ...support.interruption import poll
 from ..environment import across
-from ..tensor import Tensor
+from ..tensor import Tensor, blank
 
 # An error of the fixed points is magnified by the correlation length, so this is near rounding.
 _TOLERANCE = 1e-14
@@ -113,7 +113,7 @@ class Transfer:
     def slowest(self, fixed: FixedPoints, charge: int, signs: np.ndarray | None) -> float:
         """Return the most that a period keeps of a correlation with this charge and string."""
         bra, ket = self.pairs[0]
-        env = Tensor.over(bra.inner, np.array([charge]), ket.inner, ket.data.dtype)
+        env = blank(bra.inner, np.array([charge]), ket.inner, ket.data.dtype)
         size = len(env.data)
 
         def apply(x: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from ..reduced_operators import carried, channel_leg, parts_on
 from ..symmetry.frame import Frame
 from ..symmetry.labels import as_label, dimension, dual, fused_bond, spin
 from ..table import CHARGE, SIZE, STATES
-from ..tensor import NO_LEG, Tensor
+from ..tensor import Tensor, blank, no_leg, tensor_of
 from .b_form import BFormMps
 from .infinite import InfiniteMps
 from .protocol import State, Sweeps
@@ -48,7 +48,7 @@ def _fitted(site: Tensor, basis: Tensor) -> tuple[dict[int, np.ndarray], Tensor]
 
 def _rebased(site: Tensor, matrices: dict[int, np.ndarray], inner: np.ndarray) -> Tensor:
     """Change the inner bond to that of the basis of `_fitted`."""
-    new, old = Tensor.over(inner, site.local, site.outer, site.data.dtype), site.blocks()
+    new, old = blank(inner, site.local, site.outer, site.data.dtype), site.blocks()
     for charge, block in new.blocks().items():
         if charge in matrices:
             block[:] = matrices[charge].T @ old[charge]
@@ -61,7 +61,7 @@ def _fused(old: np.ndarray, leg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     That factor, (2j + 1)^¼ over the new one, makes the product with a unitary right-canonical.
     """
     new = fused_bond(old, dual(leg))
-    sources = Tensor.over(new, leg, old, np.empty(0)).table[:, STATES + 1 :: 2]
+    sources = tensor_of(new, leg, old, np.empty(0)).table[:, STATES + 1 :: 2]
     sector, slot = np.nonzero(sources >= 0)
     source = sources[sector, slot]
     sizes = old[source, SIZE]
@@ -228,7 +228,7 @@ class WindowMps(BFormMps):
         bra = self._moved(offset, conjugate)
         n, rng = len(ket.background.sites), np.random.default_rng(0)
         bras, kets = (window.background.sites for window in (bra, ket))
-        guess = Tensor.over(bras[0].inner, NO_LEG, kets[0].inner, np.dtype(complex))
+        guess = blank(bras[0].inner, no_leg(), kets[0].inner, np.dtype(complex))
         guess.data[:] = rng.normal(size=len(guess.data))
         left, right, value = Transfer(bras, kets).fixed_points(guess, guess)
         right, unit = ket._closing(right), value ** (-1 / n)

@@ -11,8 +11,9 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event, sigutils
 from numba.core.caching import FunctionCache
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
+from ...support.interruption import poll
 from .linking import PartCompiler, WholeCompiler, is_whole
 from .target import TARGET
 
@@ -25,6 +26,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _MATH = {"contract", "reassoc", "nsz"}
 _OPTIONS: Any = {"fastmath": _MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _part = partial(register_jitable, pipeline_class=PartCompiler, **_OPTIONS)
+# Those of an `allocating` function, as numba's overloads take them.
+ALLOCATING = _OPTIONS | {"pipeline_class": PartCompiler, "_nrt": True}
 
 # Part of each cache file's name. numba checks only the file of a cached function, not the files of
 # what it calls, and processors that share an index can overwrite each other's entries.
@@ -73,12 +76,25 @@ def inlined(function: F) -> F:
 
 
 def allocating(function: F) -> F:
-    """Compile a function that only compiled code calls and that may create arrays."""
-    return _part(_nrt=True)(function)
+    """Compile a function that may create arrays, where compiled code calls it."""
+    return register_jitable(**ALLOCATING)(function)
+
+
+def compiled_as(substitute: Any) -> Callable[[F], F]:
+    """Let compiled code call a `substitute` in place of a function that only Python can run."""
+
+    def register(function: F) -> F:
+        overload(function, ALLOCATING, strict=False)(lambda *args, **keywords: substitute)
+        return function
+
+    return register
+
+
+compiled_as(lambda: None)(poll)  # compiled calls are kept short instead
 
 
 def entry(function: F) -> F:
-    """Compile a function that Python calls: cached on disk, and free of the GIL."""
+    """Compile a function also for Python to call: cached on disk, and free of the GIL."""
     function.__qualname__ += f"_{_KEY}"
     compiled = numba.njit(nogil=True, pipeline_class=WholeCompiler, **_OPTIONS)(function)
     try:
@@ -97,7 +113,7 @@ def entry(function: F) -> F:
                 cause = cause.__cause__
             raise cause from None
 
-    return cast(F, call)
+    return compiled_as(function)(cast(F, call))
 
 
 class _Notice(event.Listener):

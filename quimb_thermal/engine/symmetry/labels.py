@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..native.jit import inlined
+from ..native.jit import compiled_as, inlined
 
 TRIVIAL = 1 << 62
 # Where a slot leads if it breaks the triangle rule, and the slot of a state that only pads a site.
@@ -81,6 +81,14 @@ def fuse(labels: Any, slots: Any) -> Any:
     return _fuse_packed(labels, slots) if _is_packed(slots) else labels + slots
 
 
+def _each_dual(slots: np.ndarray) -> np.ndarray:
+    back = np.empty(len(slots), np.int64)
+    for k in range(len(slots)):
+        back[k] = _dual_packed(slots[k]) if slots[k] >= TRIVIAL else -slots[k]
+    return back
+
+
+@compiled_as(_each_dual)
 def dual(slots: Any) -> Any:
     """Return the slots that lead back."""
     return _dual_leg(slots.tobytes()).reshape(slots.shape) if _is_packed(slots) else -slots

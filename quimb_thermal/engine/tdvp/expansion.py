@@ -9,19 +9,23 @@ One sweep finds its left vectors from a random sketch, and the sweep back finds 
 and their weights. Both carry the new vectors on, so a coupling is followed across idle sites.
 """
 
-from functools import lru_cache
 from math import ceil, sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from ...support.interruption import poll
+from ..block_kernels import fill_sketch
+from ..bonds import count_states, sketch_bond, with_sizes
 from ..environment import edge, extended, image
+from ..linalg.schmidt import SLACK
 from ..linalg.truncation import Rule
+from ..native.jit import allocating, entry
 from ..operators import SparseMpo
-from ..symmetry.labels import NOWHERE, dimension, dual, fuse
-from ..table import CHARGE, SIZE, WIDTH
-from ..tensor import NO_LEG, Tensor, Truncation
+from ..symmetry.labels import dimension
+from ..table import CHARGE, SIZE, WIDTH, find, view
+from ..tensor import Tensor, Truncation, blank, no_leg
 
 # A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, and
 # must more often be made again.
@@ -55,163 +59,175 @@ class Expansion(NamedTuple):
 
 
 class _Left(NamedTuple):
-    """What the first sweep leaves on a bond."""
+    """The environments that the first sweep leaves on a bond, and the bond of its sketch."""
 
-    new: Tensor  # the environment of the new left vectors
-    full: set[int]  # the sectors in which they used up the sketch
-    probe: Tensor  # the environment of a few random mixtures of all left vectors
-
-
-def _size(bond: np.ndarray) -> int:
-    return sum(size * dimension(charge) for charge, size in bond.tolist())
+    new: Tensor  # of the new left vectors, which may be none
+    probe: Tensor  # of a few random mixtures of all left vectors, if some are new
+    stray: Tensor  # of one random vector in each sector, outside the wider basis
+    sketch: np.ndarray
 
 
+@allocating
 def _new_rows(
     candidates: Tensor, basis: Tensor, least: float, most: int
-) -> tuple[Truncation | None, float]:
+) -> tuple[Truncation, float]:
     """Return the heaviest `candidates` that `basis` lacks, if any weigh `least`; and what stays."""
     least = max(least, _ROUNDING * candidates.weight)
     outside = candidates.projected_out(basis)
-    if not (weight := outside.weight) > least:
-        return None, weight
-    found = outside.truncated(Rule.of(least / weight, most))
+    weight = outside.weight
+    if not weight > least:
+        none = blank(outside.inner[:0], outside.local, outside.outer, outside.data.dtype)
+        return Truncation(none, none, np.zeros(0), 0.0, 0.0), weight
+    matrix, rows, weights, lost, capped = outside.truncated(Rule(least / weight, most, SLACK))
     # Normalising a light vector has magnified what rounding left of the basis in it.
-    rows = found.isometry.projected_out(basis).qr()[1]
-    return found._replace(isometry=rows) if len(rows.inner) else None, weight * found.discarded
+    rows = rows.projected_out(basis).qr()[1]
+    return Truncation(matrix, rows, weights, lost, capped), weight * lost
 
 
-@lru_cache(maxsize=1024)
-def _reached(sectors: bytes, slots: bytes) -> list[int]:
-    """Return the sectors from which some slots lead to these."""
-    own, local = (np.frombuffer(each, np.int64) for each in (sectors, slots))
-    return [q for q in np.unique(fuse(own[:, None], dual(local))).tolist() if q != NOWHERE]
-
-
-def _sketch_bond(transposed: Tensor, share: float, few: int) -> np.ndarray:
-    """Return the sizes of a sketch, for every sector that a site's far bond could have."""
-    sizes = dict(transposed.inner.tolist())
-    charges = _reached(transposed.outer[:, CHARGE].tobytes(), transposed.local.tobytes())
-    return np.array([(q, ceil(share * sizes.get(q, 0)) + few) for q in charges])
-
-
+@allocating
 def _random(
-    inner: np.ndarray, local: np.ndarray, outer: np.ndarray, dtype: np.dtype, rng: Any
+    inner: np.ndarray, local: np.ndarray, outer: np.ndarray, dtype: np.dtype, rng: Generator
 ) -> Tensor:
     """Return a Gaussian sketch that keeps weights on average."""
-    sketch = Tensor.over(inner, local, outer, dtype)
-    rows, width = sketch.table[:, SIZE], sketch.table[:, WIDTH]
-    sketch.data[:] = rng.standard_normal(len(sketch.data)) * (rows**-0.5).repeat(rows * width)
+    sketch = blank(inner, local, outer, dtype)
+    fill_sketch(sketch.data, sketch.table, rng.standard_normal(len(sketch.data)))
     return sketch
 
 
-def _left_vectors(
-    sites: list[Tensor], operator: SparseMpo, least: float, max_bond: int, boost: int
-) -> list[tuple[_Left | None, Tensor]]:
-    """Sweep to the right, and return for each bond what it gains, if anything.
+@allocating
+def _one_each(bond: np.ndarray) -> np.ndarray:
+    return with_sizes(bond, np.ones(len(bond), np.int64))
 
-    With that comes the environment of one random vector in each sector, outside the wider basis.
-    """
-    rng, other_rng, dtype = np.random.default_rng(0), np.random.default_rng(1), operator.dtype
-    env, centre = edge(sites[0].inner, operator.channels[0], dtype), sites[0]
-    found: list[tuple[_Left | None, Tensor]] = []
-    for i, site in enumerate(sites[:-1]):
+
+@allocating
+def _room(bond: np.ndarray, max_bond: int) -> int:
+    """Count the vectors that a bond may gain."""
+    return max(max_bond - count_states(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
+
+
+@allocating
+def _left_vectors(
+    sites: list[Tensor],
+    operator: SparseMpo,
+    least: float,
+    max_bond: int,
+    boost: int,
+    rng: Generator,
+) -> list[_Left]:
+    """Sweep to the right, and return what each bond gains."""
+    dtype, centre = operator.dtype, sites[0]
+    found = []
+    env = edge(centre.inner, operator.channels[0], dtype)
+    for i in range(len(sites) - 1):
         poll()
-        links, channels = operator.links[i], operator.channels[i + 1]
+        site, links, channels = sites[i], operator.links[i], operator.channels[i + 1]
         matrix, basis = centre.transposed().qr()
         room = 2 * _room(site.outer, max_bond)
-        sizes = _sketch_bond(basis, min(boost * _SKETCH, room / _size(site.outer)), boost * _FEW)
+        share = min(boost * _SKETCH, room / count_states(site.outer))
+        sizes = sketch_bond(basis.inner, basis.local, basis.outer, share, boost * _FEW)
         sketch = _random(sizes, channels, site.outer, dtype, rng)
-        candidates = image(env, links, site, sketch.transposed())
-        new, _ = _new_rows(candidates.transposed(), basis, least / _SKETCH_SLACK, room)
-        basis = basis.stacked(new.isometry) if new else basis
-        stray = _random(sizes * [1, 0] + [0, 1], basis.local, basis.outer, dtype, other_rng)
-        both = extended(
-            env, links, channels, site, facing=basis.stacked(stray.projected_out(basis))
-        )
-        env, left = both.resized(basis.inner, both.outer), None
+        candidates = image(env, links, site, sketch.transposed()).transposed()
+        new = probe = _new_rows(candidates, basis, least / _SKETCH_SLACK, room)[0].isometry
+        basis = basis.stacked(new) if len(new.inner) else basis
+        stray = _random(_one_each(sizes), basis.local, basis.outer, dtype, rng)
+        both = extended(env, links, channels, site, basis.stacked(stray.projected_out(basis)))
+        env = both.resized(basis.inner, both.outer)
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
-        if new:
-            gained = new.isometry.inner
-            full = {q for q, size in gained.tolist() if [q, size] in sizes.tolist()}
-            probe = _random(env.inner * [1, 0] + [0, 1], NO_LEG, env.inner, dtype, rng).times(env)
-            left = _Left(env.resized(gained, env.outer, True), full, probe)
-        found.append((left, both.resized(stray.inner, both.outer, True)))
+        if len(new.inner):
+            new = env.resized(new.inner, env.outer, True)
+            probe = _random(_one_each(env.inner), no_leg(), env.inner, dtype, rng).times(env)
+        found.append(_Left(new, probe, both.resized(stray.inner, both.outer, True), sizes))
     return found
 
 
-def _completed(basis: Tensor) -> Tensor:
-    """Add to an isometry all the rows that it lacks, if they are few."""
-    sizes, widths = basis.table[:, SIZE : WIDTH + 1].T.tolist()
-    if not 0 < sum(widths) - sum(sizes) <= _NEARLY_COMPLETE * sum(sizes):
+@entry
+def _few_lacking(table: np.ndarray) -> np.ndarray:
+    """Return the bond of all the rows that an isometry lacks, if they are few; or an empty one."""
+    sizes, rows, lacking = np.empty(len(table), np.int64), 0, 0
+    for s in range(len(table)):
+        sizes[s] = table[s, WIDTH] - table[s, SIZE]
+        rows, lacking = rows + table[s, SIZE], lacking + sizes[s]
+    return with_sizes(table if lacking <= _NEARLY_COMPLETE * rows else table[:0], sizes)
+
+
+@allocating
+def _completed(basis: Tensor, rng: Generator) -> Tensor:
+    bond = _few_lacking(basis.table)
+    if not len(bond):
         return basis
-    bond = np.column_stack([basis.inner[:, CHARGE], np.subtract(widths, sizes)])
-    rng = np.random.default_rng(2)
-    rows = _random(bond[bond[:, SIZE] > 0], basis.local, basis.outer, basis.data.dtype, rng)
+    rows = _random(bond, basis.local, basis.outer, basis.data.dtype, rng)
     return basis.stacked(rows.projected_out(basis).qr()[1].projected_out(basis).qr()[1])
 
 
-def _room(bond: np.ndarray, max_bond: int) -> int:
-    """Count the vectors that a bond may gain."""
-    return max(max_bond - _size(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
-
-
+@entry
 def _has_room(bond: np.ndarray, new: np.ndarray, max_bond: int) -> bool:
     """Tell whether a multiplet like any of a bond's, or of the `new` ones, could still be kept."""
-    labels = bond[:, CHARGE].tolist() + new[:, CHARGE].tolist()
-    return _size(bond) + max(map(dimension, labels)) <= max_bond
+    largest = 0
+    for own in (bond, new):
+        for s in range(len(own)):
+            largest = max(largest, dimension(own[s, CHARGE]))
+    return count_states(bond) + largest <= max_bond
 
 
-def _of_one_state(new: Truncation) -> np.ndarray:
-    bond = new.matrix.inner
-    return new.weights / dimension(bond[:, CHARGE]).repeat(bond[:, SIZE])
+@entry
+def _amplitudes(
+    bond: np.ndarray, weights: np.ndarray, left: np.ndarray, sketch: np.ndarray
+) -> tuple[float, float]:
+    """Return the largest amplitude of a new state, and that at which a sketch was used up."""
+    heaviest, missed, k = 0.0, 0.0, 0
+    for s in range(len(bond)):
+        charge, size, lightest = bond[s, CHARGE], bond[s, SIZE], np.inf
+        for _ in range(size):
+            own = weights[k] / dimension(charge)
+            heaviest, lightest, k = max(heaviest, own), min(lightest, own), k + 1
+        if size == left[find(view(left), charge), SIZE] == sketch[find(view(sketch), charge), SIZE]:
+            missed = max(missed, lightest)
+    return sqrt(heaviest), sqrt(missed)
 
 
-def _missed(new: Truncation, left: np.ndarray, full: set[int]) -> float:
-    """Return the largest amplitude at which a sector used up its whole sketch."""
-    bond, sizes = new.matrix.inner, dict(left.tolist())
-    lightest = np.minimum.reduceat(_of_one_state(new), np.cumsum(bond[:, SIZE]) - bond[:, SIZE])
-    used_up = [q in full and size == sizes[q] for q, size in bond.tolist()]
-    return sqrt(lightest.max(where=used_up, initial=0.0))
-
-
+@allocating
 def expanded(
-    sites: list[Tensor], operator: SparseMpo, amplitude: float, max_bond: int, boost: int = 1
+    sites: list[Tensor],
+    operator: SparseMpo,
+    amplitude: float,
+    max_bond: int,
+    boost: int,
+    rng: Generator,
 ) -> Expansion:
     """Add to right-canonical `sites` the residual's vectors above `amplitude`.
 
-    `boost` multiplies the size of the sketches.
+    `boost` multiplies the size of the sketches. The splitting error needs `operator.crossing`.
     """
-    lefts = _left_vectors(sites, operator, amplitude**2, max_bond, boost)
-    sites, env = list(sites), edge(sites[-1].outer, operator.channels[-1], operator.dtype)
-    environments, residual, largest, missed, splitting_error = [env], 0.0, 0.0, 0.0, 0.0
-    left_out = capped = 0.0
+    lefts = _left_vectors(sites, operator, amplitude**2, max_bond, boost, rng)
+    sites, env = sites.copy(), edge(sites[-1].outer, operator.channels[-1], operator.dtype)
+    environments, backwards = [env], operator.reflected.links
+    residual = largest = missed = splitting_error = left_out = capped = 0.0
     for i in range(len(sites) - 1, 0, -1):
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
-        (left, stray), new, lacking = lefts.pop(), None, 0.0
-        far = env.transposed()
-        unseen = image(stray, links, site, far)
-        if left:
-            may_grow = _has_room(site.inner, left.new.inner, max_bond)
-            across = operator.crossing[i]
-            if may_grow and (on_left := image(left.new, across, site, far).weight):
-                on_right = image(left.probe, across, site, far).projected_out(site).weight
-                splitting_error = max(splitting_error, sqrt(on_left * on_right))
+        left, far, lacking, full = lefts.pop(), env.transposed(), 0.0, False
+        unseen, gained = image(left.stray, links, site, far), left.new.inner
+        if len(gained):
+            may_grow = _has_room(site.inner, gained, max_bond)
+            if may_grow and len(operator.crossing):
+                on_left = image(left.new, operator.crossing[i], site, far).weight
+                on_right = image(left.probe, operator.crossing[i], site, far).projected_out(site)
+                splitting_error = max(splitting_error, sqrt(on_left * on_right.weight))
             candidates = image(left.new, links, site, far)
             new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
-            if new:
-                site, heaviest = site.stacked(new.isometry), sqrt(_of_one_state(new).max())
+            if len(new.isometry.inner):
+                site, full = site.stacked(new.isometry), new.capped > 0
+                heaviest, used_up = _amplitudes(new.matrix.inner, new.weights, gained, left.sketch)
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
-                if _has_room(site.inner, left.new.inner, max_bond):
-                    missed = max(missed, _missed(new, left.new.inner, left.full))
-        site = _completed(site)
+                missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
+        sites[i] = site = _completed(site, rng)
         lacking += unseen.projected_out(site).weight
-        left_out, capped = left_out + lacking, capped + lacking * bool(new and new.capped)
-        sites[i], links = site, operator.reflected.links[-1 - i]
-        env = extended(env, links, operator.channels[i], site.transposed(), facing=site)
+        left_out, capped = left_out + lacking, capped + lacking * full
+        env = extended(env, backwards[-1 - i], operator.channels[i], site.transposed(), site)
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(edge(sites[0].inner, operator.channels[0], operator.dtype))
+    environments.reverse()
     return Expansion(
-        sites, environments[::-1], residual, largest, missed, splitting_error, left_out, capped
+        sites, environments, residual, largest, missed, splitting_error, left_out, capped
     )

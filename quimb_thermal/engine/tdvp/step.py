@@ -64,8 +64,10 @@ class TdvpStep:
         self._operator = state.hamiltonian(terms, dtype, both_legs)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         for boost in (1, 3, 9, 27):
-            sites = state.sites(dtype)
-            self._wide = expanded(sites, self._operator, _SEEDS * amplitude, rule.max_bond, boost)
+            sites, rng = state.sites(dtype), np.random.default_rng(0)
+            self._wide = expanded(
+                sites, self._operator, _SEEDS * amplitude, rule.max_bond, boost, rng
+            )
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
@@ -97,7 +99,7 @@ class TdvpStep:
             total += moved.transposed().projected_out(basis).weight
             if i + 1 < len(wide.sites):
                 channels = operator.channels[i + 1]
-                near = extended(near, links, channels, basis.transposed(), facing=basis)
+                near = extended(near, links, channels, basis.transposed(), basis)
                 centre = matrix.times(wide.sites[i + 1])
         return total
 

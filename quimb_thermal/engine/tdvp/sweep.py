@@ -6,10 +6,13 @@ so one routine serves both directions.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..environment import action, extended, passing
-from ..linalg.lanczos import exponentiated
+from ..lanczos import exponentiated
 from ..linalg.truncation import Rule
 from ..links import Links
+from ..native.jit import allocating
 from ..operators import SparseMpo
 from ..tensor import Tensor
 
@@ -24,7 +27,7 @@ class Stepped(NamedTuple):
     log_norm: float
     discarded: float
     capped: float
-    spread: float = 0.0
+    spread: float
 
 
 class Accuracy(NamedTuple):
@@ -34,69 +37,78 @@ class Accuracy(NamedTuple):
     single: bool
 
 
-class _Sweeps:
-    """The exponentials of one step, and their totals."""
-
-    def __init__(self, accuracy: Accuracy) -> None:
-        self.accuracy, self.log_norm, self.spread = accuracy, 0.0, 0.0
-
-    def advanced(
-        self, near: Tensor, links: Links, tensor: Tensor, far: Tensor, t: complex
-    ) -> Tensor:
-        """Apply ``exp(-t H_eff)``, and normalise."""
-        tolerance, single = self.accuracy
-        H = action(near, links, tensor, far, single and len(near.data) >= _SINGLE_FROM)
-        data, log_norm, spread = exponentiated(H, tensor.data, t, tolerance)
-        self.log_norm, self.spread = self.log_norm + log_norm, max(self.spread, spread)
-        return tensor.holding(data)
-
-    def sweep(
-        self, sites: list[Tensor], envs: list[Tensor], operator: SparseMpo, t: complex
-    ) -> None:
-        """Evolve every site by `t`. Each bond goes back in time, as both its sites go forwards.
-
-        Where a basis is complete, a site's step and a bond's cancel, and both are left out. The
-        lists are reflected in place, so that each environment is freed as its successor is made.
-        """
-        due = True  # whether the centre has yet to take its step
-        for i, (links, channels) in enumerate(
-            zip(operator.links[:-1], operator.channels[1:-1], strict=True)
-        ):
-            facing, far = sites[i].transposed(), envs[i + 1].transposed()
-            factors = facing.qr() if not due or facing.is_tall else None
-            cancels = due and factors is not None and len(factors[1].data) == facing.square
-            if not factors or (due and not cancels):
-                factors = self.advanced(envs[i], links, sites[i], far, t).transposed().qr()
-            matrix, sites[i] = factors
-            near = extended(envs[i], links, channels, sites[i].transposed(), facing=sites[i])
-            due = cancels or not sites[i + 1].is_tall
-            if due and not cancels:
-                idle = passing(len(channels), operator.dtype)
-                matrix = self.advanced(near, idle, matrix, far, -t)
-            envs[i + 1], sites[i + 1] = near, matrix.times(sites[i + 1])
-        if due:
-            sites[-1] = self.advanced(
-                envs[-2], operator.links[-1], sites[-1], envs[-1].transposed(), t
-            )
-        sites[-1] = sites[-1].transposed()
-        sites.reverse()
-        envs.reverse()
+@allocating
+def _advanced(
+    near: Tensor,
+    links: Links,
+    tensor: Tensor,
+    far: Tensor,
+    t: complex,
+    accuracy: Accuracy,
+    totals: np.ndarray,
+) -> Tensor:
+    """Apply ``exp(-t H_eff)``, and normalise. `totals` keep ln of the norm, and the most spread."""
+    H = action(near, links, tensor, far, accuracy.single and len(near.data) >= _SINGLE_FROM)
+    data, log_norm, spread = exponentiated(H, tensor.data, t, accuracy.tolerance)
+    totals[0], totals[1] = totals[0] + log_norm, max(totals[1], spread)
+    return tensor.holding(data)
 
 
-def recentred(sites: list[Tensor], rule: Rule | None) -> Stepped:
-    """Take the centre to the other end, truncating if there is a `rule`."""
-    centre, passed, discarded, capped = sites[0], [], 0.0, 0.0
-    for following in sites[1:]:
-        if rule:
-            matrix, isometry, _, lost, beyond = centre.transposed().truncated(rule)
+@allocating
+def _sweep(
+    sites: list[Tensor],
+    envs: list[Tensor],
+    operator: SparseMpo,
+    t: complex,
+    accuracy: Accuracy,
+    totals: np.ndarray,
+) -> None:
+    """Evolve every site by `t`. Each bond goes back in time, as both its sites go forwards.
+
+    Where a basis is complete, a site's step and a bond's cancel, and both are left out. The lists
+    are reflected in place, so that each environment is freed as its successor is made.
+    """
+    due = True  # whether the centre has yet to take its step
+    for i in range(len(sites) - 1):
+        links, channels = operator.links[i], operator.channels[i + 1]
+        facing, far, cancels = sites[i].transposed(), envs[i + 1].transposed(), False
+        if not due or facing.square >= 0:
+            matrix, basis = facing.qr()
+            cancels = due and len(basis.data) == facing.square
+        if due and not cancels:
+            centre = _advanced(envs[i], links, sites[i], far, t, accuracy, totals)
+            matrix, basis = centre.transposed().qr()
+        near = extended(envs[i], links, channels, basis.transposed(), basis)
+        due = cancels or sites[i + 1].square < 0
+        if due and not cancels:
+            idle = passing(len(channels), operator.dtype)
+            matrix = _advanced(near, idle, matrix, far, -t, accuracy, totals)
+        envs[i + 1], sites[i], sites[i + 1] = near, basis, matrix.times(sites[i + 1])
+    if due:
+        far = envs[-1].transposed()
+        sites[-1] = _advanced(envs[-2], operator.links[-1], sites[-1], far, t, accuracy, totals)
+    sites[-1] = sites[-1].transposed()
+    sites.reverse()
+    envs.reverse()
+
+
+@allocating
+def recentre(sites: list[Tensor], rule: Rule, truncate: bool) -> tuple[float, float]:
+    """Take the centre to the other end, in place. Returns the weights discarded, and capped."""
+    discarded = capped = 0.0
+    for i in range(len(sites) - 1):
+        if truncate:
+            matrix, sites[i], _, lost, beyond = sites[i].transposed().truncated(rule)
             discarded, capped = discarded + lost, capped + beyond
         else:
-            matrix, isometry = centre.transposed().qr()
-        passed.append(isometry)
-        centre = matrix.times(following)
-    return Stepped([centre.transposed(), *passed[::-1]], 0.0, discarded, capped)
+            matrix, sites[i] = sites[i].transposed().qr()
+        sites[i + 1] = matrix.times(sites[i + 1])
+    sites[-1] = sites[-1].transposed()
+    sites.reverse()
+    return discarded, capped
 
 
+@allocating
 def evolved(
     sites: list[Tensor],
     envs: list[Tensor],
@@ -106,11 +118,10 @@ def evolved(
     rule: Rule,
 ) -> Stepped:
     """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
-    sweeps = _Sweeps(accuracy)
+    totals = np.zeros(2)
     for way in (operator, operator.reflected):
-        sweeps.sweep(sites, envs, way, t / 2)
+        _sweep(sites, envs, way, t / 2, accuracy, totals)
     envs.clear()
-    reflected, _, discarded, capped, _ = recentred(sites, rule)
-    return Stepped(
-        recentred(reflected, None).sites, sweeps.log_norm, discarded, capped, sweeps.spread
-    )
+    discarded, capped = recentre(sites, rule, True)
+    recentre(sites, rule, False)
+    return Stepped(sites, float(totals[0]), discarded, capped, float(totals[1]))

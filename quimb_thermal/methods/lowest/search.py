@@ -14,17 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine import Rule, Sectors, State, decode_state, encode_state, snapshots
+from ...engine import Rule, Sectors, State, decode_state, encode_state
 from ...evolution.evolver import check_memory
-from ...evolution.integrators import cooler, infinite_temperature
-from ...evolution.settings import PURIFICATION, Settings
+from ...evolution.integrators import infinite_temperature
+from ...evolution.settings import Settings
 from ...files.container import Groups
 
 # Every sector is opened if that takes no more than this many sites in all.
 _ALL_UP_TO = 400
-# Otherwise a rough purification suggests sectors: its β for terms of scale 1, its draws, and the
-# number of sectors taken from them.
-_SCOUT_BETA, _DRAWS, _SUGGESTED = 48.0, 100, 3
+# Otherwise a rough purification suggests sectors: its imaginary steps for terms of scale 1, its
+# draws, and the number of sectors taken from them.
+_SCOUTING, _DRAWS, _SUGGESTED = (0.5, 1.5, 4.0, 6.0, 6.0, 6.0), 100, 3
 # Neighbours differ by at most this much in each total, because pairs may be bound.
 _NEAR = 2
 # The cap with which a level begins. It doubles whenever it is what limits the energy.
@@ -106,13 +106,9 @@ class Search:
     @cached_property
     def _draws(self) -> tuple[np.ndarray, np.ndarray]:
         """Snapshots of a rough, cold purification, and the sector of each."""
-        terms = self.sectors.terms
-        rough = PURIFICATION.updated(eps=1e-7, max_bond=2 * _FIRST_CAP, progbar=False, workers=1)
-        rough = rough.suited(terms, imag=True)
-        cooling = cooler(infinite_temperature(terms, rough), terms, rough)
-        cold = cooling.advance(_SCOUT_BETA / 2 / self.scale).state
-        drawn = snapshots(cold, terms.sites.identities, _DRAWS, np.random.default_rng(0))
-        return drawn, self.sectors.nearest(drawn)
+        hot = infinite_temperature(self.sectors.terms).state
+        steps = [t / self.scale for t in _SCOUTING]
+        return self.sectors.drawn(hot, steps, Rule.of(1e-7, _FIRST_CAP), _DRAWS)
 
     def _near(self, sector: int) -> set[int]:
         totals = self.sectors.totals
@@ -129,7 +125,7 @@ class Search:
         state, rule, before = start, self._rule(_FIRST_CAP), inf
         steps = _ANNEALING[: max(_ANNEALED_SITES // self.sectors.terms.L, 4)]
         for t in steps if self.sectors.sizes[sector] > 1 else ():
-            state, step = self.sectors.annealed(state, rule, small, t / self.scale)
+            state, step = self.sectors.swept(state, small, rule, t / self.scale)
             if step.spread < _SHARP * self.scale or step.capped > max(
                 _ENTANGLED, _FALLING * before
             ):
@@ -160,7 +156,7 @@ class Search:
         settings = self.settings
         held = sum(level.state.nbytes for level in self.levels)
         check_memory(held, old.state.nbytes * (6 + self.channels + len(below)), settings)
-        state, sweep = self.sectors.relaxed(old.state, self._rule(old.cap), below, self.width)
+        state, sweep = self.sectors.swept(old.state, below, self._rule(old.cap), 0.0, self.width)
         alone = self.sectors.sizes[old.sector] == 1
         change = 0.0 if alone else abs(old.energy - sweep.energy)
         # What a geometric series would still add.

@@ -7,27 +7,29 @@ state under SU(2) is reduced as in `mps.reduced`, with its spin on the last bond
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.charges import ABSENT, group_name, padded_charges
-from ..models.ensembles import charges_of, diagonal_of
-from ..models.terms import Terms
-from . import dmrg
-from .environment import edge, swept
-from .linalg.truncation import Rule
-from .mps.finite import FiniteMps
-from .mps.protocol import State
-from .operators import SparseMpo
-from .reduced_operators import sparse_mpo
-from .symmetry.finding import reduced_terms, spin_frame
-from .symmetry.frame import Frame
-from .symmetry.labels import MOST_CHARGE, NOWHERE, TRIVIAL, dimension, dual, fuse, pack, spin
-from .table import CHARGE
-from .tdvp.sweep import Stepped
-from .tensor import Tensor, packed
-from .unreduction import whole_site
+from ...models.charges import ABSENT, group_name, padded_charges
+from ...models.ensembles import charges_of, diagonal_of
+from ...models.terms import Terms, as_mpo
+from ..environment import edge, swept
+from ..linalg.truncation import Rule
+from ..mps.finite import FiniteMps
+from ..mps.protocol import State
+from ..mps.readout import snapshots
+from ..operators import Mpo, SparseMpo
+from ..reduced_operators import sparse_mpo
+from ..symmetry.finding import reduced_terms, spin_frame
+from ..symmetry.frame import Frame
+from ..symmetry.labels import MOST_CHARGE, NOWHERE, TRIVIAL, dimension, fuse, pack, spin
+from ..table import CHARGE
+from ..tdvp.sweep import recentre
+from ..tensor import Tensor, blank, packed
+from ..unreduction import whole_site
+from .dispatch import dispatched
+from .sweep import Outcome, Task
 
 # The sectors that a random state has on a bond: under U(1)s, and under SU(2).
 _SPREAD = (12, 4)
@@ -45,6 +47,15 @@ def _named(terms: Terms, name: str) -> list[np.ndarray]:
 def _sites(state: State) -> list[Tensor]:
     assert isinstance(state, FiniteMps)
     return state.sites()
+
+
+class _Bond(NamedTuple):
+    """The ascending `labels` that a bond can have, their `totals`, and the `ways` to each."""
+
+    labels: np.ndarray
+    totals: np.ndarray
+    ways: np.ndarray
+    sources: np.ndarray  # [label, slot]: its place on the bond before, or -1
 
 
 class Sectors:
@@ -82,7 +93,7 @@ class Sectors:
                 self._local[i, : dims[i]] = frame.slots(labels, kets.projections)
                 self._changes[i, : dims[i]] = self._changes[i, states]
                 self._changes[i, : dims[i], -1] = kets.projections
-        labels, totals, sizes = self._bonds[-1]
+        labels, totals, sizes, _ = self._bonds[-1]
         allowed = totals[:, 0] == (ensemble.total if ensemble else 0)
         self._labels, self.totals, self.sizes = labels[allowed], totals[allowed], sizes[allowed]
         free = np.ptp(self.totals[:, : len(self._counted)], axis=0) > 0
@@ -92,7 +103,7 @@ class Sectors:
         scale = terms.scale or 1.0
         slowest = 16 * terms.weakest**2 / terms.width if terms.weakest else scale
         self.scales = scale, min(max(slowest, 1e-8 * scale), scale)
-        self._operators: dict[int, SparseMpo] = {}
+        self._top = 0  # of the table of spins in `_reduced`
 
     def _combined(self) -> np.ndarray:
         """Return one charge that stands for the totals."""
@@ -102,59 +113,66 @@ class Sectors:
         return charges
 
     @cached_property
-    def _bonds(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each bond: the ascending labels that it can have, their totals, and their ways."""
+    def _bonds(self) -> list[_Bond]:
         start = np.array([TRIVIAL if self._frame else 0])
-        bonds = [(start, 0 * self._changes[0, :1], np.ones(1))]
+        bonds = [_Bond(start, 0 * self._changes[0, :1], np.ones(1), np.empty((1, 0), int))]
         for slots, changes, d in zip(
             self._local, self._changes, self.terms.sites.dims, strict=True
         ):
-            labels, totals, ways = bonds[-1]
+            labels, totals, ways, _ = bonds[-1]
             reached = fuse(labels[:, None], slots[:d])
             old, slot = np.nonzero(reached != NOWHERE)
             new, first, index = np.unique(reached[old, slot], True, True)
             counts = np.minimum(np.bincount(index, ways[old]), 1e100)
-            bonds.append((new, totals[old[first]] + changes[slot[first]], counts))
+            sources = np.full((len(new), d), -1)
+            sources[index, slot] = old
+            bonds.append(_Bond(new, totals[old[first]] + changes[slot[first]], counts, sources))
         return bonds
 
     def multiplicity(self, sector: int) -> int:
         """Count the states of one multiplet."""
         return int(dimension(self._labels[sector]))
 
-    def nearest(self, configurations: np.ndarray) -> np.ndarray:
-        """Return the lowest sector in which each of ``configurations[draw, site]`` has a part."""
-        sites = np.arange(self.terms.L)
-        totals = np.stack(self._counted, axis=2)[sites, configurations].sum(axis=1)
-        if self._frame:
-            sz = diagonal_of("Sz", self.terms.sites)[sites, configurations]
-            totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
-        return np.array([np.abs(self.totals - each).sum(axis=1).argmin() for each in totals])
-
     def random_state(self, sector: int, rng: np.random.Generator, side: int) -> State:
         """Draw a state whose totals are spread evenly, or are gathered on one `side`, 1 or -1."""
         bonds, L = [np.array([[self._labels[sector], 1]])], self.terms.L
+        chosen = np.flatnonzero(self._bonds[-1].labels == self._labels[sector])
         units = np.maximum(np.ptp(self._changes, axis=1).max(axis=0), 1)
         for i in range(L - 1, -1, -1):
-            labels, totals, _ = self._bonds[i]
-            (index,) = np.nonzero(np.isin(labels, fuse(bonds[-1][:, :1], dual(self._local[i]))))
+            (labels, totals, *_), (*_, sources) = self._bonds[i : i + 2]
+            index = np.unique(sources[chosen])
+            index = index[index >= 0]
             excess = (totals[index] - self.totals[sector] * i / L) / units
             order = np.argsort((side * excess if side else excess**2).sum(axis=1), kind="stable")
-            own = labels[index[order[: 1 if side else _SPREAD[bool(self._frame)]]]]
-            bonds.append(
-                np.column_stack(
-                    [own, np.full(len(own), 2 if i and not side and len(own) < 3 else 1)]
-                )
-            )
-        sites = [
-            Tensor.over(bonds[~i], self._local[i], bonds[~i - 1], self.dtype) for i in range(L)
-        ]
+            chosen = index[order[: 1 if side else _SPREAD[bool(self._frame)]]]
+            size = 2 if i and not side and len(chosen) < 3 else 1
+            bonds.append(np.array([(label, size) for label in labels[chosen].tolist()]))
+        sites = [blank(bonds[~i], self._local[i], bonds[~i - 1], self.dtype) for i in range(L)]
         for site in sites:
             # Entries of one size favour no configuration.
             reals = site.data.view(float)
-            reals[:] = rng.choice([-1, 1], len(reals)) * rng.uniform(0.7, 1.3, len(reals))
-        state, _ = self._state(sites).normalised()
-        assert state
-        return state
+            sizes = rng.uniform(-0.6, 0.6, len(reals))
+            reals[:] = sizes + np.copysign(0.7, sizes)
+        return self._normalised(sites)
+
+    def drawn(
+        self, hot: State, steps: Sequence[float], rule: Rule, draws: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Cool a purification roughly, and return ``[draw, site]`` of snapshots, and their sectors.
+
+        Each sector is the lowest in which that configuration has a part.
+        """
+        terms, sites = self.terms, [site.astype(self.dtype) for site in _sites(hot)]
+        operator = SparseMpo.on(self._mpo, sites)
+        for t in steps:
+            sites, _ = dispatched(sites, [], operator, Task(rule, t, 0.0, *self.scales))
+        rng = np.random.default_rng(0)
+        drawn = snapshots(self._state(sites), terms.sites.identities, draws, rng)
+        totals = np.stack(self._counted, axis=2)[np.arange(terms.L), drawn].sum(axis=1)
+        if self._frame:
+            sz = diagonal_of("Sz", terms.sites)[np.arange(terms.L), drawn]
+            totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
+        return drawn, np.array([np.abs(self.totals - own).sum(axis=1).argmin() for own in totals])
 
     def unlike(self, states: Sequence[State], configurations: np.ndarray) -> list[State]:
         """Return one of the configurations, if any, that these unreduced `states` hardly hold."""
@@ -168,8 +186,14 @@ class Sectors:
             chances += np.abs(vectors.ravel()) ** 2
         # The very rarest hold defects.
         chosen = configurations[np.argsort(chances, kind="stable")[len(chances) // 10]]
-        arrays = list(np.eye(self.terms.d, dtype=self.dtype)[chosen][:, None, :, None, None])
-        return list(filter(None, FiniteMps.from_arrays(arrays, self._local)[:1]))
+        labels = np.r_[0, self._local[np.arange(self.terms.L), chosen].cumsum()]
+        bonds, kets = (
+            [np.array([[own, 1]]) for own in labels],
+            np.eye(self.terms.d, dtype=self.dtype),
+        )
+        legs = zip(kets[chosen], bonds, self._local, bonds[1:], strict=False)
+        sites = [Tensor.from_dense(ket[None, :, None], *own) for ket, *own in legs]
+        return [self._state(sites)]
 
     def energy(self, state: State) -> float:
         """Return the mean of H."""
@@ -180,35 +204,42 @@ class Sectors:
     def _state(self, sites: Sequence[Tensor]) -> FiniteMps:
         return FiniteMps(packed(sites), self.terms.d)
 
+    def _normalised(self, sites: list[Tensor]) -> FiniteMps:
+        """Do as `FiniteMps.normalised`, which would compile the gates."""
+        for _ in range(2):
+            recentre(sites, Rule.of(0.0), True)
+        sites[0] = sites[0].holding(sites[0].data / sites[0].weight ** 0.5)
+        return self._state(sites)
+
+    @cached_property
+    def _mpo(self) -> Mpo:
+        return Mpo.from_arrays(as_mpo(self.terms).arrays)
+
+    @cached_property
+    def _abelian(self) -> SparseMpo:
+        return SparseMpo.of(self._mpo, self._local, self.dtype)
+
     def _operator(self, *states: Any) -> SparseMpo:
         if not (frame := self._frame):
-            return states[0].hamiltonian(self.terms, self.dtype, False)
+            return self._abelian
         H = reduced_terms(self.terms, frame)
         assert H
         most = max(spin(state.tensors.bonds[:, CHARGE]).max() for state in states)
         most += spin(np.concatenate(H.sectors)).max()
-        top = frame.table_size(min(int(most) + frame.widest, int(spin(self._bonds[-1][0]).max())))
-        if top not in self._operators:
-            self._operators[top] = sparse_mpo([H], frame, top, self.dtype, crossing=True, pure=True)
-        return self._operators[top]
-
-    def annealed(
-        self, state: State, rule: Rule, below: Sequence[State], t: float
-    ) -> tuple[State, Stepped]:
-        """Cool a state roughly, away from those `below`."""
-        operator = self._operator(state, *below)
-        step = dmrg.annealed(_sites(state), operator, rule, t, list(map(_sites, below)))
-        return self._state(step.sites), step
-
-    def relaxed(
-        self, state: State, rule: Rule, below: Sequence[State], penalty: float
-    ) -> tuple[State, dmrg.Relaxed]:
-        """Sweep each way once, keeping a state away from those `below` it in its sector."""
-        operator = self._operator(state)
-        result = dmrg.relaxed(
-            _sites(state), operator, rule, self.scales, list(map(_sites, below)), penalty
+        top = frame.table_size(
+            min(int(most) + frame.widest, int(spin(self._bonds[-1].labels).max()))
         )
-        return self._state(result.sites), result
+        if top > self._top:
+            self._top, self._reduced = top, sparse_mpo([H], frame, top, self.dtype, pure=True)
+        return self._reduced
+
+    def swept(
+        self, state: State, below: Sequence[State], rule: Rule, t: float = 0.0, penalty: float = 0.0
+    ) -> tuple[State, Outcome]:
+        """Cool a state roughly by `t`, or sweep each way once; away from the states `below` it."""
+        operator, task = self._operator(state, *below), Task(rule, t, penalty, *self.scales)
+        sites, outcome = dispatched(_sites(state), list(map(_sites, below)), operator, task)
+        return self._state(sites), outcome
 
     def members(self, state: State) -> Iterator[State]:
         """Yield each state of a multiplet, from the highest Sᶻ down, in blocks of U(1) charges."""
@@ -224,6 +255,4 @@ class Sectors:
             spin(sites[-1].outer[0, CHARGE]),
         )
         for m in range(top, -top - 1, -2):
-            member, _ = self._state([*shared, whole_site(*each[-1], m)]).normalised()
-            assert member
-            yield member
+            yield self._normalised([*shared, whole_site(*each[-1], m)])

@@ -1,0 +1,158 @@
+"""One-site DMRG on widened bonds (White, Phys. Rev. Lett. 69, 2863), with TDVP's expansion.
+
+An excited state is the lowest of ``H + penalty Σ |φ⟩⟨φ|``, for the states φ below it. Each φ is one
+more environment. As in `tdvp.sweep`, a sweep writes the reflection of what it reads.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ..environment import across, action, edge, extended, identity, image
+from ..lanczos import lowest
+from ..linalg.truncation import Rule
+from ..native.jit import allocating
+from ..operators import SparseMpo, added
+from ..tdvp.expansion import expanded
+from ..tdvp.sweep import Accuracy, evolved, recentre
+from ..tensor import Tensor, no_leg
+
+# New vectors are taken down to this share of the amplitude √eps, and residuals are lowered to it.
+_FINER = 0.3
+# The error of a rough step in imaginary time.
+_ROUGH = 1e-4
+
+
+class Task(NamedTuple):
+    """A sweep of DMRG; or, if there is a time `t`, a rough step, which favours no local minimum."""
+
+    rule: Rule
+    t: float
+    penalty: float
+    scale: float  # the largest energy of a term
+    finest: float  # the smallest energy that must be resolved
+
+
+class Outcome(NamedTuple):
+    """How a `Task` went."""
+
+    discarded: float  # in DMRG, with the weight that the expansion had no room for
+    capped: float
+    energy: float  # these two after DMRG
+    overlap: float  # Σ |⟨φ|ψ⟩|²
+    spread: float  # the largest of an effective Hamiltonian, in a rough step
+
+
+class _Lower(NamedTuple):
+    """A lower state, and its overlaps with the sites on either side of the centre."""
+
+    sites: list[Tensor]
+    envs: list[Tensor]
+
+
+@allocating
+def _lower(own: list[Tensor], sites: list[Tensor]) -> _Lower:
+    dtype = sites[0].data.dtype
+    envs = [edge(sites[-1].outer, no_leg(), dtype)]
+    for i in range(len(sites) - 1, 0, -1):
+        envs.append(across(envs[-1], sites[i].transposed(), own[i].transposed()))
+    envs.append(edge(sites[0].inner, no_leg(), dtype))
+    envs.reverse()
+    return _Lower(own.copy(), envs)
+
+
+@allocating
+def _seen_from(centre: Tensor, i: int, others: list[_Lower]) -> np.ndarray:
+    """Return the part of each lower state in the space of the centre."""
+    dtype = centre.data.dtype
+    vectors = np.zeros((len(others), len(centre.data)), dtype)
+    for k, (sites, envs) in enumerate(others):
+        if envs[i].data.size and envs[i + 1].data.size:
+            idle = identity(len(centre.local), dtype)
+            seen = image(envs[i], idle, sites[i], envs[i + 1].transposed()).data
+            for n in range(len(seen)):  # numba takes seconds to compile the assignment of a row
+                vectors[k, n] = seen[n]
+    return vectors
+
+
+@allocating
+def _relax(
+    sites: list[Tensor],
+    envs: list[Tensor],
+    operator: SparseMpo,
+    others: list[_Lower],
+    task: Task,
+    tolerance: float,
+    truncate: bool,
+) -> Outcome:
+    """Lower each site's energy, and reflect all lists."""
+    discarded = capped = energy = overlap = 0.0
+    for i, links in enumerate(operator.links):
+        centre = sites[i]
+        H = action(envs[i], links, centre, envs[i + 1].transposed(), False)
+        lower = _seen_from(centre, i, others)
+        data, energy, overlap = lowest(H, lower, task.penalty, centre.data, tolerance)
+        sites[i] = centre.holding(data).transposed()
+        if i == len(sites) - 1:
+            break
+        if truncate:
+            matrix, sites[i], _, lost, beyond = sites[i].truncated(task.rule)
+            discarded, capped = discarded + lost, capped + beyond
+        else:
+            matrix, sites[i] = sites[i].qr()
+        passed, sites[i + 1] = sites[i].transposed(), matrix.times(sites[i + 1])
+        envs[i + 1] = extended(envs[i], links, operator.channels[i + 1], passed, sites[i])
+        for other in others:
+            other.envs[i + 1] = across(other.envs[i], passed, other.sites[i])
+    sites.reverse()
+    envs.reverse()
+    for other in others:
+        for i, site in enumerate(other.sites):
+            other.sites[i] = site.transposed()
+        other.sites.reverse()
+        other.envs.reverse()
+    return Outcome(discarded, capped, energy, overlap, 0.0)
+
+
+@allocating
+def _projected_out(sites: list[Tensor], own: list[Tensor], rule: Rule) -> list[Tensor]:
+    """Return ``(1 - |own⟩⟨own|) |sites⟩``, normalised; or the sites, if that vanishes."""
+    env = edge(own[0].inner, no_leg(), own[0].data.dtype)
+    for i in range(len(sites)):
+        env = across(env, own[i], sites[i])
+    if not env.data.size:
+        return sites
+    rest = added(sites, own, -env.data[0])
+    recentre(rest, rule, False)
+    if not rest[0].weight > 1e-26:
+        return sites
+    recentre(rest, rule, True)
+    return rest
+
+
+@allocating
+def swept(
+    sites: list[Tensor], below: list[list[Tensor]], operator: SparseMpo, task: Task, rng: Generator
+) -> tuple[list[Tensor], Outcome]:
+    """Carry out a task on right-canonical sites, away from the states `below`.
+
+    DMRG widens the bonds, lowers each site's energy on the way out, and truncates on the way back.
+    """
+    rule = task.rule
+    if task.t:
+        for own in below:
+            sites = _projected_out(sites, own, rule)
+        wide = expanded(sites, operator, _ROUGH / task.t, rule.max_bond, 1, rng)
+        rough = Accuracy(_ROUGH, False)
+        step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
+        return step.sites, Outcome(step.discarded, step.capped, 0.0, 0.0, step.spread)
+    amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
+    wide = expanded(sites, operator, amplitude, rule.max_bond, 1, rng)
+    sites, envs, others = wide.sites, wide.environments, [_lower(own, wide.sites) for own in below]
+    _relax(sites, envs, operator, others, task, amplitude, False)
+    back = _relax(sites, envs, operator.reflected, others, task, amplitude, True)
+    discarded = back.discarded + wide.left_out / task.scale**2
+    capped = back.capped + wide.capped / task.scale**2
+    return sites, Outcome(discarded, capped, back.energy, back.overlap, 0.0)

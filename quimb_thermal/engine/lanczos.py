@@ -1,0 +1,156 @@
+"""The exponential and the lowest state of an effective Hamiltonian, in a Krylov space."""
+
+from math import log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.interruption import poll
+from .environment import Action, act
+from .native.jit import allocating, entry
+from .native.lapack import eigh, eigh_room
+from .native.rows import axpy, axpy_weight, clear, dot, scale, weight_of
+from .native.simd import address, at
+
+# Beyond this many vectors two half steps are cheaper, and the basis would lose its orthogonality.
+_MOST_VECTORS = 24
+# After this imaginary time only the lowest state is left, in any units.
+_FOREVER = 1e150
+# DMRG lowers a site's residual to this share, since its neighbours will change it again.
+_ENOUGH = 0.1
+# The entries of a sum of vectors that stay in the first cache.
+_CHUNK = 1024
+
+
+@entry
+def _lanczos_step(
+    vectors: np.ndarray, j: int, t: complex, reals: np.ndarray, series: np.ndarray
+) -> tuple[float, float]:
+    """Orthonormalise ``vectors[j + 1]``, which is H times ``vectors[j]``, and expand exp(-t H).
+
+    The first two rows of `reals` keep the tridiagonal matrix. `series` receives the normalised
+    coefficients of the vectors. Returns their relative error, and ln of the norm taken out.
+    """
+    n, m = vectors.shape[1], j + 1
+    alpha, beta = address(reals), at(address(reals), reals.shape[1])
+    last, new = at(address(vectors), j * n), at(address(vectors), m * n)
+    if j:
+        axpy(n, -beta[j - 1], at(last, -n), new)
+    alpha[j] = dot(n, last, new).real
+    beta[j] = sqrt(axpy_weight(n, -alpha[j], last, new))
+    scale(n, 1.0 / max(beta[j], 1e-300), new, new)
+
+    basis = at(beta, reals.shape[1])
+    energies = at(basis, m * m)
+    clear(m * m, basis)
+    for i in range(m):
+        basis[i * m + i] = alpha[i] - alpha[0]
+        if i:
+            basis[i * m + i - 1] = basis[i * m + i - m] = beta[i - 1]
+    if not eigh(m, basis, energies):
+        return np.inf, 0.0
+    shift = energies[0] if t.real > 0 else energies[j]  # so that nothing overflows
+    clear(m, address(series))
+    for k in range(m):
+        exponent = complex(t.real * (energies[k] - shift), t.imag * (energies[k] + alpha[0]))
+        weight = basis[k * m] * np.exp(-exponent)
+        for i in range(m):
+            series[i] += weight * basis[k * m + i]
+    norm = sqrt(weight_of(m, address(series)))
+    scale(m, 1.0 / norm, address(series), address(series))
+    return abs(t) * beta[j] * abs(series[j]) / m, np.log(norm) - t.real * (shift + alpha[0])
+
+
+@entry
+def _begin(x: np.ndarray, vectors: np.ndarray) -> float:
+    """Make `x` the first vector, and return the norm taken out."""
+    norm = sqrt(weight_of(len(x), address(x)))
+    scale(len(x), 1 / norm, address(x), address(vectors))
+    return norm
+
+
+@entry
+def _combined(vectors: np.ndarray, m: int, series: np.ndarray) -> np.ndarray:
+    n = vectors.shape[1]
+    total = np.zeros(n, vectors.dtype)
+    for start in range(0, n, _CHUNK):
+        for k in range(m):
+            own, to = at(address(vectors), k * n + start), at(address(total), start)
+            if isinstance(total[0], complex):
+                axpy(min(_CHUNK, n - start), series[k], own, to)
+            else:
+                axpy(min(_CHUNK, n - start), series[k].real, own, to)
+    return total
+
+
+@entry
+def _penalise(x: np.ndarray, out: np.ndarray, lower: np.ndarray, penalty: float) -> float:
+    """Add ``penalty Σ |φ⟩⟨φ|x⟩`` to `out`, for the rows φ of `lower`. Returns ``Σ |⟨φ|x⟩|²``."""
+    n, total = len(x), 0.0
+    for k in range(len(lower)):
+        own = at(address(lower), k * n)
+        overlap = dot(n, own, address(x))
+        axpy(n, penalty * overlap, own, address(out))
+        total += abs(overlap) ** 2
+    return total
+
+
+class _Result(NamedTuple):
+    vector: np.ndarray
+    error: float
+    log_norm: float
+    spread: float  # of H in the first vector
+
+
+@allocating
+def _krylov(
+    H: Action, lower: np.ndarray, penalty: float, x: np.ndarray, t: complex, tolerance: float
+) -> _Result:
+    """Approach ``exp(-t H) x``. For the lowest state, the tolerance is that of the residual."""
+    poll()
+    vectors = np.empty((_MOST_VECTORS + 1, len(x)), x.dtype)
+    reals = np.empty((3, _MOST_VECTORS**2 + eigh_room(_MOST_VECTORS)))
+    series, norm = np.empty(_MOST_VECTORS, np.complex128), _begin(x, vectors)
+    for j in range(_MOST_VECTORS):
+        act(H, vectors[j], vectors[j + 1])
+        if len(lower):
+            _penalise(vectors[j], vectors[j + 1], lower, penalty)
+        error, log_norm = _lanczos_step(vectors, j, t, reals, series)
+        if t == _FOREVER:
+            if error * (j + 1) / _FOREVER <= max(tolerance, _ENOUGH * reals[1, 0]):
+                break
+        elif error <= tolerance:
+            break
+    return _Result(_combined(vectors, j + 1, series), error, log_norm + log(norm), reals[1, 0])
+
+
+@allocating
+def exponentiated(
+    H: Action, x: np.ndarray, t: complex, tolerance: float
+) -> tuple[np.ndarray, float, float]:
+    """Return ``exp(-t H) x`` normalised, ln of its norm, and the standard deviation of H in x."""
+    left, share, log_norm, spread = 1.0, 1.0, 0.0, 0.0
+    while left:
+        step = _krylov(H, np.empty((0, 0), x.dtype), 0.0, x, share * t, tolerance)
+        if step.error <= tolerance:
+            spread = step.spread if left == 1 else spread
+            x, left, log_norm = step.vector, left - share, log_norm + step.log_norm
+        elif step.error < np.inf:
+            share /= 2
+        else:
+            raise FloatingPointError("The state vanished in a step. Lower dt.")
+    return x, log_norm, spread
+
+
+@allocating
+def lowest(
+    H: Action, lower: np.ndarray, penalty: float, x: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float, float]:
+    """Lower the mean of ``H + penalty Σ |φ⟩⟨φ|`` in `x`, for the rows φ of `lower`.
+
+    Returns a normalised vector, its mean of H, and its ``Σ |⟨φ|x⟩|²``.
+    """
+    x, _, log_norm, _ = _krylov(H, lower, penalty, x, complex(_FOREVER), tolerance)
+    _begin(x, x)
+    overlap = _penalise(x, np.zeros(len(x), x.dtype), lower, 0.0)
+    return x, -log_norm / _FOREVER - penalty * overlap, overlap

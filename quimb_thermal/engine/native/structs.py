@@ -1,0 +1,59 @@
+"""Let compiled code create a dataclass and call its methods, so that one source serves both."""
+
+from dataclasses import fields
+from functools import cached_property, wraps
+from inspect import isfunction
+from typing import Any
+
+from numba import types
+from numba.experimental import structref
+from numba.extending import overload, overload_attribute, overload_method
+
+from .jit import ALLOCATING, intrinsic
+
+
+class Struct(types.StructRef):
+    """The numba type of a dataclass. Each has a subclass, in a module where pickle finds it."""
+
+
+def _attribute(kind: type[Struct], name: str, getter: Any) -> None:
+    overload_attribute(kind, name, jit_options=ALLOCATING, strict=False)(lambda self: getter)
+
+
+def _method(kind: type[Struct], name: str, function: Any) -> None:
+    choose = wraps(function)(lambda *args, **keywords: function)
+    overload_method(kind, name, jit_options=ALLOCATING, strict=False)(choose)
+
+
+def compile_class(cls: Any, kind: type[Struct]) -> None:
+    """Represent `cls` by `kind`. Compiled code gives all its fields, and compiles what it uses."""
+    structref.register(kind)
+    names = [field.name for field in fields(cls)]
+
+    @intrinsic
+    def fill(_: Any, own: Any, values: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            for k, name in enumerate(names):
+                assign = context.get_setattr(name, types.void(own, values[k]))
+                assign(builder, (args[0], builder.extract_value(args[1], k)))
+
+        return types.void(own, values), build
+
+    @overload(cls, ALLOCATING)
+    def create(*values: Any) -> Any:
+        own = kind(list(zip(names, values, strict=True)))
+
+        def created(*values: Any) -> Any:
+            new = structref.new(own)
+            fill(new, values)
+            return new
+
+        return created
+
+    for name, member in vars(cls).items():
+        if isinstance(member, property):
+            _attribute(kind, name, member.fget)
+        elif isinstance(member, cached_property):
+            _attribute(kind, name, member.func)
+        elif isfunction(member) and not name.startswith("__"):
+            _method(kind, name, member)
