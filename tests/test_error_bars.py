@@ -51,6 +51,13 @@ def test_every_function_and_observable_has_a_true_bar(H, fixed, tol, tmp_path):
     assert table.converged and table.free_energy[1] == -inf and "susceptibility_err" in table
 
 
+def test_bars_stay_near_the_error_where_two_rungs_of_tdvp_agree_by_chance():
+    H, betas = qth.xxz(qth.Lattice("chain", 8, cyclic=True)), np.array([0.5, 2])
+    table = qth.thermodynamics(H, betas, tol=3e-6)
+    for name, exact in functions(H, betas).items():
+        assert (abs(table[name] - exact) < 2 * table[f"{name}_err"]).all()
+
+
 def test_an_infinite_gas_at_a_mean_density():
     """Half filling needs no chemical potential beyond the one in H."""
     H, betas = qth.spinless_fermions(inf, mu=0.3), np.linspace(0.05, 1.5, 8)
@@ -121,10 +128,32 @@ def test_a_checkpoint_goes_on_and_serves_a_lower_tol(H, call, tmp_path):
         run(steps - 2, checkpoint=path)
     resumed, rest = run(checkpoint=path)
     close(resumed.r, whole.r, 1e-12)
+    assert resumed.work > 0.999 * whole.work
     assert rest < steps / 2 and run(checkpoint=path)[1] == 0
     assert run(tol=1e-7, checkpoint=path)[0].r_err.max() <= 1e-7
     with pytest.raises(ValueError, match="another run"):
-        run(checkpoint=path, max_bond=20)
+        run(checkpoint=path, mean={"Sz": 0.1})
+
+
+def test_a_resumed_ladder_takes_the_same_rungs_and_a_higher_cap(tmp_path):
+    def run(stop=inf, **more):
+        def on_step(*_):
+            steps.append(1)
+            if len(steps) == stop:
+                raise KeyboardInterrupt
+
+        steps, H, seen = [], qth.xxz(8, hz=0.2), {"E": qth.Energy()}
+        return qth.estimate(H, 3, seen, tol=1e-8, seed=1, on_step=on_step, **more), len(steps)
+
+    whole, steps = run()
+    for stop in (6, 16, steps - 3):
+        with pytest.raises(KeyboardInterrupt):
+            run(stop, checkpoint=tmp_path / f"{stop}.nc")
+        resumed, rest = run(checkpoint=tmp_path / f"{stop}.nc")
+        assert resumed.E == whole.E and resumed.cost == whole.cost and stop + rest <= steps + 1
+    with pytest.warns(qth.AccuracyWarning, match="max_bond=20 binds"):
+        run(max_bond=20, checkpoint=tmp_path / "capped.nc")
+    close(run(max_bond=256, checkpoint=tmp_path / "capped.nc")[0].E, whole.E, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +165,7 @@ def test_a_checkpoint_goes_on_and_serves_a_lower_tol(H, call, tmp_path):
         ({"tol": 0}, "positive"),
         ({"tol": 1e-3, "max_bond": 2}, "no smaller bond"),
         ({"tol": 1e-3, "observables": {"energy_err": qth.Energy()}}, "clashes"),
+        ({"tol": 1e-3, "observables": {"chemical_potential_err": qth.Energy()}}, "clashes"),
     ],
 )
 def test_bad_input(keywords, message):

@@ -9,6 +9,8 @@ from scipy.special import logsumexp
 
 import quimb_thermal as qth
 from quimb_thermal import Lattice, Site, op
+from quimb_thermal.engine import Sectors
+from quimb_thermal.engine.dmrg import dispatch
 from quimb_thermal.exact import dense
 from quimb_thermal.methods.lowest import search
 from quimb_thermal.models.terms import terms_of
@@ -82,6 +84,20 @@ def test_the_edge_states_of_a_haldane_chain_are_all_found():
 def test_both_neel_states_of_a_long_chain_are_found():
     energies = qth.lowest_states(qth.xxz(48, 5), 2, fixed={"Sz": 0}, eps=1e-9).energies
     assert np.ptp(energies.values) < 1e-5
+
+
+def test_a_total_spin_beyond_the_labels_of_su2_is_not_missed():
+    sectors = Sectors(terms_of(qth.xxz(60, j=-1, spin=2.5)), "auto")
+    assert sum(n * sectors.multiplicity(s) for s, n in enumerate(sectors.sizes)) == pytest.approx(
+        6**60
+    )
+
+
+@pytest.mark.parametrize("name", ["Majumdar-Ghosh", "no symmetry"])
+def test_large_tensors_take_the_same_sweep_in_python(name, monkeypatch):
+    monkeypatch.setattr(dispatch, "_LARGE", 0)
+    H = CASES[name][0]
+    close(qth.lowest_states(H, 2).energies, spectrum(H)[:2], 1e-9)
 
 
 def test_a_long_chain_far_from_half_filling():

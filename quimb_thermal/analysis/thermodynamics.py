@@ -34,20 +34,18 @@ def _total(operator: Any, sites: Sites) -> Expression:
     return Expression(op(operator, i) for i in having or range(sites.L))
 
 
+def _own_names(terms: Terms) -> set[str]:
+    potentials = terms.ensemble.potential_names if terms.ensemble else ()
+    return {*FUNCTIONS, "chemical_potential", *potentials}
+
+
 def _check_keys(observables: Any, terms: Terms) -> None:
     if not isinstance(observables, Mapping):
         raise TypeError(
             f"observables must be a dict such as {{'z': Local('Sz')}}, not {observables!r}."
         )
     check_keys(list(observables), ())
-    for key in observables.keys() & {
-        *FUNCTIONS,
-        "beta",
-        "temperature",
-        "max_bond",
-        "chemical_potential",
-        *(terms.ensemble.potential_names if terms.ensemble else ()),
-    }:
+    for key in observables.keys() & {*_own_names(terms), "beta", "temperature", "max_bond"}:
         raise ValueError(f"The key {key!r} clashes with a variable of the result. Rename it.")
 
 
@@ -119,7 +117,7 @@ def thermodynamics(
     _check_keys(observables := observables or {}, terms)
     goal = None
     if tol is not None or max_time is not None:
-        goal = Goal.checked(tol, max_time, settings, [*FUNCTIONS, *observables])
+        goal = Goal.checked(tol, max_time, settings, [*_own_names(terms), *observables])
         observables = unset(observables)
     observables = {key: with_sites(seen, terms, betas.max()) for key, seen in observables.items()}
     measurements = rehearsed(observables, terms, settings, checks.beta(betas.min()))

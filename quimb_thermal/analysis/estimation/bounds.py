@@ -27,6 +27,10 @@ _STRETCHES = 8
 # The error is at least this share of the amplitude that was discarded. It is the second share on
 # rungs that are not yet asymptotic, and all of it if two runs may have lost the same.
 _ALWAYS, _EARLY = 0.1, 0.3
+# At rates so low that its steps are divided, TDVP's projection errs by about this many rates, as
+# scanned on rings of 8 spins. That can cancel the error of truncation in all values at once, and is
+# not in the discarded weight.
+_PROJECTION = 12.0
 # Errors that a bond causes follow this power of the discarded weight. A rung whose cap no longer
 # binds keeps at least this share of the error, which need not show in the weight.
 _POWER, _LIFTED = 0.8, 0.1
@@ -109,12 +113,14 @@ class Verdict:
         self.rungs, self.gates, self.last = tuple(rungs), gates, rungs[-1]
 
     def _lost(self, key: str, early: np.ndarray) -> np.ndarray:
-        """Return the least error that the discarded weight stands for."""
+        """Return the least error that the discarded weight and the threshold stand for."""
         (older, newer), (old, new) = self.rungs[-2:], (r.readings[key] for r in self.rungs[-2:])
         # The weight should fall as the square of the rate.
         stuck = new.discarded > old.discarded * newer.level.rate / older.level.rate
         share = np.where(stuck, 1.0, _ALWAYS) * ~new.capped + _EARLY * early
-        return (share if newer.resolved else 1.0) * np.sqrt(new.discarded) * new.unit
+        amplitude = (share if newer.resolved else 1.0) * np.sqrt(new.discarded)
+        projected = (not self.gates) * _PROJECTION * newer.level.rate * (newer.level.pieces > 1)
+        return np.maximum(amplitude, projected * ~new.capped) * new.unit
 
     def _bound(self, key: str) -> Bound:
         steps = [_step(*pair, key, self.gates) for pair in pairwise(self.rungs)]

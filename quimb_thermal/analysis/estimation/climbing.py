@@ -58,9 +58,10 @@ class Goal:
         return cls(tol, max_time, monotonic())
 
     def identity(self, settings: Settings) -> dict[str, Any]:
-        """Return the settings that a checkpoint depends on. It serves any `tol` and `max_time`."""
+        """Return the settings that a checkpoint depends on. It serves any goal and any cap."""
         attrs = settings.attrs(1.0)
-        return {name: attrs[name] for name in attrs.keys() - {"eps", "dt"}} | {"ladder": 1}
+        names = attrs.keys() - {"eps", "dt", "max_bond"}
+        return {name: attrs[name] for name in names} | {"ladder": 1}
 
     def reach(
         self, run: Run, settings: Settings, section: Section, rival: Rival | None = None

@@ -82,7 +82,7 @@ def estimate(
         The seconds after which the best result so far is returned; by default a day. A first,
         rough result is always finished.
     checkpoint : path, optional
-        A file that keeps the progress. It also serves a lower `tol` or a longer `max_time`.
+        A file that keeps the progress. It also serves another `tol`, `max_time` or `max_bond`.
     workers, progbar
         As for `metts`.
     **evolution
@@ -123,14 +123,14 @@ def estimate(
     identity["observables"] = [f"{key}: {own.identity}" for key, own in bound.items()]
     identity["seed"] = checks.seed(seed)
     with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
-        sampling = Sampling(terms, beta, observables, identity["seed"])
+        sampling = Sampling(terms, beta, observables, identity["seed"], section)
         outcome = goal.reach(
             partial(_purified, terms, beta, observables), settings, section, sampling
         )
     attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": sampling.seed}
     attrs |= outcome.attrs
-    attrs["cost"] += sum(rung.attrs["cost"] for rung in sampling.paid.values())
-    attrs["work"] += sum(rung.work for rung in sampling.paid.values())
+    for rung in sampling.paid.values():
+        attrs["cost"], attrs["work"] = attrs["cost"] + rung.attrs["cost"], attrs["work"] + rung.work
     variables = outcome.variables(
         lambda key, values: bound[key].labels.wrap(values[0], attrs), PARTS
     )

@@ -4,6 +4,7 @@ A verdict rests on a last rung that has shorter steps, a lower threshold and a h
 bond than the one before, so that no error is common to the two.
 """
 
+import json
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import ceil, exp, inf, log, log2
@@ -11,6 +12,7 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ...evolution.settings import Settings
 from ...files.checkpoint import Section
@@ -51,10 +53,11 @@ class Ladder:
     """
 
     def __init__(self, run: Run, settings: Settings, section: Section, stride: float) -> None:
-        self._run, self.settings, self.section, self.stride = run, settings, section, stride
+        self._run, self.settings, self._section, self.stride = run, settings, section, stride
         self.gates, self.limit = settings.route != "tdvp", settings.max_bond or 2**30
         self.obstacle = "finer settings no longer help in double precision"
         self.on_step: Callable[[], Any] = lambda: None
+        self._reached = section.section("reached")
         done = (group for name, group in section.saved().items() if name.endswith(".rung"))
         self.known = {rung.level: rung for rung in map(Rung.decode, done)}
 
@@ -62,20 +65,30 @@ class Ladder:
         """Return the run at a level."""
         if level in self.known:
             return self.known[level]
-        base, section = self.settings, self.section.section(level.name)
-        start, steps = monotonic(), []
+        base, section = self.settings, self._section.section(level.name)
+        effort = self._section.section(f"{level.name}_effort")
+        spent = dict(effort.saved().get("spent", xr.Dataset(attrs={"work": 0, "seconds": 0})).attrs)
+        start = monotonic() - spent["seconds"]
 
         def on_step(t: float, sizes: np.ndarray, *totals: Any) -> None:
-            steps.append(float(base.cost_model(sizes).sum()))
+            spent["work"] += float(base.cost_model(sizes).sum())
+            effort.replace({"spent": xr.Dataset(attrs=spent | {"seconds": monotonic() - start})})
             self.on_step()
             if base.on_step:
                 base.on_step(t, sizes, *totals)
 
         with collected() as warnings, silenced("cap"):
             rung = self._run(level, replace(level.settings(base), on_step=on_step), section)
-        rung = rung._replace(warnings=warnings, work=sum(steps), seconds=monotonic() - start)
+        work, seconds = float(spent["work"]), float(monotonic() - start)
+        rung = rung._replace(warnings=warnings, work=work, seconds=seconds)
         section.replace({"rung": rung.encode()})
+        effort.replace({})
         return self.known.setdefault(level, rung)
+
+    def _verdict(self, rungs: list[Rung]) -> Verdict:
+        levels = json.dumps([rung.level for rung in rungs])
+        self._reached.replace({"verdict": xr.Dataset(attrs={"levels": levels})})
+        return Verdict(rungs, self.gates)
 
     def _within_limit(self, cap: float) -> int:
         return self.limit if cap * _NEAR > self.limit else round(2 ** (round(4 * log2(cap)) / 4))
@@ -123,16 +136,15 @@ class Ladder:
         return [self.rung(self._with_room(self.closing(last.level), last))]
 
     def first(self) -> Verdict:
-        """Return the verdict of the first two rungs, or of all that a checkpoint holds."""
+        """Return the verdict of the first two rungs, or the last that a checkpoint holds."""
+        for saved in self._reached.saved().values():
+            levels = [Level(*own) for own in json.loads(saved.attrs["levels"])]
+            if levels[-1].max_bond <= self.limit:
+                return self._verdict(list(map(self.rung, levels)))
         lower, upper = _GATES_FROM if self.gates else _TDVP_FROM
         cap = self.limit if upper.max_bond * _NEAR > self.limit else upper.max_bond
         levels = [lower._replace(max_bond=cap * 2 // 3), upper._replace(max_bond=cap)]
-        for level in sorted(self.known, key=lambda level: -level.rate):
-            if level.rate < levels[-1].rate and level.max_bond >= levels[-1].max_bond:
-                levels.append(level)
-        while self.gates and levels[-1].pieces <= levels[-2].pieces:
-            levels.pop()
-        return Verdict(list(map(self.rung, levels)), self.gates)
+        return self._verdict(list(map(self.rung, levels)))
 
     def above(self, verdict: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, until more rungs cannot help."""
@@ -142,7 +154,7 @@ class Ladder:
                 self.obstacle = f"max_bond={self.limit} binds"
                 return
             before = verdict
-            yield (verdict := Verdict([*before.rungs, *self._extended(before, tol)], self.gates))
+            yield (verdict := self._verdict([*before.rungs, *self._extended(before, tol)]))
             stalled = (
                 0
                 if verdict.last.capped or verdict.reducible < before.reducible / 2

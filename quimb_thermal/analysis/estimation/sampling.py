@@ -1,13 +1,14 @@
 """METTS as a rival of the purifications, for as long as it promises less work."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import ceil, sqrt
 from time import monotonic
 from typing import Any
 
 import numpy as np
 
+from ...files.checkpoint import Section
 from ...methods.sampling.bases import bases_of
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
@@ -35,13 +36,19 @@ _REALS_IN_COMPLEX = 2
 
 @dataclass
 class Sampling:
-    """The METTS runs of one problem. `paid` has the longest at each level."""
+    """The METTS runs of one problem."""
 
     terms: Terms
     beta: float
     observables: dict[str, Any]
     seed: int
-    paid: dict[str, Rung] = field(default_factory=dict)
+    section: Section
+
+    @property
+    def paid(self) -> dict[str, Rung]:
+        """The longest run at each level, which a checkpoint keeps too."""
+        saved = self.section.section("paid").saved()
+        return {name.partition(".")[0]: Rung.decode(group) for name, group in saved.items()}
 
     def run(self, ladder: Ladder, level: Level, chains: int, burn_in: int) -> Rung | None:
         """Return a run, unless its chains are trapped."""
@@ -49,7 +56,7 @@ class Sampling:
         settings = replace(level.settings(ladder.settings), workers=1).suited(terms, imag=True)
         bases = bases_of(None, terms, settings.route)
         sampler = Sampler(terms, self.beta, settings, bases, self.seed, (), burn_in)
-        where = self.seed, None, ladder.settings.workers, ladder.section.section(name)
+        where = self.seed, None, ladder.settings.workers, self.section.section(name)
         with silenced():
             run, diagnostics = sample(sampler, self.observables, level.samples, chains, *where)
         discarded, readings = run["discarded_weight"].mean().values[None], {}
@@ -71,8 +78,9 @@ class Sampling:
         bonds = run["bond_size"].max().values[None].astype(int)
         most = np.max([own.discarded.max() for own in readings.values()])[None]
         rung = Rung(level, readings, attrs, bonds, most, level.resolves(terms))
-        self.paid[name] = rung._replace(work=work, seconds=monotonic() - start)
-        return None if any(diagnostic.trapped for diagnostic in diagnostics) else self.paid[name]
+        rung = rung._replace(work=work, seconds=monotonic() - start)
+        self.section.section("paid").section(name).replace({"run": rung.encode()})
+        return None if any(diagnostic.trapped for diagnostic in diagnostics) else rung
 
     def _first_samples(self, ladder: Ladder, pilot: Verdict, tol: float, to_beat: float) -> int:
         """Return the samples to begin with, or 0 if a few forecast more work than `to_beat`."""
@@ -98,7 +106,9 @@ class Sampling:
         terms = self.terms
         if terms.infinite or (terms.ensemble and terms.ensemble.mean) or not self.beta:
             return
-        if self.paid or ladder.settings.max_bond:  # it is tried once, and its bonds have no ladder
+        # It is tried at one rung, to which a resumed run may return. Its bonds have no ladder.
+        tried = [rung.level._replace(samples=0) for rung in self.paid.values()]
+        if (tried and pilot.last.level not in tried) or ladder.settings.max_bond:
             return
         to_beat = growth(pilot, tol, "work")
         if not (samples := self._first_samples(ladder, pilot, tol, to_beat)):

@@ -23,7 +23,7 @@ from ..operators import Mpo, SparseMpo
 from ..reduced_operators import sparse_mpo
 from ..symmetry.finding import reduced_terms, spin_frame
 from ..symmetry.frame import Frame
-from ..symmetry.labels import MOST_CHARGE, NOWHERE, TRIVIAL, dimension, fuse, pack, spin
+from ..symmetry.labels import MOST_CHARGE, MOST_J, NOWHERE, TRIVIAL, dimension, fuse, pack, spin
 from ..table import CHARGE
 from ..tdvp.sweep import recentre
 from ..tensor import Tensor, blank, packed
@@ -79,7 +79,9 @@ class Sectors:
         fixed = ensemble.charges % ABSENT if ensemble else np.zeros((terms.L, terms.d), int)
         n, sz = (_named(terms, name) if symmetry != "none" else [] for name in ("n", "Sz"))
         self._frame, self._counted = None, [fixed, *n]
-        if symmetry == "auto" and sz and self._combined().max(axis=1).sum() < MOST_CHARGE:
+        # A total spin that no label can hold would be missed.
+        fits = sz and 2 * diagonal_of("Sz", terms.sites).max(axis=1).sum() <= MOST_J
+        if symmetry == "auto" and fits and self._combined().max(axis=1).sum() < MOST_CHARGE:
             self._frame = spin_frame(terms, self._combined())
         self._counted += [] if self._frame else sz
         self._local = padded_charges(charges := self._combined(), dims)

@@ -11,18 +11,21 @@ from numba.extending import overload, overload_attribute, overload_method
 
 from .jit import ALLOCATING, intrinsic
 
+_OPTIONS: Any = {"jit_options": ALLOCATING, "strict": False}
+_new: Any = structref.new
+
 
 class Struct(types.StructRef):
     """The numba type of a dataclass. Each has a subclass, in a module where pickle finds it."""
 
 
 def _attribute(kind: type[Struct], name: str, getter: Any) -> None:
-    overload_attribute(kind, name, jit_options=ALLOCATING, strict=False)(lambda self: getter)
+    overload_attribute(kind, name, **_OPTIONS)(lambda self: getter)
 
 
 def _method(kind: type[Struct], name: str, function: Any) -> None:
     choose = wraps(function)(lambda *args, **keywords: function)
-    overload_method(kind, name, jit_options=ALLOCATING, strict=False)(choose)
+    overload_method(kind, name, **_OPTIONS)(choose)
 
 
 def compile_class(cls: Any, kind: type[Struct]) -> None:
@@ -44,7 +47,7 @@ def compile_class(cls: Any, kind: type[Struct]) -> None:
         own = kind(list(zip(names, values, strict=True)))
 
         def created(*values: Any) -> Any:
-            new = structref.new(own)
+            new = _new(own)
             fill(new, values)
             return new
 
