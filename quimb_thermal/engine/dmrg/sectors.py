@@ -7,7 +7,7 @@ state under SU(2) is reduced as in `mps.reduced`, with its spin on the last bond
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -105,7 +105,6 @@ class Sectors:
         scale = terms.scale or 1.0
         slowest = 16 * terms.weakest**2 / terms.width if terms.weakest else scale
         self.scales = scale, min(max(slowest, 1e-8 * scale), scale)
-        self._top = 0  # of the table of spins in `_reduced`
 
     def _combined(self) -> np.ndarray:
         """Return one charge that stands for the totals."""
@@ -199,7 +198,7 @@ class Sectors:
 
     def energy(self, state: State) -> float:
         """Return the mean of H."""
-        operator, sites = self._operator(state), _sites(state)
+        operator, sites = self._operator, _sites(state)
         start = edge(sites[0].inner, operator.channels[0], self.dtype)
         return float(swept(start, operator, sites).data.sum().real)
 
@@ -218,29 +217,20 @@ class Sectors:
         return Mpo.from_arrays(as_mpo(self.terms).arrays)
 
     @cached_property
-    def _abelian(self) -> SparseMpo:
-        return SparseMpo.of(self._mpo, self._local, self.dtype)
-
-    def _operator(self, *states: Any) -> SparseMpo:
+    def _operator(self) -> SparseMpo:
         if not (frame := self._frame):
-            return self._abelian
+            return SparseMpo.of(self._mpo, self._local, self.dtype)
         H = reduced_terms(self.terms, frame)
         assert H
-        most = max(spin(state.tensors.bonds[:, CHARGE]).max() for state in states)
-        most += spin(np.concatenate(H.sectors)).max()
-        top = frame.table_size(
-            min(int(most) + frame.widest, int(spin(self._bonds[-1].labels).max()))
-        )
-        if top > self._top:
-            self._top, self._reduced = top, sparse_mpo([H], frame, top, self.dtype, pure=True)
-        return self._reduced
+        top = frame.table_size(int(spin(self._bonds[-1].labels).max()))
+        return sparse_mpo([H], frame, top, self.dtype, pure=True)
 
     def swept(
         self, state: State, below: Sequence[State], rule: Rule, t: float = 0.0, penalty: float = 0.0
     ) -> tuple[State, Outcome]:
         """Cool a state roughly by `t`, or sweep each way once; away from the states `below` it."""
-        operator, task = self._operator(state, *below), Task(rule, t, penalty, *self.scales)
-        sites, outcome = dispatched(_sites(state), list(map(_sites, below)), operator, task)
+        task = Task(rule, t, penalty, *self.scales)
+        sites, outcome = dispatched(_sites(state), list(map(_sites, below)), self._operator, task)
         return self._state(sites), outcome
 
     def members(self, state: State) -> Iterator[State]:
