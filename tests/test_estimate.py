@@ -67,7 +67,9 @@ def test_the_bound_of_a_sampled_response_counts_what_real_time_discards():
     terms, observables = terms_of(qth.xxz(8)), ENERGY | {"r": qth.Response("Sz", "Sz", [3])}
     with open_checkpoint(None, {}) as section:
         ladder = Ladder(None, PURIFICATION.suited(terms, imag=True), section, 0.1)
-        rung = sampling.Sampling(terms, 1, observables, 0).run(ladder, Level(0.02, 1, 8, 4), 2, 0)
+        rung = sampling.Sampling(terms, 1, observables, 0, section).run(
+            ladder, Level(0.02, 1, 8, 4), 2, 0
+        )
     cooling, response = (reading.discarded.item() for reading in rung.readings.values())
     assert 0 < 1.2 * cooling < response == rung.discarded.item()
 

@@ -118,6 +118,7 @@ class Verdict:
         # The weight should fall as the square of the rate.
         stuck = new.discarded > old.discarded * newer.level.rate / older.level.rate
         share = np.where(stuck, 1.0, _ALWAYS) * ~new.capped + _EARLY * early
+        share = np.where(new.discarded < _HEAVIEST, share, 1.0)
         amplitude = (share if newer.resolved else 1.0) * np.sqrt(new.discarded)
         projected = (not self.gates) * _PROJECTION * newer.level.rate * (newer.level.pieces > 1)
         return np.maximum(amplitude, projected * ~new.capped) * new.unit

@@ -135,7 +135,11 @@ def _left_vectors(
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
         if len(new.inner):
             new = env.resized(new.inner, env.outer, True)
-            probe = _random(_one_each(env.inner), no_leg(), env.inner, dtype, rng).times(env)
+        if len(new.inner) and len(operator.crossing):
+            # Signs weigh a small sector exactly, where one Gaussian number could hide it.
+            signs = blank(_one_each(env.inner), no_leg(), env.inner, dtype)
+            fill_sketch(signs.data, signs.table, np.sign(rng.standard_normal(len(signs.data))))
+            probe = signs.times(env)
         found.append(_Left(new, probe, both.resized(stray.inner, both.outer, True), sizes))
     return found
 
@@ -215,9 +219,9 @@ def expanded(
                 splitting_error = max(splitting_error, sqrt(on_left * on_right.weight))
             candidates = image(left.new, links, site, far)
             new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
+            heaviest, used_up = _amplitudes(new.matrix.inner, new.weights, gained, left.sketch)
             if len(new.isometry.inner):
                 site, full = site.stacked(new.isometry), new.capped > 0
-                heaviest, used_up = _amplitudes(new.matrix.inner, new.weights, gained, left.sketch)
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
         sites[i] = site = _completed(site, rng)
