@@ -15,6 +15,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 def reach() -> None:
     """Draw docs/reach.png, by the first lines of the README."""
+    plt.switch_backend("agg")  # whose show() leaves the figure open
     exec(re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)[0])
     plt.savefig(DOCS / "reach.png", dpi=150)
 

@@ -18,6 +18,7 @@ PAGES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
@@ -38,6 +39,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
 
 
 def test_every_public_name_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text()
+    overview, reference = ((ROOT / "docs" / f"{n}.md").read_text() for n in ("api", "reference"))
     for name in qth.__all__:
-        assert getattr(qth, name).__doc__ and f"`{name}" in reference
+        assert getattr(qth, name).__doc__ and f"`{name}" in overview
+        assert re.search(rf"^\.\. auto\w+:: (quimb_thermal\.)?{name}$", reference, re.MULTILINE)

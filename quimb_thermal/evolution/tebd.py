@@ -48,9 +48,10 @@ class TEBD(Stepwise):
         The initial state, in any gauge. It is not changed.
     H : quimb.tensor.LocalHam1D or array
         An open nearest-neighbour Hamiltonian, or the term of every bond.
-    dt, tol : float, optional
-        The largest step, or quimb's target for the Trotter error. Without either, the step follows
-        the size of the terms.
+    dt : float, optional
+        The largest step. Without it or `tol`, the step follows the size of the terms.
+    tol : float, optional
+        In its place, quimb's target for the Trotter error.
     t0 : float
         The initial time.
     split_opts : dict, optional

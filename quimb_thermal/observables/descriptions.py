@@ -103,7 +103,7 @@ class _Description:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Energy(_Description):
-    """⟨H⟩ of the whole chain."""
+    """⟨H⟩ of the whole system, or for one site of an infinite one."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

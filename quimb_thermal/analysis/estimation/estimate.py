@@ -73,7 +73,7 @@ def estimate(
     observables : dict
         A name for each observable. An `eps` or `dt` in one is replaced.
     tol : float
-        The absolute error wanted in every value. `Energy` is that of the whole chain.
+        The absolute error wanted in every value. `Energy` is that of a whole finite system.
     seed : int, optional
         For METTS, should it be chosen or tried.
     fixed, mean : dict, optional
