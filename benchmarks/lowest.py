@@ -72,8 +72,8 @@ def peers() -> None:
     for system, options, peer, sizes in [
         (0.5, {"eps": 4e-11}, by_quimb, [10, 20, 40, 60, 80, 80]),
         (0.5, {"eps": 4e-11}, by_tenpy, [10, 20, 40, 90]),
-        (1, {"eps": 1e-11}, by_quimb, [10, 20, 40, 60, 95]),
-        (1, {"eps": 1e-11}, by_tenpy, [10, 30, 100]),
+        (1, {"eps": 4e-12}, by_quimb, [10, 20, 40, 60, 95]),
+        (1, {"eps": 4e-12}, by_tenpy, [10, 30, 100]),
         ("cylinder", {"max_bond": 64}, by_block2, [20, 20, 20]),
     ]:
         sides = timed(ours, system, seconds=1, **options), timed(peer, system, sizes, seconds=1)

@@ -1,5 +1,6 @@
 """The lowest states are those of dense diagonalisation, and none is missed."""
 
+from itertools import product
 from math import inf
 
 import numpy as np
@@ -84,6 +85,42 @@ def test_the_edge_states_of_a_haldane_chain_are_all_found():
 def test_both_neel_states_of_a_long_chain_are_found():
     energies = qth.lowest_states(qth.xxz(48, 5), 2, fixed={"Sz": 0}, eps=1e-9).energies
     assert np.ptp(energies.values) < 1e-5
+
+
+def classical_levels(first, second, fields, k):
+    """The k lowest energies of an Ising chain with second neighbours, by a transfer recursion."""
+    ends = {(0, 0): [0.0]}
+    for j1, j2, h in zip(first, second, fields, strict=True):
+        new = {}
+        for ((a, b), energies), s in product(ends.items(), (0.5, -0.5)):
+            new.setdefault((b, s), []).extend(np.add(energies, s * (j1 * b + j2 * a + h)))
+        ends = {key: sorted(own)[:k] for key, own in new.items()}
+    return np.sort(np.concatenate(list(ends.values())))[:k]
+
+
+@pytest.mark.parametrize(("L", "seed", "k"), [(24, 12, 1), (14, 1, 3), (36, 5, 4), (31, None, 3)])
+def test_domain_walls_hide_no_level(L, seed, k):
+    """Ferromagnets in random fields, and a clean frustrated chain in a uniform one."""
+    rng = np.random.default_rng(seed or 0)
+    first, second, h = -rng.uniform(0.2, 3, L), np.zeros(L), rng.normal(size=L) / 2
+    if seed is None:
+        first, second, h = np.outer([1, 0.6, 0.7], np.ones(L))
+    first, z = np.roll(first, 1), [op("Sz", i) for i in range(L)]
+    H = sum(h[i] * z[i] for i in range(L)) + sum(first[i] * z[i] * z[i - 1] for i in range(1, L))
+    H += sum(second[i] * z[i] * z[i - 2] for i in range(2, L))
+    lowest = qth.lowest_states(qth.Hamiltonian([Site("spin")] * L, H), k)
+    close(lowest.energies, classical_levels(first, second, h, k), 1e-9)
+
+
+@pytest.mark.parametrize("name", ["no symmetry", "mixed sites", "bound pairs"])
+def test_the_lowest_configurations_are_those_of_the_diagonal(name):
+    terms = terms_of(*CASES[name][:2])
+    found = Sectors(terms, "abelian").classical(3)
+    configurations, energies = map(np.concatenate, zip(*found, strict=True))
+    diagonal = dense._hamiltonian(terms).diagonal().real.reshape(terms.sites.dims)
+    close(energies, diagonal[tuple(configurations.T)], 1e-12)
+    if not terms.ensemble:
+        close(np.sort(energies)[:3], np.sort(diagonal.ravel())[:3], 1e-12)
 
 
 def test_a_total_spin_beyond_the_labels_of_su2_is_not_missed():

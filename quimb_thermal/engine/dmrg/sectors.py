@@ -28,6 +28,7 @@ from ..table import CHARGE
 from ..tdvp.sweep import recentre
 from ..tensor import Tensor, blank, packed
 from ..unreduction import whole_site
+from .classical import lowest_configurations
 from .dispatch import dispatched
 from .sweep import Outcome, Task
 
@@ -175,8 +176,23 @@ class Sectors:
             totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
         return drawn, np.array([np.abs(self.totals - own).sum(axis=1).argmin() for own in totals])
 
-    def unlike(self, states: Sequence[State], configurations: np.ndarray) -> list[State]:
-        """Return one of the configurations, if any, that these unreduced `states` hardly hold."""
+    def classical(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return each sector's `count` lowest configurations and energies; none under SU(2)."""
+        if self._frame:
+            return [(np.empty((0, self.terms.L), int), np.empty(0))] * len(self._labels)
+        charges = [own[:d] for own, d in zip(self._local, self.terms.sites.dims, strict=True)]
+        mpo = as_mpo(self.terms).arrays
+        totals, energies, found = lowest_configurations(mpo, charges, self.scales[0], count)
+        starts, ends = (np.searchsorted(totals, self._labels, side) for side in ("left", "right"))
+        return [(found[a:b], energies[a:b]) for a, b in zip(starts, ends, strict=True)]
+
+    def unlike(
+        self, states: Sequence[State], configurations: np.ndarray, skipped: float = 0.0
+    ) -> list[State]:
+        """Return the configuration, if any, that these unreduced `states` hold least.
+
+        A share of the very rarest can be `skipped`.
+        """
         if not len(configurations):
             return []
         chances = np.zeros(len(configurations))
@@ -185,8 +201,7 @@ class Sectors:
             for array, drawn in zip(state.arrays(), configurations.T, strict=True):
                 vectors = vectors @ array[:, drawn, 0].swapaxes(0, 1)
             chances += np.abs(vectors.ravel()) ** 2
-        # The very rarest hold defects.
-        chosen = configurations[np.argsort(chances, kind="stable")[len(chances) // 10]]
+        chosen = configurations[np.argsort(chances, kind="stable")[int(skipped * len(chances))]]
         labels = np.r_[0, self._local[np.arange(self.terms.L), chosen].cumsum()]
         bonds, kets = (
             [np.array([[own, 1]]) for own in labels],

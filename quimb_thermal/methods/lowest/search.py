@@ -39,6 +39,10 @@ _ANNEALING, _SHARP, _ENTANGLED, _FALLING = (1.0, 3.0, *[4.0] * 15), 1e-2, 1e-7, 
 _ANNEALED_SITES = 500
 # How far the energy of a sharp domain wall may fall, for terms of scale 1.
 _WALL = 1.0
+# The same for each site of a product state, in a model that is classical enough to trap DMRG.
+_QUANTUM = 0.1
+# The share of the snapshots that is rare because it holds defects.
+_DEFECTIVE = 0.1
 # The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
 _PER_WEIGHT = 30.0
 # A trapped quasiparticle spreads for some sweeps before it decays, so an energy that moves may
@@ -110,6 +114,10 @@ class Search:
         steps = [t / self.scale for t in _SCOUTING]
         return self.sectors.drawn(hot, steps, Rule.of(1e-7, _FIRST_CAP), _DRAWS)
 
+    @cached_property
+    def _classical(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return self.sectors.classical(self.k + 1)
+
     def _near(self, sector: int) -> set[int]:
         totals = self.sectors.totals
         units = np.maximum(np.gcd.reduce(totals - totals[0]), 1)
@@ -134,21 +142,25 @@ class Search:
         return self._improved(Level(state, sector), below)
 
     def _opened(self, sector: int) -> Level:
-        """Begin a sector's next level, from the best of up to four starts.
+        """Begin a sector's next level, from the best of up to five starts.
 
-        They are an even state; two with separate phases; and a snapshot, which has an order that
-        the levels below lack, where a random state would trap domain walls.
+        They are an even state; two with separate phases; one of the lowest configurations; and a
+        snapshot. The last two have an order that the levels below lack, where a random state would
+        trap domain walls.
         """
         sectors, below = self.sectors, [own.state for own in self.levels if own.sector == sector]
-        rng = np.random.default_rng([sector, len(below)])
+        rng, L = np.random.default_rng([sector, len(below)]), sectors.terms.L
         levels = [self._annealed(sectors.random_state(sector, rng, 0), sector)]
+        bar = levels[0].energy + _WALL * self.scale
         sides = (1, -1) if sectors.sizes[sector] > 1 and sectors.name != "none" else ()
         gathered = (sectors.random_state(sector, rng, side) for side in sides)
-        starts = [s for s in gathered if sectors.energy(s) < levels[0].energy + _WALL * self.scale]
-        if sectors.terms.L * len(_ANNEALING) > _ANNEALED_SITES and "SU(2)" not in sectors.name:
+        starts = [state for state in gathered if sectors.energy(state) < bar]
+        small = [own for own in below if own.bond_sizes().max() <= 8 * _FIRST_CAP]
+        configurations, energies = (own[: len(below) + 1] for own in self._classical[sector])
+        starts += sectors.unlike(small, configurations[energies < bar + _QUANTUM * L * self.scale])
+        if L * len(_ANNEALING) > _ANNEALED_SITES and "SU(2)" not in sectors.name:
             drawn, where = self._draws
-            small = [own for own in below if own.bond_sizes().max() <= 8 * _FIRST_CAP]
-            starts += sectors.unlike(small, drawn[where == sector])
+            starts += sectors.unlike(small, drawn[where == sector], _DEFECTIVE)
         levels += [self._annealed(start, sector) for start in starts]
         return min(levels, key=lambda level: level.energy + self.width * level.overlap)
 
@@ -180,10 +192,13 @@ class Search:
             left -= taken
         return ranked
 
-    def _contenders(self) -> list[int]:
+    def _bar(self) -> float:
+        """Return the energy of the k-th state, or inf while there are fewer."""
         taken = [(level, count) for level, count in self.ranked() if count]
-        full = sum(count for _, count in taken) == self.k
-        bar = taken[-1][0].energy if full else inf
+        return taken[-1][0].energy if sum(count for _, count in taken) == self.k else inf
+
+    def _contenders(self) -> list[int]:
+        bar = self._bar()
         return [k for k, own in enumerate(self.levels) if not own.energy - own.error > bar]
 
     def _missing(self) -> set[int]:
@@ -200,8 +215,10 @@ class Search:
             # What this one has yet to open may push the higher ones out.
             if missing or not level.done:
                 return missing
-        short = sum(count for _, count in self.ranked()) < self.k
-        return set(range(len(self.sectors.sizes))) - counts.keys() if short else set()
+        # The energy of a product state bounds its sector from above, however far away that lies.
+        bar, unopened = self._bar(), set(range(len(self.sectors.sizes))) - counts.keys()
+        bar -= _ROUNDING * self.width
+        return {k for k in unopened if bar == inf or (self._classical[k][1] < bar).any()}
 
     def sweeps_left(self) -> int:
         """Guess the sweeps that are still to come."""
