@@ -81,7 +81,8 @@ import quimb.tensor
 start = time.perf_counter()
 import quimb_thermal as qth
 tube = qth.Lattice("square", (4, 4), cyclic=(False, True))
-qth.purify(qth.xxz(32 if sys.argv[1] == "chain" else tube), 1, max_bond=200)
+H = qth.xxz(tube if sys.argv[1] == "cylinder" else 32)
+qth.lowest_states(H) if sys.argv[1] == "lowest" else qth.purify(H, 1, max_bond=200)
 print(f"{sys.argv[1]}: {time.perf_counter() - start:.1f} s")
 """
 
@@ -96,7 +97,7 @@ def start() -> None:
         # A file in the cache folder's place stops even the superuser from writing there.
         for package in copy.rglob("__init__.py"):
             package.with_name("__pycache__").touch()
-        for model in ("chain", "chain", "cylinder", "cylinder"):
+        for model in ("chain", "chain", "cylinder", "cylinder", "lowest"):
             environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, model))}
             command = [sys.executable, "-W", "ignore", "-c", _FIRST_RESULT, model]
             subprocess.run(command, cwd=folder, env=environment, check=True)
