@@ -15,7 +15,6 @@ from quimb_thermal.figures import fig4, fig8, forecast, lab, table1
 from quimb_thermal.figures.__main__ import main
 from quimb_thermal.figures.catalogue import TITLES, resolve, size_of
 from quimb_thermal.figures.jobs import Comparison, Cooling, Place, Reference
-from quimb_thermal.figures.style import threshold
 
 
 @pytest.fixture(scope="module")
@@ -77,19 +76,16 @@ def test_a_figure_states_the_margin_of_its_references(numbers):
     assert "times as accurate" in four.parameters
 
 
-def test_a_cut_changes_only_its_own_curves(out):
-    cuts = {(1, 4): {"eps_p": (1e-6,)}, (3, 16): {"eps_p": (1e-6, 1e-8)}}
-    size = fig8.SIZES["tiny"][0.5]._replace(eps_p=(1e-6, 1e-7), cuts=cuts)
+def test_a_cut_leaves_out_only_its_own_curves(out):
+    size = fig8.SIZES["tiny"][0.5]._replace(eps_p=(1e-6, 1e-7), cuts={(1, 4): {"eps_p": (1e-6,)}})
     sizes = {0.5: size, 1.0: size}
     numbers = fig8.collect(sizes, lab.run_jobs(fig8.jobs(sizes), "", out, 1, None, False))
-    missing = numbers.cost_p.sel(eps_p=1e-7).isnull()
-    assert missing.sel(delta=1, beta=4).all() and missing.sum() == 2 * len(sizes)
+    missing = numbers.cost_p.isnull()
+    assert missing.sel(delta=1, beta=4, eps_p=1e-7).all() and missing.sum() == len(sizes)
     axes = fig8.draw(numbers).axes
     assert len(axes) == 18
     notes = [text.get_text() for axis in axes for text in axis.texts]
-    assert notes == [r"$\beta=4$ was not run", rf"$\beta=16$ at {threshold('P', 1e-8)}"] * 2
-    drawn = axes[8].lines[-1].get_ydata()
-    close(drawn, numbers.error_p.sel(time=0.5, delta=3, beta=16, eps_p=1e-8, distance=[0, 1]), 0)
+    assert notes == [r"$\beta=4$ was not run"] * len(sizes)
 
 
 def test_noisy_times_are_not_kept(tmp_path, monkeypatch):

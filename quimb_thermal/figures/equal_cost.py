@@ -83,17 +83,13 @@ def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
     )
 
 
-def note(axis: Any, text: str, colour: str) -> None:
-    """Write a remark into a panel's corner, above any other."""
-    axis.text(0.04, 0.07 + 0.14 * len(axis.texts), text, color=colour, transform=axis.transAxes)
-
-
 def error_panel(axis: Any, numbers: xr.Dataset) -> None:
     """Draw, for each β, the purification and the best METTS threshold with its two neighbours."""
     for colour, beta in zip(COLOURS, numbers["beta"], strict=False):
         one = numbers.sel(beta=beta)
         if one["cost_p"].isnull():
-            note(axis, rf"$\beta={float(beta):g}$ was not run", colour)
+            note = rf"$\beta={float(beta):g}$ was not run"
+            axis.text(0.04, 0.07, note, color=colour, transform=axis.transAxes)
             continue
         # A threshold whose single sample costs more than the purification has no equal-cost curve.
         errors = one["error_m"].where(one["cost_m"] <= one["cost_p"]).dropna("eps_m")

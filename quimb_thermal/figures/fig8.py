@@ -2,25 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import (
-    COLD,
-    FOUR,
-    ONE,
-    TWO,
-    WARM,
-    Size,
-    add_legend,
-    cut_tails,
-    error_panel,
-    gather,
-    note,
-)
+from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, cut_tails, error_panel, gather
 from .jobs import TWICE_SX, Job, Results
 from .style import COLOURS, PAGE, key, panels, threshold
 
@@ -72,26 +59,12 @@ def collect(sizes: dict[float, Size], results: Results) -> xr.Dataset:
     return gather(L, single, "XXZ chain, scheme A", "time", "delta", "beta")
 
 
-def _thresholds(numbers: xr.Dataset) -> np.ndarray:
-    """Return the thresholds at which any of these runs has a purification."""
-    return numbers["cost_p"].dropna("eps_p", how="all")["eps_p"].values
-
-
-def _error_row(axis: Any, numbers: xr.Dataset, row: int, labelled: float) -> None:
-    """Draw each β at its own threshold for this row, and name one that is not the row's."""
-    chosen = []
-    for colour, beta in zip(COLOURS, numbers["beta"].values, strict=False):
-        own = _thresholds(numbers.sel(beta=beta))
-        chosen.append(own[row] if row < len(own) else labelled)
-        if chosen[-1] != labelled:
-            note(axis, rf"$\beta={beta:g}$ at {threshold('P', chosen[-1])}", colour)
-    error_panel(axis, numbers.sel(eps_p=numbers["beta"].copy(data=chosen)))
-
-
 def draw(numbers: xr.Dataset) -> Figure:
     """Draw a block of rows for each time, and one column for each Δ."""
     times = numbers["time"].values
-    thresholds = {t: _thresholds(numbers.sel(time=t, delta=0)) for t in times}
+    thresholds = {
+        t: numbers["cost_p"].sel(time=t).dropna("eps_p", how="all")["eps_p"] for t in times
+    }
     rows = 1 + len(thresholds[times[0]])
     figure, axes = panels(
         rows * len(times), 3, PAGE, 1.3 * rows * len(times) + 0.9, sharex=True, sharey="row"
@@ -103,8 +76,8 @@ def draw(numbers: xr.Dataset) -> Figure:
                 column[0].plot(one["distance"], values.real, color=colour)
                 column[0].plot(one["distance"], values.imag, "--", color=colour)
             column[0].set_title(rf"({letter}) $t={t:g}$, $\Delta={delta:g}$")
-            for row, eps in enumerate(thresholds[t]):
-                _error_row(column[1 + row], one, row, eps)
+            for axis, eps in zip(column[1:], thresholds[t], strict=True):
+                error_panel(axis, one.sel(eps_p=eps))
         cut_tails(block[1:], 1e-7)
         block[0, 0].set_ylabel(r"$\langle S^-_i(t)\,S^+_0\rangle_\beta$")
         for axis, eps in zip(block[1:, 0], thresholds[t], strict=True):
