@@ -14,7 +14,7 @@ from .style import COLOURS, PAGE, key, panels, threshold
 _PAPER = Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4)
 _QUICK = Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-13)
 _CUTS: dict[tuple[float, float], dict[str, Any]] = {
-    (1, 4): {"eps_p": (1e-6,)},  # at 1e-7 it would cost more than all other runs together
+    (1, 4): {"sets": ONE},  # each set takes over two hours
     (3, 16): {"reference_eps": 1e-12},  # METTS is a hundred times more accurate here
 }
 _LATE = Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, 1e-10, _CUTS)
