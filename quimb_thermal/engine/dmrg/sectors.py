@@ -135,6 +135,15 @@ class Sectors:
         """Count the states of one multiplet."""
         return int(dimension(self._labels[sector]))
 
+    def nearest(self, configurations: np.ndarray) -> np.ndarray:
+        """Return the lowest sector in which each of ``configurations[draw, site]`` has a part."""
+        sites = np.arange(self.terms.L)
+        totals = np.stack(self._counted, axis=2)[sites, configurations].sum(axis=1)
+        if self._frame:
+            sz = diagonal_of("Sz", self.terms.sites)[sites, configurations]
+            totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
+        return np.array([np.abs(self.totals - each).sum(axis=1).argmin() for each in totals])
+
     def random_state(self, sector: int, rng: np.random.Generator, side: int) -> State:
         """Draw a state whose totals are spread evenly, or are gathered on one `side`, 1 or -1."""
         bonds, L = [np.array([[self._labels[sector], 1]])], self.terms.L
@@ -157,24 +166,14 @@ class Sectors:
             reals[:] = sizes + np.copysign(0.7, sizes)
         return self._normalised(sites)
 
-    def drawn(
-        self, hot: State, steps: Sequence[float], rule: Rule, draws: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Cool a purification roughly, and return ``[draw, site]`` of snapshots, and their sectors.
-
-        Each sector is the lowest in which that configuration has a part.
-        """
-        terms, sites = self.terms, [site.astype(self.dtype) for site in _sites(hot)]
+    def drawn(self, hot: State, steps: Sequence[float], rule: Rule, draws: int) -> np.ndarray:
+        """Cool a purification by rough `steps`, and return ``[draw, site]`` of its snapshots."""
+        sites = [site.astype(self.dtype) for site in _sites(hot)]
         operator = SparseMpo.on(self._mpo, sites)
         for t in steps:
             sites, _ = dispatched(sites, [], operator, Task(rule, t, 0.0, *self.scales))
         rng = np.random.default_rng(0)
-        drawn = snapshots(self._state(sites), terms.sites.identities, draws, rng)
-        totals = np.stack(self._counted, axis=2)[np.arange(terms.L), drawn].sum(axis=1)
-        if self._frame:
-            sz = diagonal_of("Sz", terms.sites)[np.arange(terms.L), drawn]
-            totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
-        return drawn, np.array([np.abs(self.totals - own).sum(axis=1).argmin() for own in totals])
+        return snapshots(self._state(sites), self.terms.sites.identities, draws, rng)
 
     def classical(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return each sector's `count` lowest configurations and energies; none under SU(2)."""
@@ -202,14 +201,14 @@ class Sectors:
                 vectors = vectors @ array[:, drawn, 0].swapaxes(0, 1)
             chances += np.abs(vectors.ravel()) ** 2
         chosen = configurations[np.argsort(chances, kind="stable")[int(skipped * len(chances))]]
-        labels = np.r_[0, self._local[np.arange(self.terms.L), chosen].cumsum()]
-        bonds, kets = (
-            [np.array([[own, 1]]) for own in labels],
-            np.eye(self.terms.d, dtype=self.dtype),
-        )
-        legs = zip(kets[chosen], bonds, self._local, bonds[1:], strict=False)
-        sites = [Tensor.from_dense(ket[None, :, None], *own) for ket, *own in legs]
-        return [self._state(sites)]
+        return [self._product_state(chosen)]
+
+    def _product_state(self, configuration: np.ndarray) -> FiniteMps:
+        labels = np.r_[0, self._local[np.arange(self.terms.L), configuration].cumsum()]
+        bonds = [np.array([[own, 1]]) for own in labels]
+        legs = zip(bonds, self._local, bonds[1:], strict=False)
+        kets = np.eye(self.terms.d, dtype=self.dtype)[configuration, None, :, None]
+        return self._state([Tensor.from_dense(k, *own) for k, own in zip(kets, legs, strict=True)])
 
     def energy(self, state: State) -> float:
         """Return the mean of H."""

@@ -112,7 +112,8 @@ class Search:
         """Snapshots of a rough, cold purification, and the sector of each."""
         hot = infinite_temperature(self.sectors.terms).state
         steps = [t / self.scale for t in _SCOUTING]
-        return self.sectors.drawn(hot, steps, Rule.of(1e-7, _FIRST_CAP), _DRAWS)
+        drawn = self.sectors.drawn(hot, steps, Rule.of(1e-7, _FIRST_CAP), _DRAWS)
+        return drawn, self.sectors.nearest(drawn)
 
     @cached_property
     def _classical(self) -> list[tuple[np.ndarray, np.ndarray]]:
