@@ -89,10 +89,9 @@ def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
 
 
 def infinite_cooling(
-    total: Expression, shown: Any, terms: Terms, settings: Settings, beta: float
+    operator: Any, total: Expression, shown: Any, terms: Terms, settings: Settings, beta: float
 ) -> Cooling:
-    """Choose the way to the susceptibility of M, up to `beta`."""
-    operator: Any = cell_operator(total, shown, terms)
+    """Choose the way to the susceptibility of M, up to `beta`. `operator` is its `cell_operator`."""
     kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
     if kept and _commutes(terms, starting_in_cell(total, terms.infinite.cell.L), terms.infinite):
         return Cooling(operator, terms, settings)

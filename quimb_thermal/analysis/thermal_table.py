@@ -76,7 +76,7 @@ class Table:
         """Begin a cooling."""
         (given, total, bound), quiet = self.operator, replace(settings, progbar=False)
         if self.terms.infinite:
-            return infinite_cooling(total, given, self.terms, quiet, self.betas[-1])
+            return infinite_cooling(bound, total, given, self.terms, quiet, self.betas[-1])
         return cooling_for(bound, given, self.terms, quiet)
 
     @property

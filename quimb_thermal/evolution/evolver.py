@@ -128,7 +128,7 @@ class Evolver(ABC):
         """Return `latest`, in blocks that `terms` conserve and `settings` allow."""
         if (start := self.latest).layer:
             return start
-        return start._replace(state=restricted(start.state, self.terms, settings).conforming(terms))
+        return start._replace(state=restricted(start.state, terms, settings).conforming(terms))
 
     def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> None:
         """Run `stages` to their end at the time `t`, with the hooks that `settings` ask for."""

@@ -10,7 +10,7 @@ import numpy as np
 from ..support.limits import check_limit
 from .expressions import Expression, as_expression, as_number
 from .foreign import QUIMB_TYPES, Sector, lattice_of, read_quimb, sector_of
-from .infinite import moved_to_start, repeated, starting_in_cell, tiled
+from .infinite import moved_to_start, repeated, starting_in_cell, tiled, warn_if_translates_cancel
 from .lattices import Lattice
 from .mpos import scaled
 from .products import bind_expression
@@ -119,6 +119,7 @@ class Hamiltonian(Arithmetic):
             self.terms, own = expression, Sites(self.sites)
             if infinite:
                 check_limit("sites in a unit cell", own.L, "sites", "Use a finite system.")
+                warn_if_translates_cancel(expression, own.L)
                 (self.terms,), own = moved_to_start([starting_in_cell(expression, own.L)], own)
             bind_expression(self.terms, own)
         else:

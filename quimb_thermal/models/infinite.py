@@ -1,5 +1,6 @@
 """Infinite systems. Sites are merged into equal blocks, so that only neighbouring blocks couple."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
@@ -9,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from ..support.errors import warn
 from ..support.limits import check_limit
 from .bonds import BondTerms, check_size
 from .ensembles import Ensemble, Totals, diagonal_of
-from .expressions import Expression, Monomial
+from .expressions import Expression, Matrix, Monomial
 from .foreign import cleaned
 from .products import Products, Term, bind_expression
 from .sites import Site, Sites, uniform
+
+# Coefficients that add up to this share of their sizes cancel, but for rounding.
+_CANCELLED = 1e-13
 
 
 def first_site(monomial: Monomial) -> int:
@@ -37,6 +42,29 @@ def _in_first_cell(terms: Expression, cell: int) -> Iterator[tuple[Monomial, com
 def starting_in_cell(terms: Expression, cell: int) -> Expression:
     """Move each term by whole cells, so that it begins in the first."""
     return Expression(_in_first_cell(terms, cell))
+
+
+def warn_if_translates_cancel(terms: Expression, cell: int) -> None:
+    """Warn of a term that the sum over all cells takes away, as a staggered field on one site."""
+    coefficients = defaultdict(list)
+    for monomial, coefficient in _in_first_cell(terms, cell):
+        # A matrix may hold the sign, so its first entry is counted with the coefficient.
+        leading = [f.what.entries if isinstance(f.what, Matrix) else [1] for f in monomial]
+        scales = [next(filter(None, entries), 1) for entries in leading]
+        shape = (
+            factor if isinstance(factor.what, str) else (factor.site, *np.divide(entries, scale))
+            for factor, entries, scale in zip(monomial, leading, scales, strict=True)
+        )
+        coefficients[tuple(shape)].append(coefficient * prod(scales))
+    if any(abs(sum(c)) < _CANCELLED * np.abs(c).sum() for key, c in coefficients.items() if key):
+        reach = last_site(terms) - min(map(first_site, terms.terms))
+        longer = max(reach // cell + 1, 2) * cell
+        warn(
+            f"The translates of {terms!r} cancel: it is summed over all unit cells, and a cell has "
+            f"{cell} site{'s' * (cell > 1)}. For a pattern of signs, give H a longer cell, as in "
+            f"xxz(math.inf, j=[1] * {longer}), or Hamiltonian({longer} sites, their terms, "
+            "infinite=True)."
+        )
 
 
 def last_site(terms: Expression) -> int:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...files.checkpoint import Section
-from ...methods.sampling.bases import bases_of
+from ...files.migration import format_of
+from ...methods.sampling.bases import bases_of, default_of_format_3
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
 from ...models.terms import Terms
@@ -54,7 +55,8 @@ class Sampling:
         """Return a run, unless its chains are trapped."""
         terms, start, name = self.terms, monotonic(), f"{level.name}_{chains}"
         settings = replace(level.settings(ladder.settings), workers=1).suited(terms, imag=True)
-        bases = bases_of(None, terms, settings.route)
+        begun = default_of_format_3(terms, settings.route) if format_of(self.section) == 3 else None
+        bases = bases_of(None, terms, begun)
         sampler = Sampler(terms, self.beta, settings, bases, self.seed, (), burn_in)
         where = self.seed, None, ladder.settings.workers, self.section.section(name)
         with silenced():

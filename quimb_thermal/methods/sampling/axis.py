@@ -11,7 +11,28 @@ from autoray import to_numpy
 
 from ...engine import MOST_STATES, FiniteMps, State, find_frame
 from ...models.rotations import basis_along
+from ...models.sites import Sites
 from ...models.terms import Terms
+
+
+def projections(sites: Sites) -> np.ndarray:
+    """Return ``[site, state]``: twice the Sᶻ of each basis state."""
+    return np.rint(2 * np.einsum("iss->is", sites.total("Sz")).real).astype(int)
+
+
+def splits_ensemble(terms: Terms) -> bool:
+    """Tell whether the ensemble has states of integer and of half-integer spin.
+
+    Neither H nor a rotation leads from one kind to the other, so a chain would keep to its first.
+    """
+    sites, ensemble = terms.sites, terms.ensemble
+    charges = ensemble.charges if ensemble else 0 * projections(sites)
+    # Each number stands for some states of the sites so far: twice their charge, plus 2Sᶻ mod 2.
+    reached = np.zeros(1, np.int64)
+    for charge, projection, d in zip(charges, projections(sites), sites.dims, strict=True):
+        reached = np.unique((reached[:, None] + 2 * charge[:d]) ^ (projection[:d] % 2))
+    total = ensemble.total if ensemble else 0
+    return bool(np.isin([2 * total, 2 * total + 1], reached).all())
 
 
 def obstacle(terms: Terms) -> str:
@@ -29,6 +50,11 @@ def obstacle(terms: Terms) -> str:
         return (
             f"{terms.description} conserves {frame.name}, and no rotation changes a number of "
             "particles or its parity. Give fixed={'n': ...}, or use basis='random'."
+        )
+    if splits_ensemble(terms):
+        return (
+            "the ensemble has states of integer and of half-integer spin, and no rotation leads "
+            "from one kind to the other. Fix the number of all electrons, or use basis='random'."
         )
     return ""
 

@@ -14,7 +14,7 @@ from ...models.general import MpoTerms
 from ...models.mpos import compressed
 from ...models.sites import Site, Sites, simplest
 from ...models.terms import Terms, commutes
-from .axis import obstacle
+from .axis import obstacle, splits_ensemble
 from .symmetric import is_free
 
 NAMES = ("random", "axis", "z", "xz")
@@ -54,20 +54,23 @@ def _x_basis(site: Site) -> np.ndarray:
     return np.linalg.eigh(Site("spin", site.d).operators["Sx"])[1]
 
 
-def _default(terms: Terms, route: str) -> str:
-    """Gates gain too little from an axis, which also leaves all moving of bosons to H."""
+def default_of_format_3(terms: Terms, route: str) -> str:
+    """Name the basis of the chains in a checkpoint of format 3 that does not record it."""
     mixes = terms.ensemble or all(site.kind == "spin" for site in terms.sites.kinds)
     return "axis" if route == "tdvp" and mixes and not obstacle(terms) else "random"
 
 
-def bases_of(basis: Any, terms: Terms, route: str) -> Bases:
-    """Check a user's `basis`, or choose one for None."""
-    basis, sites, d = _default(terms, route) if basis is None else basis, terms.sites, terms.d
+def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
+    """Check a user's `basis`. None stands for the one that a checkpoint has `begun`, or "random"."""
+    sites, d = terms.sites, terms.d
+    if basis is None:
+        basis = begun if begun in NAMES else "random"
     choices = f"{', '.join(map(repr, NAMES))}, a {d}×{d} unitary, or a list of them"
     if isinstance(basis, str):
         if basis not in NAMES:
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
-        if basis == "axis" and (cause := obstacle(terms)):
+        # Samples that are stored already are never refused. `is_trapped` tells of their fault.
+        if basis == "axis" != begun and (cause := obstacle(terms)):
             raise ValueError(f"basis='axis' cannot serve: {cause}")
         if basis in ("random", "axis"):
             return Bases(basis, None)
@@ -116,7 +119,7 @@ def _conserves_more(terms: Terms, ensemble: Ensemble) -> bool:
 def is_trapped(bases: Bases, terms: Terms) -> bool:
     """Tell whether H conserves a charge or a parity that the only basis measures."""
     if bases.cycle is None:
-        return False
+        return bases.turns and splits_ensemble(terms)
     first, d = bases.cycle[0], terms.d
     overlaps = np.abs(first.conj().swapaxes(1, 2) @ bases.cycle).max(axis=2)
     if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():

@@ -23,7 +23,7 @@ from ...observables.labels import model_attrs
 from ...observables.measurement import bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
-from .bases import NAMES, bases_of, is_trapped
+from .bases import bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
 from .rehearsal import load_kernels, rehearsed
@@ -42,9 +42,7 @@ def prepare(
     # The cores go to the chains.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
-    if basis is None and (begun := identity_in(checkpoint).get("basis")) in NAMES:
-        basis = begun
-    bases = bases_of(basis, terms, settings.route)
+    bases = bases_of(basis, terms, identity_in(checkpoint).get("basis"))
     if terms.ensemble and bases.cycle is not None:
         check_basis(bases.cycle, bases.name, terms.ensemble)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
@@ -94,7 +92,8 @@ def sample(
     """
     terms, settings = as_begun(sampler.terms, sampler.settings, checkpoint)
     # The samples in a checkpoint of format 1 have no monitors.
-    monitors = Monitors.of(terms) if watch and format_of(checkpoint) > 1 else None
+    watched = watch and format_of(checkpoint) > 1
+    monitors = Monitors.of(terms, sampler.bases.turns) if watched else None
     sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
     settings = sampler.settings
     pool = pool_of(executor, workers)
@@ -174,8 +173,8 @@ def metts(
     basis : {"random", "axis", "z", "xz"}, array or list of arrays, optional
         Where each site is collapsed: in a new random basis every time; along one new axis for all
         sites, which is then called z, if H has SU(2); in the standard basis; in that of Sx and the
-        standard one by turns; or in the columns of your unitaries by turns. By default "axis" where
-        it serves under TDVP, and otherwise "random". A checkpoint keeps its own.
+        standard one by turns; or in the columns of your unitaries by turns. By default "random"; a
+        checkpoint keeps its own.
     seed : int, optional
         The same seed gives the same samples, for any number of workers.
     fixed : dict, optional
@@ -200,8 +199,8 @@ def metts(
     Warns
     -----
     AccuracyWarning
-        If the chains disagree, are too short, are trapped in ordered states or see one too seldom,
-        or if `max_bond` or a boson cutoff binds.
+        If the chains disagree, are too short, are trapped in ordered states, or see such a state
+        or a sector of the total spin too seldom; or if `max_bond` or a boson cutoff binds.
 
     Examples
     --------

@@ -44,10 +44,11 @@ class Monitors:
     # Where each number of the pattern is added, and with which sign.
     places: np.ndarray
     signs: np.ndarray
+    along_axis: bool
 
     @classmethod
-    def of(cls, terms: Terms) -> "Monitors":
-        """Choose the densities that the sites have."""
+    def of(cls, terms: Terms, along_axis: bool) -> "Monitors":
+        """Choose the densities that the sites have. Samples `along_axis` have a definite Sᶻ too."""
         sites, densities = terms.sites, []
         for name in _DENSITIES:
             each = {site: sites.padded(_density(site, name)) for site in sites.kinds}
@@ -55,7 +56,8 @@ class Monitors:
                 densities.append(np.array([each[site] for site in sites.each]))
         rng, size = np.random.default_rng(0), len(densities) * sites.L
         places, signs = rng.permutation(size) % _FOLDED, rng.choice([-1.0, 1.0], size)
-        return cls(sites, densities, static(Energy(), terms), TopOccupations(terms), places, signs)
+        energy, occupations = static(Energy(), terms), TopOccupations(terms)
+        return cls(sites, densities, energy, occupations, places, signs, along_axis)
 
     def __call__(self, state: State) -> dict[str, object]:
         """Return the columns of one sample."""
@@ -65,5 +67,8 @@ class Monitors:
             "pattern": np.bincount(self.places, self.signs * pattern),
             "energy": self.energy(state).real,
         }
+        if self.along_axis:
+            total = state.profile(state, ones, self.sites.total("Sz"), ones).real.sum()
+            row["abs_sz"] = np.rint(2 * abs(total)) / 2
         top = self.occupations(state)
         return row | {"top_occupations": top} if top.size else row

@@ -39,12 +39,12 @@ def stack(record: Record, draws: list[int]) -> dict[str, np.ndarray]:
     chains = [{name: v[:n] for name, v in columns.items()} for columns, n in made if columns]
     stacked = {}
     for name, first in (chains[0] if chains else {}).items():
-        longest = max(len(columns[name]) for columns in chains)
+        longest = max(len(columns["cost"]) for columns in chains)
         stacked[name] = np.full(
             (len(chains), longest, *first.shape[1:]), np.nan, np.result_type(first, float)
         )
         for row, columns in zip(stacked[name], chains, strict=True):
-            row[: len(columns[name])] = columns[name]
+            row[: len(columns["cost"])] = columns.get(name, np.nan)
     return stacked
 
 

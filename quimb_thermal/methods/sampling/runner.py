@@ -78,8 +78,13 @@ class Record:
 
 def _joined(pieces: list[Piece]) -> Piece:
     filled = [piece.columns for piece in pieces if piece.columns]
-    columns = {name: np.concatenate([part[name] for part in filled]) for name in pieces[-1].columns}
-    return Piece(pieces[-1].position, columns)
+
+    def column(name: str) -> np.ndarray:
+        # The samples of an earlier release may lack a monitor, which is one number for each.
+        parts = [part.get(name, np.nan * part["cost"]) for part in filled]
+        return np.concatenate(parts)
+
+    return Piece(pieces[-1].position, {name: column(name) for name in pieces[-1].columns})
 
 
 def pool_of(executor: Any, workers: Any) -> Executor | None:
