@@ -1,6 +1,8 @@
 """The coolings of `susceptibility`, for one site of an infinite system."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +53,7 @@ class _InFields(Cooling):
         return super().states() | {name: other.latest for name, other in self.others.items()}
 
     def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
-        psi = self.main.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
+        psi = self.visit(tau, end, heartbeat)
         finer = replace(self.finer, heartbeat=heartbeat)
         moments = [self.moment(other.visit(tau, end, finer)) for other in self.others.values()]
         near, far = (
@@ -89,11 +91,11 @@ def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
 
 
 def infinite_cooling(
-    operator: Any, total: Expression, shown: Any, terms: Terms, settings: Settings, beta: float
-) -> Cooling:
+    operator: Any, total: Expression, shown: Any, terms: Terms, beta: float
+) -> Callable[[Settings], Cooling]:
     """Choose the way to the susceptibility of M, up to `beta`. `operator` is its `cell_operator`."""
     kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
     if kept and _commutes(terms, starting_in_cell(total, terms.infinite.cell.L), terms.infinite):
-        return Cooling(operator, terms, settings)
+        return partial(Cooling, operator, terms)
     check_without_mean(shown, terms)
-    return _InFields(operator, terms, settings, beta)
+    return partial(_InFields, operator, terms, beta=beta)

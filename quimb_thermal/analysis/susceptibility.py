@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 from math import exp, log
 from typing import Any
 
 import numpy as np
 
 from ..engine import Mpo, Rule, TdvpStep
-from ..evolution.chemical_potential import explained_variance
-from ..evolution.integrators import cooler, evolver, infinite_temperature, log_z_of
+from ..evolution.chemical_potential import CoolingAtMean, explained_variance, tuned
+from ..evolution.integrators import cooler, evolver, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
@@ -19,6 +20,7 @@ from ..models.ensembles import charges_of
 from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products
 from ..models.terms import Terms, commutes, period_of
+from .energy_slope import EnergySlope
 
 States = dict[str, Progress]
 Heartbeat = Callable[[], None]
@@ -29,31 +31,59 @@ class Cooling:
 
     def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
         self.operator, self.terms, self.settings = operator, terms, settings
+        self.slope = EnergySlope(terms, settings, self._tuned_energy)
         self.restore({"state": infinite_temperature(terms, settings)})
 
     def restore(self, states: States) -> None:
         """Go on from what `states` returned."""
         self.main = cooler(states["state"], self.terms, self.settings)
+        if isinstance(self.main, CoolingAtMean):
+            self.main.lead = self.slope.lead
 
     def states(self) -> States:
         """Return what a checkpoint must keep."""
         return {"state": self.main.latest}
 
+    @cached_property
+    def _total(self) -> list[np.ndarray]:
+        return list(self.operator.mpo())
+
     def moment(self, psi: Progress) -> float:
         """Return ⟨M⟩."""
-        return psi.state.mean(self.operator.mpo()) / period_of(self.terms)
+        return psi.state.mean(self._total) / period_of(self.terms)
+
+    def visit(self, tau: float, end: float, heartbeat: Heartbeat) -> Progress:
+        """Return the purification at the imaginary time `tau`, on the way to `end`."""
+        settings = replace(self.settings, heartbeat=heartbeat)
+        self.slope.lead(self.main, tau, end, settings)
+        return self.main.visit(tau, end, settings)
 
     def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
-        """Return the purification at the imaginary time `tau` on the way to `end`, ⟨M⟩ and χ."""
-        psi = self.main.visit(tau, end, replace(self.settings, heartbeat=heartbeat))
+        """Return the purification that `visit` gives, ⟨M⟩ and χ."""
+        psi = self.visit(tau, end, heartbeat)
         moment, period = self.moment(psi), period_of(self.terms)
         centred = self.operator.mpo(moment * period)
         return psi, moment, 2 * tau * psi.state.covariance(centred, centred) / period
 
-    def energetics(self, psi: Progress) -> tuple[float, float, float]:
-        """Return ln Z, the energy, and its variance at constant mean totals."""
+    @cached_property
+    def _hamiltonian(self) -> list[np.ndarray]:
+        return self.terms.mpo()
+
+    def energy(self, psi: Progress) -> float:
+        """Return ⟨H⟩."""
+        return psi.state.mean(self._hamiltonian) / period_of(self.terms)
+
+    def _tuned_energy(self, psi: Progress) -> float:
+        """Return ⟨H⟩ at the very means of the ensemble, which states on the way only come near."""
+        ensemble = self.terms.ensemble
+        return self.energy(tuned(psi, ensemble) if ensemble and ensemble.mean else psi)
+
+    def variance(self, psi: Progress, energy: float) -> float:
+        """Return the variance of H about its mean `energy`, at constant mean totals."""
+        if (slope := self.slope.surely_better(2 * psi.t)) is not None:
+            return slope
         terms, state, period = self.terms, psi.state, period_of(self.terms)
-        energy = state.mean(terms.mpo())
+        energy *= period
         if isinstance(terms, BondTerms):
             centred = terms.mpo(energy)
             variance = state.covariance(centred, centred)
@@ -62,7 +92,7 @@ class Cooling:
             variance = TdvpStep(state, terms, 1 / (terms.scale or 1.0), rule).variance()
         if terms.ensemble and terms.ensemble.mean:
             variance -= explained_variance(state, terms.mpo(energy), terms.ensemble)
-        return log_z_of(psi, terms), energy / period, variance / period
+        return variance / period
 
 
 class _Kubo(Cooling):
@@ -72,6 +102,10 @@ class _Kubo(Cooling):
     cools alongside ψ and gains a term at each node of a Gauss rule, so no field has to be chosen.
     It is kept as one state for each charge that M adds.
     """
+
+    def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
+        # The derivative is cooled from one side, which takes steps as short as those of real time.
+        super().__init__(operator, terms, settings.suited(terms, imag=settings.route != "fast"))
 
     def restore(self, states: States) -> None:
         self._states = states
@@ -119,6 +153,7 @@ class _Kubo(Cooling):
         while (reached := self._states["state"].t) < stop * (1 - 1e-9):
             following = stop if stop - reached < 1.5 * length else reached + length
             self._states = self._panel(self._states, following, steady)
+            self.slope.note(self._states["state"], length)
             heartbeat()
         states = self._states
         if tau != stop:
@@ -165,7 +200,7 @@ def check_without_mean(shown: Any, terms: Terms) -> None:
         )
 
 
-def cooling_for(operator: Products, shown: Any, terms: Terms, settings: Settings) -> Cooling:
+def cooling_for(operator: Products, shown: Any, terms: Terms) -> Callable[[Settings], Cooling]:
     """Choose the way to the susceptibility of the M that a user gave as `shown`."""
     mpo, ensemble = check_operator(operator, shown), terms.ensemble
     if ensemble and ensemble.fixed and not mpo_conserves(mpo, ensemble.charges):
@@ -174,7 +209,6 @@ def cooling_for(operator: Products, shown: Any, terms: Terms, settings: Settings
             "susceptibility there. Leave out fixed=, or choose another operator."
         )
     if commutes(terms, mpo) and all(mpo_conserves(mpo, own) for own in tuned_charges(terms)):
-        return Cooling(operator, terms, settings)
+        return partial(Cooling, operator, terms)
     check_without_mean(shown, terms)
-    # The derivative is cooled from one side, which takes steps as short as those of real time.
-    return _Kubo(operator, terms, settings.suited(terms, imag=settings.route != "fast"))
+    return partial(_Kubo, operator, terms)

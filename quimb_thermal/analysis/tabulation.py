@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..evolution.integrators import log_z_of
 from ..evolution.steps import steps_over
 from ..files.checkpoint import Section
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
+from ..files.migration import format_of
 from ..methods.diagnostics import Diagnostics
 from ..methods.purification import Purification
 from ..models.terms import extent_of
@@ -23,7 +25,7 @@ from .interpolation import interpolated, nodes_for
 from .susceptibility import Cooling, States
 
 Columns = dict[str, np.ndarray]  # each is over β first
-_TRUNCATION = ("max_bond", "discarded_weight", "capped_weight")
+_TRUNCATION = ("max_bond", "discarded_weight", "capped_weight", "slope_error")
 # The error that interpolation may add, as a multiple of √eps.
 _INTERPOLATION = 3.0
 # So many points near the end are measured directly, at the price of a side step each.
@@ -55,9 +57,8 @@ class Tabulator:
 
     def _row(self, cooling: Cooling, beta: float, end: float, heartbeat: Any) -> dict[str, Any]:
         psi, moment, susceptibility = cooling.at(beta / 2, end / 2, heartbeat)
-        row: dict[str, Any] = dict(
-            zip(("log_z", "energy", "variance"), cooling.energetics(psi), strict=True)
-        )
+        row: dict[str, Any] = {"log_z": log_z_of(psi, cooling.terms), "energy": cooling.energy(psi)}
+        row["variance"] = cooling.variance(psi, row["energy"])
         row |= {"moment": moment, "susceptibility": susceptibility}
         state = Purification(cooling.terms, cooling.settings, psi)
         row |= row_of(state, map(state.measure, self.observables.values()))
@@ -70,7 +71,12 @@ class Tabulator:
         self, betas: np.ndarray, end: float, cooling: Cooling, section: Section
     ) -> Columns:
         """Measure at each of the ascending `betas`, going on from what `section` holds."""
-        saved, rows = section.saved(), []
+        saved, rows, slope = section.saved(), [], cooling.slope
+        # A cooling of an earlier format may be within steps that pass the stops which a slope needs.
+        if format_of(section) > 3:
+            slope.betas = betas
+        if "slope" in saved:
+            slope.restore(saved.pop("slope"))
         if saved:
             table = saved.pop("table")
             rows = [
@@ -89,6 +95,7 @@ class Tabulator:
                 for name, v in columns().items()
             }
             states = {name: encode_progress(state) for name, state in cooling.states().items()}
+            states |= {"slope": slope.encode()} if slope.points else {}
             return states | {"table": xr.Dataset(table, attrs={"rows": len(rows)})}
 
         with (
@@ -100,7 +107,11 @@ class Tabulator:
             for beta in betas[len(rows) :].tolist():
                 rows.append(self._row(cooling, beta, end, heartbeat))
                 bar.update(beta - bar.n)
-        return columns()
+        # The steps after each β are known now, and make its slope more accurate.
+        best = np.array(
+            [slope.best(b, row["variance"]) for b, row in zip(betas, rows, strict=True)]
+        )
+        return columns() | {"variance": best[:, 0], "slope_error": best[:, 1]}
 
     def on_grid(self, betas: np.ndarray, run: Section) -> tuple[Columns, States]:
         """Return the columns at the ascending `betas`, and the states at the last."""

@@ -1,6 +1,6 @@
 """The table of `thermodynamics`: from one cooling, or with errors from a ladder of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
@@ -19,11 +19,11 @@ from ..models.expressions import Expression
 from ..models.terms import Terms, extent_of, period_of
 from ..observables.labels import magnitude, merge, model_attrs
 from ..observables.measurement import Measurement
+from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
 from .estimation.rungs import Level, Rung, cooled
-from .infinite_susceptibility import infinite_cooling
-from .susceptibility import Cooling, cooling_for
+from .susceptibility import Cooling
 from .tabulation import Columns, Tabulator
 
 FUNCTIONS = (
@@ -35,6 +35,8 @@ FUNCTIONS = (
     "moment",
     "susceptibility",
 )
+# The usual error of a site's entropy and heat capacity, for each unit of β × scale.
+_NEGATIVE = 1e-5
 
 
 def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool) -> dict[str, Any]:
@@ -61,23 +63,29 @@ def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool
     return {name: value / unit for name, value in zip(FUNCTIONS, values, strict=True)} | intensive
 
 
+def _negative_values(betas: np.ndarray, values: Mapping[str, Any], slack: Mapping[str, Any]) -> str:
+    """Say where the entropy or the heat capacity is below zero by more than its `slack`."""
+    sentences = []
+    for name in ("entropy", "heat_capacity"):
+        if (wrong := values[name] < -slack[name]).any():
+            sentences.append(
+                f"The {name.replace('_', ' ')} is negative, down to {values[name].min():.2g} and "
+                f"first at beta={betas[wrong][0]:g}, which no thermal state allows."
+            )
+    return " ".join(sentences)
+
+
 @dataclass(frozen=True)
 class Table:
-    """What is asked. `operator` is M as it was given, as an expression, and bound to the sites."""
+    """What is asked, and how to begin a cooling. `operator` is M as given, and as an expression."""
 
     terms: Terms
     betas: np.ndarray
     per_site: bool
-    operator: tuple[Any, Expression, Any]
+    operator: tuple[Any, Expression]
     observables: Mapping[str, Any]
     measurements: Mapping[str, Measurement]
-
-    def cooling(self, settings: Settings) -> Cooling:
-        """Begin a cooling."""
-        (given, total, bound), quiet = self.operator, replace(settings, progbar=False)
-        if self.terms.infinite:
-            return infinite_cooling(bound, total, given, self.terms, quiet, self.betas[-1])
-        return cooling_for(bound, given, self.terms, quiet)
+    cooling: Callable[[Settings], Cooling]
 
     @property
     def _moment(self) -> float:
@@ -86,16 +94,23 @@ class Table:
     def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
         """Cool once. Returns what was measured, and the attributes of the result."""
         terms, given = self.terms, self.operator[0]
-        diagnostics, cooling = (
-            Diagnostics(terms, settings.is_rough),
-            partial(self.cooling, settings),
-        )
+        diagnostics = Diagnostics(terms, settings.is_rough)
+        cooling = partial(self.cooling, replace(settings, progbar=False))
         tabulator = Tabulator(
             cooling, self.observables, self._moment, settings.progbar, diagnostics
         )
         columns, ends = tabulator.on_grid(self.betas, run)
         worst = max(ends.values(), key=lambda end: end.capped_weight)
-        warn_if_capped(settings.max_bond, worst.capped_weight, 2 * worst.capped_from, "beta")
+        values = _functions(self.betas, columns, terms, self.per_site)
+        # Under a cap any negative value is named. Without one, small errors pass as usual.
+        slack = ROUNDING if worst.capped_weight else _NEGATIVE
+        slack *= (1 if self.per_site else extent_of(terms)) * (1 + self.betas * terms.scale)
+        negative = _negative_values(self.betas, values, dict.fromkeys(values, slack))
+        if worst.capped_weight:
+            since = 2 * worst.capped_from
+            warn_if_capped(settings.max_bond, worst.capped_weight, since, "beta", negative)
+        elif negative:
+            warn(f"{negative} Lower eps and any dt, or stop at a higher temperature.", topic="sign")
         return columns, model_attrs("purification", terms) | settings.attrs(terms.scale) | {
             "per_site": int(self.per_site or bool(terms.infinite)),
             "operator": {str: given, Expression: repr(given)}.get(type(given), "array"),
@@ -131,7 +146,8 @@ class Table:
 
     def _rung(self, level: Level, settings: Settings, run: Section) -> Rung:
         settings = settings.suited(self.terms, imag=True)
-        columns, attrs = self._columns(settings, run)
+        with silenced("sign"):  # the result of all rungs is what counts
+            columns, attrs = self._columns(settings, run)
         functions = partial(_functions, self.betas, terms=self.terms, per_site=self.per_site)
         values, moment, scale = functions(columns), self._moment, self.terms.scale
 
@@ -148,7 +164,8 @@ class Table:
         # A large constant in H cancels in the entropy and the variance, but its rounding does not.
         rounding = ROUNDING * np.abs(columns["energy"])
         known = {name: columns[f"{name}_err"] for name in columns if f"{name}_err" in columns}
-        for name, least in [("energy", rounding), ("variance", rounding * scale)]:
+        of_variance = rounding * scale + columns["slope_error"]
+        for name, least in [("energy", rounding), ("variance", of_variance)]:
             known[name] = known.get(name, 0.0) + least
         errors, read = spread(known), partial(cooled, columns, self.terms, level)
         readings = {k: read(own, units[k], errors[k]) for k, own in values.items()}
@@ -158,7 +175,12 @@ class Table:
     def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
         """Return the result of as many coolings as a `goal` needs, with its errors."""
         outcome = goal.reach(self._rung, settings, run)
-        last = outcome.verdict.last
+        last, bounds = outcome.verdict.last, outcome.verdict.bounds
+        values = {name: bound.values for name, bound in bounds.items()}
+        # A value that has met `tol` may lie below zero within its bar.
+        slack = {name: bound.error * outcome.trusted for name, bound in bounds.items()}
+        if negative := _negative_values(self.betas, values, slack):
+            warn(f"{negative} Lower tol, allow more, or stop at a higher temperature.")
         return self._dataset(
             outcome.variables(self._wrap), outcome.attrs, last.bonds, last.discarded
         )

@@ -22,7 +22,8 @@ from ..support import checks
 from ..support.errors import warn
 from .estimation.climbing import Goal
 from .estimation.rungs import unset
-from .infinite_susceptibility import cell_operator
+from .infinite_susceptibility import cell_operator, infinite_cooling
+from .susceptibility import cooling_for
 from .thermal_table import FUNCTIONS, Table
 
 
@@ -130,12 +131,15 @@ def thermodynamics(
     if operator is None:
         operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
     total = _total(operator, sites)
-    bound: Any = (
-        cell_operator(total, operator, terms) if terms.infinite else bind_expression(total, sites)
-    )
+    bound: Any
+    if terms.infinite:
+        bound = cell_operator(total, operator, terms)
+        cooling = infinite_cooling(bound, total, operator, terms, betas.max())
+    else:
+        bound = bind_expression(total, sites)
+        cooling = cooling_for(bound, operator, terms)
     distinct, position = np.unique(betas, return_inverse=True)
-    table = Table(terms, distinct, per_site, (operator, total, bound), observables, measurements)
-    table.cooling(settings)  # so that a bad operator fails before the checkpoint is written
+    table = Table(terms, distinct, per_site, (operator, total), observables, measurements, cooling)
 
     chosen = (
         goal.identity(settings) | {"per_site": per_site} if goal else settings.attrs(terms.scale)

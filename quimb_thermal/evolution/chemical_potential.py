@@ -176,6 +176,8 @@ class CoolingAtMean(Evolver):
 
     inner: Callable[..., Evolver]
     hot: Callable[[Terms], Progress]
+    # If set, it leads each new cooling from β = 0 towards its end, to see the states on the way.
+    lead: Callable[[Evolver, float, float, Settings], None] | None = None
 
     def _leg(self, settings: Settings, end: float) -> float:
         scale = self.terms.scale
@@ -225,7 +227,10 @@ class CoolingAtMean(Evolver):
         for _ in range(100):
             shifted = with_potentials(terms, potentials(psi.alphas, 2 * psi.t))
             start = self.hot(shifted)._replace(cost=psi.cost)
-            straight = self.inner(start, shifted, settings, True, True).advance(psi.t)
+            cooling = self.inner(start, shifted, settings, True, True)
+            if self.lead:
+                self.lead(cooling, psi.t, psi.t, settings)
+            straight = cooling.advance(psi.t)
             way = _descent(straight._replace(alphas=psi.alphas), terms.ensemble, fine=True)
             psi, fallen = next(way)
             while fallen < _MAGNIFIED and (further := next(way, None)):
@@ -257,11 +262,13 @@ class CoolingAtMean(Evolver):
                 at = self._cooled_anew(at, terms, quiet.updated(dt=leg))
             yield Stage(at, end, True)
 
+    def stride(self, end: float, settings: Settings) -> float:
+        """Return the length of the legs from 0 to `end`."""
+        return end / count_steps(end, self._leg(settings, end))
+
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the legs on the way to `end` that do not pass `t`."""
-        self.advance(
-            last_stop(t, end / count_steps(end, self._leg(settings, end))), settings=settings
-        )
+        self.advance(last_stop(t, self.stride(end, settings)), settings=settings)
 
     def aside(self, settings: Settings) -> "CoolingAtMean":
         """Return a second evolver at `settled`, by the same integrator."""

@@ -111,6 +111,10 @@ class Evolver(ABC):
             paced(end, self.terms, settings, self.imag) if self.settled.t else settings
         ).advance(t)
 
+    def stride(self, end: float, settings: Settings) -> float:
+        """Return the length of the steps from 0 to `end`; under TDVP, the most that it can be."""
+        return paced(end, self.terms, settings, self.imag).largest_step(self.terms.scale)
+
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""
         steady = paced(end, self.terms, settings, self.imag)

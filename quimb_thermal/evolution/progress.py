@@ -29,12 +29,14 @@ class Cap(NamedTuple):
     since: float = nan
 
 
-def warn_if_capped(max_bond: int | None, weight: float, since: float, clock: str) -> None:
-    """Say what `max_bond` cost, if anything."""
+def warn_if_capped(
+    max_bond: int | None, weight: float, since: float, clock: str, harm: str = ""
+) -> None:
+    """Say what `max_bond` cost, if anything, and any `harm` that can be seen in the result."""
     if weight > 0:
         warn(
             f"max_bond={max_bond} binds from {clock}={since:.4g} on, and has cost a weight of "
             f"{weight:.2e} beyond what eps discards. Raise max_bond, or check that this is small "
-            "enough.",
+            f"enough. {harm}".strip(),
             topic="cap",
         )

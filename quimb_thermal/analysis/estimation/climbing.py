@@ -119,12 +119,17 @@ class Outcome:
     def _converged(self) -> bool:
         return self.tol is not None and self.verdict.error <= self.tol
 
+    @property
+    def trusted(self) -> bool:
+        """Whether all that was asked for has been reached."""
+        return self._converged or (self.tol is None and self._asymptotic)
+
     def warn(self) -> None:
         """Repeat the warnings of the last purification, and say what was not reached."""
         purified = self.ladder.known.values()
         for message in dict.fromkeys(min(purified, key=lambda rung: rung.level.rate).warnings):
             warn(message)
-        if self._converged or (self.tol is None and self._asymptotic):
+        if self.trusted:
             return
         above = "" if self.tol is None else f", above tol={self.tol:g}"
         bars = "The error bars returned still hold."
