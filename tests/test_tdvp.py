@@ -199,7 +199,8 @@ def test_estimate_raises_the_bond_and_bounds_its_error():
 
 
 def test_structure_factors_use_the_positions():
-    lattice, q = Lattice("triangular", (2, 3), cyclic=(False, True)), np.array([[0.3, 1.1], [2, 0]])
+    lattice = Lattice("triangular", (2, 3), cyclic=(False, True))
+    q = np.array([[0.3, 2 * np.pi / 3], [2, 0]])
     H, waves = qth.xxz(lattice), np.exp(-1j * (lattice.positions - lattice.positions[3]) @ q.T)
     static = qth.exact.measure(H, 1, qth.Correlator("Sz", "Sz"))
     close(qth.structure_factor(static, q=q), static.values @ waves, 1e-14)

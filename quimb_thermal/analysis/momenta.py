@@ -1,17 +1,20 @@
-"""The sum over sites in a structure factor: where the sites lie, and which q are asked for."""
+"""The sum over sites in a structure factor: which q are asked for, and what the sum lacks."""
 
+import re
 from math import ceil, inf
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ..models.lattices import Lattice
 from ..support import checks
 from ..support.errors import warn
 from ..support.limits import check_limit
+from .geometry import Geometry, geometry_of, shortest_images
 
 _FADED = 1e-3
+# A q counts as allowed within this share of the spacing of momenta, so that 2.094 stands for 2π/3.
+_TYPED = 1e-3
 
 
 class Momenta(NamedTuple):
@@ -19,49 +22,27 @@ class Momenta(NamedTuple):
 
     coords: dict[str, Any]
     vectors: np.ndarray  # [q, axis]
-    positions: np.ndarray | None  # [site, axis]; None where a site's number is its position
-    shift: np.ndarray | None = None  # by which `positions` repeat, on an infinite lattice
+    geometry: Geometry
 
-    def waves(self, sites: np.ndarray, origin: int | None = None) -> np.ndarray:
-        """Return ``exp(-iq · (r[site] - r[origin]))`` over site and q."""
-        labels = np.r_[sites, origin or 0]
-        if self.positions is not None and self.shift is not None:
-            columns, own = np.divmod(labels, len(self.positions))
-            points = self.positions[own] + columns[:, None] * self.shift
-            return np.exp(-1j * (points[:-1] - points[-1]) @ self.vectors.T)
-        if self.positions is not None and not np.isin(labels, range(len(self.positions))).all():
-            raise ValueError(
-                f"The sites were relabelled to {sites.min()} … {sites.max()}, which the lattice "
-                "does not have. Transform first, and relabel afterwards."
-            )
-        points = labels[:, None] if self.positions is None else self.positions[labels]
-        return np.exp(-1j * (points[:-1] - points[-1]) @ self.vectors.T)
+    def waves(self, sites: np.ndarray, origin: int) -> np.ndarray:
+        """Return ``exp(-iq · r)`` over site and q, for the shortest r from the origin."""
+        distances, shares = self.geometry.distances(sites, np.array([origin]))
+        return shares @ np.exp(-1j * distances @ self.vectors.T)
 
 
-def momenta(q: Any, attrs: dict[str, Any], places: int) -> Momenta:
-    """Check a user's `q` for a result with these `attrs`. None gives one for each unit cell."""
-    if "lattice" not in attrs or "places" in attrs:
-        q = 2 * np.pi * np.arange(places) / places if q is None else checks.reals("q", q)
-        return Momenta({"q": q}, q[:, None], None)
-    Lx, Ly = attrs["lattice_shape"].split("×")
-    lattice = Lattice(attrs["lattice"], (inf if Lx == "inf" else int(Lx), int(Ly)))
-    if q is None:
-        shape = (
-            (2 * ceil(places / len(lattice) / 2), int(Ly)) if lattice.infinite else lattice.shape
-        )
-        shares = np.indices(shape).reshape(2, -1).T / shape
-        q = 2 * np.pi * shares @ np.linalg.inv(lattice.vectors).T
-    check_limit("grid points", np.size(q) / 2, "q", "Take a coarser grid.")
-    if np.ndim(q) not in (1, 2) or np.shape(q)[-1] != 2:
-        raise ValueError(
-            f"On a {lattice.kind} lattice each q is a pair, as in q=[(0, 0), (pi, pi)], but q has "
-            f"the shape {np.shape(q)}."
-        )
-    vectors = checks.reals("q", np.ravel(q)).reshape(-1, 2)
-    coords = {"qx": ("q", vectors[:, 0]), "qy": ("q", vectors[:, 1])}
-    return Momenta(
-        coords, vectors, lattice.positions, lattice.vectors[0] if lattice.infinite else None
-    )
+def momenta(q: Any, result: xr.DataArray, origins: np.ndarray, name: str) -> Momenta:
+    """Check a user's `q`, and warn of what the result lacks. None gives one q for each cell."""
+    geometry, count = geometry_of(result), result.sizes["site"]
+    infinite = is_infinite(result.attrs)
+    # On an infinite system the count is even, so that π is among the default q.
+    places = count + count % 2 if infinite else _places(result)
+    grid = _grid(q, geometry, places)
+    # The response of the origin alone is its local spectrum, which is the same at every q.
+    if not (name == "response" and np.array_equal(result["site"], origins) and count == 1):
+        _check_sites(result, name)
+        _check_origins(result, origins, geometry, name)
+        _check_allowed(grid)
+    return grid
 
 
 def is_infinite(attrs: dict[str, Any]) -> bool:
@@ -69,24 +50,99 @@ def is_infinite(attrs: dict[str, Any]) -> bool:
     return bool(attrs.get("L") == inf)
 
 
-def count_places(result: xr.DataArray, name: str) -> int:
-    """Count the places that the sum over sites should have, and warn of what it lacks."""
-    attrs, count = result.attrs, result.sizes["site"]
-    if not is_infinite(attrs):
-        if count < (places := int(attrs.get("places") or attrs.get("L") or count)):
+def _places(result: xr.DataArray) -> int:
+    """Count the places of a finite system, or of the unit cell of an infinite one."""
+    attrs = result.attrs
+    sites = attrs.get("cell", 1) if is_infinite(attrs) else attrs.get("L")
+    return int(attrs.get("places") or sites or result.sizes["site"])
+
+
+def _grid(q: Any, geometry: Geometry, places: int) -> Momenta:
+    if geometry.is_row:
+        q = 2 * np.pi * np.arange(places) / places if q is None else checks.reals("q", q)
+        return Momenta({"q": q}, q[:, None], geometry)
+    if q is None:
+        columns, *rows = geometry.shape
+        shape = (2 * ceil(places / geometry.column / 2) if columns == inf else columns, *rows)
+        shares = np.indices(shape).reshape(len(shape), -1).T / shape
+        q = 2 * np.pi * shares @ np.linalg.pinv(geometry.vectors).T
+    check_limit("grid points", np.size(q) / 2, "q", "Take a coarser grid.")
+    if np.ndim(q) not in (1, 2) or np.shape(q)[-1] != 2:
+        raise ValueError(
+            "On a lattice in two dimensions each q is a pair, as in q=[(0, 0), (pi, pi)], but q "
+            f"has the shape {np.shape(q)}."
+        )
+    vectors = checks.reals("q", np.ravel(q)).reshape(-1, 2)
+    return Momenta({"qx": ("q", vectors[:, 0]), "qy": ("q", vectors[:, 1])}, vectors, geometry)
+
+
+def _shown(vector: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in vector.round(9) + 0.0)})"
+
+
+def _check_allowed(grid: Momenta) -> None:
+    """Warn of momenta that do not fit around a cylinder or a torus.
+
+    A ring is exempt. It stands for a long chain, as an open one does, and that has every q.
+    """
+    periods = grid.geometry.periods
+    windings = grid.vectors @ periods.T / (2 * np.pi)
+    foreign = grid.vectors[(np.abs(windings - np.rint(windings)) > _TYPED).any(axis=1)]
+    if grid.geometry.is_row or not len(foreign):
+        return
+    inverse = np.linalg.pinv(periods)
+    excess = shortest_images(foreign[:1] @ inverse @ periods, 2 * np.pi * inverse.T)[0][0]
+    warn(
+        f"This {'cylinder' if len(periods) == 1 else 'torus'} has no momentum "
+        f"q = {_shown(foreign[0])}; the nearest is {_shown(foreign[0] - excess)}. At such q "
+        f"({len(foreign)} of the {len(grid.vectors)} given) the sum over the shortest distances "
+        "only interpolates between its momenta, and can be negative. Leave out q, or make "
+        f"{' and '.join(f'q·{_shown(period)}' for period in periods)} a multiple of 2π."
+    )
+
+
+def _check_sites(result: xr.DataArray, name: str) -> None:
+    """Warn of sites that are missing from the sum."""
+    count, places = result.sizes["site"], _places(result)
+    if not is_infinite(result.attrs):
+        if count < places:
             warn(f"The {name} has {count} of {places} sites; the others count as zero in the sum.")
-        return places
-    sites, cell = np.sort(result["site"].values), int(attrs.get("places") or attrs.get("cell", 1))
-    edges = abs(result.isel(site=np.isin(result["site"], [*sites[:cell], *sites[-cell:]])))
+        return
+    sites = np.sort(result["site"].values)
+    edges = abs(result.isel(site=np.isin(result["site"], [*sites[:places], *sites[-places:]])))
     if np.ptp(sites) >= count or edges.max() > _FADED * abs(result).max():
         warn(
             f"The {name} has gaps or has not faded within its sites, {sites[0]} … {sites[-1]}; the "
             "others count as zero in the sum. Measure more sites on both sides of the origin, and "
             "subtract any product of means."
         )
-    if cell > 1 and result.sizes.get("origin", 1) < cell and "origin" not in result.coords:
-        warn(
-            f"The {name} has one of the {cell} origins of a unit cell. Unless a symmetry makes "
-            "them alike, measure it with origin='all'."
+
+
+def _check_origins(
+    result: xr.DataArray, origins: np.ndarray, geometry: Geometry, name: str
+) -> None:
+    """Warn unless every site of a unit cell is an origin equally often."""
+    infinite = is_infinite(result.attrs)
+    if average := re.search(r"\baverage=(\d+)", result.attrs.get("observable", "")):
+        origins = origins[0] + np.arange(int(average[1]))
+        if geometry.column > 1:
+            warn(
+                f"{average[0]} mixes pairs whose site numbers differ equally, and on this lattice "
+                "those lie at different distances. Measure the correlator with origin='all'."
+            )
+            return
+    cell = _places(result) if infinite else len(geometry.basis)
+    counts = np.bincount((origins % cell).astype(int), minlength=cell)
+    if not np.ptp(counts):
+        return
+    remedy = "measure it with origin='all'"
+    if name == "response" and not infinite:
+        sublattices = (origins[0] // cell * cell + np.arange(cell)).tolist()
+        remedy = (
+            f"measure a Response for each of origins = {sublattices}, and pass "
+            "xarray.concat(responses, 'origin').assign_coords(origin=origins)"
         )
-    return count + count % 2  # even, so that π is among the default q
+    warn(
+        f"The {cell} sublattices of a unit cell should count equally, but the {name} has "
+        f"{counts.tolist()} origins on them. Unless a symmetry makes them alike, {remedy}."
+    )

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..methods.sampling.statistics import summarise
 from ..support import checks
 from ..support.errors import warn
-from .momenta import count_places, is_infinite, momenta
+from .momenta import is_infinite, momenta
 from .static_spectra import is_correlator, static_structure_factor
 from .symmetry import Average, Evidence, average_of, check_conjugation
 
@@ -27,6 +27,8 @@ _DIMS = {"time", "site"}
 _TRUSTED_PREDICTION = 10
 # Each block costs one more spectrum, and this many fix an error bar to about a tenth.
 _JACKKNIFE_BLOCKS = 48
+# Side lobes up to this share of the highest peak pass without a warning.
+_RINGING = 0.01
 
 
 def _check_agreement(key: str, mean: xr.DataArray, samples: xr.DataArray) -> None:
@@ -58,21 +60,23 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
         response = response.get(f"{key}_samples", response[key])
     if isinstance(response, xr.DataArray) and is_correlator(response):
         return response
-    if not isinstance(response, xr.DataArray) or set(response.dims) not in (
-        _DIMS,
-        _DIMS | {"origin"},
-        _DIMS | {"chain", "draw"},
-    ):
+    dims = set(response.dims) - {"origin"} if isinstance(response, xr.DataArray) else None
+    if dims not in (_DIMS, _DIMS | {"chain", "draw"}):
         raise TypeError(
             "structure_factor needs the result of a Response, over time and site, or that of a "
             "Correlator."
         )
     if "origin" in response.coords and "origin" not in response.dims:
         response = response.assign_attrs(origin=int(response["origin"]))
+    if "origin" in response.dims and "origin" not in response.coords:
+        raise ValueError(
+            "The dimension 'origin' does not say which sites the origins are. Add them with "
+            "assign_coords(origin=[...])."
+        )
     if "origin" not in (*response.attrs, *response.dims):
         raise ValueError(
             "The response has lost its attrs, or is a sum over different origins. Copy them back "
-            "with assign_attrs, or transform each origin on its own."
+            "with assign_attrs, or join the responses along a dimension 'origin' with concat."
         )
     if response["time"].dtype == complex:
         if response.isel(time=response["time"].values.imag != 0).count():
@@ -151,6 +155,25 @@ def _weights(window: Any, times: np.ndarray) -> np.ndarray:
     return shape * (times[1] - times[0])
 
 
+def _check_decay(signal: np.ndarray, weights: np.ndarray, last: float) -> None:
+    """Warn if the window leaves so much of ``signal[time, q]`` at t = ±T that the cut rings.
+
+    A step of height h = |w C| at each end adds ripples of h / δω at a distance δω from a line. The
+    first negative lobe lies at δω = 3π / 2T, and no peak is higher than ∫ |w C| dt.
+    """
+    # The largest value in the last tenth of the times stands for C, which may have a node at T.
+    size, tail = np.abs(signal), len(signal) // 20 + 2
+    # The trapezoidal rule has given each end the weight w dt / 2, and T / dt is half of the steps.
+    ends = abs(weights[0]) * size[:tail].max(axis=0) + abs(weights[-1]) * size[-tail:].max(axis=0)
+    lobe, peak = ends.max() * (len(signal) - 1) * 2 / (3 * np.pi), (np.abs(weights) @ size).max()
+    if lobe > _RINGING * peak:
+        warn(
+            f"Neither the window nor the response has decayed at the last time, {last:g}. The cut "
+            f"there broadens lines, and adds side lobes of about {lobe / peak:.0%} of the highest "
+            "peak. Use a window that falls faster, evolve for longer, or raise predict."
+        )
+
+
 def _jackknife(samples: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Return the error of `transform` of the mean, leaving out long blocks of samples in turn."""
     tau = np.median(summarise(samples).tau)
@@ -180,7 +203,8 @@ def structure_factor(
     So ``∫ dω S(q, ω) / 2π`` is the static structure factor. For x = y† the result is the real part,
     which averages the origin's row and column of the full double sum over sites.
 
-    On a `Lattice`, j is a site's position and q a vector. A `Correlator` gives the static S(q).
+    On a `Lattice`, j is a site's position and q a vector. Distances are the shortest, across a seam
+    if so. A `Correlator` gives the static S(q), and ``sites=[origin]`` the local spectrum.
 
     A response that was scaled, summed, conjugated or masked gives the same combination of
     spectra, complex if need be, or a ValueError where its values no longer determine that.
@@ -195,8 +219,10 @@ def structure_factor(
     q, omega : sequence of float, optional
         By default 2πk/L for k < L, and one period of ω, on which the sum rule is exact. On a
         lattice `q` lists pairs, by default those that its cells allow; they become ``qx``, ``qy``.
+        A q that does not fit around a cylinder or a torus gives an interpolation, and a warning.
     window : {"hann", "gaussian", "parzen", "none"} or function of t
-        The w(t). The Gaussian has the width T/4, which broadens each line by 4/T.
+        The w(t). The Gaussian has the width T/4, which broadens each line by 4/T. A function
+        warns if its cut at the last time adds side lobes of more than 1% of the highest peak.
     predict : float
         First extend the data to this many times T, by linear prediction for each q.
 
@@ -211,19 +237,19 @@ def structure_factor(
         if omega is not None or predict != 1:
             raise ValueError("A Correlator has no omega and no predict. Measure a Response.")
         return static_structure_factor(response, q)
-    if "origin" in response.dims:
-        options: dict[str, Any] = {"q": q, "omega": omega, "window": window, "predict": predict}
-        spectra = [structure_factor(row, **options) for row in response.transpose("origin", ...)]
-        mean_spectrum = spectra[0].copy(data=np.mean(spectra, axis=0))
-        return mean_spectrum.assign_attrs(origin="all")
-    values, step, average = _both_signs(response)
     sites, attrs = response["site"].values, dict(response.attrs)
-    L = count_places(response, "response")
+    if "origin" in response.dims:
+        origins, attrs["origin"] = response["origin"].values, "all"
+        rows = [response.isel(origin=k).assign_attrs(origin=i) for k, i in enumerate(origins)]
+    else:
+        origins, rows = np.array([attrs["origin"]]), [response]
+    completed, spacings, averages = zip(*map(_both_signs, rows), strict=True)
+    values, step = np.concatenate(completed, axis=-1), spacings[0]  # the origins side by side
     if (
-        attrs["origin"]
+        origins.any()
         and "L" in attrs
         and not is_infinite(attrs)
-        and (sites[0] < 0 or sites[-1] >= L)
+        and (sites[0] < 0 or sites[-1] >= attrs.get("places", attrs["L"]))
     ):
         warn(
             f"The sites were relabelled to {sites[0]} … {sites[-1]}, and distances count from "
@@ -242,7 +268,7 @@ def structure_factor(
         )
     steps = round(predict * known)
     times = step * np.arange(-steps, steps + 1)
-    grid = momenta(q, attrs, L)
+    grid = momenta(q, response, origins, "response")
     nyquist = np.pi / step
     omega = (
         nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
@@ -254,19 +280,24 @@ def structure_factor(
             f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not "
             f"{np.abs(omega).max():g}. Measure at closer times."
         )
-    over_sites = grid.waves(sites, attrs["origin"])
-    over_times = _weights(window, times)[:, None] * np.exp(1j * np.outer(times, omega))
+    over_sites = [grid.waves(sites, origin) for origin in origins]
+    weights = _weights(window, times)
+    over_times = weights[:, None] * np.exp(1j * np.outer(times, omega))
 
     def plain(correlation: np.ndarray, waves: np.ndarray) -> np.ndarray:
         return _predicted(correlation @ waves, steps).T @ over_times
 
-    def transform(correlation: np.ndarray) -> np.ndarray:
-        spectrum = plain(correlation, over_sites)
+    def of_origin(correlation: np.ndarray, waves: np.ndarray, average: Average) -> np.ndarray:
+        spectrum = plain(correlation, waves)
         if average.over_q:
-            return (spectrum + plain(correlation, over_sites.conj())) / 2
+            return (spectrum + plain(correlation, waves.conj())) / 2
         return (
             spectrum if average.phase is None else average.phase * (spectrum / average.phase).real
         )
+
+    def transform(correlations: np.ndarray) -> np.ndarray:
+        spectra = map(of_origin, np.hsplit(correlations, len(origins)), over_sites, averages)
+        return np.mean(list(spectra), axis=0)
 
     sampled = values.ndim == 4
     attrs |= {
@@ -274,6 +305,8 @@ def structure_factor(
         "predict": float(predict),
     }
     mean = np.nanmean(values, axis=(0, 1)) if sampled else values
+    if callable(window):  # the named windows end at zero, and "none" asks for the bare cut
+        _check_decay(_predicted(mean @ np.vstack(over_sites), steps), weights, times[-1])
     result = xr.DataArray(
         transform(mean), grid.coords | {"omega": omega}, ("q", "omega"), "structure_factor", attrs
     )

@@ -6,7 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ..methods.sampling.statistics import summarise
-from .momenta import count_places, momenta
+from .momenta import momenta
+
+# The plane waves are made for this many q at a time, so that a fine map needs little memory.
+_BATCH = 256
 
 
 def is_correlator(array: xr.DataArray) -> bool:
@@ -19,11 +22,10 @@ def is_correlator(array: xr.DataArray) -> bool:
 
 
 def static_structure_factor(correlator: xr.DataArray, q: Any) -> xr.DataArray:
-    """Return the mean over origins of ``Σⱼ exp(-iq(rⱼ - r_origin)) ⟨xⱼ y_origin⟩``."""
+    """Return the mean over origins of ``Σⱼ exp(-iq · r) ⟨xⱼ y_origin⟩``, with the shortest r."""
     attrs, sampled = dict(correlator.attrs), "draw" in correlator.dims
     if sampled:  # a dataset pads for its other observables
         correlator = correlator.dropna("site", how="all")
-    places = count_places(correlator, "correlator")
     if "origin" not in correlator.dims:
         if "origin" not in correlator.coords and "origin" not in attrs:
             raise ValueError("The correlator has lost its attrs. Copy them back with assign_attrs.")
@@ -37,9 +39,12 @@ def static_structure_factor(correlator: xr.DataArray, q: Any) -> xr.DataArray:
     if (missing.any(axis=(-2, -1)) & ~missing.all(axis=(-2, -1))).any() or missing.all():
         raise ValueError("The correlator holds NaN. Select the sites that were measured.")
     sites, origins = correlator["site"].values, correlator["origin"].values
-    grid = momenta(q, attrs, places)
-    halfway = grid.waves(sites).T @ values
-    spectrum = (halfway * grid.waves(origins).T.conj()).mean(axis=-1)
+    grid = momenta(q, correlator, origins, "correlator")
+    distances, shares = grid.geometry.distances(sites, origins)
+    by_distance = values.reshape(-1, shares.shape[0]) @ shares / len(origins)
+    batches = np.split(grid.vectors, range(_BATCH, len(grid.vectors), _BATCH))
+    spectrum = np.hstack([by_distance @ np.exp(-1j * distances @ batch.T) for batch in batches])
+    spectrum = spectrum.reshape(*values.shape[:-2], -1)
     # The type follows the values, so that a multiple of a correlator gives that multiple.
     if np.nanmax(np.abs(spectrum.imag)) <= 1e-13 * np.nansum(np.abs(values), axis=-2).max():
         spectrum = spectrum.real

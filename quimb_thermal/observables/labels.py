@@ -78,6 +78,8 @@ def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     attrs = {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
     if terms.infinite:
         attrs |= {"L": inf, "cell": terms.infinite.cell.L}
+    if terms.lattice:
+        attrs["boundaries"] = "×".join("periodic" if x else "open" for x in terms.lattice.cyclic)
     if terms.lattice and terms.lattice.kind != "chain":
         attrs |= {
             "lattice": terms.lattice.kind,
