@@ -1,7 +1,14 @@
-"""What the releases offered and wrote. The files in the format folders come from these calls."""
+"""What the releases offered and wrote. The files in the format folders come from these calls.
+
+`python tests/released.py` writes format_4 again, which is allowed only until it is released.
+"""
 
 import inspect
+from contextlib import suppress
 from functools import reduce
+from itertools import count
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -151,6 +158,52 @@ HALF_DONE_3 = HALF_DONE_2 | {
     ),
 }
 
+# What each saved file of format 4 holds, and the values that it gives once it is loaded.
+SAVED_4 = {
+    "dataset": (lambda: qth.thermodynamics(H, [1, 2]), lambda table: table.energy.values),
+    "purification": (lambda: qth.purify(H, 1), lambda state: cooled(state.cool(2))),
+    "lowest_states": (
+        lambda: qth.lowest_states(H, 2),
+        lambda states: np.r_[states.energies, states.measure(qth.Local("Sz"))],
+    ),
+}
+HALF_DONE_4 = {
+    "purify": HALF_DONE_2["fast"],
+    "thermodynamics": HALF_DONE_2["kubo"],
+    "metts": (HALF_DONE_2["symmetric"][0], 145),  # after the burn-in
+}
+
+
+def interrupt_after(steps):
+    calls = count(1)
+
+    def on_step(*_):
+        if next(calls) == steps:
+            raise KeyboardInterrupt
+
+    return on_step
+
+
+def write_format_4(folder):
+    """Write the files, and the values of runs that were never saved or interrupted."""
+    folder.mkdir(exist_ok=True)
+    values = {}
+    for name, (make, read) in SAVED_4.items():
+        qth.save(result := make(), folder / f"{name}.nc")
+        values[name] = read(result)
+    for name, (call, steps) in HALF_DONE_4.items():
+        (path := folder / f"{name}.nc").unlink(missing_ok=True)
+        # Chains that hand back one sample at a time have some samples to save.
+        with (
+            patch("quimb_thermal.methods.sampling.runner._LOCAL_PIECE", 0.0),
+            suppress(KeyboardInterrupt),
+        ):
+            call(checkpoint=path, on_step=interrupt_after(steps))
+            raise AssertionError(f"{name} ended before its step {steps}")
+        (folder / f".{path.name}.lock").unlink(missing_ok=True)
+        values[name] = call()
+    np.savez(folder / "values.npz", **values)
+
 
 def public(path):
     return reduce(getattr, path.split("."), qth)
@@ -162,3 +215,7 @@ def parameters(function):
         [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(function).parameters.values()
     ]
+
+
+if __name__ == "__main__":
+    write_format_4(Path(__file__).parent / "format_4")

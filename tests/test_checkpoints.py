@@ -11,6 +11,7 @@ from itertools import count
 import numpy as np
 import pytest
 from helpers import random_hamiltonian
+from released import interrupt_after
 
 import quimb_thermal as qth
 from quimb_thermal.files import checkpoint
@@ -28,16 +29,6 @@ def ctrl_c_works():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
-
-
-def interrupt_after(steps):
-    calls = count(1)
-
-    def on_step(*_):
-        if next(calls) == steps:
-            raise KeyboardInterrupt
-
-    return on_step
 
 
 def finish(call, steps):
@@ -116,6 +107,48 @@ def test_more_samples_extend_a_run_and_fewer_compute_nothing(tmp_path):
     assert qth.metts(**RUN | {"seed": None}, checkpoint=path, on_step=interrupt_after(1)).identical(
         first
     )
+
+
+def saves_in_an_hour(monkeypatch, path, snapshot=0.0, build=0.05, gil=0.0, disk=0.0, imports=0.0):
+    """Return when a run saves, and the share of it that saving takes, on clocks that we move."""
+    clock, saves = {"wall": 0.0, "thread": 0.0}, []
+
+    def spend(computing, waiting=0.0):
+        clock["thread"] += computing
+        clock["wall"] += computing + waiting
+        return {}
+
+    def write(*_):
+        spend(0.0, disk)
+        saves.append(clock["wall"])
+
+    monkeypatch.setattr(checkpoint, "monotonic", lambda: clock["wall"])
+    monkeypatch.setattr(checkpoint, "thread_time", lambda: clock["thread"])
+    monkeypatch.setattr(checkpoint.container, "write_bytes", write)
+    monkeypatch.setattr(
+        checkpoint.container, "build", lambda *_: spend(build + imports * (not saves), gil)
+    )
+    with (
+        checkpoint.open_checkpoint(path, {}) as section,
+        section.keeping(lambda: spend(snapshot)) as heartbeat,
+    ):
+        while clock["wall"] < 3600:
+            clock["wall"] += 0.25
+            heartbeat()
+        return np.array(saves), (clock["thread"] + disk * len(saves)) / clock["wall"]
+
+
+@pytest.mark.parametrize("delay", [{}, {"gil": 0.5}, {"imports": 0.8}], ids=str)
+def test_waiting_for_the_gil_or_an_import_does_not_make_saves_rare(tmp_path, monkeypatch, delay):
+    saves, _ = saves_in_an_hour(monkeypatch, tmp_path / "c", **delay)
+    gaps = np.diff(saves)
+    assert saves[-1] > 3597 and gaps.min() >= 2 and gaps.max() < 3
+
+
+@pytest.mark.parametrize("slow", ["snapshot", "build", "disk"])
+def test_slow_saves_take_a_small_share_of_the_run(tmp_path, monkeypatch, slow):
+    _, share = saves_in_an_hour(monkeypatch, tmp_path / "c", **{slow: 5.0})
+    assert 0.02 < share < 0.03
 
 
 LONG_RUN = """

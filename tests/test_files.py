@@ -1,7 +1,13 @@
 import errno
+import io
+import json
+import multiprocessing
 import os
 import shutil
+import signal
 import stat
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -9,12 +15,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from damaged_files import SECTOR, zeroed
 from helpers import TIGHT, close, random_hamiltonian
 
 import quimb_thermal as qth
-from quimb_thermal.files import container, manifest
+from quimb_thermal.files import checksum, container, manifest, verification
 
-FIXTURES = Path(__file__).parent / "format_1"
+HERE = Path(__file__).parent
+FIXTURES = HERE / "format_1"
 GREEN = qth.Response("c", "cdag", [0, 0.5])
 
 
@@ -81,9 +89,14 @@ def flip_a_value(path):
     path.write_bytes(content)
 
 
-def set_newer_version(path):
+def edit_in_place(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["quimb_thermal_format"] = 99
+        file.attrs["note"] = "edited"
+
+
+def unsealed(content):
+    """Return a file as the releases of formats 1 to 3 wrote it."""
+    return content[: content.rindex(b"\nquimb_thermal format")]
 
 
 @pytest.mark.parametrize(
@@ -94,7 +107,8 @@ def set_newer_version(path):
         (lambda path: path.write_bytes(b""), "not a quimb_thermal file"),
         (lambda path: path.write_text("notes"), "not a quimb_thermal file"),
         (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "not a quimb_thermal file"),
-        (set_newer_version, "version 99, which is newer"),
+        (edit_in_place, "damaged"),
+        (lambda path: path.write_bytes(container.build("array", {}, 99)), "99, which is newer"),
     ],
 )
 def test_bad_files_are_refused_and_left_alone(tmp_path, spoil, message):
@@ -106,6 +120,134 @@ def test_bad_files_are_refused_and_left_alone(tmp_path, spoil, message):
         with pytest.raises(ValueError, match=message):
             call()
     assert path.read_bytes() == before
+
+
+@pytest.fixture
+def checks(monkeypatch):
+    """Forget which files have passed, and list the processes that are started to check one."""
+
+    def run(*arguments, **keywords):
+        started.append(arguments)
+        return really_run(*arguments, **keywords)
+
+    started, really_run = [], subprocess.run
+    monkeypatch.setattr(verification, "_passed", {})
+    monkeypatch.setattr(subprocess, "run", run)
+    return started
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    """Keep HDF5 from opening a file in this process, and list the attempts."""
+
+    def refuse(*arguments, **_):
+        attempts.append(arguments)
+        raise AssertionError
+
+    attempts = []
+    monkeypatch.setattr(h5py.File, "__init__", refuse)
+    return attempts
+
+
+def without_a_sector_of_the_heap(content):
+    return zeroed(content, content.index(b"GCOL") // SECTOR + 1)
+
+
+def test_no_damage_to_format_4_reaches_hdf5(tmp_path, parsed, checks):
+    whole, path = (HERE / "format_4" / "purify.nc").read_bytes(), tmp_path / "run.nc"
+    end = len(unsealed(whole))
+    spoilt = [without_a_sector_of_the_heap(whole), whole + b"\n", whole + whole]
+    spoilt += [zeroed(whole, sector) for sector in range(len(whole) // SECTOR + 1)]
+    for at in range(end, len(whole)):
+        spoilt += [whole[:at], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]]
+    for content in set(spoilt) - {whole}:
+        path.write_bytes(content)
+        for call in (qth.load, lambda path: qth.purify(qth.xxz(4), 1, checkpoint=path)):
+            with pytest.raises(ValueError, match="is damaged"):
+                call(path)
+    assert not parsed and not checks
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("format_1/purification.nc", qth.load),
+        ("format_2/fast.nc", lambda path: qth.purify(qth.xxz(4), 1, checkpoint=path)),
+        (
+            "format_3/axis.nc",
+            lambda path: qth.metts(qth.xxz(4), 1, {"E": qth.Energy()}, samples=4, checkpoint=path),
+        ),
+    ],
+)
+def test_an_old_file_on_which_hdf5_spins_is_refused(tmp_path, parsed, checks, name, call):
+    (path := tmp_path / "a.nc").write_bytes(
+        without_a_sector_of_the_heap((HERE / name).read_bytes())
+    )
+    with pytest.raises(ValueError, match="is damaged"):
+        call(path)
+    assert not parsed and len(checks) == 1
+
+
+def test_random_damage_changes_nothing_or_is_refused():
+    command = [sys.executable, HERE / "damaged_files.py", "26"]
+    counts = json.loads(subprocess.check_output(command))
+    assert len(counts) == 4
+    for outcomes in counts.values():
+        assert {"ValueError"} <= outcomes.keys() <= {"identical", "ValueError"}
+
+
+def test_an_old_file_with_swapped_dimensions_is_refused(tmp_path):
+    """The checksum leaves out the addresses by which a variable knows its dimensions."""
+    square = xr.Dataset({"a": ("x", [1, 2]), "b": ("y", [3, 4])})
+    content = unsealed(container.build("dataset", {"": square}, 3))
+    with h5py.File(io.BytesIO(content)) as file:
+        x, y = (h5py.h5o.get_info(file[dim].id).addr.to_bytes(8, "little") for dim in "xy")
+    heap = content.index(b"GCOL")
+    (path := tmp_path / "a.nc").write_bytes(content[:heap] + content[heap:].replace(x, y, 1))
+    with pytest.raises(ValueError, match="dimension of another variable"):
+        qth.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # of so few samples
+def test_an_old_checkpoint_is_checked_once_and_then_sealed_in_its_format(tmp_path, checks):
+    path = Path(shutil.copy(FIXTURES / "checkpoint_metts.nc", tmp_path))
+    H = qth.spinless_fermions(4, V=1)
+    qth.metts(H, 1, {"g": GREEN}, samples=10, chains=2, seed=1, checkpoint=path)
+    assert verification.version_in_seal(path) == 1 and container.read(path)[0] == "checkpoint"
+    assert len(checks) == 1
+    assert checksum.checked_version(path.read_bytes()) == 1  # as the earlier releases ask
+
+
+@pytest.mark.parametrize("executable", [None, "", "/missing/python", "/frozen/program"])
+def test_old_files_are_checked_here_if_no_python_starts(tmp_path, monkeypatch, checks, executable):
+    monkeypatch.setattr(sys, "executable", executable)
+    path = Path(shutil.copy(FIXTURES / "dataset.nc", tmp_path))
+    assert qth.load(path).seed == 1
+    flip_a_value(path)
+    with pytest.raises(ValueError, match=r"damaged.*checksum"):
+        qth.load(path)
+    assert bool(checks) == (executable == "/missing/python")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_daemon_process_that_blocks_signals_refuses_a_damaged_old_file(tmp_path):
+    content = without_a_sector_of_the_heap((FIXTURES / "purification.nc").read_bytes())
+    (path := tmp_path / "a.nc").write_bytes(content)
+    blocked = signal.SIG_BLOCK, [signal.SIGPROF]
+    with (
+        multiprocessing.get_context("fork").Pool(1, signal.pthread_sigmask, blocked) as pool,
+        pytest.raises(ValueError, match="never ends"),
+    ):
+        pool.apply_async(qth.load, [path]).get(120)
+
+
+def test_a_file_that_cannot_be_decoded_is_a_value_error(tmp_path):
+    for kind in ("purification", "lowest_states", "array", "checkpoint", "unknown"):
+        (path := tmp_path / "a.nc").write_bytes(container.build(kind, {}))
+        with pytest.raises(ValueError, match="is damaged"):
+            qth.load(path)
+    with pytest.raises(FileNotFoundError):
+        qth.load(tmp_path / "missing.nc")
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
@@ -234,7 +376,7 @@ def test_what_cannot_come_back_is_refused(tmp_path, result, message):
 @pytest.mark.parametrize("attrs", CONVENTIONS)
 def test_attributes_change_no_value_in_format_1_either(tmp_path, attrs):
     array = ARRAY.assign_attrs(attrs).rename(y="my y").assign_coords(day=np.datetime64(1, "s"))
-    container.write(tmp_path / "a.nc", "array", {"": array.to_dataset()}, version=1)
+    (tmp_path / "a.nc").write_bytes(container.build("array", {"": array.to_dataset()}, version=1))
     xr.testing.assert_identical(qth.load(tmp_path / "a.nc"), array)
 
 
@@ -275,8 +417,9 @@ def write_as_another_python(path, monkeypatch, version, text, differing):
 
     array = ARRAY.assign_attrs(note=f"é β \\u0378 \\{text}", notes=["a", text])
     with monkeypatch.context() as patch:
-        patch.setattr(container, "repr", spell, raising=False)
-        container.write(path, "array", {"": manifest.pack(array.to_dataset())}, version)
+        patch.setattr(checksum, "repr", spell, raising=False)
+        content = container.build("array", {"": manifest.pack(array.to_dataset())}, version)
+    path.write_bytes(unsealed(content))
     return array
 
 
@@ -294,6 +437,7 @@ def write_as_another_python(path, monkeypatch, version, text, differing):
     ids=["same", "older", "newer", "newest", "one of many", "all of many"],
 )
 def test_a_file_opens_under_other_unicode_tables(tmp_path, monkeypatch, version, text, differing):
+    monkeypatch.setattr(sys, "executable", "")  # the same check, without starting 54 processes
     path = tmp_path / "a.nc"
     array = write_as_another_python(path, monkeypatch, version, text, differing)
     xr.testing.assert_identical(qth.load(path), array)
@@ -307,7 +451,7 @@ def test_a_file_opens_under_other_unicode_tables(tmp_path, monkeypatch, version,
 
 def test_the_checksum_needs_no_unicode_table(tmp_path, monkeypatch):
     sums = []
-    for version in (2, container.FORMAT_VERSION):
+    for version in (2, 3):
         sums.append(set())
         for differing in ("", KNOWN, UNKNOWN):
             path = tmp_path / "a.nc"

@@ -12,6 +12,8 @@ from released import (
     HALF_DONE,
     HALF_DONE_2,
     HALF_DONE_3,
+    HALF_DONE_4,
+    SAVED_4,
     STATES_2,
     TIMES,
     UNCOMPARED,
@@ -35,10 +37,6 @@ def test_a_released_name_takes_its_released_arguments(path):
     if before is None:
         return
     now = parameters(thing)
-    if path == "Response":  # any scheme gives the same values, so the default may choose
-        before = [[name, kind, "'auto'" if name == "scheme" else d] for name, kind, d in before]
-    # So may the default basis: all give the same means.
-    before = [[name, kind, "None" if name == "basis" else d] for name, kind, d in before]
     positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(p in now for p in before)
@@ -123,6 +121,16 @@ def test_a_file_of_format_3_goes_on_to_the_same_values(name, tmp_path):
     call = HALF_DONE_3[name][0] if name in HALF_DONE_3 else None
     values = call(checkpoint=path) if call else cooled(qth.load(path).cool(2))
     np.testing.assert_allclose(values, np.load(HERE / "format_3" / "values.npz")[name], 1e-7, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.parametrize("name", [*SAVED_4, *HALF_DONE_4])
+def test_a_file_of_format_4_goes_on_to_the_same_values(name, tmp_path):
+    path = Path(shutil.copy(HERE / "format_4" / f"{name}.nc", tmp_path))
+    assert container.version_of(path) == 4
+    saved = name in SAVED_4
+    values = SAVED_4[name][1](qth.load(path)) if saved else HALF_DONE_4[name][0](checkpoint=path)
+    np.testing.assert_allclose(values, np.load(HERE / "format_4" / "values.npz")[name], 1e-7, 1e-8)
 
 
 def test_lowest_states_of_format_3_open_and_their_search_goes_on(tmp_path):

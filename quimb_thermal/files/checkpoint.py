@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from time import monotonic
+from time import monotonic, thread_time
 from typing import Any
 
 import filelock
@@ -18,8 +18,10 @@ from . import container
 from .container import Groups
 from .identity import differences, written
 
-# Saves are this many seconds apart at least, and this many times as long as the last one took.
+# Saves are this many seconds apart at least, and a run lasts this many times as long as they cost.
 _INTERVAL, _PATIENCE = 2.0, 40.0
+# This many seconds of saving are not counted, since the first saves also import libraries.
+_ALLOWANCE = 1.0
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
@@ -32,24 +34,39 @@ class Checkpoint:
         # A run keeps the format that it began in, which says how to read its identity.
         self.version = container.version_of(path) if path else container.FORMAT_VERSION
         self.identity = written(identity or {}, self.version)
-        self._due = monotonic() + _INTERVAL
+        self._began = self._last_save = monotonic()
+        self._cost = 0.0  # of all saves so far, in seconds
+
+    @contextmanager
+    def counting(self, clock: Callable[[], float]) -> Iterator[None]:
+        """Add the time that a block takes on this clock to the cost of saving.
+
+        Computing is timed by `thread_time`. The wall clock would also count the waits for the GIL,
+        which cost the run nothing, because its other threads are working then.
+        """
+        start = clock()
+        yield
+        self._cost += clock() - start
+
+    def _write(self, path: Path) -> None:
+        with self.counting(thread_time):
+            root = xr.Dataset(attrs={"identity": json.dumps(self.identity)})
+            content = container.build("checkpoint", {"": root, **self.groups}, self.version)
+        with self.counting(monotonic):  # a slow disk takes no processor time
+            container.write_bytes(path, content)
 
     def save(self) -> None:
         """Write the groups now."""
         if self.path:
-            start = monotonic()
-            root = xr.Dataset(attrs={"identity": json.dumps(self.identity)})
             # On the main thread, h5py's finalisers would swallow a Ctrl-C that falls into a save.
             with ThreadPoolExecutor(1) as writer:
-                groups = {"": root, **self.groups}
-                writer.submit(
-                    container.write, self.path, "checkpoint", groups, self.version
-                ).result()
-            self._due = monotonic() + max(_INTERVAL, _PATIENCE * (monotonic() - start))
+                writer.submit(self._write, self.path).result()
+            self._last_save = monotonic()
 
     def due(self) -> bool:
         """Tell whether it is time to save."""
-        return self.path is not None and monotonic() >= self._due
+        affordable = self._began + _PATIENCE * (self._cost - _ALLOWANCE)
+        return self.path is not None and monotonic() >= max(self._last_save + _INTERVAL, affordable)
 
 
 class Section:
@@ -82,7 +99,8 @@ class Section:
 
         def heartbeat() -> None:
             if self.checkpoint.due():
-                self.replace(snapshot())
+                with self.checkpoint.counting(thread_time):
+                    self.replace(snapshot())
                 self.checkpoint.save()
 
         try:

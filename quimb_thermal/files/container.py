@@ -1,88 +1,24 @@
-"""Named xarray datasets in one netCDF-4 file, with a version and a checksum, written atomically."""
+"""Named xarray datasets in one netCDF-4 file, with a version and a seal, written atomically."""
 
-import hashlib
 import io
 import os
-import re
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import combinations, islice
 from pathlib import Path
 from time import sleep
 from typing import Any
-from unicodedata import ucd_3_2_0
 
 import numpy as np
 import xarray as xr
 
-FORMAT_VERSION = 3
-_VERSION, _KIND, _CHECKSUM = "quimb_thermal_format", "quimb_thermal_kind", "quimb_thermal_sha256"
-# HDF5's own bookkeeping, which holds addresses.
-_INTERNAL = {"DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", _CHECKSUM}
-# In a repr: a backslash, or a character beyond Latin-1, escaped or not.
-_SPELLING = re.compile(r"\\\\|\\u\w{4}|\\U\w{8}|[^\0-\xff]")
+from .checksum import CHECKSUM, LAST_WITH_CHECKSUM, VERSION, add_checksum
+from .verification import blaming, seal, verified_version, version_in_seal
+
+FORMAT_VERSION = 4
+_KIND = "quimb_thermal_kind"
 
 Groups = dict[str, xr.Dataset]  # the root is ""
-
-
-def _parts(node: Any, version: int, name: str = "") -> Iterator[bytes | str]:
-    """Yield what HDF5 holds, so that a checksum does not depend on how xarray decodes it."""
-
-    def of(name: str, value: Any) -> Iterator[bytes | str]:
-        array, spell = np.asarray(value), ascii if version > 2 else repr
-        yield f"{name}{array.shape}".encode()
-        yield spell(array.tolist()) if array.dtype.kind in "OSU" else array.tobytes()
-
-    for key in sorted(node.attrs.keys() - _INTERNAL):
-        yield from of(f"{name}@{key}", node.attrs[key])
-    if hasattr(node, "keys"):
-        for key in sorted(node):
-            yield from _parts(node[key], version, f"{name}/{key}")
-    elif hasattr(node, "shape"):  # not the named type that netCDF adds for complex numbers
-        yield from of(name, node[()])
-
-
-def _checksum(parts: Iterable[bytes | str], swaps: Mapping[str, str] | None = None) -> str:
-    """Hash the parts of a file, with some characters of its strings spelled otherwise."""
-    hashed = hashlib.sha256()
-    for part in parts:
-        if swaps and isinstance(part, str):
-            part = _SPELLING.sub(lambda found: swaps.get(found[0], found[0]), part)
-        hashed.update(part.encode() if isinstance(part, str) else part)
-    return hashed.hexdigest()
-
-
-def _respellings(parts: list[bytes | str]) -> Iterator[dict[str, str]]:
-    """Yield the ways in which another Python's `repr` may differ, the likeliest first.
-
-    It escapes what its Unicode has not assigned: an older one more, and a newer one less.
-    """
-    older, newer = {}, {}
-    for seen in sorted({s for p in parts if isinstance(p, str) for s in _SPELLING.findall(p)}):
-        character = chr(int(seen[2:], 16)) if seen[2:] else seen[0]
-        if ucd_3_2_0.category(character) == "Cn":  # the one table that every Python has
-            if seen == character:
-                older[seen] = ascii(character)[1:-1]
-            else:
-                newer[seen] = character
-    for few in range(max(len(older), len(newer)) // 2 + 1):
-        for swaps in (older, newer):
-            for chosen in combinations(swaps, few):
-                yield {seen: swaps[seen] for seen in chosen}
-                yield {seen: swaps[seen] for seen in swaps if seen not in chosen}
-
-
-def _intact(file: Any, version: int) -> bool:
-    """Tell whether a file matches its checksum."""
-    stated = file.attrs.get(_CHECKSUM)
-    if stated == _checksum(_parts(file, version)):
-        return True
-    parts = list(_parts(file, version)) if version < 3 else []
-    # A damaged file is refused after some seconds, however many ways there are.
-    tries = 8 + 2**32 // (2**19 + sum(len(p) * (100 if isinstance(p, str) else 1) for p in parts))
-    ways = islice(filter(None, _respellings(parts)), tries)
-    return any(stated == _checksum(parts, swaps) for swaps in ways)
 
 
 def as_path(path: Any) -> Path:
@@ -136,36 +72,27 @@ def write_bytes(path: Path, content: Any) -> None:
 def build(kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VERSION) -> bytes:
     """Make a file in memory, because HDF5 copes badly with a full disk."""
     import h5netcdf
-    import h5py
 
-    root = groups.get("", xr.Dataset()).assign_attrs({_VERSION: version, _KIND: kind})
+    root = groups.get("", xr.Dataset()).assign_attrs({VERSION: version, _KIND: kind})
     buffer = io.BytesIO()
     # Not to_netcdf, which asks any open Dask client for a lock on the buffer.
     with h5netcdf.File(buffer, "w") as netcdf:
         for name, group in {**groups, "": root}.items():
             store = xr.backends.H5NetCDFStore(netcdf, name or None, mode="w")
             group.drop_encoding().dump_to_store(store)
-    with h5py.File(buffer, "r+") as file:
-        file.attrs[_CHECKSUM] = _checksum(_parts(file, version))
-    return buffer.getvalue()
-
-
-def write(
-    path: Path, kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VERSION
-) -> None:
-    """Write a file."""
-    write_bytes(path, build(kind, groups, version))
+    if version <= LAST_WITH_CHECKSUM:
+        add_checksum(buffer, version)
+    content = buffer.getvalue()
+    return content + seal(content, version)
 
 
 def version_of(path: Path) -> int:
-    """Return the format of a file, or the present one if it has none; `read` says what is wrong."""
-    import h5py
-
+    """Return the format of a file, or the present one if there is none that `read` could open."""
     try:
-        with open(path, "rb") as stream, h5py.File(stream) as file:
-            return min(int(np.ravel(file.attrs[_VERSION])[0]), FORMAT_VERSION)
-    except Exception:  # h5py turns a bad byte into almost any exception
+        version = version_in_seal(path) or verified_version(path, path.read_bytes())
+    except OSError:
         return FORMAT_VERSION
+    return min(version, FORMAT_VERSION)
 
 
 def _as_written(group: xr.Dataset) -> xr.Dataset:
@@ -196,35 +123,19 @@ def parse(content: bytes) -> tuple[str, Groups]:
     for group in opened.values():
         group.close()
     attrs = groups[""].attrs
-    del attrs[_VERSION], attrs[_CHECKSUM]
+    del attrs[VERSION]
+    attrs.pop(CHECKSUM, None)
     return attrs.pop(_KIND), groups
 
 
 def read(path: Path) -> tuple[str, Groups]:
     """Read a file whole, and return its kind and its groups."""
-    import h5py
-
     content = path.read_bytes()
-    if not content.startswith(b"\x89HDF"):
-        raise ValueError(
-            f"{path} is not a quimb_thermal file, or is damaged at its start. Use another path."
-        )
-    damaged = f"{path} is damaged: {{}}. Restore it from a copy, or move it away to start afresh."
-    try:
-        with h5py.File(io.BytesIO(content)) as file:
-            version = int(np.ravel(file.attrs.get(_VERSION, 0))[0])
-            intact = 0 < version <= FORMAT_VERSION and _intact(file, version)
-    except Exception as error:  # h5py turns a bad byte into almost any exception
-        raise ValueError(damaged.format(error)) from None
-    if not version:
-        raise ValueError(
-            f"{path} is not a quimb_thermal file. Open it with xarray, or use another path."
-        )
+    version = verified_version(path, content)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, which is newer than the version "
             f"{FORMAT_VERSION} that this release reads. Upgrade quimb_thermal."
         )
-    if not intact:
-        raise ValueError(damaged.format("its contents do not match its checksum"))
-    return parse(content)
+    with blaming(path):
+        return parse(content)

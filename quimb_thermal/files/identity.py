@@ -12,7 +12,7 @@ _REAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?|\d+e-\d\d\b)")
 _ROUNDING = 3e-8
 # The entries that describe a cooled state. Its truncations may have fallen another way, and its
 # ln Z may differ by this much; more if an earlier release cooled it, by other defaults or gates.
-_STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-8}
+_STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-8, 4: 1e-8}
 
 
 def written(identity: dict[str, Any], version: int) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> l
             return _same_state(saved[name], asked[name], version)
         if name == "a sum of its terms":  # which earlier formats lack, and need not have
             return version < 3 or abs(saved.get(name, inf) - asked.get(name, 0.0)) < 1e-14
-        return _agree(*(json.dumps(own.get(name)) for own in (saved, asked)))
+        return _agree(*(json.dumps(identity.get(name)) for identity in (saved, asked)))
 
     names = ["call"] if saved["call"] != asked["call"] else list(saved | asked)
     return [f"{n} is {saved.get(n)} there and {asked.get(n)} here" for n in names if not same(n)]

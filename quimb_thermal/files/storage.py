@@ -9,6 +9,7 @@ import xarray as xr
 
 from . import container, manifest
 from .container import Groups
+from .verification import blaming
 
 _UNNAMED = "__xarray_dataarray_variable__"  # xarray's own name for it
 
@@ -95,6 +96,25 @@ def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
     container.write_bytes(container.as_path(path), content)
 
 
+def _decoded(kind: str, groups: Groups) -> Any:
+    """Return the result that a file's groups hold."""
+    if kind not in ("array", "dataset"):
+        return getattr(import_module("quimb_thermal"), kind.title().replace("_", "")).from_groups(
+            groups
+        )
+    root = groups[""]
+    if manifest.MANIFEST in root.attrs:
+        root = manifest.unpack(root)
+    if kind == "dataset":
+        return root
+    # Format 1 has coordinates with a space in their name as variables, ahead of the array.
+    *coords, name = root.data_vars
+    array = root.set_coords(coords)[name]
+    if array.name == _UNNAMED:
+        array.name = root.attrs.get(manifest.ARRAY_NAME)
+    return array
+
+
 def load(path: Any) -> Any:
     """Read what `save` wrote.
 
@@ -107,24 +127,12 @@ def load(path: Any) -> Any:
     -------
     xarray.DataArray, xarray.Dataset, Purification or LowestStates
     """
-    kind, groups = container.read(container.as_path(path))
-    root = groups[""]
-    if kind == "checkpoint":
-        call = json.loads(root.attrs["identity"])["call"]
-        raise ValueError(
-            f"{path} is a checkpoint. Repeat its {call} call with checkpoint= to get the result."
-        )
-    if kind not in ("array", "dataset"):
-        return getattr(import_module("quimb_thermal"), kind.title().replace("_", "")).from_groups(
-            groups
-        )
-    if manifest.MANIFEST in root.attrs:
-        root = manifest.unpack(root)
-    if kind == "dataset":
-        return root
-    # Format 1 has coordinates with a space in their name as variables, ahead of the array.
-    *coords, name = root.data_vars
-    array = root.set_coords(coords)[name]
-    if array.name == _UNNAMED:
-        array.name = root.attrs.get(manifest.ARRAY_NAME)
-    return array
+    path = container.as_path(path)
+    kind, groups = container.read(path)
+    with blaming(path):
+        if kind != "checkpoint":
+            return _decoded(kind, groups)
+        call = json.loads(groups[""].attrs["identity"])["call"]
+    raise ValueError(
+        f"{path} is a checkpoint. Repeat its {call} call with checkpoint= to get the result."
+    )
