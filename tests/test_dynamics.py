@@ -158,3 +158,12 @@ def test_memory_does_not_grow_with_the_times():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+@pytest.mark.parametrize("cyclic", [True, False])
+@pytest.mark.parametrize("integrator", ["auto", "tdvp"])
+def test_a_drive_may_be_switched_off(cyclic, integrator):
+    H, pair = qth.xxz(qth.Lattice("chain", 6, cyclic)), qth.Correlator("Sz", "Sz")
+    fading = qth.Driven(lambda t: max(0, 1 - t) * H, pair, [1, 2])
+    values = qth.purify(H, 1, integrator=integrator).measure(fading)
+    close(values - qth.exact.measure(H, 1, pair), 0, 1e-5)

@@ -31,11 +31,8 @@ ENERGY = {"E": qth.Energy()}
 )
 def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
     answer = qth.estimate(H, beta, {"x": observable}, tol=tol, seed=0)
-    assert (
-        abs(answer.x - qth.exact.measure(H, beta, observable)).max()
-        <= answer.x_err.max() + 1e-15
-        <= tol
-    )
+    assert (abs(answer.x - qth.exact.measure(H, beta, observable)) <= answer.x_err + 1e-15).all()
+    assert (answer.x_err <= tol).all()
     close(
         answer.x_err,
         answer.x_err_trotter + answer.x_err_truncation + answer.x_err_statistical,

@@ -313,3 +313,9 @@ def purified(terms, sites=SPINS):
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_direction_is_closed_if_any_part_of_the_model_closes_it():
+    tube, strip = (qth.Lattice("square", (2, 3), (False, closed)) for closed in (True, False))
+    assert (qth.ising(strip) + qth.xxz(tube)).lattice == tube
+    assert qth.purify(qtn.ham_1d_heis(4, cyclic=True), 0).attrs["boundaries"] == "periodic"

@@ -70,3 +70,19 @@ def test_xx_chain_against_free_fermions():
 def test_bad_input(betas, operator, message):
     with pytest.raises(ValueError, match=message):
         qth.thermodynamics(qth.xxz(4), betas, operator=operator)
+
+
+@pytest.mark.parametrize("operator", [False, True, 0, 0.5])
+def test_a_number_is_no_operator(operator):
+    with pytest.raises(TypeError, match="operator must be a name"):
+        qth.thermodynamics(qth.xxz(4), [1], operator=operator)
+
+
+def test_translates_that_cancel_warn_and_the_remedy_works():
+    staggered = qth.op("Sz", 0) - qth.op("Sz", 1)
+    with pytest.warns(qth.AccuracyWarning, match=r"translates.*j=\[1\] \* 2"):
+        qth.thermodynamics(qth.xxz(np.inf), [0.1], operator=staggered)
+    with pytest.warns(qth.AccuracyWarning, match="translates"):
+        qth.xxz(np.inf) + (qth.op(SZ, 0) + qth.op(-SZ, 1))
+    table = qth.thermodynamics(qth.xxz(np.inf, j=[1] * 2), [4], operator=staggered)
+    close(table.susceptibility, 2.2927, 2e-3)  # worm QMC in Dyn-HTE, by B. Sbierski and others

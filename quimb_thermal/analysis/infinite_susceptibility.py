@@ -93,7 +93,7 @@ def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
 def infinite_cooling(
     operator: Any, total: Expression, shown: Any, terms: Terms, beta: float
 ) -> Callable[[Settings], Cooling]:
-    """Choose the way to the susceptibility of M, up to `beta`. `operator` is its `cell_operator`."""
+    """Choose the way to the susceptibility of M up to `beta`, given its `cell_operator`."""
     kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
     if kept and _commutes(terms, starting_in_cell(total, terms.infinite.cell.L), terms.infinite):
         return partial(Cooling, operator, terms)

@@ -72,7 +72,7 @@ class Tabulator:
     ) -> Columns:
         """Measure at each of the ascending `betas`, going on from what `section` holds."""
         saved, rows, slope = section.saved(), [], cooling.slope
-        # A cooling of an earlier format may be within steps that pass the stops which a slope needs.
+        # A cooling of an earlier format may already be past the stops that a slope needs.
         if format_of(section) > 3:
             slope.betas = betas
         if "slope" in saved:

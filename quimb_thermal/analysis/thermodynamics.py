@@ -33,8 +33,8 @@ def _total(operator: Any, sites: Sites) -> Expression:
         return operator
     if not isinstance(operator, str) and np.ndim(operator) == 0:
         raise TypeError(
-            f"operator must be a name such as 'Sz', a matrix or an expression, not {operator!r}. It "
-            "is the M of the moment and the susceptibility; leave it out for Sz or n."
+            f"operator must be a name such as 'Sz', a matrix or an expression, not {operator!r}. "
+            "It is the M of the moment and the susceptibility; leave it out for Sz or n."
         )
     having = [i for i, site in enumerate(sites.each) if site.knows(operator)]
     return Expression(op(operator, i) for i in having or range(sites.L))

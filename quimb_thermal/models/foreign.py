@@ -168,6 +168,8 @@ def read_quimb(H: Any, sites: Sites | None = None) -> Parts:
 
 def lattice_of(H: Any) -> Lattice | None:
     """Return the positions that a quimb Hamiltonian implies."""
+    if isinstance(H, LocalHam1D) and H.cyclic:
+        return Lattice("chain", H.L, cyclic=True)
     if not isinstance(H, LocalHam2D):
         return None
     # quimb does not keep its flag. Where all pairs couple, those at two edges show nothing.

@@ -1,6 +1,7 @@
 """Hamiltonians as users write them: sites, and a sum of terms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import inf, lcm
 from typing import Any
@@ -197,7 +198,10 @@ def _common_ground(models: list[Hamiltonian]) -> tuple[Sites, Lattice | None]:
             f"Cannot combine models on different sites: {models[0]!r}, and {models[1]!r}. Build "
             "both on the same sites, or write one of them with op."
         )
-    return Sites(models[0].sites), lattices[0].neighbours(1) if lattices else None
+    if not lattices:
+        return Sites(models[0].sites), None
+    cyclic = tuple(map(any, zip(*(lattice.cyclic for lattice in lattices), strict=True)))
+    return Sites(models[0].sites), replace(lattices[0], cyclic=cyclic, shell=1)
 
 
 def _combined(left: Any, sign: str, right: Any) -> Any:

@@ -11,13 +11,7 @@ from autoray import to_numpy
 
 from ...engine import MOST_STATES, FiniteMps, State, find_frame
 from ...models.rotations import basis_along
-from ...models.sites import Sites
 from ...models.terms import Terms
-
-
-def projections(sites: Sites) -> np.ndarray:
-    """Return ``[site, state]``: twice the Sᶻ of each basis state."""
-    return np.rint(2 * np.einsum("iss->is", sites.total("Sz")).real).astype(int)
 
 
 def splits_ensemble(terms: Terms) -> bool:
@@ -26,11 +20,12 @@ def splits_ensemble(terms: Terms) -> bool:
     Neither H nor a rotation leads from one kind to the other, so a chain would keep to its first.
     """
     sites, ensemble = terms.sites, terms.ensemble
-    charges = ensemble.charges if ensemble else 0 * projections(sites)
+    parities = np.rint(2 * np.einsum("iss->is", sites.total("Sz")).real).astype(int) % 2
+    charges = ensemble.charges if ensemble else 0 * parities
     # Each number stands for some states of the sites so far: twice their charge, plus 2Sᶻ mod 2.
     reached = np.zeros(1, np.int64)
-    for charge, projection, d in zip(charges, projections(sites), sites.dims, strict=True):
-        reached = np.unique((reached[:, None] + 2 * charge[:d]) ^ (projection[:d] % 2))
+    for charge, parity, d in zip(charges, parities, sites.dims, strict=True):
+        reached = np.unique((reached[:, None] + 2 * charge[:d]) ^ parity[:d])
     total = ensemble.total if ensemble else 0
     return bool(np.isin([2 * total, 2 * total + 1], reached).all())
 

@@ -61,7 +61,7 @@ def default_of_format_3(terms: Terms, route: str) -> str:
 
 
 def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
-    """Check a user's `basis`. None stands for the one that a checkpoint has `begun`, or "random"."""
+    """Check a user's `basis`. None is the one that a checkpoint has `begun`, or else random."""
     sites, d = terms.sites, terms.d
     if basis is None:
         basis = begun if begun in NAMES else "random"

@@ -8,14 +8,14 @@ its first METTS, and so whether the chains have been there as often as the error
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import exp, log, sqrt
+from math import exp, inf, log, sqrt
 from typing import Any
 
 import numpy as np
 
 from ...models.ensembles import Ensemble
 from ...models.sites import Sites
-from .axis import projections
+from .bases import Bases
 from .markov import Piece, Position, Sampler
 from .runner import Record
 from .statistics import Diagnostic, summarise
@@ -154,25 +154,28 @@ def _scouted(
     return [scouts.columns(k) for k in scouts.pieces], away
 
 
-def _raised(end: np.ndarray, sites: Sites, sz: float, first: int) -> np.ndarray | None:
-    """Raise spins of a basis state, from the site `first` on, until it has this total Sᶻ."""
-    states, twice, plus = np.abs(end).argmax(axis=1), projections(sites), sites.total("S+")
-    for i in np.roll(np.arange(sites.L), -first):
-        while twice[np.arange(sites.L), states].sum() < 2 * sz and plus[i, :, states[i]].any():
-            states[i] = np.abs(plus[i, :, states[i]]).argmax()
-    return np.eye(sites.d)[states] if twice[np.arange(sites.L), states].sum() == 2 * sz else None
+def _lowest_energy(
+    sampler: Sampler, sz: float, run: Callable[[Sampler, Record, list[int]], None]
+) -> float:
+    """Return the least energy that a scout finds at this total Sᶻ, or inf if no state has it."""
+    terms, scouts = sampler.terms, Record()
+    sector = Ensemble(terms.sites, (*(terms.ensemble.fixed if terms.ensemble else ()), ("Sz", sz)))
+    if sector.log_ways(0, 0) == -inf:
+        return inf
+    within = replace(sampler, terms=replace(terms, ensemble=sector), bases=Bases("random", None))
+    run(_scout(within), scouts, [2 * _PATIENCE])
+    return float(scouts.columns(0)["energy"].min())
 
 
 def _rare_spin(
     sampler: Sampler,
-    record: Record,
     columns: dict[str, np.ndarray],
     run: Callable[[Sampler, Record, list[int]], None],
 ) -> Diagnostic | None:
     """Say so if chains along an axis have too few samples outside their commonest |Sᶻ|.
 
-    Below a spin gap, nearly all of the variance comes from those few. If there are none, scouts
-    find the energy ΔE of the next sector. Its excitation may sit on any site and point up or down,
+    Below a spin gap, nearly all of the variance comes from those few. If there are none, a scout
+    finds the energy ΔE of the next sector. Its excitation may sit on any site and point up or down,
     so its weight is at most about 2L exp(-βΔE). That matters unless truncation errs by more.
     """
     sites, known = sampler.terms.sites, np.isfinite(columns["abs_sz"])
@@ -184,24 +187,15 @@ def _rare_spin(
         return None
     weight = outside / counts.sum()
     if not outside:
-        end: Any = record.position(0).vectors
-        starts = (_raised(end, sites, common + 1, k * sites.L // _MIRRORS) for k in range(_MIRRORS))
-        scouts = Record()
-        for k, vectors in enumerate(start for start in starts if start is not None):
-            scouts.add(Piece(Position(k, 0, vectors), {}))
-        if not scouts.pieces:
-            return None
-        run(_scout(sampler), scouts, [1] * len(scouts.pieces))
-        gap = min(scouts.columns(k)["energy"][0] for k in scouts.pieces)
-        gap -= np.nanmean(columns["energy"])
+        gap = _lowest_energy(sampler, common + 1, run) - np.nanmean(columns["energy"])
         weight = min(2 * sites.L * exp(-sampler.beta * max(gap, 0.0)), 1 / counts.sum())
-        if weight < sqrt(sampler.settings.eps):
+        if not weight > sqrt(sampler.settings.eps):
             return None
     return Diagnostic(
         f"The chains change their total spin too seldom: at beta={sampler.beta:g}, {outside} of "
-        f"{counts.sum()} samples lie outside |Sz|={common:g}, where the weight may be {weight:.1g}. "
-        "Means may lie many error bars from their true values. Use basis='random', which has all "
-        "sectors in each sample.",
+        f"{counts.sum()} samples lie outside |Sz|={common:g}, where the weight may be "
+        f"{weight:.1g}. Means may lie many error bars from their true values. Use basis='random', "
+        "which has all sectors in each sample.",
         trapped=True,
     )
 
@@ -217,7 +211,7 @@ def find_trap(
     samples = int(np.isfinite(energies).sum())
     if samples < _FEWEST_SAMPLES:
         return None
-    if "abs_sz" in columns and (rare := _rare_spin(sampler, record, columns, run)):
+    if "abs_sz" in columns and (rare := _rare_spin(sampler, columns, run)):
         return rare
     mean = np.nanmean(columns["pattern"], axis=(0, 1))
     patterns = columns["pattern"] - mean
