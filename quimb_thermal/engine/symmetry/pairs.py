@@ -82,7 +82,7 @@ class Pairs:
         (first, second, k, left, right), j = kinds.T, np.arange(top)[:, None]
         a = np.array(np.broadcast_arrays(j, j - left - right))
         return np.ascontiguousarray(
-            racah(a, first, a + left, second, a + left + right, k)[..., kind]
+            racah(a, first, a + left, second, a + left + right, k)[..., kind.ravel()]
         )
 
     def _reduced(self, gate: np.ndarray, both_legs: bool) -> np.ndarray:
