@@ -121,7 +121,8 @@ def evolved(
     totals = np.zeros(2)
     for way in (operator, operator.reflected):
         _sweep(sites, envs, way, t / 2, accuracy, totals)
-    envs.clear()
+    while envs:  # numba's `clear` would never free them
+        envs.pop()
     discarded, capped = recentre(sites, rule, True)
     recentre(sites, rule, False)
     return Stepped(sites, float(totals[0]), discarded, capped, float(totals[1]))
