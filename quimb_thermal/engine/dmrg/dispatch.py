@@ -5,10 +5,10 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 from ...support.interruption import poll
 from ..links import Links
+from ..native.generators import addresses_of, generator_at
 from ..native.jit import allocating, entry
 from ..operators import SparseMpo
 from ..tensor import Tensor, tensor_of
@@ -37,8 +37,8 @@ def _flat_operator(operator: SparseMpo) -> tuple[Flat, ...]:
 
 @entry
 def _swept(
-    tensors: tuple[Flat, ...], mpo: tuple[Flat, ...], task: Task, rng: Generator
-) -> tuple[list[Any], Outcome]:
+    tensors: tuple[Flat, ...], mpo: tuple[Flat, ...], task: Task, random: tuple[int, ...]
+) -> tuple[list[Any], tuple[float, ...]]:
     """Do as `swept`, for the `tensors` of the state and then of those below."""
     (where, values, factors, legs), (inner, local, outer, data) = mpo, tensors
     L, tensor_count = len(where[1]) - 1, len(data[1]) - 1
@@ -49,8 +49,9 @@ def _swept(
         for k in range(tensor_count)
     ]
     below = [sites[k : k + L] for k in range(L, tensor_count, L)]
-    new, outcome = swept(sites[:L], below, SparseMpo(links, channels, links[:0]), task, rng)
-    return [(own.data, own.inner, own.local, own.outer, own.table) for own in new], outcome
+    operator = SparseMpo(links, channels, links[:0])
+    new, outcome = swept(sites[:L], below, operator, task, generator_at(random))
+    return [(own.data, own.inner, own.local, own.outer, own.table) for own in new], outcome[:]
 
 
 def dispatched(
@@ -65,5 +66,5 @@ def dispatched(
         (own.inner, own.local, own.outer, own.data) for state in (sites, *below) for own in state
     )
     tensors = tuple(map(_flat, zip(*each, strict=True)))
-    fields, outcome = _swept(tensors, _flat_operator(operator), task, rng)
-    return [Tensor(*own) for own in fields], outcome
+    fields, outcome = _swept(tensors, _flat_operator(operator), task, addresses_of(rng))
+    return [Tensor(*own) for own in fields], Outcome(*outcome)

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event, sigutils
+from numba.core import sigutils
 from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
-from ...support.interruption import poll
-from .linking import PartCompiler, WholeCompiler, is_whole
+from ...support.interruption import poll, signals_held
+from .boundary import LinkedArrays, check_signature
+from .linking import PartCompiler, WholeCompiler
 from .target import TARGET
 
 # Calls omit the typing context that a definition takes first, which type checkers cannot know.
@@ -93,46 +94,41 @@ def compiled_as(substitute: Any) -> Callable[[F], F]:
 compiled_as(lambda: None)(poll)  # compiled calls are kept short instead
 
 
-def entry(function: F) -> F:
-    """Compile a function also for Python to call: cached on disk, and free of the GIL."""
-    function.__qualname__ += f"_{_KEY}"
-    compiled = numba.njit(nogil=True, pipeline_class=WholeCompiler, **_OPTIONS)(function)
-    try:
-        compiled._cache = _Cache(function)  # what cache=True does, with no way to name the class
-    except (RuntimeError, OSError):
-        _Notice.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
-
-    @wraps(function)
-    def call(*args: Any) -> Any:
-        try:
-            return compiled(*args)
-        except SystemError as error:
-            # A signal is raised while numba builds the result, and numba hides it in this error.
-            cause: BaseException = error
-            while cause.__cause__:
-                cause = cause.__cause__
-            raise cause from None
-
-    return compiled_as(function)(cast(F, call))
-
-
-class _Notice(event.Listener):
-    """Explain the pause when a kernel is missing from the cache."""
+class _EntryCompiler(WholeCompiler):
+    """Explain the pause when a kernel is missing from the cache, and guard its `boundary`."""
 
     outlook = "later runs load them from disk"
-    given = False
+    explained = False
 
-    def on_start(self, event: Any) -> None:
-        if not self.given and is_whole(event):
-            self.given = True
+    def compile_extra(self, func: Any) -> Any:
+        if not self.explained:
+            _EntryCompiler.explained = True
             print(
                 f"quimb_thermal: compiling kernels, which takes under a minute; {self.outlook}.",
                 file=sys.stderr,
                 flush=True,
             )
+        context = self.state.targetctx  # a copy that serves this kernel alone
+        context.get_python_api = partial(LinkedArrays, context)
+        result = super().compile_extra(func)
+        check_signature(func.__name__, result.signature)
+        return result
 
-    def on_end(self, event: Any) -> None:
-        pass
 
+def entry(function: F) -> F:
+    """Compile a function also for Python to call: cached on disk, and free of the GIL."""
+    function.__qualname__ += f"_{_KEY}"
+    compiled = numba.njit(nogil=True, pipeline_class=_EntryCompiler, **_OPTIONS)(function)
+    try:
+        compiled._cache = _Cache(function)  # what cache=True does, with no way to name the class
+    except (RuntimeError, OSError):
+        _EntryCompiler.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
+    # While code is compiled or loaded, LLVM calls back into Python, where a Ctrl-C would be lost.
+    # Elsewhere it could leave numba's tables half filled, and every later compilation would fail.
+    compiled._compile_for_args = signals_held()(compiled._compile_for_args)
 
-event.register("numba:compile", _Notice())
+    @wraps(function)
+    def call(*args: Any) -> Any:  # compiled callers would link to `compiled`, not take its source
+        return compiled(*args)
+
+    return compiled_as(function)(cast(F, call))

@@ -7,10 +7,15 @@ That doubles the wait, and which of the copies runs depends on what the process 
 from typing import Any
 
 from llvmlite.binding import Linkage
-from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
+
+from ...support.interruption import handle_held_signals
+
+# numba builds each of its helpers, such as the complex product, once, with the options of whoever
+# needs it first. Our builds are kept here, apart from those of other people's code.
+_HELPERS: dict[Any, Any] = {}
 
 
 class _Part(JITCodeLibrary):
@@ -48,6 +53,7 @@ class PartCompiler(Compiler):
 
     def compile_extra(self, func: Any) -> Any:
         """Compile into a library of our kind."""
+        handle_held_signals()  # between two functions, an exception leaves numba in order
         self.state.library = self.kind(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
@@ -58,31 +64,12 @@ class WholeCompiler(PartCompiler):
 
     kind = _Whole
 
-
-def is_whole(compilation: Any) -> bool:
-    """Tell whether one of numba's events is the compilation of a kernel that Python calls."""
-    return compilation.data["dispatcher"]._compiler.pipeline_class is WholeCompiler
-
-
-class _OwnHelpers(event.Listener):
-    """Keep our builds of numba's helpers, such as the complex product, apart from all others.
-
-    numba builds each once, with the options of whoever needs it first.
-    """
-
-    def __init__(self) -> None:
-        self.ours: dict[Any, Any] = {}
-        self.outer: list[Any] = []
-
-    def on_start(self, event: Any) -> None:
-        if is_whole(event):
-            context = vars(cpu_target.target_context)
-            self.outer.append(context.get("cached_internal_func"))
-            context["cached_internal_func"] = self.ours
-
-    def on_end(self, event: Any) -> None:
-        if is_whole(event):
-            vars(cpu_target.target_context)["cached_internal_func"] = self.outer.pop()
-
-
-event.register("numba:compile", _OwnHelpers())
+    def compile_extra(self, func: Any) -> Any:
+        """Compile with our builds of numba's helpers. numba's lock keeps other threads out."""
+        shared: Any = cpu_target.target_context
+        theirs = shared.cached_internal_func
+        try:
+            shared.cached_internal_func = self.state.targetctx.cached_internal_func = _HELPERS
+            return super().compile_extra(func)
+        finally:
+            shared.cached_internal_func = theirs

@@ -144,6 +144,4 @@ def run_layers(
         reflected, budget, done = not reflected, budget - effort, done + 1
         for s in range(len(mps.bonds) if tables[2].size else 0):
             budget *= spin(mps.bonds[s, CHARGE]) < tables[2].shape[1]
-    # A plain tuple: building a named one would run Python code, in which a Ctrl-C cannot be raised.
-    data, start, first, sectors, listed, local = mps
-    return (data, start, first, sectors, listed, local), scratch, done
+    return mps[:], scratch, done
