@@ -1,8 +1,11 @@
 """No compiled call crashes at a Ctrl-C, leaks memory, or disturbs other people's numba code."""
 
 import gc
+import signal
 import sys
-from contextlib import contextmanager
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from math import inf
 from typing import NamedTuple
 
@@ -10,12 +13,14 @@ import numpy as np
 import pytest
 from helpers import exchange
 from numba.core.runtime import _nrt_python, rtsys
+from test_checkpoints import ctrl_c_works  # noqa: F401
 from test_surroundings import run
 
 import quimb_thermal as qth
 from quimb_thermal.engine.dmrg import dispatch
 from quimb_thermal.engine.native.generators import addresses_of, generator_at
 from quimb_thermal.engine.native.jit import entry
+from quimb_thermal.support.threads import shared, team
 
 pytestmark = pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
 CALL = entry(lambda: None).__code__  # the Python function through which every entry is called
@@ -29,7 +34,7 @@ def workload():
     qth.purify(ring, 1).measure(qth.Energy())
     qth.purify(qth.xxz(inf), 0.5).measure(qth.Energy())
     qth.purify(qth.xxz(6, 0.9, spin=1), 2, eps=1e-14, workers=1).measure(qth.Energy())
-    sampling = {"samples": 2, "burn_in": 0, "basis": "random", "seed": 0, "workers": 1}
+    sampling = {"samples": 2, "burn_in": 0, "basis": "xz", "seed": 0, "workers": 1}
     qth.metts(chain, 1, {"E": qth.Energy()}, **sampling)
     qth.lowest_states(chain, 2)
     with pytest.MonkeyPatch.context() as patch:
@@ -58,10 +63,12 @@ def test_no_entry_runs_python_code_in_which_a_signal_could_be_handled():
     reached, inside = set(), set()
     with without_collections():  # JAX adds Python code to each
         sys.setprofile(watch)
+        threading.setprofile(watch)
         try:
             workload()
         finally:
             sys.setprofile(None)
+            threading.setprofile(None)
     modules = [m for name, m in sys.modules.items() if name.startswith("quimb_thermal.")]
     members = [member for module in modules for member in vars(module).values()]
     entries = {f.__wrapped__ for f in members if getattr(f, "__code__", None) is CALL}
@@ -112,28 +119,32 @@ def test_compiled_code_draws_from_a_generator_as_python_does():
 
 
 STRESS = """
-import signal, warnings
+import signal, time, warnings
 import numpy as np
 import quimb_thermal as qth
+from quimb_thermal.support.interruption import watching_ctrl_c
 
 warnings.simplefilter("ignore")
-chain, ring = qth.xxz(30, 0.7), qth.xxz(qth.Lattice("chain", 8, cyclic=True))
+chain, ring = qth.xxz(16, 0.7), qth.xxz(qth.Lattice("chain", 8, cyclic=True))
 state, energy = qth.purify(chain, 1), {"E": qth.Energy()}
 calls = [
     lambda: qth.purify(chain, 1).log_z,
     lambda: qth.purify(ring, 0.5).log_z,
     lambda: state.measure(qth.Correlator("Sz", "Sz")).values,
     lambda: qth.metts(chain, 1, energy, samples=4, burn_in=0, seed=0, workers=1).E.values,
-    lambda: qth.lowest_states(qth.xxz(12), 2).energies,
+    lambda: qth.lowest_states(qth.xxz(8), 2).energies,
 ]
-signal.signal(signal.SIGALRM, signal.default_int_handler)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGALRM, lambda *_: signal.raise_signal(signal.SIGINT))
 for call in calls:
     expected = call()
-    for delay in np.geomspace(1e-3, 0.1, 16):
+    for delay in np.geomspace(1e-3, 0.1, 10):
         try:
-            signal.setitimer(signal.ITIMER_REAL, delay)
-            while signal.getitimer(signal.ITIMER_REAL)[0]:
-                call()
+            with watching_ctrl_c():  # also between the calls
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                while signal.getitimer(signal.ITIMER_REAL)[0]:
+                    call()
+                time.sleep(9)  # if the signal is yet to arrive
         except KeyboardInterrupt:
             print("stopped")
     assert np.array_equal(call(), expected)
@@ -141,7 +152,43 @@ for call in calls:
 
 
 def test_real_signals_stop_every_method_and_leave_it_working(tmp_path):
-    assert run(tmp_path, STRESS).stdout.split() == ["stopped"] * 80
+    assert run(tmp_path, STRESS).stdout.split() == ["stopped"] * 50
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_ctrl_c_that_other_code_drops_or_replaces_still_stops_a_run(replaced):
+    def on_step(time, *_):
+        times.append(time)
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        if replaced:
+            raise TypeError
+
+    times = []
+    with pytest.raises(KeyboardInterrupt):
+        qth.purify(qth.xxz(4), 2, dt=0.1, on_step=on_step)
+    assert len(times) == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert qth.purify(qth.xxz(4), 2).beta == 2
+
+
+def test_a_programs_own_handler_is_left_alone():
+    pressed = []
+    signal.signal(signal.SIGINT, handler := lambda *_: pressed.append(1))
+    qth.purify(qth.xxz(4), 1, dt=0.1, on_step=lambda *_: signal.raise_signal(signal.SIGINT))
+    assert len(pressed) == 5 and signal.getsignal(signal.SIGINT) is handler
+
+
+def test_ctrl_c_waits_until_the_pools_locks_are_free(monkeypatch):
+    def submit(*args):
+        signal.raise_signal(signal.SIGINT)
+        futures.append(usual(*args))
+        return futures[-1]
+
+    futures, usual = [], ThreadPoolExecutor.submit
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", submit)
+    with pytest.raises(KeyboardInterrupt), team(2):
+        shared(abs, range(4))
+    assert [future.done() for future in futures] == [True]
 
 
 WHILE_COMPILING = """

@@ -1,25 +1,31 @@
 """Stop long work from outside: only the main thread gets Ctrl-C, and none gets a deadline."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any
+from contextlib import contextmanager
 
-_thread = threading.local()
+
+class _Thread(threading.local):
+    conditions: tuple[Callable[[], bool], ...] = ()
+    pressed = holding = False  # whether a Ctrl-C has come, and whether it must wait
+
+
+_thread = _Thread()
 
 
 def poll() -> None:
-    """Raise CancelledError if this thread has been asked to stop."""
-    if any(condition() for condition in getattr(_thread, "conditions", ())):
+    """Raise CancelledError if this thread has been asked to stop, or do as `raise_ctrl_c`."""
+    raise_ctrl_c()
+    if any(condition() for condition in _thread.conditions):
         raise CancelledError
 
 
 def stop_when(condition: Callable[[], bool]) -> None:
     """Cancel this thread's work from now on, whenever `condition()` holds."""
-    _thread.conditions = (*getattr(_thread, "conditions", ()), condition)
+    _thread.conditions = (*_thread.conditions, condition)
 
 
 @contextmanager
@@ -32,25 +38,48 @@ def stopping_when(condition: Callable[[], bool]) -> Iterator[None]:
         _thread.conditions = _thread.conditions[:-1]
 
 
-def _hold(handler: Callable[..., Any], number: int, frame: Any) -> None:
-    _thread.held[number] = partial(handler, number, frame)
+def _on_ctrl_c(*_: object) -> None:
+    _thread.pressed = True
+    if not _thread.holding:
+        raise KeyboardInterrupt
 
 
-def handle_held_signals() -> None:
-    """Run the handlers of the signals that `signals_held` has put off, such as that of Ctrl-C."""
-    while getattr(_thread, "held", None):
-        _thread.held.popitem()[1]()
+def raise_ctrl_c() -> None:
+    """Raise the KeyboardInterrupt of a Ctrl-C that was held or lost, unless it is on its way."""
+    if _thread.pressed:
+        _thread.pressed = False
+        if not isinstance(sys.exception(), KeyboardInterrupt | GeneratorExit):
+            raise KeyboardInterrupt
 
 
 @contextmanager
-def signals_held() -> Iterator[None]:
-    """Put off Python's signal handlers to the end of a block that an exception would damage."""
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            _thread.held = {}
-            stack.callback(handle_held_signals)
-            for number in signal.valid_signals():
-                if callable(handler := signal.getsignal(number)):
-                    stack.callback(signal.signal, number, handler)
-                    signal.signal(number, partial(_hold, handler))
+def watching_ctrl_c() -> Iterator[None]:
+    """Make sure that a Ctrl-C ends a block. A program's own handler for it is left alone.
+
+    Python drops an exception that is raised in a destructor, and numpy can replace it by another.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
+        return
+    try:
+        _thread.pressed = _thread.holding = False
+        signal.signal(signal.SIGINT, _on_ctrl_c)
+        yield
+    finally:
+        _thread.holding = True  # so that nothing keeps the handler from being put back
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        raise_ctrl_c()
+
+
+@contextmanager
+def holding_ctrl_c() -> Iterator[None]:
+    """Put off a Ctrl-C to a `raise_ctrl_c`, in a block that it could damage at other places."""
+    with watching_ctrl_c():
+        before, _thread.holding = _thread.holding, True
+        try:
+            yield
+        finally:
+            _thread.holding = before
+        if not before:
+            raise_ctrl_c()

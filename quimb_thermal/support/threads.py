@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from .blas import one_blas_thread
+from .interruption import holding_ctrl_c, raise_ctrl_c, watching_ctrl_c
 from .machine import threads_for
 
 T = TypeVar("T")
@@ -56,13 +57,15 @@ def team(workers: int | None) -> Iterator[None]:
     if _team.get():
         yield
         return
-    token = _team.set(own := _Team(workers))
-    try:
-        yield
-    finally:
-        _team.reset(token)
-        if own.pool:
-            own.pool.shutdown()
+    with watching_ctrl_c():
+        own = _Team(workers)
+        try:
+            _team.set(own)
+            yield
+        finally:
+            _team.set(None)
+            if own.pool:
+                own.pool.shutdown()
 
 
 def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
@@ -77,20 +80,22 @@ def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
     def work() -> None:
         with one_blas_thread():
             while True:
+                raise_ctrl_c()
                 try:
                     k = waiting.pop()
                 except IndexError:
                     return
                 results[k] = function(tasks[k])
 
-    futures = [own.pool.submit(work) for _ in range(helpers)]
-    try:
-        work()
-    finally:
-        waiting.clear()
-        wait(futures)
-    for future in futures:
-        future.result()
+    with holding_ctrl_c():  # it could leave one of the pool's locks taken, and the helpers stuck
+        futures = [own.pool.submit(work) for _ in range(helpers)]
+        try:
+            work()
+        finally:
+            waiting.clear()
+            wait(futures)
+        for future in futures:
+            future.result()
     return results
 
 

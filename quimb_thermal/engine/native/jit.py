@@ -13,7 +13,7 @@ from numba.core import sigutils
 from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
-from ...support.interruption import poll, signals_held
+from ...support.interruption import holding_ctrl_c, poll
 from .boundary import LinkedArrays, check_signature
 from .linking import PartCompiler, WholeCompiler
 from .target import TARGET
@@ -125,7 +125,7 @@ def entry(function: F) -> F:
         _EntryCompiler.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
     # While code is compiled or loaded, LLVM calls back into Python, where a Ctrl-C would be lost.
     # Elsewhere it could leave numba's tables half filled, and every later compilation would fail.
-    compiled._compile_for_args = signals_held()(compiled._compile_for_args)
+    compiled._compile_for_args = holding_ctrl_c()(compiled._compile_for_args)
 
     @wraps(function)
     def call(*args: Any) -> Any:  # compiled callers would link to `compiled`, not take its source

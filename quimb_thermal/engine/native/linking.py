@@ -11,7 +11,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
 
-from ...support.interruption import handle_held_signals
+from ...support.interruption import raise_ctrl_c
 
 # numba builds each of its helpers, such as the complex product, once, with the options of whoever
 # needs it first. Our builds are kept here, apart from those of other people's code.
@@ -53,7 +53,7 @@ class PartCompiler(Compiler):
 
     def compile_extra(self, func: Any) -> Any:
         """Compile into a library of our kind."""
-        handle_held_signals()  # between two functions, an exception leaves numba in order
+        raise_ctrl_c()  # between two functions, an exception leaves numba in order
         self.state.library = self.kind(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
