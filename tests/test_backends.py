@@ -1,17 +1,21 @@
 """The paper's methods on quimb's own classes, against dense results and the compiled engine."""
 
+import os
 import subprocess
 import sys
 from functools import partial
+from importlib import import_module
 from itertools import product
 from math import inf
 
 import jax
 import numpy as np
 import pytest
+import quimb as qu
 import quimb.tensor as qtn
 from autoray import infer_backend, to_numpy
 from helpers import close, exchange, random_hamiltonian
+from scipy.linalg import expm
 from test_checkpoints import finish
 
 import quimb_thermal as qth
@@ -38,9 +42,14 @@ TIMED = [
 ]
 
 
+def library(name):
+    """Import it, or skip the test; but CI must run them all."""
+    return import_module(name) if os.environ.get("CI") == "true" else pytest.importorskip(name)
+
+
 @pytest.fixture(params=["numpy", "jax", "torch"])
 def backend(request):
-    pytest.importorskip(request.param)
+    library(request.param)
     jax.config.update("jax_enable_x64", True)  # a context would not reach the threads of METTS
     return request.param
 
@@ -141,6 +150,36 @@ def test_the_class_tebd_takes_a_backend_and_quimbs_labels():
     ways = [{}, {"backend": "numpy"}, {"split_opts": {"ltags": "A", "bond_ind": "x"}}]
     compiled, *others = (next(qth.TEBD(p0, H, **way).at_times([0.5])).to_dense() for way in ways)
     close(others, [compiled] * 2, 1e-7)
+
+
+@pytest.mark.parametrize("kind", ["conjugated", "negated", "with gradients"])
+def test_torchs_lazy_views_and_gradients_are_read_as_their_values(kind):
+    torch = library("torch")
+
+    def tensor(array):
+        array = np.array(array, complex)
+        if kind == "conjugated":
+            return torch.as_tensor(array.conj()).conj()
+        if kind == "negated":
+            return torch._neg_view(torch.as_tensor(-array))
+        return torch.tensor(array, requires_grad=True)
+
+    def converted(network):
+        network = network.copy()
+        network.apply_to_arrays(tensor)
+        return network
+
+    p0, pair = qtn.MPS_rand_state(4, 2, dtype=complex, seed=0), qu.rand_herm(4, seed=0)
+    chain = qtn.LocalHam1D(4, H2=pair)
+    exact = expm(-0.2j * sum(qu.ikron(pair, [2] * 4, [i, i + 1]) for i in range(3))) @ p0.to_dense()
+    for model in (chain, tensor(pair)):
+        tebd = qth.TEBD(converted(p0), model, dt=0.02, eps=1e-16, progbar=False)
+        tebd._pt = converted(p0)
+        close(next(tebd.at_times([0.2])).to_dense().numpy(), exact, 1e-6)
+    ring = qtn.MPO_ham_heis(4, cyclic=True)
+    close(qth.purify(converted(ring), 1).log_z, qth.purify(ring, 1).log_z, 1e-6)
+    state, sy = qth.purify(H, 1), qu.spin_operator("y")
+    close(state.measure(qth.Local(tensor(sy))), state.measure(qth.Local("Sy")), 1e-12)
 
 
 def test_compare():

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
-from autoray import to_numpy
 
 from ..engine import Backend, FiniteMps, QuimbMps, State
 from ..models import networks
 from ..models.fingerprints import digest
 from ..models.terms import Terms, operator_terms
 from ..support import checks
+from ..support.arrays import to_numpy
 from ..support.machine import progress_bar
 from .evolver import Evolver, Stage
 from .progress import Progress, warn_if_capped
@@ -22,7 +22,7 @@ from .steps import check_steps, warn_if_single
 
 
 def _fingerprint(mps: qtn.MatrixProductState) -> Any:
-    return mps.exponent, [(t.inds, digest(np.asarray(to_numpy(t.data)))) for t in mps]
+    return mps.exponent, [(t.inds, digest(to_numpy(t.data))) for t in mps]
 
 
 class MpsEvolver(Evolver):

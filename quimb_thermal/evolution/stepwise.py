@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
-from autoray import to_numpy
 from scipy.linalg import expm
 
 from ..engine import Gates
@@ -22,6 +21,7 @@ from ..models.bonds import BondTerms
 from ..models.sites import simplest
 from ..models.terms import operator_terms
 from ..support import checks
+from ..support.arrays import to_numpy
 from ..support.machine import progress_bar
 from .front import MpsEvolver
 from .layers import run_schedule

@@ -5,7 +5,6 @@ from math import comb, isqrt, prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from autoray import to_numpy
 from quimb.operator import SparseOperatorBuilder
 from quimb.operator.builder import get_mat
 from quimb.tensor import (
@@ -17,6 +16,7 @@ from quimb.tensor import (
     MatrixProductOperator,
 )
 
+from ..support.arrays import to_numpy
 from ..support.errors import warn
 from ..support.limits import check_limit
 from .ensembles import Totals
@@ -62,7 +62,7 @@ def pair_terms(H: LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
                 f"H has a term on {where}, but a bond joins two sites, the lower first."
             )
         array = term.toarray() if hasattr(term, "toarray") else term
-        array = array if isinstance(array, np.ndarray) else np.asarray(to_numpy(array))
+        array = array if isinstance(array, np.ndarray) else to_numpy(array)
         half = array.shape[: array.ndim // 2]
         if array.ndim not in (2, 4) or array.shape != 2 * half or array.dtype.kind not in "biufc":
             raise ValueError(

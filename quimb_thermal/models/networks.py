@@ -4,9 +4,10 @@ from math import log
 from typing import Any
 
 import numpy as np
-from autoray import do, get_namespace, to_numpy
+from autoray import do, get_namespace
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
+from ..support.arrays import to_numpy
 from .sites import Sites, simplest
 
 
@@ -71,7 +72,7 @@ def mpo_arrays(mpo: MatrixProductOperator, name: str, sites: Sites) -> list[np.n
     """Check a user's MPO, and return its tensors with legs (left, right, out, in)."""
     arrays, log_factor = site_arrays(_opened(mpo), name, sites)
     factor = np.exp(log_factor / sites.L)
-    return [simplest(np.asarray(to_numpy(a))).transpose(0, 3, 1, 2) * factor for a in arrays]
+    return [simplest(to_numpy(a)).transpose(0, 3, 1, 2) * factor for a in arrays]
 
 
 def unpadded(arrays: list[Any], sites: Sites) -> list[Any]:

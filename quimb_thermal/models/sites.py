@@ -8,9 +8,9 @@ from math import log
 from typing import Any, TypeAlias
 
 import numpy as np
-from autoray import to_numpy
 
 from ..support import checks
+from ..support.arrays import to_numpy
 
 Operator: TypeAlias = Any  # a name or a d×d array
 

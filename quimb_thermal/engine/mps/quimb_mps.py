@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
-from autoray import astype, do, get_dtype_name, to_numpy
+from autoray import astype, do, get_dtype_name, stop_gradient
 
 from ...models import networks
+from ...support.arrays import to_numpy
 from ..backend import Backend
 from ..linalg.truncation import Rule
 from ..operators import Gates, Mpo
@@ -55,6 +56,7 @@ class QuimbMps(State):
     def normalised(self) -> tuple["QuimbMps | None", float]:
         """Return an `mps` in any gauge as a state, or None if it is zero; and ln of its norm."""
         mps, log_norm = self.mps.copy(), 0.0
+        mps.apply_to_arrays(stop_gradient)  # a gradient would be wrong, as norms are plain floats
         for i in range(mps.L - 1, -1, -1):
             if not (norm := float(mps[i].norm())):
                 return None, -inf

@@ -1,8 +1,8 @@
 """What a purification gives besides averages: single measurements, and its Schmidt spectrum."""
 
 import numpy as np
-from autoray import to_numpy
 
+from ...support.arrays import to_numpy
 from ...support.interruption import poll
 from ..symmetry.labels import dimension
 from ..table import CHARGE, SIZE, STATES
@@ -17,7 +17,7 @@ _BATCH = 2**20
 
 def _finite(state: State) -> FiniteMps:
     if not isinstance(state, FiniteMps):
-        arrays = [np.asarray(to_numpy(array)) for array in state.arrays()]
+        arrays = [to_numpy(array) for array in state.arrays()]
         state = FiniteMps.from_arrays(arrays, state.charges)[0] or state
     assert isinstance(state, FiniteMps)
     return state

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from autoray import to_numpy
 
 from ...models.sites import Sites
+from ...support.arrays import to_numpy
 from ..symmetry.frame import Frame
 from ..tensor import packed
 from .b_form import BFormMps
@@ -37,7 +37,7 @@ def _tensors(state: FiniteMps) -> xr.Dataset:
 def encode_state(state: State) -> xr.Dataset:
     """Write out a state."""
     if isinstance(state, QuimbMps):  # a file does not depend on the back end
-        arrays = [np.asarray(to_numpy(array)) for array in state.arrays()]
+        arrays = [to_numpy(array) for array in state.arrays()]
         labels = [np.zeros(size, np.int64) for size in (1, *state.bond_sizes(), 1)]
         local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
         entries = [array.ravel() for array in arrays]

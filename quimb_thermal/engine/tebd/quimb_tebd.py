@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 import scipy.linalg
-from autoray import to_numpy
 from quimb.tensor.decomp import array_split, get_Us_VH, register_split_driver
 
+from ...support.arrays import to_numpy
 from ..backend import Backend
 from ..linalg.truncation import ROUNDING, Rule
 
