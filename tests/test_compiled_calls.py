@@ -178,6 +178,22 @@ def test_a_programs_own_handler_is_left_alone():
     assert len(pressed) == 5 and signal.getsignal(signal.SIGINT) is handler
 
 
+FORKED = """
+import os, signal
+from quimb_thermal.support.interruption import watching_ctrl_c
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with watching_ctrl_c():
+    if os.fork():
+        os.wait()
+    print(signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+def test_a_forked_worker_has_the_default_handler(tmp_path):
+    assert run(tmp_path, FORKED).stdout.split() == ["True", "False"]
+
+
 def test_ctrl_c_waits_until_the_pools_locks_are_free(monkeypatch):
     def submit(*args):
         signal.raise_signal(signal.SIGINT)

@@ -1,5 +1,6 @@
 """Stop long work from outside: only the main thread gets Ctrl-C, and none gets a deadline."""
 
+import os
 import signal
 import sys
 import threading
@@ -42,6 +43,16 @@ def _on_ctrl_c(*_: object) -> None:
     _thread.pressed = True
     if not _thread.holding:
         raise KeyboardInterrupt
+
+
+def _after_fork() -> None:
+    """Give a worker the default handler, since it never leaves the block in which it was forked."""
+    if signal.getsignal(signal.SIGINT) is _on_ctrl_c:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def raise_ctrl_c() -> None:
