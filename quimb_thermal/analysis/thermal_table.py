@@ -103,8 +103,8 @@ class Table:
         worst = max(ends.values(), key=lambda end: end.capped_weight)
         values = _functions(self.betas, columns, terms, self.per_site)
         # Under a cap any negative value is named. Without one, small errors pass as usual.
-        slack = ROUNDING if worst.capped_weight else _NEGATIVE
-        slack *= (1 if self.per_site else extent_of(terms)) * (1 + self.betas * terms.scale)
+        size = (1 if self.per_site else extent_of(terms)) * (1 + self.betas * terms.scale)
+        slack = size * (ROUNDING if worst.capped_weight else _NEGATIVE)
         negative = _negative_values(self.betas, values, dict.fromkeys(values, slack))
         if worst.capped_weight:
             since = 2 * worst.capped_from

@@ -38,6 +38,7 @@ from ..observables.partial_result import PartialResult
 from ..observables.time_series import Origin, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory
+from ..support.interruption import watching_ctrl_c
 from ..support.limits import check_limit
 from ..support.machine import one_blas_thread
 from .diagnostics import Diagnostics
@@ -206,6 +207,7 @@ class Purification(Storable):
         """Describe this state to a checkpoint."""
         return f"beta={self.beta!r}, ln Z={self.log_z:.11g}"
 
+    @watching_ctrl_c()
     def measure(self, observable: Any, *, checkpoint: Any = None, **evolution: Any) -> xr.DataArray:
         """Measure an observable, leaving the state as it was.
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from .arrays import without_torch
+from .interruption import watching_ctrl_c
 from .limits import check_limit
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -94,7 +96,7 @@ def reals(name: str, values: Any) -> np.ndarray:
     if isinstance(values, Sized) and getattr(values, "ndim", 1) > 0:
         check_limit("grid points", len(values), name, "Take a coarser grid.")
     try:
-        array = np.atleast_1d(np.asarray(values))
+        array = np.atleast_1d(without_torch(values))
     except ValueError:
         array = np.array([None])
     if array.dtype.kind not in "iuf" or array.ndim != 1:
@@ -140,6 +142,7 @@ def no_temperature(function: F) -> F:
                 f"{function.__name__} takes inverse temperatures, not {name}=. Call purify(H, "
                 "beta=1 / T) for one, or thermodynamics(H, betas=1 / Ts) for several."
             )
-        return function(*args, **keywords)
+        with watching_ctrl_c():
+            return function(*args, **keywords)
 
     return cast(F, checked)

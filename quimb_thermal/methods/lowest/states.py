@@ -29,6 +29,7 @@ from ...observables.measurement import bind
 from ...observables.time_series import Origin, Timed
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
+from ...support.interruption import watching_ctrl_c
 from ...support.limits import check_limit
 from ...support.machine import one_blas_thread, progress_bar
 from ...support.threads import team
@@ -288,6 +289,7 @@ def _warn_of(search: Search) -> None:
         )
 
 
+@watching_ctrl_c()
 def lowest_states(
     H: Any,
     k: int = 1,

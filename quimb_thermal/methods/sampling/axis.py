@@ -7,11 +7,11 @@ than a random one.
 """
 
 import numpy as np
-from autoray import to_numpy
 
 from ...engine import MOST_STATES, FiniteMps, State, find_frame
 from ...models.rotations import basis_along
 from ...models.terms import Terms
+from ...support.arrays import to_numpy
 
 
 def splits_ensemble(terms: Terms) -> bool:
@@ -58,7 +58,7 @@ def turned(state: State, terms: Terms) -> State:
     """Return a pure state whose x axis has become z. It keeps the blocks of the fixed totals."""
     rotation = terms.sites.stacked(lambda site: basis_along(site, "x").T)
     charges = terms.ensemble.charges if terms.ensemble else np.zeros(rotation.shape[:2], int)
-    arrays = (np.asarray(to_numpy(array))[:, :, 0] for array in state.arrays())
+    arrays = (to_numpy(array)[:, :, 0] for array in state.arrays())
     each = zip(rotation, arrays, strict=True)
     new, _ = FiniteMps.from_arrays([(own @ array)[:, :, None] for own, array in each], charges)
     assert new

@@ -14,6 +14,7 @@ from ...models.general import MpoTerms
 from ...models.mpos import compressed
 from ...models.sites import Site, Sites, simplest
 from ...models.terms import Terms, commutes
+from ...support.arrays import without_torch
 from .axis import obstacle, splits_ensemble
 from .symmetric import is_free
 
@@ -79,7 +80,7 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
     if sites.dims.min() < d:
         raise ValueError(f"These sites differ in dimension, so basis must be one of {NAMES}.")
     try:
-        cycle = np.array(basis, complex, ndmin=3)
+        cycle = np.array(without_torch(basis), complex, ndmin=3)
     except (TypeError, ValueError):
         raise TypeError(f"basis must be {choices}, not {basis!r}.") from None
     if cycle.shape[1:] != (d, d) or not len(cycle):

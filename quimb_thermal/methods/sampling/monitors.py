@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from autoray import to_numpy
 
 from ...engine import State
 from ...models.sites import Site, Sites
@@ -11,6 +10,7 @@ from ...models.terms import Terms
 from ...observables.cutoff import TopOccupations
 from ...observables.descriptions import Energy
 from ...observables.static import Static, static
+from ...support.arrays import to_numpy
 
 _DENSITIES = ("Sx", "Sy", "Sz", "n")
 # A longer pattern is folded into this many numbers, which keeps distances to about 25%.

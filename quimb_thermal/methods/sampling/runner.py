@@ -21,7 +21,7 @@ import xarray as xr
 
 from ...files.container import Groups
 from ...support import checks
-from ...support.interruption import poll, stop_when
+from ...support.interruption import holding_ctrl_c, poll, stop_when
 from ...support.machine import one_blas_thread, progress_bar, threads_for
 from .markov import Piece, Position, Sampler
 from .rehearsal import load_kernels, rehearse_gates
@@ -168,6 +168,7 @@ def run_chains(
         return sum(min(record.position(chain).step, stop) for chain, stop in enumerate(stops))
 
     with (
+        holding_ctrl_c(),  # until `poll`: inside a future's lock, it would leave a thread stuck
         one_blas_thread(),
         _submitter(sampler, executor, min(threads_for(workers), len(stops))) as submit,
         progress_bar(sampler.settings.progbar, sum(stops), "METTS") as bar,
