@@ -1,57 +1,41 @@
-"""A seed's problem, and a verdict on each value that it asks for."""
+"""A verdict on each value that a problem asks for."""
 
 import traceback
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import quimb_thermal as qth
 
-from . import algebra as al
-from .frames import CHANGES, Frame, rescale, shift
-from .methods import ASKED, METHODS
-from .models import Model, draw_model, pick_from
-from .observables import OBSERVABLES, CorrelationLength
-from .references import Reference, Unknown
+from . import observables as ob
+from .causes import Reading, causes_of, is_about_the_model
+from .frames import Frame
+from .methods import METHODS, asked
+from .references import Unknown
 
 # Tolerances are shares of an observable's natural size, or of its value where that is larger.
 DEFAULTS = 1e-4  # default settings aim at 1e-5 or better, so this is a fault and not bad luck
-ROUNDING = 1e-7  # `exact`, and beyond the bar of `estimate`: a shift of H costs digits
+ROUNDING = 1e-7  # `exact`, levels, and beyond the bars of `tol`: a shift of H costs digits
 SAMPLED = 5e-4  # beyond the bars of METTS, whose truncation error √eps / dt is about 1.5e-4
 BARS = 5  # standard errors of METTS, which chance exceeds once in a million
 BOUNDS = 2  # times `key_err`, which the manual shows exceeded by 1.7; `tol` itself must hold
 LENGTHS = 0.05  # a correlation length is read from the lightest parts of a state
+GROUND = 1e-3  # a state errs by the root of its energy's error
 
-# Only what the manual allows is drawn, so a refusal is a fault too.
-FAULTS = ("refused", "wrong", "crashed")
-
-
-@dataclass
-class Trial:
-    method: str
-    observables: list
-    frames: list  # the first as drawn, the others changed
-
-
-@dataclass
-class Problem:
-    seed: int
-    model: Model
-    trials: list
-
-    def __str__(self):
-        lines = [f"seed {self.seed}: {self.model}", f"H = {al.written(self.model.terms)}"]
-        for trial in self.trials:
-            lines.append(f"{trial.method} in the frames: {'; '.join(map(str, trial.frames))}")
-            lines += [f"    {observable}" for observable in trial.observables]
-        return "\n".join(lines)
+# Only what the manual allows is drawn, so a refusal is a fault too. A warning is "misblamed" if its
+# cause is impossible, or has no bearing on a value that is wrong.
+FAULTS = ("unknown warning", "misblamed", "refused", "wrong", "crashed")
+# From the best to the worst. "doubted" is right but has a warning, and "warned" is off by no more
+# than its warning explains. A value is "unchecked" if there is nothing to compare it to.
+VERDICTS = ("unchecked", "right", "doubted", "warned", "timed out", *FAULTS)
 
 
 @dataclass
 class Outcome:
-    verdict: str  # "right", "warned", one of FAULTS, or "unchecked" with nothing to compare to
+    verdict: str
     method: str
     observable: object
     frame: Frame
@@ -63,43 +47,24 @@ class Outcome:
         return f"{self.verdict}: {asked} [{self.frame}]: {self.note}"
 
 
-def problem(seed):
-    rng = np.random.default_rng(seed)
-    model = draw_model(rng)
-    frame = Frame(model)
-    for change in (rescale, shift):
-        frame = change(rng, frame) if rng.random() < 0.15 else frame
-    changed, changes = frame, {name: row for name, row in CHANGES.items() if row[-1](model)}
-    for _ in range(rng.integers(1, 3)):
-        changed = changes.pop(pick_from(rng, changes))[1](rng, changed)
-    methods = {name: row for name, row in METHODS.items() if row[-1](model)}
-    trials = []
-    for frames in ([frame, changed], [frame] if Reference(model).kind else [frame, changed]):
-        name = pick_from(rng, methods)
-        _, _, taken, count, _ = methods.pop(name)
-        kinds = {kind: row for kind, row in OBSERVABLES.items() if kind in taken and row[-1](model)}
-        observables = []
-        while kinds and len(observables) < count:
-            kind = pick_from(rng, kinds)
-            observables.append(kind.draw(rng, model))
-            del kinds[kind]
-        trials += [Trial(name, observables, frames)] * bool(observables)
-    return Problem(seed, model, trials)
-
-
-def allowance(method, observable, model, expected, bar):
-    size = np.maximum(observable.size(model), abs(expected))
-    if method.startswith("metts"):
-        return BARS * bar + SAMPLED * size
-    if method == "estimate":
-        return np.minimum(BOUNDS * bar, ASKED * observable.size(model)) + ROUNDING * size
-    if method == "exact":
+def _allowance(reading):
+    """The error that needs no warning."""
+    trial, size = reading.trial, reading.size
+    if trial.method.startswith("metts"):
+        return reading.bars + SAMPLED * size
+    if "tol" in trial.options:
+        tol = asked(trial.options["tol"], trial.observables, reading.model)
+        if reading.is_a(ob.LogZ) and reading.model.mean:  # the error of βμN is added to it
+            tol *= 1 + reading.model.beta * abs(reading.model.mean[0][1])
+        return np.minimum(reading.bars, tol) + ROUNDING * size
+    if trial.method == "exact" or reading.is_a(ob.Levels):
         return ROUNDING * size
-    return (LENGTHS if isinstance(observable, CorrelationLength) else DEFAULTS) * size
+    shares = {ob.CorrelationLength: LENGTHS, ob.GroundCorrelator: GROUND}
+    return shares.get(type(reading.observable), DEFAULTS) * size
 
 
 def _attempt(function, *arguments):
-    """Return the result or the exception, and the warnings that excuse an error."""
+    """Return the result or the exception, and the warnings about accuracy."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qth.AccuracyWarning)
         warnings.filterwarnings("error", category=RuntimeWarning, module="quimb_thermal")
@@ -107,68 +72,86 @@ def _attempt(function, *arguments):
             result = function(*arguments)
         except Exception as error:
             result = error
-    messages = [str(w.message) for w in caught if issubclass(w.category, qth.AccuracyWarning)]
-    return result, [text for text in messages if "n_max" not in text]  # references share the cutoff
+    return result, [str(w.message) for w in caught if issubclass(w.category, qth.AccuracyWarning)]
 
 
-def _readings(trial, frame, seed):
-    """Yield each observable's value, or its exception, with its error bar and its warnings."""
-    run = METHODS[trial.method][1]
-    reader, shared = _attempt(run, frame, trial.observables, seed)
+def _readings(problem, trial, frame):
+    """Yield each observable's `Reading`, or its exception, with its warnings."""
+    method = partial(METHODS[trial.method].run, **trial.options)
+    run, shared = _attempt(method, frame, trial.observables, problem.seed)
     for observable in trial.observables:
-        result, own = (
-            (reader, []) if isinstance(reader, Exception) else _attempt(reader, observable)
-        )
+        result, later = (run, []) if isinstance(run, Exception) else _attempt(run.read, observable)
         if isinstance(result, Exception):
-            yield result, 0, []
+            yield result, []
             continue
-        value, bar = result
+        value, bar = observable.read(result[0], frame), result[1]
         bar = 0 if bar is None else observable.arrange(bar, frame) / observable.unit(frame)
-        yield observable.read(value, frame), bar, shared + own
+        bars = bar * (BOUNDS if "tol" in trial.options else BARS)
+        size = observable.size(problem.model)
+        yield Reading(trial, run, problem.reference, observable, value, bars, size), shared + later
 
 
 def _is_refusal(error):
     """Whether the package itself raised one of the errors that it documents."""
     last = traceback.extract_tb(error.__traceback__)[-1]
-    own = Path(last.filename).is_relative_to(Path(qth.__file__).parent)
+    inside = Path(last.filename).is_relative_to(Path(qth.__file__).parent)
     documented = type(error) in (ValueError, TypeError, qth.OutOfMemory)
-    return own and documented and last.line.startswith("raise")
+    return inside and documented and last.line.startswith("raise")
 
 
-def _judge(method, observable, model, partial, standard):
-    value, bar, excuses = partial
-    if isinstance(value, Exception):
-        verdict = "refused" if _is_refusal(value) else "crashed"
-        return verdict, repr(value)[:200], "".join(traceback.format_exception(value))
-    if standard is None:
-        return "unchecked", "no reference", f"got {value}"
-    expected, slack, diagnostics = standard
-    error = abs(value - expected)
-    allowed = allowance(method, observable, model, expected, bar) + slack
-    ratio, excuses = np.max(error / allowed), excuses + diagnostics
-    verdict = "right" if ratio <= 1 else "warned" if excuses else "wrong"
-    details = "\n".join([f"got      {value}", f"expected {expected}", *excuses])
-    return verdict, f"off by {np.max(error):.2g}, {ratio:.2g} times the tolerance", details
+def _explained(reading, messages):
+    """The error that each cause with a bearing on this value explains."""
+    causes = [cause for message in messages for cause in causes_of(message)]
+    errors = [explains(reading, match) for match, _, explains in causes]
+    return [error for error in errors if error is not None]
+
+
+def judge(reading, messages, expected, slack=0.0):
+    """Return a verdict and a note. `expected` may be None, or be uncertain by `slack`."""
+    for message in messages:
+        if not (causes := causes_of(message)):
+            return "unknown warning", message[:200]
+        if not all(possible(reading, match) for match, possible, _ in causes):
+            return "misblamed", f"this cannot be: {message[:200]}"
+    if expected is None:
+        return "unchecked", "no reference"
+    reading = replace(reading, size=np.maximum(reading.size, abs(expected)))
+    error, allowed = abs(reading.value - expected), _allowance(reading) + slack
+    doubts = [message for message in messages if not is_about_the_model(message)]
+    ratio = np.max(error / allowed)
+    note = f"off by {np.max(error):.2g}, {ratio:.2g} times the tolerance"
+    if ratio <= 1:
+        return "doubted" if doubts else "right", note
+    if not doubts or np.isnan(ratio):
+        return "wrong", note
+    if not (explained := _explained(reading, doubts)):
+        return "misblamed", f"{note}, which is not caused by this: {doubts[0][:200]}"
+    excess = np.max(error / (allowed + sum(explained)))
+    return "warned" if excess <= 1 else "wrong", f"{note}, {excess:.2g} times what is explained"
 
 
 def _standard(observable, reference):
-    """Return the true value, with no error and no warning of its own, or None."""
+    """Return the true value or None, and its uncertainty."""
     try:
-        return np.real_if_close(observable.truth(reference)), 0, []
+        return np.real_if_close(observable.truth(reference)), 0.0
     except Unknown:
-        return None
+        return None, 0.0
 
 
-def check(problem):
+def check(problem, trial):
     """Yield an outcome for each value. One that has no reference must agree between the frames."""
-    model, reference = problem.model, Reference(problem.model)
-    for trial in problem.trials:
-        standards = [_standard(observable, reference) for observable in trial.observables]
-        for frame in trial.frames:
-            for k, partial in enumerate(_readings(trial, frame, problem.seed)):
-                asked = trial.method, trial.observables[k]
-                verdict, note, details = _judge(*asked, model, partial, standards[k])
-                if verdict == "unchecked":
-                    value, bar, excuses = partial
-                    standards[k] = value, allowance(*asked, model, value, bar), excuses
-                yield Outcome(verdict, *asked, frame, note, details)
+    standards = [_standard(observable, problem.reference) for observable in trial.observables]
+    for frame in trial.frames:
+        for k, (reading, messages) in enumerate(_readings(problem, trial, frame)):
+            if isinstance(reading, Exception):
+                verdict = "refused" if _is_refusal(reading) else "crashed"
+                note, details = repr(reading)[:200], traceback.format_exception(reading)
+            else:
+                verdict, note = judge(reading, messages, *standards[k])
+                details = [f"got      {reading.value}", f"expected {standards[k][0]}", *messages]
+            if verdict == "unchecked":
+                reading = replace(reading, size=np.maximum(reading.size, abs(reading.value)))
+                slack = _allowance(reading) + sum(_explained(reading, messages))
+                standards[k] = reading.value, slack
+            label = trial.method, trial.observables[k], frame
+            yield Outcome(verdict, *label, note, "\n".join(details))

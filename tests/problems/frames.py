@@ -135,7 +135,7 @@ CHANGES = {
     "rescale": (2, rescale, lambda model: True),
     "shift": (1, shift, lambda model: True),
     "reflect": (1, reflect, lambda model: True),
-    "rotate": (2, rotate, lambda model: True),
+    "rotate": (2, rotate, lambda model: not model.rotated),
     "double": (1, double, lambda model: model.infinite),
     "move": (2, move, lambda model: model.infinite and len(model.sites) > 1),
 }

@@ -1,6 +1,6 @@
-"""Random Hamiltonians with terms of about 1, each with a temperature and an ensemble."""
+"""What a model is, and random small or infinite Hamiltonians with terms of about 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, cycle
 from math import prod
@@ -9,9 +9,9 @@ import numpy as np
 
 from . import algebra as al
 
-SPIN, FERMION = ("spin", 2), ("fermion", 2)
+SPIN, FERMION, ELECTRON = ("spin", 2), ("fermion", 2), ("electron", 4)
 SITES = [SPIN] * 4 + [FERMION] * 3 + [("spin", 3), ("spin", 4), ("boson", 2), ("boson", 3)]
-SITES += [("electron", 4), ("electron", 4), ("t-J", 3)]
+SITES += [ELECTRON, ELECTRON, ("t-J", 3)]
 MOST_STATES = 64
 
 
@@ -53,6 +53,9 @@ class Model:
     stiffness: float = 1.0
     fixed: tuple = ()  # pairs of a charge and its total
     mean: tuple = ()  # for one site, if the chain is infinite
+    emergent: float = 0.0  # the low energy scale that weak links cause, if there are any
+    rotated: bool = False  # whether the package always gets it in another basis
+    needs_cap: bool = False  # whether it is too cold to be cooled quickly without max_bond
 
     @cached_property
     def scale(self):
@@ -73,6 +76,11 @@ class Model:
         return not self.infinite and prod(d for _, d in self.sites) <= 256
 
     @property
+    def large(self):
+        """Whether it has so many sites that each run is dear."""
+        return len(self.sites) >= 12
+
+    @cached_property
     def gates(self):
         spans = [al.positions([term]) for term in self.terms]
         return len(set(self.sites)) == 1 and all(s[-1] - s[0] < 2 for s in spans)
@@ -86,6 +94,7 @@ class Model:
         words = [self.family, ("cell of " if self.infinite else "") + sites, f"beta={self.beta}"]
         words += ["long range or mixed"] * (not self.gates)
         words += [f"stiff x{self.stiffness}"] * (self.stiffness > 1)
+        words += [f"emergent scale {self.emergent:.2g}"] * bool(self.emergent)
         for word, totals in (("fixed", self.fixed), ("mean", self.mean)):
             words += [f"{word} {q}={v}" for q, v in totals]
         return ", ".join(words)
@@ -156,6 +165,15 @@ def density(site):
 
 def diagonal_piece(sites, where, strength):
     return [(strength, tuple((density(sites[i % len(sites)]), i) for i in where))]
+
+
+def hopping(t, a, b, name="c"):
+    term = [(t, ((al.dagger(name), a), (name, b)))]
+    return term + al.adjoint(term)
+
+
+def heisenberg(j, a, b, delta=1):
+    return hopping(j / 2, a, b, "S-") + [(j * delta, (("Sz", a), ("Sz", b)))] * bool(delta)
 
 
 def general(rng, infinite):
@@ -248,62 +266,15 @@ def free(rng, infinite, length=None):
     return sites, pieces, charges_of(sites)
 
 
-def long(draw):
-    """Chains on which truncation binds, and which lack the tighter defaults of small systems."""
-    return lambda rng, infinite: draw(rng, infinite, pick(rng, [10, 14, 24]))
-
-
-# name: (weight, draw, infinite, the largest β × scale). Infinite quantum chains get dear when cold.
-FAMILIES = {
-    "general": (30, general, False, 60),
-    "textbook": (20, textbook, False, 60),
-    "classical": (8, classical, False, 150),
-    "ordered": (4, ordered, False, 100),
-    "free": (3, free, False, 60),
-    "long classical": (5, long(classical), False, 40),
-    "long free": (4, long(free), False, 6),
-    "infinite classical": (16, classical, True, 150),
-    "infinite free": (8, free, True, 4),
-    "infinite ordered": (2, ordered, True, 20),
-    "infinite general": (3, general, True, 2),
-    "infinite textbook": (2, textbook, True, 2),
-}
-
-
-def draw_model(rng):
-    family = pick_from(rng, FAMILIES)
-    _, draw, infinite, coldest = FAMILIES[family]
-    sites, pieces, charges = draw(rng, infinite)
-    pieces = [piece for piece in ([t for t in piece if t[0]] for piece in pieces) if piece]
-    soft = Model(family, sites, [term for piece in pieces for term in piece], infinite)
-    stiffness = spread(rng, 5, 100) if rng.random() < 0.15 else 1
-    stiff = rng.integers(len(pieces))
-    pieces[stiff] = al.scaled(pieces[stiff], stiffness)
-    model = replace(soft, terms=[term for piece in pieces for term in piece], stiffness=stiffness)
-    # A stiff term must freeze while the others still act, but it sets the number of steps.
-    highest = min(coldest / soft.scale, coldest * (3 if soft.small else 1) / model.scale)
-    beta = spread(rng, highest / pick(rng, [5, 50, 50, 1000]), highest) * (rng.random() > 0.04)
-    if charges and not charges[0].weights and rng.random() < 0.25:
-        charges.insert(0, weighted(rng, pick(rng, charges)))
-    return with_ensemble(rng, replace(model, beta=beta), list(filter(model.conserves, charges)))
-
-
-def with_ensemble(rng, model, charges):
-    kind = pick(rng, ["none"] * 4 + ["fixed"] * 3 + ["mean"] * 2 + ["both"])
-    if kind == "none" or not charges or (kind == "fixed" and not model.small):
-        return model
-    charges = charges[:2] if charges[0].weights else list(rng.permutation(charges)[:2])
-    values = [charge.values(model) for charge in charges]
-    state = rng.integers(len(values[0]))
-    totals = tuple((q, float(v[state])) for q, v in zip(charges, values, strict=True))
-    if kind == "fixed":
-        return replace(model, fixed=totals[: rng.integers(1, 3)])
-    fixed = totals[1:] if kind == "both" and model.small else ()
-    allowed = values[0][values[1] == fixed[0][1]] if fixed else values[0]
-    low, high = allowed.min(), allowed.max()
-    if low == high:
-        return replace(model, fixed=fixed)
-    mean = float(low + (high - low) * pick(rng, [0.5, 0.5, 0.1, 0.3, 0.45, 0.85])) / model.per
-    # Colder, the filling of an infinite chain can jump within the rounding of μ.
-    beta = min(model.beta, float(f"{12 / model.scale:.2g}")) if model.infinite else model.beta
-    return replace(model, beta=beta, fixed=fixed, mean=((charges[0], round(mean, 6)),))
+def gapped(rng, infinite):
+    """A ring with SU(2), whose sectors above the spin gap are rare when it is cold."""
+    if rng.random() < 0.7:
+        sites = pick(rng, [(SPIN,) * 4, (SPIN,) * 4, (SPIN,) * 6, (("spin", 3),) * 3])
+        n, weaker = len(sites), pick(rng, [1, 1, 0.6])
+        return sites, [heisenberg(weaker ** (i % 2), i, (i + 1) % n) for i in range(n)], []
+    # Only the spinless fermions are counted, so the spin may be an integer or half of one.
+    sites = (ELECTRON, FERMION) * 2
+    t = coupling(rng)
+    pieces = [hopping(t, 0, 2, name) for name in ("c_up", "c_down")]
+    pieces += [diagonal_piece(sites, where, coupling(rng)) for where in ([0, 1], [2, 3], [0], [2])]
+    return sites, pieces, [Charge("n", (1, 3), (1.0, 1.0))]

@@ -40,6 +40,11 @@ def _warmth(model):
     return 1 + model.beta * model.scale
 
 
+def _extent(model):
+    """The factor on the size of an extensive value that may itself be small."""
+    return max(1, len(model.sites) / 8)
+
+
 def _size(model, names):
     return max(al.norm(model.sites, al.single(name, i)) for i, name in enumerate(names))
 
@@ -131,9 +136,12 @@ class Correlator(Observable):
     def arrange(self, result, frame):
         return result.sel(site=[frame.site(i) for i in self.sites]).transpose("site", ...).values
 
-    def truth(self, ref):
+    def _values(self, state):
         y = _at(self.y, self.origin)
-        return [ref.state.expect(al.product(_at(self.x, i), y)) for i in self.sites]
+        return [state.expect(al.product(_at(self.x, i), y)) for i in self.sites]
+
+    def truth(self, ref):
+        return self._values(ref.state)
 
     def size(self, model):
         return _size(model, self.x) * _size(model, self.y)
@@ -280,7 +288,7 @@ class Entropy(Observable):
         return LogZ().truth(ref) + ref.model.beta * Energy().truth(ref)
 
     def size(self, model):
-        return _warmth(model)
+        return _warmth(model) * _extent(model)
 
 
 @dataclass
@@ -295,7 +303,8 @@ class HeatCapacity(Observable):
         return ref.model.beta**2 * variance / ref.model.per
 
     def size(self, model):
-        return _warmth(model) ** 2
+        # When cold, an error δE of the energy explains a few β δE, and not β² δE times a term.
+        return _warmth(model) * min(_warmth(model), 10) * _extent(model)
 
 
 @dataclass
@@ -389,6 +398,30 @@ class Evolved(Observable):
         return 1 + self.time * model.scale
 
 
+@dataclass
+class Levels(Observable):
+    key = "energies"
+    k: int = 1
+
+    def truth(self, ref):
+        return ref.levels[: self.k]
+
+    size, unit, zero = Energy.size, Energy.unit, Energy.zero
+
+
+@dataclass
+class GroundCorrelator(Correlator):
+    """From an end in half of the cases, since edge modes are what close levels differ in."""
+
+    @classmethod
+    def draw(cls, rng, model):
+        drawn = super().draw(rng, model)
+        return replace(drawn, origin=pick(rng, [0, drawn.origin]))
+
+    def truth(self, ref):
+        return self._values(ref.ground)
+
+
 def _always(model):
     return True
 
@@ -397,7 +430,8 @@ def _evolves(model):
     """Real time is dear on large sites, and μ must be sharp, since it sets the phases."""
     if model.mean and (not model.beta or (2 * model.mean[0][1]).is_integer()):
         return False
-    return model.small or (model.gates and model.sites[0][1] == 2)
+    timed = model.infinite or model.family.startswith("long")
+    return model.small or (timed and model.gates and model.sites[0][1] == 2)
 
 
 # class: (weight, the models that it suits)

@@ -1,13 +1,13 @@
 """The state exp(-K) / Z in four ways. K is β(H - μN), and extensive values are for one cell.
 
-Each has `log_z`, `expect(A)`, and `covariance(A, B)`, which is d⟨A⟩/dλ under K - λB.
+Each has `log_z`, `expect(A)`, and `covariance(A, B)`, which is d⟨A⟩/dλ under K - λB. Those of
+finite systems may have `lowest(k)`, the k lowest eigenvalues of K.
 """
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq
 from scipy.special import expit, exprel
 
 from . import algebra as al
@@ -21,7 +21,23 @@ class State:
     def _unknown(self, *_):
         raise Unknown
 
-    response = driven = correlation_length = _unknown
+    response = driven = correlation_length = lowest = _unknown
+
+
+def kubo(levels, weights, a, b):
+    """∫ ⟨a(τ) b⟩ dτ over 0 < τ < 1, for matrices in the eigenbasis of K, or for stacks of them."""
+    gaps = abs(levels[..., :, None] - levels[..., None, :])
+    larger = np.maximum(weights[..., :, None], weights[..., None, :])
+    return np.sum(a * b.mT * larger * exprel(-gaps), (-2, -1)).real
+
+
+def lowest_paths(tables, k):
+    """The k least sums along a chain, where `table[a, b]` lists the costs from state a to b."""
+    best = np.zeros((len(tables[0]), 1))
+    for table in tables:
+        sums = best[:, None, :, None] + table[:, :, None, :]
+        best = np.sort(sums.swapaxes(0, 1).reshape(table.shape[1], -1))[:, :k]
+    return np.sort(best.ravel())[:k]
 
 
 class Dense(State):
@@ -33,7 +49,7 @@ class Dense(State):
             inside &= abs(np.diag(al.dense(self.sites, charge.terms)) - total) < 1e-9
         self.levels, vectors = np.linalg.eigh(matrix[np.ix_(inside, inside)])
         self.vectors = np.eye(len(matrix))[:, inside] @ vectors
-        self.log_z = _log_sum(-self.levels, 0)
+        self.log_z = log_sum(-self.levels, 0)
         self.weights = np.exp(-self.levels - self.log_z)
         self.rho = self.vectors * self.weights @ self.vectors.conj().T
 
@@ -43,8 +59,10 @@ class Dense(State):
     def covariance(self, A, B):
         a, b = (self.vectors.conj().T @ al.dense(self.sites, x) @ self.vectors for x in (A, B))
         a, b = (x - np.diag(x) @ self.weights * np.eye(len(x)) for x in (a, b))
-        gaps = abs(self.levels[:, None] - self.levels)
-        return np.sum(a * b.T * np.maximum.outer(self.weights, self.weights) * exprel(-gaps)).real
+        return kubo(self.levels, self.weights, a, b)
+
+    def lowest(self, k):
+        return self.levels[:k]
 
     def response(self, H, x, y, times):
         h, x, y = (al.dense(self.sites, terms) for terms in (H, x, y))
@@ -67,14 +85,14 @@ class Dense(State):
         return np.array([np.vdot(u, o @ u @ self.rho) for u in path.y.T.reshape(-1, *a.shape)])
 
 
-def _log_sum(logs, axis):
+def log_sum(logs, axis):
     top = logs.real.max(axis, keepdims=True)
     return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
 def _log_product(a, b):
     """A product of positive matrices, in logarithms and up to a factor."""
-    result = _log_sum(a[:, :, None] + b, 1)
+    result = log_sum(a[:, :, None] + b, 1)
     return result - result.flat[result.real.argmax()]
 
 
@@ -98,8 +116,8 @@ class Classical(State):
             power = _log_product(power, power)
             power = _log_product(power, logs) if bit == "1" else power
         pairs = logs + power.T
-        pairs -= _log_sum(pairs.ravel(), 0)
-        steps = pairs - _log_sum(pairs, 1)[:, None]
+        pairs -= log_sum(pairs.ravel(), 0)
+        steps = pairs - log_sum(pairs, 1)[:, None]
         self.first, self.steps = np.exp(pairs).sum(1), np.exp(steps)
         self.log_z = np.sum(np.exp(pairs) * (logs - steps)).real / self.cells  # entropy - ⟨K⟩
 
@@ -136,8 +154,8 @@ class OpenClassical(State):
         # After the last block comes one that no term touches, so one of its states will do.
         self.rights = [np.where(np.arange(n), -1e300, 0)]
         for logs in self.logs[::-1]:
-            self.rights.insert(0, _log_sum(logs + self.rights[0], 1))
-        self.log_z = _log_sum(self.rights[0], 0)
+            self.rights.insert(0, log_sum(logs + self.rights[0], 1))
+        self.log_z = log_sum(self.rights[0], 0)
 
     def expect(self, terms):
         total = 0
@@ -152,6 +170,10 @@ class OpenClassical(State):
 
     def covariance(self, A, B):
         return OpenClassical(self.model, self.K + al.scaled(B, -1e-30j)).expect(A).imag * 1e30
+
+    def lowest(self, k):
+        tables = [-logs[:, :, None] for logs in self.logs]
+        return lowest_paths([*tables[:-1], tables[-1][:, :1]], k)
 
 
 class Free(State):
@@ -207,50 +229,3 @@ class Free(State):
         modes = [(*m, True) for m in self._modes(left)] + [(*m, False) for m in self._modes(right)]
         turns = [vectors * np.exp(1j * t * energies)[:, None] @ vectors.conj().mT for t in times]
         return np.array([a * b * self._wick(modes, self.occupied @ turn) for turn in turns])
-
-
-BEYOND_DENSE = {
-    "long classical": OpenClassical,
-    "long free": Free,
-    "infinite classical": Classical,
-    "infinite free": Free,
-}
-
-
-class Reference:
-    """A model's state, at the chemical potential that gives its mean."""
-
-    def __init__(self, model):
-        self.model = model
-        self.kind = Dense if model.small else BEYOND_DENSE.get(model.family)
-        self.counted = model.mean[0][0].terms if model.mean else []
-
-    def _state(self, beta_mu):
-        if self.kind is None:
-            raise Unknown
-        K = al.scaled(self.model.terms, self.model.beta) + al.scaled(self.counted, -beta_mu)
-        return self.kind(self.model, K)
-
-    @cached_property
-    def beta_mu(self):
-        if not self.model.mean:
-            return 0.0
-        wanted = self.model.mean[0][1] * self.model.per
-
-        def excess(beta_mu):
-            return self._state(beta_mu).expect(self.counted).real - wanted
-
-        reach = 1 + self.model.beta * self.model.scale
-        while excess(-reach) > 0 or excess(reach) < 0:
-            reach *= 4
-        return brentq(excess, -reach, reach, xtol=1e-12)
-
-    @cached_property
-    def state(self):
-        return self._state(self.beta_mu)
-
-    @property
-    def generator(self):
-        """H - μN, under which a response evolves."""
-        mu = self.beta_mu / self.model.beta if self.model.mean else 0
-        return self.model.terms + al.scaled(self.counted, -mu)
