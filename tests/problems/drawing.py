@@ -1,6 +1,7 @@
 """A seed's problem: a model, and the methods, observables and frames to try on it."""
 
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .families import LARGE, draw_model
 from .frames import CHANGES, Frame, rescale, shift
 from .methods import METHODS
 from .models import Model, pick_from
-from .observables import OBSERVABLES, GroundCorrelator, Levels
+from .observables import OBSERVABLES, Driven, GroundCorrelator, Levels
 from .solutions import MOST_LEVELS, Reference
 
 
@@ -76,30 +77,36 @@ def _trial(rng, reference, name, frames):
         frames = [replace(frame, unit=1.0) for frame in frames]
     lowest = name == "lowest_states"
     observables = _of_lowest_states(rng, reference) if lowest else _observables(rng, model, method)
+    if name == "exact" and prod(d for _, d in model.sites) > 16:  # a smooth drive takes it long
+        observables = [replace(o, omega=0) if isinstance(o, Driven) else o for o in observables]
     return Trial(name, observables, frames, method.options(rng, model))
+
+
+def _plan(rng, reference, methods, frame, changed):
+    """The names of the methods to try, each with its frames."""
+
+    def one_of(names):
+        return pick_from(rng, {name: (METHODS[name].weight,) for name in names})
+
+    if reference.model.family in LARGE:  # each run is dear, so there is one frame
+        frames = [changed if rng.random() < 0.3 else frame]
+        plan = [(one_of(name for name in methods if name != "lowest_states"), frames)]
+        return plan + [("lowest_states", frames)] * (
+            "lowest_states" in methods and rng.random() < 0.3
+        )
+    if reference.model.family == "gapped":  # it is there for the rare sectors of METTS
+        return [(one_of(name for name in methods if name in ("metts", "metts, axis")), [frame])]
+    first = one_of(methods)
+    second = one_of(name for name in methods if name != first)
+    return [(first, [frame, changed]), (second, [frame] if reference.kind else [frame, changed])]
 
 
 def problem(seed, family=None, method=None):
     """Draw a problem. With `method`, it has that one trial, or none if the model does not suit."""
     rng = np.random.default_rng(seed)
     model = draw_model(rng, family)
-    reference, (frame, changed) = Reference(model), _frames(rng, model)
-    methods = {name: (row.weight,) for name, row in METHODS.items() if row.suits(model)}
-    if model.family in LARGE:  # each run is dear, so there is one frame, and often one trial
-        frames = [changed if rng.random() < 0.3 else frame]
-        lowest = methods.keys() & {"lowest_states"}
-        plan = [(pick_from(rng, {n: row for n, row in methods.items() if n not in lowest}), frames)]
-        plan += [(name, frames) for name in lowest if rng.random() < 0.4]
-    else:
-        first = pick_from(rng, methods)
-        others = {name: row for name, row in methods.items() if name != first}
-        second = (
-            "metts" if model.family == "gapped" and first != "metts" else pick_from(rng, others)
-        )
-        plan = [
-            (first, [frame, changed]),
-            (second, [frame] if reference.kind else [frame, changed]),
-        ]
+    reference, methods = Reference(model), [n for n, row in METHODS.items() if row.suits(model)]
+    plan = _plan(rng, reference, methods, *_frames(rng, model))
     if method:
         plan = [(method, plan[0][1])] * (method in methods)
     trials = [_trial(rng, reference, *entry) for entry in plan]

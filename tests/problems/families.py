@@ -50,13 +50,13 @@ LARGE = {
     "falicov-kimball": (5, large.falicov_kimball, 14, 6),
     "gauge": (4, large.gauge, 14, 6),
     "diamonds": (7, large.diamonds, 40, 60),
-    "clusters": (12, large.clusters, 40, 40),
+    "clusters": (12, large.clusters, 40, 30),
     "rotated classical": (8, large.rotated_classical, 40, 40),
-    "weak ends": (4, large.weak_ends, 16, 10),
-    "weak clusters": (7, large.weak_clusters, 16, 10),
+    "weak ends": (2, large.weak_ends, 12, 10),
+    "weak clusters": (8, large.weak_clusters, 16, 10),
 }
 FAMILIES = SMALL_OR_INFINITE | LARGE
-COLDEST = 100  # β × scale under a cap
+COLDEST = 1000  # β × scale × sites, under a cap
 
 
 def draw_model(rng, family=None):
@@ -66,15 +66,15 @@ def draw_model(rng, family=None):
 
 def _large(rng, family):
     _, draw, longest, coldest = LARGE[family]
-    lengths = [n for n in (12, 12, 12, 14, 14, 16, 20, 24, 40) if n <= longest]
+    lengths = [n for n in (12, 12, 12, 12, 12, 14, 14, 14, 16, 20, 24, 40) if n <= longest]
     model = replace(draw(rng, pick(rng, lengths)), family=family)
     if model.emergent:
         return replace(
             model, beta=spread(rng, coldest / 30 / model.emergent, coldest / model.emergent)
         )
-    if coldest < COLDEST / 5 and rng.random() < 0.4:
-        beta = spread(rng, COLDEST / 10 / model.scale, COLDEST / model.scale)
-        return replace(model, beta=beta, needs_cap=True)
+    if coldest < 10 and rng.random() < 0.4:
+        highest = COLDEST / len(model.sites) / model.scale
+        return replace(model, beta=spread(rng, highest / 4, highest), needs_cap=True)
     model = replace(model, beta=spread(rng, coldest / 10 / model.scale, coldest / model.scale))
     # The search for μ repeats the reference, which is cheap only for free fermions.
     if family == "ssh" and rng.random() < 0.5:

@@ -122,6 +122,7 @@ def diamonds(rng, length):
 def rotated_classical(rng, length):
     """A frustrated Ising chain, whose product states are not those of the basis it is given in."""
     site = pick(rng, [SPIN, SPIN, SPIN, ("spin", 3)])
+    length = length if site == SPIN else min(length, 14)
     j = pick(rng, [1, -1]) * (4 if site == SPIN else 1)
     second = pick(rng, [0, 0, 0.3, 0.6]) * abs(j) * (site == SPIN)
     nearest = (j * (1 + _disorder(rng, length - 1) / 2)).round(2).tolist()

@@ -281,7 +281,7 @@ METHODS = {
     "exact": Method(4, exact, (*MEASURED, ob.LogZ), 3, _plain),
     "estimate": Method(2.5, estimate, (*STATIC, ob.Response), 1, _bounded, _tol),
     "metts": Method(1.5, metts, STATIC, 3, _sampled),
-    "metts, axis": Method(4, partial(metts, basis="axis"), STATIC, 3, _along_an_axis),
+    "metts, axis": Method(2, partial(metts, basis="axis"), STATIC, 3, _along_an_axis),
     "metts, max_bond": Method(0.5, metts, STATIC, 3, _sampled, _cap_of_samples),
     "metts in time": Method(0.2, metts, TIMED, 1, lambda m: _sampled(m) and _chain(m)),
     "lowest_states": Method(3, lowest_states, (ob.Levels, ob.GroundCorrelator), 2, _has_levels),

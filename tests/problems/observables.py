@@ -430,8 +430,16 @@ def _evolves(model):
     """Real time is dear on large sites, and μ must be sharp, since it sets the phases."""
     if model.mean and (not model.beta or (2 * model.mean[0][1]).is_integer()):
         return False
-    timed = model.infinite or model.family.startswith("long")
-    return model.small or (timed and model.gates and model.sites[0][1] == 2)
+    if model.large and model.family != "long free":  # the other references have no time
+        return False
+    return model.small or (model.gates and model.sites[0][1] == 2)
+
+
+def _responds(model):
+    """An M that H does not conserve takes several coolings, which is dear on many sites."""
+    moments = [charge for charge in charges_of(model.sites) if charge.name != "n_up"]
+    cheap = len(model.sites) <= 13 and not model.needs_cap
+    return cheap or all(map(model.conserves, moments))
 
 
 # class: (weight, the models that it suits)
@@ -448,7 +456,7 @@ OBSERVABLES = {
     Driven: (0.8, lambda model: _evolves(model) and not model.mean),
     Entropy: (2, _always),
     HeatCapacity: (8, _always),
-    Susceptibility: (6, _always),
+    Susceptibility: (6, _responds),
     ChemicalPotential: (6, lambda model: model.mean and model.beta),
     CorrelationLength: (3, lambda model: model.infinite),
     Evolved: (1, _always),
