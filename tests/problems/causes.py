@@ -111,6 +111,7 @@ def _lost_weight(reading, match):
 
 
 def _its_bars(reading, match):
+    """Bars that still hold take the place of the `tol` that was missed."""
     return reading.bars * (1 if "still hold" in match.string else WIDENED)
 
 

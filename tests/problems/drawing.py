@@ -10,7 +10,7 @@ from .families import LARGE, draw_model
 from .frames import CHANGES, Frame, rescale, shift
 from .methods import METHODS
 from .models import Model, pick_from
-from .observables import OBSERVABLES, Driven, GroundCorrelator, Levels
+from .observables import OBSERVABLES, Correlator, Driven, GroundCorrelator, Levels
 from .solutions import MOST_LEVELS, Reference
 
 
@@ -64,6 +64,11 @@ def _of_lowest_states(rng, reference):
 def _observables(rng, model, method):
     kinds = {k: row for k, row in OBSERVABLES.items() if k in method.observables and row[-1](model)}
     observables = []
+    if model.emergent and Correlator in kinds and rng.random() < 0.7:
+        # The low scale shows in how the first site, which is an end, is aligned with the others.
+        names = tuple("Sz" if "Sz" in al.matrices(site) else "n" for site in model.sites)
+        observables.append(Correlator(names, names, 0, list(range(len(names)))))
+        del kinds[Correlator]
     while kinds and len(observables) < method.count:
         kind = pick_from(rng, kinds)
         observables.append(kind.draw(rng, model))

@@ -212,7 +212,7 @@ def weak_clusters(rng, length):
     j = spread(rng, 0.03, 0.2)
 
     def chain(rng):
-        bonds = [j, *[1.0] * pick(rng, [1, 1, 3]), j]
+        bonds = [j, *[1.0] * pick(rng, [1, 1, 3, 5]), j]
         return [SPIN] * (len(bonds) + 1), [heisenberg(c, i, i + 1) for i, c in enumerate(bonds)]
 
     return _shuffled(rng, length, chain, emergent=j**2)
