@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 from functools import cache
+from itertools import count
 
 import numpy as np
 import pytest
@@ -41,6 +42,13 @@ def test_a_value_is_right_or_a_warning_explains_it(seed):
     assert_no_fault(seed)
 
 
+def test_the_methods_that_the_first_seeds_miss():
+    tried = {found.method for seed in SEEDS for found in outcomes_of(seed)}
+    for method in sorted(METHODS.keys() - tried):
+        seed = next(seed for seed in count() if problem(seed, None, method).trials)
+        assert_no_fault(seed, None, method)
+
+
 def test_most_values_are_right_without_a_warning():
     verdicts = Counter(found.verdict for seed in SEEDS for found in outcomes_of(seed))
     assert verdicts["right"] >= LEAST_RIGHT * (verdicts.total() - verdicts["unchecked"]), verdicts
@@ -72,10 +80,6 @@ def test_a_large_reference_agrees_with_dense_matrices(family, seed, beta):
     observables = [kind.draw(rng, model) for kind in kinds]
     for o in [*observables, ob.Susceptibility(moment), ob.Levels(9)]:
         assert np.allclose(o.truth(solved), o.truth(dense), 1e-8, 1e-8), o
-
-
-def test_every_method_is_drawn():
-    assert {trial.method for seed in range(500) for trial in problem(seed).trials} == set(METHODS)
 
 
 CAP = "max_bond=8 binds from beta=1 on, and has cost a weight of {} beyond what eps discards."

@@ -13,6 +13,12 @@ from .models import Model, pick_from
 from .observables import OBSERVABLES, Correlator, Driven, GroundCorrelator, Levels
 from .solutions import MOST_LEVELS, Reference
 
+# These families are there to test certain methods: on rare sectors, and on a low scale.
+AIMED_AT = {
+    "gapped": ("metts", "metts, axis"),
+    "weak chain": ("estimate", "thermodynamics, tol"),
+}
+
 
 @dataclass
 class Trial:
@@ -99,8 +105,8 @@ def _plan(rng, reference, methods, frame, changed):
         return plan + [("lowest_states", frames)] * (
             "lowest_states" in methods and rng.random() < 0.3
         )
-    if reference.model.family == "gapped":  # it is there for the rare sectors of METTS
-        return [(one_of(name for name in methods if name in ("metts", "metts, axis")), [frame])]
+    if aimed := AIMED_AT.get(reference.model.family):
+        return [(one_of(name for name in methods if name in aimed), [frame])]
     first = one_of(methods)
     second = one_of(name for name in methods if name != first)
     return [(first, [frame, changed]), (second, [frame] if reference.kind else [frame, changed])]

@@ -42,7 +42,7 @@ SMALL_OR_INFINITE = {
     "infinite textbook": (2, textbook, True, 2),
 }
 # name: (weight, draw, the most sites, the largest β × scale that needs no cap on the bond).
-# Where a low scale emerges, the last is the largest β times that scale.
+# Where a low scale emerges, that sets β.
 LARGE = {
     "kitaev": (10, large.kitaev, 40, 4),
     "ssh": (9, large.ssh, 40, 4),
@@ -52,16 +52,22 @@ LARGE = {
     "diamonds": (7, large.diamonds, 40, 60),
     "clusters": (12, large.clusters, 40, 30),
     "rotated classical": (8, large.rotated_classical, 40, 40),
-    "weak ends": (2, large.weak_ends, 12, 10),
-    "weak clusters": (8, large.weak_clusters, 16, 10),
+    "weak ends": (2, large.weak_ends, 12, None),
+    "weak clusters": (8, large.weak_clusters, 16, None),
 }
-FAMILIES = SMALL_OR_INFINITE | LARGE
+FAMILIES = SMALL_OR_INFINITE | LARGE | {"weak chain": (2,)}
 COLDEST = 1000  # β × scale × sites, under a cap
 
 
 def draw_model(rng, family=None):
     family = family or pick_from(rng, FAMILIES)
+    if family == "weak chain":
+        return _near_the_emergent_scale(rng, replace(large.weak_chain(rng), family=family))
     return (_large if family in LARGE else _small_or_infinite)(rng, family)
+
+
+def _near_the_emergent_scale(rng, model):
+    return replace(model, beta=spread(rng, 0.3 / model.emergent, 10 / model.emergent))
 
 
 def _large(rng, family):
@@ -69,9 +75,7 @@ def _large(rng, family):
     lengths = [n for n in (12, 12, 12, 12, 12, 14, 14, 14, 16, 20, 24, 40) if n <= longest]
     model = replace(draw(rng, pick(rng, lengths)), family=family)
     if model.emergent:
-        return replace(
-            model, beta=spread(rng, coldest / 30 / model.emergent, coldest / model.emergent)
-        )
+        return _near_the_emergent_scale(rng, model)
     if coldest < 10 and rng.random() < 0.4:
         highest = COLDEST / len(model.sites) / model.scale
         return replace(model, beta=spread(rng, highest / 4, highest), needs_cap=True)

@@ -202,6 +202,20 @@ def weak_ends(rng, length):
     return _model([site] * length, pieces, emergent=j**2)
 
 
+def _weakly_ended(j, n):
+    bonds = [j, *[1.0] * (n - 3), j]
+    return [SPIN] * n, [heisenberg(c, i, i + 1) for i, c in enumerate(bonds)]
+
+
+def weak_chain(rng):
+    """One chain like those of `weak_clusters`, and as long as dense matrices allow."""
+    if rng.random() < 0.3:
+        u = spread(rng, 30, 100)
+        return _model(*_hubbard(4, 1.0, u, u / 2), emergent=4 / u)
+    j = spread(rng, 0.03, 0.15)
+    return _model(*_weakly_ended(j, 8), emergent=j**2)
+
+
 def weak_clusters(rng, length):
     """Heisenberg chains with weak end spins, or Hubbard chains with an exchange of 4t² / U."""
     if rng.random() < 0.4:
@@ -210,9 +224,4 @@ def weak_clusters(rng, length):
             rng, length, lambda rng: _hubbard(pick(rng, [2, 2, 3]), 1.0, u, u / 2), emergent=4 / u
         )
     j = spread(rng, 0.03, 0.2)
-
-    def chain(rng):
-        bonds = [j, *[1.0] * pick(rng, [1, 1, 3, 5]), j]
-        return [SPIN] * (len(bonds) + 1), [heisenberg(c, i, i + 1) for i, c in enumerate(bonds)]
-
-    return _shuffled(rng, length, chain, emergent=j**2)
+    return _shuffled(rng, length, lambda rng: _weakly_ended(j, pick(rng, [4, 4, 6])), emergent=j**2)

@@ -252,7 +252,8 @@ def _cap_of_samples(rng, model):
 
 def _tol(rng, model):
     """`tol` is a share of the observable's natural size."""
-    tol = {"tol": spread(rng, 1e-3, 3e-2) if model.large else spread(rng, 1e-5, 1e-2)}
+    dear = model.large or model.emergent
+    tol = {"tol": spread(rng, 1e-3, 3e-2) if dear else spread(rng, 1e-5, 1e-2)}
     return tol | (_cap(rng, model) if rng.random() < 0.15 and _cappable(model) else {})
 
 
