@@ -67,13 +67,20 @@ def _of_lowest_states(rng, reference):
     return [Levels(max(k, reference.degeneracy)), GroundCorrelator.draw(rng, reference.model)]
 
 
+def _between_the_ends(model):
+    """The low scale shows in how the ends of the first chain are aligned, and hardly elsewhere."""
+    end = 0
+    for where in sorted(al.by_support(model.terms)):
+        end = where[-1] if where[0] == end else end
+    names = tuple("Sz" if "Sz" in al.matrices(site) else "n" for site in model.sites)
+    return Correlator(names, names, 0, [end])
+
+
 def _observables(rng, model, method):
     kinds = {k: row for k, row in OBSERVABLES.items() if k in method.observables and row[-1](model)}
     observables = []
     if model.emergent and Correlator in kinds and rng.random() < 0.7:
-        # The low scale shows in how the first site, which is an end, is aligned with the others.
-        names = tuple("Sz" if "Sz" in al.matrices(site) else "n" for site in model.sites)
-        observables.append(Correlator(names, names, 0, list(range(len(names)))))
+        observables.append(_between_the_ends(model))
         del kinds[Correlator]
     while kinds and len(observables) < method.count:
         kind = pick_from(rng, kinds)
@@ -116,6 +123,8 @@ def problem(seed, family=None, method=None):
     """Draw a problem. With `method`, it has that one trial, or none if the model does not suit."""
     rng = np.random.default_rng(seed)
     model = draw_model(rng, family)
+    if method:  # needs_cap only saves time
+        model = replace(model, needs_cap=False)
     reference, methods = Reference(model), [n for n, row in METHODS.items() if row.suits(model)]
     plan = _plan(rng, reference, methods, *_frames(rng, model))
     if method:

@@ -1,6 +1,7 @@
 """A model of some family, with a temperature and an ensemble."""
 
 from dataclasses import replace
+from math import inf
 
 from . import algebra as al
 from . import large_models as large
@@ -52,8 +53,8 @@ LARGE = {
     "diamonds": (7, large.diamonds, 40, 60),
     "clusters": (12, large.clusters, 40, 30),
     "rotated classical": (8, large.rotated_classical, 40, 40),
-    "weak ends": (2, large.weak_ends, 12, None),
-    "weak clusters": (8, large.weak_clusters, 16, None),
+    "weak ends": (2, large.weak_ends, 12, 15),
+    "weak clusters": (8, large.weak_clusters, 16, 300),
 }
 FAMILIES = SMALL_OR_INFINITE | LARGE | {"weak chain": (2,)}
 COLDEST = 1000  # β × scale × sites, under a cap
@@ -66,8 +67,9 @@ def draw_model(rng, family=None):
     return (_large if family in LARGE else _small_or_infinite)(rng, family)
 
 
-def _near_the_emergent_scale(rng, model):
-    return replace(model, beta=spread(rng, 0.3 / model.emergent, 10 / model.emergent))
+def _near_the_emergent_scale(rng, model, coldest=inf):
+    beta = spread(rng, 0.3 / model.emergent, 10 / model.emergent)
+    return replace(model, beta=beta, needs_cap=beta * model.scale > coldest)
 
 
 def _large(rng, family):
@@ -75,7 +77,7 @@ def _large(rng, family):
     lengths = [n for n in (12, 12, 12, 12, 12, 14, 14, 14, 16, 20, 24, 40) if n <= longest]
     model = replace(draw(rng, pick(rng, lengths)), family=family)
     if model.emergent:
-        return _near_the_emergent_scale(rng, model)
+        return _near_the_emergent_scale(rng, model, coldest)
     if coldest < 10 and rng.random() < 0.4:
         highest = COLDEST / len(model.sites) / model.scale
         return replace(model, beta=spread(rng, highest / 4, highest), needs_cap=True)

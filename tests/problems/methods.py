@@ -204,7 +204,7 @@ def _cappable(model):
 
 
 def _bounded(model):
-    return _few_steps(model) or model.emergent
+    return _few_steps(model) or (model.emergent and not model.needs_cap)
 
 
 def _sampled(model):
