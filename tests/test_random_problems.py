@@ -54,10 +54,16 @@ def test_most_values_are_right_without_a_warning():
     assert verdicts["right"] >= LEAST_RIGHT * (verdicts.total() - verdicts["unchecked"]), verdicts
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a level is missed with no warning")
-@pytest.mark.parametrize("seed", [198])
-def test_known_faults_of_lowest_states(seed):
-    assert_no_fault(seed)
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="wrong, with no warning")
+@pytest.mark.parametrize(
+    ("seed", "family", "method"),
+    [
+        pytest.param(198, None, None, id="lowest_states misses a level"),
+        pytest.param(12, "weak chain", "estimate", id="estimate loses a weak coupling"),
+    ],
+)
+def test_a_known_fault(seed, family, method):
+    assert_no_fault(seed, family, method)
 
 
 def _small_enough_for_dense(rng, family):
