@@ -38,6 +38,8 @@ from problems import FAMILIES, FAULTS, LARGE, METHODS, VERDICTS, check, problem
 APART = ("estimate", "thermodynamics, tol", "lowest_states")
 
 Record = dict[str, Any]
+# The timer counts in ticks, so the clock cannot tell whether it has rung.
+RUNG = threading.Event()
 
 
 class TimedOut(BaseException):
@@ -55,6 +57,7 @@ def prepare(rung: Any) -> None:
 
     def ring(*_: object) -> None:
         rung.value = True
+        RUNG.set()
         raise TimedOut
 
     threadpool_limits(1)
@@ -79,6 +82,7 @@ def describe(*key: Any) -> Record:
 def attempt(index: int, limit: float, *key: Any) -> Record:
     """Return one trial's verdicts, its findings and its seconds."""
     start, found, outcomes = time.process_time(), drawn(*key), []
+    RUNG.clear()
     try:
         set_alarm(limit)
         for outcome in check(found, found.trials[index]):
@@ -88,7 +92,7 @@ def attempt(index: int, limit: float, *key: Any) -> Record:
     finally:
         set_alarm(0)
     # Compiled code can turn the alarm into another error, which is no crash of the package.
-    late = time.process_time() - start >= limit
+    late = RUNG.is_set()
     outcomes = [outcome for outcome in outcomes if not (late and outcome.verdict == "crashed")]
     findings = {o.note: str(o) for o in outcomes if o.verdict in FAULTS}
     return {

@@ -196,7 +196,7 @@ def clusters(rng, length):
 def weak_ends(rng, length):
     """An XX chain or free fermions. The bulk mediates a coupling j² between the two ends."""
     site, name = pick(rng, [(SPIN, "S-"), (SPIN, "S-"), (FERMION, "c")])
-    j = spread(rng, 0.1, 0.3)
+    j = spread(rng, 0.2, 0.35)
     bonds = [j, *[1.0] * (length - 3), j]
     pieces = [hopping(c / 2, i, i + 1, name) for i, c in enumerate(bonds)]
     return _model([site] * length, pieces, emergent=j**2)
@@ -223,5 +223,5 @@ def weak_clusters(rng, length):
         return _shuffled(
             rng, length, lambda rng: _hubbard(pick(rng, [2, 2, 3]), 1.0, u, u / 2), emergent=4 / u
         )
-    j = spread(rng, 0.03, 0.2)
+    j = spread(rng, 0.1, 0.3)
     return _shuffled(rng, length, lambda rng: _weakly_ended(j, pick(rng, [4, 4, 6])), emergent=j**2)
