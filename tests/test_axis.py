@@ -81,6 +81,11 @@ def test_a_rare_sector_warns_whether_or_not_it_was_seen(H, fixed, gaps, seen):
         qth.metts(H, beta, {}, samples=40, chains=2, seed=2, basis="axis", fixed=fixed)
 
 
+def test_a_scout_serves_a_back_end_too():
+    with pytest.warns(qth.AccuracyWarning, match="total spin too seldom.* 0 of"):
+        qth.metts(qth.xxz(2), 9, {}, samples=20, seed=0, basis="axis", backend="numpy", dt=1)
+
+
 def test_a_sector_too_rare_to_matter_does_not_warn():
     run = qth.metts(RING, 20, ENERGY, samples=60, chains=2, seed=1, basis="axis")
     assert abs(run.E + 2) < 1e-6

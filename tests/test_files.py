@@ -160,7 +160,7 @@ def test_no_damage_to_format_4_reaches_hdf5(tmp_path, parsed, checks):
     spoilt += [zeroed(whole, sector) for sector in range(len(whole) // SECTOR + 1)]
     for at in range(end, len(whole)):
         spoilt += [whole[:at], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]]
-    for content in set(spoilt) - {whole}:
+    for content in set(spoilt) - {whole, whole[:end]}:
         path.write_bytes(content)
         for call in (qth.load, lambda path: qth.purify(qth.xxz(4), 1, checkpoint=path)):
             with pytest.raises(ValueError, match="is damaged"):
@@ -459,3 +459,10 @@ def test_the_checksum_needs_no_unicode_table(tmp_path, monkeypatch):
             with h5py.File(path) as file:
                 sums[-1].add(file.attrs["quimb_thermal_sha256"])
     assert list(map(len, sums)) == [3, 1]
+
+
+def test_a_file_that_hdf5_has_opened_for_writing_still_loads(tmp_path):
+    result = qth.purify(qth.xxz(3), 1).measure(qth.Local("Sz"))
+    qth.save(result, path := tmp_path / "result.nc")
+    h5py.File(path, "r+").close()
+    assert verification.version_in_seal(path) is None and qth.load(path).identical(result)

@@ -7,7 +7,9 @@ from helpers import close, random_hamiltonian
 import quimb_thermal as qth
 
 BETAS = np.array([4.0, 12.0, 24.0])
-capped = pytest.mark.filterwarnings("ignore:max_bond", "ignore:The entropy is negative")
+capped = pytest.mark.filterwarnings(
+    "ignore:max_bond", "ignore:The entropy is negative", "ignore:.*this state resolves"
+)
 
 
 def test_a_cap_makes_no_false_peak_and_the_negative_entropy_is_named():

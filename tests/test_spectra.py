@@ -271,7 +271,8 @@ def integral(spectrum):
 
 
 def joined(responses):
-    return xr.concat(responses, "origin").assign_coords(origin=[r.origin for r in responses])
+    together = xr.concat(responses, "origin", combine_attrs="drop_conflicts")
+    return together.assign_coords(origin=[r.origin for r in responses])
 
 
 @pytest.mark.parametrize("cyclic", [TUBE, (True, False), True])
@@ -462,3 +463,10 @@ def test_no_warning_once_the_window_or_the_signal_has_decayed():
     with pytest.warns(qth.AccuracyWarning, match="side lobes"):  # a node at T hides nothing
         beating = one_line().copy(data=np.cos(3.5 * pi * one_line().time.values / 12)[:, None])
         qth.structure_factor(beating, window=gaussian(0.15))
+
+
+def test_a_ring_whose_sites_are_relabelled_by_a_lattice_constant():
+    state = qth.purify(qth.xxz(qth.Lattice("chain", 6, cyclic=True)), 1)
+    pair = state.measure(qth.Correlator("Sz", "Sz", origin=0))
+    stretched = qth.structure_factor(pair.assign_coords(site=0.8 * pair.site), q=[np.pi / 0.8])
+    np.testing.assert_allclose(stretched, qth.structure_factor(pair, q=[np.pi]))

@@ -211,3 +211,18 @@ def test_structure_factors_use_the_positions():
     assert qth.structure_factor(response).qx.size == 6
     with pytest.raises(ValueError, match="each q is a pair"):
         qth.structure_factor(static, q=[0, 1, 2])
+
+
+def test_steps_do_not_crawl_where_fixed_totals_alone_fill_the_cap():
+    hops = sum(qth.op("cdag", i) * qth.op("c", i + 2) for i in range(0, 10, 2))
+    repulsion = sum(qth.op("n", i) * qth.op("n", i + 1) for i in range(0, 12, 2))
+    H = qth.Hamiltonian([qth.Site("fermion")] * 12, 2 * repulsion - hops - hops.H)
+    fixed = {sum(qth.op("n", i) for i in range(k, 12, 2)): 2 + k for k in (0, 1)}
+
+    def count(*_):
+        steps.append(1)
+        assert len(steps) < 100
+
+    steps = []
+    with pytest.warns(qth.AccuracyWarning, match="max_bond=12 binds"):
+        qth.purify(H, 0.3, fixed=fixed, max_bond=12, on_step=count)

@@ -82,6 +82,9 @@ def test_translates_that_cancel_warn_and_the_remedy_works():
     staggered = qth.op("Sz", 0) - qth.op("Sz", 1)
     with pytest.warns(qth.AccuracyWarning, match=r"translates.*j=\[1\] \* 2"):
         qth.thermodynamics(qth.xxz(np.inf), [0.1], operator=staggered)
+    bonds = [qth.op("Sz", i) * qth.op("Sz", i + 1) for i in (0, 1)]
+    with pytest.warns(qth.AccuracyWarning, match="cell of 2 sites"):
+        qth.xxz(np.inf) + (bonds[0] - bonds[1])
     with pytest.warns(qth.AccuracyWarning, match="translates"):
         qth.xxz(np.inf) + (qth.op(SZ, 0) + qth.op(-SZ, 1))
     table = qth.thermodynamics(qth.xxz(np.inf, j=[1] * 2), [4], operator=staggered)

@@ -48,6 +48,8 @@ class EnergySlope:
     betas: np.ndarray = field(default_factory=lambda: np.zeros(0))
     # Each has β, the energy, and the weight that has been discarded by then.
     points: list[tuple[float, float, float]] = field(default_factory=list)
+    # Gates from a checkpoint of format 3 are on their way to a β without stops, and must get there.
+    may_stop: bool = True
 
     def _is_needed(self, t: float, step: float, capped: bool) -> bool:
         """Tell whether the time `t` lies near a β at which truncation may spoil the variance."""
@@ -64,6 +66,9 @@ class EnergySlope:
 
     def lead(self, cooling: Evolver, t: float, end: float, settings: Settings) -> None:
         """Do as `Evolver.towards`, and note the states on the way."""
+        if not self.may_stop and cooling.latest.layer:
+            cooling.towards(t, end, settings)
+        self.may_stop = True
         if not (len(self.betas) and t):
             return
         step = cooling.stride(end, settings)
@@ -82,10 +87,13 @@ class EnergySlope:
 
         cooling.towards(t, end, replace(settings, heartbeat=heartbeat))
 
-    def _estimate(self, beta: float) -> tuple[float, float, float]:
-        """Return ``-dE/dβ``, its error, and about what truncation has added to the variance."""
+    def in_place_of(self, beta: float, variance: float = -inf) -> tuple[float, float] | None:
+        """Return ``-dE/dβ`` and its error, if it is better than a measured `variance`.
+
+        Without one, the slope must be so good that the variance need not be measured.
+        """
         if len(self.points) < 4 or beta < self.points[0][0]:
-            return 0.0, inf, 0.0
+            return None
         betas, energies, discarded = np.transpose(self.points)
         # Thermodynamic functions bend less in the logarithm of β.
         offset = 1 / (self.terms.scale or 1e-100)
@@ -100,28 +108,24 @@ class EnergySlope:
         slope, error = slopes[errors.argmin() + 1], errors.min()
         # A step that discards the weight w leaves an amplitude √w. It has grown at the rate
         # √w / step, or in a long step has settled at an energy of about `scale`.
-        k = np.clip(np.searchsorted(betas, beta * (1 - 1e-9)), 1, len(betas) - 1)
-        rate = 2 / (betas[k] - betas[k - 1]) + self.terms.scale
-        added = (discarded[k] - discarded[k - 1]) * rate**2
-        return (0.0 if -error < slope < 0 else slope), error, added
-
-    def surely_better(self, beta: float) -> float | None:
-        """Return the slope, if it is so good that the variance need not be measured."""
-        slope, error, added = self._estimate(beta)
-        return slope if error < added / _UNCERTAIN else None
-
-    def best(self, beta: float, variance: float) -> tuple[float, float]:
-        """Return the slope and its error; or the measured `variance` and 0, if that is better."""
-        slope, error, added = self._estimate(beta)
-        # The slope's error is set against what truncation has added. The difference measures that,
-        # within the limits that the discarded weight sets.
-        measured = np.clip(variance - slope, added / _UNCERTAIN, added * _UNCERTAIN)
-        return (slope, error) if error < measured else (variance, 0.0)
+        added = np.diff(discarded) * (2 / np.diff(betas) + self.terms.scale) ** 2
+        k = np.clip(np.searchsorted(betas[1:], beta * (1 - 1e-9)), 1, len(added) - 1)
+        # That weight raises E by about `added` / `scale`. Where it still changes, as it does at
+        # high temperature, this share of it stays in the slope.
+        drift = abs(added[k] - added[k - 1]) / max(*added[k - 1 : k + 1], 1e-300)
+        drift *= offset / (betas[k + 1] - betas[k])
+        # The difference measures what has been added, within the limits that the weight sets.
+        excess = np.clip(variance - slope, added[k] / _UNCERTAIN, added[k] * _UNCERTAIN)
+        # That difference holds the slope's error once, and the gain must exceed it a second time.
+        if not (1 - drift) * excess > 2 * error:
+            return None
+        return 0.0 if -error < slope < 0 else slope, error + drift * excess
 
     def encode(self) -> xr.Dataset:
         """Return what a checkpoint keeps."""
         return xr.Dataset({"points": (("step", "field"), np.reshape(self.points, (-1, 3)))})
 
-    def restore(self, group: xr.Dataset) -> None:
-        """Undo `encode`."""
-        self.points = list(map(tuple, group["points"].values.tolist()))
+    def restore(self, group: xr.Dataset | None) -> None:
+        """Undo `encode`. A checkpoint of an earlier format has no such group."""
+        self.may_stop = group is not None
+        self.points = [] if group is None else list(map(tuple, group["points"].values.tolist()))

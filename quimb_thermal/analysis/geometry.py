@@ -108,7 +108,8 @@ def geometry_of(result: xr.DataArray) -> Geometry:
         return Geometry(cell.vectors, cell.positions, shape, _closed(attrs, 2))
     L = attrs.get("L", inf)
     # Nothing says where listed operators lie, so they close only if each site of a ring has one.
-    # Sites that were relabelled to span more than the ring no longer count its length.
-    fits = attrs.get("places", L) == L and np.ptp(result["site"].values) < L < inf
+    # Sites that were relabelled to other distances no longer count the length of the ring.
+    sites = result["site"].values
+    fits = attrs.get("places", L) == L and np.ptp(sites) < L < inf and not (sites % 1).any()
     ring = bool(fits and "lattice" not in attrs and _closed(attrs, 1)[0])
     return Geometry(np.ones((1, 1)), np.zeros((1, 1)), (L,), [ring])

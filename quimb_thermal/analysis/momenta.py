@@ -140,7 +140,8 @@ def _check_origins(
         sublattices = (origins[0] // cell * cell + np.arange(cell)).tolist()
         remedy = (
             f"measure a Response for each of origins = {sublattices}, and pass "
-            "xarray.concat(responses, 'origin').assign_coords(origin=origins)"
+            "xarray.concat(responses, 'origin', combine_attrs='drop_conflicts')"
+            ".assign_coords(origin=origins)"
         )
     warn(
         f"The {cell} sublattices of a unit cell should count equally, but the {name} has "

@@ -80,8 +80,8 @@ class Cooling:
 
     def variance(self, psi: Progress, energy: float) -> float:
         """Return the variance of H about its mean `energy`, at constant mean totals."""
-        if (slope := self.slope.surely_better(2 * psi.t)) is not None:
-            return slope
+        if slope := self.slope.in_place_of(2 * psi.t):
+            return slope[0]
         terms, state, period = self.terms, psi.state, period_of(self.terms)
         energy *= period
         if isinstance(terms, BondTerms):

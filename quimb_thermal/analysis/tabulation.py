@@ -13,7 +13,6 @@ from ..evolution.steps import steps_over
 from ..files.checkpoint import Section
 from ..files.container import Groups
 from ..files.encoding import decode_progress, encode_progress
-from ..files.migration import format_of
 from ..methods.diagnostics import Diagnostics
 from ..methods.purification import Purification
 from ..models.terms import extent_of
@@ -72,12 +71,9 @@ class Tabulator:
     ) -> Columns:
         """Measure at each of the ascending `betas`, going on from what `section` holds."""
         saved, rows, slope = section.saved(), [], cooling.slope
-        # A cooling of an earlier format may already be past the stops that a slope needs.
-        if format_of(section) > 3:
-            slope.betas = betas
-        if "slope" in saved:
-            slope.restore(saved.pop("slope"))
+        slope.betas = betas
         if saved:
+            slope.restore(saved.pop("slope", None))
             table = saved.pop("table")
             rows = [
                 {str(n): v.values[k] for n, v in table.items()} for k in range(table.attrs["rows"])
@@ -95,7 +91,7 @@ class Tabulator:
                 for name, v in columns().items()
             }
             states = {name: encode_progress(state) for name, state in cooling.states().items()}
-            states |= {"slope": slope.encode()} if slope.points else {}
+            states |= {"slope": slope.encode()} if slope.may_stop else {}
             return states | {"table": xr.Dataset(table, attrs={"rows": len(rows)})}
 
         with (
@@ -108,8 +104,9 @@ class Tabulator:
                 rows.append(self._row(cooling, beta, end, heartbeat))
                 bar.update(beta - bar.n)
         # The steps after each β are known now, and make its slope more accurate.
+        measured = zip(betas, columns()["variance"], strict=True)
         best = np.array(
-            [slope.best(b, row["variance"]) for b, row in zip(betas, rows, strict=True)]
+            [slope.in_place_of(beta, value) or (value, 0.0) for beta, value in measured]
         )
         return columns() | {"variance": best[:, 0], "slope_error": best[:, 1]}
 

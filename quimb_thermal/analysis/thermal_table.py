@@ -91,6 +91,11 @@ class Table:
     def _moment(self) -> float:
         return magnitude(self.operator[1], self.terms) or 1.0
 
+    @property
+    def _size(self) -> np.ndarray:
+        """The size of the terms that add up to the entropy."""
+        return (1 if self.per_site else extent_of(self.terms)) * (1 + self.betas * self.terms.scale)
+
     def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
         """Cool once. Returns what was measured, and the attributes of the result."""
         terms, given = self.terms, self.operator[0]
@@ -103,8 +108,7 @@ class Table:
         worst = max(ends.values(), key=lambda end: end.capped_weight)
         values = _functions(self.betas, columns, terms, self.per_site)
         # Under a cap any negative value is named. Without one, small errors pass as usual.
-        size = (1 if self.per_site else extent_of(terms)) * (1 + self.betas * terms.scale)
-        slack = size * (ROUNDING if worst.capped_weight else _NEGATIVE)
+        slack = self._size * (ROUNDING if worst.capped_weight else _NEGATIVE)
         negative = _negative_values(self.betas, values, dict.fromkeys(values, slack))
         if worst.capped_weight:
             since = 2 * worst.capped_from
@@ -178,9 +182,12 @@ class Table:
         last, bounds = outcome.verdict.last, outcome.verdict.bounds
         values = {name: bound.values for name, bound in bounds.items()}
         # A value that has met `tol` may lie below zero within its bar.
-        slack = {name: bound.error * outcome.trusted for name, bound in bounds.items()}
+        slack = {
+            name: bound.error if outcome.trusted else _NEGATIVE * self._size
+            for name, bound in bounds.items()
+        }
         if negative := _negative_values(self.betas, values, slack):
-            warn(f"{negative} Lower tol, allow more, or stop at a higher temperature.")
+            warn(f"{negative} Ask for or allow more accuracy, or stop at a higher temperature.")
         return self._dataset(
             outcome.variables(self._wrap), outcome.attrs, last.bonds, last.discarded
         )

@@ -139,6 +139,10 @@ class TDVP(MpsEvolver):
         as large as what `max_bond` costs in any case. Returns the error allowed over that, and the
         factor by which the step should change.
         """
+        # A step leaves a residual of at most about step × scale². A larger one is due to the cap,
+        # also on a bond with room: its new states may need others on a neighbour that has none.
+        if ready.is_capped and (beyond := ready.residual / (step * scale**2)) > 1:
+            return beyond, min(beyond, _GROWTH)
         # Truncation alone leaves a residual, so longer steps are judged by a unit of time.
         span = min(step, 1 / scale) if self.imag else step
         allowed = max(allowed, span * ready.capped_residual)

@@ -1,4 +1,4 @@
-"""The checksum of formats 1 to 3, which covers what HDF5 reads from a file and not its bytes.
+"""The checksum for a file without a seal, which covers what HDF5 reads and not the bytes.
 
 Damage can make HDF5 crash or spin before there is anything to compare. So `verification.py` runs
 this file as a script, in a process of its own, and it must import nothing from the package.
@@ -19,7 +19,6 @@ from unicodedata import ucd_3_2_0
 import numpy as np
 
 VERSION, CHECKSUM = "quimb_thermal_format", "quimb_thermal_sha256"
-LAST_WITH_CHECKSUM = 3
 # HDF5's own bookkeeping, which holds addresses.
 _INTERNAL = {"DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", CHECKSUM}
 # In a repr: a backslash, or a character beyond Latin-1, escaped or not.
@@ -74,7 +73,7 @@ def _respellings(parts: list[bytes | str]) -> Iterator[dict[str, str]]:
 
 
 def add_checksum(buffer: io.BytesIO, version: int) -> None:
-    """Give a file the checksum that the releases of its format ask for."""
+    """Give a file its checksum."""
     import h5py
 
     with h5py.File(buffer, "r+") as file:
@@ -115,7 +114,7 @@ def checked_version(content: bytes, renew_limit: Callable[[], None] = lambda: No
     ways = _respellings(parts) if version < 3 else iter(())
     for swaps in chain([{}], islice(filter(None, ways), tries)):
         renew_limit()
-        if stated == _checksum(parts, swaps) and version <= LAST_WITH_CHECKSUM:
+        if stated == _checksum(parts, swaps):
             return version
     raise ValueError("its contents do not match its checksum")
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .checksum import CHECKSUM, LAST_WITH_CHECKSUM, VERSION, add_checksum
+from .checksum import CHECKSUM, VERSION, add_checksum
 from .verification import blaming, seal, verified_version, version_in_seal
 
 FORMAT_VERSION = 4
@@ -80,8 +80,7 @@ def build(kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VER
         for name, group in {**groups, "": root}.items():
             store = xr.backends.H5NetCDFStore(netcdf, name or None, mode="w")
             group.drop_encoding().dump_to_store(store)
-    if version <= LAST_WITH_CHECKSUM:
-        add_checksum(buffer, version)
+    add_checksum(buffer, version)
     content = buffer.getvalue()
     return content + seal(content, version)
 
@@ -123,8 +122,7 @@ def parse(content: bytes) -> tuple[str, Groups]:
     for group in opened.values():
         group.close()
     attrs = groups[""].attrs
-    del attrs[VERSION]
-    attrs.pop(CHECKSUM, None)
+    del attrs[VERSION], attrs[CHECKSUM]
     return attrs.pop(_KIND), groups
 
 

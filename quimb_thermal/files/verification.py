@@ -1,8 +1,8 @@
 """Tell whether a file is whole before HDF5 parses it, since damage can make HDF5 crash or spin.
 
 A file ends in a seal: a line with its format and the SHA-256 of every byte before that digest.
-HDF5 ignores what follows its own data. The releases of formats 1 to 3 wrote no seal, so their files
-are tried in another process first.
+HDF5 ignores what follows its own data. Formats 1 to 3 had no seal, and HDF5 cuts it off a file
+that it has opened for writing. A file without one is tried in another process first.
 """
 
 import hashlib
@@ -103,8 +103,10 @@ def verified_version(path: Path, content: bytes) -> int:
             if digest.hexdigest().encode() != found[2]:
                 raise ValueError("its bytes do not match the checksum in its seal")
             return int(found[1])
-        if checksum.CHECKSUM.encode() not in content:
-            raise ValueError("it does not end in its seal, so it was cut short or edited")
+        # HDF5's first block says where its data end, at a place that depends on its version.
+        start = 40 if content[8] == 0 else 28
+        if int.from_bytes(content[start : start + 8], "little") != len(content):
+            raise ValueError("it is cut short, or has a broken seal")
         if (key := hashlib.sha256(content).digest()) not in _passed:
             _passed[key] = _unsealed_version(content)
         return _passed[key]

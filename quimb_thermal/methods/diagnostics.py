@@ -24,7 +24,6 @@ _RESOLVED = 1e-4
 _ORDER_ERROR = 0.02
 # Up to this length in periods, that is no more than the ordinary error of truncation.
 _LONG = 300
-_SHORT = 3
 # The error of ln Z for each site and unit of β × scale, at default settings and at chosen ones.
 _SLACK, _ROUGH_SLACK = 1e-4, 3e-3
 # β times a domain wall's energy, from which its weight comes near a default threshold.
@@ -109,13 +108,12 @@ class Diagnostics:
         periods = psi.state.correlation_length() / blocking.blocks
         # Truncation may have taken the defects that end correlations, or favoured one order.
         error = periods * max(lost, 1e-14, _ORDER_ERROR * sqrt(lost) * (periods > _LONG))
-        # A short length hardly magnifies the loss, and so is not what makes it large.
-        if error > _RESOLVED and periods > _SHORT:
+        if error > _RESOLVED:
             warn(
                 f"At beta={2 * psi.t:g} the correlation length is {periods * blocking.period:.2g} "
                 "sites, more than this state resolves. So it, an order parameter, the "
-                "susceptibility and distant correlations may be wrong. Lower eps, or stop at a "
-                "higher temperature."
+                "susceptibility and distant correlations may be wrong. Lower eps, raise any "
+                "max_bond, or stop at a higher temperature."
             )
 
     def check(self, psi: Progress, energy: float | None = None, last: bool = True) -> None:

@@ -46,25 +46,28 @@ def starting_in_cell(terms: Expression, cell: int) -> Expression:
 
 def warn_if_translates_cancel(terms: Expression, cell: int) -> None:
     """Warn of a term that the sum over all cells takes away, as a staggered field on one site."""
-    coefficients = defaultdict(list)
-    for monomial, coefficient in _in_first_cell(terms, cell):
+    translates = defaultdict(list)
+    for monomial, (moved, coefficient) in zip(
+        terms.terms, _in_first_cell(terms, cell), strict=True
+    ):
         # A matrix may hold the sign, so its first entry is counted with the coefficient.
-        leading = [f.what.entries if isinstance(f.what, Matrix) else [1] for f in monomial]
+        leading = [f.what.entries if isinstance(f.what, Matrix) else [1] for f in moved]
         scales = [next(filter(None, entries), 1) for entries in leading]
         shape = (
             factor if isinstance(factor.what, str) else (factor.site, *np.divide(entries, scale))
-            for factor, entries, scale in zip(monomial, leading, scales, strict=True)
+            for factor, entries, scale in zip(moved, leading, scales, strict=True)
         )
-        coefficients[tuple(shape)].append(coefficient * prod(scales))
-    if any(abs(sum(c)) < _CANCELLED * np.abs(c).sum() for key, c in coefficients.items() if key):
-        reach = last_site(terms) - min(map(first_site, terms.terms))
-        longer = max(reach // cell + 1, 2) * cell
-        warn(
-            f"The translates of {terms!r} cancel: it is summed over all unit cells, and a cell has "
-            f"{cell} site{'s' * (cell > 1)}. For a pattern of signs, give H a longer cell, as in "
-            f"xxz(math.inf, j=[1] * {longer}), or Hamiltonian({longer} sites, their terms, "
-            "infinite=True)."
-        )
+        translates[tuple(shape)].append((monomial, coefficient * prod(scales)))
+    for monomials, weights in (zip(*alike, strict=True) for alike in translates.values()):
+        cells = int(np.ptp([first_site(monomial) // cell for monomial in monomials])) + 1
+        if cells > 1 and abs(sum(weights)) < _CANCELLED * np.abs(weights).sum():
+            warn(
+                f"The translates of {Expression((m, terms.terms[m]) for m in monomials)!r} cancel "
+                f"in the sum over all unit cells, which have {cell} site{'s' * (cell > 1)}. If a "
+                f"pattern of signs is meant, give H a cell of {cells * cell} sites, as in "
+                f"xxz(math.inf, j=[1] * {cells * cell}), or list as many sites in a Hamiltonian."
+            )
+            return
 
 
 def last_site(terms: Expression) -> int:

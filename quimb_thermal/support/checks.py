@@ -133,7 +133,10 @@ def one_origin(name: str, value: Any) -> Any:
 
 
 def no_temperature(function: F) -> F:
-    """Decorate a call that takes `beta`, so that it tells users of ``T=`` what to write."""
+    """Decorate a call that takes `beta`, so that it tells users of ``T=`` what to write.
+
+    Such a call is long, so it also ends on any Ctrl-C.
+    """
 
     @wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:

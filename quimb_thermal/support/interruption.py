@@ -45,14 +45,14 @@ def _on_ctrl_c(*_: object) -> None:
         raise KeyboardInterrupt
 
 
-def _after_fork() -> None:
-    """Give a worker the default handler, since it never leaves the block in which it was forked."""
+def _put_back_handler() -> None:
+    """Restore Python's own handler, unless the program has set another in the meantime."""
     if signal.getsignal(signal.SIGINT) is _on_ctrl_c:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+if hasattr(os, "register_at_fork"):  # a worker never leaves the block in which it was forked
+    os.register_at_fork(after_in_child=_put_back_handler)
 
 
 def raise_ctrl_c() -> None:
@@ -79,7 +79,7 @@ def watching_ctrl_c() -> Iterator[None]:
         yield
     finally:
         _thread.holding = True  # so that nothing keeps the handler from being put back
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _put_back_handler()
         raise_ctrl_c()
 
 

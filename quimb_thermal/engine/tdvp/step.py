@@ -47,6 +47,8 @@ class TdvpStep:
         where each P projects on the state's basis on one side.
     capped_residual : float
         The same on the bonds that are at `max_bond`, if it is larger there; and otherwise 0.
+    is_capped : bool
+        Whether `max_bond` leaves some bond no room.
     splitting_error : float
         The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across a bond that
         may grow. It is large where a state, like one magnon, has a low rank exactly.
@@ -72,6 +74,7 @@ class TdvpStep:
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
         self.spread = inf
+        self.is_capped = self._wide.capped > 0 or state.bond_sizes().max() >= rule.max_bond
         self.capped_residual = self._wide.largest * (self._wide.largest > self.residual)
 
     @staticmethod

@@ -71,7 +71,7 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
         if basis not in NAMES:
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
         # Samples that are stored already are never refused. `is_trapped` tells of their fault.
-        if basis == "axis" != begun and (cause := obstacle(terms)):
+        if basis == "axis" and begun != "axis" and (cause := obstacle(terms)):
             raise ValueError(f"basis='axis' cannot serve: {cause}")
         if basis in ("random", "axis"):
             return Bases(basis, None)

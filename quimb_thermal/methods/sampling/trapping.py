@@ -159,10 +159,12 @@ def _lowest_energy(
 ) -> float:
     """Return the least energy that a scout finds at this total Sᶻ, or inf if no state has it."""
     terms, scouts = sampler.terms, Record()
+    # Only the compiled engine keeps a total fixed.
     sector = Ensemble(terms.sites, (*(terms.ensemble.fixed if terms.ensemble else ()), ("Sz", sz)))
     if sector.log_ways(0, 0) == -inf:
         return inf
-    within = replace(sampler, terms=replace(terms, ensemble=sector), bases=Bases("random", None))
+    terms, compiled = replace(terms, ensemble=sector), replace(sampler.settings, backend=None)
+    within = replace(sampler, terms=terms, settings=compiled, bases=Bases("random", None))
     run(_scout(within), scouts, [2 * _PATIENCE])
     return float(scouts.columns(0)["energy"].min())
 
