@@ -54,6 +54,8 @@ def test_most_values_are_right_without_a_warning():
     assert verdicts["right"] >= LEAST_RIGHT * (verdicts.total() - verdicts["unchecked"]), verdicts
 
 
+# Of the first 2,000 seeds, lowest_states is also wrong on 525, 559, 628, 634, 635, 699, 716, 1001,
+# 1128, 1185, 1292, 1315, 1321, 1346, 1380, 1383, 1421, 1471, 1659, 1730, 1867, 1880, 1914 and 1931.
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="wrong, with no warning")
 @pytest.mark.parametrize(
     ("seed", "family", "method"),
