@@ -1,20 +1,20 @@
 """Test the error bars on solved problems: python benchmarks/accuracy.py [NAME ...].
 
-The margins were chosen on the cases of even number. The effort is set against the cheapest single
-run whose true error is under tol, on a grid of steps, thresholds and caps, found with the exact
-answer in hand. Work is the cost model summed over the steps, and does not depend on the machine.
+The factor for hidden losses was chosen on the cases of even number. The effort is set against the
+cheapest single run whose true error is under tol, on a grid of steps, thresholds and caps, found
+with the exact answer in hand. Work is the cost model summed over the steps, on any machine.
 """
 
 import warnings
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import compress, count, islice
 from math import inf
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 from choice import chosen
-from solved import Case, cases
+from solved import FAMILIES, Case, cases
 
 from quimb_thermal.analysis.estimation.climbing import Outcome
 from quimb_thermal.analysis.estimation.ladder import Ladder
@@ -32,6 +32,7 @@ class Score(NamedTuple):
     unextrapolated: np.ndarray  # the error of the best rung, or NaN where that is the answer
     tol: float
     work: float
+    warned: bool  # or did not meet its tol
 
 
 def errors_of(values: dict[str, Any], truth: dict[str, Any]) -> np.ndarray:
@@ -86,10 +87,11 @@ def scored(case: Case, tol: float, truth: dict[str, Any], effort: bool = True) -
         result = case(tol=tol, workers=1)
     outcome = seen.call_args.args[0]
     last = outcome.verdict.last
+    warned = not result.converged or bool(last.warnings)
     bars = np.concatenate([result[f"{key}_err"].values.ravel() for key in truth])
     errors, plain = errors_of(result, truth), errors_of(_read(last), truth)
     work = result.attrs["work"] / cheapest(outcome.ladder, truth, tol) if effort else np.nan
-    return Score(errors, bars, np.where(plain == errors, np.nan, plain), tol, work)
+    return Score(errors, bars, np.where(plain == errors, np.nan, plain), tol, work, warned)
 
 
 def summary(scores: list[Score], kinds: list[str]) -> None:
@@ -104,12 +106,13 @@ def summary(scores: list[Score], kinds: list[str]) -> None:
     pooled, works = np.concatenate([s.errors <= s.bars for s in scores]), [s.work for s in scores]
     print(
         f"{sum(s.errors.max() < s.tol for s in scores)} of {len(scores)} cases within tol\n"
+        f"{sum(s.warned for s in scores)} warn, or do not meet tol\n"
         f"under the bar: {np.mean(covered):.1%} ({pooled.mean():.1%} of all {len(pooled)} values)\n"
         f"most error over bar: {max((s.errors / s.bars).max() for s in scores):.2g}\n"
         f"bar over error: {np.median([np.median(own) for own in inexact if own.size]):.2g} "
         f"({np.median(np.concatenate(inexact)):.2g} of all values)\n"
         f"work over the cheapest run: median {np.median(works):.2g}×, most {max(works):.2g}×\n"
-        f"extrapolated over best rung, on {len(gains)} cylinders: {np.median(gains):.2g}"
+        f"extrapolated over best rung, on {len(gains)} cylinders: {np.median(gains or np.nan):.2g}"
     )
 
 
@@ -121,14 +124,19 @@ def _half(parity: int) -> None:
         kinds.append(case.kind)
         print(
             f"{k:2} {case.H!s:50.50} tol {tol:.0e} true {s.errors.max():.1e} "
-            f"bar {s.bars.max():.1e} work {s.work:4.1f}×",
+            f"bar {s.bars.max():.1e} most over bar {(s.errors / s.bars).max():.2g} "
+            f"work {s.work:4.1f}×",
             flush=True,
         )
-    summary(scores, kinds)
+    generated = [kind in FAMILIES for kind in kinds]
+    for title, wanted in [("listed", {False}), ("generated", {True}), ("all", {False, True})]:
+        print(f"\n{title} cases")
+        mask = [is_generated in wanted for is_generated in generated]
+        summary(list(compress(scores, mask)), list(compress(kinds, mask)))
 
 
 def chosen_on() -> None:
-    """The half on which the margins were chosen."""
+    """The half on which that factor was chosen."""
     _half(0)
 
 

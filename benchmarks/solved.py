@@ -1,12 +1,16 @@
 """Problems whose answers are known, for benchmarks/accuracy.py.
 
-Small systems are diagonalised, and large or infinite ones are free fermions.
+Small systems are diagonalised, and large or infinite ones are free fermions. The last 52 are
+solvable models of tests/problems, most of them with a low emergent scale.
 """
 
+import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from math import inf
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +24,22 @@ from quimb_thermal import Lattice, op
 from quimb_thermal.exact import dense
 from quimb_thermal.models.terms import terms_of
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from problems import LARGE
+from problems import observables as ob
+from problems.drawing import between_the_ends
+from problems.families import draw_model
+from problems.frames import Frame
+from problems.models import density
+from problems.solutions import Reference
+
 Values = dict[str, Any]
 PM, ZZ, E = qth.Correlator("S-", "S+"), qth.Correlator("Sz", "Sz"), qth.Energy()
 HOT, COLD = np.array([0.25, 0.5, 1, 2]), np.array([0.5, 1, 2, 3, 5, 8])
 FINE = 1 / np.linspace(3, 0.2, 50)
+# How many cases each family of tests/problems gives.
+FAMILIES = {"weak chain": 20} | dict.fromkeys(LARGE, 2) | {"weak clusters": 14}
 MOMENTA = np.pi * (np.arange(4000) + 0.5) / 4000
 
 
@@ -232,6 +248,57 @@ def _cylinders() -> Iterator[Case]:
     yield one(qth.xxz(triangular, 0.5), 1, E, fixed={"Sz": 0})
 
 
+def _drawn(family: str, seed: int) -> Case:
+    """Return a model of tests/problems: for `estimate`, or every third time for a table."""
+    rng = np.random.default_rng(seed)
+    while (model := draw_model(rng, family)).fixed or model.mean or _is_dear(model, seed):
+        pass
+    frame = Frame(model, rotated=tuple(range(len(model.sites))) * model.rotated, real=True)
+    if seed % 3 == 2:
+        return _drawn_table(frame)
+    names = tuple(map(density, model.sites))
+    seen = {"E": ob.Energy(), "x": ob.Correlator(names, names, 0, list(range(len(names))))}
+    seen = {"x": between_the_ends(model)} if model.emergent and seed % 3 else seen
+    keywords = {"observables": {key: asked.build(frame) for key, asked in seen.items()}}
+
+    def truth() -> Values:
+        reference = Reference(model)
+        return {key: np.real(asked.truth(reference)) for key, asked in seen.items()}
+
+    return Case(family, frame.hamiltonian(), model.beta, keywords, truth)
+
+
+def _is_dear(model: Any, seed: int) -> bool:
+    """Tell whether the search for the cheapest adequate run would take many minutes."""
+    coldest = 50 if model.family == "weak ends" else 500 if seed % 3 == 2 else 3000
+    return model.beta * model.scale > coldest if model.emergent else model.needs_cap
+
+
+def _drawn_table(frame: Frame) -> Case:
+    model, betas = frame.model, frame.model.beta * np.array([0.1, 0.3, 1])
+    seen = {"log_z": ob.LogZ(), "energy": ob.Energy(), "entropy": ob.Entropy()}
+    seen["heat_capacity"], operator = ob.HeatCapacity(), op("I", 0)
+    if model.emergent:  # these conserve their moment, so it needs no Kubo integral
+        name = "Sz" if model.sites[0][0] != "fermion" else "n"
+        seen["susceptibility"] = ob.Susceptibility([(1, ((name, i),)) for i in range(frame.length)])
+        operator = name
+
+    def truth() -> Values:
+        references = [Reference(replace(model, beta=beta)) for beta in betas]
+        return {
+            key: np.real([asked.truth(reference) for reference in references]) / frame.length
+            for key, asked in seen.items()
+        }
+
+    keywords = {"per_site": True, "operator": operator}
+    return Case(model.family, frame.hamiltonian(), betas, keywords, truth)
+
+
+def _of_the_generator() -> Iterator[Case]:
+    for family, count in FAMILIES.items():
+        yield from (_drawn(family, seed) for seed in range(count))
+
+
 def cases() -> Iterator[tuple[Case, float]]:
     """Yield each case with its tolerance. Neighbours are alike, and so fall in different halves."""
     tight, loose = [1e-3, 1e-6, 1e-4, 1e-7, 1e-5], [1e-3, 1e-4, 1e-5]
@@ -241,5 +308,6 @@ def cases() -> Iterator[tuple[Case, float]]:
         (_rings, tight[::-1]),
         (_hubbard, loose),
         (_cylinders, [3e-3, 1e-3, 3e-4]),
+        (_of_the_generator, [1e-2, 1e-3, 3e-3, 3e-4, 1e-3]),
     ]:
         yield from zip(family(), cycle(tolerances))

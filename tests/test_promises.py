@@ -114,7 +114,7 @@ def test_a_file_of_format_2_goes_on_to_the_released_values(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
-@pytest.mark.parametrize("name", sorted(np.load(HERE / "format_3" / "values.npz")))
+@pytest.mark.parametrize("name", sorted({*np.load(HERE / "format_3" / "values.npz")} - {"ladder"}))
 def test_a_file_of_format_3_goes_on_to_the_same_values(name, tmp_path):
     path = Path(shutil.copy(HERE / "format_3" / f"{name}.nc", tmp_path))
     assert container.version_of(path) == 3
@@ -131,6 +131,18 @@ def test_a_file_of_format_4_goes_on_to_the_same_values(name, tmp_path):
     saved = name in SAVED_4
     values = SAVED_4[name][1](qth.load(path)) if saved else HALF_DONE_4[name][0](checkpoint=path)
     np.testing.assert_allclose(values, np.load(HERE / "format_4" / "values.npz")[name], 1e-7, 1e-8)
+
+
+def test_a_ladder_of_format_3_keeps_its_finished_runs(tmp_path):
+    def finished():
+        groups = container.read(path)[1].items()
+        return {name: g["entries"].values.tolist() for name, g in groups if name.endswith(".rung")}
+
+    path = Path(shutil.copy(HERE / "format_3" / "ladder.nc", tmp_path))
+    before, values = finished(), HALF_DONE_3["ladder"][0](checkpoint=path)
+    assert before and before.items() <= finished().items()
+    # Both meet tol=1e-4.
+    np.testing.assert_allclose(values, np.load(HERE / "format_3" / "values.npz")["ladder"], 0, 2e-4)
 
 
 def test_lowest_states_of_format_3_open_and_their_search_goes_on(tmp_path):

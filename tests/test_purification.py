@@ -183,3 +183,26 @@ def test_max_bond_warns_only_when_it_binds():
 def test_unsuitable_step_warns(dt, eps, message):
     with pytest.warns(qth.AccuracyWarning, match=message):
         qth.purify(qth.xxz(4), 10 if dt > 1 else 0.1, dt=dt, eps=eps)
+
+
+def test_the_papers_procedure_has_a_name(tmp_path):
+    H, seen = qth.xxz(6), qth.Response("Sz", "Sz", [0.5])
+    named, implied = qth.purify(H, 1, integrator="paper"), qth.purify(H, 1, order=4)
+    assert named.attrs == implied.attrs | {"integrator": "paper"}
+    assert (named.attrs["eps"], named.attrs["dt"]) == (1e-12, 0.125)
+    qth.save(named, tmp_path / "state.nc")
+    assert qth.load(tmp_path / "state.nc").cool(2).log_z == implied.cool(2).log_z
+    assert named.measure(seen).equals(implied.measure(seen))
+    assert named.measure(seen).attrs["scheme"] == "A"
+    samples = (
+        next(qth.typical_states(H, 1, seed=1, **how)).to_dense()
+        for how in ({"integrator": "paper"}, {"order": 4})
+    )
+    np.testing.assert_array_equal(*samples)
+
+
+def test_the_papers_procedure_is_refused_where_it_cannot_serve():
+    with pytest.raises(ValueError, match="integrator='paper' needs nearest-neighbour"):
+        qth.purify(qth.xxz(qth.Lattice("chain", 4, cyclic=True)), 1, integrator="paper")
+    with pytest.raises(TypeError, match="integrator='paper' has its own steps"):
+        qth.thermodynamics(qth.xxz(4), [1], tol=1e-3, integrator="paper")

@@ -61,11 +61,15 @@ def test_most_values_are_right_without_a_warning():
     ("seed", "family", "method"),
     [
         pytest.param(198, None, None, id="lowest_states misses a level"),
-        pytest.param(12, "weak chain", "estimate", id="estimate loses a weak coupling"),
     ],
 )
 def test_a_known_fault(seed, family, method):
     assert_no_fault(seed, family, method)
+
+
+@pytest.mark.parametrize("seed", [9, 12, 15])
+def test_estimate_keeps_a_weak_coupling(seed):
+    assert_no_fault(seed, "weak chain", "estimate")
 
 
 def _small_enough_for_dense(rng, family):

@@ -13,6 +13,7 @@ from quimb_thermal.analysis.tabulation import Tabulator
 from quimb_thermal.engine import environment
 from quimb_thermal.engine.mps import b_form
 from quimb_thermal.evolution import settings
+from quimb_thermal.evolution.defaults import Defaults
 from quimb_thermal.support.bars import time_left
 
 pytestmark = pytest.mark.filterwarnings("ignore:max_bond")
@@ -24,7 +25,7 @@ def test_the_optimised_step_is_of_fourth_order(monkeypatch, imag):
     H, errors = random_hamiltonian(5, 2, 4), []
     seen = PAIR if imag else qth.Response("S-", "S+", [3.0])
     for steps in (4, 8, 16):
-        defaults = settings.Defaults(1e-30, 1.001 * 3 / steps * qth.models.terms.terms_of(H).scale)
+        defaults = Defaults(1e-30, 1.001 * 3 / steps * qth.models.terms.terms_of(H).scale)
         monkeypatch.setitem(settings.PURIFICATION.routes, "fast", (defaults, defaults))
         beta = 6 if imag else 0
         errors.append(

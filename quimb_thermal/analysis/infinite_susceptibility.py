@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..evolution.defaults import CARE_IN_FIELDS
 from ..evolution.integrators import cooler, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
+from ..evolution.steps import paced
 from ..models.bonds import BondTerms
 from ..models.expressions import Expression
 from ..models.hamiltonian import Hamiltonian
@@ -35,17 +37,13 @@ class _InFields(Cooling):
             name: blend((terms, operator), (1.0, -k * self.field), terms.sites)
             for name, k in _FIELDS.items()
         }
-        # All must take the same steps. Dividing by the field magnifies what truncation loses.
-        step = settings.largest_step(scale)
-        self.finer = replace(settings, on_step=None, dt=step).updated(eps=settings.eps / 100)
         super().__init__(operator, terms, settings)
 
     def restore(self, states: States) -> None:
         super().restore(states)
+        settings = self.settings
         self.others = {
-            name: cooler(
-                states.get(name) or infinite_temperature(terms, self.finer), terms, self.finer
-            )
+            name: cooler(states.get(name) or infinite_temperature(terms, settings), terms, settings)
             for name, terms in self.shifted.items()
         }
 
@@ -54,7 +52,9 @@ class _InFields(Cooling):
 
     def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
         psi = self.visit(tau, end, heartbeat)
-        finer = replace(self.finer, heartbeat=heartbeat)
+        # All four must take the same steps, so they get those of H without a field.
+        finer = replace(self.settings, on_step=None, heartbeat=heartbeat)
+        finer = paced(end, self.terms, finer, imag=True, care=CARE_IN_FIELDS)
         moments = [self.moment(other.visit(tau, end, finer)) for other in self.others.values()]
         near, far = (
             (moments[2 * k] - moments[2 * k + 1]) / (2 * (k + 1) * self.field) for k in (0, 1)

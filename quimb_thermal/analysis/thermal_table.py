@@ -1,5 +1,6 @@
 """The table of `thermodynamics`: from one cooling, or with errors from a ladder of them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +23,7 @@ from ..observables.measurement import Measurement
 from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
-from .estimation.rungs import Level, Rung, cooled
+from .estimation.rungs import Level, Rung, cooled, durations_of, thermal_energy
 from .susceptibility import Cooling
 from .tabulation import Columns, Tabulator
 
@@ -163,7 +164,8 @@ class Table:
             }
 
         warm = np.minimum(self.betas * scale, 1.0)
-        sizes = {"log_z": warm, "energy": scale, "variance": scale**2, "moment": moment}
+        thermal = thermal_energy(self.betas, self.terms, columns)
+        sizes = {"log_z": warm, "energy": thermal, "variance": thermal**2, "moment": moment}
         units = spread(sizes | {"susceptibility": self.betas * moment**2, "alphas": warm[:, None]})
         # A large constant in H cancels in the entropy and the variance, but its rounding does not.
         rounding = ROUNDING * np.abs(columns["energy"])
@@ -171,14 +173,15 @@ class Table:
         of_variance = rounding * scale + columns["slope_error"]
         for name, least in [("energy", rounding), ("variance", of_variance)]:
             known[name] = known.get(name, 0.0) + least
-        errors, read = spread(known), partial(cooled, columns, self.terms, level)
+        errors, read = spread(known), partial(cooled, columns)
         readings = {k: read(own, units[k], errors[k]) for k, own in values.items()}
-        rung = Rung.of(level, settings, self.terms, self.observables, columns, attrs)
+        rung = Rung.of(level, settings, self.terms, self.betas, self.observables, columns, attrs)
         return rung._replace(readings=readings | rung.readings)
 
     def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
         """Return the result of as many coolings as a `goal` needs, with its errors."""
-        outcome = goal.reach(self._rung, settings, run)
+        durations = defaultdict(lambda: self.betas / 2, durations_of(self.betas, self.observables))
+        outcome = goal.reach(self._rung, durations, settings, run)
         last, bounds = outcome.verdict.last, outcome.verdict.bounds
         values = {name: bound.values for name, bound in bounds.items()}
         # A value that has met `tol` may lie below zero within its bar.

@@ -19,10 +19,11 @@ from ..models.ensembles import Ensemble
 from ..models.mpos import sum_of_sites
 from ..models.terms import Terms, with_potentials
 from ..support.errors import warn
+from .defaults import CARE_AT_MEAN
 from .evolver import Evolver, Stage
 from .progress import Progress
 from .settings import Settings
-from .steps import count_steps, last_stop, threshold
+from .steps import count_steps, last_stop, pace_of
 
 # The error of a mean for each site: on the way, in a gap on the way, and at the end.
 _ROUGH, _IN_GAP, _FINE = 1e-3, 1e-8, 1e-11
@@ -248,11 +249,9 @@ class CoolingAtMean(Evolver):
         """Cool and tune by turns."""
         assert terms.ensemble
         leg = self._leg(settings, t)
-        eps = threshold(leg, t, terms, settings)
-        # A change of μ magnifies some of what truncation has lost.
-        eps /= 1 if "eps" in settings.chosen else 10
-        quiet = replace(settings, on_step=None, heartbeat=None, progbar=False, pieces=1, ramp=0.0)
-        quiet, at = quiet.updated(eps=eps), start
+        care = 1.0 if "eps" in settings.chosen else CARE_AT_MEAN
+        pace = pace_of(t, terms, settings, step=leg, care=care)._replace(ramp=None)
+        quiet, at = replace(settings, on_step=None, heartbeat=None, progbar=False, pace=pace), start
         while at.t != t:
             legs = count_steps(t - at.t, leg)
             end = t if legs == 1 else at.t + (t - at.t) / legs

@@ -112,13 +112,14 @@ class Evolver(ABC):
         ).advance(t)
 
     def stride(self, end: float, settings: Settings) -> float:
-        """Return the length of the steps from 0 to `end`; under TDVP, the most that it can be."""
-        return paced(end, self.terms, settings, self.imag).largest_step(self.terms.scale)
+        """Return the length of the steps from 0 to `end`; under TDVP, about the longest."""
+        pace = paced(end, self.terms, settings, self.imag).pace
+        return pace.step if pace else 0.0
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""
         steady = paced(end, self.terms, settings, self.imag)
-        stop = last_stop(t, steady.largest_step(0.0))
+        stop = last_stop(t, self.stride(end, steady))
         for time in (stop, t) if t == end else (stop,):
             if abs(time) >= abs(self.settled.t):
                 self.advance(time, settings=steady)

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..engine import Rule, scratch
 from .evolver import Stage, check_memory
+from .pace import Pace
 from .progress import Progress
 from .settings import Settings
-from .steps import ramped, refined
 from .trotter import Schedule
 
 # Only bounds the lists that one call gets: a sweep returns after a moment in any case.
@@ -24,28 +24,27 @@ def _added(total: float, terms: np.ndarray) -> float:
 
 
 def run_schedule(
-    progress: Progress, schedule: Schedule, step: float, settings: Settings, both_legs: bool
+    progress: Progress, schedule: Schedule, pace: Pace, settings: Settings, both_legs: bool
 ) -> Iterator[Stage]:
     """Run the layers that remain.
 
-    `step` is what each step adds to the clock. Where a run is cut into stages changes no digit.
+    Each step adds `pace.step` to the clock. Where a run is cut into stages changes no digit.
     """
-    per_step, fast = schedule.per_step, settings.route == "fast"
+    step, per_step, fast = pace.step, schedule.per_step, settings.route == "fast"
     gates = schedule.gates._replace(both_legs=both_legs).within(progress.state.frame)
     legs = 2 if both_legs else 1
     while progress.layer < schedule.length:
         start, state = progress.layer, progress.state
         # The first layer opens the first step, and the last closes the last.
         steps = min(max(start - 1, 0) // per_step + 1, (schedule.length - 2) // per_step)
-        eps = ramped(progress.t + steps * step, settings)
-        stepwise = settings.on_step or settings.max_memory or eps < settings.eps
-        eps = refined(eps, state.bond_sizes().max()) if settings.refines else eps
+        end = progress.t + steps * step
+        stepwise = settings.on_step or settings.max_memory or pace.threshold(end) < pace.eps
         stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
         layers = schedule.layers(start, stop)
         # A sweep writes a second state, which may have grown, and needs scratch space of its own.
         need = 3 * state.nbytes + 2 * scratch.array.nbytes
         check_memory(state.nbytes, need, settings)
-        rule = Rule.of(eps, settings.max_bond, fast)
+        rule = Rule.of(pace.threshold(end, state.bond_sizes().max()), settings.max_bond, fast)
         state = state.threaded(rule) if start < schedule.length - 1 else state
         state, records, sizes = state.sweep(gates, layers, rule)
         position = np.arange(start, start + len(records))

@@ -1,56 +1,42 @@
 """The keywords that every evolving call takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from math import inf, sqrt
-from typing import Any, NamedTuple
+from math import inf
+from typing import Any
 
 import numpy as np
 
 from ..engine import Backend
 from ..models.bonds import BondTerms
-from ..models.terms import Terms, written_sites
+from ..models.terms import Terms
 from ..support import checks
+from . import defaults
 from .cost import CostModel
+from .pace import Pace
 from .trotter import STAGES
 
 KEYWORDS = (
     "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model",
     "max_memory", "workers", "backend", "symmetry",
 )  # fmt: skip
-_CHOICES = {"integrator": ("auto", "tebd", "tdvp"), "symmetry": ("auto", "abelian", "none")}
-# ln of the number of states of 20 spins ½.
-_SMALL_SYSTEM = 13.8
-
-
-class Defaults(NamedTuple):
-    """The threshold and the largest step, for terms of scale 1.
-
-    Early truncations cost little to avoid and spoil all that follows. So a threshold that is
-    `ramped` grows as the square of the time, and has its value only at the end; under TDVP, from
-    the time 1 on. It also `refines` infinite states: see `steps.refined`.
-    """
-
-    eps: float
-    dt: float
-    ramped: bool = False
-    refines: bool = True
+_CHOICES = {
+    "integrator": ("auto", "tebd", "paper", "tdvp"),
+    "symmetry": ("auto", "abelian", "none"),
+}
 
 
 @dataclass(frozen=True)
 class Settings:
     """Checked evolution keywords; docs/api.md describes them."""
 
-    # The defaults in imaginary and real time, for the paper's gates, the fastest gates, and TDVP.
-    routes: Mapping[str, tuple[Defaults, Defaults]]
-    eps: float
-    # The route that `suited` has chosen, with its default step.
+    routes: defaults.Routes
+    # The route that `suited` has chosen, its defaults for these terms, and the nominal threshold.
     route: str
-    unit_dt: float
-    # The time from which eps applies in full: 0 for at once, and inf for the evolution's end.
-    ramp: float = 0.0
-    # Whether the threshold is lower on the small bonds of an infinite state: see `steps.refined`.
-    refines: bool = False
+    usual: defaults.Defaults
+    eps: float
+    # Once it is set, every part of an evolution keeps to it: see `steps.paced`.
+    pace: Pace | None = None
     integrator: str = "auto"
     symmetry: str = "auto"
     max_bond: int | None = None
@@ -72,36 +58,34 @@ class Settings:
     chosen: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, **routes: tuple[Defaults, Defaults]) -> "Settings":
+    def of(cls, routes: defaults.Routes) -> "Settings":
         """Make the settings of a method with no keywords given."""
-        eps, dt, *_ = routes["paper"][0]
-        return cls(routes, eps, "paper", dt)
+        usual = routes["paper"][0]
+        return cls(routes, "paper", usual, usual.eps)
+
+    @property
+    def follows_paper(self) -> bool:
+        """Whether the keywords ask for the paper's procedure, wherever gates can serve."""
+        return self.integrator == "paper" or bool(self.chosen & {"dt", "order"})
 
     def suited(self, terms: Terms, imag: bool) -> "Settings":
         """Choose the route for these terms, and take its defaults."""
         gates = isinstance(terms, BondTerms)
-        if self.integrator == "tebd" and not gates:
+        if self.integrator in ("tebd", "paper") and not gates:
             raise ValueError(
-                "integrator='tebd' needs nearest-neighbour terms on an open chain of equal sites, "
-                f"which {terms.description} does not have. Use integrator='tdvp' or 'auto'."
+                f"integrator={self.integrator!r} needs nearest-neighbour terms on an open chain of "
+                f"equal sites, which {terms.description} does not have. Use integrator='tdvp' or "
+                "'auto'."
             )
         if self.integrator == "tdvp" and terms.infinite:
             raise ValueError("An infinite system is evolved by gates. Leave out integrator='tdvp'.")
-        route = "paper" if self.chosen & {"dt", "order"} else "fast"
+        route = "paper" if self.follows_paper else "fast"
         route = route if gates and self.integrator != "tdvp" else "tdvp"
         if self.backend:
             self._check_backend(terms, route)
-        eps, unit_dt, ramped, refines = self.routes[route][not imag]
-        if route == "fast":
-            eps, unit_dt = self._balanced(terms, eps, unit_dt, imag)
-        return replace(
-            self,
-            route=route,
-            eps=self.eps if "eps" in self.chosen else eps,
-            unit_dt=unit_dt,
-            ramp=inf if ramped and "eps" not in self.chosen else 0.0,
-            refines=ramped and refines and "eps" not in self.chosen and bool(terms.infinite),
-        )
+        usual, eps = self.routes[route][not imag], self.eps if "eps" in self.chosen else None
+        usual = usual.balanced(terms, eps, imag) if route == "fast" else usual
+        return replace(self, route=route, usual=usual, eps=usual.eps if eps is None else eps)
 
     def _check_backend(self, terms: Terms, route: str) -> None:
         causes = {
@@ -115,17 +99,6 @@ class Settings:
                 f"grand canonical ensemble, but {terms.description} {cause}. Leave out "
                 "backend=, also in the call that made the state, to use the compiled engine."
             )
-
-    def _balanced(self, terms: Terms, eps: float, dt: float, imag: bool) -> tuple[float, float]:
-        """Adapt the fastest gates' defaults, so that the Trotter error is not what dominates."""
-        # A small system loses little to truncation, and costs little.
-        size = 1.0 if terms.infinite else min(sqrt(terms.sites.log_dimension / _SMALL_SYSTEM), 1.0)
-        # The Trotter error, as dt⁴, keeps pace with that of truncation, as √eps.
-        looser = (self.eps / eps) ** (1 / 8) if "eps" in self.chosen else 1.0
-        # b has its largest elements on the rarest states.
-        bosons = any(site.kind == "boson" for site in written_sites(terms).kinds)
-        longest = size * (1.0 if imag else 2.0)
-        return eps * size**4 / (4 if bosons else 1), dt * max(min(looser * size, longest), 1 / 4)
 
     def updated(self, **keywords: Any) -> "Settings":
         """Apply a user's keywords. None leaves a setting as it is."""
@@ -166,12 +139,13 @@ class Settings:
 
     def largest_step(self, scale: float) -> float:
         """Return `dt`, or its default for terms of this scale."""
-        return self.dt or (self.unit_dt / scale if scale else inf)
+        return self.dt or (self.usual.dt / scale if scale else inf)
 
     def attrs(self, scale: float) -> dict[str, Any]:
         """Return the settings that a result depends on."""
+        gates = "paper" if self.integrator == "paper" else "tebd"
         return {
-            "integrator": "tdvp" if self.route == "tdvp" else "tebd",
+            "integrator": "tdvp" if self.route == "tdvp" else gates,
             "eps": self.eps,
             "dt": self.largest_step(scale),
             "order": self.order,
@@ -181,22 +155,7 @@ class Settings:
         } | ({"backend": self.backend.name} if self.backend else {})
 
 
-PURIFICATION = Settings.of(
-    paper=(Defaults(1e-12, 0.125),) * 2,
-    fast=(Defaults(4e-11, 0.9, ramped=True), Defaults(1e-11, 0.5)),
-    tdvp=(Defaults(1e-11, 2.0, ramped=True), Defaults(1e-11, 0.5)),
-)
-METTS = Settings.of(
-    paper=(Defaults(1e-10, 0.05),) * 2,
-    fast=(Defaults(1e-8, 0.67), Defaults(3e-9, 0.5)),
-    tdvp=(Defaults(1e-9, 2.0), Defaults(1e-9, 0.5)),
-)
-# A user's pure state may hardly overlap the low levels, and imaginary time magnifies what it loses.
-# At METTS's thresholds, two of 2,000 random problems were off by 4e-4 and 9e-4; at these, by 2e-5.
-PURE_COOLING = Settings.of(paper=(Defaults(1e-13, 0.05),) * 2, tdvp=(Defaults(1e-12, 2.0),) * 2)
-# Fluctuations sum the errors of a correlator over all distances, and multiply them by β.
-THERMODYNAMICS = Settings.of(
-    paper=(Defaults(1e-14, 0.125),) * 2,
-    fast=(Defaults(5e-13, 0.5, ramped=True), Defaults(1e-13, 0.25)),
-    tdvp=(Defaults(1e-12, 2.0, ramped=True), Defaults(1e-12, 2.0)),
-)
+PURIFICATION = Settings.of(defaults.PURIFICATION)
+METTS = Settings.of(defaults.METTS)
+PURE_COOLING = Settings.of(defaults.PURE_COOLING)
+THERMODYNAMICS = Settings.of(defaults.THERMODYNAMICS)

@@ -1,32 +1,24 @@
-"""How long the Trotter steps are, and which threshold goes with them.
-
-A gate must lift a new Schmidt value over √eps, or that value is lost, again in every step. So N
-steps can lose an amplitude of N √eps, and steps that are short, by themselves or for the weakest
-coupling, need a lower threshold.
-"""
+"""How long the steps are, and which threshold goes with them. `defaults` states the law."""
 
 from dataclasses import replace
 from math import ceil, floor, log10, sqrt
+
+import numpy as np
 
 from ..engine import Backend
 from ..models.terms import Terms
 from ..support.errors import warn
 from ..support.limits import check_limit
+from . import defaults
+from .pace import Pace
 from .settings import Settings
 
-# The steps that stiff terms may take at the default threshold: the paper's, and the longer others.
-# The default thresholds were chosen on runs of about that many.
-_FREE_STEPS, _FREE_LONG_STEPS = 100, 8
 # A step is short below these products with the scale of the terms, and with the weakest coupling.
 _SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
-# TDVP's steps of less than half of this product with the scale take a lower threshold.
-_USUAL = 0.125
 # A correlator is off by up to a fifth of N √eps.
 _TOLERATED_LOSS = 5e-4
 # The rounding errors of an evolution add up to about this many units.
 _ROUNDINGS = 100
-# Below this bond dimension, a layer of an infinite state takes about the same time at any size.
-_CHEAP_BOND = 40
 
 
 def count_steps(span: float, dt: float) -> int:
@@ -39,8 +31,9 @@ def count_steps(span: float, dt: float) -> int:
 
 def steps_over(span: float, terms: Terms, settings: Settings) -> int:
     """Count the steps of an evolution over `span`."""
-    dt = settings.dt or settings.largest_step(terms.scale)
-    return settings.pieces * count_steps(span, dt)
+    if settings.pace:
+        return count_steps(span, settings.pace.step)
+    return settings.pieces * count_steps(span, settings.largest_step(terms.scale))
 
 
 def last_stop(t: float, step: float) -> float:
@@ -49,47 +42,56 @@ def last_stop(t: float, step: float) -> float:
     return t if whole and abs(t / step) - whole < 1e-9 else whole * abs(step) * (-1 if t < 0 else 1)
 
 
-def threshold(step: float, duration: float, terms: Terms, settings: Settings) -> float:
-    """Return eps for such steps, in an evolution that lasts `duration` in all."""
-    if "eps" in settings.chosen or not terms.weakest:
-        return settings.eps
-    unit = _USUAL if settings.route == "tdvp" else settings.unit_dt
-    usual = min(settings.largest_step(terms.scale), unit / terms.scale)
-    factor = min(1.0, 2 * abs(step) / usual)
-    if settings.dt is None:
-        # Second-order processes make scales as small as weakest² / width, over which losses add up.
-        stiffness = (4 * terms.weakest / terms.scale) * (4 * terms.weakest / terms.width)
-        free = _FREE_STEPS if settings.route == "paper" else _FREE_LONG_STEPS
-        factor = min(factor, max(stiffness, free * abs(step) / max(duration, abs(step))))
-    return settings.eps * factor**2
+def pace_of(
+    span: float,
+    terms: Terms,
+    settings: Settings,
+    duration: float = 0.0,
+    step: float | None = None,
+    care: float = 1.0,
+) -> Pace:
+    """Return the steps and the thresholds for a `span`, of an evolution that may last longer.
 
+    The steps divide the span evenly, unless their length is given. The default threshold keeps the
+    amplitude that they may lose within that of the `defaults`, however short or many they are::
 
-def ramped(t: float, settings: Settings) -> float:
-    """Return the threshold of the step that ends at the time `t`."""
-    return settings.eps * (min(abs(t) / settings.ramp, 1.0) ** 2 if settings.ramp else 1.0)
-
-
-def refined(eps: float, bond: int) -> float:
-    """Lower the threshold of an infinite state for as long as its bond is small.
-
-    An order parameter errs by about √eps times the correlation length. That length grows
-    exponentially only in nearly classical chains, whose bonds stay small.
+        √eps = √(usual eps) × min(1, 2 step / usual step, free steps / steps) / care
     """
-    return eps * min(bond / _CHEAP_BOND, 1.0) ** 12
+    if settings.pace:
+        return settings.pace
+    step = step or abs(span) / steps_over(span, terms, settings)
+    usual, duration, scale = settings.usual, max(abs(duration), abs(span), step), terms.scale
+    if "eps" in settings.chosen:
+        return Pace(step, settings.eps / care**2)
+    share, tdvp, end = 1.0, settings.route == "tdvp", duration
+    if terms.weakest:
+        usual_step = (defaults.USUAL_TDVP_STEP if tdvp else usual.dt) / scale
+        share = min(share, 2 * step / min(settings.largest_step(scale), usual_step))
+    if terms.weakest and settings.dt is None:
+        # Second-order processes make scales as low as weakest² / width.
+        lowest = (4 * terms.weakest / scale) * (4 * terms.weakest / terms.width)
+        (fewest, most), steps = usual.free_steps, duration / step
+        known = min(share, max(fewest / steps, 0.0 if usual.wary else lowest))
+        # A scale that no term shows only ends the ramp early, and leaves its cheap start as it is.
+        share = min(known, most / steps)
+        end *= share / known
+    first, last = np.divide(defaults.TDVP_RAMP, scale or 1e-100) if tdvp else (0.0, end)
+    return Pace(
+        step,
+        settings.eps * (share / care) ** 2,
+        (first, last) if usual.ramped else None,
+        usual.ramped and not usual.wary and bool(terms.infinite),
+    )
 
 
-def paced(end: float, terms: Terms, settings: Settings, imag: bool) -> Settings:
-    """Fix the step and the threshold of an evolution from 0 to `end`, for any part of it."""
+def paced(end: float, terms: Terms, settings: Settings, imag: bool, care: float = 1.0) -> Settings:
+    """Fix the pace of an evolution from 0 to `end`, for any part of it."""
     if not end:
         return settings
-    step = abs(end) / steps_over(end, terms, settings)
+    step = None
     if settings.route == "fast" and not imag:  # then no value depends even on the last time
         step = min(settings.largest_step(terms.scale), abs(end)) / settings.pieces
-    eps = threshold(step, abs(end), terms, settings)
-    settings = replace(
-        settings, eps=eps, chosen=settings.chosen | {"eps"}, ramp=min(settings.ramp, abs(end))
-    )
-    return settings if settings.route == "tdvp" else replace(settings, dt=step, pieces=1)
+    return replace(settings, pace=pace_of(end, terms, settings, step=step, care=care))
 
 
 def warn_if_single(backend: Backend | None, eps: float) -> None:
@@ -121,11 +123,12 @@ def check_steps(
             f"for these terms is {default:.3g}."
         )
     duration, total = before[0] + abs(span), before[1] + steps
-    step, eps = duration / total, threshold(span / steps, duration, terms, settings)
+    step, eps = duration / total, pace_of(span, terms, settings, duration).eps
     warn_if_single(settings.backend, eps)
     if settings.chosen & {"eps", "dt"} and terms.weakest:
         short = step * terms.scale < _SHORT or step * terms.weakest < _SHORT_FOR_WEAKEST
-        tolerated = max(_TOLERATED_LOSS, 2 * _FREE_STEPS * sqrt(settings.routes["paper"][0].eps))
+        paper = settings.routes["paper"][0]
+        tolerated = max(_TOLERATED_LOSS, 2 * paper.free_steps[0] * sqrt(paper.eps))
         if (step * terms.scale) ** 2 < 200 * eps or (short and total * sqrt(eps) > tolerated):
             enough = min((tolerated / total) ** 2, (step * terms.scale) ** 2 / 1e4)
             warn(

@@ -25,9 +25,10 @@ from ..support.arrays import to_numpy
 from ..support.machine import progress_bar
 from .front import MpsEvolver
 from .layers import run_schedule
+from .pace import Pace
 from .progress import Progress
 from .settings import Settings
-from .steps import threshold
+from .steps import pace_of
 from .trotter import OneLayer
 
 
@@ -209,12 +210,12 @@ class Stepwise(MpsEvolver, qtn.TEBD):
         parity = int(direction == "left")
         layer = OneLayer(self._gates(parity, dt_frac), parity)
         terms, settings = self.present_terms(), self.settings_for(self.t, self._dt, None, None)
-        eps = threshold(self._dt, abs(self.t), terms, settings)
+        eps = pace_of(self._dt, terms, settings, self.t).eps
         self.restart()
         start = self.settled._replace(state=self.settled.state.without_charges())
-        self.apply_layer(start, layer, replace(settings, eps=eps, on_step=None))
+        self.apply_layer(start, layer, eps, replace(settings, on_step=None))
 
-    def apply_layer(self, start: Progress, layer: OneLayer, settings: Settings) -> None:
+    def apply_layer(self, start: Progress, layer: OneLayer, eps: float, settings: Settings) -> None:
         """Take `start` through one layer, leaving the clock as it is."""
-        stages = run_schedule(start, layer, 0.0, settings, both_legs=False)
+        stages = run_schedule(start, layer, Pace(0.0, eps), settings, both_legs=False)
         self.follow(stages, self.t, settings.updated(progbar=False))

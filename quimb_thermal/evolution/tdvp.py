@@ -1,7 +1,6 @@
 """The integrator for any Hamiltonian: TDVP with bond expansion and error control."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from math import ceil, sqrt
 from typing import Any
 
@@ -11,14 +10,14 @@ import quimb.tensor as qtn
 from ..engine import FiniteMps, Rule, TdvpStep
 from ..models.terms import Terms
 from ..support import checks
+from .defaults import TDVP_ERROR
 from .evolver import Stage, check_memory
 from .front import MpsEvolver
+from .pace import Pace
 from .progress import Progress
 from .settings import METTS, PURE_COOLING, Settings
-from .steps import paced, threshold
+from .steps import pace_of, paced
 
-# A step's error is about its length times the residual at its end. It may be this multiple of √eps.
-_ERROR = 10.0
 # Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
 # three times that in real time. Being of second order, it is followed only down to this.
 _FINEST_SPLITTING = 3e-7
@@ -30,13 +29,6 @@ _FINEST = 1e-11
 _STABLE = 4.0
 # An imaginary step at most doubles the time, but may always be this long.
 _FIRST = 0.25
-# A ramped threshold is that of this time until then. Lower ones would only add first steps.
-_RAMP_FROM = 0.1
-
-
-def _eps_at(t: float, terms: Terms, settings: Settings) -> float:
-    """Return the threshold of a step that starts at the time `t`."""
-    return settings.eps * (min(max(t * terms.scale, _RAMP_FROM), 1.0) ** 2 if settings.ramp else 1)
 
 
 class TDVP(MpsEvolver):
@@ -92,8 +84,8 @@ class TDVP(MpsEvolver):
     ) -> None:
         for name in evolution.keys() & {"tol", "split_opts", "order"}:
             raise TypeError(f"TDVP takes no {name}=. Set its accuracy with eps= and max_bond=.")
-        if evolution.pop("integrator", None) == "tebd":
-            raise ValueError("TDVP cannot take integrator='tebd'. Use the class TEBD.")
+        if (name := evolution.pop("integrator", None)) in ("tebd", "paper"):
+            raise ValueError(f"TDVP cannot take integrator={name!r}. Use the class TEBD.")
         base = PURE_COOLING if imag else METTS
         settings = base.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
         super().__init__(p0, H, t0, settings, imag)
@@ -108,11 +100,11 @@ class TDVP(MpsEvolver):
             longest = min(longest, _STABLE / scale, max(abs(t), _FIRST / scale))
         return longest / settings.pieces
 
-    def _widened(self, at: Progress, terms: Terms, settings: Settings) -> TdvpStep:
+    def _widened(self, at: Progress, terms: Terms, pace: Pace, settings: Settings) -> TdvpStep:
         """Widen the bonds for the next step, which also shows the error of the last."""
         longest = self._longest(at.t, terms, settings)
         both_legs = self.both_legs and not self.imag
-        rule = Rule.of(_eps_at(at.t, terms, settings), settings.max_bond)
+        rule = Rule.of(pace.threshold(at.t), settings.max_bond)
         need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
@@ -162,11 +154,13 @@ class TDVP(MpsEvolver):
         self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
-        ready = None
+        if at.t == until:
+            return
+        ready, pace = None, pace_of(end - at.t, terms, settings, end)
         while at.t != until:
-            allowed = _ERROR * max(sqrt(_eps_at(at.t, terms, settings)), _FINEST) / settings.pieces
+            allowed = TDVP_ERROR * max(sqrt(pace.threshold(at.t)), _FINEST) / settings.pieces
             if not at.step:
-                ready = self._widened(at, terms, settings)
+                ready = self._widened(at, terms, pace, settings)
                 # From a product state, the error is about residual × scale × step².
                 at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
             longest = min(at.step, self._longest(at.t, terms, settings))
@@ -175,9 +169,9 @@ class TDVP(MpsEvolver):
             if abs(step) > abs(until - at.t) * (1 + 1e-9):
                 return
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
-            taken = ready or self._widened(at, terms, settings)
+            taken = ready or self._widened(at, terms, pace, settings)
             after = self._stepped(at, taken, t, settings)
-            ready = self._widened(after, terms, settings)
+            ready = self._widened(after, terms, pace, settings)
             margin, growth = self._judged(taken, ready, abs(step), allowed, terms.scale or 1e-100)
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
                 at, ready = at._replace(step=abs(step) * growth), None
@@ -189,9 +183,7 @@ class TDVP(MpsEvolver):
         self, start: Progress, t: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Take whole steps from `start` to the time `t`."""
-        step = min(abs(t - start.t), settings.largest_step(terms.scale))
-        eps = threshold(step, max(abs(t), step), terms, settings)
-        return self._steps(start, t, t, terms, replace(settings, eps=eps))
+        return self._steps(start, t, t, terms, settings)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""

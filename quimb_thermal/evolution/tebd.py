@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .evolver import Stage
 from .layers import run_schedule
 from .progress import Progress
 from .settings import METTS, PURE_COOLING, Settings
-from .steps import steps_over, threshold
+from .steps import pace_of, steps_over
 from .stepwise import Stepwise, bond_terms_of, changes_gates
 from .trotter import OPTIMISED, STAGES, OneLayer, Schedule, exponentiate
 
@@ -144,18 +143,14 @@ class TEBD(Stepwise):
         """Apply the Trotter layers from `start` to the time `t`."""
         steps = steps_over(t - start.t, terms, settings)
         step = (t - start.t) / steps
-        eps = threshold(step, max(abs(t), abs(t - start.t)), terms, settings)
-        if eps != settings.eps or settings.ramp == inf:
-            settings = replace(
-                settings, eps=eps, ramp=abs(t) if settings.ramp == inf else settings.ramp
-            )
+        pace = pace_of(t - start.t, terms, settings, t)._replace(step=step)
         fast = settings.route == "fast"
         # Cooling ρ to GρG† goes twice as far for each split. The paper cools from one side.
         both_legs = self.both_legs and (fast or not self.imag)
         length = step / (2 if both_legs else 1) if self.imag else 1j * step
         order = OPTIMISED if fast else settings.order
         schedule = Schedule(bond_terms_of(terms), length, steps, order)
-        return run_schedule(start, schedule, step, settings, both_legs)
+        return run_schedule(start, schedule, pace, settings, both_legs)
 
     def settings_for(
         self, T: float, dt: float | None, tol: float | None, order: int | None
@@ -306,7 +301,9 @@ class TEBD(Stepwise):
             bond_terms_of(terms), span if self.imag else 1j * span, ((parity, 1.0),)
         )
         self.restart()
-        self.apply_layer(self.ready(terms, settings), OneLayer(gates, parity), settings)
+        self.apply_layer(
+            self.ready(terms, settings), OneLayer(gates, parity), settings.eps, settings
+        )
 
 
 # The methods through which quimb's `update_to` goes, and which users replace to change it.

@@ -12,7 +12,7 @@ _REAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?|\d+e-\d\d\b)")
 _ROUNDING = 3e-8
 # The entries that describe a cooled state. Its truncations may have fallen another way, and its
 # ln Z may differ by this much; more if an earlier release cooled it, by other defaults or gates.
-_STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-8, 4: 1e-8}
+_STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-3, 4: 1e-8}
 
 
 def written(identity: dict[str, Any], version: int) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ..engine import State
 from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
-from ..evolution.steps import check_steps, count_steps, threshold
+from ..evolution.steps import check_steps, count_steps, pace_of
 from ..models.fingerprints import fingerprint
 from ..models.general import MpoTerms
 from ..models.terms import Terms, blend, distance
@@ -72,9 +72,10 @@ class Quench(TimeSeries):
         """Shorten the default step to suit both the drive and the thermal state."""
         self.settings = self.settings.suited(strongest, imag=False)
         scale = max(strongest.scale, self.thermal.scale)
-        unit = self.settings.unit_dt * (strongest.scale / scale if strongest.scale else 1.0)
+        usual = self.settings.usual
+        unit = usual.dt * (strongest.scale / scale if strongest.scale else 1.0)
         self.step = self.settings.largest_step(scale)
-        self.settings = replace(self.settings, unit_dt=unit)
+        self.settings = replace(self.settings, usual=usual._replace(dt=unit))
         check_steps(self.span, strongest, self.settings)
 
     @property
@@ -115,13 +116,7 @@ class Drive(Quench):
                 "Lower dt; if it jumps there, add the time of the jump to `times`."
             )
         step = min(self.step, self.span or inf) / self.settings.pieces
-        eps = threshold(step, self.span, strongest, self.settings)
-        self._whole: dict[str, Any] = {
-            "dt": inf,
-            "pieces": 1,
-            "eps": eps,
-            "chosen": self.settings.chosen | {"eps"},
-        }
+        self._pace = pace_of(self.span, strongest, self.settings, step=step)
         used = [part for leg in self._legs.values() for _, part in leg.main + leg.side]
         # Gates can serve only if they can at every time.
         widest = max([strongest, *used], key=lambda terms: isinstance(terms, MpoTerms))
@@ -185,7 +180,7 @@ class Drive(Quench):
         return self._apply(track.aside(track.settings), leg.side)
 
     def _apply(self, track: Evolver, exponentials: Exponentials) -> Progress:
-        whole = replace(track.settings, **self._whole)
+        whole = replace(track.settings, dt=inf, pace=self._pace._replace(step=inf))
         for end, terms in exponentials:
             if abs(end) > abs(track.settled.t):
                 track.advance(end, replace(terms), whole)  # a copy, so that its caches are freed

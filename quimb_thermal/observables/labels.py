@@ -253,12 +253,21 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
 
 
 def magnitude(observable: Any, terms: Terms) -> float:
-    """Return the size of an observable's largest term, which carries its unit. A name has 1."""
+    """Return the size of an observable's largest term, which carries its unit.
+
+    An operator of one site counts with the span of its eigenvalues, or with the largest if that is
+    more. So Sᶻ of a spin ½ has 1, and S⁺ = Sˣ + iSʸ has √2.
+    """
     match observable:
-        case str() | DensityMatrix():
+        case DensityMatrix():
             return 1.0
+        case str():
+            having = (site for site in written_sites(terms).kinds if site.knows(observable))
+            size = max((magnitude(site.matrix(observable), terms) for site in having), default=1.0)
         case np.ndarray():
-            size = np.abs(observable).max()
+            adjoint = observable.conj().T
+            levels = np.linalg.eigvalsh([observable + adjoint, 1j * (observable - adjoint)]) / 2
+            size = np.hypot(*np.maximum(np.ptp(levels, axis=1), np.abs(levels).max(axis=1)))
         case tuple():
             size = max(magnitude(each, terms) for each in observable)
         case Expression():

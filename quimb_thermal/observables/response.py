@@ -138,7 +138,7 @@ def with_scheme(response: Response, settings: Settings, pure: bool) -> Response:
     """Replace the scheme "auto" by the cheapest one, or by A in the paper's procedure."""
     if response.scheme != "auto":
         return response
-    if pure or response.dt or settings.chosen & {"dt", "order"}:
+    if pure or response.dt or settings.follows_paper:
         return replace(response, scheme="A")
     return replace(response, scheme="C" if len(response.sites or ()) == 1 else "B")
 

@@ -67,7 +67,7 @@ def _of_lowest_states(rng, reference):
     return [Levels(max(k, reference.degeneracy)), GroundCorrelator.draw(rng, reference.model)]
 
 
-def _between_the_ends(model):
+def between_the_ends(model):
     """The low scale shows in how the ends of the first chain are aligned, and hardly elsewhere."""
     end = 0
     for where in sorted(al.by_support(model.terms)):
@@ -80,7 +80,7 @@ def _observables(rng, model, method):
     kinds = {k: row for k, row in OBSERVABLES.items() if k in method.observables and row[-1](model)}
     observables = []
     if model.emergent and Correlator in kinds and rng.random() < 0.7:
-        observables.append(_between_the_ends(model))
+        observables.append(between_the_ends(model))
         del kinds[Correlator]
     while kinds and len(observables) < method.count:
         kind = pick_from(rng, kinds)

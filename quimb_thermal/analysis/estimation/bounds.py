@@ -1,11 +1,18 @@
 """Bound the error of the last of some ever more accurate runs, and extrapolate in the bond.
 
-If a run keeps the share s of the error of the run before, its own error is ``s / (1 - s)`` times
-their difference. The steps and the thresholds give s. Where the bond is the limit, the discarded
-weights give it, well enough to subtract that error.
+The error has a part that the runs show, and one that they cannot.
+
+*Shown.* A run errs as step⁴ and as its rate. If the last keeps the share s of the error of the one
+before, its own is ``s / (1 - s)`` times their difference. Where the bond is the limit, the
+discarded weights give s well enough to subtract that error.
+
+*Hidden.* A direction never enters the state if one step adds less of it than truncation takes. A
+weak effective coupling can so be lost in every step of both runs, which then agree. Such losses add
+up in amplitude: a weight w that N steps discard can be an amplitude of ``A = √(N w)``. So no bound
+is below some share of A.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,31 +21,20 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from scipy.special import ndtri
 
-from .rungs import Rung
+from ...evolution.defaults import FREE_STEPS, TDVP_ERROR
+from .rungs import Reading, Rung
 
-# The margins were chosen on half of the cases of benchmarks/accuracy.py.
-# The error of truncation falls in stairs.
-_SAFETY = 2.0
-# A value can agree between two runs by chance. Its difference counts as at least these shares of
-# its neighbours', of the largest at its β, and of what the runs before foretold.
-_NEIGHBOURS, _LARGEST, _FORETOLD = 0.4, 0.15, 0.5
-# Neighbours lie within one of so many stretches of an axis.
-_STRETCHES = 8
-# The error is at least this share of the amplitude that was discarded. It is the second share on
-# rungs that are not yet asymptotic, and all of it if two runs may have lost the same.
-_ALWAYS, _EARLY = 0.1, 0.3
-# At rates so low that its steps are divided, TDVP's projection errs by about this many rates, as
-# scanned on rings of 8 spins. That can cancel the error of truncation in all values at once, and is
-# not in the discarded weight.
-_PROJECTION = 12.0
-# Errors that a bond causes follow this power of the discarded weight. A rung whose cap no longer
-# binds keeps at least this share of the error, which need not show in the weight.
-_POWER, _LIFTED = 0.8, 0.1
-# An extrapolation errs by at most this share of its length, plus this of its last change.
-_OF_LENGTH, _OF_DRIFT = 0.5, 0.5
-# The rungs are not yet asymptotic if the error shrinks by less than this, if the weight is above
-# this, or if the extrapolation moves by this many lengths. The bar is then so many lengths wider.
-_SLOWEST, _HEAVIEST, _UNSTEADY, _WIDER = 0.8, 0.5, 10.0, 2.0
+# The bound is this many times the error that is shown, since truncation improves in stairs.
+_MARGIN = 2.0
+# The share of A that may be hidden. Many directions share the weight, and cooling damps most. This
+# is the calibrated factor, chosen on half of the cases of benchmarks/accuracy.py.
+_HIDDEN = 0.04
+# The same if all of the weight is one coupling: an amplitude A of S·S moves ⟨SᶻSᶻ⟩ by A / 2√3.
+_WHOLE = 0.5 / np.sqrt(3)
+# Errors that a bond causes follow this power of the discarded weight.
+_POWER = 0.8
+# Runs are not yet asymptotic if their error shrinks by less than this, or they lose this weight.
+SLOWEST, _HEAVY = 0.8, 0.5
 # The chance that noise carries any one value of an observable beyond its statistical error.
 _RISK = 0.01
 ROUNDING = 1e-13
@@ -75,9 +71,11 @@ def _largest(sizes: np.ndarray) -> np.ndarray:
 
 
 def _envelope(change: np.ndarray) -> np.ndarray:
+    """Return the size of each change. One that vanishes by chance gets its neighbours' instead."""
     size = np.abs(change)
-    near = maximum_filter(size, [max(n // _STRETCHES, 1) * 2 + 1 for n in size.shape])
-    return np.maximum(size, np.maximum(_NEIGHBOURS * near, _LARGEST * _largest(size)))
+    # The neighbours are those within an eighth of each axis, and count without the margin.
+    near = maximum_filter(size, [max(n // 8, 1) * 2 + 1 for n in size.shape])
+    return np.maximum(size, near / _MARGIN)
 
 
 class _Step(NamedTuple):
@@ -90,63 +88,85 @@ class _Step(NamedTuple):
     trotter: np.ndarray  # the most that the steps can cause of it, as a share
 
 
-def _step(older: Rung, newer: Rung, key: str, gates: bool) -> _Step:
-    old, new = older.readings[key], newer.readings[key]
-    pieces = older.level.pieces / newer.level.pieces
-    by_steps = pieces ** (4 if gates else 2) * (pieces < 1)
-    # Shorter gates at one rate truncate a little less.
-    by_rate = newer.level.rate / older.level.rate * (pieces**0.5 if gates else 1)
-    shrink = max(by_steps, by_rate)
-    ratio, both = new.discarded / np.maximum(old.discarded, 1e-300), old.capped & new.capped
-    by_weight = np.where(both, ratio**_POWER, np.maximum(ratio**0.5, _LIFTED))
-    own = np.where(old.capped, by_weight, np.maximum(shrink, new.capped * by_weight))
-    own = np.clip(own, 1e-9, _SLOWEST)
-    change = finite(new.values) - finite(old.values)
-    trotter = gates * ~old.capped * np.minimum(by_steps / own, 1.0)
-    return _Step(own, change * own / (1 - own), both, old.capped & ~new.capped, trotter)
-
-
 class Verdict:
-    """The answer of some `rungs`, evolved by `gates` or else by TDVP."""
+    """The answer of some `rungs`, evolved by `gates` or else by TDVP.
 
-    def __init__(self, rungs: Sequence[Rung], gates: bool) -> None:
+    `durations` has the time for which each quantity's state has evolved, over β and any times.
+    """
+
+    def __init__(
+        self, rungs: Sequence[Rung], gates: bool, durations: Mapping[str, np.ndarray]
+    ) -> None:
         self.rungs, self.gates, self.last = tuple(rungs), gates, rungs[-1]
+        self.durations = durations
 
-    def _lost(self, key: str, early: np.ndarray) -> np.ndarray:
-        """Return the least error that the discarded weight and the threshold stand for."""
-        (older, newer), (old, new) = self.rungs[-2:], (r.readings[key] for r in self.rungs[-2:])
-        # The weight should fall as the square of the rate.
-        stuck = new.discarded > old.discarded * newer.level.rate / older.level.rate
-        share = np.where(stuck, 1.0, _ALWAYS) * ~new.capped + _EARLY * early
-        share = np.where(new.discarded < _HEAVIEST, share, 1.0)
-        amplitude = (share if newer.resolved else 1.0) * np.sqrt(new.discarded)
-        projected = (not self.gates) * _PROJECTION * newer.level.rate * (newer.level.pieces > 1)
-        return np.maximum(amplitude, projected * ~new.capped) * new.unit
+    def _steps(self, rung: Rung, key: str) -> np.ndarray:
+        """Return N for each value. It is below 1 where the time is less than a whole step."""
+        return Reading.aligned(self.durations[key], rung.readings[key].values) / rung.attrs["dt"]
+
+    def _loss(self, rung: Rung, key: str) -> np.ndarray:
+        """Return A. Under TDVP it includes a step's projection, which discards no weight."""
+        steps = self._steps(rung, key)
+        # Divided steps follow the fourth root of the rate, and the projection only their square.
+        rate = 0.0 if self.gates else rung.level.rate * rung.level.pieces**2
+        projected = TDVP_ERROR * rate * np.minimum(steps, 1)
+        return np.sqrt(np.maximum(steps, 1) * rung.readings[key].discarded) + projected
+
+    def _compared(self, older: Rung, newer: Rung, key: str) -> _Step:
+        old, new = older.readings[key], newer.readings[key]
+        step = older.level.pieces / newer.level.pieces
+        by_steps = step ** (4 if self.gates else 2) * (step < 1)
+        # Shorter gates at one rate truncate a little less.
+        by_rate = newer.level.rate / older.level.rate * (step**0.5 if self.gates else 1)
+        by_weight = (new.discarded / np.maximum(old.discarded, 1e-300)) ** _POWER
+        # Once a cap is lifted, the error falls with the loss, however little the rate has changed.
+        by_loss = self._loss(newer, key) / (self._loss(older, key) + older.level.rate)
+        shrink = np.maximum(by_steps, np.where(old.capped, by_loss, by_rate))
+        both = old.capped & new.capped
+        shrink = np.clip(np.where(both, by_weight, shrink), ROUNDING, SLOWEST)
+        correction = (finite(new.values) - finite(old.values)) * shrink / (1 - shrink)
+        trotter = self.gates * ~both * np.minimum(by_steps / shrink, 1.0)
+        return _Step(shrink, correction, both, old.capped & ~new.capped, trotter)
+
+    def _hidden(self, key: str, asymptotic: np.ndarray) -> np.ndarray:
+        """Return the error that the last two runs may have in common."""
+        reading, steps = self.last.readings[key], self._steps(self.last, key)
+        loss, pieces = self._loss(self.last, key), self.last.level.pieces
+        # The thresholds of all steps add up to the most that one direction can lose. If that is
+        # about all that was lost, there are few directions, and one of them may be the coupling.
+        one = np.minimum(steps * (min(2 / pieces, 1) if self.gates else 1), FREE_STEPS[0])
+        one = one**2 * self.last.attrs["eps"] / np.maximum(loss**2, 1e-300)
+        by_threshold = np.clip(_WHOLE * one, _HIDDEN, _WHOLE) * loss
+        # A cap can cut off one whole coupling, however large that would grow. Only the few steps in
+        # which nothing can grow far are left to the extrapolation, if that holds.
+        steps = np.maximum(np.maximum(steps, 1) - FREE_STEPS[0] * asymptotic, 0)
+        share = np.where(reading.discarded > _HEAVY, 1.0, _WHOLE) * reading.capped
+        return np.maximum(by_threshold, share * np.sqrt(steps * reading.discarded)) * reading.unit
 
     def _bound(self, key: str) -> Bound:
-        steps = [_step(*pair, key, self.gates) for pair in pairwise(self.rungs)]
+        steps = [self._compared(*pair, key) for pair in pairwise(self.rungs)]
         reading, foretold = self.last.readings[key], np.zeros(1)
-        for step in steps:
-            length = np.maximum(_envelope(step.correction), _FORETOLD * step.shrink * foretold)
-            foretold = length * ~step.lifted
+        for step in steps:  # what earlier runs foretold counts too, without the margin
+            shown = np.maximum(_envelope(step.correction), step.shrink * foretold / _MARGIN)
+            foretold = shown * ~step.lifted
         values = reading.values + step.capped * step.correction
-        error, steady = _SAFETY * length, np.zeros(values.shape, bool)
+        error, thrice = _MARGIN * shown, np.zeros(values.shape, bool)
         for before in steps[-2:-1]:
+            # After two extrapolations, the error is the mean of the last one and of their distance.
             previous = finite(self.rungs[-2].readings[key].values) + before.correction
             drift, thrice = _envelope(finite(values) - previous), before.capped & step.capped
-            steady = thrice & (drift <= _UNSTEADY * length)
-            error = np.where(thrice, _OF_LENGTH * length + _OF_DRIFT * drift, error)
-        steady &= (step.shrink < _SLOWEST) & (reading.discarded < _HEAVIEST)
+            error = np.where(thrice, (shown + drift) / 2, error)
         rounding = ROUNDING * np.maximum(_largest(np.abs(finite(values))), reading.unit)
         rounding = rounding * self.last.level.pieces**0.5  # each step adds its own
-        early = reading.capped & ~steady & (length > rounding)
-        early |= reading.capped & (step.shrink >= _SLOWEST)
-        error = error + _WIDER * length * early
+        early = (step.shrink >= SLOWEST) | (reading.discarded > _HEAVY)
+        early = reading.capped & (early | (~thrice & (shown > rounding)))
+        error = error + _MARGIN * shown * early
         trotter = error * step.trotter
         statistical = -ndtri(_RISK / 2 / values.size) * reading.noise + 0 * error
-        truncation = np.maximum(error - trotter, self._lost(key, early) + reading.least + rounding)
+        hidden = self._hidden(key, ~early) + reading.least + rounding
+        truncation = np.maximum(error - trotter, hidden)
         # An error far below the largest decides nothing.
-        asymptotic = not (early & (truncation > _LARGEST * truncation.max())).any()
+        asymptotic = not (early & (truncation > truncation.max() / _MARGIN**2)).any()
         return Bound(values, trotter, truncation, statistical, rounding, asymptotic)
 
     @cached_property

@@ -19,12 +19,10 @@ from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when
 from ...support.machine import one_blas_thread, progress_bar
 from .bounds import ROUNDING, Verdict
-from .ladder import Ladder, Run, growth
+from .ladder import Durations, Ladder, Run, growth
 
 PARTS = ("trotter", "truncation", "statistical")
 _DAY = 86400.0
-# The most that one rung cuts the error by, and the same where the time may end before the next.
-_STRIDE, _TIMED_STRIDE = 2**-10, 2**-4
 # Every result that has rungs has this many, so that results can be joined.
 _RUNGS, _DIM = 8, "bond_rung"
 
@@ -47,6 +45,11 @@ class Goal:
             raise TypeError(
                 f"With tol= or max_time= the accuracy is chosen for you. Leave out {name}=."
             )
+        if settings.integrator == "paper":
+            raise TypeError(
+                "With tol= or max_time= the accuracy is chosen for you, but integrator='paper' has "
+                "its own steps and threshold. Leave it out."
+            )
         if settings.max_bond and settings.max_bond < 4:
             raise ValueError(
                 f"max_bond={settings.max_bond} leaves no smaller bond to compare with. Raise it."
@@ -64,10 +67,15 @@ class Goal:
         return {name: attrs[name] for name in names} | {"ladder": 1}
 
     def reach(
-        self, run: Run, settings: Settings, section: Section, rival: Rival | None = None
+        self,
+        run: Run,
+        durations: Durations,
+        settings: Settings,
+        section: Section,
+        rival: Rival | None = None,
     ) -> "Outcome":
         """Climb as far as is needed and possible. A `rival` method may take over."""
-        ladder = Ladder(run, settings, section, _TIMED_STRIDE if self.max_time else _STRIDE)
+        ladder = Ladder(run, durations, settings, section, timed=bool(self.max_time))
         deadline, others = self.start + (self.max_time or _DAY), list[Verdict]()
         with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
             ladder.on_step = lambda: bar.update(0)

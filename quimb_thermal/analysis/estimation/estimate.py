@@ -19,7 +19,7 @@ from ...observables.unit_cell import with_sites
 from ...support import checks
 from ..tabulation import row_of
 from .climbing import PARTS, Goal
-from .rungs import Level, Rung, unset
+from .rungs import Level, Rung, durations_of, unset
 from .sampling import Sampling
 
 
@@ -43,7 +43,7 @@ def _purified(
     for key, own in zip(observables, measured, strict=True):
         attrs |= {f"{key}_real_eps": own.attrs["real_eps"]} if "real_eps" in own.attrs else {}
     columns = {name: np.array([value]) for name, value in row_of(state, measured).items()}
-    return Rung.of(level, settings, terms, observables, columns, attrs)
+    return Rung.of(level, settings, terms, np.array([beta]), observables, columns, attrs)
 
 
 @checks.no_temperature
@@ -124,9 +124,9 @@ def estimate(
     identity["seed"] = checks.seed(seed)
     with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
         sampling = Sampling(terms, beta, observables, identity["seed"], section)
-        outcome = goal.reach(
-            partial(_purified, terms, beta, observables), settings, section, sampling
-        )
+        run = partial(_purified, terms, beta, observables)
+        durations = durations_of(np.array([beta]), observables)
+        outcome = goal.reach(run, durations, settings, section, sampling)
     attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": sampling.seed}
     attrs |= outcome.attrs
     for rung in sampling.paid.values():

@@ -5,7 +5,7 @@ bond than the one before, so that no error is common to the two.
 """
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from math import ceil, exp, inf, log, log2
 from time import monotonic
@@ -17,44 +17,51 @@ import xarray as xr
 from ...evolution.settings import Settings
 from ...files.checkpoint import Section
 from ...support.errors import collected, silenced
-from .bounds import Verdict
+from .bounds import ROUNDING, SLOWEST, Verdict
 from .rungs import Level, Rung
 
 Run = Callable[[Level, Settings, Section], Rung]
+Durations = Mapping[str, np.ndarray]  # as a `Verdict` takes them
 
-# The first two rungs. TDVP's threshold is low, because there a cap is the cheaper way to truncate.
-_GATES_FROM = Level(2**-8, 1, 32), Level(2**-10, 2, 48)
-_TDVP_FROM = Level(2**-12, 1, 32), Level(2**-14, 1, 48)
+# The first rates. TDVP's is low, because there a cap is the cheaper way to truncate.
+_GATES_FROM, _TDVP_FROM = 2**-8, 2**-12
+# The cap of the second rung, which keeps a first result quick.
+_FIRST_CAP = 48
 # The share of the tolerance that is aimed at.
-_AIM = 0.6
+AIM = 0.6
 # Truncation improves in stairs, which this fall of the rate shows. A further fall would be too
 # uncertain, and takes two rungs.
 CLOSING = 1 / 4
-# The rates below which the steps are divided: where whole gates err about as much as truncation,
-# and where TDVP's steps no longer follow the threshold alone.
-_GATES_DIVIDED, _TDVP_DIVIDED = 2**-15, 2**-20
-# The growth of a cap that binds; and of one that does not, under gates.
-_LEAST_GROWTH, _MOST_GROWTH, _FREE_GROWTH = 2**0.5, 2.0, 6.0
-# A cap this near the limit is raised to it, or the last rung would differ too little.
-_NEAR = 1.25
-_FINEST_RATE = 1e-14
+# The steps are divided from this share of the first rate on: there whole gates err about as much as
+# truncation, and TDVP's steps no longer follow the threshold alone.
+_DIVIDED = 2**-8
+# A cap that binds grows by this factor, or by its root where little is lacking.
+_GROWTH = 2.0
+FINEST_RATE = 1e-14
 
 
 def _fall(verdict: Verdict) -> float:
     """Return the discarded weight of the last rung, as a share of the one before."""
     before, last = (rung.discarded.max() for rung in verdict.rungs[-2:])
-    return float(np.clip(last / max(before, 1e-300), 1e-9, 1 / 1.1))
+    return float(np.clip(last / max(before, 1e-300), ROUNDING, SLOWEST))
 
 
 class Ladder:
     """The rungs of one problem, each of which is `run` once and kept in a checkpoint.
 
-    No verdict has less than the share `stride` of the error of the one before.
+    A `timed` ladder may be stopped at any moment, and so climbs in smaller strides.
     """
 
-    def __init__(self, run: Run, settings: Settings, section: Section, stride: float) -> None:
-        self._run, self.settings, self._section, self.stride = run, settings, section, stride
+    def __init__(
+        self, run: Run, durations: Durations, settings: Settings, section: Section, timed: bool
+    ) -> None:
+        self._run, self.durations, self.settings, self._section = run, durations, settings, section
+        # No verdict has less than this share of the error of the one before.
+        self.stride = CLOSING ** (2 if timed else 5)
         self.gates, self.limit = settings.route != "tdvp", settings.max_bond or 2**30
+        self.first_rate = _GATES_FROM if self.gates else _TDVP_FROM
+        # Gates reach an accuracy soonest by the threshold alone, so a cap only guards their bonds.
+        self._lifts_cap = self.gates and not (timed or settings.max_bond)
         self.obstacle = "finer settings no longer help in double precision"
         self.on_step: Callable[[], Any] = lambda: None
         self._reached = section.section("reached")
@@ -88,47 +95,53 @@ class Ladder:
     def _verdict(self, rungs: list[Rung]) -> Verdict:
         levels = json.dumps([rung.level for rung in rungs])
         self._reached.replace({"verdict": xr.Dataset(attrs={"levels": levels})})
-        return Verdict(rungs, self.gates)
+        return Verdict(rungs, self.gates, self.durations)
 
     def _within_limit(self, cap: float) -> int:
-        return self.limit if cap * _NEAR > self.limit else round(2 ** (round(4 * log2(cap)) / 4))
+        """Round a cap. One near the limit becomes it, or the last rung would differ little."""
+        rounded = round(2 ** (round(4 * log2(cap)) / 4))
+        return self.limit if rounded * _GROWTH ** (1 / 4) >= self.limit else rounded
 
     def jumped(self, level: Level, factor: float) -> Level:
         """Return a level with `factor` times the error, and steps to suit it."""
         rate = 2 ** (round(2 * log2(level.rate * factor)) / 2)
-        pieces = ((_GATES_DIVIDED if self.gates else _TDVP_DIVIDED) / rate) ** (1 / 4)
-        return level._replace(rate=rate, pieces=ceil(pieces - 0.2))
+        return level._replace(
+            rate=rate, pieces=ceil((_DIVIDED * self.first_rate / rate) ** (1 / 4))
+        )
 
     def closing(self, level: Level, factor: float = CLOSING) -> Level:
-        """Do as `jumped`, and be sure to cut the error of the gates as much."""
+        """Do as `jumped`, and be sure to cut the error of the steps about as much."""
         finer = self.jumped(level, factor)
-        pieces = ceil(level.pieces / factor ** (1 / 4) - 0.05) if self.gates else level.pieces
-        return finer._replace(pieces=max(pieces, finer.pieces))
+        divided = max(round(level.pieces / factor ** (1 / 4)), level.pieces + 1)
+        return finer._replace(
+            pieces=max(divided if self.gates or level.pieces > 1 else 1, finer.pieces)
+        )
 
     def _with_room(self, level: Level, last: Rung) -> Level:
-        growth = _FREE_GROWTH if self.gates and not last.capped else _MOST_GROWTH
-        cap = max(_LEAST_GROWTH * last.level.max_bond, growth * last.bonds.max())
+        """Raise the cap, and far if it is only a guard."""
+        growth = _GROWTH**3 if self._lifts_cap or (self.gates and not last.capped) else _GROWTH
+        cap = max(_GROWTH**0.5 * last.level.max_bond, growth * last.bonds.max())
         return level._replace(max_bond=self._within_limit(cap))
 
     def _wider(self, verdict: Verdict, needed: float) -> Level:
         """Return the level after a capped one, whose weight falls as a power of the bond."""
         before, level = verdict.rungs[-2].level, verdict.last.level
-        power = np.clip(log(before.max_bond / level.max_bond) / log(_fall(verdict)), 0.1, 1.0)
-        growth = needed**-power
-        growth = growth if growth < _MOST_GROWTH else growth ** (1 / 2)
-        cap = level.max_bond * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH)
+        growth = needed ** -min(log(before.max_bond / level.max_bond) / log(_fall(verdict)), 1.0)
+        growth = growth if growth < _GROWTH else growth ** (1 / 2)
+        cap = level.max_bond * np.clip(growth, _GROWTH**0.5, _GROWTH)
         return Level(level.rate / 2, level.pieces + self.gates, self._within_limit(cap))
 
     def _exhausted(self, rung: Rung) -> bool:
         return rung.capped and rung.level.max_bond == self.limit
 
     def _extended(self, verdict: Verdict, tol: float) -> list[Rung]:
-        last, needed = verdict.last, _AIM * tol / verdict.reducible
-        if verdict.capped:
+        last, needed = verdict.last, AIM * tol / verdict.reducible
+        if verdict.capped and not self._lifts_cap:
             return [self.rung(self._wider(verdict, needed))]
-        # Just after a cap is lifted, the bound says little of what the threshold leaves.
-        if needed < 0.8 * CLOSING and (last.capped or not verdict.rungs[-2].capped):
-            far = self.jumped(last.level, max(needed, self.stride) / CLOSING)
+        # At a cap, and just after it is lifted, the bound says little of what the threshold leaves.
+        if verdict.capped or (needed < CLOSING and (last.capped or not verdict.rungs[-2].capped)):
+            factor = 1.0 if verdict.capped else max(needed, self.stride) / CLOSING
+            far = self.jumped(last.level, factor)
             helper = self.rung(self._with_room(far, last))
             if self._exhausted(helper):
                 return [helper]
@@ -141,15 +154,15 @@ class Ladder:
             levels = [Level(*own) for own in json.loads(saved.attrs["levels"])]
             if levels[-1].max_bond <= self.limit:
                 return self._verdict(list(map(self.rung, levels)))
-        lower, upper = _GATES_FROM if self.gates else _TDVP_FROM
-        cap = self.limit if upper.max_bond * _NEAR > self.limit else upper.max_bond
-        levels = [lower._replace(max_bond=cap * 2 // 3), upper._replace(max_bond=cap)]
+        cap = self.limit if self._within_limit(_FIRST_CAP) == self.limit else _FIRST_CAP
+        lower = Level(self.first_rate, 1, cap * 2 // 3)
+        levels = [lower, self.closing(lower)._replace(max_bond=cap)]
         return self._verdict(list(map(self.rung, levels)))
 
     def above(self, verdict: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, until more rungs cannot help."""
         stalled = 0
-        while verdict.reducible > tol and stalled < 3 and verdict.last.level.rate > _FINEST_RATE:
+        while verdict.reducible > tol and stalled < 3 and verdict.last.level.rate > FINEST_RATE:
             if self._exhausted(verdict.last):
                 self.obstacle = f"max_bond={self.limit} binds"
                 return
@@ -169,6 +182,7 @@ def growth(verdict: Verdict, tol: float, measure: str) -> float:
     spent = max(getattr(last, measure), 1e-300)
     # The steps alone cost the fourth root of the accuracy.
     power = max(log(spent / max(getattr(before, measure), 1e-300)) / -log(gain), 1 / 4)
-    power = min(power, 2.5 if verdict.capped else 0.7)
-    exponent = power * log(max(verdict.reducible / (_AIM * tol), 1 / CLOSING))
-    return 1.3 * spent * exp(exponent) if exponent < 99 else inf
+    # A step costs D³. The weight falls at least as 1 / D, and D grows more slowly than rate^-¼.
+    power = min(power, 3 if verdict.capped else 3 / 4)
+    exponent = power * log(max(verdict.reducible / (AIM * tol), 1 / CLOSING))
+    return spent * exp(exponent) if exponent < 99 else inf

@@ -10,21 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...evolution.settings import Defaults, Settings
+from ...evolution.defaults import at_rate
+from ...evolution.settings import Settings
 from ...models.terms import Terms
-from ...observables.descriptions import Driven, Response
+from ...observables.descriptions import Driven, Energy, Response
 from ...observables.labels import magnitude
 from ..tabulation import Columns
 
-# The steps that `pieces` divides, for terms of scale 1: of gates in imaginary and in real time.
-_STEPS = 1.8, 1.0
-_TDVP_STEPS = 2.0, 0.5
-# Real time loses more than a cooling at the same threshold.
-_REAL_SHARE = 1 / 4
-# A threshold alone discards less than this weight on a site, in squared rates.
-_BY_THRESHOLD = 3000
-# Between these multiples of the rate, for terms of scale 1, a coupling may be lost and yet matter.
-_UNRESOLVED = 1e-3, 30
+# The bond limits a value if the cap has taken this share of the discarded weight. It is small,
+# since TDVP does not blame the cap for all that a full bond leaves out.
+_CAPPED = 0.1
 
 
 class Level(NamedTuple):
@@ -45,22 +40,9 @@ class Level(NamedTuple):
         size = "metts" if self.samples else self.max_bond
         return f"{self.rate:.3e}_{self.pieces}_{size}".replace(".", ",")
 
-    def resolves(self, terms: Terms) -> bool:
-        """Tell whether the weakest coupling is surely followed, or surely negligible."""
-        low, high = np.multiply(_UNRESOLVED, self.rate * terms.scale).tolist()
-        return not low < terms.weakest < high
-
     def settings(self, base: Settings) -> Settings:
         """Make this level the defaults, which still adapt to stiff terms and small systems."""
-        # Gates of less than half the default step lower the threshold by themselves.
-        eps = (self.rate / (1 if base.route == "tdvp" else min(self.pieces, 2))) ** 2
-
-        def pair(steps: tuple[float, float]) -> tuple[Defaults, Defaults]:
-            # A threshold that followed the bond would hide the change from one level to the next.
-            cooling = Defaults(eps, steps[0], ramped=not self.samples, refines=False)
-            return cooling, Defaults(_REAL_SHARE * eps, steps[1])
-
-        routes = {**base.routes, "fast": pair(_STEPS), "tdvp": pair(_TDVP_STEPS)}
+        routes = at_rate(self.rate, self.pieces, ramped=not self.samples)
         settings = replace(base, routes=routes, pieces=self.pieces, progbar=False)
         return settings if self.samples else settings.updated(max_bond=self.max_bond)
 
@@ -70,6 +52,24 @@ def unset(observables: Any) -> dict[str, Any]:
     return {
         key: replace(own, eps=None, dt=None) if isinstance(own, Response | Driven) else own
         for key, own in observables.items()
+    }
+
+
+def thermal_energy(betas: np.ndarray, terms: Terms, columns: Columns) -> np.ndarray:
+    """Return the energy that a lost amplitude stands for.
+
+    Losses add up only in the states within T of the others, since cooling damps those far above.
+    These count in second order, and so once the loss is large.
+    """
+    warm = 1 / np.maximum(betas * terms.scale, 1.0)
+    return terms.scale * np.clip(np.sqrt(columns["discarded_weight"]), warm, 1.0)
+
+
+def durations_of(betas: np.ndarray, observables: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Return for how long the state behind each value has evolved, over β and any times."""
+    return {
+        key: np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
+        for key, observable in observables.items()
     }
 
 
@@ -89,20 +89,19 @@ class Reading(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray, *fields: Any) -> "Reading":
         """Make one from arrays that may lack the last axes."""
-        arrays = map(np.asarray, fields)
-        return cls(values, *(a.reshape(a.shape + (1,) * (values.ndim - a.ndim)) for a in arrays))
+        return cls(values, *(cls.aligned(field, values) for field in fields))
+
+    @staticmethod
+    def aligned(field: Any, values: np.ndarray) -> np.ndarray:
+        """Give an array the last axes of `values` that it lacks."""
+        return np.reshape(field, np.shape(field) + (1,) * (values.ndim - np.ndim(field)))
 
 
-def cooled(
-    columns: Columns, terms: Terms, level: Level, values: np.ndarray, *sizes: Any
-) -> Reading:
-    """Return the reading of values that need only the cooling, given its `unit` and `least`."""
-    discarded, by_cap = columns["discarded_weight"], columns["capped_weight"]
-    # TDVP does not blame the cap for all that a full bond leaves out.
-    heavy = discarded > _BY_THRESHOLD * terms.L * level.rate**2
-    return Reading.of(
-        values, discarded, (by_cap > discarded / 2) | (heavy & (by_cap > 0)), *sizes, 0.0
-    )
+def cooled(columns: Columns, values: np.ndarray, unit: Any, least: Any) -> Reading:
+    """Return the reading of values that need only the cooling."""
+    discarded = columns["discarded_weight"]
+    capped = columns["capped_weight"] > _CAPPED * discarded
+    return Reading.of(values, discarded, capped, unit, least, 0.0)
 
 
 class Rung(NamedTuple):
@@ -113,7 +112,6 @@ class Rung(NamedTuple):
     attrs: dict[str, Any]  # the settings that it used, and its `cost`
     bonds: np.ndarray  # [β]: the largest, in real time too
     discarded: np.ndarray  # [β]: the most, in real time too
-    resolved: bool  # as `Level.resolves` says
     warnings: Sequence[str] = ()
     work: float = 0.0  # the cost model, summed over the steps
     seconds: float = 0.0
@@ -124,6 +122,7 @@ class Rung(NamedTuple):
         level: Level,
         settings: Settings,
         terms: Terms,
+        betas: np.ndarray,
         observables: Mapping[str, Any],
         columns: Columns,
         attrs: dict[str, Any],
@@ -131,22 +130,23 @@ class Rung(NamedTuple):
         """Read the observables from the `columns` of a purification."""
         bonds, most, readings = columns["max_bond"], columns["discarded_weight"], {}
         for k, (key, observable) in enumerate(observables.items()):
-            name, unit = f"value{k}", magnitude(observable, terms)
-            reading = cooled(
-                columns, terms, level, columns[name], unit, columns.get(f"{name}_err", 0.0)
-            )
+            name = f"value{k}"
+            unit: Any = magnitude(observable, terms)
+            if isinstance(observable, Energy):
+                unit = thermal_energy(betas, terms, columns)
+            reading = cooled(columns, columns[name], unit, columns.get(f"{name}_err", 0.0))
             if (sizes := columns.get(f"{name}_max_bond")) is not None:
                 own = columns[f"{name}_discarded_weight"] + columns["discarded_weight"][:, None]
                 # In real time a bond that nears its cap is soon limited by nothing else.
-                binds = columns[f"{name}_capped_weight"] > own.max(axis=1) / 10
-                capped = (sizes >= 0.9 * level.max_bond) & binds[:, None]
+                binds = columns[f"{name}_capped_weight"] > _CAPPED * own.max(axis=1)
+                capped = (sizes >= (1 - _CAPPED) * level.max_bond) & binds[:, None]
                 capped |= reading.capped.reshape(-1, 1)
                 reading = Reading.of(reading.values, own, capped, *reading[3:])
                 bonds = np.maximum(bonds, sizes.max(axis=1))
                 most = np.maximum(most, own.max(axis=1))
             readings[key] = reading
         attrs = attrs | {"dt": attrs["dt"] / settings.pieces}
-        return cls(level, readings, attrs, bonds.astype(int), most, level.resolves(terms))
+        return cls(level, readings, attrs, bonds.astype(int), most)
 
     @property
     def capped(self) -> bool:
@@ -172,6 +172,7 @@ class Rung(NamedTuple):
             for part, (dtype, shape) in zip(parts, layout, strict=False)
         )
         fields |= {"bonds": next(arrays), "discarded": next(arrays)}
+        fields.pop("resolved", None)  # which format 3 has
         size = len(Reading._fields)
         fields["readings"] = {key: Reading(*islice(arrays, size)) for key in fields["readings"]}
         return cls(**fields | {"level": Level(*fields["level"])})

@@ -17,7 +17,7 @@ from ...models.terms import Terms
 from ...observables.labels import labels_of, magnitude
 from ...support.errors import silenced
 from .bounds import Verdict
-from .ladder import CLOSING, Ladder, growth
+from .ladder import AIM, CLOSING, FINEST_RATE, Ladder, growth
 from .rungs import Level, Reading, Rung
 
 _BURN_IN, _CHAINS = 10, 8
@@ -25,11 +25,8 @@ _FEWEST_SAMPLES = 20 * _CHAINS
 _PROBE_SAMPLES, _PROBE_CHAINS, _PROBE_BURN_IN = 16, 2, 4
 # Noise enters the difference of two runs too, so one standard error must be this far below tol.
 _NOISE_MARGIN = 6
-# The work of both runs of a verdict over that of the finer.
-_RUNS = 1.4
 # METTS is tried only once its shortest run takes no more than this many of the last rung.
 _PATIENCE = 20
-_MOST_GROWTH, _MOST_ROUNDS = 16, 30
 # A METTS site has d complex entries for each pair of bond indices, and a purification's site, for
 # its blocks of charges, about one real entry.
 _REALS_IN_COMPLEX = 2
@@ -79,7 +76,7 @@ class Sampling:
         work = cost / step * (_REALS_IN_COMPLEX * terms.d) ** 2
         bonds = run["bond_size"].max().values[None].astype(int)
         most = np.max([own.discarded.max() for own in readings.values()])[None]
-        rung = Rung(level, readings, attrs, bonds, most, level.resolves(terms))
+        rung = Rung(level, readings, attrs, bonds, most)
         rung = rung._replace(work=work, seconds=monotonic() - start)
         self.section.section("paid").section(name).replace({"run": rung.encode()})
         return None if any(diagnostic.trapped for diagnostic in diagnostics) else rung
@@ -89,7 +86,7 @@ class Sampling:
         terms, last, fewest = self.terms, pilot.last, _FEWEST_SAMPLES + _CHAINS * _BURN_IN
         # A METTS bond is about the root of a purification's, and so its work grows as the root.
         model, bond = ladder.settings.cost_model, last.bonds.max()
-        factor = _RUNS * sqrt(to_beat / last.work)
+        factor = sqrt(to_beat / last.work)
         guess = last.work * model(sqrt(bond)) / model(bond) * (_REALS_IN_COMPLEX * terms.d) ** 2
         if fewest * guess * factor > to_beat or fewest * guess > _PATIENCE * last.work:
             return 0
@@ -101,7 +98,7 @@ class Sampling:
         samples = (_NOISE_MARGIN * max(spread - pilot.error, 0) / tol) ** 2
         each = probe.work / (_PROBE_SAMPLES + _PROBE_CHAINS * _PROBE_BURN_IN)
         cheaper = (samples + fewest) * each * factor < to_beat
-        return max(_FEWEST_SAMPLES, ceil(samples / 4)) if cheaper else 0
+        return max(_FEWEST_SAMPLES, ceil(CLOSING * samples)) if cheaper else 0
 
     def __call__(self, ladder: Ladder, pilot: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, while they are forecast to take less work than the ladder."""
@@ -118,19 +115,19 @@ class Sampling:
         level = ladder.jumped(
             pilot.last.level, 1 if pilot.capped else min(tol / pilot.error / CLOSING, 1)
         )
-        for _ in range(_MOST_ROUNDS):
+        while level.rate > FINEST_RATE:
             levels = (own._replace(samples=samples) for own in (level, ladder.closing(level)))
             coarse, fine = (self.run(ladder, own, _CHAINS, _BURN_IN) for own in levels)
             if not (coarse and fine):
                 return
-            yield (verdict := Verdict([coarse, fine], ladder.gates))
-            excess = verdict.error / (0.8 * tol)
+            yield (verdict := Verdict([coarse, fine], ladder.gates, ladder.durations))
+            excess = verdict.error / (AIM * tol)
             noise = max(bound.statistical.max() for bound in verdict.bounds.values())
             noisy = verdict.error < 3 * noise
-            forecast = _RUNS * fine.work * excess**2 if noisy else growth(verdict, tol, "work")
+            forecast = fine.work * excess**2 if noisy else growth(verdict, tol, "work")
             if verdict.error <= tol or forecast > to_beat:
                 return
             if noisy:
-                samples = ceil(samples * np.clip(excess**2, 1.5, _MOST_GROWTH))
+                samples = ceil(samples * min(excess, 1 / CLOSING) ** 2)
             else:
                 level = ladder.closing(level, np.clip(1 / excess, ladder.stride, 1 / 2))

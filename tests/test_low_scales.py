@@ -1,0 +1,59 @@
+"""Models in which a scale far below that of their terms emerges, and is easily truncated away."""
+
+import numpy as np
+import pytest
+from helpers import close
+
+import quimb_thermal as qth
+
+ENDS = qth.Product({0: "Sz", 7: "Sz"})
+
+
+def weak_ends(L, j):
+    return qth.xxz(L, j=[j] + [1] * (L - 3) + [j])
+
+
+@pytest.mark.parametrize(
+    ("H", "beta", "tol", "right"),
+    [
+        (weak_ends(8, 0.05), 100, 1e-3, -0.00563579),
+        (weak_ends(8, 0.05), 1000, 1e-3, -0.0658629),
+        (weak_ends(10, 0.03), 1000, 1e-2, -0.0177090),
+        (qth.hubbard(4, U=100, mu=50), 25, 1e-2, -0.00402776),
+    ],
+)
+def test_the_bound_holds_where_rough_runs_agree_on_a_wrong_value(H, beta, tol, right):
+    answer = qth.estimate(H, beta, {"x": qth.Product({0: "Sz", H.L - 1: "Sz"})}, tol=tol, seed=0)
+    assert answer.converged and abs(answer.x - right) <= answer.x_err <= tol
+
+
+@pytest.mark.parametrize("integrator", ["tebd", "tdvp"])
+def test_a_cap_that_cuts_off_the_coupling_leaves_a_wide_bar(integrator):
+    run = {"tol": 1e-3, "max_bond": 64, "integrator": integrator}
+    with pytest.warns(qth.AccuracyWarning, match="max_bond=64 binds"):
+        answer = qth.estimate(weak_ends(8, 0.05), 100, {"x": ENDS}, **run)
+    assert not answer.converged and abs(answer.x + 0.00563579) <= answer.x_err
+
+
+def test_a_table_with_tol_keeps_the_coupling():
+    H, betas = weak_ends(8, 0.1), [20, 100]
+    table = qth.thermodynamics(H, betas, observables={"x": ENDS}, tol=3e-2)
+    assert (abs(table.x - [qth.exact.measure(H, b, ENDS) for b in betas]) <= table.x_err).all()
+
+
+@pytest.mark.parametrize("integrator", ["tebd", "tdvp"])
+def test_the_defaults_keep_a_scale_that_no_term_shows(integrator):
+    """The two ordered states of this chain are 5e-4 apart, by tunnelling."""
+    H = qth.ising(5, j=-4, hx=0.55)
+    flip = qth.Product(dict.fromkeys(range(5), 2 * qth.Site("spin").operators["Sx"]))
+    right = qth.exact.measure(H, 600, flip)
+    assert 0.05 < right < 0.95
+    close(qth.purify(H, 600, integrator=integrator).measure(flip), right, 1e-4)
+
+
+def test_the_default_threshold_falls_once_the_steps_are_many():
+    """So the amplitude √(steps × weight) that they can lose together stops growing."""
+    H = qth.ising(12, hx=2)
+    states = [qth.purify(H, beta) for beta in (150, 1500)]
+    near, far = (np.sqrt(state.beta * state.discarded_weight) for state in states)
+    assert far < 2 * near
