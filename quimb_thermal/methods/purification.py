@@ -430,15 +430,16 @@ def purify(
     eps : float
         Drop each normalised Schmidt weight below this, after every gate or step of TDVP. If it is
         left open, the threshold starts far lower, and rises to 4e-11 for gates and 1e-11 under
-        TDVP; less for small systems, bosons and stiff terms. With `dt` or `order` on a chain it is
-        1e-12 throughout.
+        TDVP; less for small systems, bosons, stiff terms and very many steps. In the paper's
+        procedure it is 1e-12 throughout.
     dt : float
         The largest step; by default it follows the terms and `eps`. On a chain, giving `dt` or
         `order` selects the paper's procedure, which is several times slower.
     order : {4, 2}
         The order of the Trotter decomposition.
-    integrator : {"auto", "tebd", "tdvp"}
-        Gates where H has only nearest neighbours on equal sites, and otherwise TDVP.
+    integrator : {"auto", "tebd", "paper", "tdvp"}
+        The fastest gates, the paper's procedure, or TDVP. By default the first where H has only
+        nearest neighbours on equal sites, and otherwise the last.
     symmetry : {"auto", "abelian", "none"}
         Use all that is found; all but SU(2); or no more than the `fixed` totals. The result's
         ``attrs["symmetry"]`` names the group.
