@@ -63,7 +63,7 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
 def test_the_bound_of_a_sampled_response_counts_what_real_time_discards():
     terms, observables = terms_of(qth.xxz(8)), ENERGY | {"r": qth.Response("Sz", "Sz", [3])}
     with open_checkpoint(None, {}) as section:
-        ladder = Ladder(None, {}, PURIFICATION.suited(terms, imag=True), section, timed=False)
+        ladder = Ladder(None, None, PURIFICATION.suited(terms, imag=True), section, timed=False)
         rung = sampling.Sampling(terms, 1, observables, 0, section).run(
             ladder, Level(0.02, 1, 8, 4), 2, 0
         )

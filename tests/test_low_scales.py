@@ -57,3 +57,25 @@ def test_the_default_threshold_falls_once_the_steps_are_many():
     states = [qth.purify(H, beta) for beta in (150, 1500)]
     near, far = (np.sqrt(state.beta * state.discarded_weight) for state in states)
     assert far < 2 * near
+
+
+@pytest.mark.parametrize("beta", [4, 12])
+def test_a_weak_bond_between_two_ordered_halves(beta):
+    """Without it χ errs by far more than one pair of spins can. The values are Ising's."""
+    j = np.array([-1] * 9 + [-3e-4] + [-1] * 9)
+    H, across = qth.ising(20, j=j), np.tanh(-beta * j / 4)
+    pairs = sum(np.cumprod(across[i:]).sum() for i in range(19))
+    seen = {"zz": qth.op("Sz", 9) * qth.op("Sz", 10)}
+    seen["M2"] = sum(qth.op("Sz", i) for i in range(20)) ** 2
+    table = qth.thermodynamics(H, [beta], tol=0.1)
+    answer = qth.estimate(H, beta, seen, tol=0.1, seed=0)
+    assert abs(table.susceptibility - beta * (5 + pairs / 2)) <= table.susceptibility_err
+    assert abs(answer.M2 - (5 + pairs / 2)) <= answer.M2_err
+    assert abs(answer.zz - across[9] / 4) <= answer.zz_err
+
+
+def test_a_long_string_of_signs_is_no_large_quantity():
+    parity = qth.Product({i: np.diag([1.0, -1]) for i in range(48)})
+    answer = qth.estimate(qth.spinless_fermions(48, mu=-3), 2, {"P": parity}, tol=1e-3, seed=0)
+    modes = 3 + 2 * np.cos(np.pi * np.arange(1, 49) / 49)
+    assert abs(answer.P - np.tanh(modes).prod()) <= answer.P_err <= 1e-3

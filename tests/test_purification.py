@@ -204,5 +204,5 @@ def test_the_papers_procedure_has_a_name(tmp_path):
 def test_the_papers_procedure_is_refused_where_it_cannot_serve():
     with pytest.raises(ValueError, match="integrator='paper' needs nearest-neighbour"):
         qth.purify(qth.xxz(qth.Lattice("chain", 4, cyclic=True)), 1, integrator="paper")
-    with pytest.raises(TypeError, match="integrator='paper' has its own steps"):
+    with pytest.raises(TypeError, match="Leave out integrator='paper'"):
         qth.thermodynamics(qth.xxz(4), [1], tol=1e-3, integrator="paper")

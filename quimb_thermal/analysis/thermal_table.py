@@ -1,6 +1,5 @@
 """The table of `thermodynamics`: from one cooling, or with errors from a ladder of them."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,7 +22,7 @@ from ..observables.measurement import Measurement
 from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
-from .estimation.rungs import Level, Rung, cooled, durations_of, thermal_energy
+from .estimation.rungs import Exposure, Level, Rung, cooled, thermal_energy
 from .susceptibility import Cooling
 from .tabulation import Columns, Tabulator
 
@@ -165,8 +164,14 @@ class Table:
 
         warm = np.minimum(self.betas * scale, 1.0)
         thermal = thermal_energy(self.betas, self.terms, columns)
-        sizes = {"log_z": warm, "energy": thermal, "variance": thermal**2, "moment": moment}
-        units = spread(sizes | {"susceptibility": self.betas * moment**2, "alphas": warm[:, None]})
+        sizes = {"log_z": warm, "energy": thermal, "variance": thermal**2}
+        # If n moments turn as one, χ is n times Curie's, and one lost bond moves 2n² of its terms.
+        pair = self.betas * moment**2
+        curie = pair / 4 * extent_of(self.terms)
+        aligned = columns["susceptibility"] / np.maximum(curie, 1e-300)
+        sizes["moment"] = moment * np.maximum(aligned, 1.0)
+        sizes["susceptibility"] = pair * np.maximum(2 * aligned**2, 1.0)
+        units = spread(sizes | {"alphas": warm[:, None]})
         # A large constant in H cancels in the entropy and the variance, but its rounding does not.
         rounding = ROUNDING * np.abs(columns["energy"])
         known = {name: columns[f"{name}_err"] for name in columns if f"{name}_err" in columns}
@@ -180,8 +185,8 @@ class Table:
 
     def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
         """Return the result of as many coolings as a `goal` needs, with its errors."""
-        durations = defaultdict(lambda: self.betas / 2, durations_of(self.betas, self.observables))
-        outcome = goal.reach(self._rung, durations, settings, run)
+        exposure = Exposure.of(self.terms, self.betas, self.observables)
+        outcome = goal.reach(self._rung, exposure, settings, run)
         last, bounds = outcome.verdict.last, outcome.verdict.bounds
         values = {name: bound.values for name, bound in bounds.items()}
         # A value that has met `tol` may lie below zero within its bar.

@@ -19,7 +19,7 @@ from ..models.ensembles import Ensemble
 from ..models.mpos import sum_of_sites
 from ..models.terms import Terms, with_potentials
 from ..support.errors import warn
-from .defaults import CARE_AT_MEAN
+from .defaults import CARE_AT_MEAN, LEG_AT_MEAN
 from .evolver import Evolver, Stage
 from .progress import Progress
 from .settings import Settings
@@ -27,8 +27,6 @@ from .steps import count_steps, last_stop, pace_of
 
 # The error of a mean for each site: on the way, in a gap on the way, and at the end.
 _ROUGH, _IN_GAP, _FINE = 1e-3, 1e-8, 1e-11
-# The longest time between two changes of μ, for terms of scale 1.
-_LEG = 0.3
 # Below this variance for each site, truncation decides where in a gap μ lies.
 _INCOMPRESSIBLE = 1e-6
 # A leg must keep this share of each variance, or else it is halved, up to so many times.
@@ -182,7 +180,9 @@ class CoolingAtMean(Evolver):
 
     def _leg(self, settings: Settings, end: float) -> float:
         scale = self.terms.scale
-        return min(settings.largest_step(scale), _LEG / (scale or 1e-99), end) / settings.pieces
+        return (
+            min(settings.largest_step(scale), LEG_AT_MEAN / (scale or 1e-99), end) / settings.pieces
+        )
 
     def _cooled(
         self, start: Progress, t: float, terms: Terms, settings: Settings, halvings: int = 0

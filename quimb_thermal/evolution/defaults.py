@@ -33,6 +33,9 @@ CHEAP_BOND, CHEAP_POWER = 40, 12
 # Amplitudes are kept this many times finer where a result magnifies what is lost: by each change
 # of μ under mean=, and by dividing by a small field for the susceptibility of an infinite system.
 CARE_AT_MEAN, CARE_IN_FIELDS = sqrt(10), 10.0
+# The longest time between two changes of μ. In a longer one, the states that the next μ favours
+# can fall below the threshold.
+LEG_AT_MEAN = 0.3
 # ln of the number of states of 20 spins ½. A smaller system is cheap, and gets finer defaults.
 _SMALL_SYSTEM = 13.8
 

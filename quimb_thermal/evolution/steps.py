@@ -56,6 +56,8 @@ def pace_of(
     amplitude that they may lose within that of the `defaults`, however short or many they are::
 
         √eps = √(usual eps) × min(1, 2 step / usual step, free steps / steps) / care
+
+    `defaults.FREE_STEPS` says how many are free. A pace that `paced` has fixed outranks all this.
     """
     if settings.pace:
         return settings.pace

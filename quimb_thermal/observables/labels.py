@@ -1,5 +1,6 @@
 """Check an observable against a model, and say what its result looks like under any method."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from math import inf, prod
@@ -252,36 +253,47 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
     )
 
 
+def _sizes(operator: Any, terms: Terms) -> np.ndarray:
+    """Return the `magnitude` and the norm of an operator of one site, or of a list of operators."""
+    if isinstance(operator, str):
+        having = [site for site in written_sites(terms).kinds if site.knows(operator)]
+        each = [_sizes(site.matrix(operator), terms) for site in having]
+        return np.max(each, axis=0) if each else np.ones(2)
+    if isinstance(operator, tuple):
+        return np.full(2, max(magnitude(each, terms) for each in operator))
+    adjoint = operator.conj().T
+    levels = np.linalg.eigvalsh([operator + adjoint, 1j * (operator - adjoint)]) / 2
+    span = np.hypot(*np.maximum(np.ptp(levels, axis=1), np.abs(levels).max(axis=1)))
+    return np.array([span, np.linalg.norm(operator, 2)])
+
+
+def _of_product(operators: Iterable[Any], terms: Terms) -> float:
+    """Return the `magnitude` of a product. A long string of signs is no larger than a pair is."""
+    spans, norms = np.prod([np.ones(2), *(_sizes(op, terms) for op in operators)], axis=0)
+    return float(min(spans, 4 * norms))
+
+
 def magnitude(observable: Any, terms: Terms) -> float:
     """Return the size of an observable's largest term, which carries its unit.
 
     An operator of one site counts with the span of its eigenvalues, or with the largest if that is
-    more. So Sᶻ of a spin ½ has 1, and S⁺ = Sˣ + iSʸ has √2.
+    more. So Sᶻ of a spin ½ has 1, as has SᶻSᶻ, and S⁺ = Sˣ + iSʸ has √2.
     """
     match observable:
         case DensityMatrix():
             return 1.0
-        case str():
-            having = (site for site in written_sites(terms).kinds if site.knows(observable))
-            size = max((magnitude(site.matrix(observable), terms) for site in having), default=1.0)
-        case np.ndarray():
-            adjoint = observable.conj().T
-            levels = np.linalg.eigvalsh([observable + adjoint, 1j * (observable - adjoint)]) / 2
-            size = np.hypot(*np.maximum(np.ptp(levels, axis=1), np.abs(levels).max(axis=1)))
-        case tuple():
-            size = max(magnitude(each, terms) for each in observable)
         case Expression():
             sizes = (
-                abs(coefficient) * prod(magnitude(factor.operator, terms) for factor in monomial)
+                abs(coefficient) * _of_product((factor.operator for factor in monomial), terms)
                 for monomial, coefficient in observable.terms.items()
             )
             size = max(sizes, default=0.0)
         case Local():
-            size = magnitude(observable.op, terms)
+            size = _of_product([observable.op], terms)
         case Correlator() | Response():
-            size = magnitude(observable.x, terms) * magnitude(observable.y, terms)
+            size = _of_product([observable.x, observable.y], terms)
         case Product():
-            size = prod(magnitude(op, terms) for _, op in observable.operators)
+            size = _of_product((op for _, op in observable.operators), terms)
         case Driven():
             size = magnitude(observable.observable, terms)
         case MatrixProductOperator():

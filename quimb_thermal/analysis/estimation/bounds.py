@@ -12,7 +12,7 @@ up in amplitude: a weight w that N steps discard can be an amplitude of ``A = �
 is below some share of A.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from scipy.ndimage import maximum_filter
 from scipy.special import ndtri
 
 from ...evolution.defaults import FREE_STEPS, TDVP_ERROR
-from .rungs import Reading, Rung
+from .rungs import Exposure, Reading, Rung
 
 # The bound is this many times the error that is shown, since truncation improves in stairs.
 _MARGIN = 2.0
@@ -89,24 +89,22 @@ class _Step(NamedTuple):
 
 
 class Verdict:
-    """The answer of some `rungs`, evolved by `gates` or else by TDVP.
+    """The answer of some `rungs`, evolved by `gates` or else by TDVP."""
 
-    `durations` has the time for which each quantity's state has evolved, over β and any times.
-    """
+    def __init__(self, rungs: Sequence[Rung], gates: bool, exposure: Exposure) -> None:
+        self.rungs, self.gates, self.exposure, self.last = tuple(rungs), gates, exposure, rungs[-1]
 
-    def __init__(
-        self, rungs: Sequence[Rung], gates: bool, durations: Mapping[str, np.ndarray]
-    ) -> None:
-        self.rungs, self.gates, self.last = tuple(rungs), gates, rungs[-1]
-        self.durations = durations
+    def _duration(self, key: str) -> np.ndarray:
+        return Reading.aligned(self.exposure.durations[key], self.last.readings[key].values)
 
     def _steps(self, rung: Rung, key: str) -> np.ndarray:
         """Return N for each value. It is below 1 where the time is less than a whole step."""
-        return Reading.aligned(self.durations[key], rung.readings[key].values) / rung.attrs["dt"]
+        return self._duration(key) / rung.attrs["dt"]
 
     def _loss(self, rung: Rung, key: str) -> np.ndarray:
         """Return A. Under TDVP it includes a step's projection, which discards no weight."""
-        steps = self._steps(rung, key)
+        legs = self._duration(key) / self.exposure.leg * rung.level.pieces
+        steps = np.maximum(self._steps(rung, key), legs)
         # Divided steps follow the fourth root of the rate, and the projection only their square.
         rate = 0.0 if self.gates else rung.level.rate * rung.level.pieces**2
         projected = TDVP_ERROR * rate * np.minimum(steps, 1)
@@ -119,11 +117,8 @@ class Verdict:
         # Shorter gates at one rate truncate a little less.
         by_rate = newer.level.rate / older.level.rate * (step**0.5 if self.gates else 1)
         by_weight = (new.discarded / np.maximum(old.discarded, 1e-300)) ** _POWER
-        # Once a cap is lifted, the error falls with the loss, however little the rate has changed.
-        by_loss = self._loss(newer, key) / (self._loss(older, key) + older.level.rate)
-        shrink = np.maximum(by_steps, np.where(old.capped, by_loss, by_rate))
         both = old.capped & new.capped
-        shrink = np.clip(np.where(both, by_weight, shrink), ROUNDING, SLOWEST)
+        shrink = np.clip(np.where(both, by_weight, max(by_steps, by_rate)), ROUNDING, SLOWEST)
         correction = (finite(new.values) - finite(old.values)) * shrink / (1 - shrink)
         trotter = self.gates * ~both * np.minimum(by_steps / shrink, 1.0)
         return _Step(shrink, correction, both, old.capped & ~new.capped, trotter)
@@ -131,17 +126,23 @@ class Verdict:
     def _hidden(self, key: str, asymptotic: np.ndarray) -> np.ndarray:
         """Return the error that the last two runs may have in common."""
         reading, steps = self.last.readings[key], self._steps(self.last, key)
-        loss, pieces = self._loss(self.last, key), self.last.level.pieces
-        # The thresholds of all steps add up to the most that one direction can lose. If that is
-        # about all that was lost, there are few directions, and one of them may be the coupling.
-        one = np.minimum(steps * (min(2 / pieces, 1) if self.gates else 1), FREE_STEPS[0])
-        one = one**2 * self.last.attrs["eps"] / np.maximum(loss**2, 1e-300)
-        by_threshold = np.clip(_WHOLE * one, _HIDDEN, _WHOLE) * loss
-        # A cap can cut off one whole coupling, however large that would grow. Only the few steps in
-        # which nothing can grow far are left to the extrapolation, if that holds.
-        steps = np.maximum(np.maximum(steps, 1) - FREE_STEPS[0] * asymptotic, 0)
+        loss = self._loss(self.last, key)
+        # One direction can lose at most the thresholds of all steps, which `pace_of` lowers for
+        # short and for many steps. If little more was lost in all, one coupling may be most of it.
+        shortened = min(2 / self.last.level.pieces, 1) if self.gates else 1
+        thresholds = np.minimum(steps * shortened, FREE_STEPS[0]) * self.last.attrs["eps"] ** 0.5
+        of_one = thresholds**2 / np.maximum(loss**2, 1e-300)
+        by_threshold = np.clip(_WHOLE * of_one, _HIDDEN, _WHOLE) * loss
+        # A cap can cut off one whole coupling, however large that would grow. Only the free steps,
+        # in which nothing grows far, are left to the extrapolation, if that holds.
+        late = np.maximum(np.maximum(steps, 1) - FREE_STEPS[0] * asymptotic, 0)
         share = np.where(reading.discarded > _HEAVY, 1.0, _WHOLE) * reading.capped
-        return np.maximum(by_threshold, share * np.sqrt(steps * reading.discarded)) * reading.unit
+        by_cap = share * np.sqrt(late * reading.discarded)
+        # A term J SᶻSᶻ builds the amplitude J t / 4, and moves its own mean by half of that. It may
+        # be missing if about as much was lost: A counts the gates of a step as unrelated.
+        weakest = self.exposure.weakest * self._duration(key) / 4
+        by_term = weakest / 2 * (weakest < 2 * loss)
+        return np.maximum(np.maximum(by_threshold, by_cap), by_term) * reading.unit
 
     def _bound(self, key: str) -> Bound:
         steps = [self._compared(*pair, key) for pair in pairwise(self.rungs)]

@@ -19,7 +19,8 @@ from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when
 from ...support.machine import one_blas_thread, progress_bar
 from .bounds import ROUNDING, Verdict
-from .ladder import Durations, Ladder, Run, growth
+from .ladder import Ladder, Run, growth
+from .rungs import Exposure
 
 PARTS = ("trotter", "truncation", "statistical")
 _DAY = 86400.0
@@ -41,14 +42,10 @@ class Goal:
     @classmethod
     def checked(cls, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> "Goal":
         """Check a user's arguments."""
-        for name in sorted(settings.chosen & {"eps", "dt", "order"}):
+        given = [f"{name}=" for name in sorted(settings.chosen & {"eps", "dt", "order"})]
+        for keyword in given + ["integrator='paper'"] * (settings.integrator == "paper"):
             raise TypeError(
-                f"With tol= or max_time= the accuracy is chosen for you. Leave out {name}=."
-            )
-        if settings.integrator == "paper":
-            raise TypeError(
-                "With tol= or max_time= the accuracy is chosen for you, but integrator='paper' has "
-                "its own steps and threshold. Leave it out."
+                f"With tol= or max_time= the accuracy is chosen for you. Leave out {keyword}."
             )
         if settings.max_bond and settings.max_bond < 4:
             raise ValueError(
@@ -56,8 +53,8 @@ class Goal:
             )
         endings = ["rungs", *(f"err_{part}" for part in PARTS)]
         check_keys([*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"], endings)
-        given = {"tol": tol, "max_time": max_time}.items()
-        tol, max_time = (None if v is None else checks.positive(name, v) for name, v in given)
+        limits = {"tol": tol, "max_time": max_time}.items()
+        tol, max_time = (None if v is None else checks.positive(name, v) for name, v in limits)
         return cls(tol, max_time, monotonic())
 
     def identity(self, settings: Settings) -> dict[str, Any]:
@@ -69,13 +66,13 @@ class Goal:
     def reach(
         self,
         run: Run,
-        durations: Durations,
+        exposure: Exposure,
         settings: Settings,
         section: Section,
         rival: Rival | None = None,
     ) -> "Outcome":
         """Climb as far as is needed and possible. A `rival` method may take over."""
-        ladder = Ladder(run, durations, settings, section, timed=bool(self.max_time))
+        ladder = Ladder(run, exposure, settings, section, timed=bool(self.max_time))
         deadline, others = self.start + (self.max_time or _DAY), list[Verdict]()
         with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
             ladder.on_step = lambda: bar.update(0)

@@ -19,7 +19,7 @@ from ...observables.unit_cell import with_sites
 from ...support import checks
 from ..tabulation import row_of
 from .climbing import PARTS, Goal
-from .rungs import Level, Rung, durations_of, unset
+from .rungs import Exposure, Level, Rung, unset
 from .sampling import Sampling
 
 
@@ -125,8 +125,8 @@ def estimate(
     with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
         sampling = Sampling(terms, beta, observables, identity["seed"], section)
         run = partial(_purified, terms, beta, observables)
-        durations = durations_of(np.array([beta]), observables)
-        outcome = goal.reach(run, durations, settings, section, sampling)
+        exposure = Exposure.of(terms, np.array([beta]), observables)
+        outcome = goal.reach(run, exposure, settings, section, sampling)
     attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": sampling.seed}
     attrs |= outcome.attrs
     for rung in sampling.paid.values():

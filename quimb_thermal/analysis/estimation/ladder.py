@@ -5,7 +5,7 @@ bond than the one before, so that no error is common to the two.
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import ceil, exp, inf, log, log2
 from time import monotonic
@@ -18,10 +18,9 @@ from ...evolution.settings import Settings
 from ...files.checkpoint import Section
 from ...support.errors import collected, silenced
 from .bounds import ROUNDING, SLOWEST, Verdict
-from .rungs import Level, Rung
+from .rungs import Exposure, Level, Rung
 
 Run = Callable[[Level, Settings, Section], Rung]
-Durations = Mapping[str, np.ndarray]  # as a `Verdict` takes them
 
 # The first rates. TDVP's is low, because there a cap is the cheaper way to truncate.
 _GATES_FROM, _TDVP_FROM = 2**-8, 2**-12
@@ -53,9 +52,9 @@ class Ladder:
     """
 
     def __init__(
-        self, run: Run, durations: Durations, settings: Settings, section: Section, timed: bool
+        self, run: Run, exposure: Exposure, settings: Settings, section: Section, timed: bool
     ) -> None:
-        self._run, self.durations, self.settings, self._section = run, durations, settings, section
+        self._run, self.exposure, self.settings, self._section = run, exposure, settings, section
         # No verdict has less than this share of the error of the one before.
         self.stride = CLOSING ** (2 if timed else 5)
         self.gates, self.limit = settings.route != "tdvp", settings.max_bond or 2**30
@@ -95,7 +94,7 @@ class Ladder:
     def _verdict(self, rungs: list[Rung]) -> Verdict:
         levels = json.dumps([rung.level for rung in rungs])
         self._reached.replace({"verdict": xr.Dataset(attrs={"levels": levels})})
-        return Verdict(rungs, self.gates, self.durations)
+        return Verdict(rungs, self.gates, self.exposure)
 
     def _within_limit(self, cap: float) -> int:
         """Round a cap. One near the limit becomes it, or the last rung would differ little."""

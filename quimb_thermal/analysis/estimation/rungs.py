@@ -1,25 +1,28 @@
 """The settings of one run on the way to an accuracy, its outcome, and its place in a checkpoint."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from math import prod
+from math import inf, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ...evolution.defaults import at_rate
+from ...evolution.defaults import LEG_AT_MEAN, at_rate
 from ...evolution.settings import Settings
+from ...models.expressions import Expression
 from ...models.terms import Terms
-from ...observables.descriptions import Driven, Energy, Response
+from ...observables.descriptions import OPERATORS, Driven, Energy, Response
 from ...observables.labels import magnitude
 from ..tabulation import Columns
 
 # The bond limits a value if the cap has taken this share of the discarded weight. It is small,
 # since TDVP does not blame the cap for all that a full bond leaves out.
 _CAPPED = 0.1
+_NEARLY_FULL = 0.9
 
 
 class Level(NamedTuple):
@@ -65,12 +68,34 @@ def thermal_energy(betas: np.ndarray, terms: Terms, columns: Columns) -> np.ndar
     return terms.scale * np.clip(np.sqrt(columns["discarded_weight"]), warm, 1.0)
 
 
-def durations_of(betas: np.ndarray, observables: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Return for how long the state behind each value has evolved, over β and any times."""
-    return {
-        key: np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
-        for key, observable in observables.items()
-    }
+def unit_of(observable: Any, terms: Terms, values: np.ndarray) -> np.ndarray:
+    """Return the `Reading.unit` of an observable with these values.
+
+    The terms of a sum can move together: by chance as the root of their number, and in an ordered
+    state as much as the sum itself.
+    """
+    size, measured = magnitude(observable, terms), getattr(observable, "observable", observable)
+    if not isinstance(measured, OPERATORS):
+        return np.array(size)
+    count = len(measured.terms) if isinstance(measured, Expression) else 1
+    return np.maximum(size * sqrt(count), 4 * np.abs(values))
+
+
+class Exposure(NamedTuple):
+    """For how long the state behind each quantity evolves, and the weakest coupling in H."""
+
+    durations: Mapping[str, np.ndarray]  # over β and any times
+    weakest: float
+    leg: float  # the longest step that the ensemble allows
+
+    @classmethod
+    def of(cls, terms: Terms, betas: np.ndarray, observables: Mapping[str, Any]) -> "Exposure":
+        """Describe some observables. Any other quantity needs only the cooling."""
+        durations: dict[str, np.ndarray] = defaultdict(lambda: betas / 2)
+        for key, observable in observables.items():
+            durations[key] = np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
+        tuned = terms.ensemble and terms.ensemble.mean and terms.scale
+        return cls(durations, terms.weakest, LEG_AT_MEAN / terms.scale if tuned else inf)
 
 
 class Reading(NamedTuple):
@@ -82,7 +107,7 @@ class Reading(NamedTuple):
     values: np.ndarray
     discarded: np.ndarray
     capped: np.ndarray  # whether the bond, and not the threshold, is what discarded that weight
-    unit: np.ndarray  # the size of the largest term
+    unit: np.ndarray  # the size of what one lost coupling can move: 1 for SᶻSᶻ of two spins ½
     least: np.ndarray  # an error that finer settings may share, as that of interpolation
     noise: np.ndarray  # the standard error of sampling
 
@@ -131,15 +156,16 @@ class Rung(NamedTuple):
         bonds, most, readings = columns["max_bond"], columns["discarded_weight"], {}
         for k, (key, observable) in enumerate(observables.items()):
             name = f"value{k}"
-            unit: Any = magnitude(observable, terms)
             if isinstance(observable, Energy):
                 unit = thermal_energy(betas, terms, columns)
+            else:
+                unit = unit_of(observable, terms, columns[name])
             reading = cooled(columns, columns[name], unit, columns.get(f"{name}_err", 0.0))
             if (sizes := columns.get(f"{name}_max_bond")) is not None:
                 own = columns[f"{name}_discarded_weight"] + columns["discarded_weight"][:, None]
                 # In real time a bond that nears its cap is soon limited by nothing else.
                 binds = columns[f"{name}_capped_weight"] > _CAPPED * own.max(axis=1)
-                capped = (sizes >= (1 - _CAPPED) * level.max_bond) & binds[:, None]
+                capped = (sizes >= _NEARLY_FULL * level.max_bond) & binds[:, None]
                 capped |= reading.capped.reshape(-1, 1)
                 reading = Reading.of(reading.values, own, capped, *reading[3:])
                 bonds = np.maximum(bonds, sizes.max(axis=1))

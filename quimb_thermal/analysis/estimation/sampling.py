@@ -14,11 +14,11 @@ from ...methods.sampling.bases import bases_of, default_of_format_3
 from ...methods.sampling.markov import Sampler
 from ...methods.sampling.metts import sample
 from ...models.terms import Terms
-from ...observables.labels import labels_of, magnitude
+from ...observables.labels import labels_of
 from ...support.errors import silenced
 from .bounds import Verdict
 from .ladder import AIM, CLOSING, FINEST_RATE, Ladder, growth
-from .rungs import Level, Reading, Rung
+from .rungs import Level, Reading, Rung, unit_of
 
 _BURN_IN, _CHAINS = 10, 8
 _FEWEST_SAMPLES = 20 * _CHAINS
@@ -27,6 +27,8 @@ _PROBE_SAMPLES, _PROBE_CHAINS, _PROBE_BURN_IN = 16, 2, 4
 _NOISE_MARGIN = 6
 # METTS is tried only once its shortest run takes no more than this many of the last rung.
 _PATIENCE = 20
+# The samples grow by at most this factor in a round.
+_MOST_GROWTH = 16
 # A METTS site has d complex entries for each pair of bond indices, and a purification's site, for
 # its blocks of charges, about one real entry.
 _REALS_IN_COMPLEX = 2
@@ -66,9 +68,8 @@ class Sampling:
             pick = {dim: np.argmax(run[dim].values == axis[:, None], axis=1) for dim, axis in own}
             values, noise = (run[part].isel(pick).values[None] for part in (key, f"{key}_err"))
             lost = discarded + float(np.max(run.get(f"{key}_discarded_weight", 0.0)))
-            readings[key] = Reading.of(
-                values, lost, False, magnitude(observable, terms), 0.0, noise
-            )
+            unit = unit_of(observable, terms, values)
+            readings[key] = Reading.of(values, lost, False, unit, 0.0, noise)
             if "real_eps" in run[key].attrs:
                 attrs[f"{key}_real_eps"] = run[key].attrs["real_eps"]
         cost = float(run["cost"].mean()) * (level.samples + chains * burn_in)
@@ -98,7 +99,7 @@ class Sampling:
         samples = (_NOISE_MARGIN * max(spread - pilot.error, 0) / tol) ** 2
         each = probe.work / (_PROBE_SAMPLES + _PROBE_CHAINS * _PROBE_BURN_IN)
         cheaper = (samples + fewest) * each * factor < to_beat
-        return max(_FEWEST_SAMPLES, ceil(CLOSING * samples)) if cheaper else 0
+        return max(_FEWEST_SAMPLES, ceil(samples / _MOST_GROWTH**0.5)) if cheaper else 0
 
     def __call__(self, ladder: Ladder, pilot: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, while they are forecast to take less work than the ladder."""
@@ -120,7 +121,7 @@ class Sampling:
             coarse, fine = (self.run(ladder, own, _CHAINS, _BURN_IN) for own in levels)
             if not (coarse and fine):
                 return
-            yield (verdict := Verdict([coarse, fine], ladder.gates, ladder.durations))
+            yield (verdict := Verdict([coarse, fine], ladder.gates, ladder.exposure))
             excess = verdict.error / (AIM * tol)
             noise = max(bound.statistical.max() for bound in verdict.bounds.values())
             noisy = verdict.error < 3 * noise
@@ -128,6 +129,6 @@ class Sampling:
             if verdict.error <= tol or forecast > to_beat:
                 return
             if noisy:
-                samples = ceil(samples * min(excess, 1 / CLOSING) ** 2)
+                samples = ceil(samples * min(excess**2, _MOST_GROWTH))
             else:
                 level = ladder.closing(level, np.clip(1 / excess, ladder.stride, 1 / 2))
