@@ -178,7 +178,7 @@ class Table:
         of_variance = rounding * scale + columns["slope_error"]
         for name, least in [("energy", rounding), ("variance", of_variance)]:
             known[name] = known.get(name, 0.0) + least
-        errors, read = spread(known), partial(cooled, columns)
+        errors, read = spread(known), partial(cooled, columns, self.terms, level)
         readings = {k: read(own, units[k], errors[k]) for k, own in values.items()}
         rung = Rung.of(level, settings, self.terms, self.betas, self.observables, columns, attrs)
         return rung._replace(readings=readings | rung.readings)

@@ -19,10 +19,12 @@ from ...observables.descriptions import OPERATORS, Driven, Energy, Response
 from ...observables.labels import magnitude
 from ..tabulation import Columns
 
-# The bond limits a value if the cap has taken this share of the discarded weight. It is small,
-# since TDVP does not blame the cap for all that a full bond leaves out.
+# The bond limits a value if the cap has taken this share of the discarded weight.
 _CAPPED = 0.1
+# In real time it must also fill this share of the cap.
 _NEARLY_FULL = 0.9
+# A threshold alone discards less than this weight on a site, in squared rates.
+_BY_THRESHOLD = 3000
 
 
 class Level(NamedTuple):
@@ -122,10 +124,14 @@ class Reading(NamedTuple):
         return np.reshape(field, np.shape(field) + (1,) * (values.ndim - np.ndim(field)))
 
 
-def cooled(columns: Columns, values: np.ndarray, unit: Any, least: Any) -> Reading:
+def cooled(
+    columns: Columns, terms: Terms, level: Level, values: np.ndarray, unit: Any, least: Any
+) -> Reading:
     """Return the reading of values that need only the cooling."""
-    discarded = columns["discarded_weight"]
-    capped = columns["capped_weight"] > _CAPPED * discarded
+    discarded, by_cap = columns["discarded_weight"], columns["capped_weight"]
+    # TDVP does not blame the cap for all that a full bond leaves out.
+    heavy = discarded > _BY_THRESHOLD * terms.L * level.rate**2
+    capped = by_cap > _CAPPED * discarded * ~heavy
     return Reading.of(values, discarded, capped, unit, least, 0.0)
 
 
@@ -160,7 +166,9 @@ class Rung(NamedTuple):
                 unit = thermal_energy(betas, terms, columns)
             else:
                 unit = unit_of(observable, terms, columns[name])
-            reading = cooled(columns, columns[name], unit, columns.get(f"{name}_err", 0.0))
+            reading = cooled(
+                columns, terms, level, columns[name], unit, columns.get(f"{name}_err", 0.0)
+            )
             if (sizes := columns.get(f"{name}_max_bond")) is not None:
                 own = columns[f"{name}_discarded_weight"] + columns["discarded_weight"][:, None]
                 # In real time a bond that nears its cap is soon limited by nothing else.
