@@ -104,11 +104,12 @@ class Tabulator:
                 rows.append(self._row(cooling, beta, end, heartbeat))
                 bar.update(beta - bar.n)
         # The steps after each β are known now, and make its slope more accurate.
-        measured = zip(betas, columns()["variance"], strict=True)
+        finished = columns()
+        measured = zip(betas, finished["variance"], strict=True)
         best = np.array(
             [slope.in_place_of(beta, value) or (value, 0.0) for beta, value in measured]
         )
-        return columns() | {"variance": best[:, 0], "slope_error": best[:, 1]}
+        return finished | {"variance": best[:, 0], "slope_error": best[:, 1]}
 
     def on_grid(self, betas: np.ndarray, run: Section) -> tuple[Columns, States]:
         """Return the columns at the ascending `betas`, and the states at the last."""

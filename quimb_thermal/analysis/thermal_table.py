@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from math import inf
 from typing import Any
 
@@ -87,7 +87,7 @@ class Table:
     measurements: Mapping[str, Measurement]
     cooling: Callable[[Settings], Cooling]
 
-    @property
+    @cached_property
     def _moment(self) -> float:
         return magnitude(self.operator[1], self.terms) or 1.0
 

@@ -97,14 +97,15 @@ class Verdict:
     def _duration(self, key: str) -> np.ndarray:
         return Reading.aligned(self.exposure.durations[key], self.last.readings[key].values)
 
-    def _steps(self, rung: Rung, key: str) -> np.ndarray:
-        """Return N for each value. It is below 1 where the time is less than a whole step."""
-        return self._duration(key) / rung.attrs["dt"]
+    def _steps(self, key: str) -> np.ndarray:
+        """Return N for each value of the last rung. It is below 1 for less than a whole step."""
+        return self._duration(key) / self.last.attrs["dt"]
 
-    def _loss(self, rung: Rung, key: str) -> np.ndarray:
+    def _loss(self, key: str) -> np.ndarray:
         """Return A. Under TDVP it includes a step's projection, which discards no weight."""
+        rung = self.last
         legs = self._duration(key) / self.exposure.leg * rung.level.pieces
-        steps = np.maximum(self._steps(rung, key), legs)
+        steps = np.maximum(self._steps(key), legs)
         # Divided steps follow the fourth root of the rate, and the projection only their square.
         rate = 0.0 if self.gates else rung.level.rate * rung.level.pieces**2
         projected = TDVP_ERROR * rate * np.minimum(steps, 1)
@@ -125,8 +126,8 @@ class Verdict:
 
     def _hidden(self, key: str, asymptotic: np.ndarray) -> np.ndarray:
         """Return the error that the last two runs may have in common."""
-        reading, steps = self.last.readings[key], self._steps(self.last, key)
-        loss = self._loss(self.last, key)
+        reading, steps = self.last.readings[key], self._steps(key)
+        loss = self._loss(key)
         # One direction can lose at most the thresholds of all steps, which `pace_of` lowers for
         # short and for many steps. If little more was lost in all, one coupling may be most of it.
         shortened = min(2 / self.last.level.pieces, 1) if self.gates else 1
