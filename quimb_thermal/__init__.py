@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from .evolution.tdvp import TDVP
     from .evolution.tebd import TEBD
     from .files.storage import load, save
-    from .methods.lowest.states import LowestStates, lowest_states
+    from .methods.lowest.call import lowest_states
+    from .methods.lowest.states import LowestStates
     from .methods.purification import Purification, purify
     from .methods.sampling.metts import metts, typical_states
     from .models.builtin import bose_hubbard, hubbard, ising, spinless_fermions, xxz
@@ -66,7 +67,8 @@ _HOMES = {
         "Product",
         "Response",
     ],
-    "methods.lowest.states": ["LowestStates", "lowest_states"],
+    "methods.lowest.call": ["lowest_states"],
+    "methods.lowest.states": ["LowestStates"],
     "methods.purification": ["Purification", "purify"],
     "methods.sampling.metts": ["metts", "typical_states"],
     "analysis.spectra": ["structure_factor"],

@@ -14,6 +14,7 @@ The rest of the package imports only these names, and never sees how a tensor is
 `scratch`                   this thread's space for gates, which an evolution frees at its end
 `TdvpStep`                  one step under any MPO
 `Sectors`                   those of pure states, and DMRG in each
+`Span`                      starts for DMRG, from a `thermal` state, an `excited` or a `given` one
 `snapshots`, `entropies`    single measurements of a purification, and its entanglement
 `encode_state`              a `State` as an xarray dataset, and `decode_state`
 =========================== ======================================================================
@@ -21,6 +22,8 @@ The rest of the package imports only these names, and never sees how a tensor is
 
 from .backend import Backend
 from .dmrg.sectors import Sectors
+from .dmrg.span import Span
+from .dmrg.starts import excited, given, thermal
 from .linalg.truncation import Rule
 from .mps.finite import FiniteMps
 from .mps.infinite import InfiniteMps
@@ -39,8 +42,30 @@ from .tebd.scratch import scratch
 
 __all__ = [
     "MOST_STATES",
-    "Backend", "FiniteMps", "Frame", "Gates", "InfiniteMps", "Mpo", "QuimbMps", "ReducedMps",
-    "Rule", "Sectors", "State", "TdvpStep", "WindowMps", "decode_state", "encode_state",
-    "entropies", "find_frame", "gates_keep", "reduced_terms", "scratch", "sector_identity",
+    "Backend",
+    "FiniteMps",
+    "Frame",
+    "Gates",
+    "InfiniteMps",
+    "Mpo",
+    "QuimbMps",
+    "ReducedMps",
+    "Rule",
+    "Sectors",
+    "Span",
+    "State",
+    "TdvpStep",
+    "WindowMps",
+    "decode_state",
+    "encode_state",
+    "entropies",
+    "excited",
+    "find_frame",
+    "gates_keep",
+    "given",
+    "reduced_terms",
+    "scratch",
+    "sector_identity",
     "snapshots",
+    "thermal",
 ]  # fmt: skip

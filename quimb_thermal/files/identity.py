@@ -13,6 +13,8 @@ _ROUNDING = 3e-8
 # The entries that describe a cooled state. Its truncations may have fallen another way, and its
 # ln Z may differ by this much; more if an earlier release cooled it, by other defaults or gates.
 _STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-3, 4: 1e-8}
+# The symmetry of lowest states. Format 3 names a group that lacks the discrete charges.
+_GROUPS = {("symmetry", "lowest_states"), ("group", "measure")}
 
 
 def written(identity: dict[str, Any], version: int) -> dict[str, Any]:
@@ -48,6 +50,8 @@ def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> l
     def same(name: str) -> bool:
         if name in _STATES:
             return _same_state(saved[name], asked[name], version)
+        if version < 4 and (name, saved["call"]) in _GROUPS:
+            return True
         if name == "a sum of its terms":  # which earlier formats lack, and need not have
             return version < 3 or abs(saved.get(name, inf) - asked.get(name, 0.0)) < 1e-14
         return _agree(*(json.dumps(identity.get(name)) for identity in (saved, asked)))

@@ -165,20 +165,35 @@ class Ensemble:
         """The sum of `charges` in the ensemble's sector."""
         return int(self._places @ np.rint(self._wanted).astype(int)) + self.shift
 
-    @cached_property
-    def counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each bond: the ascending charges of the sites to its right, and ln of their ways."""
-        result, held = [(np.zeros(1, np.int64), np.zeros(1))], max(self.sites.L, 128)
-        # Each site that counts adds at least one total.
-        self.check_count("partial totals", self._digits[0].any(axis=(0, 2)).sum() * held)
-        for charges, d in zip(self.charges[::-1], self.sites.dims[::-1], strict=True):
-            before, logs = result[-1]
+    def _counted(self, towards_total: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each bond: the ascending charges of the sites to its right, and ln of their ways.
+
+        `towards_total` keeps only those that the sites to its left can still make up to `total`.
+        """
+        (digits, _, bases), result = self._digits, [(np.zeros(1, np.int64), np.zeros(1))]
+        wanted, held = self.total // self._places % bases, max(self.sites.L, 128)
+        # Each site that counts adds at least one total, until the total or its rest is used up.
+        most = np.c_[np.zeros(len(bases), int), digits.max(axis=2).cumsum(axis=1)]
+        room = np.minimum(wanted, most[:, -1] - wanted) / digits.max(axis=(1, 2))
+        self.check_count("partial totals", held * (room.prod() if towards_total else held))
+        for i in range(self.sites.L - 1, -1, -1):
+            (before, logs), d = result[-1], self.sites.dims[i]
             self.check_count("partial totals", len(before) * held)
-            reached, index = np.unique(before[:, None] + charges[:d], return_inverse=True)
+            reached, index = np.unique(before[:, None] + self.charges[i, :d], return_inverse=True)
             ways = np.full((len(reached), d), -np.inf)
             ways[index, np.arange(d)] = logs[:, None]
-            result.append((reached, logsumexp(ways, axis=1)))
+            lacking = wanted - reached[:, None] // self._places % bases
+            useful = ((lacking >= 0) & (lacking <= most[:, i])).all(axis=1)
+            # One is always kept, so that there is something to search.
+            useful[0] = True
+            kept = useful | (not towards_total)
+            result.append((reached[kept], logsumexp(ways[kept], axis=1)))
         return result[::-1]
+
+    @cached_property
+    def counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """What is `_counted` towards the total."""
+        return self._counted(True)
 
     def log_ways(self, bond: int, left: Any) -> np.ndarray:
         """Return ln of the ways to reach `total` from the charges `left` of a bond, or -inf."""
@@ -189,15 +204,18 @@ class Ensemble:
     def check_sector(self) -> None:
         """Refuse totals that no state has, and name the nearest that some have."""
         _, least, bases = self._digits
-        allowed = self.counts[0][0][:, None] // self._places % bases
-        distances = np.abs(allowed - self._wanted).sum(axis=1)
-        if distances.min() > 1e-9 + _ROUNDING * np.abs(least / self.quanta).sum():
-            keys = [key for key, _ in self.fixed]
-            nearest = least + self.quanta * allowed[distances <= distances.min() + 1e-9][:4]
-            listed = " and ".join(_shown(zip(keys, row, strict=True)) for row in nearest)
-            raise ValueError(
-                f"No state of {self.sites} has {_shown(self.fixed)}. The nearest allowed: {listed}."
-            )
+        for every in (False, True):  # all totals are listed only to name the nearest
+            totals = (self._counted(False) if every else self.counts)[0][0]
+            allowed = totals[:, None] // self._places % bases
+            distances = np.abs(allowed - self._wanted).sum(axis=1)
+            if distances.min() <= 1e-9 + _ROUNDING * np.abs(least / self.quanta).sum():
+                return
+        keys = [key for key, _ in self.fixed]
+        nearest = least + self.quanta * allowed[distances <= distances.min() + 1e-9][:4]
+        listed = " and ".join(_shown(zip(keys, row, strict=True)) for row in nearest)
+        raise ValueError(
+            f"No state of {self.sites} has {_shown(self.fixed)}. The nearest allowed: {listed}."
+        )
 
     def configuration(self, uniform: np.ndarray) -> np.ndarray:
         """Turn one uniform number for each site into a random basis state of the sector."""

@@ -1,39 +1,36 @@
-"""The sectors of the pure states of a Hamiltonian, and DMRG within one of them.
+"""The symmetry of the pure states of a Hamiltonian, and DMRG within one of its sectors.
 
-They differ in the particle number and in Sᶻ, as far as H conserves these, or in the total spin. A
-state under SU(2) is reduced as in `mps.reduced`, with its spin on the last bond.
+A sector is the label on a state's last bond, so none is ever listed. It holds the fixed totals, the
+particle number, Sᶻ or the total spin, and discrete charges, as far as H conserves these. A state
+under SU(2) is reduced as in `mps.reduced`.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ...models.charges import ABSENT, group_name, padded_charges
+from ...models import mpos
+from ...models.charges import ABSENT, Conserved, conserved_by, group_name, padded_charges
 from ...models.ensembles import charges_of, diagonal_of
+from ...models.sites import Site
 from ...models.terms import Terms, as_mpo
-from ..environment import edge, swept
+from ..environment import across, edge, swept
 from ..linalg.truncation import Rule
 from ..mps.finite import FiniteMps
 from ..mps.protocol import State
-from ..mps.readout import snapshots
-from ..operators import Mpo, SparseMpo
+from ..operators import Mpo, SparseMpo, added
 from ..reduced_operators import sparse_mpo
+from ..symmetry import labels
 from ..symmetry.finding import reduced_terms, spin_frame
 from ..symmetry.frame import Frame
-from ..symmetry.labels import MOST_CHARGE, MOST_J, NOWHERE, TRIVIAL, dimension, fuse, pack, spin
 from ..table import CHARGE
 from ..tdvp.sweep import recentre
-from ..tensor import Tensor, blank, packed
+from ..tensor import Tensor, no_leg, packed
 from ..unreduction import whole_site
-from .classical import lowest_configurations
 from .dispatch import dispatched
 from .sweep import Outcome, Task
-
-# The sectors that a random state has on a bond: under U(1)s, and under SU(2).
-_SPREAD = (12, 4)
 
 
 def _named(terms: Terms, name: str) -> list[np.ndarray]:
@@ -45,220 +42,229 @@ def _named(terms: Terms, name: str) -> list[np.ndarray]:
     return []
 
 
-def _sites(state: State) -> list[Tensor]:
+def _flip_basis(site: Site) -> np.ndarray:
+    """Return the rows ``|m⟩ ± |-m⟩`` of a spin, in which a π rotation about x is diagonal."""
+    if site.kind != "spin":
+        return np.eye(site.d)
+    rows = np.diag(np.sign(site.d - 1 - 2 * np.arange(site.d))) + np.eye(site.d)[::-1]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _turned(array: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Write a tensor of an MPO in another basis, with exact zeros where a charge forbids."""
+    for _ in range(2):
+        array = mpos.exact_product(array, basis.T).swapaxes(2, 3)
+    return array
+
+
+def _discrete(group: Conserved, order: int, terms: Terms) -> list[np.ndarray]:
+    """Return ``[site, state]`` of each charge that is conserved modulo `order`."""
+    found = []
+    for generator in group.generators(order):
+        values = group.values({generator: 1})
+        found.append(np.zeros((terms.L, terms.d), np.int64))
+        found[-1].flat[list(values)] = [value % order for value in values.values()]
+    return found
+
+
+def sites_of(state: State) -> list[Tensor]:
+    """Return the tensors of a state of these sectors."""
     assert isinstance(state, FiniteMps)
     return state.sites()
 
 
-class _Bond(NamedTuple):
-    """The ascending `labels` that a bond can have, their `totals`, and the `ways` to each."""
-
-    labels: np.ndarray
-    totals: np.ndarray
-    ways: np.ndarray
-    sources: np.ndarray  # [label, slot]: its place on the bond before, or -1
-
-
 class Sectors:
-    """The sectors that the fixed totals allow, by their number.
+    """How the states of H are labelled. `discrete` charges are left out for older checkpoints.
 
     Attributes
     ----------
-    totals : numpy.ndarray
-        ``[sector, total]``: the integers that tell them apart.
-    sizes : numpy.ndarray
-        The multiplets in each.
+    local : numpy.ndarray
+        ``[site, index]``: the slots of each site.
+    basis : numpy.ndarray
+        ``[site, index, physical state]``: the state for which each index stands.
     name : str
         The group.
     scales : (float, float)
         The largest energy of a term, and the smallest that must be resolved.
     """
 
-    def __init__(self, terms: Terms, symmetry: str) -> None:
-        self.terms, self.dtype = terms, np.dtype(float if terms.is_real else complex)
-        ensemble, dims = terms.ensemble, terms.sites.dims.tolist()
+    def __init__(
+        self, terms: Terms, symmetry: str, discrete: bool = True, real: bool = True
+    ) -> None:
+        self.terms, self.dtype = terms, np.dtype(float if terms.is_real and real else complex)
+        ensemble, sites, self._mpo = terms.ensemble, terms.sites, as_mpo(terms).arrays
         fixed = ensemble.charges % ABSENT if ensemble else np.zeros((terms.L, terms.d), int)
         n, sz = (_named(terms, name) if symmetry != "none" else [] for name in ("n", "Sz"))
-        self._frame, self._counted = None, [fixed, *n]
+        self.frame, self.basis, self._counted = None, sites.identities, [fixed, *n]
+        discrete &= symmetry != "none"
+        odd = (sites.parities.diagonal(0, 1, 2) < 0) * int(discrete and not n)
         # A total spin that no label can hold would be missed.
-        fits = sz and 2 * diagonal_of("Sz", terms.sites).max(axis=1).sum() <= MOST_J
-        if symmetry == "auto" and fits and self._combined().max(axis=1).sum() < MOST_CHARGE:
-            self._frame = spin_frame(terms, self._combined())
-        self._counted += [] if self._frame else sz
-        self._local = padded_charges(charges := self._combined(), dims)
-        self._changes = np.stack(self._counted, axis=2)
-        if frame := self._frame:
-            self._local = np.full(charges.shape, NOWHERE)
-            self._changes = np.pad(self._changes, [(0, 0), (0, 0), (0, 1)])
-            for i, kets in enumerate(algebra.kets for algebra in frame.algebras):
-                states = kets.states.argmax(axis=1)
-                labels = pack(charges[i, states], j=kets.spins)
-                self._local[i, : dims[i]] = frame.slots(labels, kets.projections)
-                self._changes[i, : dims[i]] = self._changes[i, states]
-                self._changes[i, : dims[i], -1] = kets.projections
-        labels, totals, sizes, _ = self._bonds[-1]
-        allowed = totals[:, 0] == (ensemble.total if ensemble else 0)
-        self._labels, self.totals, self.sizes = labels[allowed], totals[allowed], sizes[allowed]
-        free = np.ptp(self.totals[:, : len(self._counted)], axis=0) > 0
-        counts = {"U(1)": int(free.sum()) + len(ensemble.fixed if ensemble else ())}
-        self.name = group_name(counts | {"SU(2)": bool(frame)})
+        fits = sz and 2 * diagonal_of("Sz", sites).max(axis=1).sum() <= labels.MOST_J
+        if symmetry == "auto" and fits and self._packs():
+            self.frame = spin_frame(terms, self._charges()[0], odd)
+        self._counted += [] if self.frame else sz
+        totals = [diagonal_of(key, sites) for key, _ in (ensemble.fixed if ensemble else ())]
+        changes = [(own - own[:, :1]).ravel() for own in (*totals, *self._counted[1:])]
+        group = {"U(1)": int(np.linalg.matrix_rank(changes)) if changes else 0}
+        self.local = padded_charges(self._charges()[0], sites.dims.tolist())
+        if self.frame:
+            group |= {"Z2": int(odd.any()), "SU(2)": 1}
+            self._label_multiplets(self.frame, odd)
+        elif discrete and self._packs():
+            group |= self._label_discrete(odd, may_flip=not changes)
+        self.name, self._operators = group_name(group), dict[int, SparseMpo]()
         # Second-order processes make energies as small as weakest² / width.
         scale = terms.scale or 1.0
         slowest = 16 * terms.weakest**2 / terms.width if terms.weakest else scale
         self.scales = scale, min(max(slowest, 1e-8 * scale), scale)
 
-    def _combined(self) -> np.ndarray:
-        """Return one charge that stands for the totals."""
+    def _charges(self) -> tuple[np.ndarray, int]:
+        """Return one charge that stands for all totals, and what a unit of the fixed ones adds."""
         charges, unit = 0 * self._counted[0], 1
-        for own in self._counted[::-1]:
-            charges, unit = charges + unit * own, unit * (int(own.max(axis=1).sum()) + 1)
-        return charges
+        for total in self._counted[:0:-1]:
+            charges, unit = charges + unit * total, unit * (int(total.max(axis=1).sum()) + 1)
+        return charges + unit * self._counted[0], unit
 
-    @cached_property
-    def _bonds(self) -> list[_Bond]:
-        start = np.array([TRIVIAL if self._frame else 0])
-        bonds = [_Bond(start, 0 * self._changes[0, :1], np.ones(1), np.empty((1, 0), int))]
-        for slots, changes, d in zip(
-            self._local, self._changes, self.terms.sites.dims, strict=True
-        ):
-            labels, totals, ways, _ = bonds[-1]
-            reached = fuse(labels[:, None], slots[:d])
-            old, slot = np.nonzero(reached != NOWHERE)
-            new, first, index = np.unique(reached[old, slot], True, True)
-            counts = np.minimum(np.bincount(index, ways[old]), 1e100)
-            sources = np.full((len(new), d), -1)
-            sources[index, slot] = old
-            bonds.append(_Bond(new, totals[old[first]] + changes[slot[first]], counts, sources))
-        return bonds
+    def _packs(self) -> bool:
+        return self._charges()[0].max(axis=1).sum() < labels.MOST_CHARGE
 
-    def multiplicity(self, sector: int) -> int:
+    def _label_multiplets(self, frame: Frame, odd: np.ndarray) -> None:
+        charges, self.basis = self._charges()[0], np.zeros(self.basis.shape)
+        self.local = np.full(charges.shape, labels.NOWHERE)
+        for i, kets in enumerate(algebra.kets for algebra in frame.algebras):
+            states, d = kets.states.argmax(axis=1), len(kets.states)
+            sectors = labels.pack(charges[i, states], odd[i, states], j=kets.spins)
+            self.local[i, :d], self.basis[i, :d] = (
+                frame.slots(sectors, kets.projections),
+                kets.states,
+            )
+
+    def _label_discrete(self, odd: np.ndarray, may_flip: bool) -> dict[str, int]:
+        """Add the fermion parity and H's discrete charges to the slots, and count those."""
+        terms, dims = self.terms, self.terms.sites.dims
+        group = conserved_by(self._mpo, dims.tolist())
+        if may_flip and not group.orders:
+            basis = terms.sites.stacked(_flip_basis)
+            turned = map(_turned, self._mpo, basis)
+            flipped = mpos.compressed(turned, dims.tolist())
+            if (group := conserved_by(flipped, dims.tolist())).generators(2):
+                self.basis, self._mpo = basis, flipped
+        halves = _discrete(group, 2, terms)
+        # Too many for a label are local ones, whose sectors the starts tell apart anyway.
+        halves = halves if len(halves) < labels.MOST_PARITIES.bit_length() else []
+        parities = sum(bit << k for k, bit in enumerate([odd, *halves]))
+        n = max((n for n in group.orders.values() if 2 < n <= labels.MOST_N), default=1)
+        cyclic = _discrete(group, n, terms)[0] if n > 1 else 0
+        if np.any(parities) or n > 1:
+            slots = labels.as_slot(labels.pack(self._charges()[0], parities, cyclic), 0, n)
+            self.local = np.where(np.arange(terms.d) < dims[:, None], slots, labels.NOWHERE)
+        return {"Z2": len(halves) or int(odd.any())} | ({f"Z{n}": 1} if n > 1 else {})
+
+    @property
+    def vacuum(self) -> int:
+        """The label of the first bond."""
+        return labels.TRIVIAL if self.local[0, 0] >= labels.TRIVIAL else 0
+
+    def allows(self, sector: int) -> bool:
+        """Tell whether a sector has the fixed totals."""
+        charge = labels.u1_charge(np.int64(sector)) if self.vacuum else sector
+        return not self.terms.ensemble or charge // self._charges()[1] == self.terms.ensemble.total
+
+    def holds(self, state: State) -> bool:
+        """Tell whether a state has these labels."""
+        return np.array_equal([site.local for site in sites_of(state)], self.local)
+
+    @staticmethod
+    def sector_of(state: State) -> int:
+        """Return the label of a state's last bond."""
+        assert isinstance(state, FiniteMps)
+        return int(state.tensors.bonds[-1, CHARGE])
+
+    @staticmethod
+    def multiplicity(sector: int) -> int:
         """Count the states of one multiplet."""
-        return int(dimension(self._labels[sector]))
-
-    def nearest(self, configurations: np.ndarray) -> np.ndarray:
-        """Return the lowest sector in which each of ``configurations[draw, site]`` has a part."""
-        sites = np.arange(self.terms.L)
-        totals = np.stack(self._counted, axis=2)[sites, configurations].sum(axis=1)
-        if self._frame:
-            sz = diagonal_of("Sz", self.terms.sites)[sites, configurations]
-            totals = np.column_stack([totals, np.rint(np.abs(2 * sz.sum(axis=1)))])
-        return np.array([np.abs(self.totals - each).sum(axis=1).argmin() for each in totals])
-
-    def random_state(self, sector: int, rng: np.random.Generator, side: int) -> State:
-        """Draw a state whose totals are spread evenly, or are gathered on one `side`, 1 or -1."""
-        bonds, L = [np.array([[self._labels[sector], 1]])], self.terms.L
-        chosen = np.flatnonzero(self._bonds[-1].labels == self._labels[sector])
-        units = np.maximum(np.ptp(self._changes, axis=1).max(axis=0), 1)
-        for i in range(L - 1, -1, -1):
-            (labels, totals, *_), (*_, sources) = self._bonds[i : i + 2]
-            index = np.unique(sources[chosen])
-            index = index[index >= 0]
-            excess = (totals[index] - self.totals[sector] * i / L) / units
-            order = np.argsort((side * excess if side else excess**2).sum(axis=1), kind="stable")
-            chosen = index[order[: 1 if side else _SPREAD[bool(self._frame)]]]
-            size = 2 if i and not side and len(chosen) < 3 else 1
-            bonds.append(np.array([(label, size) for label in labels[chosen].tolist()]))
-        sites = [blank(bonds[~i], self._local[i], bonds[~i - 1], self.dtype) for i in range(L)]
-        for site in sites:
-            # Entries of one size favour no configuration.
-            reals = site.data.view(float)
-            sizes = rng.uniform(-0.6, 0.6, len(reals))
-            reals[:] = sizes + np.copysign(0.7, sizes)
-        return self._normalised(sites)
-
-    def drawn(self, hot: State, steps: Sequence[float], rule: Rule, draws: int) -> np.ndarray:
-        """Cool a purification by rough `steps`, and return ``[draw, site]`` of its snapshots."""
-        sites = [site.astype(self.dtype) for site in _sites(hot)]
-        operator = SparseMpo.on(self._mpo, sites)
-        for t in steps:
-            sites, _ = dispatched(sites, [], operator, Task(rule, t, 0.0, *self.scales))
-        rng = np.random.default_rng(0)
-        return snapshots(self._state(sites), self.terms.sites.identities, draws, rng)
-
-    def classical(self, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return each sector's `count` lowest configurations and energies; none under SU(2)."""
-        if self._frame:
-            return [(np.empty((0, self.terms.L), int), np.empty(0))] * len(self._labels)
-        charges = [own[:d] for own, d in zip(self._local, self.terms.sites.dims, strict=True)]
-        mpo = as_mpo(self.terms).arrays
-        totals, energies, found = lowest_configurations(mpo, charges, self.scales[0], count)
-        starts, ends = (np.searchsorted(totals, self._labels, side) for side in ("left", "right"))
-        return [(found[a:b], energies[a:b]) for a, b in zip(starts, ends, strict=True)]
-
-    def unlike(
-        self, states: Sequence[State], configurations: np.ndarray, skipped: float = 0.0
-    ) -> list[State]:
-        """Return the configuration, if any, that these unreduced `states` hold least.
-
-        A share of the very rarest can be `skipped`.
-        """
-        if not len(configurations):
-            return []
-        chances = np.zeros(len(configurations))
-        for state in states:
-            vectors = np.ones((len(configurations), 1, 1))
-            for array, drawn in zip(state.arrays(), configurations.T, strict=True):
-                vectors = vectors @ array[:, drawn, 0].swapaxes(0, 1)
-            chances += np.abs(vectors.ravel()) ** 2
-        chosen = configurations[np.argsort(chances, kind="stable")[int(skipped * len(chances))]]
-        return [self._product_state(chosen)]
-
-    def _product_state(self, configuration: np.ndarray) -> FiniteMps:
-        labels = np.r_[0, self._local[np.arange(self.terms.L), configuration].cumsum()]
-        bonds = [np.array([[own, 1]]) for own in labels]
-        legs = zip(bonds, self._local, bonds[1:], strict=False)
-        kets = np.eye(self.terms.d, dtype=self.dtype)[configuration, None, :, None]
-        return self._state([Tensor.from_dense(k, *own) for k, own in zip(kets, legs, strict=True)])
-
-    def energy(self, state: State) -> float:
-        """Return the mean of H."""
-        operator, sites = self._operator, _sites(state)
-        start = edge(sites[0].inner, operator.channels[0], self.dtype)
-        return float(swept(start, operator, sites).data.sum().real)
-
-    def _state(self, sites: Sequence[Tensor]) -> FiniteMps:
-        return FiniteMps(packed(sites), self.terms.d)
-
-    def _normalised(self, sites: list[Tensor]) -> FiniteMps:
-        """Do as `FiniteMps.normalised`, which would compile the gates."""
-        for _ in range(2):
-            recentre(sites, Rule.of(0.0), True)
-        sites[0] = sites[0].holding(sites[0].data / sites[0].weight ** 0.5)
-        return self._state(sites)
+        return int(labels.dimension(sector))
 
     @cached_property
-    def _mpo(self) -> Mpo:
-        return Mpo.from_arrays(as_mpo(self.terms).arrays)
+    def _abelian(self) -> SparseMpo:
+        return SparseMpo.of(Mpo.from_arrays(self._mpo), self.local, self.dtype)
 
-    @cached_property
-    def _operator(self) -> SparseMpo:
-        if not (frame := self._frame):
-            return SparseMpo.of(self._mpo, self._local, self.dtype)
+    def operator(self, *states: Sequence[Tensor]) -> SparseMpo:
+        """Return H, with tables for the spins that these states have or a sweep may add."""
+        if not (frame := self.frame):
+            return self._abelian
         H = reduced_terms(self.terms, frame)
         assert H
-        top = frame.table_size(int(spin(self._bonds[-1].labels).max()))
-        return sparse_mpo([H], frame, top, self.dtype, pure=True)
+        bonds = np.concatenate([site.outer[:, CHARGE] for sites in states for site in sites])
+        most = sum(int(labels.spin(own).max()) for own in (bonds, np.concatenate(H.sectors)))
+        top = frame.table_size(min(most + frame.widest, labels.MOST_J))
+        if top > max(self._operators, default=0):
+            self._operators = {top: sparse_mpo([H], frame, top, self.dtype, pure=True)}
+        return self._operators[max(self._operators)]
+
+    def energies(self, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> Tensor:
+        """Return the matrix of H between the states on the last bonds of two MPS."""
+        H = self.operator(bra, ket)
+        return swept(edge(ket[0].inner, H.channels[0], self.dtype), H, ket, bra)
+
+    def overlaps(self, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> Tensor:
+        """Do as `energies`, for the identity."""
+        env = edge(ket[0].inner, no_leg(), self.dtype)
+        for pair in zip(bra, ket, strict=True):
+            env = across(env, *pair)
+        return env
+
+    def elements(self, bra: State, ket: State) -> tuple[complex, complex]:
+        """Return ``⟨bra|H|ket⟩`` and ``⟨bra|ket⟩``."""
+        pair = sites_of(bra), sites_of(ket)
+        return self.energies(*pair).data.sum(), self.overlaps(*pair).data.sum()
+
+    def normalised(self, sites: list[Tensor], rule: Rule) -> FiniteMps:
+        """Truncate tensors in any gauge. `FiniteMps.normalised` would compile the gates."""
+        recentre(sites, rule, False)
+        recentre(sites, rule, True)
+        return FiniteMps(packed(sites), self.terms.d)
+
+    def truncated(self, state: State, rule: Rule) -> State:
+        """Return a state within a rule's cap."""
+        fits = state.bond_sizes().max() <= rule.max_bond
+        return state if fits else self.normalised(sites_of(state), rule)
+
+    def combined(self, states: Sequence[State], weights: np.ndarray, rule: Rule) -> State:
+        """Return the normalised sum of states with these weights, added from the heaviest on."""
+        first, *others = np.argsort(-np.abs(weights))
+        total, norm = states[first], weights[first]
+        for k in others:
+            weight = weights[k] / norm
+            old, new = sites_of(total), sites_of(states[k])
+            cross = 2 * (weight * self.overlaps(old, new).data.sum()).real
+            norm *= (1 + cross + abs(weight) ** 2) ** 0.5
+            total = self.normalised(added(old, new, weight), rule)
+        return total
 
     def swept(
         self, state: State, below: Sequence[State], rule: Rule, t: float = 0.0, penalty: float = 0.0
     ) -> tuple[State, Outcome]:
         """Cool a state roughly by `t`, or sweep each way once; away from the states `below` it."""
-        task = Task(rule, t, penalty, *self.scales)
-        sites, outcome = dispatched(_sites(state), list(map(_sites, below)), self._operator, task)
-        return self._state(sites), outcome
+        task, sites = Task(rule, t, penalty, *self.scales), sites_of(state)
+        lower = list(map(sites_of, below))
+        sites, outcome = dispatched(sites, lower, self.operator(sites, *lower), task)
+        return FiniteMps(packed(sites), self.terms.d), outcome
 
     def members(self, state: State) -> Iterator[State]:
         """Yield each state of a multiplet, from the highest Sᶻ down, in blocks of U(1) charges."""
-        if not (frame := self._frame):
+        charges, dims = self._charges()[0], self.terms.sites.dims.tolist()
+        if not self.vacuum:
             yield state
-            return
-        sites, dims = _sites(state), self.terms.sites.dims.tolist()
-        sz = np.rint(2 * diagonal_of("Sz", self.terms.sites)).astype(int)
-        plain = padded_charges(Frame.plain_charge(pack(self._combined()), sz), dims)
-        each = list(zip(sites, (algebra.kets for algebra in frame.algebras), plain, strict=True))
-        shared, top = (
-            [whole_site(*own, None) for own in each[:-1]],
-            spin(sites[-1].outer[0, CHARGE]),
-        )
-        for m in range(top, -top - 1, -2):
-            yield self._normalised([*shared, whole_site(*each[-1], m)])
+        elif not (frame := self.frame):
+            arrays = zip(self.basis, state.arrays(), strict=True)
+            plain = [np.einsum("ks,lkar->lsar", *pair) for pair in arrays]
+            yield FiniteMps.from_arrays(plain, padded_charges(charges, dims))[0] or state
+        else:
+            sz = np.rint(2 * diagonal_of("Sz", self.terms.sites)).astype(int)
+            slots = padded_charges(Frame.plain_charge(labels.pack(charges), sz), dims)
+            kets = (algebra.kets for algebra in frame.algebras)
+            *others, last = zip(sites_of(state), kets, slots, strict=True)
+            shared, top = [whole_site(*site, None) for site in others], self.sector_of(state)
+            for m in range(labels.spin(top), -labels.spin(top) - 1, -2):
+                yield self.normalised([*shared, whole_site(*last, m)], Rule.of(0.0))

@@ -40,8 +40,8 @@ class Outcome(NamedTuple):
 
     discarded: float  # in DMRG, with the weight that the expansion had no room for
     capped: float
-    energy: float  # these two after DMRG
-    overlap: float  # Σ |⟨φ|ψ⟩|²
+    energy: float  # after DMRG, or its mean during a rough step
+    overlap: float  # Σ |⟨φ|ψ⟩|², after DMRG
     spread: float  # the largest of an effective Hamiltonian, in a rough step
 
 
@@ -147,7 +147,8 @@ def swept(
         wide = expanded(sites, operator, _ROUGH / task.t, rule.max_bond, 1, rng)
         rough = Accuracy(_ROUGH, False)
         step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
-        return step.sites, Outcome(step.discarded, step.capped, 0.0, 0.0, step.spread)
+        energy = -step.log_norm / task.t
+        return step.sites, Outcome(step.discarded, step.capped, energy, 0.0, step.spread)
     amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
     wide = expanded(sites, operator, amplitude, rule.max_bond, 1, rng)
     sites, envs, others = wide.sites, wide.environments, [_lower(own, wide.sites) for own in below]

@@ -177,12 +177,15 @@ def _frame(terms: Terms, bare: Frame, group: Conserved, period: int) -> Frame | 
     return Frame.of(kind, sites, labels, n, group_name(factors | {"SU(2)": int(kind == "spin")}))
 
 
-def spin_frame(terms: Terms, charges: np.ndarray) -> Frame | None:
-    """Return the frame of SU(2) and of conserved ``charges[site, state]``, if H has it."""
+def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Frame | None:
+    """Return the frame of SU(2) and of conserved charges ``[site, state]``, if H has it."""
     if terms.d > MOST_STATES or not _totals_are_scalars(terms, bare := _bare(terms, "spin")):
         return None
     places = (np.divmod(np.abs(own.states).argmax(axis=1), terms.d) for own in bare.algebras)
-    labels = [pack(own[new] - own[old]) for own, (new, old) in zip(charges, places, strict=True)]
+    labels = [
+        pack(charge[new] - charge[old], odd[new] ^ odd[old])
+        for charge, odd, (new, old) in zip(charges, parities, places, strict=True)
+    ]
     frame = Frame.of("spin", terms.sites, labels, 1, "")
     return frame if reduced_terms(terms, frame) else None
 

@@ -1,245 +1,218 @@
-"""Find the k lowest states of all sectors, refining only the levels that could be among them.
+"""Find the k lowest states of all sectors.
 
-A level *contends* while its energy, less its error, is not above that of the k-th state. Each of
-the k opens the sectors near its own and, once it has converged, the next level in its own. So the
-search ends with a ring of higher levels around them.
+1. A rough, cold purification holds every sector and every value of a local conserved quantity. Its
+   heaviest states are the first starts, and their energies bound the k lowest from above.
+2. The excitations of each level among the k start the next one of its sector, and the sectors
+   nearby. So the search ends with a ring of higher levels around the k.
+3. If a level has overtaken one that had converged, or a bound is not met, the landscape is rugged.
+   The cooling is then repeated with twice the effort, until that finds nothing lower.
 """
 
 from collections import Counter
-from collections.abc import Iterator
-from functools import cached_property
-from itertools import product
+from collections.abc import Iterator, Sequence
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from ...engine import Rule, Sectors, State, decode_state, encode_state
-from ...evolution.evolver import check_memory
-from ...evolution.integrators import infinite_temperature
-from ...evolution.settings import Settings
+from ...engine import Span, State, decode_state, encode_state, excited, thermal
+from ...evolution.integrators import infinite_temperature, log_z_of
 from ...files.container import Groups
+from .levels import CHEAP_CAP, FIRST_CAP, USUAL_SWEEPS, Level, Levels
 
-# Every sector is opened if that takes no more than this many sites in all.
-_ALL_UP_TO = 400
-# Otherwise a rough purification suggests sectors: its imaginary steps for terms of scale 1, its
-# draws, and the number of sectors taken from them.
-_SCOUTING, _DRAWS, _SUGGESTED = (0.5, 1.5, 4.0, 6.0, 6.0, 6.0), 100, 3
-# Neighbours differ by at most this much in each total, because pairs may be bound.
-_NEAR = 2
-# The cap with which a level begins. It doubles whenever it is what limits the energy.
-_FIRST_CAP = 24
-# Up to this cap, the time of a sweep hardly depends on it.
-_CHEAP_CAP = 96
-# The imaginary steps that a random state takes first, for terms of scale 1. They end early once the
-# spread of its energy is small. They also do once the cap takes a weight that is neither small nor
-# falling, because only a state of low rank can be trapped.
-_ANNEALING, _SHARP, _ENTANGLED, _FALLING = (1.0, 3.0, *[4.0] * 15), 1e-2, 1e-7, 0.2
-# Beyond four steps, they cover at most this many sites in all.
-_ANNEALED_SITES = 500
-# How far the energy of a sharp domain wall may fall, for terms of scale 1.
-_WALL = 1.0
-# The same for each site of a product state, in a model that is classical enough to trap DMRG.
-_QUANTUM = 0.1
-# The share of the snapshots that is rare because it holds defects.
-_DEFECTIVE = 0.1
-# The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
-_PER_WEIGHT = 30.0
-# A trapped quasiparticle spreads for some sweeps before it decays, so an energy that moves may
-# fall by this multiple of its last change. The triplet of a spin-1 chain of 100 sites falls by 22.
-_PLATEAU = 100.0
-# The rounding of an energy, as a share of the width of the spectrum.
-_ROUNDING = 1e-14
-_USUAL_SWEEPS, _MOST_SWEEPS = 5, 300
-
-
-class Level(NamedTuple):
-    """A multiplet on its way to convergence. `error` estimates how far its energy may yet fall."""
-
-    state: State
-    sector: int
-    energy: float = inf
-    error: float = inf
-    change: float = inf  # of the energy, in the last sweep
-    discarded: float = 0.0
-    capped: float = 0.0
-    overlap: float = 0.0  # with the levels below it
-    cap: int = _FIRST_CAP
-    sweeps: int = 0
-    settled: int = 0
-
-    @property
-    def done(self) -> bool:
-        """Whether it takes no more sweeps."""
-        return bool(self.settled) or self.sweeps >= _MOST_SWEEPS
+_MOST_ROUNDS = 3
+# The imaginary steps that a start takes before DMRG, for terms of scale 1: one that is cold
+# already, and an excitation, which must spread and decay.
+_COLD, _HOT = (1.0,), (1.0, 3.0, 4.0, 4.0)
+# A start is used up once the levels found leave only this share of it.
+_USED_UP = 1e-2
+# The most levels beyond the k that are opened in a sector because they lie close to those.
+_SPARE = 8
 
 
 class Search:
-    """The levels of each sector so far, in the order found."""
+    """The search for `levels`, from the user's `starts` if there are any.
 
-    def __init__(self, sectors: Sectors, k: int, settings: Settings, saved: Groups) -> None:
-        self.sectors, self.k, self.settings = sectors, k, settings
-        terms, self.levels = sectors.terms, list[Level]()
-        self.scale = sectors.scales[0]
-        self.width = 4 * terms.L * max(self.scale, terms.width)
-        self.channels = max(array.shape[1] for array in terms.mpo())
-        for number in range(len(saved)):
-            group = saved[f"level{number}"]
-            fields = (np.asarray(group.attrs[name]).item() for name in Level._fields[1:])
-            self.levels.append(Level(decode_state(group), *fields))
+    It lowers eps for close levels if it `adapts`, and goes on from what a checkpoint has `saved`.
+    """
+
+    def __init__(
+        self, levels: Levels, starts: Sequence[State], adapts: bool, saved: Groups
+    ) -> None:
+        self.levels, self._starts, self._adapts = levels, starts, adapts
+        self.sectors = levels.sectors
+        for n in range(len(saved.keys() - {"rounds"})):
+            state, attrs = decode_state(saved[f"level{n}"]), saved[f"level{n}"].attrs
+            fields = {name: np.asarray(attrs[name]).item() for name in attrs.keys() & Level._fields}
+            fields = (
+                {"eps": levels.settings.eps} | fields | {"sector": self.sectors.sector_of(state)}
+            )
+            if not self.sectors.holds(state):
+                raise ValueError(
+                    "The checkpoint belongs to another run: its states have another symmetry. It "
+                    "is unchanged. Repeat that run's arguments, or use another path."
+                )
+            levels.append(Level(state, **fields))
+        # [round, state]: the upper bounds from each cooling, and the energies found before it.
+        self._bounds = self._earlier = np.empty((0, levels.k))
+        if "rounds" in saved and saved["rounds"].sizes["state"] == levels.k:
+            self._bounds, self._earlier = (saved["rounds"][n].values for n in ("bounds", "earlier"))
+        self._keep()
+
+    def _keep(self) -> None:
+        """Mark a point from which the search can go on."""
+        self._kept = list(self.levels), self._bounds, self._earlier
 
     def encode(self) -> Groups:
         """Return what a checkpoint keeps."""
-        return {
-            f"level{number}": encode_state(level.state).assign_attrs(
+        levels, bounds, earlier = self._kept
+        groups = {
+            f"level{n}": encode_state(level.state).assign_attrs(
                 dict(zip(level._fields[1:], level[1:], strict=True))
             )
-            for number, level in enumerate(self.levels)
+            for n, level in enumerate(levels)
         }
+        rounds = {"bounds": (("round", "state"), bounds), "earlier": (("round", "state"), earlier)}
+        return groups | ({"rounds": xr.Dataset(rounds)} if len(bounds) else {})
 
-    def _seeds(self) -> set[int]:
-        """Return the sectors to begin with: all, or the extreme ones and the likeliest."""
-        terms, totals = self.sectors.terms, self.sectors.totals
-        if len(totals) * terms.L <= _ALL_UP_TO or len(totals) == 1:
-            return set(range(len(totals)))
-        directions = [own for own in product((-1, 0, 1), repeat=totals.shape[1]) if any(own[1:])]
-        corners = {int(k) for k in (totals @ np.transpose(directions)).argmax(axis=0)}
-        likeliest = Counter(self._draws[1].tolist()).most_common(_SUGGESTED)
-        return corners | {sector for sector, _ in likeliest}
+    def _open(self, start: State, steps: Sequence[float], cap: int) -> Level | None:
+        """Cool a start away from the levels of its sector, and add it unless that has no more."""
+        levels, sectors, energy = self.levels, self.sectors, inf
+        below = levels.states_in(sector := sectors.sector_of(start))
+        rough = [sectors.truncated(state, levels.rule(2 * cap)) for state in below if steps]
+        for t in steps:
+            start, step = sectors.swept(start, rough, levels.rule(cap), t / levels.scale)
+            energy = step.energy
+        level = levels.improved(Level(start, sector, levels.settings.eps, cap, energy), below)
+        if level.overlap > 0.5:
+            return None
+        levels.put(level, len(levels))
+        return level
 
-    @cached_property
-    def _draws(self) -> tuple[np.ndarray, np.ndarray]:
-        """Snapshots of a rough, cold purification, and the sector of each."""
-        hot = infinite_temperature(self.sectors.terms).state
-        steps = [t / self.scale for t in _SCOUTING]
-        drawn = self.sectors.drawn(hot, steps, Rule.of(1e-7, _FIRST_CAP), _DRAWS)
-        return drawn, self.sectors.nearest(drawn)
+    def _padded(self, energies: np.ndarray) -> np.ndarray:
+        return np.r_[energies, np.full(self.levels.k, inf)][None, : self.levels.k]
 
-    @cached_property
-    def _classical(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return self.sectors.classical(self.k + 1)
+    def _cool(self) -> None:
+        """Open the heaviest states of a purification, while they lead to lower levels."""
+        levels, sectors, effort = self.levels, self.sectors, 2 ** len(self._bounds)
+        hot = infinite_temperature(sectors.terms)
+        cap = effort * min(FIRST_CAP * (levels.k + 2) // 3, CHEAP_CAP)
+        span = thermal(sectors, hot.state, log_z_of(hot, sectors.terms), levels.k + 1, cap, effort)
+        energies = np.array([candidate.energy for candidate in span.candidates])
+        counts = [sectors.multiplicity(candidate.sector) for candidate in span.candidates]
+        found = np.array([level.energy - level.error for level in levels.taken()])
+        self._bounds = np.r_[self._bounds, self._padded(np.repeat(energies, counts))]
+        self._earlier = np.r_[self._earlier, self._padded(found)]
+        # Without the levels found, a candidate c has the weight 1 - Σ w and the energy
+        # E_c + Σ w (E_c - E) / (1 - Σ w), where w is its weight in the level of energy E.
+        left, gained, new, misses = np.ones(len(energies)), 0 * energies, list(levels), 0
+        while True:
+            for level in new:
+                weights = span.weights_in(level.state)
+                left, gained = left - weights, gained + weights * (energies - level.energy)
+            rest = np.where(left > _USED_UP, energies + gained / np.maximum(left, _USED_UP), inf)
+            bar = levels.bar() - levels.degenerate
+            patience = effort * (1 + sum(count > 0 for _, count in levels.ranked()))
+            if (lowest := rest.min(initial=inf)) == inf or (lowest >= bar and misses >= patience):
+                return
+            left[best := int(rest.argmin())] = 0
+            start = span.state(span.candidates[best], levels.rule(cap))
+            opened = self._open(start, _COLD, effort * FIRST_CAP)
+            new = [opened] if opened else []
+            misses = 0 if opened and opened.energy < bar else misses + 1
 
-    def _near(self, sector: int) -> set[int]:
-        totals = self.sectors.totals
-        units = np.maximum(np.gcd.reduce(totals - totals[0]), 1)
-        return set(np.flatnonzero((abs(totals - totals[sector]) <= _NEAR * units).all(1)).tolist())
+    def _open_extremes(self) -> None:
+        """Try the emptiest and the fullest state, whose lack of entropy hides them when warm."""
+        levels, terms = self.levels, self.sectors.terms
+        for end in (0, 1):
+            states = end * (terms.sites.dims - 1)
+            if terms.ensemble:
+                states = terms.ensemble.configuration(np.full(terms.L, end * (1 - 1e-12)))
+            span = Span(self.sectors, np.eye(terms.d)[states][:, None, :, None, None], FIRST_CAP)
+            for own in span.candidates[:1]:
+                held = sum(span.weights_in(state)[0] for state in levels.states_in(own.sector))
+                if own.energy < levels.bar() + levels.scale and held < 0.5:
+                    self._open(span.state(own, levels.rule(FIRST_CAP)), _COLD, FIRST_CAP)
 
-    def _rule(self, cap: int) -> Rule:
-        return Rule.of(self.settings.eps, min(cap, self.settings.max_bond or cap))
+    def _inner(self) -> list[int]:
+        """Return the places of the k levels and of those close to them, from the lowest up."""
+        levels, tops = self.levels, self.levels.tops()
+        places = sorted(range(len(levels)), key=lambda n: levels[n].energy)
+        return [n for n in places if levels[n].energy <= tops.get(levels[n].sector, -inf)]
 
-    def _annealed(self, start: State, sector: int) -> Level:
-        """Cool a state away from the levels of its sector, and sweep once."""
-        below = [level.state for level in self.levels if level.sector == sector]
-        small = [own for own in below if own.bond_sizes().max() <= 2 * _FIRST_CAP]
-        state, rule, before = start, self._rule(_FIRST_CAP), inf
-        steps = _ANNEALING[: max(_ANNEALED_SITES // self.sectors.terms.L, 4)]
-        for t in steps if self.sectors.sizes[sector] > 1 else ():
-            state, step = self.sectors.swept(state, small, rule, t / self.scale)
-            if step.spread < _SHARP * self.scale or step.capped > max(
-                _ENTANGLED, _FALLING * before
-            ):
+    def _crowded(self) -> set[int]:
+        """Return the sectors with more close levels than are opened."""
+        inner = Counter(self.levels[n].sector for n in self._inner())
+        inner.subtract(level.sector for level, count in self.levels.ranked() if count)
+        return {sector for sector, spare in inner.items() if spare >= _SPARE}
+
+    def unresolved(self) -> float:
+        """Return the widest splitting among the close levels of a crowded sector, or 0."""
+        inner = [self.levels[n] for n in self._inner()]
+        spreads = (np.ptp([x.energy for x in inner if x.sector == s]) for s in self._crowded())
+        return max((spread for spread in spreads if spread > self.levels.degenerate), default=0.0)
+
+    def _next_to_excite(self) -> int | None:
+        """Return the lowest level that lacks its ring, which may push out those above it."""
+        for n in self._inner() if not self._starts else ():
+            level = self.levels[n]
+            if not level.excited and (level.done or level.sweeps > 2):
+                return n
+            if not level.done:
                 break
-            before = step.capped
-        return self._improved(Level(state, sector), below)
+        return None
 
-    def _opened(self, sector: int) -> Level:
-        """Begin a sector's next level, from the best of up to five starts.
+    def _excite(self, place: int) -> None:
+        """Open the next level of a level's sector, and the nearby sectors that lack one."""
+        levels, level = self.levels, self.levels[place]
+        levels[place] = level._replace(excited=1)
+        span = excited(self.sectors, level.state, FIRST_CAP, np.random.default_rng(len(levels)))
+        served = {other.sector for other, count in levels.ranked() if not count} - {level.sector}
+        for candidate in span.candidates:
+            if candidate.sector not in served | self._crowded():
+                self._open(span.state(candidate, levels.rule(FIRST_CAP)), _HOT, FIRST_CAP)
 
-        They are an even state; two with separate phases; one of the lowest configurations; and a
-        snapshot. The last two have an order that the levels below lack, where a random state would
-        trap domain walls.
-        """
-        sectors, below = self.sectors, [own.state for own in self.levels if own.sector == sector]
-        rng, L = np.random.default_rng([sector, len(below)]), sectors.terms.L
-        levels = [self._annealed(sectors.random_state(sector, rng, 0), sector)]
-        bar = levels[0].energy + _WALL * self.scale
-        sides = (1, -1) if sectors.sizes[sector] > 1 and sectors.name != "none" else ()
-        gathered = (sectors.random_state(sector, rng, side) for side in sides)
-        starts = [state for state in gathered if sectors.energy(state) < bar]
-        small = [own for own in below if own.bond_sizes().max() <= 8 * _FIRST_CAP]
-        configurations, energies = (own[: len(below) + 1] for own in self._classical[sector])
-        starts += sectors.unlike(small, configurations[energies < bar + _QUANTUM * L * self.scale])
-        if L * len(_ANNEALING) > _ANNEALED_SITES and "SU(2)" not in sectors.name:
-            drawn, where = self._draws
-            starts += sectors.unlike(small, drawn[where == sector], _DEFECTIVE)
-        levels += [self._annealed(start, sector) for start in starts]
-        return min(levels, key=lambda level: level.energy + self.width * level.overlap)
+    def is_confirmed(self) -> bool:
+        """Tell whether the k levels meet all bounds, and the last round brought no surprise."""
+        taken = self.levels.taken()
+        if self._starts or len(taken) < self.levels.k:
+            return bool(self._starts)
+        energies, errors = np.transpose([(level.energy, level.error) for level in taken])
+        if (energies - errors > self._bounds + self.levels.degenerate).any():
+            return False
+        if len(self._bounds) == 1:
+            return not any(level.overtook for level in taken)
+        return bool((energies + errors >= self._earlier[-1]).all())
 
-    def _improved(self, old: Level, below: list[State]) -> Level:
-        settings = self.settings
-        held = sum(level.state.nbytes for level in self.levels)
-        check_memory(held, old.state.nbytes * (6 + self.channels + len(below)), settings)
-        state, sweep = self.sectors.swept(old.state, below, self._rule(old.cap), 0.0, self.width)
-        alone = self.sectors.sizes[old.sector] == 1
-        change = 0.0 if alone else abs(old.energy - sweep.energy)
-        # What a geometric series would still add.
-        left = change / (1 - (min(change / old.change, 0.9) if 0 < old.change < inf else 0.9))
-        floor = _ROUNDING * (self.width + abs(sweep.energy))
-        floor += settings.eps * self.width * self.sectors.scales[1] / self.scale
-        truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
-        error = truncation + left + self.width * sweep.overlap
-        grows = sweep.capped > 0 and old.cap < (settings.max_bond or inf)
-        cap = old.cap * (2 if grows and (change < truncation or old.cap < _CHEAP_CAP) else 1)
-        settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
-        error += 0.0 if settled else _PLATEAU * change
-        totals = sweep.discarded, sweep.capped, sweep.overlap, cap, old.sweeps + 1, int(settled)
-        return Level(state, old.sector, sweep.energy, error, change, *totals)
-
-    def ranked(self) -> list[tuple[Level, int]]:
-        """Return the levels from the lowest up, each with the number of its states among the k."""
-        ranked, left = [], self.k
-        for level in sorted(self.levels, key=lambda level: level.energy):
-            ranked.append((level, taken := min(self.sectors.multiplicity(level.sector), left)))
-            left -= taken
-        return ranked
-
-    def _bar(self) -> float:
-        """Return the energy of the k-th state, or inf while there are fewer."""
-        taken = [(level, count) for level, count in self.ranked() if count]
-        return taken[-1][0].energy if sum(count for _, count in taken) == self.k else inf
-
-    def _contenders(self) -> list[int]:
-        bar = self._bar()
-        return [k for k, own in enumerate(self.levels) if not own.energy - own.error > bar]
-
-    def _missing(self) -> set[int]:
-        """Return the sectors that need one more level, for the lowest state that has any."""
-        counts = Counter(level.sector for level in self.levels)
-        last = {level.sector: level for level in self.levels}
-        for level in (level for level, count in self.ranked() if count):
-            sector = level.sector
-            missing = (
-                self._near(sector) - counts.keys() if level.done or level.sweeps > 2 else set()
-            )
-            if level.done and last[sector] is level and counts[sector] < self.sectors.sizes[sector]:
-                missing.add(sector)
-            # What this one has yet to open may push the higher ones out.
-            if missing or not level.done:
-                return missing
-        # The energy of a product state bounds its sector from above, however far away that lies.
-        bar, unopened = self._bar(), set(range(len(self.sectors.sizes))) - counts.keys()
-        bar -= _ROUNDING * self.width
-        return {k for k in unopened if bar == inf or (self._classical[k][1] < bar).any()}
+    def _waiting(self) -> list[int]:
+        return [n for n in self.levels.contenders() if not self.levels[n].done]
 
     def sweeps_left(self) -> int:
         """Guess the sweeps that are still to come."""
-        waiting = sum(not self.levels[k].done for k in self._contenders())
-        unsettled = sum(not level.done for level, count in self.ranked() if count)
-        return _USUAL_SWEEPS * (waiting + 2 * (unsettled + len(self._missing()))) // 2
+        unexcited = sum(not self.levels[n].excited for n in self._inner())
+        return USUAL_SWEEPS * (len(self._waiting()) + 2 * unexcited) // 2
+
+    def _advance(self) -> bool:
+        """Take the next step, if there is one."""
+        levels = self.levels
+        if self._starts and not levels:
+            for start in self._starts:
+                self._open(start, (), max(FIRST_CAP, int(start.bond_sizes().max())))
+        elif not self._starts and not len(self._bounds):
+            self._cool()
+            self._open_extremes()
+        elif (place := self._next_to_excite()) is not None:
+            self._excite(place)
+        elif waiting := self._waiting():  # the one that could be lowest
+            levels.sweep(min(waiting, key=lambda n: levels[n].energy - levels[n].error))
+        elif not (any(map(levels.unmix, levels.tops())) or (self._adapts and levels.tighten())):
+            if self.is_confirmed() or len(self._bounds) == _MOST_ROUNDS:
+                return False
+            self._cool()
+        return True
 
     def steps(self) -> Iterator[None]:
         """Search to the end, yielding whenever it can be saved."""
-        if not self.levels:
-            self.levels = [self._opened(sector) for sector in sorted(self._seeds())]
-        while True:
-            waiting = [k for k in self._contenders() if not self.levels[k].done]
-            if missing := self._missing():
-                self.levels.append(self._opened(min(missing)))
-            elif waiting:  # the one that could be lowest
-                k = min(waiting, key=lambda k: self.levels[k].energy - self.levels[k].error)
-                level = self.levels[k]
-                below = [own.state for own in self.levels[:k] if own.sector == level.sector]
-                self.levels[k] = self._improved(level, below)
-            else:
-                return
+        while self._advance():
+            self._keep()
             yield

@@ -1,12 +1,8 @@
 """The lowest states of a finite Hamiltonian, and thermal averages over them."""
 
 import json
-from collections import deque
-from collections.abc import Mapping
 from functools import cached_property
-from itertools import islice
 from math import exp, inf
-from time import monotonic
 from typing import Any, Self
 
 import numpy as np
@@ -14,36 +10,28 @@ import xarray as xr
 from quimb.tensor import MatrixProductState
 from scipy.special import log_softmax, logsumexp, softmax
 
-from ...engine import Rule, Sectors, State, TdvpStep, decode_state, encode_state
+from ...engine import Rule, State, TdvpStep, decode_state, encode_state
 from ...evolution.progress import Progress, warn_if_capped
 from ...evolution.settings import PURIFICATION, Settings
-from ...files.checkpoint import open_checkpoint
+from ...files.checkpoint import Section, open_checkpoint
 from ...files.container import Groups
-from ...files.encoding import decode_terms, encode_terms
+from ...files.encoding import decode_partial, decode_terms, encode_partial, encode_terms
 from ...files.storage import Storable
 from ...models import networks
-from ...models.terms import Terms, identity_of, terms_of
+from ...models.terms import Terms, identity_of
 from ...observables.descriptions import Energy, Response
 from ...observables.labels import model_attrs
 from ...observables.measurement import bind
 from ...observables.time_series import Origin, Timed
 from ...support import checks
-from ...support.errors import OutOfMemory, warn
-from ...support.interruption import watching_ctrl_c
-from ...support.limits import check_limit
-from ...support.machine import one_blas_thread, progress_bar
+from ...support.errors import warn
+from ...support.machine import one_blas_thread
 from ...support.threads import team
 from ..resuming import filled
-from .search import Search
+from .levels import DEGENERATE, LIKELY
 
-_EPS = 1e-12
 # The weight of the states left out from which a result is warned of.
 _MATTERS = 1e-4
-# The share of a level's `error`, which is a generous bound, within which energies count as equal.
-_LIKELY = 0.2
-# Energies that differ by more, for each site and for terms of scale 1, may well be different ones.
-_DEGENERATE = 1e-9
-_KEYWORDS = ("eps", "max_bond", "symmetry", "progbar", "workers", "max_memory")
 
 
 def _beta(value: Any) -> float:
@@ -109,7 +97,7 @@ class LowestStates(Storable):
 
     def _level_with(self, k: int) -> np.ndarray:
         """Tell which of the known states have the energy of state `k`, within their errors."""
-        return np.abs(self._energies - self._energies[k]) <= _LIKELY * (
+        return np.abs(self._energies - self._energies[k]) <= LIKELY * (
             self._errors + self._errors[k]
         )
 
@@ -137,7 +125,7 @@ class LowestStates(Storable):
 
     def _warn_if_blurred(self) -> None:
         spread = np.ptp(self._energies[self._level_with(0)])
-        if spread > _DEGENERATE * self._terms.L * self._terms.scale:
+        if spread > DEGENERATE * self._terms.L * self._terms.scale:
             warn(
                 f"At beta=inf, states whose energies differ by up to {spread:.2g} count as one "
                 "ground space, because their errors are as large. Lower eps, or raise max_bond."
@@ -211,6 +199,8 @@ class LowestStates(Storable):
         identity |= {"beta": beta, "observable": measurement.identity, "group": attrs["symmetry"]}
         identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
         with open_checkpoint(checkpoint, identity) as section:
+            if section.checkpoint.version < 4 <= self._levels.attrs.get("format", 3):
+                self._adopt(section, list(shares))
             partials = {
                 k: filled(
                     method,
@@ -230,6 +220,18 @@ class LowestStates(Storable):
         }
         values = sum(shares[k] * partial.values for k, partial in partials.items())
         return labels.wrap(values, attrs).assign_coords(by_time)
+
+    def _adopt(self, section: Section, used: list[int]) -> None:
+        """Go on with a measurement on states that an earlier release found, with other phases."""
+        if any(np.ptp(self._energies[self._level_with(k)]) for k in used):
+            raise ValueError(
+                f"The checkpoint {section.checkpoint.path} was begun on another basis of a "
+                "degenerate level. It is unchanged. Load those states, or use another path."
+            )
+        for part in (section.section(f"level{k}") for k in used):
+            if saved := part.saved():
+                (partial := decode_partial(saved)).running = -1, []
+                part.replace(encode_partial(partial))
 
     def to_groups(self) -> Groups:
         """Return what `save` writes."""
@@ -251,115 +253,3 @@ class LowestStates(Storable):
         bond = max(state.bond_sizes().max() for state in self._states)
         energies = np.array2string(self.energies.values, precision=8, threshold=6)
         return f"<LowestStates of {self._terms.description}: energies {energies}, max bond {bond}>"
-
-
-def _run(search: Search, heartbeat: Any) -> None:
-    settings = search.settings
-    with (
-        progress_bar(settings.progbar, search.k + 1, "lowest states") as bar,
-        one_blas_thread(),
-        team(settings.workers),
-    ):
-        times = deque([monotonic()], 4)
-        for _ in search.steps():
-            times.append(monotonic())
-            bar.expect(search.sweeps_left() * (times[-1] - times[0]) / (len(times) - 1))
-            bond = max(level.state.bond_sizes().max() for level in search.levels)
-            bar.set_postfix_str(f"{len(search.levels)} levels, D={bond}", refresh=False)
-            done = sum(count * level.done for level, count in search.ranked())
-            bar.update(max(done - bar.n, 0))
-            heartbeat()
-        bar.update(bar.total - bar.n)  # the last share is for the levels above
-
-
-def _warn_of(search: Search) -> None:
-    taken = [level for level, count in search.ranked() if count]
-    error, last = max(level.error for level in taken), taken[-1].energy
-    contenders = (level for level in search.levels if level.energy - level.error <= last)
-    if not all(level.settled for level in contenders):
-        warn(
-            f"DMRG has not converged: an energy may still be too high by {error:.1g} or more. "
-            "Levels that lie very close converge slowly; see whether that error matters."
-        )
-    elif capped := max(level.capped for level in taken):
-        warn(
-            f"max_bond={search.settings.max_bond} binds, and costs a weight of {capped:.2e} in a "
-            f"sweep. Energies may be too high by up to about {error:.1g}. Raise max_bond, or check "
-            "that this is small enough."
-        )
-
-
-@watching_ctrl_c()
-def lowest_states(
-    H: Any,
-    k: int = 1,
-    *,
-    fixed: Mapping[Any, float] | None = None,
-    checkpoint: Any = None,
-    **options: Any,
-) -> LowestStates:
-    """Find the `k` lowest states of a finite Hamiltonian by DMRG, over all its sectors.
-
-    Parameters
-    ----------
-    H : Hamiltonian, built-in model or quimb Hamiltonian
-        Of any range, on any sites.
-    k : int
-        The number of states. Each state of a degenerate level counts.
-    fixed : dict, optional
-        Totals that all states must have, as for `purify`.
-    checkpoint : path, optional
-        A file that keeps the progress. The same call again goes on from it, also to a larger `k`.
-    **options
-        ``eps`` (by default 1e-12), ``max_bond``, ``symmetry``, ``progbar``, ``workers`` and
-        ``max_memory``, as for `purify`.
-
-    Returns
-    -------
-    LowestStates
-
-    Warns
-    -----
-    AccuracyWarning
-        If DMRG has not converged, or `max_bond` binds.
-
-    Examples
-    --------
-    >>> import quimb_thermal as qth
-    >>> qth.lowest_states(qth.xxz(4), k=4).energies.values.round(6)
-    array([-1.616025, -0.957107, -0.957107, -0.957107])
-    """
-    for name in options.keys() - _KEYWORDS:
-        raise TypeError(f"lowest_states takes no {name}=, but fixed and {', '.join(_KEYWORDS)}.")
-    terms, k = terms_of(H, fixed), checks.integer("k", k, 1)
-    check_limit(
-        "lowest states", k, f"k={k}", "Use purify for a temperature at which so many count."
-    )
-    eps = options.pop("eps", None)
-    kept = PURIFICATION.updated(**options)
-    settings = kept.updated(eps=_EPS if eps is None else eps)
-    with one_blas_thread():
-        sectors = Sectors(terms, settings.symmetry)
-    if k > (total := sum(n * sectors.multiplicity(s) for s, n in enumerate(sectors.sizes))):
-        raise ValueError(f"k={k} is more than the {total:.0f} states that there are. Lower it.")
-    attrs = {"eps": settings.eps, "max_bond": settings.max_bond or 0, "symmetry": sectors.name}
-    identity = {"call": "lowest_states", "integrator": "dmrg", **identity_of(terms), **attrs}
-    with open_checkpoint(checkpoint, identity) as section:
-        search = Search(sectors, k, settings, section.saved())
-        with section.keeping(search.encode) as heartbeat:
-            try:
-                _run(search, heartbeat)
-            except MemoryError as error:
-                raise OutOfMemory(
-                    f"DMRG stopped before the memory runs out: {error}. Set max_bond, or raise eps."
-                ) from None
-    _warn_of(search)
-    ranked = search.ranked()
-    with one_blas_thread():
-        states = [s for level, count in ranked for s in islice(sectors.members(level.state), count)]
-    counts = [sectors.multiplicity(level.sector) for level, _ in ranked]
-    levels = {
-        name: ("level", np.repeat([getattr(level, name) for level, _ in ranked], counts))
-        for name in ("energy", "error")
-    }
-    return LowestStates(terms, kept, states, xr.Dataset(levels, attrs=attrs))

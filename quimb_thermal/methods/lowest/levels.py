@@ -1,0 +1,218 @@
+"""Refine a set of levels until the k lowest have converged, and are separated from one another.
+
+A level is swept only if it could be among the k lowest, or be mixed into them. A state with the
+residual ``r = ‖(H - E) ψ‖`` holds an amplitude of at most r / Δ of a level at a distance Δ. DMRG
+hardly removes a level that lies closer than a few r, so H is diagonalised among such levels.
+"""
+
+from itertools import combinations
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse.csgraph import connected_components
+
+from ...engine import Rule, Sectors, State
+from ...evolution.evolver import check_memory
+from ...evolution.settings import Settings
+
+# The cap with which a level begins. It doubles whenever it is what limits the energy, and at once
+# up to the cap below which the time of a sweep hardly depends on it.
+FIRST_CAP, CHEAP_CAP = 24, 96
+# The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
+_PER_WEIGHT = 30.0
+# A trapped quasiparticle spreads for some sweeps before it decays, so an energy that moves may
+# fall by this multiple of its last change. The triplet of a spin-1 chain of 100 sites falls by 22.
+_PLATEAU = 100.0
+# Most levels converge in the first number of sweeps. After the second, a level is given up.
+USUAL_SWEEPS, _MOST_SWEEPS = 8, 300
+# The share of a level's `error`, which is a generous bound, within which energies count as equal.
+LIKELY = 0.2
+# Energies that differ by more, for each site and for terms of scale 1, may well be different ones.
+DEGENERATE = 1e-9
+# The amplitude of one level that may stay in another, and the residuals within which it is close.
+_MIXED, _REACH = 1e-4, 10.0
+# The rounding of an energy, as a share of the width of the spectrum; and that of a weight.
+_ROUNDING, _LEAST_EPS = 1e-14, 1e-16
+
+
+class Level(NamedTuple):
+    """A multiplet on its way to convergence. `error` estimates how far its energy may yet fall."""
+
+    state: State
+    sector: int
+    eps: float
+    cap: int
+    energy: float = inf
+    error: float = inf
+    change: float = inf  # of the energy, in the last sweep
+    discarded: float = 0.0
+    capped: float = 0.0
+    overlap: float = 0.0  # with the levels below it
+    sweeps: int = 0
+    settled: int = 0
+    excited: int = 0  # whether its excitations have served as starts
+    overtook: int = 0  # whether it fell below a level that had converged before it
+
+    @property
+    def done(self) -> bool:
+        """Whether it takes no more sweeps."""
+        return bool(self.settled) or self.sweeps >= _MOST_SWEEPS
+
+
+class Levels(list[Level]):
+    """The levels so far. Each is kept orthogonal to those of its sector that stand before it."""
+
+    def __init__(self, sectors: Sectors, k: int, settings: Settings) -> None:
+        self.sectors, self.k, self.settings, terms = sectors, k, settings, sectors.terms
+        self.scale, self._finest = sectors.scales
+        self.width = 4 * terms.L * max(self.scale, terms.width)  # bounds that of the spectrum
+        self.degenerate = DEGENERATE * terms.L * self.scale
+        self._channels = max(array.shape[1] for array in terms.mpo())
+        self._elements: dict[tuple[State, State], tuple[complex, complex]] = {}
+
+    def ranked(self) -> list[tuple[Level, int]]:
+        """Return the levels from the lowest up, each with the number of its states among the k."""
+        ranked, left = [], self.k
+        for level in sorted(self, key=lambda level: level.energy):
+            ranked.append((level, taken := min(self.sectors.multiplicity(level.sector), left)))
+            left -= taken
+        return ranked
+
+    def taken(self) -> list[Level]:
+        """Return the level of each of the k lowest states, or of as many as there are so far."""
+        return [level for level, count in self.ranked() for _ in range(count)]
+
+    def bar(self) -> float:
+        """Return the energy of the k-th state, or inf while there are fewer."""
+        return taken[-1].energy if len(taken := self.taken()) == self.k else inf
+
+    def tops(self) -> dict[int, float]:
+        """For each sector of the k states: the energy up to which its levels may mix with them."""
+        tops = {}
+        for level in self.taken():
+            # What a cap costs is warned of, and a young level has yet to show how fast it moves.
+            lost = self.scale * min(level.discarded, level.eps * self.sectors.terms.L)
+            mature = level.done or level.sweeps >= USUAL_SWEEPS
+            residual = sqrt(self._finest * (lost + level.change)) if mature else 0.0
+            tops[level.sector] = level.energy + _REACH * min(residual, self.width)
+        return tops
+
+    def contenders(self) -> list[int]:
+        """Return the places of the levels that could be among the k lowest, or mix with them."""
+        bar, tops = self.bar(), self.tops()
+        return [
+            n
+            for n, level in enumerate(self)
+            if not level.energy - level.error > max(bar, tops.get(level.sector, bar))
+        ]
+
+    def rule(self, cap: int, eps: float | None = None) -> Rule:
+        """Return a truncation within the user's `max_bond`."""
+        return Rule.of(eps or self.settings.eps, min(cap, self.settings.max_bond or cap))
+
+    def states_in(self, sector: int, end: int | None = None) -> list[State]:
+        """Return the states of a sector that stand before the place `end`."""
+        return [level.state for level in self[:end] if level.sector == sector]
+
+    def _rounding(self, energy: float) -> float:
+        return _ROUNDING * (self.width + abs(energy))
+
+    def improved(self, old: Level, below: list[State]) -> Level:
+        """Sweep a level once each way, and judge its error."""
+        needed = old.state.nbytes * (6 + self._channels + len(below))
+        check_memory(sum(level.state.nbytes for level in self), needed, self.settings)
+        rule = self.rule(old.cap, old.eps)
+        state, sweep = self.sectors.swept(old.state, below, rule, 0.0, self.width)
+        change = abs(old.energy - sweep.energy)
+        # What a geometric series would still add. The first change is that of a rough start.
+        known = old.sweeps > 1 and 0 < old.change < inf
+        left = change / (1 - (min(change / old.change, 0.9) if known else 0.9))
+        floor = self._rounding(sweep.energy) + old.eps * self.width * self._finest / self.scale
+        truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
+        error = truncation + left + self.width * sweep.overlap
+        grows = sweep.capped > 0 and old.cap < (self.settings.max_bond or inf)
+        settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
+        return old._replace(
+            state=state,
+            energy=sweep.energy,
+            error=error + (0.0 if settled else _PLATEAU * change),
+            change=change,
+            discarded=sweep.discarded,
+            capped=sweep.capped,
+            overlap=sweep.overlap,
+            cap=old.cap * (2 if grows and (change < truncation or old.cap < CHEAP_CAP) else 1),
+            sweeps=old.sweeps + 1,
+            settled=int(settled),
+        )
+
+    def put(self, level: Level, place: int) -> None:
+        """Put a level at a place, or further ahead if it lies below others of its sector."""
+        del self[place : place + 1]
+        for n, other in reversed(list(enumerate(self[:place]))):
+            lead = other.energy - level.energy if other.sector == level.sector else 0.0
+            if lead > (LIKELY * other.error if other.done else 0.0):
+                place, level = n, level._replace(overtook=level.overtook | (lead > other.error))
+        self.insert(place, level)
+
+    def sweep(self, place: int) -> None:
+        """Improve a level. One that is slow may be held back by its neighbours."""
+        sector = self[place].sector
+        self.put(level := self.improved(self[place], self.states_in(sector, place)), place)
+        if not level.sweeps % USUAL_SWEEPS:
+            self.unmix(sector)
+
+    def _are_mixed(self, a: Level, b: Level, H: complex, overlap: complex) -> bool:
+        """Tell whether ``⟨a|H|b⟩`` or ``⟨a|b⟩`` is more than truncation explains."""
+        lost = a.discarded + b.discarded
+        noise = LIKELY * (_PER_WEIGHT * self.scale * lost / 2 + self._rounding(a.energy))
+        coupled = abs(H - a.energy * overlap) > max(noise, _MIXED * abs(a.energy - b.energy))
+        skew = a.done and b.done and abs(overlap) ** 2 > lost + b.overlap + _MIXED**3
+        return (coupled or skew) and max(a.sweeps, b.sweeps) < _MOST_SWEEPS
+
+    def unmix(self, sector: int) -> bool:
+        """Diagonalise H among the levels of a sector that are mixed; tell whether any were."""
+        places = [n for n, level in enumerate(self) if level.sector == sector]
+        levels, contenders, alive = (
+            [self[n] for n in places],
+            self.contenders(),
+            {*self.states_in(sector)},
+        )
+        known = self._elements = {
+            pair: own for pair, own in self._elements.items() if alive.issuperset(pair)
+        }
+        S = np.eye(len(levels), dtype=self.sectors.dtype)
+        H, mixed = S * [level.energy for level in levels], np.zeros(S.shape, bool)
+        for (i, a), (j, b) in combinations(enumerate(levels), 2):
+            if (pair := (a.state, b.state)) not in known:
+                known[pair] = self.sectors.elements(*pair)
+            (H[i, j], S[i, j]), (H[j, i], S[j, i]) = known[pair], np.conj(known[pair])
+            mixed[i, j] = places[i] in contenders and self._are_mixed(a, b, *known[pair])
+        cluster = connected_components(mixed, directed=False)[1]
+        for label in np.flatnonzero(np.bincount(cluster) > 1):
+            members = np.flatnonzero(cluster == label).tolist()
+            old, block = [levels[i] for i in members], np.ix_(members, members)
+            shift, error = old[0].energy, max(level.error for level in old)
+            cap, eps = max(level.cap for level in old), min(level.eps for level in old)
+            energies, vectors = eigh(H[block] - shift * S[block], S[block])
+            for i, energy, vector in zip(members, energies + shift, vectors.T, strict=True):
+                state = self.sectors.combined([x.state for x in old], vector, self.rule(cap, eps))
+                self[places[i]] = levels[i]._replace(
+                    state=state, energy=energy, error=error, change=inf, settled=0, cap=cap
+                )
+        return bool(mixed.any())
+
+    def tighten(self) -> bool:
+        """Lower eps for levels whose errors blur a splitting; tell whether there were any."""
+        taken, blurred = {level.state for level in self.taken()}, set[int]()
+        for (i, a), (j, b) in combinations(enumerate(self), 2):
+            if a.done and b.done and {a.state, b.state} & taken and not a.capped + b.capped:
+                gap, error = abs(a.energy - b.energy), LIKELY * (a.error + b.error)
+                # Within a sector, error / gap is the amplitude by which the two may be mixed.
+                share = 10 * _MIXED if a.sector == b.sector else 1
+                if gap > min(self.degenerate, error) and error > share * gap:
+                    blurred |= {n for n in (i, j) if self[n].eps > 2 * _LEAST_EPS}
+        for n in blurred:
+            self[n] = self[n]._replace(eps=self[n].eps / 100, settled=0)
+        return bool(blurred)
