@@ -35,9 +35,10 @@ def thermal(
 
     `log_states` is the entropy of `hot`. The `effort` multiplies the steps that it may take.
     """
+    hot = sectors.truncated(hot, Rule.of(0.0, cap // 2))
     sites = [site.astype(sectors.dtype) for site in sites_of(hot)]
     operator = SparseMpo.on(Mpo.from_arrays(as_mpo(sectors.terms).arrays), sites)
-    cap += min(int(hot.bond_sizes().max()) - 1, cap)  # fixed totals take room of their own
+    cap += int(hot.bond_sizes().max()) - 1  # fixed totals take room of their own
     rule, scale = Rule.of(_EPS, cap), sectors.scales[0]
 
     def energy_of(sites: list[Tensor]) -> float:
@@ -74,19 +75,19 @@ def _right_canonical(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def excited(sectors: Sectors, state: State, cap: int, rng: np.random.Generator) -> Span:
-    """Return ``(1 + Σ Aᵢ Bᵢ₊₁) |state⟩`` in each sector, for random operators A and B."""
-    sites, small = sectors.terms.sites, sectors.truncated(state, Rule.of(_EPS, cap))
+    """Return ``Σ Aᵢ Bᵢ₊₁ |state⟩`` in each sector, for random operators A and B."""
+    sites, small = sectors.terms.sites, sectors.truncated(state, Rule.of(_EPS, cap // 2))
     products = []
     for i, array in enumerate(next(sectors.members(small)).arrays()):
         named = np.array([m.real for m in sites.each[i].operators.values() if m.real.any()])
         named /= np.linalg.norm(named, axis=(1, 2), keepdims=True)
         A, B = map(sites.padded, np.tensordot(rng.normal(size=(2, len(named))), named, 1))
         one, zero = sites.identities[i], 0 * A
-        W = np.array([[one, A, zero if i else one], [zero, zero, B], [zero, zero, one]])
+        W = np.array([[one, A, zero], [zero, zero, B], [zero, zero, one]])
         W = W[: 3 if i else 1, 0 if i < sites.L - 1 else 2 :]
         product = np.tensordot(W, array[:, :, 0], (3, 1)).transpose(0, 3, 2, 1, 4)
         products.append(product.reshape(len(W) * len(array), sites.d, -1))
-    return Span(sectors, _right_canonical(products), 2 * cap)
+    return Span(sectors, _right_canonical(products), cap)
 
 
 def given(

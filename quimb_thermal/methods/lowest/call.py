@@ -84,7 +84,7 @@ def _run(search: Search, heartbeat: Any) -> None:
 def _warn_of(search: Search) -> None:
     levels, taken = search.levels, search.levels.taken()
     error = max(level.error for level in taken)
-    if not all(level.settled for level in levels if level.energy - level.error <= levels.bar()):
+    if not all(levels[n].settled for n in levels.contenders()):
         warn(
             f"DMRG has not converged: an energy may still be too high by {error:.1g} or more, and "
             "if levels lie that close, observables may be wholly wrong. Raise k to take them in."

@@ -32,7 +32,7 @@ LIKELY = 0.2
 # Energies that differ by more, for each site and for terms of scale 1, may well be different ones.
 DEGENERATE = 1e-9
 # The amplitude of one level that may stay in another, and the residuals within which it is close.
-_MIXED, _REACH = 1e-4, 10.0
+_MIXED, _REACH = 1e-4, 3.0
 # The rounding of an energy, as a share of the width of the spectrum; and that of a weight.
 _ROUNDING, _LEAST_EPS = 1e-14, 1e-16
 
@@ -69,6 +69,7 @@ class Levels(list[Level]):
         self.scale, self._finest = sectors.scales
         self.width = 4 * terms.L * max(self.scale, terms.width)  # bounds that of the spectrum
         self.degenerate = DEGENERATE * terms.L * self.scale
+        self._patience = max(USUAL_SWEEPS, 1000 // terms.L)
         self._channels = max(array.shape[1] for array in terms.mpo())
         self._elements: dict[tuple[State, State], tuple[complex, complex]] = {}
 
@@ -94,19 +95,34 @@ class Levels(list[Level]):
         for level in self.taken():
             # What a cap costs is warned of, and a young level has yet to show how fast it moves.
             lost = self.scale * min(level.discarded, level.eps * self.sectors.terms.L)
+            moving = 0 if level.capped or level.change == inf else level.change
             mature = level.done or level.sweeps >= USUAL_SWEEPS
-            residual = sqrt(self._finest * (lost + level.change)) if mature else 0.0
-            tops[level.sector] = level.energy + _REACH * min(residual, self.width)
+            tops[level.sector] = level.energy + mature * _REACH * sqrt(self._finest * (lost + moving))
         return tops
 
     def contenders(self) -> list[int]:
         """Return the places of the levels that could be among the k lowest, or mix with them."""
-        bar, tops = self.bar(), self.tops()
-        return [
-            n
-            for n, level in enumerate(self)
-            if not level.energy - level.error > max(bar, tops.get(level.sector, bar))
-        ]
+        bar, tops, previous, places = self.bar(), self.tops(), dict[int, float](), []
+        for n, level in enumerate(self):
+            fall = level.error
+            if previous.get(level.sector, -inf) >= bar - self.degenerate:
+                # It would have to overtake its predecessor. With other conserved quantities it does
+                # so quickly, and with the same ones it creeps towards it for ever.
+                creeps = level.sweeps >= self._patience and not (level.settled or level.capped)
+                fall *= 0 if creeps else LIKELY
+            if not level.energy - fall > max(bar, tops.get(level.sector, bar)):
+                places.append(n)
+            previous[level.sector] = level.energy
+        return places
+
+    def waiting(self) -> list[int]:
+        """Return the contenders to be swept. None must dodge a level that is still moving fast."""
+        places, young = [], set[int]()
+        for n in self.contenders():
+            if not (level := self[n]).done and level.sector not in young:
+                places.append(n)
+                young |= {level.sector} if level.sweeps < USUAL_SWEEPS else set()
+        return places
 
     def rule(self, cap: int, eps: float | None = None) -> Rule:
         """Return a truncation within the user's `max_bond`."""
@@ -133,7 +149,9 @@ class Levels(list[Level]):
         truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
         error = truncation + left + self.width * sweep.overlap
         grows = sweep.capped > 0 and old.cap < (self.settings.max_bond or inf)
-        settled = not grows and error - truncation <= truncation / _PER_WEIGHT + floor
+        # Truncation cancels in a gap and what is left does not, so the k lowest go on further.
+        falls = sweep.energy < min(old.energy, self.bar())
+        settled = not grows and error - truncation <= truncation / _PER_WEIGHT ** (1 + falls) + floor
         return old._replace(
             state=state,
             energy=sweep.energy,

@@ -79,7 +79,7 @@ class Search:
         """Cool a start away from the levels of its sector, and add it unless that has no more."""
         levels, sectors, energy = self.levels, self.sectors, inf
         below = levels.states_in(sector := sectors.sector_of(start))
-        rough = [sectors.truncated(state, levels.rule(2 * cap)) for state in below if steps]
+        rough = [sectors.truncated(state, levels.rule(4 * cap)) for state in below if steps]
         for t in steps:
             start, step = sectors.swept(start, rough, levels.rule(cap), t / levels.scale)
             energy = step.energy
@@ -117,7 +117,7 @@ class Search:
                 return
             left[best := int(rest.argmin())] = 0
             start = span.state(span.candidates[best], levels.rule(cap))
-            opened = self._open(start, _COLD, effort * FIRST_CAP)
+            opened = self._open(start, _COLD, effort * FIRST_CAP // 2)
             new = [opened] if opened else []
             misses = 0 if opened and opened.energy < bar else misses + 1
 
@@ -138,7 +138,9 @@ class Search:
         """Return the places of the k levels and of those close to them, from the lowest up."""
         levels, tops = self.levels, self.levels.tops()
         places = sorted(range(len(levels)), key=lambda n: levels[n].energy)
-        return [n for n in places if levels[n].energy <= tops.get(levels[n].sector, -inf)]
+        close = (n for n in places if levels[n].energy <= tops.get(levels[n].sector, -inf))
+        bar = levels.bar()
+        return [n for n in close if levels[n].settled or levels[n].energy <= bar]
 
     def _crowded(self) -> set[int]:
         """Return the sectors with more close levels than are opened."""
@@ -170,7 +172,8 @@ class Search:
         served = {other.sector for other, count in levels.ranked() if not count} - {level.sector}
         for candidate in span.candidates:
             if candidate.sector not in served | self._crowded():
-                self._open(span.state(candidate, levels.rule(FIRST_CAP)), _HOT, FIRST_CAP)
+                served.add(candidate.sector)
+                self._open(span.state(candidate, levels.rule(FIRST_CAP)), _HOT, FIRST_CAP // 2)
 
     def is_confirmed(self) -> bool:
         """Tell whether the k levels meet all bounds, and the last round brought no surprise."""
@@ -184,13 +187,10 @@ class Search:
             return not any(level.overtook for level in taken)
         return bool((energies + errors >= self._earlier[-1]).all())
 
-    def _waiting(self) -> list[int]:
-        return [n for n in self.levels.contenders() if not self.levels[n].done]
-
     def sweeps_left(self) -> int:
         """Guess the sweeps that are still to come."""
         unexcited = sum(not self.levels[n].excited for n in self._inner())
-        return USUAL_SWEEPS * (len(self._waiting()) + 2 * unexcited) // 2
+        return USUAL_SWEEPS * (len(self.levels.waiting()) + 2 * unexcited) // 2
 
     def _advance(self) -> bool:
         """Take the next step, if there is one."""
@@ -203,7 +203,7 @@ class Search:
             self._open_extremes()
         elif (place := self._next_to_excite()) is not None:
             self._excite(place)
-        elif waiting := self._waiting():  # the one that could be lowest
+        elif waiting := levels.waiting():  # the one that could be lowest
             levels.sweep(min(waiting, key=lambda n: levels[n].energy - levels[n].error))
         elif not (any(map(levels.unmix, levels.tops())) or (self._adapts and levels.tighten())):
             if self.is_confirmed() or len(self._bounds) == _MOST_ROUNDS:
