@@ -159,6 +159,8 @@ CAUSES = {
         _all_but(),
     ),
     rf"DMRG has not converged.* by (?P<error>{NUMBER})": (_lowest, _unconverged),
+    r"DMRG has not confirmed": (_lowest, _all_but()),
+    rf"Many levels lie within (?P<error>{NUMBER})": (_close_levels, _unconverged),
     r"count as one ground space|the states left out have a weight": (
         _close_levels,
         _only(ob.GroundCorrelator),

@@ -23,17 +23,18 @@ _EPS, _COSTLY = 1e-10, 1e-6
 # A cooling may take 2000 / L steps, and at least 10. Of costly ones it takes 200 / L, at least 6.
 _SITE_STEPS, _FEWEST = np.array([2000, 200]), np.array([10, 6])
 # The ancilla states that are kept for each level, and at most.
-_ANCILLAS, _MOST_ANCILLAS = 4, 256
+_ANCILLAS, _MOST_ANCILLAS = 4, 64
 # The share of a user's state in a sector that counts as an error of the program that made it.
 _SLIGHT = 1e-4
 
 
 def thermal(
     sectors: Sectors, hot: State, log_states: float, count: int, cap: int, effort: int
-) -> Span:
+) -> tuple[Span, float]:
     """Cool a purification roughly until about `count` states are left, and return its heaviest.
 
-    `log_states` is the entropy of `hot`. The `effort` multiplies the steps that it may take.
+    `log_states` is the entropy of `hot`. The `effort` multiplies the steps that it may take. Also
+    returns the β that was reached.
     """
     hot = sectors.truncated(hot, Rule.of(0.0, cap // 2))
     sites = [site.astype(sectors.dtype) for site in sites_of(hot)]
@@ -59,7 +60,7 @@ def thermal(
         left[1] -= step.capped > _COSTLY
     d, ancillas = sectors.terms.d, min(_ANCILLAS * count * effort, _MOST_ANCILLAS)
     arrays = (array.reshape(len(array), d, d, -1) for array in map(Tensor.dense, sites))
-    return Span(sectors, arrays, max(cap, 2 * ancillas), ancillas)
+    return Span(sectors, arrays, max(cap, 2 * ancillas), ancillas), beta
 
 
 def _right_canonical(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -94,7 +94,7 @@ def _warn_of(search: Search) -> None:
             "DMRG has not confirmed these levels: each longer search found lower ones, so more may "
             "be missing. Narrow the search with fixed=, or give start= if you know the states."
         )
-    elif splitting := search.unresolved():
+    elif (splitting := max(levels.crowded().values(), default=0)) > levels.degenerate:
         warn(
             f"Many levels lie within {splitting:.1g} of those asked for, and may be mixed into "
             "them, so observables may be wholly wrong. Raise k to take them in, or lower eps."

@@ -5,6 +5,7 @@ residual ``r = ‖(H - E) ψ‖`` holds an amplitude of at most r / Δ of a leve
 hardly removes a level that lies closer than a few r, so H is diagonalised among such levels.
 """
 
+from collections import Counter
 from itertools import combinations
 from math import inf, sqrt
 from typing import NamedTuple
@@ -32,7 +33,9 @@ LIKELY = 0.2
 # Energies that differ by more, for each site and for terms of scale 1, may well be different ones.
 DEGENERATE = 1e-9
 # The amplitude of one level that may stay in another, and the residuals within which it is close.
-_MIXED, _REACH = 1e-4, 3.0
+_MIXED, _REACH = 1e-4, 10.0
+# The most levels beyond the k that are opened in a sector because they lie close to those.
+_SPARE = 8
 # The rounding of an energy, as a share of the width of the spectrum; and that of a weight.
 _ROUNDING, _LEAST_EPS = 1e-14, 1e-16
 
@@ -59,6 +62,11 @@ class Level(NamedTuple):
     def done(self) -> bool:
         """Whether it takes no more sweeps."""
         return bool(self.settled) or self.sweeps >= _MOST_SWEEPS
+
+    @property
+    def may_tighten(self) -> bool:
+        """Whether a lower eps is above rounding, and can be afforded."""
+        return self.eps > 2 * _LEAST_EPS and self.state.bond_sizes().max() <= 4 * CHEAP_CAP
 
 
 class Levels(list[Level]):
@@ -89,31 +97,47 @@ class Levels(list[Level]):
         """Return the energy of the k-th state, or inf while there are fewer."""
         return taken[-1].energy if len(taken := self.taken()) == self.k else inf
 
-    def tops(self) -> dict[int, float]:
-        """For each sector of the k states: the energy up to which its levels may mix with them."""
-        tops = {}
-        for level in self.taken():
-            # What a cap costs is warned of, and a young level has yet to show how fast it moves.
-            lost = self.scale * min(level.discarded, level.eps * self.sectors.terms.L)
-            moving = 0 if level.capped or level.change == inf else level.change
-            mature = level.done or level.sweeps >= USUAL_SWEEPS
-            tops[level.sector] = level.energy + mature * _REACH * sqrt(self._finest * (lost + moving))
-        return tops
+    def _residual(self, level: Level) -> float:
+        """Estimate ``‖(H - E) ψ‖``, without what a cap costs, which is warned of."""
+        lost = min(level.discarded, level.eps * self.sectors.terms.L)
+        slow = level.sweeps >= USUAL_SWEEPS and level.change < inf and not level.capped
+        return self.scale * sqrt(lost + (level.change / self.scale if slow else 0))
 
     def contenders(self) -> list[int]:
         """Return the places of the levels that could be among the k lowest, or mix with them."""
-        bar, tops, previous, places = self.bar(), self.tops(), dict[int, float](), []
+        bar, previous, places = self.bar(), dict[int, Level](), []
         for n, level in enumerate(self):
-            fall = level.error
-            if previous.get(level.sector, -inf) >= bar - self.degenerate:
-                # It would have to overtake its predecessor. With other conserved quantities it does
-                # so quickly, and with the same ones it creeps towards it for ever.
-                creeps = level.sweeps >= self._patience and not (level.settled or level.capped)
-                fall *= 0 if creeps else LIKELY
-            if not level.energy - fall > max(bar, tops.get(level.sector, bar)):
-                places.append(n)
-            previous[level.sector] = level.energy
+            fall = level.error + _REACH * self._residual(level._replace(change=0))
+            if (ahead := previous.get(level.sector)) and ahead.energy >= bar - self.degenerate:
+                # It would have to overtake the level ahead. With other conserved quantities it does
+                # so quickly, and with the same ones it creeps towards that level for ever.
+                fall = LIKELY * level.error + _REACH * self._residual(ahead)
+                if level.sweeps >= self._patience and not (level.settled or level.capped):
+                    fall = self._residual(ahead)
+            places += [] if level.energy - fall > bar else [n]
+            previous[level.sector] = level
         return places
+
+    def contested(self) -> list[int]:
+        """Return the sectors of the contenders."""
+        return sorted({self[n].sector for n in self.contenders()})
+
+    def inner(self) -> list[int]:
+        """Return the places of the k lowest, and of converged levels close to them, ascending."""
+        bar, places = self.bar(), sorted(range(len(self)), key=lambda n: self[n].energy)
+        reaches = [_REACH * self._residual(level) * level.settled for level in self]
+        return [n for n in places if self[n].energy - reaches[n] <= bar]
+
+    def crowded(self) -> dict[int, float]:
+        """Return the sectors with more close levels than are opened, and how far those spread."""
+        left_out = {level.state for level, count in self.ranked() if not count}
+        close = [self[n] for n in self.inner()]
+        spare = Counter(level.sector for level in close if level.state in left_out)
+        return {
+            sector: float(np.ptp([level.energy for level in close if level.sector == sector][-count - 1 :]))
+            for sector, count in spare.items()
+            if count >= _SPARE
+        }
 
     def waiting(self) -> list[int]:
         """Return the contenders to be swept. None must dodge a level that is still moving fast."""
@@ -224,13 +248,15 @@ class Levels(list[Level]):
     def tighten(self) -> bool:
         """Lower eps for levels whose errors blur a splitting; tell whether there were any."""
         taken, blurred = {level.state for level in self.taken()}, set[int]()
+        crowded = self.crowded()
         for (i, a), (j, b) in combinations(enumerate(self), 2):
             if a.done and b.done and {a.state, b.state} & taken and not a.capped + b.capped:
                 gap, error = abs(a.energy - b.energy), LIKELY * (a.error + b.error)
                 # Within a sector, error / gap is the amplitude by which the two may be mixed.
                 share = 10 * _MIXED if a.sector == b.sector else 1
-                if gap > min(self.degenerate, error) and error > share * gap:
-                    blurred |= {n for n in (i, j) if self[n].eps > 2 * _LEAST_EPS}
+                crowd = crowded.get(a.sector, 0) > self.degenerate and a.sector == b.sector
+                if crowd or (gap > min(self.degenerate, error) and error > share * gap):
+                    blurred |= {n for n in (i, j) if self[n].may_tighten}
         for n in blurred:
             self[n] = self[n]._replace(eps=self[n].eps / 100, settled=0)
         return bool(blurred)

@@ -8,7 +8,6 @@
    The cooling is then repeated with twice the effort, until that finds nothing lower.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from math import inf
 
@@ -26,8 +25,6 @@ _MOST_ROUNDS = 3
 _COLD, _HOT = (1.0,), (1.0, 3.0, 4.0, 4.0)
 # A start is used up once the levels found leave only this share of it.
 _USED_UP = 1e-2
-# The most levels beyond the k that are opened in a sector because they lie close to those.
-_SPARE = 8
 
 
 class Search:
@@ -97,12 +94,16 @@ class Search:
         levels, sectors, effort = self.levels, self.sectors, 2 ** len(self._bounds)
         hot = infinite_temperature(sectors.terms)
         cap = effort * min(FIRST_CAP * (levels.k + 2) // 3, CHEAP_CAP)
-        span = thermal(sectors, hot.state, log_z_of(hot, sectors.terms), levels.k + 1, cap, effort)
+        log_states = log_z_of(hot, sectors.terms)
+        count = max(levels.k, len(levels.inner())) + 1
+        span, beta = thermal(sectors, hot.state, log_states, count, cap, effort)
         energies = np.array([candidate.energy for candidate in span.candidates])
         counts = [sectors.multiplicity(candidate.sector) for candidate in span.candidates]
         found = np.array([level.energy - level.error for level in levels.taken()])
         self._bounds = np.r_[self._bounds, self._padded(np.repeat(energies, counts))]
         self._earlier = np.r_[self._earlier, self._padded(found)]
+        # The order of levels within its temperature is uncertain, so later rounds open them all.
+        warm = self._bounds[-1, -1] + 1 / beta if beta and effort > 1 else -inf
         # Without the levels found, a candidate c has the weight 1 - Σ w and the energy
         # E_c + Σ w (E_c - E) / (1 - Σ w), where w is its weight in the level of energy E.
         left, gained, new, misses = np.ones(len(energies)), 0 * energies, list(levels), 0
@@ -113,7 +114,7 @@ class Search:
             rest = np.where(left > _USED_UP, energies + gained / np.maximum(left, _USED_UP), inf)
             bar = levels.bar() - levels.degenerate
             patience = effort * (1 + sum(count > 0 for _, count in levels.ranked()))
-            if (lowest := rest.min(initial=inf)) == inf or (lowest >= bar and misses >= patience):
+            if (lowest := rest.min(initial=inf)) == inf or (lowest >= max(bar, warm) and misses >= patience):
                 return
             left[best := int(rest.argmin())] = 0
             start = span.state(span.candidates[best], levels.rule(cap))
@@ -134,29 +135,9 @@ class Search:
                 if own.energy < levels.bar() + levels.scale and held < 0.5:
                     self._open(span.state(own, levels.rule(FIRST_CAP)), _COLD, FIRST_CAP)
 
-    def _inner(self) -> list[int]:
-        """Return the places of the k levels and of those close to them, from the lowest up."""
-        levels, tops = self.levels, self.levels.tops()
-        places = sorted(range(len(levels)), key=lambda n: levels[n].energy)
-        close = (n for n in places if levels[n].energy <= tops.get(levels[n].sector, -inf))
-        bar = levels.bar()
-        return [n for n in close if levels[n].settled or levels[n].energy <= bar]
-
-    def _crowded(self) -> set[int]:
-        """Return the sectors with more close levels than are opened."""
-        inner = Counter(self.levels[n].sector for n in self._inner())
-        inner.subtract(level.sector for level, count in self.levels.ranked() if count)
-        return {sector for sector, spare in inner.items() if spare >= _SPARE}
-
-    def unresolved(self) -> float:
-        """Return the widest splitting among the close levels of a crowded sector, or 0."""
-        inner = [self.levels[n] for n in self._inner()]
-        spreads = (np.ptp([x.energy for x in inner if x.sector == s]) for s in self._crowded())
-        return max((spread for spread in spreads if spread > self.levels.degenerate), default=0.0)
-
     def _next_to_excite(self) -> int | None:
         """Return the lowest level that lacks its ring, which may push out those above it."""
-        for n in self._inner() if not self._starts else ():
+        for n in self.levels.inner() if not self._starts else ():
             level = self.levels[n]
             if not level.excited and (level.done or level.sweeps > 2):
                 return n
@@ -169,10 +150,13 @@ class Search:
         levels, level = self.levels, self.levels[place]
         levels[place] = level._replace(excited=1)
         span = excited(self.sectors, level.state, FIRST_CAP, np.random.default_rng(len(levels)))
-        served = {other.sector for other, count in levels.ranked() if not count} - {level.sector}
+        ranked = levels.ranked()
+        nearby = {candidate.sector for candidate in span.candidates if level.energy <= levels.bar()}
+        wanted = nearby - {other.sector for other, count in ranked if not count} | {level.sector}
+        wanted -= levels.crowded().keys()
         for candidate in span.candidates:
-            if candidate.sector not in served | self._crowded():
-                served.add(candidate.sector)
+            if candidate.sector in wanted:
+                wanted.remove(candidate.sector)
                 self._open(span.state(candidate, levels.rule(FIRST_CAP)), _HOT, FIRST_CAP // 2)
 
     def is_confirmed(self) -> bool:
@@ -189,7 +173,7 @@ class Search:
 
     def sweeps_left(self) -> int:
         """Guess the sweeps that are still to come."""
-        unexcited = sum(not self.levels[n].excited for n in self._inner())
+        unexcited = sum(not self.levels[n].excited for n in self.levels.inner())
         return USUAL_SWEEPS * (len(self.levels.waiting()) + 2 * unexcited) // 2
 
     def _advance(self) -> bool:
@@ -205,8 +189,10 @@ class Search:
             self._excite(place)
         elif waiting := levels.waiting():  # the one that could be lowest
             levels.sweep(min(waiting, key=lambda n: levels[n].energy - levels[n].error))
-        elif not (any(map(levels.unmix, levels.tops())) or (self._adapts and levels.tighten())):
-            if self.is_confirmed() or len(self._bounds) == _MOST_ROUNDS:
+        elif not (any(map(levels.unmix, levels.contested())) or (self._adapts and levels.tighten())):
+            # The first cooling keeps too few states for a cluster of close levels.
+            cluster = len(self._bounds) == 1 and len(levels.inner()) > levels.k + 1
+            if (self.is_confirmed() and not cluster) or len(self._bounds) == _MOST_ROUNDS:
                 return False
             self._cool()
         return True
