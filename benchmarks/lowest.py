@@ -6,6 +6,7 @@ from tempfile import mkdtemp
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from choice import chosen
 from general_peers import cylinder
 from symmetries import model
@@ -16,13 +17,19 @@ EXACT = {0.5: -44.1277398933, 1: -138.940086142, "cylinder": -21.194188}
 Work = Callable[[], float]
 
 
-def ours(spin: Any, **options: Any) -> Work:
-    """Search all sectors."""
+def ours(spin: Any, start: bool = False, **options: Any) -> Work:
+    """Search all sectors, or `start` from singlets on the rungs."""
+    import quimb.tensor as qtn
+
     import quimb_thermal as qth
 
     warnings.simplefilter("ignore")
     H = model("Heisenberg", 8) if spin == "cylinder" else qth.xxz(100, spin=spin)
     qth.lowest_states(qth.xxz(4))
+    if start:
+        pair = [np.eye(2)[None], np.array([[0.0, 1], [-1, 0]])[:, None]]
+        first, *others, last = pair * 16
+        options["start"] = qtn.MatrixProductState([first[0], *others, last[:, 0]])
     return lambda: qth.lowest_states(H, **options).energies.item()
 
 
@@ -59,12 +66,16 @@ def by_block2(_: str, bonds: list[int]) -> Work:
 
     driver = DMRGDriver(scratch=mkdtemp(), symm_type=SymmetryTypes.SU2, n_threads=1)
     driver.initialize_system(32, heis_twos=1)
-    terms = driver.expr_builder()
-    for i, j, _ in cylinder(8):
-        terms.add_term("(T+T)0", [i, j], -(3**0.5) / 2)
-    H = driver.get_mpo(terms.finalize(adjust_order=False))
     options = {"bond_dims": bonds, "n_sweeps": len(bonds), "noises": [0], "thrds": [1e-6]}
-    return lambda: driver.dmrg(H, driver.get_random_mps("KET", bond_dim=bonds[0]), **options)
+
+    def work() -> float:  # it builds its MPO, as our call does
+        terms = driver.expr_builder()
+        for i, j, _ in cylinder(8):
+            terms.add_term("(T+T)0", [i, j], -(3**0.5) / 2)
+        H = driver.get_mpo(terms.finalize(adjust_order=False))
+        return driver.dmrg(H, driver.get_random_mps("KET", bond_dim=bonds[0]), **options)
+
+    return work
 
 
 def peers() -> None:
@@ -75,6 +86,8 @@ def peers() -> None:
         (1, {"eps": 4e-12}, by_quimb, [10, 20, 40, 60, 95]),
         (1, {"eps": 4e-12}, by_tenpy, [10, 30, 100]),
         ("cylinder", {"max_bond": 64}, by_block2, [20, 20, 20]),
+        ("cylinder", {"max_bond": 64, "start": True}, by_block2, [20, 20]),
+        ("cylinder", {"max_bond": 200, "start": True}, by_block2, [20, 60, 60]),
     ]:
         sides = timed(ours, system, seconds=1, **options), timed(peer, system, sizes, seconds=1)
         cells = (f"{side.seconds:.3g} | {side.result - EXACT[system]:.1e}" for side in sides)

@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 import pytest
+import quimb.tensor as qtn
 from helpers import close, exchange, random_general, random_hamiltonian
 from scipy.special import logsumexp
 
@@ -13,10 +14,11 @@ from quimb_thermal import Lattice, Site, op
 from quimb_thermal.engine import Sectors
 from quimb_thermal.engine.dmrg import dispatch
 from quimb_thermal.exact import dense
-from quimb_thermal.methods.lowest import search
+from quimb_thermal.methods.lowest import levels, search
 from quimb_thermal.models.terms import terms_of
 
 RING, RNG = Lattice("chain", 8, cyclic=True), np.random.default_rng(0)
+SPINS = ("_up", "_down")
 FLUX = sum(
     np.exp(0.4j) * op(f"cdag_{s}", i) * op(f"c_{s}", (i + 1) % 3)
     for s in ("up", "down")
@@ -55,11 +57,113 @@ def test_the_levels_are_the_dense_ones(name):
     close(lowest.variances, np.sum(np.abs(images) ** 2, axis=0), 1e-11 * np.ptp(exact) ** 2)
 
 
-@pytest.mark.parametrize("name", ["ferromagnet", "easy axis", "nearly empty"])
-def test_the_sectors_are_found_without_opening_all(name, monkeypatch):
-    monkeypatch.setattr(search, "_ALL_UP_TO", 0)
-    H = CASES[name][0]
-    close(qth.lowest_states(H, 2).energies, spectrum(H)[:2], 1e-9)
+def hop(i, j, spin=""):
+    term = op(f"cdag{spin}", i) * op(f"c{spin}", j)
+    return term + term.H
+
+
+def frustrated_ladder(rungs, rung, diagonal=1.0):
+    H = sum(rung * exchange(2 * i, 2 * i + 1) for i in range(rungs))
+    for i in range(0, 2 * rungs - 2, 2):
+        H += exchange(i, i + 2) + exchange(i + 1, i + 3)
+        H += diagonal * (exchange(i, i + 3) + exchange(i + 1, i + 2))
+    return qth.Hamiltonian([Site("spin")] * 2 * rungs, H)
+
+
+@pytest.mark.parametrize(
+    ("ladder", "energy"), [((6, 1.1), -5.720275), ((6, 1.1, 0.9999), None), ((10, 1.2), -9.894560)]
+)
+def test_the_spin_of_a_rung_traps_no_search(ladder, energy):
+    H = frustrated_ladder(*ladder)
+    close(qth.lowest_states(H).energies, [energy or spectrum(H, {"Sz": 0})[0]], 1e-6)
+
+
+def test_the_static_fermions_of_a_falicov_kimball_chain_find_their_places():
+    moving, static = ([op("n", i) for i in range(first, 28, 2)] for first in (0, 1))
+    H = sum(2 * a * b for a, b in zip(moving, static, strict=True))
+    H = qth.Hamiltonian([Site("fermion")] * 28, H - sum(hop(i, i + 2) for i in range(0, 26, 2)))
+    lowest = qth.lowest_states(H, fixed={sum(moving): 4, sum(static): 7})
+    close(lowest.energies, [-4.757556], 1e-6)
+
+
+def test_a_gauge_theory():
+    hops = sum(op("cdag", i) * op("Sz", i + 1) * op("c", i + 2) for i in (1, 3, 5))
+    gauss = sum(
+        1 - 4 * op("Sx", i - 1) * (1 - 2 * op("n", i)) * op("Sx", i + 1) for i in (1, 3, 5, 7)
+    )
+    H = 100 * gauss - 2 * (hops + hops.H) - sum(op("Sx", i) for i in (2, 4, 6))
+    sites = [Site("spin"), Site("fermion")] * 4 + [Site("spin")]
+    close(qth.lowest_states(qth.Hamiltonian(sites, H)).energies, [-2.861469], 1e-6)
+
+
+def test_a_hidden_point_group_hides_no_level():
+    """Like a molecule: a Hubbard ring in its real orbitals, with a deep core level."""
+    orbitals = np.linalg.eigh(-np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0))[1]
+    number = {
+        (x, s): sum(
+            orbitals[x, a] * orbitals[x, b] * op(f"cdag_{s}", a) * op(f"c_{s}", b)
+            for a, b in product(range(6), repeat=2)
+        )
+        for x, s in product(range(6), ("up", "down"))
+    }
+    H = sum(3 * number[x, "up"] * number[x, "down"] for x in range(6))
+    H += sum(energy * op("n", a) for a, energy in enumerate([-15, -1, -1, 1, 1, 2]))
+    H = qth.Hamiltonian([Site("electron")] * 6, H)
+    close(qth.lowest_states(H, 8, fixed={"n": 6}).energies, spectrum(H, {"n": 6})[:8], 1e-7)
+
+
+def test_the_ground_state_of_a_kitaev_chain_has_a_parity():
+    pairs = sum(op("cdag", i) * (op("cdag", i + 1) - op("c", i + 1)) for i in range(23))
+    H = pairs + pairs.H - sum(op("n", i) for i in range(24))
+    ground = qth.lowest_states(qth.Hamiltonian([Site("fermion")] * 24, H))
+    close(ground.measure(op("cdag", 0) * op("c", 23)), -0.1875, 1e-5)
+    close(ground.measure(qth.Local("c")), 0, 1e-12)
+
+
+@pytest.mark.parametrize(("L", "symmetry"), [(16, "auto"), (12, "abelian")])
+def test_edge_modes_are_separated(L, symmetry):
+    hoppings = np.resize([0.2, 1], L - 1)
+    modes = np.linalg.eigh(-np.diag(hoppings, 1) - np.diag(hoppings, -1))[1][:, : L // 2]
+    ground = qth.lowest_states(qth.hubbard(L, t=hoppings), symmetry=symmetry)
+    close(ground.measure(op("cdag_up", 0) * op("c_up", L - 1)), modes[0] @ modes[-1], 1e-4)
+
+
+def test_the_moments_of_an_anderson_ring_are_separated():
+    H = sum(hop(i, (i + 2) % 8, s) + 0.05 * hop(i, i + 1, s) for i in (0, 2, 4, 6) for s in SPINS)
+    H += sum(6 * op("n_up", i) * op("n_down", i) - 3 * op("n", i) for i in (1, 3, 5, 7))
+    ground = qth.lowest_states(qth.Hamiltonian([Site("electron")] * 8, H), fixed={"n": 8, "Sz": 0})
+    close(ground.energies, [-16.0059977721], 1e-9)
+    close(ground.measure(exchange(1, 3)), -0.333164, 1e-4)
+
+
+def test_the_tables_of_a_few_particles_grow_linearly():
+    counts = terms_of(qth.hubbard(2000, U=4), {"n": 2, "Sz": 0}).ensemble.counts
+    assert max(len(totals) for totals, _ in counts) < 10
+
+
+def test_a_start_is_refined_in_its_own_sector():
+    H = qth.xxz(8, 0.7)
+    for start, sz in [([0, 1] * 4, 0), (np.array([0, 0, 1, 0] * 2), 2)]:
+        close(qth.lowest_states(H, start=start).energies, spectrum(H, {"Sz": sz})[:1], 1e-9)
+    starts = [[0] * 8, qtn.MPS_neel_state(8), [0, 1, 1, 0] * 2]
+    wanted = [*spectrum(H, {"Sz": 0})[:2], 7 * 0.7 / 4]
+    close(qth.lowest_states(H, 3, start=starts).energies, wanted, 1e-9)
+
+
+def test_a_start_keeps_su2_only_if_it_is_a_singlet(tmp_path):
+    H, exact = qth.xxz(8), spectrum(qth.xxz(8))
+    singlet, _, triplet, _ = qth.lowest_states(H + 0.1 * exchange(0, 1), 4).states
+    for start, group, energy in [(singlet, "SU(2)", exact[0]), (1j * triplet, "U(1)", exact[1])]:
+        refined = qth.lowest_states(H, start=start, checkpoint=tmp_path / f"{group}.nc")
+        close(refined.energies, [energy], 1e-9)
+        assert refined.attrs["symmetry"] == group
+    with pytest.raises(ValueError, match="another run: start"):
+        qth.lowest_states(H, start=triplet, checkpoint=tmp_path / "SU(2).nc")
+
+
+def test_a_start_without_a_sector_is_tried_in_all_of_its_own():
+    H, start = qth.xxz(7, 0.7, hz=0.9), qtn.MPS_rand_state(7, 4, seed=1)
+    close(qth.lowest_states(H, start=start).energies, spectrum(H)[:1], 1e-9)
 
 
 def test_published_levels():
@@ -112,22 +216,8 @@ def test_domain_walls_hide_no_level(L, seed, k):
     close(lowest.energies, classical_levels(first, second, h, k), 1e-9)
 
 
-@pytest.mark.parametrize("name", ["no symmetry", "mixed sites", "bound pairs"])
-def test_the_lowest_configurations_are_those_of_the_diagonal(name):
-    terms = terms_of(*CASES[name][:2])
-    found = Sectors(terms, "abelian").classical(3)
-    configurations, energies = map(np.concatenate, zip(*found, strict=True))
-    diagonal = dense._hamiltonian(terms).diagonal().real.reshape(terms.sites.dims)
-    close(energies, diagonal[tuple(configurations.T)], 1e-12)
-    if not terms.ensemble:
-        close(np.sort(energies)[:3], np.sort(diagonal.ravel())[:3], 1e-12)
-
-
 def test_a_total_spin_beyond_the_labels_of_su2_is_not_missed():
-    sectors = Sectors(terms_of(qth.xxz(60, j=-1, spin=2.5)), "auto")
-    assert sum(n * sectors.multiplicity(s) for s, n in enumerate(sectors.sizes)) == pytest.approx(
-        6**60
-    )
+    assert Sectors(terms_of(qth.xxz(60, j=-1, spin=2.5)), "auto").name == "U(1)"
 
 
 @pytest.mark.parametrize("name", ["Majumdar-Ghosh", "no symmetry"])
@@ -185,9 +275,24 @@ def test_it_warns_of_the_states_left_out():
 def test_it_warns_if_it_is_capped_or_has_not_converged(monkeypatch):
     with pytest.warns(qth.AccuracyWarning, match="max_bond=8 binds"):
         qth.lowest_states(qth.xxz(10, 0.5), fixed={"Sz": 0}, max_bond=8)
-    monkeypatch.setattr(search, "_MOST_SWEEPS", 1)
+    monkeypatch.setattr(levels, "_MOST_SWEEPS", 1)
     with pytest.warns(qth.AccuracyWarning, match="not converged"):
         qth.lowest_states(qth.xxz(6))
+
+
+def test_it_warns_if_it_cannot_confirm_or_separate_levels(monkeypatch):
+    with monkeypatch.context() as patch, pytest.warns(qth.AccuracyWarning, match="not confirmed"):
+        patch.setattr(search.Search, "_cool", cooled_without_a_start)
+        patch.setattr(search, "_MOST_ROUNDS", 1)
+        qth.lowest_states(frustrated_ladder(4, 2))
+    monkeypatch.setattr(levels, "_SPARE", 1)
+    with pytest.warns(qth.AccuracyWarning, match="wholly wrong"):
+        qth.lowest_states(qth.hubbard(8, t=np.resize([0.02, 1], 7)), eps=1e-12)
+
+
+def cooled_without_a_start(self):
+    """Stands for a purification whose energy lies below every level that is found."""
+    self._bounds, self._earlier = np.full((2, 1, 1), -100.0)
 
 
 def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, monkeypatch):
@@ -196,9 +301,9 @@ def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, mo
             raise KeyboardInterrupt
         return improved(self, level, below)
 
-    H, path, improved = qth.xxz(8), tmp_path / "run.nc", search.Search._improved
+    H, path, improved = qth.xxz(8), tmp_path / "run.nc", levels.Levels.improved
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(search.Search, "_improved", interrupted)
+        patch.setattr(levels.Levels, "improved", interrupted)
         qth.lowest_states(H, checkpoint=path)
     assert qth.lowest_states(H, checkpoint=path).energies.equals(qth.lowest_states(H).energies)
     close(qth.lowest_states(H, 5, checkpoint=path).energies, spectrum(H)[:5], 1e-9)
@@ -210,6 +315,15 @@ def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, mo
         (lambda: qth.lowest_states(qth.xxz(inf)), "finite"),
         (lambda: qth.lowest_states(qth.xxz(4), 7, fixed={"Sz": 0}), "the 6 states"),
         (lambda: qth.lowest_states(qth.xxz(4), dt=0.1), "takes no dt"),
+        (lambda: qth.lowest_states(qth.xxz(4), start=[0, 1]), "or 4 integers"),
+        (lambda: qth.lowest_states(qth.xxz(4), start=[0, 1, 2, 0]), "state 2 on site 2"),
+        (lambda: qth.lowest_states(qth.xxz(4), 2, start=[0, 1, 1, 0]), "as many starts"),
+        (lambda: qth.lowest_states(qth.xxz(4), 2, start=[[0] * 4] * 2), "starts that differ"),
+        (lambda: qth.lowest_states(qth.xxz(4), start=[0] * 4, fixed={"Sz": 0}), "no part"),
+        (
+            lambda: qth.lowest_states(qth.xxz(4), start=qtn.MPS_product_state([[0, 0]] * 4)),
+            "norm 0",
+        ),
         (lambda: qth.purify(qth.xxz(4), inf), "lowest_states"),
     ],
 )

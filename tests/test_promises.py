@@ -154,6 +154,19 @@ def test_lowest_states_of_format_3_open_and_their_search_goes_on(tmp_path):
     np.testing.assert_allclose(saved.measure(qth.Energy()), energies[0], 1e-10)
 
 
+def test_a_response_of_format_3_goes_on_with_states_of_another_phase(tmp_path):
+    H, seen = qth.xxz(7), qth.Response("Sz", "Sz", np.linspace(0, 1.5, 4))
+    path = shutil.copy(HERE / "format_3" / "lowest_response.nc", tmp_path)
+    values = qth.lowest_states(H, 2).measure(seen, checkpoint=path)
+    np.testing.assert_allclose(values, qth.exact.measure(H, 60, seen), 0, 2e-5)
+
+
+def test_a_search_of_format_4_goes_on(tmp_path):
+    H, path = qth.ising(8, hx=0.4), shutil.copy(HERE / "format_4" / "search.nc", tmp_path)
+    energies = qth.lowest_states(H, 3, checkpoint=path).energies
+    np.testing.assert_allclose(energies, qth.lowest_states(H, 3).energies, 1e-10)
+
+
 def test_a_result_of_format_2_opens():
     table = qth.load(HERE / "format_2" / "dataset.nc")
     assert table.attrs["L"] == np.inf and table.response.dtype == complex

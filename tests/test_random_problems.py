@@ -54,17 +54,9 @@ def test_most_values_are_right_without_a_warning():
     assert verdicts["right"] >= LEAST_RIGHT * (verdicts.total() - verdicts["unchecked"]), verdicts
 
 
-# Of the first 2,000 seeds, lowest_states is also wrong on 525, 559, 628, 634, 635, 699, 716, 1001,
-# 1128, 1185, 1292, 1315, 1321, 1346, 1380, 1383, 1421, 1471, 1659, 1730, 1867, 1880, 1914 and 1931.
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="wrong, with no warning")
-@pytest.mark.parametrize(
-    ("seed", "family", "method"),
-    [
-        pytest.param(198, None, None, id="lowest_states misses a level"),
-    ],
-)
-def test_a_known_fault(seed, family, method):
-    assert_no_fault(seed, family, method)
+@pytest.mark.parametrize("seed", [198, 525, 559])
+def test_lowest_states_misses_no_level(seed):
+    assert_no_fault(seed)
 
 
 @pytest.mark.parametrize("seed", [9, 12, 15])

@@ -97,23 +97,24 @@ class Levels(list[Level]):
         """Return the energy of the k-th state, or inf while there are fewer."""
         return taken[-1].energy if len(taken := self.taken()) == self.k else inf
 
-    def _residual(self, level: Level) -> float:
+    def _residual(self, level: Level, bar: float) -> float:
         """Estimate ``‖(H - E) ψ‖``, without what a cap costs, which is warned of."""
         lost = min(level.discarded, level.eps * self.sectors.terms.L)
-        slow = level.sweeps >= USUAL_SWEEPS and level.change < inf and not level.capped
-        return self.scale * sqrt(lost + (level.change / self.scale if slow else 0))
+        if level.energy <= bar and level.sweeps >= USUAL_SWEEPS and not level.capped:
+            lost += level.change / self.scale if level.change < inf else 0.0  # it is slow
+        return self.scale * sqrt(lost)
 
     def contenders(self) -> list[int]:
         """Return the places of the levels that could be among the k lowest, or mix with them."""
         bar, previous, places = self.bar(), dict[int, Level](), []
         for n, level in enumerate(self):
-            fall = level.error + _REACH * self._residual(level._replace(change=0))
+            fall = level.error + _REACH * self._residual(level, bar)
             if (ahead := previous.get(level.sector)) and ahead.energy >= bar - self.degenerate:
                 # It would have to overtake the level ahead. With other conserved quantities it does
                 # so quickly, and with the same ones it creeps towards that level for ever.
-                fall = LIKELY * level.error + _REACH * self._residual(ahead)
+                fall = LIKELY * level.error + _REACH * self._residual(ahead, bar)
                 if level.sweeps >= self._patience and not (level.settled or level.capped):
-                    fall = self._residual(ahead)
+                    fall = self._residual(ahead, bar)
             places += [] if level.energy - fall > bar else [n]
             previous[level.sector] = level
         return places
@@ -125,7 +126,7 @@ class Levels(list[Level]):
     def inner(self) -> list[int]:
         """Return the places of the k lowest, and of converged levels close to them, ascending."""
         bar, places = self.bar(), sorted(range(len(self)), key=lambda n: self[n].energy)
-        reaches = [_REACH * self._residual(level) * level.settled for level in self]
+        reaches = [_REACH * self._residual(level, bar) * level.settled for level in self]
         return [n for n in places if self[n].energy - reaches[n] <= bar]
 
     def crowded(self) -> dict[int, float]:
@@ -134,7 +135,9 @@ class Levels(list[Level]):
         close = [self[n] for n in self.inner()]
         spare = Counter(level.sector for level in close if level.state in left_out)
         return {
-            sector: float(np.ptp([level.energy for level in close if level.sector == sector][-count - 1 :]))
+            sector: float(
+                np.ptp([level.energy for level in close if level.sector == sector][-count - 1 :])
+            )
             for sector, count in spare.items()
             if count >= _SPARE
         }
@@ -175,7 +178,9 @@ class Levels(list[Level]):
         grows = sweep.capped > 0 and old.cap < (self.settings.max_bond or inf)
         # Truncation cancels in a gap and what is left does not, so the k lowest go on further.
         falls = sweep.energy < min(old.energy, self.bar())
-        settled = not grows and error - truncation <= truncation / _PER_WEIGHT ** (1 + falls) + floor
+        settled = (
+            not grows and error - truncation <= truncation / _PER_WEIGHT ** (1 + falls) + floor
+        )
         return old._replace(
             state=state,
             energy=sweep.energy,

@@ -114,7 +114,9 @@ class Search:
             rest = np.where(left > _USED_UP, energies + gained / np.maximum(left, _USED_UP), inf)
             bar = levels.bar() - levels.degenerate
             patience = effort * (1 + sum(count > 0 for _, count in levels.ranked()))
-            if (lowest := rest.min(initial=inf)) == inf or (lowest >= max(bar, warm) and misses >= patience):
+            if (lowest := rest.min(initial=inf)) == inf or (
+                lowest >= max(bar, warm) and misses >= patience
+            ):
                 return
             left[best := int(rest.argmin())] = 0
             start = span.state(span.candidates[best], levels.rule(cap))
@@ -189,7 +191,9 @@ class Search:
             self._excite(place)
         elif waiting := levels.waiting():  # the one that could be lowest
             levels.sweep(min(waiting, key=lambda n: levels[n].energy - levels[n].error))
-        elif not (any(map(levels.unmix, levels.contested())) or (self._adapts and levels.tighten())):
+        elif not (
+            any(map(levels.unmix, levels.contested())) or (self._adapts and levels.tighten())
+        ):
             # The first cooling keeps too few states for a cluster of close levels.
             cluster = len(self._bounds) == 1 and len(levels.inner()) > levels.k + 1
             if (self.is_confirmed() and not cluster) or len(self._bounds) == _MOST_ROUNDS:

@@ -128,7 +128,8 @@ class LowestStates(Storable):
         if spread > DEGENERATE * self._terms.L * self._terms.scale:
             warn(
                 f"At beta=inf, states whose energies differ by up to {spread:.2g} count as one "
-                "ground space, because their errors are as large. Lower eps, or raise max_bond."
+                "ground space, because their errors are as large. Observables that tell them apart "
+                "may be wholly wrong. Lower eps, or raise max_bond."
             )
 
     def log_z(self, beta: float) -> float:
