@@ -22,7 +22,7 @@ LIMITS = {
     "sites in a unit cell": 120,
     "combinations of totals": 2**53,
     "sectors of a purification": 2**32,
-    "partial totals": 2**30,
+    "partial totals": 2**29,
 }
 
 
