@@ -7,8 +7,8 @@ import numpy as np
 
 import quimb_thermal as qth
 from quimb_thermal.engine import FiniteMps, Mpo
-from quimb_thermal.engine.environment import edge, swept
-from quimb_thermal.engine.operators import SparseMpo
+from quimb_thermal.engine.operators.environment import edge, swept
+from quimb_thermal.engine.operators.mpo import SparseMpo
 from quimb_thermal.evolution.integrators import cooler, infinite_temperature
 from quimb_thermal.evolution.settings import PURIFICATION
 from quimb_thermal.models.terms import terms_of

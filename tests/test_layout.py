@@ -11,6 +11,7 @@ from quimb_thermal import engine
 
 ROOT = Path(qth.__file__).parent
 FLOORS = "support models engine evolution observables files exact methods analysis figures"
+LAYERS = ["native", "groups", "tensors", "operators", "symmetry", "tebd", "mps", "tdvp", "dmrg"]
 MODULES = sorted(ROOT.glob("*/**/*.py"))
 
 
@@ -19,17 +20,33 @@ def test_every_module_is_on_a_floor():
     assert {path.relative_to(ROOT).parts[0] for path in MODULES} == set(FLOORS.split())
 
 
-@pytest.mark.parametrize("floor", FLOORS.split())
-def test_imports_point_down_and_take_no_private_names(floor):
-    below = FLOORS.split()[: FLOORS.split().index(floor) + 1]
-    for path in (ROOT / floor).rglob("*.py"):
+def imports_in(folder):
+    """Yield each module, the parts of the name that it imports from, and the names it takes."""
+    for path in folder.rglob("*.py"):
         package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
                 target = resolve_name("." * node.level + (node.module or ""), package).split(".")
-                names = {alias.name for alias in node.names} - {"__version__"}
-                assert not any(name.startswith("_") for name in names), path
-                assert target[1] in below if target[1:] else floor == "figures" or not names, path
+                yield path, target[1:], {alias.name for alias in node.names} - {"__version__"}
+
+
+@pytest.mark.parametrize("floor", FLOORS.split())
+def test_imports_point_down_and_take_no_private_names(floor):
+    below = FLOORS.split()[: FLOORS.split().index(floor) + 1]
+    for path, target, names in imports_in(ROOT / floor):
+        assert not any(name.startswith("_") for name in names), path
+        assert target[0] in below if target else floor == "figures" or not names, path
+
+
+def test_every_module_of_the_engine_is_in_a_layer():
+    found = {path.relative_to(ROOT / "engine").parts[0] for path in ROOT.glob("engine/**/*.py")}
+    assert found == {"__init__.py", *LAYERS}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down_within_the_engine(layer):
+    for path, (floor, *rest), _ in imports_in(ROOT / "engine" / layer):
+        assert floor != "engine" or rest[0] in LAYERS[: LAYERS.index(layer) + 1], path
 
 
 def test_the_engine_is_known_only_by_the_names_that_it_lists():

@@ -10,8 +10,8 @@ from helpers import close, exchange
 
 import quimb_thermal as qth
 from quimb_thermal import Site, op
+from quimb_thermal.engine.groups.clebsch import clebsch, racah
 from quimb_thermal.engine.mps import finite
-from quimb_thermal.engine.symmetry.clebsch import clebsch, racah
 
 HALF, ONE, ELECTRON = Site("spin"), Site("spin", 3), Site("electron")
 

@@ -10,8 +10,8 @@ from test_checkpoints import finish
 
 import quimb_thermal as qth
 from quimb_thermal.analysis.tabulation import Tabulator
-from quimb_thermal.engine import environment
 from quimb_thermal.engine.mps import b_form
+from quimb_thermal.engine.operators import environment
 from quimb_thermal.evolution import settings
 from quimb_thermal.evolution.defaults import Defaults
 from quimb_thermal.support.bars import time_left

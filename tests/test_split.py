@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 from quimb_thermal.engine import FiniteMps, Gates, Rule
-from quimb_thermal.engine.linalg.schmidt import SLACK
-from quimb_thermal.engine.symmetry.labels import allowed_entries
+from quimb_thermal.engine.groups.labels import allowed_entries
+from quimb_thermal.engine.tensors.schmidt import SLACK
 
 CAPPED, DISCARDED = "capped", "discarded"
 

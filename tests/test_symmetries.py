@@ -9,7 +9,7 @@ from helpers import close, exchange
 
 import quimb_thermal as qth
 from quimb_thermal import Site, op
-from quimb_thermal.engine.symmetry.clebsch import clebsch
+from quimb_thermal.engine.groups.clebsch import clebsch
 
 HALF, ONE, ELECTRON = Site("spin"), Site("spin", 3), Site("electron")
 AXES = ("Sx", "Sy", "Sz")

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from quimb_thermal.engine import FiniteMps, Mpo, Rule
-from quimb_thermal.engine.environment import extended, image
-from quimb_thermal.engine.lanczos import exponentiated
-from quimb_thermal.engine.links import Links
-from quimb_thermal.engine.tensor import Tensor, blank, no_leg
+from quimb_thermal.engine.operators.environment import extended, image
+from quimb_thermal.engine.operators.lanczos import exponentiated
+from quimb_thermal.engine.operators.links import Links
+from quimb_thermal.engine.tensors.tensor import Tensor, blank, no_leg
 
 drawn = given(seed=st.integers(0, 2**32), real=st.booleans(), largest=st.sampled_from([2, 7, 70]))
 few = settings(max_examples=40)

@@ -5,8 +5,7 @@ The rest of the package imports only these names, and never sees how a tensor is
 =========================== ======================================================================
 `State`                     what every kind of MPS answers
 `FiniteMps`, `InfiniteMps`  make the start of an evolution; `sector_identity` for fixed totals
-`ReducedMps`, `Frame`       a purification under SU(2) or a discrete group, from `find_frame`
-`gates_keep`                whether gates can stay in a frame; `reduced_terms` says so for TDVP
+`Frame`                     the symmetry of a state: `U1`, or a larger one from `find_frame`
 `WindowMps`                 an operator on an infinite MPS, for a response
 `QuimbMps`, `Backend`       a state in quimb's own classes, and its array library
 `Gates`, `Mpo`              the operators that a `State` takes
@@ -20,28 +19,29 @@ The rest of the package imports only these names, and never sees how a tensor is
 =========================== ======================================================================
 """
 
-from .backend import Backend
 from .dmrg.sectors import Sectors
 from .dmrg.span import Span
 from .dmrg.starts import excited, given, thermal
-from .linalg.truncation import Rule
 from .mps.finite import FiniteMps
 from .mps.infinite import InfiniteMps
 from .mps.protocol import State
 from .mps.quimb_mps import QuimbMps
 from .mps.readout import entropies, snapshots
-from .mps.reduced import ReducedMps
 from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
 from .mps.window import WindowMps
-from .operators import Gates, Mpo
-from .symmetry.finding import MOST_STATES, find_frame, gates_keep, reduced_terms
-from .symmetry.frame import Frame
+from .operators.mpo import Mpo
+from .symmetry.finding import MOST_STATES, find_frame
+from .symmetry.frame import U1, Frame
 from .tdvp.step import TdvpStep
+from .tebd.backend import Backend
+from .tebd.layers import Gates
 from .tebd.scratch import scratch
+from .tensors.truncation import Rule
 
 __all__ = [
     "MOST_STATES",
+    "U1",
     "Backend",
     "FiniteMps",
     "Frame",
@@ -49,7 +49,6 @@ __all__ = [
     "InfiniteMps",
     "Mpo",
     "QuimbMps",
-    "ReducedMps",
     "Rule",
     "Sectors",
     "Span",
@@ -61,11 +60,9 @@ __all__ = [
     "entropies",
     "excited",
     "find_frame",
-    "gates_keep",
     "given",
-    "reduced_terms",
     "scratch",
     "sector_identity",
     "snapshots",
     "thermal",
-]  # fmt: skip
+]

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from ..engine import FiniteMps, InfiniteMps, ReducedMps, State, sector_identity
+from ..engine import FiniteMps, InfiniteMps, State, sector_identity
 from ..models.charges import padded_charges
 from ..models.terms import Terms, log_dimension_of, period_of
 from .chemical_potential import CoolingAtMean, tuned
@@ -31,8 +31,8 @@ def identity_in(
     It has the symmetry that `settings` allow, or the frame of a state that it is to be `like`.
     """
     ensemble, frame = terms.ensemble, like.frame if like else frame_for(terms, settings)
-    charges = terms.charges
-    if frame or settings.symmetry == "none":
+    charges = frame.starting_charges(terms)
+    if settings.symmetry == "none":
         charges = padded_charges(0 * charges, terms.sites.dims.tolist())
     state: Any
     if ensemble and ensemble.fixed:
@@ -42,7 +42,7 @@ def identity_in(
         state, log_norm = FiniteMps.identity(charges[:-1] if terms.infinite else charges), 0.0
     if state is None:
         return None
-    state = ReducedMps.start(state, frame) if frame else state
+    state = state.within(frame)
     psi = Progress(InfiniteMps.repeating(state) if terms.infinite else state, log_norm=log_norm)
     return tuned(psi, ensemble) if ensemble and ensemble.mean else psi
 
@@ -67,7 +67,7 @@ def cooler(start: Progress, terms: Terms, settings: Settings) -> Evolver:
     if not (terms.ensemble and terms.ensemble.mean):
         return evolver(start, terms, settings, imag=True, both_legs=True)
     cooling = CoolingAtMean.resume(start, terms, settings, imag=True)
-    like = restricted(start.state, terms, settings) if start.state.frame else start.state
+    like = restricted(start.state, terms, settings)
     cooling.inner, cooling.hot = (
         evolver,
         partial(infinite_temperature, settings=settings, like=like),

@@ -1,6 +1,6 @@
 """Which symmetry an evolution uses, and what results call it."""
 
-from ..engine import Frame, QuimbMps, State, find_frame, gates_keep, reduced_terms
+from ..engine import U1, Frame, QuimbMps, State, find_frame
 from ..models.charges import ABSENT, group_name
 from ..models.terms import Terms
 from .settings import Settings
@@ -11,10 +11,10 @@ def _may_reduce(settings: Settings) -> bool:
     return settings.route != "paper" and settings.symmetry != "none" and not settings.backend
 
 
-def frame_for(terms: Terms, settings: Settings) -> Frame | None:
-    """Return the frame in which a purification starts, if it has more than U(1) charges."""
+def frame_for(terms: Terms, settings: Settings) -> Frame:
+    """Return the frame in which a purification starts."""
     if not _may_reduce(settings):
-        return None
+        return U1
     return find_frame(terms, settings.symmetry == "abelian", settings.route == "fast")
 
 
@@ -26,16 +26,14 @@ def restricted(state: State, terms: Terms, settings: Settings) -> State:
     """Return a state with no more symmetry than the settings allow. Fixed totals always stay."""
     if settings.symmetry == "none" and not _fixed_totals(terms):
         return state.without_charges()
-    if not (frame := state.frame):
-        return state
-    allowed = _may_reduce(settings) and (settings.symmetry == "auto" or frame.kind != "spin")
-    keeps = gates_keep if settings.route == "fast" else reduced_terms
-    return state if allowed and keeps(terms, frame) else state.unreduced()
+    allowed = _may_reduce(settings) and (settings.symmetry == "auto" or state.frame.is_abelian)
+    keeps = allowed and state.frame.evolves(terms, gates=settings.route == "fast")
+    return state if keeps else state.unreduced()
 
 
 def symmetry_of(state: State, terms: Terms, settings: Settings) -> str:
     """Name the group that a purification's blocks use."""
-    if state.frame:
+    if state.frame.name:
         return state.frame.name
     if settings.symmetry == "none" and _fixed_totals(terms):
         return sampled_symmetry(terms, settings, False)

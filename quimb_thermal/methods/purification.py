@@ -195,8 +195,7 @@ class Purification(Storable):
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        before = self._progress if self._progress.state.frame else self._held(settings)
-        Diagnostics(terms, kept.is_rough, before).check(end)
+        Diagnostics(terms, kept.is_rough, self._held(settings)).check(end)
         return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
 
     def _held(self, settings: Settings) -> Progress:

@@ -18,36 +18,6 @@ _ROUNDING = 1e-12
 Form = dict[int, int]  # the coefficient of each unknown
 
 
-def _null_vectors(equations: np.ndarray) -> list[np.ndarray]:
-    """Return integer vectors that span the solutions, by exact elimination."""
-    basis = list(np.eye(equations.shape[1], dtype=np.int64))
-    for equation in equations:
-        values = [int(equation @ vector) for vector in basis]
-        pivot = next((k for k, value in enumerate(values) if value), None)
-        if pivot is not None:
-            vector, value = basis.pop(pivot), values.pop(pivot)
-            basis = [value * other - v * vector for other, v in zip(basis, values, strict=True)]
-            basis = [other // np.gcd.reduce(other) for other in basis]
-    return basis
-
-
-def conserved_charges(patterns: np.ndarray, d: int) -> tuple[np.ndarray, int]:
-    """Return ``charge[site parity, state]``, and the number of U(1)s that it stands for.
-
-    The `patterns` are those of the even and the odd bonds.
-    """
-    unit = np.eye(2 * d, dtype=np.int64)
-    equations = [unit[[0, d]]]  # state 0 has charge 0
-    for pattern, (left, right) in zip(patterns, ((0, d), (d, 0)), strict=True):
-        a, b, c, e = np.nonzero(pattern.reshape(d, d, d, d))
-        equations.append(unit[left + a] + unit[right + b] - unit[left + c] - unit[right + e])
-    vectors = _null_vectors(np.array(sorted(set(map(tuple, np.concatenate(equations))))))
-    total = np.zeros(2 * d, np.int64)
-    for k, vector in enumerate(vectors):
-        total += pow(1_000_003, k, 2**36 - 5) * vector
-    return total.reshape(2, d), len(vectors)
-
-
 def components(matrix: np.ndarray, charges: np.ndarray) -> dict[int, np.ndarray]:
     """Split an operator by the charge that it adds, given the charge of each state."""
     added = charges[:, None] - charges
@@ -166,6 +136,20 @@ def conserved_by(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> Conserved:
 
     orders = {i * d + k: int(not k) for i, size in enumerate(dims) for k in range(size)}
     return Conserved(map(elements, range(len(dims))), orders)
+
+
+def conserved_on_bonds(
+    pairs: np.ndarray, grades: np.ndarray, d: int, orders: Mapping[int, int]
+) -> Conserved:
+    """Find the charges that repeat after two sites, and that the term of each bond conserves.
+
+    ``pairs[a, b]`` says whether some term has the operator a on an even site and b on an odd one.
+    Operator a adds ``grades[a] @ x``, for the unknowns x of its site. Each site has room for `d`.
+    """
+    grades = np.pad(grades, [(0, 0), (0, d - grades.shape[1])])
+    added = np.hstack([grades[operators] for operators in np.nonzero(pairs)]).tolist()
+    forms = ({x: c for x, c in enumerate(row) if c} for row in sorted(set(map(tuple, added))))
+    return Conserved([[(0, 0, form) for form in forms]], orders)
 
 
 def generic_charges(group: Conserved, dims: Sequence[int]) -> np.ndarray:

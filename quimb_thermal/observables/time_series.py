@@ -138,7 +138,7 @@ class TimeSeries(Timed):
     ) -> Iterator[None]:
         """Take one part's tracks through the times `indices`, yielding after each."""
         number_saved, saved = partial.running
-        if number_saved == number and not any(own.state.frame for own in saved):
+        if number_saved == number and all(track.state.frame != state.frame for track in saved):
             state = state.unreduced()  # the pass goes on in the blocks in which it began
         tracks = self.tracks(state, part)
         saved = partial.resumed(number, [track.progress for track in tracks])

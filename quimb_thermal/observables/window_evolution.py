@@ -49,8 +49,7 @@ class WindowEvolution(TimeSeries):
         response, labels, blocking = self.response, self.labels, self.terms.infinite
         # The gates repeat after an even number of blocks. H and the charges may after half as many.
         stride = lcm(blocking.cell.L, blocking.block) // blocking.block
-        charges = state.frame.local if state.frame else self.terms.charges
-        if stride % 2 and not np.array_equal(*charges[:2]):
+        if stride % 2 and (state.frame.alternates or not np.array_equal(*self.terms.charges[:2])):
             stride = blocking.blocks
         count = places_in_period(response.x, blocking) * stride // blocking.blocks
         strides, self.places = np.divmod(labels.coords["site"], count)

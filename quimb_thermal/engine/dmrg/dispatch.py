@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...support.interruption import poll
-from ..links import Links
 from ..native.generators import addresses_of, generator_at
 from ..native.jit import allocating, entry
-from ..operators import SparseMpo
-from ..tensor import Tensor, tensor_of
+from ..operators.links import Links
+from ..operators.mpo import SparseMpo
+from ..tensors.tensor import Tensor, tensor_of
 from .sweep import Outcome, Task, swept
 
 # The mean entries of a site from which Python takes under a fifth of the time.

@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...support.interruption import poll
-from ..linalg.truncation import Rule
+from ..groups.clebsch import clebsch
+from ..groups.labels import NOWHERE, as_label, dimension, fuse, spin
 from ..mps.protocol import State
-from ..symmetry.clebsch import clebsch
-from ..symmetry.labels import NOWHERE, as_label, dimension, fuse, spin
-from ..tensor import Tensor, no_leg, tensor_of
+from ..tensors.tensor import Tensor, no_leg, tensor_of
+from ..tensors.truncation import Rule
 from .sectors import Sectors, sites_of
 
 # The eigenvalues of a density matrix that rounding leaves meaningful, as a share of the largest.

@@ -6,11 +6,11 @@ from math import log
 import numpy as np
 
 from ...models.terms import Terms, as_mpo
-from ..environment import edge, swept
-from ..linalg.truncation import Rule
 from ..mps.protocol import State
-from ..operators import Mpo, SparseMpo
-from ..tensor import Tensor
+from ..operators.environment import edge, swept
+from ..operators.mpo import Mpo, SparseMpo
+from ..tensors.tensor import Tensor
+from ..tensors.truncation import Rule
 from .dispatch import dispatched
 from .sectors import Sectors, sites_of
 from .span import Span
@@ -103,7 +103,7 @@ def given(
     for arrays in starts:
         span = Span(sectors, _right_canonical(arrays), cap + 2 * max(map(len, arrays)))
         heavy = [own for own in span.candidates if span.shares[own.sector] > _SLIGHT]
-        if sectors.frame and any(sectors.multiplicity(own.sector) > 1 for own in heavy):
+        if any(sectors.multiplicity(own.sector) > 1 for own in heavy):
             return given(terms, "abelian", starts, cap)
         if not heavy:
             raise ValueError("start has no part with the fixed totals. Change it, or drop fixed.")

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ..environment import across, action, edge, extended, identity, image
-from ..lanczos import lowest
-from ..linalg.truncation import Rule
 from ..native.jit import allocating
-from ..operators import SparseMpo, added
+from ..operators.environment import across, action, edge, extended, identity, image
+from ..operators.lanczos import lowest
+from ..operators.mpo import SparseMpo, added
 from ..tdvp.expansion import expanded
 from ..tdvp.sweep import Accuracy, evolved, recentre
-from ..tensor import Tensor, no_leg
+from ..tensors.tensor import Tensor, no_leg
+from ..tensors.truncation import Rule
 
 # New vectors are taken down to this share of the amplitude √eps, and residuals are lowered to it.
 _FINER = 0.3

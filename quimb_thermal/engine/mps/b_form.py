@@ -18,16 +18,16 @@ import numpy as np
 
 from ...support.interruption import poll
 from ...support.threads import shared
-from ..linalg.truncation import Rule
-from ..operators import Gates
-from ..symmetry.frame import Frame
-from ..symmetry.labels import dual, sector_states
-from ..table import SIZE
+from ..groups.labels import dual, sector_states
+from ..symmetry.frame import U1, Frame
 from ..tebd.gate import one_gate
+from ..tebd.layers import Gates
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD
 from ..tebd.workspace import GateTables
-from ..tensor import Tensor
+from ..tensors.table import SIZE
+from ..tensors.tensor import Tensor
+from ..tensors.truncation import Rule
 from .protocol import State, Sweeps
 
 # The tables, the index of one gate in them, and how it acts.
@@ -58,7 +58,7 @@ class BFormMps(State):
     sites: list[Tensor]
     values: list[np.ndarray]
     d: int
-    frame: Frame | None = field(default=None, kw_only=True)
+    frame: Frame = field(default=U1, kw_only=True)
     projection: int = field(default=0, kw_only=True)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from ..native.jit import entry
 from ..native.rows import matmul, scale, weight_of
 from ..native.simd import address, at
-from ..table import SIZE, Packed, bond_of
+from ..tensors.table import SIZE, Packed, bond_of
 
 
 @entry

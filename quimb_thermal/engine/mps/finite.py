@@ -1,4 +1,4 @@
-"""A finite, normalised, right-canonical MPS in charge blocks.
+"""A finite, normalised, right-canonical MPS, in the blocks of its frame.
 
 The stored entries of a site are those of its dense (left, physical, ancilla, right) array that the
 charges allow, in C order, with each bond's indices grouped by charge.
@@ -7,36 +7,33 @@ charges allow, in C order, with each bond's indices grouped by charge.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
-from math import inf, sqrt
-from typing import cast
+from math import exp, inf, log, sqrt
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ...models.charges import ABSENT
-from ...models.mpos import crossing
-from ...models.terms import Terms, as_mpo
-from .. import overlap
-from ..environment import edge, swept
-from ..linalg.truncation import NO_CAP, Rule
-from ..operators import Gates, MixedChargeError, Mpo, SparseMpo, added, applied
-from ..symmetry.labels import allowed_entries, fuse, local_slots, sector_states
-from ..table import SIZE, Packed
+from ...models.terms import Terms
+from ..groups.labels import allowed_entries, fuse, local_slots, sector_states, spin
+from ..operators.mpo import Mpo, added, applied
+from ..symmetry.frame import U1, BraKet, Factors, Frame
+from ..symmetry.reduction import TooWideError
+from ..tebd.layers import Gates
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD, run_layers
-from ..tensor import Tensor, packed, unpacked
+from ..tensors.table import CHARGE, SIZE, Packed
+from ..tensors.tensor import Tensor, packed, typed, unpacked
+from ..tensors.truncation import NO_CAP, Rule
 from .b_form import BFormMps
 from .collapse import collapse
-from .protocol import Factors, State, Sweeps
+from .protocol import Applied, State, Sweeps
 
 # Operations between returns to Python, where Ctrl-C and checkpoints act: about 0.1 s.
 _BUDGET = 1e8
 # The mean entries of a site from which a gate outweighs the Python around it, and can be a task.
 _LARGE = 2500
-# The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
-# D = 20 to 50 in benchmarks/contractions.py, by the processor.
-_BLOCKS_PAY = 24_000
 
 
 def _infer_labels(arrays: Sequence[np.ndarray], local: np.ndarray) -> list[np.ndarray] | None:
@@ -53,20 +50,22 @@ def _infer_labels(arrays: Sequence[np.ndarray], local: np.ndarray) -> list[np.nd
     return labels
 
 
-@lru_cache(maxsize=4)
-def _hamiltonian(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
-    slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
-    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
-    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
-
-
-def _alike(first: State, second: State) -> tuple["FiniteMps", "FiniteMps"]:
-    """Return two states with the same slots."""
-    first, second = first.unreduced(), second.unreduced()
-    assert isinstance(first, FiniteMps) and isinstance(second, FiniteMps)
+def _alike(first: "FiniteMps", second: State) -> tuple["FiniteMps", "FiniteMps"]:
+    """Return two states with the same frame and slots, and as much symmetry as both have."""
+    assert isinstance(second, FiniteMps)
+    if first.frame != second.frame:
+        first, second = first.unreduced(), second.unreduced()
     if np.array_equal(first.tensors.local, second.tensors.local):
         return first, second
     return first.without_charges(), second.without_charges()
+
+
+class _Image(NamedTuple):
+    """An operator times a state, in any gauge, and ln of a factor that its tensors lack."""
+
+    sites: list[Tensor]
+    projection: int
+    log_factor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +75,8 @@ class FiniteMps(State):
     tensors: Packed
     d: int
     reflected: bool = False
+    frame: Frame = U1
+    projection: int = 0
 
     @classmethod
     def product(cls, vectors: np.ndarray) -> "FiniteMps":
@@ -143,6 +144,10 @@ class FiniteMps(State):
         starts = np.cumsum(lengths) - lengths, np.cumsum(sectors) - sectors
         return cls(Packed(data, *starts, sectors, bonds, local), d, reflected)
 
+    def within(self, frame: Frame) -> "FiniteMps":
+        """Write this identity, which has `Frame.starting_charges`, in a frame."""
+        return FiniteMps(frame.reduced_identity(self.tensors), self.d, frame=frame)
+
     @property
     def L(self) -> int:
         """The number of sites."""
@@ -150,7 +155,12 @@ class FiniteMps(State):
 
     @property
     def charges(self) -> np.ndarray:
-        return self.tensors.local[:, :: self.tensors.local.shape[1] // self.d]
+        return self.frame.charges(self.tensors.local, self.d)
+
+    @property
+    def sector(self) -> int:
+        """The label of the last bond."""
+        return int(self.tensors.bonds[self.tensors.first[-1], CHARGE])
 
     @cached_property
     def _charged(self) -> bool:
@@ -171,17 +181,13 @@ class FiniteMps(State):
     def multiplets(self) -> np.ndarray:
         return self._over_bonds(self.tensors.bonds[:, SIZE])
 
-    def hamiltonian(self, terms: Terms, dtype: np.dtype, both_legs: bool) -> SparseMpo:
-        """Return H, or its commutator for `both_legs`, as TDVP takes it on these blocks."""
-        return _hamiltonian(terms, self.tensors.local.tobytes(), dtype, both_legs)
-
     def sites(self, dtype: np.dtype | None = None) -> list[Tensor]:
         """Return the tensors, as views where they have this type."""
-        return unpacked(self._as(dtype or self.tensors.data.dtype), self.reflected)
+        return unpacked(typed(self.tensors, dtype or self.tensors.data.dtype), self.reflected)
 
     def arrays(self) -> list[np.ndarray]:
         if self._charged:
-            dense = (site.dense() for site in self.sites())
+            dense = (site.dense() for site in self.unreduced().sites())
             return [array.reshape(len(array), self.d, -1, array.shape[2]) for array in dense]
         data, start, first, _, bonds, local = self.tensors
         p, sizes = local.shape[1], pairwise(bonds[first, SIZE].tolist())
@@ -191,12 +197,6 @@ class FiniteMps(State):
             for a, (m, n) in zip(start.tolist(), shapes, strict=True)
         ]
 
-    def _as(self, dtype: np.dtype) -> Packed:
-        data = self.tensors.data
-        return (
-            self.tensors if data.dtype == dtype else self.tensors._replace(data=data.astype(dtype))
-        )
-
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         dtype = np.result_type(self.tensors.data, gates.matrices)
         records, sizes = (
@@ -204,7 +204,7 @@ class FiniteMps(State):
             np.zeros((len(layers), self.L - 1), np.int64),
         )
         fields, scratch.array, done = run_layers(
-            self._as(dtype),
+            typed(self.tensors, dtype),
             gates.tables(dtype, [self.tensors.bonds]),
             gates.which,
             layers,
@@ -241,57 +241,87 @@ class FiniteMps(State):
         for i in range(self.L - 1, 0, -1):
             matrix, sites[i], *_ = centre.transposed().truncated(sharp)
             values[i], centre = matrix.row_norms(), matrix.times(sites[i - 1])
-        return FiniteBFormMps([centre.transposed(), *sites[1:]], values, self.d)
+        sites[0] = centre.transposed()
+        return FiniteBFormMps(sites, values, self.d, frame=self.frame, projection=self.projection)
+
+    def _written_out(self) -> "FiniteMps":
+        state = FiniteMps(packed(self.frame.written_out(self.sites(), self.projection)), self.d)
+        # One component of a multiplet is not canonical by itself.
+        return (state.normalised()[0] or state) if spin(self.sector) else state
 
     def without_charges(self) -> "FiniteMps":
         if not self._charged:
             return self
-        return FiniteMps(packed([site.without_charges() for site in self.sites()]), self.d)
+        sites = self.unreduced().sites()
+        return FiniteMps(packed([site.without_charges() for site in sites]), self.d)
 
     def conforming(self, terms: Terms) -> "FiniteMps":
-        if not self._charged or terms.conserves(self.charges):
+        if self.frame.is_conserved(terms, self.charges):
             return self
-        state, _ = FiniteMps.from_arrays(self.arrays(), terms.charges)
-        assert state is not None
-        return state
+        if U1.is_conserved(terms, (state := self.unreduced()).charges):
+            return state
+        return FiniteMps.from_arrays(state.arrays(), terms.charges)[0] or state
+
+    def _images(self, mpo: Mpo) -> list[_Image]:
+        """Apply each tensor operator in an MPO, or raise `TooWideError`."""
+        sites, images = self.sites(), []
+        for operator, projection in self.frame.parts_on(mpo, sites):
+            # Its spin goes to the last bond, which has room for only one.
+            if (states := len(operator.channels[-1])) > 1 and spin(self.sector):
+                raise TooWideError
+            product = applied(operator, sites)
+            images.append(_Image(product, self.projection + projection, -log(states) / 4))
+        return images
+
+    def _normalised(self, image: _Image) -> tuple["FiniteMps | None", float]:
+        product = replace(self, tensors=packed(image.sites), projection=image.projection)
+        state, log_norm = product.normalised()
+        return state, log_norm + image.log_factor
+
+    def images(self, mpo: Mpo) -> list[Applied]:
+        with suppress(TooWideError):
+            return list(map(self._normalised, self._images(mpo)))
+        return self.unreduced().images(mpo)
 
     def apply(
         self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
     ) -> tuple["FiniteMps | None", float]:
         state, other = _alike(self, plus or self)
-        sites = applied(SparseMpo.on(mpo, sites := state.sites()), sites)
-        if plus is not None:
-            dtype = np.result_type(sites[0].data, other.tensors.data)
-            sites = added([site.astype(dtype) for site in sites], other.sites(dtype), weight)
-        return FiniteMps(packed(sites), self.d).normalised()
+        with suppress(TooWideError):
+            if not (images := state._images(mpo)):
+                return (other, log(weight)) if plus else (None, -inf)
+            sites, projection, log_factor = image = images[0]
+            if len(images) == 1 and not plus:
+                return state._normalised(image)
+            # A sum stays reduced if both its terms are the same component of the same multiplet.
+            fits = (sites[-1].outer[0, CHARGE], projection) == (other.sector, other.projection)
+            if len(images) == 1 and (fits or state.frame is U1):
+                dtype = np.result_type(sites[0].data, other.tensors.data)
+                terms = [site.astype(dtype) for site in sites], other.sites(dtype)
+                total = added(*terms, weight / exp(log_factor))
+                return state._normalised(image._replace(sites=total))
+        return state.unreduced().apply(mpo, plus and other.unreduced(), weight)
 
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
-        (bra, ket), ends = _alike(self, ket), (np.ones((1, 1)), np.ones((1, 1)))
-        return overlap.windows(bra.tensors, ket.tensors, spans, factors, ends)
+        bra, ket = _alike(self, ket)
+        with suppress(TooWideError):
+            return bra.frame.windows(bra._with(ket), spans, factors)
+        return bra.unreduced().windows(ket, spans, factors)
 
     def sandwich(self, mpo: Mpo, ket: State) -> complex:
         bra, ket = _alike(self, ket)
-        dtype = np.result_type(bra.tensors.data, ket.tensors.data, mpo.operators)
-        operators = np.array(mpo.operators, dtype, order="C")
-        links = np.array(mpo.links, np.int64, order="C")
-        return overlap.sandwich(bra._as(dtype), ket._as(dtype), links, operators)
+        with suppress(TooWideError):
+            return bra.frame.sandwich(bra._with(ket), mpo)
+        return bra.unreduced().sandwich(mpo, ket)
 
-    def expectation(self, mpo: Mpo) -> complex:
-        if self.nbytes > _BLOCKS_PAY * self.L:
-            with suppress(MixedChargeError):
-                dtype = np.result_type(self.tensors.data, mpo.operators)
-                operator, sites = SparseMpo.of(mpo, self.tensors.local, dtype), self.sites(dtype)
-                return swept(
-                    edge(sites[0].inner, operator.channels[0], dtype), operator, sites
-                ).data.sum()
-        return self.sandwich(mpo, self)
+    def _with(self, ket: "FiniteMps") -> BraKet:
+        return BraKet(self.tensors, ket.tensors, (self.projection, ket.projection))
 
     def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         dtype = np.result_type(self.tensors.data, bases)
         bras = np.array(bases.conj().swapaxes(1, 2), dtype, order="C")
-        return bases[
-            np.arange(self.L), :, collapse(self.without_charges()._as(dtype), bras, uniform)
-        ]
+        outcomes = collapse(typed(self.without_charges().tensors, dtype), bras, uniform)
+        return bases[np.arange(self.L), :, outcomes]
 
 
 class FiniteBFormMps(BFormMps):
@@ -302,7 +332,7 @@ class FiniteBFormMps(BFormMps):
 
     def packed(self) -> FiniteMps:
         """Return the tensors in one flat array."""
-        return FiniteMps(packed(self.sites), self.d)
+        return FiniteMps(packed(self.sites), self.d, False, self.frame, self.projection)
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         """Apply the first of `layers`. The last kind, which has no gates, restores the gauge."""

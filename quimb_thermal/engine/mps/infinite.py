@@ -16,19 +16,19 @@ import numpy as np
 from ...models.charges import mpo_conserves
 from ...models.mpos import multiplied, pruned, strengths
 from ...models.terms import Terms
-from .. import overlap
-from ..environment import swept
-from ..linalg.truncation import Rule
-from ..operators import Gates, Mpo, SparseMpo, applied
-from ..reduced_operators import parts_on
-from ..symmetry.finding import gates_keep
-from ..symmetry.labels import dual, fuse
-from ..table import CHARGE, Packed
-from ..tensor import Tensor, no_leg, packed
-from ..unreduction import whole_site, whole_values
+from ..groups.labels import dual, fuse
+from ..operators import overlap
+from ..operators.environment import swept
+from ..operators.mpo import Mpo, SparseMpo, applied
+from ..symmetry.frame import U1, Factors
+from ..symmetry.unreduction import whole_values
+from ..tebd.layers import Gates
+from ..tensors.table import CHARGE, Packed
+from ..tensors.tensor import Tensor, no_leg, packed
+from ..tensors.truncation import Rule
 from .b_form import BFormMps
 from .finite import FiniteMps
-from .protocol import Factors, State, Sweeps
+from .protocol import State, Sweeps
 from .transfer import FixedPoints, Transfer
 
 # The rows of a right-canonical tensor have norm 1, and coolings that stay near that reach 1.2.
@@ -52,8 +52,7 @@ class InfiniteMps(BFormMps):
 
     @cached_property
     def charges(self) -> np.ndarray:
-        slots = self.frame.plain if self.frame else np.array([site.local for site in self.sites])
-        return slots[:, :: self.d]
+        return self.frame.charges(np.array([site.local for site in self.sites]), self.d)
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         if self.bond_sizes().max() <= _SHARP_UP_TO:
@@ -67,29 +66,28 @@ class InfiniteMps(BFormMps):
 
     @cached_property
     def _whole(self) -> "InfiniteMps":
-        assert self.frame
-        each = zip(self.sites, self.frame.algebras, self.frame.plain, strict=True)
         values = map(whole_values, self.values, (site.inner for site in self.sites))
-        return InfiniteMps([whole_site(*own, None) for own in each], list(values), self.d)
+        return InfiniteMps(self.frame.written_out(self.sites, None), list(values), self.d)
 
-    def unreduced(self) -> "InfiniteMps":
-        return self._whole if self.frame else self
+    def _written_out(self) -> "InfiniteMps":
+        return self._whole
 
     def without_charges(self) -> "InfiniteMps":
         state = self.unreduced()
         return replace(state, sites=[site.without_charges() for site in state.sites])
 
     def conforming(self, terms: Terms) -> "InfiniteMps":
-        if self.frame:
-            return self if gates_keep(terms, self.frame) else self._whole.conforming(terms)
-        return self if terms.conserves(self.charges) else self.without_charges()
+        if self.frame.is_conserved(terms, self.charges):
+            return self
+        state = self.unreduced()
+        return state if U1.is_conserved(terms, state.charges) else state.without_charges()
 
     def apply(
         self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
     ) -> tuple["InfiniteMps", float]:
         """Apply a product of operators that change no charge, in every period."""
         assert plus is None
-        ((operator, _),) = parts_on(mpo, self.sites, self.frame)
+        ((operator, _),) = self.frame.parts_on(mpo, self.sites)
         state = replace(self, sites=applied(operator, self.sites))
         return state.canonical(), state.log_scale
 
@@ -145,12 +143,11 @@ class InfiniteMps(BFormMps):
         return {(max(q, dual(q)), odd) for q, odd in kinds if q in carried}
 
     def correlation_length(self, signs: np.ndarray | None = None) -> float:
-        if self.frame:
-            return self._whole.correlation_length(signs)
-        kinds = {(0, False)} if signs is None else self._operator_kinds(signs)
+        state = self.unreduced()
+        kinds = {(0, False)} if signs is None else state._operator_kinds(signs)
         strings = None if signs is None else np.repeat(signs, self.d, axis=1)
         kept = max(
-            self._transfer.slowest(self._fixed_points, q, strings if odd else None)
+            state._transfer.slowest(state._fixed_points, q, strings if odd else None)
             for q, odd in kinds
         )
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
@@ -158,12 +155,11 @@ class InfiniteMps(BFormMps):
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         """Do so on as many periods as `factors` cover, with this state as the ket."""
         assert ket is self
-        if self.frame:
-            return self._whole.windows(self._whole, spans, factors)
-        data, start, first, sectors, bonds, local = packed(self._normalised)
+        state = self.unreduced()
+        data, start, first, sectors, bonds, local = packed(state._normalised)
         own = np.arange(len(factors[0]) + 1) % len(start)
         stretch = Packed(data, start[own[:-1]], first[own], sectors[own], bonds, local[own[:-1]])
-        left, right = (end.dense()[:, 0] for end in self._fixed_points[:2])
+        left, right = (end.dense()[:, 0] for end in state._fixed_points[:2])
         return overlap.windows(stretch, stretch, spans, factors, (left, right))
 
     def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:

@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...models.mpos import multiplied
 from ...models.terms import Terms
-from ..linalg.truncation import Rule
-from ..operators import Gates, Mpo
-from ..symmetry.frame import Frame
+from ..operators.mpo import Mpo
+from ..symmetry.frame import U1, Factors, Frame
+from ..tebd.layers import Gates
+from ..tensors.truncation import Rule
 
 
 class Sweeps(NamedTuple):
@@ -19,10 +20,6 @@ class Sweeps(NamedTuple):
     state: "State"
     records: np.ndarray
     sizes: np.ndarray
-
-
-# The operators before a window, within it and after it.
-Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class State(ABC):
@@ -35,9 +32,8 @@ class State(ABC):
     d: int
     # Whether a finite state lies between two layers, with the centre on its last site.
     reflected: bool = False
-    # The basis of a state that is reduced by more than U(1) charges.
-    frame: Frame | None = None
-    # There, twice the projection of the spin that an operator has given it.
+    # The basis of its tensors, and twice the projection of the spin that operators have given it.
+    frame: Frame = U1
     projection: int = 0
 
     def _lacks(self, what: str) -> TypeError:
@@ -70,9 +66,12 @@ class State(ABC):
         """Return this state in blocks that `terms` conserve."""
         return self
 
-    def unreduced(self) -> "State":
+    def unreduced(self) -> Self:
         """Return this state in blocks of its U(1) charges alone."""
-        return self
+        return self if self.frame is U1 else self._written_out()
+
+    def _written_out(self) -> Self:
+        raise self._lacks("form without its frame")
 
     def without_charges(self) -> "State":
         """Return this state with each tensor as one block."""

@@ -17,12 +17,14 @@ from autoray import astype, do, get_dtype_name, stop_gradient
 
 from ...models import networks
 from ...support.arrays import to_numpy
-from ..backend import Backend
-from ..linalg.truncation import Rule
-from ..operators import Gates, Mpo
+from ..operators.mpo import Mpo
+from ..symmetry.frame import Factors
+from ..tebd.backend import Backend
+from ..tebd.layers import Gates
 from ..tebd.quimb_tebd import PaperTEBD
 from ..tebd.sweep import RECORD
-from .protocol import Applied, Factors, State, Sweeps
+from ..tensors.truncation import Rule
+from .protocol import Applied, State, Sweeps
 
 # Seconds between returns to the caller, where checkpoints and the bar act.
 _MOMENT = 0.3

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...support.arrays import to_numpy
 from ...support.interruption import poll
-from ..symmetry.labels import dimension
-from ..table import CHARGE, SIZE, STATES
-from ..tensor import Tensor
+from ..groups.labels import dimension
+from ..tensors.table import CHARGE, SIZE, STATES
+from ..tensors.tensor import Tensor
 from .b_form import BFormMps
 from .finite import FiniteMps
 from .protocol import State

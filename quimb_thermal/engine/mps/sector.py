@@ -8,7 +8,7 @@ import numpy as np
 
 from ...models.charges import ABSENT
 from ...models.ensembles import Ensemble
-from ..symmetry.labels import fuse, local_slots
+from ..groups.labels import fuse, local_slots
 from .finite import FiniteMps
 
 # Keeps the physical charge apart from the differences, in the one integer that stands for all.

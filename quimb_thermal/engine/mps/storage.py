@@ -1,20 +1,19 @@
 """Every kind of state as an xarray dataset, to the last bit. docs/files.md describes the names."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...models.sites import Sites
 from ...support.arrays import to_numpy
-from ..symmetry.frame import Frame
-from ..tensor import packed
+from ..symmetry.reduced import stored_frame
+from ..tensors.tensor import packed
 from .b_form import BFormMps
 from .finite import FiniteBFormMps, FiniteMps
 from .infinite import InfiniteMps
 from .protocol import State
 from .quimb_mps import QuimbMps
-from .reduced import ReducedBFormMps, ReducedMps
 from .window import WindowMps
 
 _BACKGROUND = "background_"
@@ -42,11 +41,9 @@ def encode_state(state: State) -> xr.Dataset:
         local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
         entries = [array.ravel() for array in arrays]
         state = FiniteMps.from_entries(entries, labels, local, state.d, state.reflected)
-    group = _unframed(state)
-    if frame := state.frame:
-        group["site_codes"] = ("frame_site", "code"), frame.sites.codes
-        group = group.assign_attrs(basis=frame.kind, group=frame.name, projection=state.projection)
-    return group
+    return _unframed(state).merge(
+        state.frame.stored(state.projection), combine_attrs="no_conflicts"
+    )
 
 
 def _unframed(state: State) -> xr.Dataset:
@@ -81,16 +78,13 @@ def decode_state(group: xr.Dataset) -> State:
 
     state, values = parts()
     outside, weights = parts(_BACKGROUND) if "window_start" in attrs else (state, values)
-    frame, reduced = None, dict[str, Any]()
-    if "basis" in attrs:
-        sites = Sites.from_codes(group["site_codes"].values)
-        frame = Frame(attrs["basis"], sites, outside.tensors.local, attrs["group"])
-        reduced = {"frame": frame, "projection": int(attrs["projection"])}
+    frame = stored_frame(group, outside.tensors.local)
+    reduced: dict[str, Any] = {"frame": frame, "projection": int(attrs.get("projection", 0))}
     if not values:
-        return ReducedMps(state.tensors, d, state.reflected, **reduced) if frame else state
+        return replace(state, **reduced)
     if "window_start" not in attrs:
-        finite = ReducedBFormMps if frame else FiniteBFormMps
-        return (InfiniteMps if "repeats" in attrs else finite)(state.sites(), values, d, **reduced)
+        kind = InfiniteMps if "repeats" in attrs else FiniteBFormMps
+        return kind(state.sites(), values, d, **reduced)
     where = int(attrs["window_start"]), int(attrs["window_charge"])
     signs = group["string"].values if "string" in group else None
     background = InfiniteMps(outside.sites(), weights, d, frame=frame)

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 
 from ...support.errors import warn
 from ...support.interruption import poll
-from ..environment import across
-from ..tensor import Tensor, blank
+from ..operators.environment import across
+from ..tensors.tensor import Tensor, blank
 
 # An error of the fixed points is magnified by the correlation length, so this is near rounding.
 _TOLERANCE = 1e-14

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from ..environment import across, passing
-from ..linalg.truncation import Rule
-from ..operators import Gates, Mpo, SparseMpo, applied
-from ..reduced_operators import carried, channel_leg, parts_on
+from ..groups.labels import as_label, dimension, dual, fused_bond
+from ..operators.environment import across, passing
+from ..operators.mpo import Mpo, SparseMpo, applied
 from ..symmetry.frame import Frame
-from ..symmetry.labels import as_label, dimension, dual, fused_bond, spin
-from ..table import CHARGE, SIZE, STATES
-from ..tensor import Tensor, blank, no_leg, tensor_of
+from ..tebd.layers import Gates
+from ..tensors.table import CHARGE, SIZE, STATES
+from ..tensors.tensor import Tensor, blank, no_leg, tensor_of
+from ..tensors.truncation import Rule
 from .b_form import BFormMps
 from .infinite import InfiniteMps
 from .protocol import State, Sweeps
@@ -73,7 +73,7 @@ def _fused(old: np.ndarray, leg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _multiplied(
-    operator: SparseMpo, sites: list[Tensor], values: list[np.ndarray], reduced: bool
+    operator: SparseMpo, sites: list[Tensor], values: list[np.ndarray], frame: Frame
 ) -> tuple[list[Tensor], list[np.ndarray]]:
     """Apply an MPO in B form. Each channel's copy of an index keeps its Schmidt value."""
     bonds = [sites[0].inner, *(site.outer for site in sites)]
@@ -83,32 +83,23 @@ def _multiplied(
         products[i] = (
             products[i].weighted(gauges[i]).transposed().weighted(1 / gauges[i + 1]).transposed()
         )
-        # The states of a spin share it.
-        new.append(own[indices[i]] / gauges[i] ** 2 / len(operator.channels[i]) ** (reduced / 2))
+        new.append(own[indices[i]] / gauges[i] ** 2 / frame.sharing(operator.channels[i]) ** 0.5)
     return products, new
-
-
-def _leg(charge: int, frame: Frame) -> np.ndarray:
-    return channel_leg(frame, np.array([charge]))
 
 
 @lru_cache(maxsize=8)
 def _carrying(state: InfiniteMps, charge: int) -> tuple[list[Tensor], list[np.ndarray]]:
     """Return the tensors and the values of a period, with a charge or a spin passing through."""
-    if not (frame := state.frame):
-        return [site.shifted(charge) for site in state.sites], state.values
-    most = max(spin(site.outer[:, CHARGE]).max() for site in state.sites) + spin(charge)
-    links = carried(frame.algebras[0], spin(charge), frame.table_size(int(most)))
-    n, legs = len(state.sites), [_leg(charge, frame)]
-    operator = SparseMpo([links._replace(values=links.values + 0j)] * n, legs * (n + 1))
-    return _multiplied(operator, state.sites, state.values, True)
+    n, frame = len(state.sites), state.frame
+    links, leg = frame.carried(state.sites, charge), frame.channel_leg(np.array([charge]))
+    return _multiplied(SparseMpo([links] * n, [leg] * (n + 1)), state.sites, state.values, frame)
 
 
 @dataclass(frozen=True, eq=False)
 class WindowMps(BFormMps):
     """The `sites` from the position `first` on.
 
-    To their right, bonds have `charge` more, which in a frame is a sector that they are fused with.
+    To their right, bonds are fused with the sector `charge` that the operator has added.
     To their left, an operator that is odd in fermions leaves its string, ``signs[site of the
     period, local state]``.
     """
@@ -128,14 +119,12 @@ class WindowMps(BFormMps):
         own, frame = (first + np.arange(len(mpo))) % len(state.sites), state.frame
         old, values = [outside.sites[k] for k in own], [state.values[k] for k in own]
         if signs is not None:
-            signs = np.repeat(signs, state.d, axis=1)
-            if frame:  # each of its states has one parity
-                signs = signs[:, np.abs(frame.algebras[0].states).argmax(axis=1)]
+            signs = frame.diagonal(np.repeat(signs, state.d, axis=1))
         windows = []
-        for operator, q in parts_on(Mpo.from_arrays(mpo), old, frame and frame.over(own)):
+        for operator, q in frame.over(own).parts_on(Mpo.from_arrays(mpo), old):
             slot = dual(operator.channels[-1])[0]
-            where = outside, first, int(as_label(slot) if frame else slot), signs
-            sites, new = _multiplied(operator, old, values, bool(frame))
+            where = outside, first, int(as_label(slot)), signs
+            sites, new = _multiplied(operator, old, values, frame)
             windows.append(cls(sites, new, state.d, *where, frame=frame, projection=q))
         return windows
 
@@ -213,9 +202,7 @@ class WindowMps(BFormMps):
 
     def _closing(self, right: Tensor) -> Tensor:
         """Fit the backgrounds' right fixed point to the bonds on the right of a window."""
-        if not self.frame:
-            return right.shifted(self.charge)
-        leg = _leg(self.charge, self.frame)
+        leg = self.frame.channel_leg(np.array([self.charge]))
         (new,) = applied(SparseMpo([passing(len(leg), right.data.dtype)], [leg] * 2), [right])
         return new.holding(new.data / len(leg))  # it adds up all projections
 

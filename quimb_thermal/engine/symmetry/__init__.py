@@ -1,7 +1,6 @@
-"""Symmetry as tables, so that one layout and one contraction serve every group.
+"""Frames: all that depends on which symmetry a state uses.
 
-`labels` says how sectors fuse, and is all that most of the engine asks. The rest reduces a
-purification beyond its U(1) charges: `finding` chooses a `frame`, whose sites have the multiplets
-of `algebra`, and `reduction` writes any operator in it, with the coefficients of `clebsch`.
-Spins and their projections are doubled throughout, and so are integers.
+Every state has a `frame`, and asks it to build operators and to contract them. U(1) charges alone
+are the trivial frame. The `reduced` ones, which `finding` chooses, add SU(2) or a discrete group.
+They split an operator into tensor operators (`reduction`), and build its links (`recoupling`).
 """

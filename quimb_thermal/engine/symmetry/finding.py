@@ -1,4 +1,4 @@
-"""Find the largest symmetry of a Hamiltonian and its ensemble that a `Frame` can hold."""
+"""Find the largest symmetry of a Hamiltonian and its ensemble that a frame can hold."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -6,48 +6,34 @@ from math import gcd, isqrt, lcm, prod
 
 import numpy as np
 
-from ...models import mpos
 from ...models.bonds import BondTerms
-from ...models.charges import ABSENT, Conserved, Form, group_name
-from ...models.general import MpoTerms
+from ...models.charges import ABSENT, Conserved, Form, conserved_on_bonds, group_name
 from ...models.terms import Terms, as_mpo
-from .algebra import raising
-from .frame import Frame, algebras_on
-from .labels import MOST_CHARGE, MOST_N, MOST_PARITIES, MOST_S, TRIVIAL, as_label, fuse, pack, spin
-from .pairs import count_pairs
-from .reduction import SECTOR, Parts, ReducedMpo, TooWideError
+from ..groups.algebra import raising
+from ..groups.labels import (
+    MOST_CHARGE,
+    MOST_N,
+    MOST_PARITIES,
+    TRIVIAL,
+    pack,
+)
+from ..groups.multiplets import algebras_on
+from .frame import U1, Frame
+from .invariance import bond_pairs, reduced_terms, takes_gates
+from .reduced import ReducedFrame
 
 # The table of a site's products has d⁶ entries.
 MOST_STATES = 12
-# A commutator of this share of the largest term is rounding.
-_ROUNDING = 1e-13
-# A gate mixes the multiplets of two sites. Beyond so many, that costs more than the blocks save.
-_MOST_PAIRS = 350
 
 
-def _has_su2(H: MpoTerms) -> bool:
-    """Tell whether H commutes with the total S⁺, and so with S⁻ and Sᶻ."""
-    plus = H.sites.stacked(raising)
-    arrays = []
-    for array, own in zip(H.arrays, plus, strict=True):
-        left, right = array.shape[:2]
-        both = np.zeros((2 * left, 2 * right, *own.shape), array.dtype)
-        both[:left, :right] = both[left:, right:] = array
-        both[:left, right:] = own @ array - array @ own
-        arrays.append(both)
-    arrays[0] = arrays[0][:1]
-    arrays[-1] = arrays[-1][:, 1:]
-    return mpos.strengths(arrays, H.sites.dims.tolist())[0].max() <= _ROUNDING * H.largest
-
-
-def _bare(terms: Terms, kind: str) -> Frame:
+def _bare(terms: Terms, kind: str) -> ReducedFrame:
     """Return the frame of one kind with no abelian charges."""
     sites, n = (terms.infinite.sites, terms.L - 1) if terms.infinite else (terms.sites, terms.L)
     labels = [np.full(len(algebra.spins), TRIVIAL) for algebra in algebras_on(kind, sites, n)]
-    return Frame.of(kind, sites, labels, 1, "")
+    return ReducedFrame.of(kind, sites, labels, 1, "")
 
 
-def _totals_are_scalars(terms: Terms, frame: Frame) -> bool:
+def _totals_are_scalars(terms: Terms, frame: ReducedFrame) -> bool:
     """Tell whether each total that the ensemble sets commutes with S⁺."""
     if not (ensemble := terms.ensemble):
         return True
@@ -57,58 +43,13 @@ def _totals_are_scalars(terms: Terms, frame: Frame) -> bool:
     return not any((plus * (own[:, :, None] != own[:, None])).any() for own in diagonals)
 
 
-def _bond_pairs(terms: BondTerms, frame: Frame) -> np.ndarray | None:
-    """Tell which pairs of operators each distinct term holds; or None, if one breaks SU(2)."""
-    d, rounding = terms.d, _ROUNDING * terms.largest
-    if frame.kind == "spin":
-        plus = np.kron(frame.raising, np.eye(d)) + np.kron(np.eye(d), frame.raising)
-        if np.abs(plus @ terms.distinct - terms.distinct @ plus).max() > rounding:
-            return None
-    legs = terms.distinct.reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(-1, d * d, d * d)
-    basis = frame.algebras[0].operators / d
-    # In the plain basis a gate's exact zeros conserve the charges.
-    return np.abs(basis @ legs @ basis.T) > rounding * (frame.kind != "plain")
-
-
-def _takes_gates(frame: Frame) -> bool:
-    first, *others = set(frame.algebras)
-    return not others and (frame.kind == "plain" or count_pairs(first) <= _MOST_PAIRS)
-
-
-@lru_cache(maxsize=4)
-def gates_keep(terms: Terms, frame: Frame) -> bool:
-    """Tell whether gates can evolve in a frame: the term of each bond must have its symmetry."""
-    if not (isinstance(terms, BondTerms) and _takes_gates(frame)):
-        return False
-    if (pairs := _bond_pairs(terms, frame)) is None:
-        return False
-    labels = as_label(np.array(frame.added)[np.arange(terms.L) % len(frame.local), 0])
-    slots = frame.slots(labels - spin(labels))
-    bond, left, right = np.nonzero(pairs[terms.index])
-    return bool((fuse(fuse(TRIVIAL, slots[bond, left]), slots[bond + 1, right]) == TRIVIAL).all())
-
-
-@lru_cache(maxsize=4)
-def reduced_terms(terms: Terms, frame: Frame, side: int = 0) -> ReducedMpo | None:
-    """Return H in a frame, for multiplying from one `side`; or None if it breaks the symmetry."""
-    H = as_mpo(terms)
-    if frame.kind == "spin" and not _has_su2(H):
-        return None
-    try:
-        parts = Parts(H.arrays, frame, 2 * MOST_S, side)
-    except TooWideError:
-        return None
-    charged = (spin(parts.ends[:, SECTOR]) == 0) & (parts.ends[:, SECTOR] != TRIVIAL)
-    return None if any(parts[int(end)] for end in np.flatnonzero(charged)) else parts.invariant()
-
-
-def _orders(frame: Frame, period: int) -> dict[int, int]:
+def _orders(frame: ReducedFrame, period: int) -> dict[int, int]:
     """Return the order of each unknown, ``site * d + number``, on the first sites."""
     d, own = isqrt(frame.local.shape[1]), enumerate(frame.algebras[:period])
     return {i * d + k: n for i, algebra in own for k, n in enumerate(algebra.orders)}
 
 
-def _conserved_by_mpo(terms: Terms, frame: Frame) -> Conserved | None:
+def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
     """Find the abelian charges in a bare frame."""
     if frame.kind == "plain":
         return as_mpo(terms).conserved
@@ -124,20 +65,16 @@ def _conserved_by_mpo(terms: Terms, frame: Frame) -> Conserved | None:
     return Conserved(map(elements, range(terms.L)), _orders(frame, terms.L))
 
 
-def _conserved_by_bonds(terms: Terms, frame: Frame) -> Conserved | None:
+def _conserved_by_bonds(terms: Terms, frame: ReducedFrame) -> Conserved | None:
     """Find those that each bond's term conserves, and that repeat after two sites."""
     assert isinstance(terms, BondTerms)
-    if not _takes_gates(frame) or (pairs := _bond_pairs(terms, frame)) is None:
+    if not takes_gates(frame) or (pairs := bond_pairs(terms, frame)) is None:
         return None
     even, odd = (pairs[np.unique(terms.index[k::2])].any(axis=0) for k in (0, 1))
-    grades = frame.algebras[0].grades
-    grades = np.pad(grades, [(0, 0), (0, terms.d - grades.shape[1])])
-    listed = np.hstack([grades[own] for own in np.nonzero(even | odd.T)]).tolist()
-    forms = ({x: c for x, c in enumerate(row) if c} for row in sorted(set(map(tuple, listed))))
-    return Conserved([[(0, 0, form) for form in forms]], _orders(frame, 2))
+    return conserved_on_bonds(even | odd.T, frame.algebras[0].grades, terms.d, _orders(frame, 2))
 
 
-def _frame(terms: Terms, bare: Frame, group: Conserved, period: int) -> Frame | None:
+def _frame(terms: Terms, bare: ReducedFrame, group: Conserved, period: int) -> ReducedFrame | None:
     """Pack charges of some `period` into labels, or return None if they do not fit."""
     sites, kind, algebras, d = bare.sites, bare.kind, bare.algebras, terms.d
 
@@ -174,10 +111,12 @@ def _frame(terms: Terms, bare: Frame, group: Conserved, period: int) -> Frame | 
         for a, b, c in zip(u1, parities, cyclic, strict=True)
     ]
     factors = {"U(1)": len(free), "Z2": len(halves) + (n == 2), f"Z{n}" * (n > 2): int(n > 2)}
-    return Frame.of(kind, sites, labels, n, group_name(factors | {"SU(2)": int(kind == "spin")}))
+    return ReducedFrame.of(
+        kind, sites, labels, n, group_name(factors | {"SU(2)": int(kind == "spin")})
+    )
 
 
-def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Frame | None:
+def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> ReducedFrame | None:
     """Return the frame of SU(2) and of conserved charges ``[site, state]``, if H has it."""
     if terms.d > MOST_STATES or not _totals_are_scalars(terms, bare := _bare(terms, "spin")):
         return None
@@ -186,7 +125,7 @@ def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Frame
         pack(charge[new] - charge[old], odd[new] ^ odd[old])
         for charge, odd, (new, old) in zip(charges, parities, places, strict=True)
     ]
-    frame = Frame.of("spin", terms.sites, labels, 1, "")
+    frame = ReducedFrame.of("spin", terms.sites, labels, 1, "")
     return frame if reduced_terms(terms, frame) else None
 
 
@@ -198,13 +137,13 @@ def _order(group: Conserved | None) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=4)
-def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame | None:
-    """Return the frame of SU(2) or of a discrete group, or None if U(1)s are all there is.
+def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame:
+    """Return the frame of SU(2) or of a discrete group, or `U1` if U(1)s are all there is.
 
     It is for `gates`, or else for TDVP.
     """
     if terms.d > MOST_STATES:
-        return None
+        return U1
     conserved, period = (_conserved_by_bonds, 2) if gates else (_conserved_by_mpo, terms.L)
     bare = _bare(terms, "spin")
     if bare.widest and not abelian and _totals_are_scalars(terms, bare):
@@ -218,4 +157,5 @@ def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame | None:
     frames += [_bare(terms, "flip")] if spins.any() and not (charges % ABSENT).any() else []
     found = ((own, conserved(terms, own)) for own in frames)
     bare, group = max(found, key=lambda pair: _order(pair[1]))
-    return _frame(terms, bare, group, period) if group and _order(group)[1] > 1 else None
+    is_discrete = _order(group)[1] > 1
+    return (_frame(terms, bare, group, period) if group and is_discrete else None) or U1

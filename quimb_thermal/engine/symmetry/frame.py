@@ -1,153 +1,155 @@
-"""The basis and the labels in which a purification is reduced."""
+"""What a state asks of its symmetry, and the answers for U(1) charges alone.
 
-from dataclasses import dataclass
-from functools import cached_property
-from math import isqrt, prod
-from typing import Any
+In this trivial frame each index stands for one state, in the sites' own basis. So it needs no
+tables, and sets no limit on a site's dimension or on the charges.
+"""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from ...models.charges import padded_charges
-from ...models.sites import Sites
-from .algebra import Algebra, Block, algebra_of, raising
-from .labels import (
-    MOST_J,
-    NOWHERE,
-    as_label,
-    as_slot,
-    dual,
-    fuse,
-    local_slots,
-    modulus,
-    spin,
-    u1_charge,
-)
+from ...models.mpos import crossing
+from ...models.terms import Terms, as_mpo
+from ..operators import overlap
+from ..operators.environment import edge, identity, swept
+from ..operators.links import Links
+from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
+from ..tensors.table import Packed
+from ..tensors.tensor import Tensor, typed, unpacked
 
-# Room for any projection of spin, below the other U(1) charges of a state that is not reduced.
-_SPREAD = 4 * (MOST_J + 1)
-# Tables of spins grow by this much at a time, so that few are made.
-_CHUNK = 8
+# The operators before a window, within it and after it.
+Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+# The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
+# D = 20 to 50 in benchmarks/contractions.py, by the processor.
+_BLOCKS_PAY = 24_000
+_NO_LINKS, _NO_RECOUPLING = np.zeros(0, np.int64), np.zeros((2, 1, 0))
 
 
-def _blocks(sites: Sites, tensors: int) -> list[Block]:
-    size = sites.L // tensors
-    return [sites.each[i : i + size] for i in range(0, sites.L, size)]
+class BraKet(NamedTuple):
+    """Two finite states in one frame, and twice the projection of each one's spin."""
+
+    bra: Packed
+    ket: Packed
+    projections: tuple[int, int]
 
 
-def algebras_on(kind: str, sites: Sites, tensors: int) -> list[Algebra]:
-    """Return the multiplets of each of some `tensors`, which share the sites equally."""
-    blocks = _blocks(sites, tensors)
-    d = max(prod(site.d for site in block) for block in set(blocks))
-    return [algebra_of(block, kind, d) for block in blocks]
+@lru_cache(maxsize=4)
+def _hamiltonian(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
+    slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
+    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
+    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
 
 
-@dataclass(frozen=True, eq=False)
 class Frame:
-    """A `kind` of `algebra` on some sites, the slots ``local[site, index]``, and the group's name.
+    """The basis in which a state's tensors are stored. This class is the trivial frame, `U1`."""
 
-    The slots of a site are padded with `NOWHERE`. In an infinite system, which repeats these sites,
-    several may share one tensor.
-    """
+    # The group, if it is more than the U(1)s of H.
+    name = ""
 
-    kind: str
-    sites: Sites
-    local: np.ndarray
-    name: str
+    @property
+    def is_abelian(self) -> bool:
+        """Whether every index is a single state."""
+        return True
 
-    @cached_property
-    def _key(self) -> tuple[str, bytes, bytes]:
-        return self.kind, self.sites.codes.tobytes(), self.local.tobytes()
+    @property
+    def alternates(self) -> bool:
+        """Whether it adds labels that differ between the first two tensors."""
+        return False
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frame) and self._key == other._key
+    def __reduce__(self) -> str | tuple[object, ...]:
+        return "U1"  # so that there is only one, also in another process
 
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    @cached_property
-    def algebras(self) -> list[Algebra]:
-        """The multiplets of each site."""
-        return algebras_on(self.kind, self.sites, len(self.local))
-
-    @cached_property
-    def raising(self) -> np.ndarray:
-        """The total S⁺ of the first tensor's sites."""
-        return raising(*_blocks(self.sites, len(self.local))[0])
+    def stored(self, projection: int) -> xr.Dataset:
+        """Return what a file holds of it, for a state whose spin has this projection."""
+        return xr.Dataset()
 
     def over(self, tensors: np.ndarray) -> "Frame":
         """Return the frame of some of the tensors."""
-        blocks = _blocks(self.sites, len(self.local))
-        sites = Sites(tuple(site for k in tensors for site in blocks[k]))
-        return Frame(self.kind, sites, self.local[tensors], self.name)
+        return self
 
-    @cached_property
-    def widest(self) -> int:
-        """The largest 2s on a site."""
-        return max(int(algebra.spins.max()) for algebra in set(self.algebras))
+    # To and from blocks of U(1) charges
 
-    def table_size(self, most: int) -> int:
-        """Return the length of a table that reaches the spin `most`."""
-        if most > MOST_J:
-            raise ValueError(
-                f"A bond has come to hold spins near {MOST_J // 2}, the largest that SU(2) is used "
-                "for. Pass symmetry='abelian'."
-            )
-        return (most // _CHUNK + 1) * _CHUNK if self.kind == "spin" else 1
+    def charges(self, local: np.ndarray, d: int) -> np.ndarray:
+        """Return ``[site, state]``: the U(1) charges of a state with these slots."""
+        return local[:, :: local.shape[1] // d]
 
-    def slots(self, labels: np.ndarray, changes: np.ndarray | int = 0) -> np.ndarray:
-        """Return the slots by which multiplets with these labels change a sector's 2j."""
-        return as_slot(labels, changes, modulus(self.local[0, 0]))
+    def starting_charges(self, terms: Terms) -> np.ndarray:
+        """Return the charges of the identity that `reduced_identity` takes."""
+        return terms.charges
 
-    def leg(self, labels: np.ndarray) -> np.ndarray:
-        """Return all slots of some multiplets, one after the other."""
-        counts = spin(labels) + 1
-        changes = 2 * np.arange(counts.sum()) - np.repeat(2 * counts.cumsum() - counts - 1, counts)
-        return self.slots(np.repeat(labels, counts), changes)
+    def reduced_identity(self, tensors: Packed) -> Packed:
+        """Write the purification of infinite temperature in this frame."""
+        return tensors
 
-    def between(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        """Return the labels of spin 0 that add the abelian charges of `new` to those of `old`."""
-        return fuse(new - spin(new), dual(self.slots(old - spin(old))))
+    def written_out(self, sites: list[Tensor], projection: int | None) -> list[Tensor]:
+        """Return right-canonical sites in `U1`. Of the last bond's spin, keep one `projection`."""
+        return sites
 
-    @cached_property
-    def added(self) -> list[np.ndarray]:
-        """For each site ``[side, index]``: the slot of each of the algebra's `operators`.
+    def diagonal(self, values: np.ndarray) -> np.ndarray:
+        """Return ``values[site, local state]`` by slot. They must be equal within a multiplet."""
+        return values
 
-        The sides differ where a fixed total counts the physical leg alone.
-        """
-        known: dict[tuple[Algebra, bytes], np.ndarray] = {}
-        for algebra, local in zip(self.algebras, self.local, strict=True):
-            if (key := (algebra, local.tobytes())) not in known:
-                n = len(algebra.spins)
-                largest = np.abs(algebra.products).reshape(2, n, -1).argmax(axis=2)
-                new, old = np.divmod(largest[:, algebra.lowest], n)
-                labels = self.between(as_label(local[new]), as_label(local[old])) + algebra.spins
-                known[key] = self.slots(labels, algebra.projections)
-        return [known[a, own.tobytes()] for a, own in zip(self.algebras, self.local, strict=True)]
+    # Evolution
 
-    @staticmethod
-    def plain_charge(labels: Any, projections: Any) -> Any:
-        """Return the U(1) charge that a state of a multiplet has once it is not reduced."""
-        return u1_charge(labels) * _SPREAD + projections
+    def evolves(self, terms: Terms, gates: bool) -> bool:
+        """Tell whether `gates`, or else TDVP, can keep what this frame adds to the U(1) charges."""
+        return True
 
-    @cached_property
-    def plain(self) -> np.ndarray:
-        """``[site, (physical, ancilla)]``: the slots of a state that is not reduced."""
-        d = isqrt(self.local.shape[1])
-        dims = [isqrt(len(algebra.spins)) for algebra in self.algebras]
-        padding = padded_charges(np.zeros((len(dims), d), np.int64), dims)
-        slots = local_slots(padding, d)
-        for own, algebra, local in zip(slots, self.algebras, self.local, strict=True):
-            index, state = np.nonzero(algebra.states)
-            own[state] = self.plain_charge(local[index], algebra.projections[index])
-        # Where a state meets one that only pads its site, each still brings its own charge.
-        pairs = slots.reshape(-1, d, d)
-        return (pairs[:, :, :1] + pairs[:, :1] - pairs[:, :1, :1]).reshape(slots.shape)
+    def is_conserved(self, terms: Terms, charges: np.ndarray) -> bool:
+        """Tell whether some integrator can keep the blocks of a state with these `charges`."""
+        return not charges.any() or terms.conserves(charges)
 
-    @classmethod
-    def of(cls, kind: str, sites: Sites, labels: list[np.ndarray], n: int, name: str) -> "Frame":
-        """Make the frame in which each index of each site has one of these `labels` of spin 0."""
-        algebras = algebras_on(kind, sites, len(labels))
-        local = np.full((len(labels), algebras[0].states.shape[1]), NOWHERE)
-        for slots, algebra, own in zip(local, algebras, labels, strict=True):
-            slots[: len(own)] = as_slot(own + algebra.spins, algebra.projections, n)
-        return cls(kind, sites, local, name)
+    def gates(self, matrices: np.ndarray, both_legs: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the elements of two-site gates, and the links that say where those belong."""
+        return matrices, _NO_LINKS
+
+    def recoupling(self, bonds: Iterable[np.ndarray]) -> np.ndarray:
+        """Return the factors that couple two sites for a gate, for the spins on these bonds."""
+        return _NO_RECOUPLING
+
+    def hamiltonian(self, terms: Terms, mps: Packed, dtype: np.dtype, both_legs: bool) -> SparseMpo:
+        """Return H, or its commutator for `both_legs`, as TDVP takes it on these tensors."""
+        return _hamiltonian(terms, mps.local.tobytes(), dtype, both_legs)
+
+    # Other operators. A reduced frame raises `TooWideError` for one whose spin it cannot hold.
+
+    def parts_on(self, mpo: Mpo, sites: Sequence[Tensor]) -> list[tuple[SparseMpo, int]]:
+        """Split an MPO of one U(1) charge into tensor operators, each with its projection."""
+        return [(SparseMpo.on(mpo, sites), 0)]
+
+    def channel_leg(self, sectors: np.ndarray) -> np.ndarray:
+        """Return the local leg of an environment, for channels with these sectors."""
+        return -sectors
+
+    def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
+        """Return the links of the identity on any of these sites, past which a sector is taken."""
+        return identity(len(sites[0].local), sites[0].data.dtype)
+
+    def sharing(self, leg: np.ndarray) -> int:
+        """Count the slots of an operator's bond that share the weight of a Schmidt state."""
+        return 1
+
+    def sandwich(self, states: BraKet, mpo: Mpo) -> complex:
+        """Return ``⟨bra|mpo|ket⟩``."""
+        bra, ket, _ = states
+        dtype = np.result_type(bra.data, ket.data, mpo.operators)
+        if bra is ket and ket.data.nbytes > _BLOCKS_PAY * len(ket.start):
+            with suppress(MixedChargeError):
+                operator, sites = SparseMpo.of(mpo, ket.local, dtype), unpacked(typed(ket, dtype))
+                start = edge(sites[0].inner, operator.channels[0], dtype)
+                return swept(start, operator, sites).data.sum()
+        operators = np.array(mpo.operators, dtype, order="C")
+        links = np.array(mpo.links, np.int64, order="C")
+        return overlap.sandwich(typed(bra, dtype), typed(ket, dtype), links, operators)
+
+    def windows(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
+        """Do as `State.windows`."""
+        return overlap.windows(*states[:2], spans, factors, (np.ones((1, 1)), np.ones((1, 1))))
+
+
+U1 = Frame()

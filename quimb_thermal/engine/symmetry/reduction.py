@@ -1,4 +1,4 @@
-"""Split any operator into multiplets of a `Frame`, each an MPO of reduced elements.
+"""Split any operator into `Multiplets`, each an MPO of reduced elements.
 
 The site operators of a term are coupled one by one, from the left, to a growing spin::
 
@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.mpos import compressed_cores, exact_product
-from .algebra import Algebra
-from .clebsch import clebsch
-from .frame import Frame
-from .labels import MOST_S, NOWHERE, TRIVIAL, dual, fuse, spin
+from ..groups.algebra import Algebra
+from ..groups.clebsch import clebsch
+from ..groups.labels import MOST_S, NOWHERE, TRIVIAL, dual, fuse, spin
+from ..groups.multiplets import Multiplets
 
 # Each row of a bond's channels: the operator's own channel, a sector, and a projection.
 OWN, SECTOR, PROJECTION = range(3)
@@ -41,6 +41,11 @@ class ReducedMpo(NamedTuple):
 
     cores: list[np.ndarray]
     sectors: list[np.ndarray]
+
+    @property
+    def largest_spin(self) -> int:
+        """The largest 2j of a channel."""
+        return int(spin(np.concatenate(self.sectors)).max())
 
 
 def core_of(array: np.ndarray, algebra: Algebra) -> np.ndarray:
@@ -81,7 +86,9 @@ class Parts:
     Each is the component with some projection of a tensor operator, and has a row of `ends`.
     """
 
-    def __init__(self, mpo: Iterable[np.ndarray], frame: Frame, most: int, side: int = 0) -> None:
+    def __init__(
+        self, mpo: Iterable[np.ndarray], frame: Multiplets, most: int, side: int = 0
+    ) -> None:
         self._slots, self._crossings = [added[side] for added in frame.added], []
         self.frame, self.ends = frame, START
         for array, algebra, slots in zip(mpo, frame.algebras, self._slots, strict=True):

@@ -16,16 +16,16 @@ import numpy as np
 from numpy.random import Generator
 
 from ...support.interruption import poll
-from ..block_kernels import fill_sketch
-from ..bonds import count_states, sketch_bond, with_sizes
-from ..environment import edge, extended, image
-from ..linalg.schmidt import SLACK
-from ..linalg.truncation import Rule
+from ..groups.labels import dimension
 from ..native.jit import allocating, entry
-from ..operators import SparseMpo
-from ..symmetry.labels import dimension
-from ..table import CHARGE, SIZE, WIDTH, find, view
-from ..tensor import Tensor, Truncation, blank, no_leg
+from ..operators.environment import edge, extended, image
+from ..operators.mpo import SparseMpo
+from ..tensors.block_kernels import fill_sketch
+from ..tensors.bonds import count_states, sketch_bond, with_sizes
+from ..tensors.schmidt import SLACK
+from ..tensors.table import CHARGE, SIZE, WIDTH, find, view
+from ..tensors.tensor import Tensor, Truncation, blank, no_leg
+from ..tensors.truncation import Rule
 
 # A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, and
 # must more often be made again.

@@ -7,11 +7,11 @@ from math import inf, sqrt
 import numpy as np
 
 from ...models.terms import Terms
-from ..environment import extended, image
-from ..linalg.truncation import Rule
 from ..mps.finite import FiniteMps
 from ..mps.protocol import State
-from ..tensor import packed
+from ..operators.environment import extended, image
+from ..tensors.tensor import packed
+from ..tensors.truncation import Rule
 from .expansion import expanded
 from .sweep import Accuracy, evolved
 
@@ -63,7 +63,7 @@ class TdvpStep:
         real = terms.is_real and not longest.imag
         dtype = np.result_type(state.tensors.data, float if real else complex)
         self._state, self._rule, self._energy = state, rule, _energy_bound(terms)
-        self._operator = state.hamiltonian(terms, dtype, both_legs)
+        self._operator = state.frame.hamiltonian(terms, state.tensors, dtype, both_legs)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         for boost in (1, 3, 9, 27):
             sites, rng = state.sites(dtype), np.random.default_rng(0)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..environment import action, extended, passing
-from ..lanczos import exponentiated
-from ..linalg.truncation import Rule
-from ..links import Links
 from ..native.jit import allocating
-from ..operators import SparseMpo
-from ..tensor import Tensor
+from ..operators.environment import action, extended, passing
+from ..operators.lanczos import exponentiated
+from ..operators.links import Links
+from ..operators.mpo import SparseMpo
+from ..tensors.tensor import Tensor
+from ..tensors.truncation import Rule
 
 # The entries of an environment from which single precision saves more than converting to it costs.
 _SINGLE_FROM = 4000

@@ -5,12 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.qr import keep_alive, pivoted_qr
-from ..linalg.truncation import Loss, Rule, split
 from ..native.jit import entry, kernel
 from ..native.rows import clear, combine, matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
-from ..table import SIZE, START, WIDTH, column, entries, indices, outer, row, states_of, view
+from ..tensors.qr import keep_alive, pivoted_qr
+from ..tensors.table import (
+    SIZE,
+    START,
+    WIDTH,
+    column,
+    entries,
+    indices,
+    outer,
+    row,
+    states_of,
+    view,
+)
+from ..tensors.truncation import Loss, Rule, split
 from .recoupled import recouple
 from .workspace import (
     Buffers,

@@ -18,8 +18,8 @@ import scipy.linalg
 from quimb.tensor.decomp import array_split, get_Us_VH, register_split_driver
 
 from ...support.arrays import to_numpy
-from ..backend import Backend
-from ..linalg.truncation import ROUNDING, Rule
+from ..tensors.truncation import ROUNDING, Rule
+from .backend import Backend
 
 # quimb's TEBD cuts by the summed weight, though its `array_split` alone does not.
 _FULL_SVD = {"method": "svd", "cutoff": 0.0, "cutoff_mode": "rsum2"}

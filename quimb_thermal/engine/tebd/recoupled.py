@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from ..groups.labels import spin
 from ..native.jit import inlined, kernel
 from ..native.rows import axpy, combine, scale
 from ..native.simd import Pointer, add_scaled, at, lane_count, load, store, zeros
-from ..symmetry.labels import spin
-from ..table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of
+from ..tensors.table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of
 from .workspace import Buffers, Cut, Gate, Sources
 
 

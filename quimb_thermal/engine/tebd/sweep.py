@@ -14,12 +14,12 @@ from math import inf, log
 
 import numpy as np
 
-from ..linalg.qr import keep_alive
-from ..linalg.truncation import Rule
+from ..groups.labels import dimension, spin
 from ..native.jit import allocating, entry
 from ..native.simd import Pointer, address, at
-from ..symmetry.labels import dimension, spin
-from ..table import CHARGE, SIZE, Packed, Table, bond_of, indices, row, transpose
+from ..tensors.qr import keep_alive
+from ..tensors.table import CHARGE, SIZE, Packed, Table, bond_of, indices, row, transpose
+from ..tensors.truncation import Rule
 from .gate import Passage, through_gate, through_qr
 from .workspace import (
     GateTables,

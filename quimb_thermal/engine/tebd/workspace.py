@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..linalg.qr import Work, make_work
-from ..linalg.schmidt import schmidt_room
+from ..groups.labels import NOWHERE, follow
 from ..native.jit import allocating, inlined, kernel
 from ..native.rows import scale
 from ..native.simd import Pointer, address, at
-from ..symmetry.labels import NOWHERE, follow
-from ..table import (
+from ..tensors.qr import Work, make_work
+from ..tensors.schmidt import schmidt_room
+from ..tensors.table import (
     CHARGE,
     SIZE,
     START,

@@ -38,7 +38,7 @@ def obstacle(terms: Terms) -> str:
     if terms.d > MOST_STATES:
         return f"SU(2) is sought on sites of at most {MOST_STATES} states, not {terms.d}. {remedy}"
     frame = find_frame(terms, False, False)
-    if not frame or frame.kind != "spin":
+    if frame.is_abelian:
         fixed = ", and so must each fixed total" * bool(terms.ensemble)
         return f"H must commute with the total spin{fixed}. {terms.description} does not. {remedy}"
     if not terms.ensemble and frame.name != "SU(2)":

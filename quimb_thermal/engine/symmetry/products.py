@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .environment import edge, extended
-from .links import Links, reflected
-from .reduced_operators import channel_leg, site_links
-from .symmetry.algebra import Algebra
-from .symmetry.frame import Frame
-from .symmetry.labels import spin
-from .symmetry.reduction import SECTOR, START, core_of, crossed
-from .tensor import Tensor, tensor_of
+from ..groups.algebra import Algebra
+from ..groups.labels import spin
+from ..groups.multiplets import Multiplets
+from ..operators.environment import edge, extended
+from ..operators.links import Links, reflected
+from ..tensors.tensor import Tensor, tensor_of
+from .recoupling import site_links
+from .reduction import SECTOR, START, core_of, crossed
 
 
 class _Side(NamedTuple):
@@ -57,7 +57,7 @@ def _step(
 def windows(
     bras: list[Tensor],
     kets: list[Tensor],
-    frame: Frame,
+    frame: Multiplets,
     top: int,
     ends: tuple[np.ndarray, np.ndarray],
     spans: np.ndarray,
@@ -75,14 +75,14 @@ def windows(
             return None
         links, far = step
         if far not in legs:
-            legs[far] = channel_leg(frame, _rows(far)[:, SECTOR])
+            legs[far] = frame.channel_leg(_rows(far)[:, SECTOR])
         ket, bra = (own[i].transposed() if back else own[i] for own in (kets, bras))
         return _Side(extended(side.env, links, legs[far], ket, bra.transposed()), far)
 
     values, (channels, last) = np.zeros(len(spans), dtype), ends
     if not (len(channels) and len(spans)):
         return values
-    leg = channel_leg(frame, channels[:, SECTOR])
+    leg = frame.channel_leg(channels[:, SECTOR])
     env = tensor_of(bras[-1].outer, leg, kets[-1].outer, last.astype(dtype))
     side: _Side | None = _Side(env, channels.tobytes())
     rights, needed = {len(kets): side}, set(spans[:, 1].tolist())
@@ -90,7 +90,7 @@ def windows(
         side = across(side, i, after[i], None, back=True)
         rights[i] = side if i in needed else None
 
-    side = _Side(edge(kets[0].inner, channel_leg(frame, START[:, SECTOR]), dtype), START.tobytes())
+    side = _Side(edge(kets[0].inner, frame.channel_leg(START[:, SECTOR]), dtype), START.tobytes())
     reached, firsts = 0, np.r_[0, np.cumsum(spans[:, 1] - spans[:, 0])]
     for k in np.argsort(spans[:, 0], kind="stable").tolist():
         start, end = spans[k].tolist()

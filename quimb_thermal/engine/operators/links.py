@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .native.jit import allocating, entry
-from .native.rows import axpy
-from .native.simd import address, at
-from .symmetry.labels import MOST_J, spin
-from .table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, view
+from ..groups.labels import MOST_J, spin
+from ..native.jit import allocating, entry
+from ..native.rows import axpy
+from ..native.simd import address, at
+from ..tensors.table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, view
 
 _ONES = np.ones(MOST_J + 1)
 

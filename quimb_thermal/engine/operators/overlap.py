@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .native.jit import allocating, entry, inlined, kernel
-from .native.lapack import ADJOINT, PLAIN, gemm
-from .native.rows import clear, scale
-from .native.simd import Pointer, address, at
-from .table import (
+from ..native.jit import allocating, entry, inlined, kernel
+from ..native.lapack import ADJOINT, PLAIN, gemm
+from ..native.rows import clear, scale
+from ..native.simd import Pointer, address, at
+from ..tensors.table import (
     SIZE,
     START,
     WIDTH,
@@ -26,6 +26,7 @@ from .table import (
     stride_for,
     tabulate,
 )
+from ..tensors.tensor import typed
 
 
 @inlined
@@ -161,7 +162,7 @@ def windows(bra: Packed, ket: Packed, spans: np.ndarray, factors: Any, ends: Any
     parts = *factors, ends[0], ends[1].T
     dtype, lengths = np.result_type(bra.data, ket.data, *parts), spans[:, 1] - spans[:, 0]
     listed = np.column_stack([spans, np.cumsum(lengths) - lengths, np.arange(len(spans))])
-    bra, ket = (mps._replace(data=mps.data.astype(dtype, copy=False)) for mps in (bra, ket))
+    bra, ket = typed(bra, dtype), typed(ket, dtype)
     arrays = tuple(np.array(part, dtype, order="C", ndmin=3) for part in parts)
     return _windows(bra, ket, listed[np.argsort(spans[:, 0], kind="stable")], arrays)
 

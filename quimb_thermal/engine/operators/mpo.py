@@ -1,4 +1,4 @@
-"""Gates and MPOs, in the forms that kernels take, and an MPO applied block by block."""
+"""An MPO in the forms that kernels take, and applied block by block."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,52 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models.charges import channel_charges
-from .block_kernels import summed
-from .bonds import direct_sum
+from ...models.charges import channel_charges
+from ..groups.labels import dual, fuse, fused_bond
+from ..native.jit import allocating
+from ..native.structs import Struct, compile_class
+from ..tensors.block_kernels import summed
+from ..tensors.bonds import direct_sum
+from ..tensors.tensor import Tensor, blank, tensor_of
 from .links import Links, apply_links, reflected
-from .native.jit import allocating
-from .native.structs import Struct, compile_class
-from .symmetry.frame import Frame
-from .symmetry.labels import dual, fuse, fused_bond, spin
-from .symmetry.pairs import pairs_of
-from .table import CHARGE
-from .tebd.workspace import GateTables
-from .tensor import Tensor, blank, tensor_of
-
-_NO_FACTORS = np.zeros((2, 1, 0))
-
-
-class Gates(NamedTuple):
-    """Kinds of layer: in kind k, bond b gets ``matrices[which[k, b]]``, or nothing for -1.
-
-    The last kind has no gates. The matrices lack a constant factor, whose ln is `log_factor[k]`.
-    With `both_legs`, each pair of ancillas gets the conjugate gate: ρ becomes U ρ U†.
-    """
-
-    matrices: np.ndarray
-    which: np.ndarray
-    log_factor: np.ndarray
-    both_legs: bool = False
-    # Within a frame, each matrix lists its reduced elements.
-    links: np.ndarray = np.zeros(0, np.int64)
-    frame: Frame | None = None
-
-    def within(self, frame: Frame | None) -> "Gates":
-        """Return the gates for a state in this frame, whose symmetry they have."""
-        if not frame or frame.kind == "plain":
-            return self
-        matrices, links = pairs_of(frame.algebras[0]).gates(self.matrices, self.both_legs)
-        return self._replace(matrices=matrices, links=links, frame=frame)
-
-    def tables(self, dtype: np.dtype, bonds: Iterable[np.ndarray]) -> GateTables:
-        """Return what kernels take, for a state with these bonds."""
-        factors = _NO_FACTORS
-        if frame := self.frame:
-            most = max(int(spin(bond[:, CHARGE]).max()) for bond in bonds)
-            factors = pairs_of(frame.algebras[0]).factors(frame.table_size(most + frame.widest))
-        flat = self.matrices.reshape(len(self.matrices), -1).astype(dtype, copy=False)
-        return flat, self.links, factors
 
 
 class Mpo(NamedTuple):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..groups.labels import dimension
 from ..native.jit import entry, kernel
 from ..native.rows import matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
-from ..symmetry.labels import dimension
-from ..table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row
 from .qr import Work, keep_alive, make_work, polish
 from .schmidt import LOOSE_SLACK, SLACK, schmidt_room, schmidt_vectors
+from .table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row
 
 # Double precision cannot tell a smaller normalised weight from zero.
 ROUNDING = 1e-30

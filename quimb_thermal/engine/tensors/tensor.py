@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.threads import shared
+from ...support.threads import shared
+from ..groups.labels import allowed_entries, dual
+from ..native.jit import allocating, compiled_as
+from ..native.structs import Struct, compile_class
 from . import block_kernels
 from .bonds import direct_sum, with_sizes
-from .linalg.qr import qr_blocks
-from .linalg.truncation import Rule, split_blocks
-from .native.jit import allocating, compiled_as
-from .native.structs import Struct, compile_class
-from .symmetry.labels import allowed_entries, dual, fuse
+from .qr import qr_blocks
 from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
+from .truncation import Rule, split_blocks
 
 # The entries from which the blocks of a decomposition are worth a task each.
 _SHARED_FROM = 30_000
@@ -128,14 +128,6 @@ class Tensor:
     def _widths(self) -> np.ndarray:
         return np.repeat(self.table[:, WIDTH], self.table[:, SIZE])
 
-    def shifted(self, slot: int) -> "Tensor":
-        """Fuse both bonds with a leg that has only this slot."""
-        if not slot:
-            return self
-        inner, outer = self.inner.copy(), self.outer.copy()
-        inner[:, 0], outer[:, 0] = fuse(inner[:, 0], slot), fuse(outer[:, 0], slot)
-        return tensor_of(inner, self.local, outer, self.data)
-
     def without_charges(self) -> "Tensor":
         """Return the same tensor as one block."""
         array = self.dense()
@@ -238,7 +230,12 @@ def packed(sites: Sequence[Tensor]) -> Packed:
     return Packed(data, *starts, sectors, np.concatenate(bonds), local)
 
 
-def unpacked(mps: Packed, reflected: bool) -> list[Tensor]:
+def typed(mps: Packed, dtype: np.dtype) -> Packed:
+    """Return flat tensors with entries of this type."""
+    return mps if mps.data.dtype == dtype else mps._replace(data=mps.data.astype(dtype))
+
+
+def unpacked(mps: Packed, reflected: bool = False) -> list[Tensor]:
     """Return a view of each tensor. If `reflected`, its inner bond is its right one."""
     data, start, first, sectors, listed, local = mps
     bonds = [listed[a : a + n] for a, n in zip(first.tolist(), sectors.tolist(), strict=True)]

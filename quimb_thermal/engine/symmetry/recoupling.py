@@ -1,30 +1,22 @@
 """Reduced MPOs as `SparseMpo`s, whose links hold the recoupling of spins."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..models.mpos import crossing_cores, exact_product
-from .links import Links
-from .operators import Mpo, SparseMpo
-from .symmetry.algebra import Algebra
-from .symmetry.clebsch import recoupling
-from .symmetry.frame import Frame
-from .symmetry.labels import MOST_J, dual, fuse, spin
-from .symmetry.reduction import Parts, ReducedMpo
-from .table import CHARGE
-from .tensor import Tensor
+from ...models.mpos import crossing_cores, exact_product
+from ..groups.algebra import Algebra
+from ..groups.clebsch import recoupling
+from ..groups.labels import MOST_J, fuse, spin
+from ..groups.multiplets import Multiplets
+from ..operators.links import Links
+from ..operators.mpo import Mpo, SparseMpo
+from .reduction import Parts, ReducedMpo
 
 # In place of a side of a purification: the operator acts on a pure state.
 _PURE = 2
-
-
-def channel_leg(frame: Frame, sectors: np.ndarray) -> np.ndarray:
-    """Return the local leg of an environment, for channels with these sectors."""
-    return dual(frame.leg(sectors))
 
 
 def site_links(
@@ -71,7 +63,7 @@ def carried(algebra: Algebra, spin: int, top: int) -> Links:
     return site_links(np.zeros((1, 3), int), np.ones(1), spins, algebra, 0, top)
 
 
-def _links(mpo: ReducedMpo, frame: Frame, side: int, top: int, dtype: np.dtype) -> list[Links]:
+def _links(mpo: ReducedMpo, frame: Multiplets, side: int, top: int, dtype: np.dtype) -> list[Links]:
     links = []
     known: dict[Any, Links] = {}  # a lattice's cores repeat
     for i, core in enumerate(mpo.cores):
@@ -99,7 +91,7 @@ def _joined(first: list[Links], second: list[Links], shifts: list[int]) -> list[
 
 def sparse_mpo(
     sides: list[ReducedMpo],
-    frame: Frame,
+    frame: Multiplets,
     top: int,
     dtype: np.dtype,
     crossing: bool = False,
@@ -109,7 +101,7 @@ def sparse_mpo(
     each = []
     for side, mpo in enumerate(sides, _PURE * pure):
         across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
-        legs = [channel_leg(frame, own) for own in mpo.sectors]
+        legs = [frame.channel_leg(own) for own in mpo.sectors]
         links, across_links = (_links(own, frame, side, top, dtype) for own in (mpo, across))
         each.append(SparseMpo(links, legs, across_links))
     if len(each) == 1:
@@ -133,11 +125,11 @@ class _Known:
 
 
 @lru_cache(maxsize=16)
-def _parts(known: _Known, frame: Frame, most: int) -> Parts:
+def _parts(known: _Known, frame: Multiplets, most: int) -> Parts:
     return Parts(known.mpo.arrays(), frame, most)
 
 
-def parts_of(mpo: Mpo, frame: Frame, most: int) -> Parts:
+def parts_of(mpo: Mpo, frame: Multiplets, most: int) -> Parts:
     """Return the `Parts` of an MPO, which are kept for the next call."""
     return _parts(_Known((mpo.links.tobytes(), mpo.operators.tobytes()), mpo), frame, most)
 
@@ -147,22 +139,3 @@ def operator_of(parts: Parts, end: int, top: int, dtype: np.dtype) -> SparseMpo 
     """Return one of the `parts` for spins below `top`, or None if its terms cancel."""
     part = parts[end]
     return part and sparse_mpo([part], parts.frame, top, dtype)
-
-
-def parts_on(mpo: Mpo, sites: Sequence[Tensor], frame: Frame | None) -> list[tuple[SparseMpo, int]]:
-    """Split an MPO into tensor operators for some sites, each with its projection.
-
-    Without a frame it must add one charge, and is its only part.
-    """
-    if not frame:
-        return [(SparseMpo.on(mpo, sites), 0)]
-    parts, found = parts_of(mpo, frame, 2**30), []
-    dtype = np.result_type(mpo.operators, sites[0].data)
-    bonds = np.concatenate([sites[0].inner, *(site.outer for site in sites)])
-    for end, (*_, projection) in enumerate(parts.ends.tolist()):
-        if part := parts[end]:
-            most = spin(bonds[:, CHARGE]).max() + spin(np.concatenate(part.sectors)).max()
-            found.append(
-                (sparse_mpo([part], frame, frame.table_size(int(most)), dtype), projection)
-            )
-    return found

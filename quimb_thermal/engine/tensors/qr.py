@@ -9,7 +9,7 @@ from ..native.jit import allocating, entry, inlined, kernel
 from ..native.lapack import ADJOINT, PLAIN, gemm
 from ..native.rows import axpy, axpy_weight, dot, scale, weight_of
 from ..native.simd import Pointer, address, at
-from ..table import SIZE, START, WIDTH, indices, view
+from .table import SIZE, START, WIDTH, indices, view
 
 # A row with this share of its weight left is rounding error.
 _NOISE = 1e-29

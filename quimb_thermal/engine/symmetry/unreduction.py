@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .symmetry.algebra import Algebra
-from .symmetry.clebsch import clebsch
-from .symmetry.frame import Frame
-from .symmetry.labels import dimension, spin
-from .table import SIZE, STATES
-from .tensor import Tensor, blank
+from ..groups.algebra import Algebra
+from ..groups.clebsch import clebsch
+from ..groups.labels import dimension, spin
+from ..groups.multiplets import Multiplets
+from ..tensors.table import SIZE, STATES
+from ..tensors.tensor import Tensor, blank
 
 
 @lru_cache(maxsize=4096)
@@ -26,7 +26,7 @@ def _whole_bond(bond: np.ndarray, only: int | None) -> tuple[np.ndarray, dict[An
     places = {}
     for s, (label, size) in enumerate(bond.tolist()):
         for m in range(-spin(label), spin(label) + 1, 2) if only is None else [only]:
-            charge = int(Frame.plain_charge(np.int64(label), m))
+            charge = int(Multiplets.plain_charge(np.int64(label), m))
             places[s, m] = charge, sizes.get(charge, 0)
             sizes[charge] = sizes.get(charge, 0) + size
     return np.array(list(sizes.items())), places

@@ -12,11 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from .native.jit import allocating, entry, inlined, kernel
-from .native.panel import TILE, WIDEST, times_panel
-from .native.simd import Pointer, add_scaled, address, at, count_up, lane_count, load, store, zeros
-from .symmetry.labels import spin
-from .table import CHARGE, SIZE, START, WIDTH, Table, column, columns, outer, row, states_of, view
+from ..groups.labels import spin
+from ..native.jit import allocating, entry, inlined, kernel
+from ..native.panel import TILE, WIDEST, times_panel
+from ..native.simd import Pointer, add_scaled, address, at, count_up, lane_count, load, store, zeros
+from ..tensors.table import (
+    CHARGE,
+    SIZE,
+    START,
+    WIDTH,
+    Table,
+    column,
+    columns,
+    outer,
+    row,
+    states_of,
+    view,
+)
 
 # An instruction has a kind; the corner, stride, rows and columns of a block; and the rows of the
 # scratch panel that it reads and writes. A mixture has its first term and their count in place of

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .native.jit import entry, inlined, kernel
-from .native.simd import Pointer, address, at
-from .symmetry.labels import follow
+from ..groups.labels import follow
+from ..native.jit import entry, inlined, kernel
+from ..native.simd import Pointer, address, at
 
 CHARGE, SIZE, WIDTH, START, STATES = range(5)
 

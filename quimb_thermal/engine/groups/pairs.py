@@ -1,4 +1,4 @@
-"""Two-site gates in a `Frame`, as three sparse matrices on the pairs of slots.
+"""Two-site gates on multiplets, as three sparse matrices on the pairs of slots.
 
 A gate commutes with the symmetry, so it is simplest where its two sites are coupled to a spin K::
 

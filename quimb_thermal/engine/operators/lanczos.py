@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.interruption import poll
+from ...support.interruption import poll
+from ..native.jit import allocating, entry
+from ..native.lapack import eigh, eigh_room
+from ..native.rows import axpy, axpy_weight, clear, dot, scale, weight_of
+from ..native.simd import address, at
 from .environment import Action, act
-from .native.jit import allocating, entry
-from .native.lapack import eigh, eigh_room
-from .native.rows import axpy, axpy_weight, clear, dot, scale, weight_of
-from .native.simd import address, at
 
 # Beyond this many vectors two half steps are cheaper, and the basis would lose its orthogonality.
 _MOST_VECTORS = 24

@@ -4,10 +4,10 @@ from math import sqrt
 
 import numpy as np
 
-from .native.jit import entry
-from .native.lapack import ADJOINT, PLAIN, gemm
-from .native.rows import scale, weight_of
-from .native.simd import Scalar, address, at
+from ..native.jit import entry
+from ..native.lapack import ADJOINT, PLAIN, gemm
+from ..native.rows import scale, weight_of
+from ..native.simd import Scalar, address, at
 from .table import CHARGE, SIZE, START, WIDTH, column, columns, find, outer, row, states_of, view
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .native.jit import entry
-from .native.simd import address
-from .symmetry.labels import NOWHERE, dimension, follow
+from ..groups.labels import NOWHERE, dimension, follow
+from ..native.jit import entry
+from ..native.simd import address
 from .table import CHARGE, SIZE, Table, find, row, view
 
 

@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from ..support.threads import together
+from ...support.threads import together
+from ..native.jit import allocating, compiled_as
+from ..tensors.tensor import Tensor, blank, tensor_of
 from .contraction import plan, run
 from .links import Links, diagonal
-from .native.jit import allocating, compiled_as
-from .operators import SparseMpo
-from .tensor import Tensor, blank, tensor_of
+from .mpo import SparseMpo
 
 # An effective Hamiltonian, for `act`. In compiled code it is the plan of its contraction.
 Action = Callable[[np.ndarray, np.ndarray], None]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from autoray import do, get_dtype_name, infer_backend
 
-from ..support.arrays import to_numpy
+from ...support.arrays import to_numpy
 
 
 def _named(library: str, array: np.ndarray) -> Any:

@@ -111,7 +111,9 @@ def as_slot(label: Any, change: Any, n: int) -> Any:
 
 
 def as_label(slot: Any) -> Any:
-    """Undo `as_slot`."""
+    """Undo `as_slot`. A slot that is not packed is its own label."""
+    if not _is_packed(slot):
+        return slot
     return slot & ~(MOST_J | MOST_S << _S | MOST_N << _N) | slot >> _S & MOST_S
 
 

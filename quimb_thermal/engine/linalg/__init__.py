@@ -1,1 +1,0 @@
-"""Dense linear algebra on single blocks: QR, the Schmidt decomposition, truncation, Lanczos."""

@@ -1,0 +1,1 @@
+"""MPOs as kernels take them, and their contractions with the tensors of an MPS."""

@@ -1,0 +1,87 @@
+"""Tell whether a Hamiltonian has the symmetry of some multiplets, as gates or as an MPO."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ...models import mpos
+from ...models.bonds import BondTerms
+from ...models.general import MpoTerms
+from ...models.terms import Terms, as_mpo
+from ..groups.algebra import raising
+from ..groups.labels import (
+    MOST_S,
+    TRIVIAL,
+    as_label,
+    fuse,
+    spin,
+)
+from ..groups.multiplets import Multiplets
+from ..groups.pairs import count_pairs
+from .reduction import SECTOR, Parts, ReducedMpo, TooWideError
+
+# A commutator of this share of the largest term is rounding.
+_ROUNDING = 1e-13
+# A gate mixes the multiplets of two sites. Beyond so many, that costs more than the blocks save.
+_MOST_PAIRS = 350
+
+
+def _has_su2(H: MpoTerms) -> bool:
+    """Tell whether H commutes with the total S⁺, and so with S⁻ and Sᶻ."""
+    plus = H.sites.stacked(raising)
+    arrays = []
+    for array, own in zip(H.arrays, plus, strict=True):
+        left, right = array.shape[:2]
+        both = np.zeros((2 * left, 2 * right, *own.shape), array.dtype)
+        both[:left, :right] = both[left:, right:] = array
+        both[:left, right:] = own @ array - array @ own
+        arrays.append(both)
+    arrays[0] = arrays[0][:1]
+    arrays[-1] = arrays[-1][:, 1:]
+    return mpos.strengths(arrays, H.sites.dims.tolist())[0].max() <= _ROUNDING * H.largest
+
+
+def bond_pairs(terms: BondTerms, frame: Multiplets) -> np.ndarray | None:
+    """Tell which pairs of operators each distinct term holds; or None, if one breaks SU(2)."""
+    d, rounding = terms.d, _ROUNDING * terms.largest
+    if frame.kind == "spin":
+        plus = np.kron(frame.raising, np.eye(d)) + np.kron(np.eye(d), frame.raising)
+        if np.abs(plus @ terms.distinct - terms.distinct @ plus).max() > rounding:
+            return None
+    legs = terms.distinct.reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(-1, d * d, d * d)
+    basis = frame.algebras[0].operators / d
+    # In the plain basis a gate's exact zeros conserve the charges.
+    return np.abs(basis @ legs @ basis.T) > rounding * (frame.kind != "plain")
+
+
+def takes_gates(frame: Multiplets) -> bool:
+    """Tell whether gates on these multiplets pay."""
+    first, *others = set(frame.algebras)
+    return not others and (frame.kind == "plain" or count_pairs(first) <= _MOST_PAIRS)
+
+
+@lru_cache(maxsize=4)
+def gates_keep(terms: Terms, frame: Multiplets) -> bool:
+    """Tell whether gates can evolve in a frame: the term of each bond must have its symmetry."""
+    if not (isinstance(terms, BondTerms) and takes_gates(frame)):
+        return False
+    if (pairs := bond_pairs(terms, frame)) is None:
+        return False
+    labels = as_label(np.array(frame.added)[np.arange(terms.L) % len(frame.local), 0])
+    slots = frame.slots(labels - spin(labels))
+    bond, left, right = np.nonzero(pairs[terms.index])
+    return bool((fuse(fuse(TRIVIAL, slots[bond, left]), slots[bond + 1, right]) == TRIVIAL).all())
+
+
+@lru_cache(maxsize=4)
+def reduced_terms(terms: Terms, frame: Multiplets, side: int = 0) -> ReducedMpo | None:
+    """Return H in a frame, for multiplying from one `side`; or None if it breaks the symmetry."""
+    H = as_mpo(terms)
+    if frame.kind == "spin" and not _has_su2(H):
+        return None
+    try:
+        parts = Parts(H.arrays, frame, 2 * MOST_S, side)
+    except TooWideError:
+        return None
+    charged = (spin(parts.ends[:, SECTOR]) == 0) & (parts.ends[:, SECTOR] != TRIVIAL)
+    return None if any(parts[int(end)] for end in np.flatnonzero(charged)) else parts.invariant()

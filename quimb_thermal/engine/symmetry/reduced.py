@@ -1,0 +1,170 @@
+"""The frames of SU(2) and of discrete groups, in which an index stands for a multiplet.
+
+The stored entries X are reduced matrix elements. The whole state has a Clebsch-Gordan tensor on
+each site::
+
+    A[(a, mₐ), (s, mₛ), (b, m_b)] = X[a, s, b] ⟨a mₐ; s mₛ | b m_b⟩
+
+The centre carries √(2j + 1), so norms, QR and the SVD are those of X alone, and a squared singular
+value weighs a whole multiplet. The last bond holds the state's own spin, given by an operator.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+
+from ...models.charges import padded_charges
+from ...models.sites import Sites
+from ...models.terms import Terms
+from ..groups.clebsch import clebsch
+from ..groups.labels import TRIVIAL, fuse, spin
+from ..groups.multiplets import Multiplets
+from ..groups.pairs import pairs_of
+from ..operators.environment import edge, swept
+from ..operators.links import Links
+from ..operators.mpo import Mpo, SparseMpo
+from ..tensors.table import CHARGE, STATES, Packed
+from ..tensors.tensor import Tensor, blank, packed, typed, unpacked
+from . import products
+from .frame import U1, BraKet, Factors, Frame
+from .invariance import gates_keep, reduced_terms
+from .recoupling import carried, operator_of, parts_of, sparse_mpo
+from .reduction import ReducedMpo
+from .unreduction import whole_site
+
+
+def largest_spin(bonds: Iterable[np.ndarray]) -> int:
+    """Return the largest 2j on some bonds."""
+    return max(int(spin(bond[:, CHARGE]).max()) for bond in bonds)
+
+
+def _sides(terms: Terms, frame: "ReducedFrame", both_legs: bool) -> list[ReducedMpo]:
+    sides = [reduced_terms(terms, frame, side) for side in range(1 + both_legs)]
+    assert all(sides), "the state must be conforming"
+    return list(filter(None, sides))
+
+
+@lru_cache(maxsize=4)
+def _hamiltonian(
+    terms: Terms, frame: "ReducedFrame", top: int, dtype: np.dtype, both_legs: bool
+) -> SparseMpo:
+    return sparse_mpo(_sides(terms, frame, both_legs), frame, top, dtype, crossing=True)
+
+
+class ReducedFrame(Multiplets, Frame):
+    """A frame of `Multiplets`. `Frame` says what its methods do."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ReducedFrame, (self.kind, self.sites, self.local, self.name)
+
+    def stored(self, projection: int) -> xr.Dataset:
+        attrs = {"basis": self.kind, "group": self.name, "projection": projection}
+        return xr.Dataset({"site_codes": (("frame_site", "code"), self.sites.codes)}, attrs=attrs)
+
+    def charges(self, local: np.ndarray, d: int) -> np.ndarray:
+        return self.plain[:, ::d]
+
+    def starting_charges(self, terms: Terms) -> np.ndarray:
+        return padded_charges(np.zeros((terms.L, terms.d), np.int64), terms.sites.dims.tolist())
+
+    def reduced_identity(self, tensors: Packed) -> Packed:
+        bond, sites = np.array([[TRIVIAL, 1]]), []
+        # The bonds of an identity have size 1, and only count the fixed totals.
+        for site, algebra, local in zip(unpacked(tensors), self.algebras, self.local, strict=True):
+            ends = site.table[:, STATES + 1 :: 2]
+            values, turned = np.zeros(ends.shape), np.zeros(ends.shape)
+            values[ends >= 0] = site.data
+            turned[:, : len(algebra.states)] = values @ algebra.states.T
+            a, slot = np.nonzero(np.abs(turned) > 1e-14 * np.abs(values).max(axis=1, keepdims=True))
+            outer = np.ones_like(site.outer)
+            physical = np.abs(algebra.states[slot]).argmax(axis=1)
+            outer[ends[a, physical], CHARGE] = fuse(bond[a, CHARGE], local[slot])
+            new = blank(bond, local, outer, turned.dtype)
+            sites.append(new.holding(turned[new.table[:, STATES + 1 :: 2] >= 0]))
+            bond = outer
+        return packed(sites)
+
+    def written_out(self, sites: list[Tensor], projection: int | None) -> list[Tensor]:
+        kept = [None] * (len(sites) - 1) + [projection]
+        return list(map(whole_site, sites, self.algebras, self.plain, kept))
+
+    def diagonal(self, values: np.ndarray) -> np.ndarray:
+        return values[:, np.abs(self.algebras[0].states).argmax(axis=1)]
+
+    def evolves(self, terms: Terms, gates: bool) -> bool:
+        return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self))
+
+    def is_conserved(self, terms: Terms, charges: np.ndarray) -> bool:
+        return self.evolves(terms, True) or (not terms.infinite and self.evolves(terms, False))
+
+    def gates(self, matrices: np.ndarray, both_legs: bool) -> tuple[np.ndarray, np.ndarray]:
+        if self.kind == "plain":  # its slots are the sites' own states
+            return super().gates(matrices, both_legs)
+        return pairs_of(self.algebras[0]).gates(matrices, both_legs)
+
+    def recoupling(self, bonds: Iterable[np.ndarray]) -> np.ndarray:
+        if self.kind == "plain":
+            return super().recoupling(bonds)
+        top = self.table_size(largest_spin(bonds) + self.widest)
+        return pairs_of(self.algebras[0]).factors(top)
+
+    def hamiltonian(self, terms: Terms, mps: Packed, dtype: np.dtype, both_legs: bool) -> SparseMpo:
+        # A step widens the bonds by what H adds, and looks one site further.
+        added = _sides(terms, self, False)[0].largest_spin + self.widest
+        top = self.table_size(largest_spin([mps.bonds]) + added)
+        return _hamiltonian(terms, self, top, dtype, both_legs)
+
+    def parts_on(self, mpo: Mpo, sites: Sequence[Tensor]) -> list[tuple[SparseMpo, int]]:
+        parts, found = parts_of(mpo, self, 2**30), []
+        dtype = np.result_type(mpo.operators, sites[0].data)
+        most = largest_spin([sites[0].inner, *(site.outer for site in sites)])
+        for end, (*_, projection) in enumerate(parts.ends.tolist()):
+            if part := parts[end]:
+                top = self.table_size(most + part.largest_spin)
+                found.append((sparse_mpo([part], self, top, dtype), projection))
+        return found
+
+    def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
+        top = self.table_size(largest_spin(site.outer for site in sites) + int(spin(sector)))
+        links = carried(self.algebras[0], spin(sector), top)
+        return links._replace(values=links.values.astype(sites[0].data.dtype))
+
+    def sharing(self, leg: np.ndarray) -> int:
+        return len(leg)
+
+    def _ends(self, states: BraKet) -> tuple[np.ndarray, np.ndarray]:
+        """Return the channels that join the last bonds of two states, and their environments."""
+        bra, ket = (mps.bonds[mps.first[-1:], CHARGE] for mps in states[:2])
+        j, k, (m, n) = int(spin(bra[0])), int(spin(ket[0])), states.projections
+        spins = np.arange(abs(j - k), j + k + 1, 2)
+        values = clebsch(k, n, spins, m - n, j) * ((k + 1) / (j + 1)) ** 0.25
+        channels = np.column_stack([0 * spins, self.between(bra, ket) + spins, 0 * spins + m - n])
+        return channels[values != 0], values[values != 0]
+
+    def sandwich(self, states: BraKet, mpo: Mpo) -> complex:
+        top = self.table_size(largest_spin([states.bra.bonds, states.ket.bonds]))
+        parts, total = parts_of(mpo, self, 2 * top), 0j
+        dtype = np.result_type(states.bra.data, states.ket.data, mpo.operators)
+        for channel, value in zip(*self._ends(states), strict=True):
+            for end in np.flatnonzero((parts.ends == channel).all(axis=1)).tolist():
+                if operator := operator_of(parts, end, top, dtype):
+                    bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
+                    start = edge(kets[0].inner, operator.channels[0], dtype)
+                    total += value * swept(start, operator, kets, bras).data.sum()
+        return total
+
+    def windows(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
+        top = self.table_size(largest_spin([states.bra.bonds, states.ket.bonds]))
+        dtype = np.result_type(states.bra.data, states.ket.data, *factors)
+        bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
+        return products.windows(bras, kets, self, top, self._ends(states), spans, factors)
+
+
+def stored_frame(group: xr.Dataset, local: np.ndarray) -> Frame:
+    """Undo `Frame.stored`, given the slots of the state."""
+    if "basis" not in group.attrs:
+        return U1
+    sites = Sites.from_codes(group["site_codes"].values)
+    return ReducedFrame(group.attrs["basis"], sites, local, group.attrs["group"])
