@@ -18,7 +18,7 @@ from solved import FAMILIES, Case, cases
 
 from quimb_thermal.analysis.estimation.climbing import Outcome
 from quimb_thermal.analysis.estimation.ladder import Ladder
-from quimb_thermal.analysis.estimation.rungs import Level, Rung
+from quimb_thermal.analysis.estimation.rungs import Fineness, Rung
 
 # Smaller errors are rounding, or those of the exact answer.
 EXACT = 1e-12
@@ -44,17 +44,17 @@ def _read(rung: Rung) -> dict[str, np.ndarray]:
     return {key: reading.values for key, reading in rung.readings.items()}
 
 
-def _series(ladder: Ladder, tol: float) -> Iterator[Iterator[Level]]:
+def _series(ladder: Ladder, tol: float) -> Iterator[Iterator[Fineness]]:
     """Yield series of ever dearer levels."""
 
-    def thresholds(pieces: int) -> Iterator[Level]:
+    def thresholds(pieces: int) -> Iterator[Fineness]:
         top = min(int(np.log2(1000 * tol)), -6)
-        return (Level(2.0 ** (top - k), pieces, 10**6) for k in range(18))
+        return (Fineness(2.0 ** (top - k), pieces, 10**6) for k in range(18))
 
     if not ladder.gates:
         rate = max(rung.level.rate for rung in ladder.known.values())
         for own in {rate, min(level.rate for level in ladder.known)}:
-            yield (Level(own, 1, round(2 ** (k / 2))) for k in range(6, 24))
+            yield (Fineness(own, 1, round(2 ** (k / 2))) for k in range(6, 24))
         yield thresholds(1)
     else:
         most = max(level.pieces for level in ladder.known)

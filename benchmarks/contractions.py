@@ -7,7 +7,7 @@ import numpy as np
 
 import quimb_thermal as qth
 from quimb_thermal.engine import FiniteMps, Mpo
-from quimb_thermal.engine.operators.environment import edge, swept
+from quimb_thermal.engine.operators.environment import across_mpo, edge
 from quimb_thermal.engine.operators.mpo import SparseMpo
 from quimb_thermal.evolution.integrators import cooler, infinite_temperature
 from quimb_thermal.evolution.settings import PURIFICATION
@@ -35,7 +35,7 @@ def by_environments(operator: SparseMpo, state: FiniteMps) -> complex:
     """Contract site by site, with an operator that is already in blocks."""
     sites = state.sites()
     start = edge(sites[0].inner, operator.channels[0], operator.dtype)
-    return swept(start, operator, sites).data[0]
+    return across_mpo(start, operator, sites).data[0]
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from ..observables.measurement import Measurement
 from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
-from .estimation.rungs import Exposure, Level, Rung, cooled, thermal_energy
+from .estimation.rungs import Exposure, Fineness, Rung, cooled, thermal_energy
 from .susceptibility import Cooling
 from .tabulation import Columns, Tabulator
 
@@ -76,7 +76,7 @@ def _negative_values(betas: np.ndarray, values: Mapping[str, Any], slack: Mappin
 
 
 @dataclass(frozen=True)
-class Table:
+class TableRequest:
     """What is asked, and how to begin a cooling. `operator` is M as given, and as an expression."""
 
     terms: Terms
@@ -148,7 +148,7 @@ class Table:
         variables = {key: self._wrap(key, own) for key, own in values.items()}
         return self._dataset(variables, attrs, columns["max_bond"], columns["discarded_weight"])
 
-    def _rung(self, level: Level, settings: Settings, run: Section) -> Rung:
+    def _rung(self, level: Fineness, settings: Settings, run: Section) -> Rung:
         settings = settings.suited(self.terms, imag=True)
         with silenced("sign"):  # the result of all rungs is what counts
             columns, attrs = self._columns(settings, run)

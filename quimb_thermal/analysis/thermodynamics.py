@@ -16,7 +16,7 @@ from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites
 from ..models.terms import Terms, identity_of, terms_of, written_sites
-from ..observables.measurement import rehearsed
+from ..observables.measurement import bound_in_advance
 from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import warn
@@ -24,7 +24,7 @@ from .estimation.climbing import Goal
 from .estimation.rungs import unset
 from .infinite_susceptibility import cell_operator, infinite_cooling
 from .susceptibility import cooling_for
-from .thermal_table import FUNCTIONS, Table
+from .thermal_table import FUNCTIONS, TableRequest
 
 
 def _total(operator: Any, sites: Sites) -> Expression:
@@ -126,7 +126,7 @@ def thermodynamics(
         goal = Goal.checked(tol, max_time, settings, [*_own_names(terms), *observables])
         observables = unset(observables)
     observables = {key: with_sites(seen, terms, betas.max()) for key, seen in observables.items()}
-    measurements = rehearsed(observables, terms, settings, checks.beta(betas.min()))
+    measurements = bound_in_advance(observables, terms, settings, checks.beta(betas.min()))
     sites = written_sites(terms)
     if operator is None:
         operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
@@ -139,7 +139,9 @@ def thermodynamics(
         bound = bind_expression(total, sites)
         cooling = cooling_for(bound, operator, terms)
     distinct, position = np.unique(betas, return_inverse=True)
-    table = Table(terms, distinct, per_site, (operator, total), observables, measurements, cooling)
+    table = TableRequest(
+        terms, distinct, per_site, (operator, total), observables, measurements, cooling
+    )
 
     chosen = (
         goal.identity(settings) | {"per_site": per_site} if goal else settings.attrs(terms.scale)

@@ -16,7 +16,7 @@ import xarray as xr
 
 from . import container
 from .container import Groups
-from .identity import differences, written
+from .identity import as_stored, differences
 
 # Saves are this many seconds apart at least, and a run lasts this many times as long as they cost.
 _INTERVAL, _PATIENCE = 2.0, 40.0
@@ -33,7 +33,7 @@ class Checkpoint:
         self.groups: Groups = {}
         # A run keeps the format that it began in, which says how to read its identity.
         self.version = container.version_of(path) if path else container.FORMAT_VERSION
-        self.identity = written(identity or {}, self.version)
+        self.identity = as_stored(identity or {}, self.version)
         self._began = self._last_save = monotonic()
         self._cost = 0.0  # of all saves so far, in seconds
 

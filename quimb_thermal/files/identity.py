@@ -17,7 +17,7 @@ _STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 
 _GROUPS = {("symmetry", "lowest_states"), ("group", "measure")}
 
 
-def written(identity: dict[str, Any], version: int) -> dict[str, Any]:
+def as_stored(identity: dict[str, Any], version: int) -> dict[str, Any]:
     """Return an identity as a file of this format holds it."""
     return json.loads(half(json.dumps(identity), exact=version < 3))
 
@@ -44,7 +44,7 @@ def _same_state(saved: str, asked: str, version: int) -> bool:
 
 
 def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> list[str]:
-    """Describe each entry in which two `written` identities differ."""
+    """Describe each entry in which two `as_stored` identities differ."""
     saved = {"integrator": "tebd"} | saved  # the only one of format 1
 
     def same(name: str) -> bool:

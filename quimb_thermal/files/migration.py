@@ -19,7 +19,7 @@ def format_of(checkpoint: Any) -> int:
     return container.version_of(container.as_path(checkpoint))
 
 
-def identity_in(checkpoint: Any) -> dict[str, Any]:
+def saved_identity(checkpoint: Any) -> dict[str, Any]:
     """Return what a user's `checkpoint` says of its run: nothing, if it has not begun."""
     if checkpoint is None or not (path := container.as_path(checkpoint)).exists():
         return {}

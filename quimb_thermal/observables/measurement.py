@@ -59,7 +59,7 @@ def bind(
     return Measurement(labels, static(observable, terms))
 
 
-def rehearsed(
+def bound_in_advance(
     observables: Mapping[str, Any], terms: Terms, settings: Settings, beta: float
 ) -> dict[str, Measurement]:
     """Bind observables of a purification before it exists, and leave the warnings to it."""

@@ -14,12 +14,12 @@ from ...files.checkpoint import Section, open_checkpoint
 from ...methods.purification import Purification
 from ...models.terms import Terms, identity_of, terms_of
 from ...observables.labels import merge, model_attrs
-from ...observables.measurement import rehearsed
+from ...observables.measurement import bound_in_advance
 from ...observables.unit_cell import with_sites
 from ...support import checks
 from ..tabulation import row_of
 from .climbing import PARTS, Goal
-from .rungs import Exposure, Level, Rung, unset
+from .rungs import Exposure, Fineness, Rung, unset
 from .sampling import Sampling
 
 
@@ -27,7 +27,7 @@ def _purified(
     terms: Terms,
     beta: float,
     observables: Mapping[str, Any],
-    level: Level,
+    level: Fineness,
     settings: Settings,
     section: Section,
 ) -> Rung:
@@ -118,7 +118,7 @@ def estimate(
     settings = settings.suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     observables = {key: with_sites(own, terms, beta) for key, own in unset(observables).items()}
-    bound = rehearsed(observables, terms, settings, beta)
+    bound = bound_in_advance(observables, terms, settings, beta)
     identity = {"call": "estimate", **identity_of(terms), **goal.identity(settings), "beta": beta}
     identity["observables"] = [f"{key}: {own.identity}" for key, own in bound.items()]
     identity["seed"] = checks.seed(seed)

@@ -18,9 +18,9 @@ from ...evolution.settings import Settings
 from ...files.checkpoint import Section
 from ...support.errors import collected, silenced
 from .bounds import ROUNDING, SLOWEST, Verdict
-from .rungs import Exposure, Level, Rung
+from .rungs import Exposure, Fineness, Rung
 
-Run = Callable[[Level, Settings, Section], Rung]
+Run = Callable[[Fineness, Settings, Section], Rung]
 
 # The first rates. TDVP's is low, because there a cap is the cheaper way to truncate.
 _GATES_FROM, _TDVP_FROM = 2**-8, 2**-12
@@ -67,7 +67,7 @@ class Ladder:
         done = (group for name, group in section.saved().items() if name.endswith(".rung"))
         self.known = {rung.level: rung for rung in map(Rung.decode, done)}
 
-    def rung(self, level: Level) -> Rung:
+    def rung(self, level: Fineness) -> Rung:
         """Return the run at a level."""
         if level in self.known:
             return self.known[level]
@@ -101,14 +101,14 @@ class Ladder:
         rounded = round(2 ** (round(4 * log2(cap)) / 4))
         return self.limit if rounded * _GROWTH ** (1 / 4) >= self.limit else rounded
 
-    def jumped(self, level: Level, factor: float) -> Level:
+    def jumped(self, level: Fineness, factor: float) -> Fineness:
         """Return a level with `factor` times the error, and steps to suit it."""
         rate = 2 ** (round(2 * log2(level.rate * factor)) / 2)
         return level._replace(
             rate=rate, pieces=ceil((_DIVIDED * self.first_rate / rate) ** (1 / 4))
         )
 
-    def closing(self, level: Level, factor: float = CLOSING) -> Level:
+    def closing(self, level: Fineness, factor: float = CLOSING) -> Fineness:
         """Do as `jumped`, and be sure to cut the error of the steps about as much."""
         finer = self.jumped(level, factor)
         divided = max(round(level.pieces / factor ** (1 / 4)), level.pieces + 1)
@@ -116,19 +116,19 @@ class Ladder:
             pieces=max(divided if self.gates or level.pieces > 1 else 1, finer.pieces)
         )
 
-    def _with_room(self, level: Level, last: Rung) -> Level:
+    def _with_room(self, level: Fineness, last: Rung) -> Fineness:
         """Raise the cap, and far if it is only a guard."""
         growth = _GROWTH**3 if self._lifts_cap or (self.gates and not last.capped) else _GROWTH
         cap = max(_GROWTH**0.5 * last.level.max_bond, growth * last.bonds.max())
         return level._replace(max_bond=self._within_limit(cap))
 
-    def _wider(self, verdict: Verdict, needed: float) -> Level:
+    def _wider(self, verdict: Verdict, needed: float) -> Fineness:
         """Return the level after a capped one, whose weight falls as a power of the bond."""
         before, level = verdict.rungs[-2].level, verdict.last.level
         growth = needed ** -min(log(before.max_bond / level.max_bond) / log(_fall(verdict)), 1.0)
         growth = growth if growth < _GROWTH else growth ** (1 / 2)
         cap = level.max_bond * np.clip(growth, _GROWTH**0.5, _GROWTH)
-        return Level(level.rate / 2, level.pieces + self.gates, self._within_limit(cap))
+        return Fineness(level.rate / 2, level.pieces + self.gates, self._within_limit(cap))
 
     def _exhausted(self, rung: Rung) -> bool:
         return rung.capped and rung.level.max_bond == self.limit
@@ -150,11 +150,11 @@ class Ladder:
     def first(self) -> Verdict:
         """Return the verdict of the first two rungs, or the last that a checkpoint holds."""
         for saved in self._reached.saved().values():
-            levels = [Level(*own) for own in json.loads(saved.attrs["levels"])]
+            levels = [Fineness(*own) for own in json.loads(saved.attrs["levels"])]
             if levels[-1].max_bond <= self.limit:
                 return self._verdict(list(map(self.rung, levels)))
         cap = self.limit if self._within_limit(_FIRST_CAP) == self.limit else _FIRST_CAP
-        lower = Level(self.first_rate, 1, cap * 2 // 3)
+        lower = Fineness(self.first_rate, 1, cap * 2 // 3)
         levels = [lower, self.closing(lower)._replace(max_bond=cap)]
         return self._verdict(list(map(self.rung, levels)))
 

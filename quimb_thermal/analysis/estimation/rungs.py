@@ -27,7 +27,7 @@ _NEARLY_FULL = 0.9
 _BY_THRESHOLD = 3000
 
 
-class Level(NamedTuple):
+class Fineness(NamedTuple):
     """How accurately to evolve.
 
     A step must lift a new Schmidt value over √eps, so the error of truncation follows
@@ -125,7 +125,7 @@ class Reading(NamedTuple):
 
 
 def cooled(
-    columns: Columns, terms: Terms, level: Level, values: np.ndarray, unit: Any, least: Any
+    columns: Columns, terms: Terms, level: Fineness, values: np.ndarray, unit: Any, least: Any
 ) -> Reading:
     """Return the reading of values that need only the cooling."""
     discarded, by_cap = columns["discarded_weight"], columns["capped_weight"]
@@ -138,7 +138,7 @@ def cooled(
 class Rung(NamedTuple):
     """The outcome of one run."""
 
-    level: Level
+    level: Fineness
     readings: dict[str, Reading]
     attrs: dict[str, Any]  # the settings that it used, and its `cost`
     bonds: np.ndarray  # [β]: the largest, in real time too
@@ -150,7 +150,7 @@ class Rung(NamedTuple):
     @classmethod
     def of(
         cls,
-        level: Level,
+        level: Fineness,
         settings: Settings,
         terms: Terms,
         betas: np.ndarray,
@@ -209,4 +209,4 @@ class Rung(NamedTuple):
         fields.pop("resolved", None)  # which format 3 has
         size = len(Reading._fields)
         fields["readings"] = {key: Reading(*islice(arrays, size)) for key in fields["readings"]}
-        return cls(**fields | {"level": Level(*fields["level"])})
+        return cls(**fields | {"level": Fineness(*fields["level"])})

@@ -18,7 +18,7 @@ from ...observables.labels import labels_of
 from ...support.errors import silenced
 from .bounds import Verdict
 from .ladder import AIM, CLOSING, FINEST_RATE, Ladder, growth
-from .rungs import Level, Reading, Rung, unit_of
+from .rungs import Fineness, Reading, Rung, unit_of
 
 _BURN_IN, _CHAINS = 10, 8
 _FEWEST_SAMPLES = 20 * _CHAINS
@@ -50,7 +50,7 @@ class Sampling:
         saved = self.section.section("paid").saved()
         return {name.partition(".")[0]: Rung.decode(group) for name, group in saved.items()}
 
-    def run(self, ladder: Ladder, level: Level, chains: int, burn_in: int) -> Rung | None:
+    def run(self, ladder: Ladder, level: Fineness, chains: int, burn_in: int) -> Rung | None:
         """Return a run, unless its chains are trapped."""
         terms, start, name = self.terms, monotonic(), f"{level.name}_{chains}"
         settings = replace(level.settings(ladder.settings), workers=1).suited(terms, imag=True)

@@ -12,7 +12,7 @@ from ..native.jit import allocating, entry
 from ..operators.links import Links
 from ..operators.mpo import SparseMpo
 from ..tensors.tensor import Tensor, tensor_of
-from .sweep import Outcome, Task, swept
+from .sweep import SweepReport, Task, swept
 
 # The mean entries of a site from which Python takes under a fifth of the time.
 _LARGE = 5000
@@ -56,7 +56,7 @@ def _swept(
 
 def dispatched(
     sites: list[Tensor], below: list[list[Tensor]], operator: SparseMpo, task: Task
-) -> tuple[list[Tensor], Outcome]:
+) -> tuple[list[Tensor], SweepReport]:
     """Do as `swept`."""
     poll()
     rng = np.random.default_rng(0)
@@ -67,4 +67,4 @@ def dispatched(
     )
     tensors = tuple(map(_flat, zip(*each, strict=True)))
     fields, outcome = _swept(tensors, _flat_operator(operator), task, addresses_of(rng))
-    return [Tensor(*own) for own in fields], Outcome(*outcome)
+    return [Tensor(*own) for own in fields], SweepReport(*outcome)

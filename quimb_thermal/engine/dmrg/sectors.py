@@ -6,17 +6,17 @@ import numpy as np
 
 from ..mps.finite import FiniteMps
 from ..mps.protocol import State
-from ..operators.environment import across, edge, swept
-from ..operators.mpo import added
+from ..operators.environment import across, across_mpo, edge
+from ..operators.mpo import superposed
 from ..symmetry.pure import PureLabels
 from ..tdvp.sweep import recentre
 from ..tensors.tensor import Tensor, no_leg, packed
 from ..tensors.truncation import Rule
 from .dispatch import dispatched
-from .sweep import Outcome, Task
+from .sweep import SweepReport, Task
 
 
-def sites_of(state: State) -> list[Tensor]:
+def tensors_of(state: State) -> list[Tensor]:
     """Return the tensors of a state of these sectors."""
     assert isinstance(state, FiniteMps)
     return state.sites()
@@ -27,7 +27,7 @@ class Sectors(PureLabels):
 
     def holds(self, state: State) -> bool:
         """Tell whether a state has these labels."""
-        return np.array_equal([site.local for site in sites_of(state)], self.local)
+        return np.array_equal([site.local for site in tensors_of(state)], self.local)
 
     @staticmethod
     def sector_of(state: State) -> int:
@@ -38,7 +38,7 @@ class Sectors(PureLabels):
     def energies(self, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> Tensor:
         """Return the matrix of H between the states on the last bonds of two MPS."""
         H = self.operator(bra, ket)
-        return swept(edge(ket[0].inner, H.channels[0], self.dtype), H, ket, bra)
+        return across_mpo(edge(ket[0].inner, H.channels[0], self.dtype), H, ket, bra)
 
     def overlaps(self, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> Tensor:
         """Do as `energies`, for the identity."""
@@ -49,7 +49,7 @@ class Sectors(PureLabels):
 
     def elements(self, bra: State, ket: State) -> tuple[complex, complex]:
         """Return ``⟨bra|H|ket⟩`` and ``⟨bra|ket⟩``."""
-        pair = sites_of(bra), sites_of(ket)
+        pair = tensors_of(bra), tensors_of(ket)
         return self.energies(*pair).data.sum(), self.overlaps(*pair).data.sum()
 
     def normalised(self, sites: list[Tensor], rule: Rule) -> FiniteMps:
@@ -61,7 +61,7 @@ class Sectors(PureLabels):
     def truncated(self, state: State, rule: Rule) -> State:
         """Return a state within a rule's cap."""
         fits = state.bond_sizes().max() <= rule.max_bond
-        return state if fits else self.normalised(sites_of(state), rule)
+        return state if fits else self.normalised(tensors_of(state), rule)
 
     def combined(self, states: Sequence[State], weights: np.ndarray, rule: Rule) -> State:
         """Return the normalised sum of states with these weights, added from the heaviest on."""
@@ -69,18 +69,18 @@ class Sectors(PureLabels):
         total, norm = states[first], weights[first]
         for k in others:
             weight = weights[k] / norm
-            old, new = sites_of(total), sites_of(states[k])
+            old, new = tensors_of(total), tensors_of(states[k])
             cross = 2 * (weight * self.overlaps(old, new).data.sum()).real
             norm *= (1 + cross + abs(weight) ** 2) ** 0.5
-            total = self.normalised(added(old, new, weight), rule)
+            total = self.normalised(superposed(old, new, weight), rule)
         return total
 
     def swept(
         self, state: State, below: Sequence[State], rule: Rule, t: float = 0.0, penalty: float = 0.0
-    ) -> tuple[State, Outcome]:
+    ) -> tuple[State, SweepReport]:
         """Cool a state roughly by `t`, or sweep each way once; away from the states `below` it."""
-        task, sites = Task(rule, t, penalty, *self.scales), sites_of(state)
-        lower = list(map(sites_of, below))
+        task, sites = Task(rule, t, penalty, *self.scales), tensors_of(state)
+        lower = list(map(tensors_of, below))
         sites, outcome = dispatched(sites, lower, self.operator(sites, *lower), task)
         return FiniteMps(packed(sites), self.terms.d), outcome
 
@@ -88,4 +88,6 @@ class Sectors(PureLabels):
         """Return each state of a multiplet, from the highest Sᶻ down, in blocks of U(1) charges."""
         if not self.vacuum:  # its labels are those charges
             return iter([state])
-        return (self.normalised(sites, Rule.of(0.0)) for sites in self.written_out(sites_of(state)))
+        return (
+            self.normalised(sites, Rule.of(0.0)) for sites in self.written_out(tensors_of(state))
+        )

@@ -23,7 +23,7 @@ from ..groups.labels import NOWHERE, as_label, dimension, fuse, spin
 from ..mps.protocol import State
 from ..tensors.tensor import Tensor, no_leg, tensor_of
 from ..tensors.truncation import Rule
-from .sectors import Sectors, sites_of
+from .sectors import Sectors, tensors_of
 
 # The eigenvalues of a density matrix that rounding leaves meaningful, as a share of the largest.
 _ROUNDING = 1e-14
@@ -127,7 +127,7 @@ class Span:
     def weights_in(self, state: State) -> np.ndarray:
         """Return ``|⟨candidate|state⟩|²`` for each candidate."""
         sector = self._sectors.sector_of(state)
-        overlaps = self._sectors.overlaps(self._sites, sites_of(state)).data
+        overlaps = self._sectors.overlaps(self._sites, tensors_of(state)).data
         return np.array(
             [
                 abs(np.vdot(own.vector, overlaps)) ** 2

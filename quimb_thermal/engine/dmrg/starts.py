@@ -7,12 +7,12 @@ import numpy as np
 
 from ...models.terms import Terms, as_mpo
 from ..mps.protocol import State
-from ..operators.environment import edge, swept
+from ..operators.environment import across_mpo, edge
 from ..operators.mpo import Mpo, SparseMpo
 from ..tensors.tensor import Tensor
 from ..tensors.truncation import Rule
 from .dispatch import dispatched
-from .sectors import Sectors, sites_of
+from .sectors import Sectors, tensors_of
 from .span import Span
 from .sweep import Task
 
@@ -37,14 +37,14 @@ def thermal(
     returns the β that was reached.
     """
     hot = sectors.truncated(hot, Rule.of(0.0, cap // 2))
-    sites = [site.astype(sectors.dtype) for site in sites_of(hot)]
+    sites = [site.astype(sectors.dtype) for site in tensors_of(hot)]
     operator = SparseMpo.on(Mpo.from_arrays(as_mpo(sectors.terms).arrays), sites)
     cap += int(hot.bond_sizes().max()) - 1  # fixed totals take room of their own
     rule, scale = Rule.of(_EPS, cap), sectors.scales[0]
 
     def energy_of(sites: list[Tensor]) -> float:
         start = edge(sites[0].inner, operator.channels[0], sectors.dtype)
-        return float(swept(start, operator, sites).data.sum().real)
+        return float(across_mpo(start, operator, sites).data.sum().real)
 
     beta, log_z, energy, longest = 0.0, log_states, energy_of(sites), _LONGEST_STEP / scale
     left = np.maximum(_SITE_STEPS // len(sites), _FEWEST) * effort

@@ -13,7 +13,7 @@ from numpy.random import Generator
 from ..native.jit import allocating
 from ..operators.environment import across, action, edge, extended, identity, image
 from ..operators.lanczos import lowest
-from ..operators.mpo import SparseMpo, added
+from ..operators.mpo import SparseMpo, superposed
 from ..tdvp.expansion import expanded
 from ..tdvp.sweep import Accuracy, evolved, recentre
 from ..tensors.tensor import Tensor, no_leg
@@ -35,7 +35,7 @@ class Task(NamedTuple):
     finest: float  # the smallest energy that must be resolved
 
 
-class Outcome(NamedTuple):
+class SweepReport(NamedTuple):
     """How a `Task` went."""
 
     discarded: float  # in DMRG, with the weight that the expansion had no room for
@@ -86,7 +86,7 @@ def _relax(
     task: Task,
     tolerance: float,
     truncate: bool,
-) -> Outcome:
+) -> SweepReport:
     """Lower each site's energy, and reflect all lists."""
     discarded = capped = energy = overlap = 0.0
     for i, links in enumerate(operator.links):
@@ -113,7 +113,7 @@ def _relax(
             other.sites[i] = site.transposed()
         other.sites.reverse()
         other.envs.reverse()
-    return Outcome(discarded, capped, energy, overlap, 0.0)
+    return SweepReport(discarded, capped, energy, overlap, 0.0)
 
 
 @allocating
@@ -124,7 +124,7 @@ def _projected_out(sites: list[Tensor], own: list[Tensor], rule: Rule) -> list[T
         env = across(env, own[i], sites[i])
     if not env.data.size:
         return sites
-    rest = added(sites, own, -env.data[0])
+    rest = superposed(sites, own, -env.data[0])
     recentre(rest, rule, False)
     if not rest[0].weight > 1e-26:
         return sites
@@ -135,7 +135,7 @@ def _projected_out(sites: list[Tensor], own: list[Tensor], rule: Rule) -> list[T
 @allocating
 def swept(
     sites: list[Tensor], below: list[list[Tensor]], operator: SparseMpo, task: Task, rng: Generator
-) -> tuple[list[Tensor], Outcome]:
+) -> tuple[list[Tensor], SweepReport]:
     """Carry out a task on right-canonical sites, away from the states `below`.
 
     DMRG widens the bonds, lowers each site's energy on the way out, and truncates on the way back.
@@ -148,7 +148,7 @@ def swept(
         rough = Accuracy(_ROUGH, False)
         step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
         energy = -step.log_norm / task.t
-        return step.sites, Outcome(step.discarded, step.capped, energy, 0.0, step.spread)
+        return step.sites, SweepReport(step.discarded, step.capped, energy, 0.0, step.spread)
     amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
     wide = expanded(sites, operator, amplitude, rule.max_bond, 1, rng)
     sites, envs, others = wide.sites, wide.environments, [_lower(own, wide.sites) for own in below]
@@ -156,4 +156,4 @@ def swept(
     back = _relax(sites, envs, operator.reflected, others, task, amplitude, True)
     discarded = back.discarded + wide.left_out / task.scale**2
     capped = back.capped + wide.capped / task.scale**2
-    return sites, Outcome(discarded, capped, back.energy, back.overlap, 0.0)
+    return sites, SweepReport(discarded, capped, back.energy, back.overlap, 0.0)

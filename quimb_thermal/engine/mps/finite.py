@@ -17,7 +17,7 @@ import numpy as np
 from ...models.charges import ABSENT
 from ...models.terms import Terms
 from ..groups.labels import allowed_entries, fuse, local_slots, sector_states, spin
-from ..operators.mpo import Mpo, added, applied
+from ..operators.mpo import Mpo, applied, superposed
 from ..symmetry.frame import U1, BraKet, Factors, Frame
 from ..symmetry.reduction import TooWideError
 from ..tebd.layers import Gates
@@ -298,7 +298,7 @@ class FiniteMps(State):
             if len(images) == 1 and (fits or state.frame is U1):
                 dtype = np.result_type(sites[0].data, other.tensors.data)
                 terms = [site.astype(dtype) for site in sites], other.sites(dtype)
-                total = added(*terms, weight / exp(log_factor))
+                total = superposed(*terms, weight / exp(log_factor))
                 return state._normalised(image._replace(sites=total))
         return state.unreduced().apply(mpo, plus and other.unreduced(), weight)
 

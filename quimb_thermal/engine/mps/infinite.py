@@ -18,7 +18,7 @@ from ...models.mpos import multiplied, pruned, strengths
 from ...models.terms import Terms
 from ..groups.labels import dual, fuse
 from ..operators import overlap
-from ..operators.environment import swept
+from ..operators.environment import across_mpo
 from ..operators.mpo import Mpo, SparseMpo, applied
 from ..symmetry.frame import U1, Factors
 from ..symmetry.unreduction import whole_values
@@ -170,8 +170,8 @@ class InfiniteMps(BFormMps):
         sites, (left, right, _) = [s.astype(dtype) for s in self._normalised], self._fixed_points
         if backwards:
             transposed = [site.transposed() for site in sites[::-1]]
-            return swept(right.astype(dtype), operator.reflected, cycle(transposed))
-        return swept(left.astype(dtype), operator, cycle(sites))
+            return across_mpo(right.astype(dtype), operator.reflected, cycle(transposed))
+        return across_mpo(left.astype(dtype), operator, cycle(sites))
 
     def _closed(self, mpo: Iterable[np.ndarray]) -> complex:
         live = pruned(list(mpo))

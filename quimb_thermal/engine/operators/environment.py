@@ -131,7 +131,7 @@ def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = Non
     return extended(env, links, env.local, ket, bra.transposed())
 
 
-def swept(
+def across_mpo(
     env: Tensor, operator: SparseMpo, kets: Iterable[Tensor], bras: Iterable[Tensor] = ()
 ) -> Tensor:
     """Take an environment across a whole MPO. The `bras` are by default the `kets`."""

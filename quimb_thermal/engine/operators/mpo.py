@@ -179,7 +179,7 @@ def applied(operator: SparseMpo, sites: Sequence[Tensor]) -> list[Tensor]:
 
 
 @allocating
-def added(first: Sequence[Tensor], second: Sequence[Tensor], weight: Any) -> list[Tensor]:
+def superposed(first: Sequence[Tensor], second: Sequence[Tensor], weight: Any) -> list[Tensor]:
     """Return the tensors of ``|first⟩ + weight |second⟩``, for one total charge and one type."""
     result = []
     for i in range(len(first)):

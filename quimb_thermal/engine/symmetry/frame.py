@@ -15,7 +15,7 @@ import xarray as xr
 from ...models.mpos import crossing
 from ...models.terms import Terms, as_mpo
 from ..operators import overlap
-from ..operators.environment import edge, identity, swept
+from ..operators.environment import across_mpo, edge, identity
 from ..operators.links import Links
 from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
 from ..tensors.table import Packed
@@ -142,7 +142,7 @@ class Frame:
             with suppress(MixedChargeError):
                 operator, sites = SparseMpo.of(mpo, ket.local, dtype), unpacked(typed(ket, dtype))
                 start = edge(sites[0].inner, operator.channels[0], dtype)
-                return swept(start, operator, sites).data.sum()
+                return across_mpo(start, operator, sites).data.sum()
         operators = np.array(mpo.operators, dtype, order="C")
         links = np.array(mpo.links, np.int64, order="C")
         return overlap.sandwich(typed(bra, dtype), typed(ket, dtype), links, operators)

@@ -22,7 +22,7 @@ from ..groups.clebsch import clebsch
 from ..groups.labels import TRIVIAL, fuse, spin
 from ..groups.multiplets import Multiplets
 from ..groups.pairs import pairs_of
-from ..operators.environment import edge, swept
+from ..operators.environment import across_mpo, edge
 from ..operators.links import Links
 from ..operators.mpo import Mpo, SparseMpo
 from ..tensors.table import CHARGE, STATES, Packed
@@ -152,7 +152,7 @@ class ReducedFrame(Multiplets, Frame):
                 if operator := operator_of(parts, end, top, dtype):
                     bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
                     start = edge(kets[0].inner, operator.channels[0], dtype)
-                    total += value * swept(start, operator, kets, bras).data.sum()
+                    total += value * across_mpo(start, operator, kets, bras).data.sum()
         return total
 
     def windows(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:

@@ -15,7 +15,7 @@ from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
 from ...evolution.symmetries import sampled_symmetry
 from ...files.checkpoint import open_checkpoint
-from ...files.migration import as_begun, format_of, identity_in
+from ...files.migration import as_begun, format_of, saved_identity
 from ...models import networks
 from ...models.terms import identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
@@ -42,7 +42,7 @@ def prepare(
     # The cores go to the chains.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
-    bases = bases_of(basis, terms, identity_in(checkpoint).get("basis"))
+    bases = bases_of(basis, terms, saved_identity(checkpoint).get("basis"))
     if terms.ensemble and bases.cycle is not None:
         check_basis(bases.cycle, bases.name, terms.ensemble)
     if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(

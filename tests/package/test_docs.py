@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 
 import quimb_thermal as qth
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from helpers import close, random_hamiltonian, xx_modes
-from test_checkpoints import finish
+from processes import finish
 
 import quimb_thermal as qth
 from quimb_thermal.analysis.tabulation import Tabulator

@@ -18,6 +18,7 @@ import pytest
 import threadpoolctl
 from helpers import close
 from nbclient import NotebookClient
+from processes import run
 
 import quimb_thermal as qth
 from quimb_thermal.figures import lab
@@ -25,26 +26,7 @@ from quimb_thermal.figures.jobs import Sampling
 from quimb_thermal.support import blas, cgroups, machine
 from quimb_thermal.support.threads import shared, team
 
-ROOT = Path(__file__).parents[1]
-# With an empty cache, importing quimb would take most of these tests' time.
-WITHOUT_QUIMB = f"""
-import sys, types
-sys.modules["quimb_thermal.engine"] = engine = types.ModuleType("engine")
-engine.__path__ = [{str(Path(qth.__file__).parent / "engine")!r}]
-"""
-
-
-def run(folder, code, **environment):
-    """Run code in a new process, with a cache of its own if it asks for one."""
-    script = folder / "script.py"
-    if "NUMBA_CACHE_DIR" in environment:
-        code = WITHOUT_QUIMB + code
-    if not script.exists() or script.read_text() != code:  # a newer file makes the cache stale
-        script.write_text(code)
-    env = os.environ | {name: str(value) for name, value in environment.items()}
-    done = subprocess.run([sys.executable, script], env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done
+ROOT = Path(__file__).parents[2]
 
 
 def test_a_notebook_still_plots_after_its_first_figure(monkeypatch):

@@ -21,7 +21,7 @@ from helpers import TIGHT, close, random_hamiltonian
 import quimb_thermal as qth
 from quimb_thermal.files import checksum, container, manifest, verification
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 FIXTURES = HERE / "format_1"
 GREEN = qth.Response("c", "cdag", [0, 0.5])
 

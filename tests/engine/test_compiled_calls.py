@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 from helpers import exchange
 from numba.core.runtime import _nrt_python, rtsys
-from test_checkpoints import ctrl_c_works  # noqa: F401
-from test_surroundings import run
+from processes import (
+    ctrl_c_works,  # noqa: F401
+    run,
+)
 
 import quimb_thermal as qth
 from quimb_thermal.engine.dmrg import dispatch

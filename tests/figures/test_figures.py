@@ -217,7 +217,7 @@ def test_the_list_imports_nothing_heavy():
 def test_the_command_survives_cp1252(tmp_path, monkeypatch, arguments, status, shown):
     (out := tmp_path / "β").mkdir()
     for name in ("table1.nc", "table2.nc"):
-        shutil.copy(Path(__file__).parents[1] / "figures" / name, out)
+        shutil.copy(Path(__file__).parents[2] / "figures" / name, out)
     written = io.BytesIO()
     stream = io.TextIOWrapper(written, "cp1252", write_through=True)
     monkeypatch.setattr(sys, "stdout", stream)

@@ -27,7 +27,7 @@ import quimb_thermal as qth
 from quimb_thermal.figures.__main__ import main
 from quimb_thermal.files import container
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 API = json.loads((HERE / "released_api.json").read_text())
 
 

@@ -11,6 +11,7 @@ from itertools import count
 import numpy as np
 import pytest
 from helpers import random_hamiltonian
+from processes import ctrl_c_works, finish  # noqa: F401
 from released import interrupt_after
 
 import quimb_thermal as qth
@@ -21,26 +22,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains:quimb_thermal.Accurac
 
 H, ENERGY = qth.xxz(8), {"E": qth.Energy()}
 RUN = {"H": H, "beta": 1, "observables": ENERGY, "samples": 120, "seed": 1, "dt": 0.05}
-
-
-@pytest.fixture(autouse=True)
-def ctrl_c_works():
-    """A shell's background jobs start with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-def finish(call, steps):
-    """Repeat a call that is interrupted after so many steps, until it gets through."""
-    for attempt in range(200):
-        try:
-            result = call(on_step=interrupt_after(steps))
-        except KeyboardInterrupt:
-            continue
-        assert attempt > 1
-        return result
-    raise AssertionError("the call made no progress")
 
 
 @pytest.mark.parametrize("route", [{}, {"order": 4}, {"integrator": "tdvp"}])

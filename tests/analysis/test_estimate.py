@@ -5,7 +5,7 @@ from helpers import close, random_hamiltonian
 import quimb_thermal as qth
 from quimb_thermal.analysis.estimation import sampling
 from quimb_thermal.analysis.estimation.ladder import Ladder
-from quimb_thermal.analysis.estimation.rungs import Level
+from quimb_thermal.analysis.estimation.rungs import Fineness
 from quimb_thermal.evolution.settings import PURIFICATION
 from quimb_thermal.files.checkpoint import open_checkpoint
 from quimb_thermal.models.terms import terms_of
@@ -65,7 +65,7 @@ def test_the_bound_of_a_sampled_response_counts_what_real_time_discards():
     with open_checkpoint(None, {}) as section:
         ladder = Ladder(None, None, PURIFICATION.suited(terms, imag=True), section, timed=False)
         rung = sampling.Sampling(terms, 1, observables, 0, section).run(
-            ladder, Level(0.02, 1, 8, 4), 2, 0
+            ladder, Fineness(0.02, 1, 8, 4), 2, 0
         )
     cooling, response = (reading.discarded.item() for reading in rung.readings.values())
     assert 0 < 1.2 * cooling < response == rung.discarded.item()

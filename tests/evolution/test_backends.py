@@ -15,8 +15,8 @@ import quimb as qu
 import quimb.tensor as qtn
 from autoray import infer_backend, to_numpy
 from helpers import close, exchange, random_hamiltonian
+from processes import finish
 from scipy.linalg import expm
-from test_checkpoints import finish
 
 import quimb_thermal as qth
 from quimb_thermal import op
