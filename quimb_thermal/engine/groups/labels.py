@@ -81,6 +81,11 @@ def fuse(labels: Any, slots: Any) -> Any:
     return _fuse_packed(labels, slots) if _is_packed(slots) else labels + slots
 
 
+def chained(first: Any, second: Any) -> Any:
+    """Return the slots that do what two abelian ones do in turn."""
+    return fuse(first, second) | (second & MOST_N << _N if _is_packed(second) else 0)
+
+
 def _each_dual(slots: np.ndarray) -> np.ndarray:
     back = np.empty(len(slots), np.int64)
     for k in range(len(slots)):

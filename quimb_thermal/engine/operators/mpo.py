@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...models.charges import channel_charges
-from ..groups.labels import dual, fuse, fused_bond
+from ..groups.labels import chained, dual, fused_bond
 from ..native.jit import allocating
 from ..native.structs import Struct, compile_class
 from ..tensors.block_kernels import summed
@@ -69,7 +69,7 @@ def _elements(mpo: Mpo, ancillas: int, on_ancillas: bool) -> tuple[np.ndarray, n
 
 
 def _crossed(channel: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    return fuse(fuse(channel, old), dual(new))
+    return chained(chained(channel, old), dual(new))
 
 
 def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:

@@ -38,7 +38,8 @@ def _start_arrays(start: Any, sites: Sites) -> list[np.ndarray]:
     if isinstance(start, MatrixProductState):
         arrays = [simplest(to_numpy(a)) for a in networks.site_arrays(start, "start", sites)[0]]
         return [array.astype(np.result_type(float, *arrays)) for array in arrays]
-    indices = np.asarray(start)
+    ragged = isinstance(start, list | tuple) and not all(map(np.isscalar, start))
+    indices = np.asarray(None if ragged else start)
     if indices.dtype.kind not in "iu" or indices.shape != (sites.L,):
         raise TypeError(
             f"start must be a quimb MPS, or {sites.L} integers that name a basis state on each "
@@ -54,7 +55,8 @@ def _start_arrays(start: Any, sites: Sites) -> list[np.ndarray]:
 def _starts(start: Any, k: int, sites: Sites) -> list[list[np.ndarray]]:
     if start is None:
         return []
-    several = isinstance(start, list | tuple | np.ndarray) and not any(map(np.isscalar, start))
+    several = isinstance(start, list | tuple) and not any(map(np.isscalar, start))
+    several |= isinstance(start, np.ndarray) and start.ndim > 1
     starts = [_start_arrays(one, sites) for one in (start if several else [start])]
     if len(starts) != k:
         raise ValueError(
@@ -195,5 +197,5 @@ def lowest_states(
         name: ("level", np.repeat([getattr(level, name) for level, _ in ranked], counts))
         for name in ("energy", "error")
     }
-    attrs |= {"symmetry": sectors.name, "format": version}
+    attrs |= {"symmetry": sectors.name, "format": version, "started": int(bool(starts))}
     return LowestStates(terms, kept, states, xr.Dataset(known, attrs=attrs))

@@ -109,6 +109,11 @@ class LowestStates(Storable):
 
     def _warn_of_the_rest(self, beta: float) -> None:
         k = len(self._states)
+        if beta < inf and self._levels.attrs.get("started"):
+            warn(
+                f"With start=, no other levels were sought, so their weight at beta={beta:g} is "
+                "unknown. Leave start out, or use purify."
+            )
         if (rest := softmax(self._exponents(beta))[k:].sum()) <= _MATTERS:
             return
         remedy = "Raise k, or use purify." if beta < inf else "Raise k."
