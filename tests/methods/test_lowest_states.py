@@ -24,6 +24,9 @@ FLUX = sum(
     for s in ("up", "down")
     for i in range(3)
 )
+SHIFT = np.roll(np.eye(3), 1, 0)
+CLOCK = sum(op(np.diag([0.5, -0.2, 0.1 * i]), i) for i in range(5))
+CLOCK -= sum(np.exp(0.3j) * op(SHIFT, i) * op(SHIFT.T, i + 1) for i in range(4))
 KONDO = qth.Hamiltonian([Site("electron")] * 3 + [Site("spin", 3)], FLUX + FLUX.H + exchange(0, 3))
 CASES = {  # H, the fixed totals, k, and the group
     "Majumdar-Ghosh": (qth.xxz(RING) + 0.5 * qth.xxz(RING.neighbours(2)), None, 6, "SU(2)"),
@@ -35,6 +38,7 @@ CASES = {  # H, the fixed totals, k, and the group
     "Kondo": (KONDO, None, 6, "U(1) x SU(2)"),
     "no symmetry": (random_hamiltonian(5, 3, 1), None, 3, "none"),
     "mixed sites": (random_general([("fermion",), ("boson", 3), ("spin",)] * 2, 1), None, 3, None),
+    "clock": (qth.Hamiltonian([Site("boson", 3)] * 5, CLOCK + CLOCK.H), None, 4, "Z3"),
     "stiff": (qth.hubbard(4, U=1e4), {"n": 4}, 4, "U(1) x SU(2)"),
     "tiny units": (qth.xxz(5, j=1e-22, hz=3e-23), None, 3, "U(1)"),
 }
@@ -164,6 +168,11 @@ def test_a_start_keeps_su2_only_if_it_is_a_singlet(tmp_path):
 def test_a_start_without_a_sector_is_tried_in_all_of_its_own():
     H, start = qth.xxz(7, 0.7, hz=0.9), qtn.MPS_rand_state(7, 4, seed=1)
     close(qth.lowest_states(H, start=start).energies, spectrum(H)[:1], 1e-9)
+    along_x = qtn.MPS_product_state([np.ones(2)] * 16)  # the saturated state has the share 2⁻¹⁶
+    saturated = qth.lowest_states(qth.xxz(16, 0, hz=1.1), start=along_x)
+    close(saturated.energies, [-8.8], 1e-9)
+    with pytest.warns(qth.AccuracyWarning, match="no other levels were sought"):
+        saturated.log_z(1)
 
 
 def test_published_levels():
@@ -285,7 +294,7 @@ def test_it_warns_if_it_cannot_confirm_or_separate_levels(monkeypatch):
         patch.setattr(search.Search, "_cool", cooled_without_a_start)
         patch.setattr(search, "_MOST_ROUNDS", 1)
         qth.lowest_states(frustrated_ladder(4, 2))
-    monkeypatch.setattr(levels, "_SPARE", 1)
+    monkeypatch.setattr(levels, "SPARE", 1)
     with pytest.warns(qth.AccuracyWarning, match="wholly wrong"):
         qth.lowest_states(qth.hubbard(8, t=np.resize([0.02, 1], 7)), eps=1e-12)
 
@@ -316,6 +325,8 @@ def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, mo
         (lambda: qth.lowest_states(qth.xxz(4), 7, fixed={"Sz": 0}), "the 6 states"),
         (lambda: qth.lowest_states(qth.xxz(4), dt=0.1), "takes no dt"),
         (lambda: qth.lowest_states(qth.xxz(4), start=[0, 1]), "or 4 integers"),
+        (lambda: qth.lowest_states(qth.xxz(4), start=[0, [1], 0, 1]), "or 4 integers"),
+        (lambda: qth.lowest_states(qth.xxz(4), start=np.array(0)), "or 4 integers"),
         (lambda: qth.lowest_states(qth.xxz(4), start=[0, 1, 2, 0]), "state 2 on site 2"),
         (lambda: qth.lowest_states(qth.xxz(4), 2, start=[0, 1, 1, 0]), "as many starts"),
         (lambda: qth.lowest_states(qth.xxz(4), 2, start=[[0] * 4] * 2), "starts that differ"),

@@ -160,7 +160,10 @@ def metts(frame, observables, seed, **options):
 
 
 def lowest_states(frame, observables, seed):
-    states = qth.lowest_states(frame.hamiltonian(), observables[0].k, workers=1, **frame.ensemble)
+    search = partial(qth.lowest_states, frame.hamiltonian(), observables[0].k, **frame.ensemble)
+    states = search(workers=1)
+    if frame.model.small and observables[0].k % 2:
+        states = search(workers=1, start=states.states)
     return _reader(states, frame, unit=frame.unit)
 
 

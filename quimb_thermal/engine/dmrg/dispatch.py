@@ -51,7 +51,7 @@ def _swept(
     below = [sites[k : k + L] for k in range(L, tensor_count, L)]
     operator = SparseMpo(links, channels, links[:0])
     new, outcome = swept(sites[:L], below, operator, task, generator_at(random))
-    return [(own.data, own.inner, own.local, own.outer, own.table) for own in new], outcome[:]
+    return [(site.data, site.inner, site.local, site.outer, site.table) for site in new], outcome[:]
 
 
 def dispatched(
@@ -63,8 +63,10 @@ def dispatched(
     if sum(len(site.data) for site in sites) > _LARGE * len(sites):
         return swept(sites, below, operator, task, rng)
     each = (
-        (own.inner, own.local, own.outer, own.data) for state in (sites, *below) for own in state
+        (site.inner, site.local, site.outer, site.data)
+        for state in (sites, *below)
+        for site in state
     )
     tensors = tuple(map(_flat, zip(*each, strict=True)))
     fields, outcome = _swept(tensors, _flat_operator(operator), task, addresses_of(rng))
-    return [Tensor(*own) for own in fields], SweepReport(*outcome)
+    return [Tensor(*site) for site in fields], SweepReport(*outcome)

@@ -53,7 +53,7 @@ class Sectors(PureLabels):
         return self.energies(*pair).data.sum(), self.overlaps(*pair).data.sum()
 
     def normalised(self, sites: list[Tensor], rule: Rule) -> FiniteMps:
-        """Truncate tensors in any gauge. `FiniteMps.normalised` would compile the gates."""
+        """Truncate tensors in any gauge, without the kernels of gates that `FiniteMps` uses."""
         recentre(sites, rule, False)
         recentre(sites, rule, True)
         return FiniteMps(packed(sites), self.terms.d)

@@ -128,14 +128,11 @@ class Span:
         """Return ``|⟨candidate|state⟩|²`` for each candidate."""
         sector = self._sectors.sector_of(state)
         overlaps = self._sectors.overlaps(self._sites, tensors_of(state)).data
-        return np.array(
-            [
-                abs(np.vdot(own.vector, overlaps)) ** 2
-                if own.sector == sector and overlaps.size
-                else 0
-                for own in self.candidates
-            ]
-        )
+        weights = np.zeros(len(self.candidates))
+        for n, candidate in enumerate(self.candidates):
+            if candidate.sector == sector and overlaps.size:
+                weights[n] = abs(np.vdot(candidate.vector, overlaps)) ** 2
+        return weights
 
     def state(self, candidate: Candidate, rule: Rule) -> State:
         """Return a candidate as a state of its own."""

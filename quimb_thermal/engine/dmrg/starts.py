@@ -16,6 +16,8 @@ from .sectors import Sectors, tensors_of
 from .span import Span
 from .sweep import Task
 
+# A generous bound on the error of an energy over the weight discarded, for terms of scale 1.
+_PER_WEIGHT = 30.0
 # The first and the longest imaginary step, for terms of scale 1. In between, β doubles.
 _FIRST_STEP, _LONGEST_STEP = 0.5, 6.0
 # The threshold of a start, and the weight lost to the cap from which a step counts as costly.
@@ -24,8 +26,8 @@ _EPS, _COSTLY = 1e-10, 1e-6
 _SITE_STEPS, _FEWEST = np.array([2000, 200]), np.array([10, 6])
 # The ancilla states that are kept for each level, and at most.
 _ANCILLAS, _MOST_ANCILLAS = 4, 64
-# The share of a user's state in a sector that counts as an error of the program that made it.
-_SLIGHT = 1e-4
+# A user's state has one sector if the others hold less than this, as after DMRG without charges.
+_STRAY = 1e-4
 
 
 def thermal(
@@ -52,8 +54,10 @@ def thermal(
         t = min(max(beta / 2, _FIRST_STEP / scale), longest)
         cooled, step = dispatched(sites, [], operator, Task(rule, t, 0.0, *sectors.scales))
         after, left[0] = energy_of(cooled), left[0] - 1
-        # The mean energy in a step lies between its ends. Far below, the step was unstable.
-        if not step.energy > after - (energy - after) - 1 / t - 30 * scale * step.discarded:
+        # The mean energy during a step lies between those at its ends. If it is lower by more than
+        # their difference, 1 / t (a factor e in the norm) and truncation, the step was unstable.
+        slack = energy - after + 1 / t + _PER_WEIGHT * scale * step.discarded
+        if not step.energy > after - slack:
             longest = t / 2
             continue
         sites, energy, beta, log_z = cooled, after, beta + 2 * t, log_z - 2 * t * step.energy
@@ -101,11 +105,13 @@ def given(
     sectors = Sectors(terms, symmetry, real=not any(np.iscomplexobj(s[0]) for s in starts))
     parts = []
     for arrays in starts:
-        span = Span(sectors, _right_canonical(arrays), cap + 2 * max(map(len, arrays)))
-        heavy = [own for own in span.candidates if span.shares[own.sector] > _SLIGHT]
-        if any(sectors.multiplicity(own.sector) > 1 for own in heavy):
+        room = cap + 2 * max(map(len, arrays)) + terms.L * terms.d  # for its bonds and sectors
+        span = Span(sectors, _right_canonical(arrays), room)
+        only = [sector for sector, share in span.shares.items() if share > 1 - _STRAY]
+        candidates = [part for part in span.candidates if not only or part.sector in only]
+        if any(sectors.multiplicity(candidate.sector) > 1 for candidate in candidates):
             return given(terms, "abelian", starts, cap)
-        if not heavy:
+        if not candidates:
             raise ValueError("start has no part with the fixed totals. Change it, or drop fixed.")
-        parts += [span.state(candidate, Rule.of(0.0)) for candidate in heavy]
+        parts += [span.state(candidate, Rule.of(0.0)) for candidate in candidates]
     return sectors, parts

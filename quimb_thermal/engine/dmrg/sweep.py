@@ -53,14 +53,14 @@ class _Lower(NamedTuple):
 
 
 @allocating
-def _lower(own: list[Tensor], sites: list[Tensor]) -> _Lower:
+def _lower(lower: list[Tensor], sites: list[Tensor]) -> _Lower:
     dtype = sites[0].data.dtype
     envs = [edge(sites[-1].outer, no_leg(), dtype)]
     for i in range(len(sites) - 1, 0, -1):
-        envs.append(across(envs[-1], sites[i].transposed(), own[i].transposed()))
+        envs.append(across(envs[-1], sites[i].transposed(), lower[i].transposed()))
     envs.append(edge(sites[0].inner, no_leg(), dtype))
     envs.reverse()
-    return _Lower(own.copy(), envs)
+    return _Lower(lower.copy(), envs)
 
 
 @allocating
@@ -117,14 +117,14 @@ def _relax(
 
 
 @allocating
-def _projected_out(sites: list[Tensor], own: list[Tensor], rule: Rule) -> list[Tensor]:
-    """Return ``(1 - |own⟩⟨own|) |sites⟩``, normalised; or the sites, if that vanishes."""
-    env = edge(own[0].inner, no_leg(), own[0].data.dtype)
+def _projected_out(sites: list[Tensor], lower: list[Tensor], rule: Rule) -> list[Tensor]:
+    """Return ``(1 - |lower⟩⟨lower|) |sites⟩``, normalised; or the sites, if that vanishes."""
+    env = edge(lower[0].inner, no_leg(), lower[0].data.dtype)
     for i in range(len(sites)):
-        env = across(env, own[i], sites[i])
+        env = across(env, lower[i], sites[i])
     if not env.data.size:
         return sites
-    rest = superposed(sites, own, -env.data[0])
+    rest = superposed(sites, lower, -env.data[0])
     recentre(rest, rule, False)
     if not rest[0].weight > 1e-26:
         return sites
@@ -142,8 +142,8 @@ def swept(
     """
     rule = task.rule
     if task.t:
-        for own in below:
-            sites = _projected_out(sites, own, rule)
+        for lower in below:
+            sites = _projected_out(sites, lower, rule)
         wide = expanded(sites, operator, _ROUGH / task.t, rule.max_bond, 1, rng)
         rough = Accuracy(_ROUGH, False)
         step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
@@ -151,7 +151,11 @@ def swept(
         return step.sites, SweepReport(step.discarded, step.capped, energy, 0.0, step.spread)
     amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
     wide = expanded(sites, operator, amplitude, rule.max_bond, 1, rng)
-    sites, envs, others = wide.sites, wide.environments, [_lower(own, wide.sites) for own in below]
+    sites, envs, others = (
+        wide.sites,
+        wide.environments,
+        [_lower(other, wide.sites) for other in below],
+    )
     _relax(sites, envs, operator, others, task, amplitude, False)
     back = _relax(sites, envs, operator.reflected, others, task, amplitude, True)
     discarded = back.discarded + wide.left_out / task.scale**2

@@ -96,7 +96,7 @@ def _warn_of(search: Search) -> None:
             "DMRG has not confirmed these levels: each longer search found lower ones, so more may "
             "be missing. Narrow the search with fixed=, or give start= if you know the states."
         )
-    elif (splitting := max(levels.crowded().values(), default=0)) > levels.degenerate:
+    elif splitting := levels.unresolved():
         warn(
             f"Many levels lie within {splitting:.1g} of those asked for, and may be mixed into "
             "them, so observables may be wholly wrong. Raise k to take them in, or lower eps."
@@ -171,7 +171,9 @@ def lowest_states(
     settings = kept.updated(eps=_EPS if eps is None else eps)
     attrs = {"eps": settings.eps, "max_bond": settings.max_bond or 0, "symmetry": settings.symmetry}
     identity = {"call": "lowest_states", "integrator": "dmrg", **identity_of(terms), **attrs}
-    identity |= {"start": fingerprint(*(a for own in starts for a in own))} if starts else {}
+    identity |= (
+        {"start": fingerprint(*(array for arrays in starts for array in arrays))} if starts else {}
+    )
     with open_checkpoint(checkpoint, identity) as section, one_blas_thread():
         version = section.checkpoint.version
         if starts:

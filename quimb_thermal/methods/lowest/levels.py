@@ -5,7 +5,6 @@ residual ``r = ‖(H - E) ψ‖`` holds an amplitude of at most r / Δ of a leve
 hardly removes a level that lies closer than a few r, so H is diagonalised among such levels.
 """
 
-from collections import Counter
 from itertools import combinations
 from math import inf, sqrt
 from typing import NamedTuple
@@ -24,7 +23,7 @@ FIRST_CAP, CHEAP_CAP = 24, 96
 # The error of an energy over the weight discarded in a sweep, for terms of scale 1: about 2 to 10.
 _PER_WEIGHT = 30.0
 # A trapped quasiparticle spreads for some sweeps before it decays, so an energy that moves may
-# fall by this multiple of its last change. The triplet of a spin-1 chain of 100 sites falls by 22.
+# fall by this multiple of its last change. For the triplet of 100 spins 1, the multiple is 22.
 _PLATEAU = 100.0
 # Most levels converge in the first number of sweeps. After the second, a level is given up.
 USUAL_SWEEPS, _MOST_SWEEPS = 8, 300
@@ -32,29 +31,35 @@ USUAL_SWEEPS, _MOST_SWEEPS = 8, 300
 LIKELY = 0.2
 # Energies that differ by more, for each site and for terms of scale 1, may well be different ones.
 DEGENERATE = 1e-9
-# The amplitude of one level that may stay in another, and the residuals within which it is close.
-_MIXED, _REACH = 1e-4, 10.0
-# The most levels beyond the k that are opened in a sector because they lie close to those.
-_SPARE = 8
+# Truncation errors largely cancel in a gap, and those of convergence do not. So a level is swept
+# until the latter are this share of the former, and the k lowest until they are its square.
+_SETTLED = 1 / 30
+# The amplitude of one level that may stay mixed into another.
+_MIXED = 1e-4
+# Levels are close if they lie within this many residuals. Who chooses an eps above the second
+# number wants speed, so the residual that it adds does not count.
+_REACH, _LOOSEST_EPS = 10.0, 1e-10
+# The most levels beyond the k that are sought because they lie close to those.
+SPARE = 20
 # The rounding of an energy, as a share of the width of the spectrum; and that of a weight.
 _ROUNDING, _LEAST_EPS = 1e-14, 1e-16
 
 
 class Level(NamedTuple):
-    """A multiplet on its way to convergence. `error` estimates how far its energy may yet fall."""
+    """A multiplet on its way to convergence. Its flags are integers, as files hold them."""
 
     state: State
     sector: int
     eps: float
-    cap: int
+    cap: int  # the largest bond of its next sweep
     energy: float = inf
-    error: float = inf
+    error: float = inf  # how far the energy may yet fall
     change: float = inf  # of the energy, in the last sweep
-    discarded: float = 0.0
-    capped: float = 0.0
-    overlap: float = 0.0  # with the levels below it
+    discarded: float = 0.0  # the weight lost in that sweep
+    capped: float = 0.0  # the part of it that the cap took
+    overlap: float = 0.0  # with the levels before it
     sweeps: int = 0
-    settled: int = 0
+    settled: int = 0  # whether it has converged
     excited: int = 0  # whether its excitations have served as starts
     overtook: int = 0  # whether it fell below a level that had converged before it
 
@@ -93,29 +98,31 @@ class Levels(list[Level]):
         """Return the level of each of the k lowest states, or of as many as there are so far."""
         return [level for level, count in self.ranked() for _ in range(count)]
 
-    def bar(self) -> float:
+    def ceiling(self) -> float:
         """Return the energy of the k-th state, or inf while there are fewer."""
         return taken[-1].energy if len(taken := self.taken()) == self.k else inf
 
-    def _residual(self, level: Level, bar: float) -> float:
+    def _residual(self, level: Level, ceiling: float) -> float:
         """Estimate ``‖(H - E) ψ‖``, without what a cap costs, which is warned of."""
-        lost = min(level.discarded, level.eps * self.sectors.terms.L)
-        if level.energy <= bar and level.sweeps >= USUAL_SWEEPS and not level.capped:
-            lost += level.change / self.scale if level.change < inf else 0.0  # it is slow
+        lost = min(level.discarded, min(level.eps, _LOOSEST_EPS) * self.sectors.terms.L)
+        if level.energy <= ceiling and level.sweeps >= USUAL_SWEEPS and not level.capped:
+            # A sweep that gains the energy δ has removed a residual of about √(δ scale).
+            lost += level.change / self.scale if level.change < inf else 0.0
         return self.scale * sqrt(lost)
 
     def contenders(self) -> list[int]:
         """Return the places of the levels that could be among the k lowest, or mix with them."""
-        bar, previous, places = self.bar(), dict[int, Level](), []
+        ceiling, previous, places = self.ceiling(), dict[int, Level](), []
         for n, level in enumerate(self):
-            fall = level.error + _REACH * self._residual(level, bar)
-            if (ahead := previous.get(level.sector)) and ahead.energy >= bar - self.degenerate:
-                # It would have to overtake the level ahead. With other conserved quantities it does
-                # so quickly, and with the same ones it creeps towards that level for ever.
-                fall = LIKELY * level.error + _REACH * self._residual(ahead, bar)
+            fall = level.error + _REACH * self._residual(level, ceiling)
+            if (ahead := previous.get(level.sector)) and ahead.energy >= ceiling - self.degenerate:
+                # To be among the k, it must fall below the level ahead of it. If the two differ in
+                # some conserved quantity, that takes a few sweeps. If not, it never happens, but
+                # the energy keeps creeping down. So its time is limited.
+                fall = LIKELY * level.error + _REACH * self._residual(ahead, ceiling)
                 if level.sweeps >= self._patience and not (level.settled or level.capped):
-                    fall = self._residual(ahead, bar)
-            places += [] if level.energy - fall > bar else [n]
+                    fall = self._residual(ahead, ceiling)
+            places += [] if level.energy - fall > ceiling else [n]
             previous[level.sector] = level
         return places
 
@@ -123,27 +130,31 @@ class Levels(list[Level]):
         """Return the sectors of the contenders."""
         return sorted({self[n].sector for n in self.contenders()})
 
-    def inner(self) -> list[int]:
+    def nearest(self) -> list[int]:
         """Return the places of the k lowest, and of converged levels close to them, ascending."""
-        bar, places = self.bar(), sorted(range(len(self)), key=lambda n: self[n].energy)
-        reaches = [_REACH * self._residual(level, bar) * level.settled for level in self]
-        return [n for n in places if self[n].energy - reaches[n] <= bar]
+        ceiling, places = self.ceiling(), sorted(range(len(self)), key=lambda n: self[n].energy)
+        reaches = [_REACH * self._residual(level, ceiling) * level.settled for level in self]
+        return [n for n in places if self[n].energy - reaches[n] <= ceiling]
 
-    def crowded(self) -> dict[int, float]:
-        """Return the sectors with more close levels than are opened, and how far those spread."""
-        left_out = {level.state for level, count in self.ranked() if not count}
-        close = [self[n] for n in self.inner()]
-        spare = Counter(level.sector for level in close if level.state in left_out)
-        return {
-            sector: float(
-                np.ptp([level.energy for level in close if level.sector == sector][-count - 1 :])
-            )
-            for sector, count in spare.items()
-            if count >= _SPARE
-        }
+    def spare(self) -> list[Level]:
+        """Return the converged levels that are close to the k lowest, and not among them."""
+        taken = {level.state for level in self.taken()}
+        return [self[n] for n in self.nearest() if self[n].state not in taken]
+
+    def unresolved(self) -> float:
+        """Return the splitting within a sector, if there are more close levels than are sought."""
+        if len(spare := self.spare()) < SPARE:
+            return 0.0
+        pairs = combinations([self.taken()[-1], *spare], 2)
+        splittings = (abs(a.energy - b.energy) for a, b in pairs if a.sector == b.sector)
+        return max((gap for gap in splittings if gap > self.degenerate), default=0.0)
 
     def waiting(self) -> list[int]:
-        """Return the contenders to be swept. None must dodge a level that is still moving fast."""
+        """Return the contenders to be swept.
+
+        A level waits while one before it in its sector is young, and so still changes much: it
+        would only be made orthogonal to a state that is about to be replaced.
+        """
         places, young = [], set[int]()
         for n in self.contenders():
             if not (level := self[n]).done and level.sector not in young:
@@ -176,11 +187,12 @@ class Levels(list[Level]):
         truncation = _PER_WEIGHT * self.scale * sweep.discarded + floor
         error = truncation + left + self.width * sweep.overlap
         grows = sweep.capped > 0 and old.cap < (self.settings.max_bond or inf)
-        # Truncation cancels in a gap and what is left does not, so the k lowest go on further.
-        falls = sweep.energy < min(old.energy, self.bar())
-        settled = (
-            not grows and error - truncation <= truncation / _PER_WEIGHT ** (1 + falls) + floor
-        )
+        is_falling = sweep.energy < min(old.energy, self.ceiling())
+        allowed = truncation * (_SETTLED**2 if is_falling else _SETTLED) + floor
+        # Among degenerate levels, each sweep turns a state a little and none ever comes to rest.
+        if old.sweeps >= self._patience:
+            allowed = max(allowed, self.degenerate / _PLATEAU)
+        settled = not grows and error - truncation <= allowed
         return old._replace(
             state=state,
             energy=sweep.energy,
@@ -221,14 +233,10 @@ class Levels(list[Level]):
     def unmix(self, sector: int) -> bool:
         """Diagonalise H among the levels of a sector that are mixed; tell whether any were."""
         places = [n for n, level in enumerate(self) if level.sector == sector]
-        levels, contenders, alive = (
-            [self[n] for n in places],
-            self.contenders(),
-            {*self.states_in(sector)},
-        )
-        known = self._elements = {
-            pair: own for pair, own in self._elements.items() if alive.issuperset(pair)
-        }
+        levels, alive = [self[n] for n in places], {level.state for level in self}
+        contenders = self.contenders()
+        known = {pair: value for pair, value in self._elements.items() if alive.issuperset(pair)}
+        self._elements = known
         S = np.eye(len(levels), dtype=self.sectors.dtype)
         H, mixed = S * [level.energy for level in levels], np.zeros(S.shape, bool)
         for (i, a), (j, b) in combinations(enumerate(levels), 2):
@@ -253,14 +261,13 @@ class Levels(list[Level]):
     def tighten(self) -> bool:
         """Lower eps for levels whose errors blur a splitting; tell whether there were any."""
         taken, blurred = {level.state for level in self.taken()}, set[int]()
-        crowded = self.crowded()
+        is_crowded = self.unresolved() > 0
         for (i, a), (j, b) in combinations(enumerate(self), 2):
             if a.done and b.done and {a.state, b.state} & taken and not a.capped + b.capped:
                 gap, error = abs(a.energy - b.energy), LIKELY * (a.error + b.error)
                 # Within a sector, error / gap is the amplitude by which the two may be mixed.
                 share = 10 * _MIXED if a.sector == b.sector else 1
-                crowd = crowded.get(a.sector, 0) > self.degenerate and a.sector == b.sector
-                if crowd or (gap > min(self.degenerate, error) and error > share * gap):
+                if is_crowded or (gap > min(self.degenerate, error) and error > share * gap):
                     blurred |= {n for n in (i, j) if self[n].may_tighten}
         for n in blurred:
             self[n] = self[n]._replace(eps=self[n].eps / 100, settled=0)

@@ -3,7 +3,7 @@
 1. A rough, cold purification holds every sector and every value of a local conserved quantity. Its
    heaviest states are the first starts, and their energies bound the k lowest from above.
 2. The excitations of each level among the k start the next one of its sector, and the sectors
-   nearby. So the search ends with a ring of higher levels around the k.
+   nearby. So in each direction, the search ends on a level that lies above the k.
 3. If a level has overtaken one that had converged, or a bound is not met, the landscape is rugged.
    The cooling is then repeated with twice the effort, until that finds nothing lower.
 """
@@ -17,7 +17,7 @@ import xarray as xr
 from ...engine import Span, State, decode_state, encode_state, excited, thermal
 from ...evolution.integrators import infinite_temperature, log_z_of
 from ...files.container import Groups
-from .levels import CHEAP_CAP, FIRST_CAP, USUAL_SWEEPS, Level, Levels
+from .levels import CHEAP_CAP, FIRST_CAP, SPARE, USUAL_SWEEPS, Level, Levels
 
 _MOST_ROUNDS = 3
 # The imaginary steps that a start takes before DMRG, for terms of scale 1: one that is cold
@@ -95,7 +95,7 @@ class Search:
         hot = infinite_temperature(sectors.terms)
         cap = effort * min(FIRST_CAP * (levels.k + 2) // 3, CHEAP_CAP)
         log_states = log_z_of(hot, sectors.terms)
-        count = max(levels.k, len(levels.inner())) + 1
+        count = max(levels.k, len(levels.nearest())) + 1
         span, beta = thermal(sectors, hot.state, log_states, count, cap, effort)
         energies = np.array([candidate.energy for candidate in span.candidates])
         counts = [sectors.multiplicity(candidate.sector) for candidate in span.candidates]
@@ -112,17 +112,17 @@ class Search:
                 weights = span.weights_in(level.state)
                 left, gained = left - weights, gained + weights * (energies - level.energy)
             rest = np.where(left > _USED_UP, energies + gained / np.maximum(left, _USED_UP), inf)
-            bar = levels.bar() - levels.degenerate
+            ceiling = levels.ceiling() - levels.degenerate
             patience = effort * (1 + sum(count > 0 for _, count in levels.ranked()))
-            if (lowest := rest.min(initial=inf)) == inf or (
-                lowest >= max(bar, warm) and misses >= patience
-            ):
+            lowest = rest.min(initial=inf)
+            is_wanted = lowest < ceiling or misses < (SPARE if lowest < warm else patience)
+            if lowest == inf or not is_wanted:
                 return
             left[best := int(rest.argmin())] = 0
             start = span.state(span.candidates[best], levels.rule(cap))
             opened = self._open(start, _COLD, effort * FIRST_CAP // 2)
             new = [opened] if opened else []
-            misses = 0 if opened and opened.energy < bar else misses + 1
+            misses = 0 if opened and opened.energy < ceiling else misses + 1
 
     def _open_extremes(self) -> None:
         """Try the emptiest and the fullest state, whose lack of entropy hides them when warm."""
@@ -132,15 +132,21 @@ class Search:
             if terms.ensemble:
                 states = terms.ensemble.configuration(np.full(terms.L, end * (1 - 1e-12)))
             span = Span(self.sectors, np.eye(terms.d)[states][:, None, :, None, None], FIRST_CAP)
-            for own in span.candidates[:1]:
-                held = sum(span.weights_in(state)[0] for state in levels.states_in(own.sector))
-                if own.energy < levels.bar() + levels.scale and held < 0.5:
-                    self._open(span.state(own, levels.rule(FIRST_CAP)), _COLD, FIRST_CAP)
+            for candidate in span.candidates[:1]:
+                held = sum(
+                    span.weights_in(state)[0] for state in levels.states_in(candidate.sector)
+                )
+                if candidate.energy < levels.ceiling() + levels.scale and held < 0.5:
+                    self._open(span.state(candidate, levels.rule(FIRST_CAP)), _COLD, FIRST_CAP)
 
     def _next_to_excite(self) -> int | None:
-        """Return the lowest level that lacks its ring, which may push out those above it."""
-        for n in self.levels.inner() if not self._starts else ():
-            level = self.levels[n]
+        """Return the lowest level whose excitations are untried, as they may displace others."""
+        levels = self.levels
+        spare = levels.spare()
+        skipped = {level.state for level in spare} if len(spare) >= SPARE else set()
+        for n in () if self._starts else levels.nearest():
+            if (level := levels[n]).state in skipped:
+                break
             if not level.excited and (level.done or level.sweeps > 2):
                 return n
             if not level.done:
@@ -152,10 +158,9 @@ class Search:
         levels, level = self.levels, self.levels[place]
         levels[place] = level._replace(excited=1)
         span = excited(self.sectors, level.state, FIRST_CAP, np.random.default_rng(len(levels)))
-        ranked = levels.ranked()
-        nearby = {candidate.sector for candidate in span.candidates if level.energy <= levels.bar()}
-        wanted = nearby - {other.sector for other, count in ranked if not count} | {level.sector}
-        wanted -= levels.crowded().keys()
+        wanted = {level.sector}
+        if level.energy <= levels.ceiling():
+            wanted |= span.shares.keys() - {other.sector for other, n in levels.ranked() if not n}
         for candidate in span.candidates:
             if candidate.sector in wanted:
                 wanted.remove(candidate.sector)
@@ -175,7 +180,7 @@ class Search:
 
     def sweeps_left(self) -> int:
         """Guess the sweeps that are still to come."""
-        unexcited = sum(not self.levels[n].excited for n in self.levels.inner())
+        unexcited = sum(not self.levels[n].excited for n in self.levels.nearest())
         return USUAL_SWEEPS * (len(self.levels.waiting()) + 2 * unexcited) // 2
 
     def _advance(self) -> bool:
@@ -195,7 +200,7 @@ class Search:
             any(map(levels.unmix, levels.contested())) or (self._adapts and levels.tighten())
         ):
             # The first cooling keeps too few states for a cluster of close levels.
-            cluster = len(self._bounds) == 1 and len(levels.inner()) > levels.k + 1
+            cluster = len(self._bounds) == 1 and 1 < len(levels.spare()) < SPARE
             if (self.is_confirmed() and not cluster) or len(self._bounds) == _MOST_ROUNDS:
                 return False
             self._cool()
