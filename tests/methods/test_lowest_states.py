@@ -171,8 +171,19 @@ def test_a_start_without_a_sector_is_tried_in_all_of_its_own():
     along_x = qtn.MPS_product_state([np.ones(2)] * 16)  # the saturated state has the share 2⁻¹⁶
     saturated = qth.lowest_states(qth.xxz(16, 0, hz=1.1), start=along_x)
     close(saturated.energies, [-8.8], 1e-9)
+
+
+def test_a_start_leaves_the_thermal_weight_of_other_levels_unknown():
     with pytest.warns(qth.AccuracyWarning, match="no other levels were sought"):
-        saturated.log_z(1)
+        qth.lowest_states(qth.xxz(6), start=[0, 1] * 3).log_z(1)
+
+
+def test_a_large_degeneracy_is_no_cause_for_a_warning():
+    """Kitaev's chain of spins has one free mode for each two sites, and 2⁹ ground states."""
+    H = sum(op(axis, i) * op(axis, i + 1) for i, axis in enumerate(np.resize(["Sx", "Sy"], 19)))
+    modes = np.linalg.eigvalsh(np.eye(20, k=1) + np.eye(20, k=-1))
+    ground = qth.lowest_states(qth.Hamiltonian([Site("spin")] * 20, H))
+    close(ground.energies, [-np.abs(modes).sum() / 8], 1e-8)
 
 
 def test_published_levels():

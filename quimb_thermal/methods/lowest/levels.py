@@ -189,10 +189,8 @@ class Levels(list[Level]):
         grows = sweep.capped > 0 and old.cap < (self.settings.max_bond or inf)
         is_falling = sweep.energy < min(old.energy, self.ceiling())
         allowed = truncation * (_SETTLED**2 if is_falling else _SETTLED) + floor
-        # Among degenerate levels, each sweep turns a state a little and none ever comes to rest.
-        if old.sweeps >= self._patience:
-            allowed = max(allowed, self.degenerate / _PLATEAU)
-        settled = not grows and error - truncation <= allowed
+        is_orthogonal = sweep.overlap <= max(sweep.discarded, _MIXED**2)
+        settled = not grows and left <= allowed and is_orthogonal
         return old._replace(
             state=state,
             energy=sweep.energy,
@@ -226,7 +224,8 @@ class Levels(list[Level]):
         """Tell whether ``⟨a|H|b⟩`` or ``⟨a|b⟩`` is more than truncation explains."""
         lost = a.discarded + b.discarded
         noise = LIKELY * (_PER_WEIGHT * self.scale * lost / 2 + self._rounding(a.energy))
-        coupled = abs(H - a.energy * overlap) > max(noise, _MIXED * abs(a.energy - b.energy))
+        amplitude = max(_MIXED, sqrt(lost))  # a smaller one would come back with the next sweep
+        coupled = abs(H - a.energy * overlap) > max(noise, amplitude * abs(a.energy - b.energy))
         skew = a.done and b.done and abs(overlap) ** 2 > lost + b.overlap + _MIXED**3
         return (coupled or skew) and max(a.sweeps, b.sweeps) < _MOST_SWEEPS
 
