@@ -46,7 +46,7 @@ def compute(
     from .lab import run_jobs
 
     name, module, (size, parameters) = resolve(name), module_of(name), size_of(name, size)
-    # Its probes take minutes, which only a run of hours repays.
+    # A forecast for the progress bar takes minutes of trial runs, so only long sizes get one.
     forecast = Forecaster().seconds if size in ("gallery", "paper") and not backend else None
     where = out, workers, executor, progbar, backend
     results = run_jobs(module.jobs(parameters), name, *where, forecast)

@@ -54,7 +54,7 @@ def _cluster(address: str | None) -> Any:
 def _estimate(names: list[str], options: argparse.Namespace) -> None:
     from .forecast import Forecaster, report
 
-    forecaster = Forecaster()  # the tables share their figures' probes
+    forecaster = Forecaster()  # one for all, so that a table reuses its figure's probes
     for name in names:
         size, parameters = size_of(name, options.size)
         jobs = list(module_of(name).jobs(parameters).values())

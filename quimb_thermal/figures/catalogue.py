@@ -44,7 +44,7 @@ def module_of(name: str | int) -> Any:
 
 
 def size_of(name: str | int, size: str) -> tuple[str, Any]:
-    """Return a size's name and parameters. Where the paper's size fits, it is the gallery's."""
+    """Return a size's name and parameters. A figure with no "gallery" size has "paper" there."""
     if size not in SIZES:
         raise ValueError(f"Unknown size {size!r}. Choose {', '.join(SIZES)}.")
     sizes = module_of(name).SIZES

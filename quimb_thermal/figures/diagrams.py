@@ -1,4 +1,4 @@
-"""Boxes and arrows, and the absence of computation, for figures 1 and 6."""
+"""What the diagrams fig1 and fig6 share: boxes, arrows, and an empty list of jobs."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def collect(*_: Any) -> xr.Dataset:
 
 
 def canvas(height: float) -> tuple[Figure, Any]:
-    """Make a blank column whose coordinates run from 0 to 1."""
+    """Make a blank figure, one journal column wide, whose coordinates run from 0 to 1."""
     figure, axes = panels(1, 1, COLUMN, height)
     axes[0, 0].set(xlim=(0, 1), ylim=(0, 1))
     axes[0, 0].axis("off")
@@ -31,7 +31,7 @@ def canvas(height: float) -> tuple[Figure, Any]:
 
 
 def box(axis: Any, at: Point, text: str, colour: str) -> Any:
-    """Draw a state or a number."""
+    """Draw `text` in a rounded frame."""
     frame = {"boxstyle": "round,pad=0.4", "fc": f"{colour}22", "ec": colour}
     return axis.text(*at, text, ha="center", va="center", bbox=frame)
 

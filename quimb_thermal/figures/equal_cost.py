@@ -13,15 +13,18 @@ from ..analysis.comparison import QUASI_EXACT
 from .jobs import Comparison, Reference, Results, by_distance, grid
 from .style import COLOURS, MARKERS, PAGE, key, legend, panels, threshold
 
+# The paper's METTS thresholds at β = 4 and at β = 16.
 WARM, COLD = (1e-4, 1e-6, 1e-8, 1e-10), (1e-6, 1e-8, 1e-10, 1e-12)
+# Values for `Size.sets` that are the same at both temperatures.
 ONE, TWO, THREE, FOUR = ({4.0: sets, 16.0: sets} for sets in (1, 2, 3, 4))
 
 
 class Size(NamedTuple):
     """The parameters of a comparison; `eps_m` and `sets` have an entry for each β.
 
-    `reference_eps` is the threshold of a `Reference`, or None for the paper's quasi-exact data.
-    `cuts` holds other parameters for the costliest runs, by their coupling and β.
+    A set is as many METTS samples as cost one purification. `reference_eps` is the threshold of a
+    `Reference`, or None for the paper's quasi-exact data. `cuts` maps the (coupling, β) of a costly
+    run to the parameters that it has instead.
     """
 
     L: int
@@ -41,7 +44,8 @@ class Size(NamedTuple):
     ) -> Comparison:
         """Return the job for one model at one temperature.
 
-        `same` is a cheaper observable with the same values, and `exact` has those values.
+        The reference is the array `exact`, if given. Otherwise it is computed, and a `Reference`
+        then measures `same`, if given: a cheaper observable that has the same values.
         """
         reference = exact
         if exact is None and self.reference_eps:
@@ -62,7 +66,7 @@ def reference_margin(result: xr.Dataset) -> float:
 
 
 def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
-    """Join comparisons, and describe them."""
+    """Join the comparisons along `dims`, and write the caption into ``parameters``."""
     margins = [reference_margin(one) for one in results.values() if "reference_error" in one]
     reference = f"Quasi-exact data have the threshold {QUASI_EXACT[0]:g} in imaginary time."
     if margins:
@@ -84,7 +88,10 @@ def gather(L: int, results: Results, model: str, *dims: str) -> xr.Dataset:
 
 
 def error_panel(axis: Any, numbers: xr.Dataset) -> None:
-    """Draw, for each β, the purification and the best METTS threshold with its two neighbours."""
+    """Draw, for each β, the errors of the purification and of three METTS thresholds.
+
+    These are the threshold with the least error, and the two nearest to it.
+    """
     for colour, beta in zip(COLOURS, numbers["beta"], strict=False):
         one = numbers.sel(beta=beta)
         if one["cost_p"].isnull():
@@ -114,7 +121,7 @@ def error_panel(axis: Any, numbers: xr.Dataset) -> None:
 
 
 def cut_tails(rows: Any, floor: float) -> None:
-    """End each row's axis at `floor`, since exponential tails would squeeze the METTS curves."""
+    """Show no values below `floor`, since exponential tails would squeeze the METTS curves."""
     for row in rows:
         low, high = zip(*(axis.dataLim.intervaly for axis in row), strict=True)
         row[0].set_ylim(max(min(low) / 2, floor), 2 * max(high))

@@ -14,7 +14,11 @@ SIZES = {"tiny": 96, "quick": 128, "paper": 256}
 
 
 def time_steps(largest: int, to_fit: bool = True) -> xr.Dataset:
-    """Time steps from D = 2 up. A forecast's short run is not `to_fit`, and may lack a D³ term."""
+    """Time one local step at bond dimensions from 2 to `largest`.
+
+    With `to_fit`, refuse times that the cost model cannot fit. A forecast's probe turns that off,
+    since its bonds may be too small to show the D³ term.
+    """
     sizes = np.unique(np.geomspace(2, largest, 18).round().astype(int))
     times = qth.CostModel.time_steps(sizes)
     try:

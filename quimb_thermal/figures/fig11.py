@@ -52,7 +52,7 @@ def jobs(size: Size) -> dict[Any, Job]:
 
     def job(eps: float, t: float) -> Call:
         loose = max(eps, 1e-6)
-        longer = (log(eps) / log(loose)) ** 7  # a rough law for the Heisenberg chain
+        longer = (log(eps) / log(loose)) ** 7  # roughly, for the Heisenberg chain
         arguments = {"L": size.L, "eps": eps, "t": t}
         return Call(time_sample, arguments, ({"eps": loose}, longer), alone=True)
 

@@ -12,7 +12,7 @@ from .style import COLOURS, COLUMN, DASHES, key, legend, panels
 
 
 class Size(NamedTuple):
-    """The length, the threshold, the values of L' and of N, and all samples."""
+    """The length, the threshold, the values of L', the set sizes N, and the number of samples."""
 
     L: int
     eps: float
@@ -41,7 +41,7 @@ def jobs(size: Size) -> dict[Any, Job]:
 
 
 def collect(size: Size, results: Results) -> xr.Dataset:
-    """Find the errors at the distances that every origin can reach."""
+    """Find the errors at the distances that stay within the chain from each of the L' sites."""
     errors = {
         (delta, n): set_errors(
             results[delta][f"over{n}_samples"], results[delta, f"over{n}"]["value"], size.counts

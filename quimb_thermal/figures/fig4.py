@@ -8,7 +8,8 @@ import quimb_thermal as qth
 from .equal_cost import COLD, FOUR, ONE, THREE, TWO, WARM, Size, gather, static_figure
 from .jobs import TWICE_SX, Job, Results
 
-# Every threshold costs as much as the best, so β = 16 keeps only those that win in table2's runs.
+# Each METTS threshold is sampled up to the same cost, however large its error. So at β = 16 the
+# gallery has only the thresholds with the least errors in the runs of table2.
 _BEST = {
     (delta, 16.0): {"eps_m": {16: eps}}
     for delta, eps in [(0.0, (1e-6, 1e-8)), (1.0, (1e-8,)), (3.0, (1e-12,))]
@@ -22,7 +23,7 @@ SIZES = {
 
 
 def jobs(size: Size) -> dict[tuple[float, float], Job]:
-    """Compare on the symmetrised correlator, which a METTS in one Néel state gets right too."""
+    """Compare at each Δ and β. The XX chain, Δ = 0, has exact values."""
     return {
         (delta, beta): size.at(delta, beta).comparison(
             qth.xxz(size.L, delta),

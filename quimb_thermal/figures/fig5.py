@@ -8,7 +8,7 @@ import quimb_thermal as qth
 from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, gather, static_figure
 from .jobs import Job, Results
 
-# Each size comes with its most bosons on a site.
+# Each size is paired with n_max, the most bosons that a site can hold.
 SIZES = {
     "tiny": (Size(5, (1e-6, 1e-8), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1), 2),
     "quick": (Size(10, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-12), 3),

@@ -35,8 +35,7 @@ SIZES = {
 
 def jobs(sizes: dict[float, Size]) -> dict[tuple[float, ...], Job]:
     """Compare at each time on its own, because each has its own cost."""
-    # Only the Néel phase needs the symmetrised operators, which cost a purification half as much
-    # again.
+    # Only the Néel phase needs the form 2Sˣ Sˣ, which makes a purification 1.5 times as costly.
     operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
     return {
         (t, delta, beta): size.at(delta, beta).comparison(
@@ -60,7 +59,7 @@ def collect(sizes: dict[float, Size], results: Results) -> xr.Dataset:
 
 
 def draw(numbers: xr.Dataset) -> Figure:
-    """Draw a block of rows for each time, and one column for each Δ."""
+    """Draw a group of rows for each time, and one column for each Δ."""
     times = numbers["time"].values
     thresholds = {
         t: numbers["cost_p"].sel(time=t).dropna("eps_p", how="all")["eps_p"] for t in times
@@ -69,8 +68,8 @@ def draw(numbers: xr.Dataset) -> Figure:
     figure, axes = panels(
         rows * len(times), 3, PAGE, 1.3 * rows * len(times) + 0.9, sharex=True, sharey="row"
     )
-    for letter, t, block in zip("ab", times, axes.reshape(len(times), rows, 3), strict=True):
-        for column, delta in zip(block.T, numbers["delta"].values, strict=True):
+    for letter, t, group in zip("ab", times, axes.reshape(len(times), rows, 3), strict=True):
+        for column, delta in zip(group.T, numbers["delta"].values, strict=True):
             one = numbers.sel(time=t, delta=delta, distance=slice(0, None))
             for colour, values in zip(COLOURS, one["reference"].values, strict=False):
                 column[0].plot(one["distance"], values.real, color=colour)
@@ -78,9 +77,9 @@ def draw(numbers: xr.Dataset) -> Figure:
             column[0].set_title(rf"({letter}) $t={t:g}$, $\Delta={delta:g}$")
             for axis, eps in zip(column[1:], thresholds[t], strict=True):
                 error_panel(axis, one.sel(eps_p=eps))
-        cut_tails(block[1:], 1e-7)
-        block[0, 0].set_ylabel(r"$\langle S^-_i(t)\,S^+_0\rangle_\beta$")
-        for axis, eps in zip(block[1:, 0], thresholds[t], strict=True):
+        cut_tails(group[1:], 1e-7)
+        group[0, 0].set_ylabel(r"$\langle S^-_i(t)\,S^+_0\rangle_\beta$")
+        for axis, eps in zip(group[1:, 0], thresholds[t], strict=True):
             axis.set_ylabel(f"error, {threshold('P', eps)}")
     for axis in axes[-1]:
         axis.set_xlabel("distance $i$")

@@ -1,4 +1,4 @@
-"""Forecast the time and memory of jobs, from short runs at looser thresholds."""
+"""Forecast the time and memory of jobs, from "probes": short runs at looser thresholds."""
 
 import tracemalloc
 from dataclasses import replace
@@ -16,10 +16,12 @@ from ..support.machine import threads_for
 from .jobs import Call, Comparison, Cooling, Job, Place, Reference, Sampling
 from .lab import name_of, part_of, timed
 
-_FIRST_DIGITS, _PROBE_SECONDS = 5, 3.0  # the first probe's threshold is 1e-5
-# Time grows more slowly than the cost model, because larger blocks run at a higher flop rate.
+# Probes begin at the threshold 1e-5, and go down by decades until one takes over 3 seconds.
+_FIRST_DIGITS, _PROBE_SECONDS = 5, 3.0
+# Time grows as this power of the modelled cost, because larger matrices run at a higher flop rate.
 _TIME_EXPONENT = 0.9
-# The gallery's runs check extrapolations up to about this growth of the cost, and no further.
+# No time is forecast for a job that costs more than this many times its last probe. The gallery's
+# runs have tested the extrapolation only about so far.
 _REACH = 300.0
 
 
@@ -52,7 +54,7 @@ def _measure(job: Job) -> Load:
 
 
 class Forecaster:
-    """Forecasts jobs, which share their probes."""
+    """Forecasts the `Load` of jobs, and runs a probe only once even if several jobs need it."""
 
     def __init__(self) -> None:
         self._probes: dict[str, Load] = {}
@@ -66,7 +68,7 @@ class Forecaster:
         return self._probes[name]
 
     def _extrapolate(self, job: Cooling | Sampling) -> Load:
-        """Lower the threshold while that stays quick, then go on as a power of its logarithm."""
+        """Probe at falling thresholds, and extrapolate the cost as a power of log(1/eps)."""
         target = job.eps
         if isinstance(job, Cooling) and isinstance(job.observable, qth.Response):
             target = job.observable.eps or target  # real time outweighs the cooling
@@ -79,11 +81,12 @@ class Forecaster:
         seconds, memory, cost = loads[-1]
         if digits == last:
             return loads[-1]
-        # Multiplets make each decade's growth erratic, so the power is taken over all of them.
+        # Bonds grow by whole multiplets, so in jumps. The power is thus fitted over all decades.
         power = log10(max(cost / loads[0].cost, 1.0)) / log10(digits / _FIRST_DIGITS)
         growth = (last / digits) ** power
         if growth > _REACH:
             seconds = inf
+        # The cost grows as D³, and the memory as D².
         return Load(seconds * growth**_TIME_EXPONENT, memory * growth ** (2 / 3), cost * growth)
 
     def _sampling(self, job: Sampling, budget: float = 0.0) -> Load:

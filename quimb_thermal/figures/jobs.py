@@ -14,15 +14,19 @@ import quimb_thermal as qth
 from ..analysis.comparison import rms_of_sets
 from ..support.tasks import awaited, tasks
 
-# The paper's steps, for purifications and for METTS.
+# The paper's Trotter steps, for purifications and for METTS.
 DT_P, DT_M = 0.125, 0.05
 SEED = 1411
-# ⟨S⁻S⁺⟩ = 2⟨SˣSˣ⟩, and the right side is the same in both Néel states.
+# The figures measure ⟨S⁻S⁺⟩ as ⟨2Sˣ Sˣ⟩, which is equal in thermal equilibrium. A spin flip leaves
+# that form unchanged, so METTS gets it right even if it visits only one of the two Néel states.
 TWICE_SX = np.array([[0.0, 1.0], [1.0, 0.0]])
 
 
 class Place(NamedTuple):
-    """Where a job keeps its checkpoints, where its chains run, and on which back end."""
+    """Where a job keeps its checkpoints, where its Markov chains run, and on which back end.
+
+    Checkpoints are named after the path `stem`. Without one, none are written.
+    """
 
     stem: Path | None = None
     executor: Any = None
@@ -38,8 +42,8 @@ class Place(NamedTuple):
         return self._replace(stem=self.stem and self.stem.with_suffix(f".{name}.nc"))
 
     @property
-    def chains(self) -> dict[str, Any]:
-        """The keywords of a call that samples."""
+    def sampling_options(self) -> dict[str, Any]:
+        """The keywords that `metts` and `compare` take from this place."""
         return {
             "seed": SEED,
             "executor": self.executor,
@@ -79,7 +83,7 @@ class Cooling:
 
 
 class FastCooling(Cooling):
-    """The same by the fastest gates, whose Trotter error falls with `eps` as truncation does."""
+    """A `Cooling` with ``dt=None``, whose steps shrink with `eps`, and so its Trotter error."""
 
     dt = None
 
@@ -115,7 +119,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class Sampling:
-    """Sample some observables."""
+    """Measure some observables by METTS, with the paper's Trotter step."""
 
     H: Any
     beta: float
@@ -133,12 +137,18 @@ class Sampling:
             "burn_in": self.burn_in,
         }
         return qth.metts(
-            self.H, self.beta, self.observables, eps=self.eps, dt=DT_M, **counts, **place.chains
+            self.H,
+            self.beta,
+            self.observables,
+            eps=self.eps,
+            dt=DT_M,
+            **counts,
+            **place.sampling_options,
         )
 
 
 def _delegated(job: Cooling | Reference, place: Place) -> xr.Dataset:
-    """Run a job on the executor. Only threads can reach the checkpoints."""
+    """Run a job on the executor. Other processes may not see our files, so get no checkpoint."""
     if place.executor is None:
         return job.run(place)
     local = isinstance(place.executor, ThreadPoolExecutor)
@@ -152,8 +162,9 @@ def _delegated(job: Cooling | Reference, place: Place) -> xr.Dataset:
 class Comparison:
     """Compare both methods at equal cost.
 
-    `reference` is the exact data or a `Reference`. For the paper's own, which shares the step of
-    the compared purifications, it is a static threshold, or None for the paper's thresholds.
+    `reference` is an array of exact values, or a `Reference`, or asks for the paper's quasi-exact
+    data: a purification with the Trotter step of those compared, and a lower threshold. A float is
+    that threshold, for a static observable. None leaves the thresholds to `compare`.
     """
 
     H: Any
@@ -186,7 +197,7 @@ class Comparison:
             reference=known.get("value", self.reference),
             dt_p=DT_P,
             dt_m=DT_M,
-            **place.chains,
+            **place.sampling_options,
         )
         return (
             both.assign(reference_error=known["error"].drop_attrs()) if "error" in known else both
@@ -195,9 +206,10 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Call:
-    """Any other computation. One that measures time runs `alone`, and on this machine.
+    """Any other computation. One that measures time runs `alone`: by itself, and never remotely.
 
-    `probe` holds the arguments of a short version, and how many times longer the real one takes.
+    `probe` is for forecasts. It holds the arguments that differ in a short version of the call, and
+    how many times longer the real one takes.
     """
 
     function: Callable[..., xr.Dataset]
@@ -229,7 +241,7 @@ def grid(parts: dict[Any, Any], *dims: str) -> Any:
 
 
 def by_distance(data: Any, L: int) -> Any:
-    """Label the sites as the paper does, from the centre."""
+    """Replace each site's number by its distance from the central site, as the paper does."""
     return data.assign_coords(site=data["site"] - L // 2).rename(site="distance")
 
 

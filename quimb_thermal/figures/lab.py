@@ -1,4 +1,4 @@
-"""Run jobs side by side, and keep each result under a name made from all that defines it."""
+"""Run jobs side by side, and store each result as a "part": a file named by a hash of its job."""
 
 import hashlib
 import threading
@@ -30,6 +30,7 @@ from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampl
 
 # The last version in which the result of some job changed. Parts made since then are still right.
 _VALID_SINCE = "0.1.0"
+# The attributes that identify an array of exact values.
 _EXACT_ATTRS = (
     "method", "model", "L", "version", "beta", "observable", "origin", "scheme", "time_reversal",
     "adjoint_pair",
@@ -37,16 +38,17 @@ _EXACT_ATTRS = (
 
 
 def _describe(value: Any) -> Any:
+    """Turn a job, or a field of one, into plain data whose repr is the same on every machine."""
     if isinstance(value, LocalHam1D):
         return half(terms_of(value).fingerprint, exact=True)
     if is_dataclass(value):
         names = [f.name for f in fields(value) if f.compare]
         if isinstance(value, Correlator) and value.sites is None:
-            names.remove("sites")  # which keeps the names of parts from before it existed
+            names.remove("sites")  # version 0.1 had no such field, and its parts keep their names
         return type(value).__name__, [_describe(getattr(value, name)) for name in names]
     if isinstance(value, dict):
         return {key: _describe(item) for key, item in value.items()}
-    if isinstance(value, xr.DataArray):  # exact data, whose last digits vary between machines
+    if isinstance(value, xr.DataArray):  # exact values, whose last digits vary between machines
         attrs = value.attrs | {"version": _VALID_SINCE}
         return {name: attrs[name] for name in _EXACT_ATTRS if name in attrs}
     if isinstance(value, np.ndarray):
@@ -73,8 +75,9 @@ def timed(job: Job, place: Place) -> xr.Dataset:
 
 
 def _result(
-    job: Job, out: Any, cluster: Executor | None, chains: Executor | None, backend: str | None
+    job: Job, out: Any, cluster: Executor | None, pool: Executor | None, backend: str | None
 ) -> xr.Dataset:
+    """Load a job's part, or compute and store it. Jobs that sample send only their chains away."""
     path = None if out is None else part_of(job, out, backend)
     if path and path.exists():
         return load(path)
@@ -84,7 +87,7 @@ def _result(
         with tasks() as send:
             result = awaited(send(cluster, timed, job, Place(backend=backend)))
     else:
-        result = timed(job, Place(path, chains, None if chains else 1, backend))
+        result = timed(job, Place(path, pool, None if pool else 1, backend))
     if path:
         save(result, path)
         for checkpoint in path.parent.glob(f"*{path.stem}.*.checkpoint*"):
@@ -108,7 +111,11 @@ def check_backend(jobs: dict[Any, Job], label: str, backend: Any) -> None:
 
 
 class _Clock:
-    """Forecasts the time that some jobs have left, from their lengths and the pace so far."""
+    """Forecasts the time that some jobs have left.
+
+    `lengths` holds their forecast seconds; without it all count as equally long. These are scaled
+    by the pace so far: the time that finished jobs took, over their forecast.
+    """
 
     def __init__(self, lengths: dict[Any, float], keys: list[Any], cores: int) -> None:
         self.known = bool(lengths) and isfinite(sum(lengths.values()))
@@ -116,14 +123,14 @@ class _Clock:
         self.taken: dict[Any, float] = {}
 
     def left(self, begun: dict[Any, float], finished: list[Any]) -> float:
-        """Return the seconds, given when each job was `begun`, and those that have just ended."""
+        """Return the seconds left, given when each job was `begun` and which have just ended."""
         spent = {key: monotonic() - start for key, start in begun.items()}
         self.taken |= {key: spent[key] for key in finished}
         if not (self.taken or self.known):
             return inf
         done = sum(self.lengths[key] for key in self.taken)
         pace = sum(self.taken.values()) / done if done else 1.0
-        # A job that has outlasted its forecast is given a quarter more.
+        # A job that has outlasted its forecast is expected to need a quarter of its time again.
         return sum(
             max(pace * length - spent.get(key, 0.0), spent.get(key, 0.0) / 4)
             for key, length in self.lengths.items()
@@ -155,7 +162,7 @@ def run_jobs(
 
     def run(key: Any) -> xr.Dataset:
         begun[key] = monotonic()
-        return _result(jobs[key], out, cluster, chains, backend)
+        return _result(jobs[key], out, cluster, chain_pool, backend)
 
     def threads(count: int) -> ThreadPoolExecutor:
         return stack.enter_context(
@@ -172,12 +179,12 @@ def run_jobs(
         )
         clock = _Clock(lengths, missing, 1 if alone else workers)
         # The chains of all jobs share one pool, so that the last job still uses every core.
-        # Jobs call BLAS too, so both pools together must fit in its room.
+        # BLAS allows only `room` calling threads, and those of both pools count.
         at_once = 1 if alone else min(len(jobs) or 1, room if cluster else min(workers, room // 2))
-        chains = cluster or (threads(min(workers, room - at_once)) if workers > 1 else None)
-        pool = threads(at_once)
+        chain_pool = cluster or (threads(min(workers, room - at_once)) if workers > 1 else None)
+        job_pool = threads(at_once)
         stack.callback(stopping.set)
-        futures = {key: pool.submit(run, key) for key in jobs}
+        futures = {key: job_pool.submit(run, key) for key in jobs}
         pending = set(futures.values())
         while pending:
             done, pending = wait(pending, timeout=5, return_when=FIRST_COMPLETED)

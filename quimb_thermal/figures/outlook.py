@@ -15,7 +15,10 @@ from .style import COLOURS, GREY, MARKERS, PAGE, key, legend, panels, power
 
 
 class Size(NamedTuple):
-    """The length, the temperatures, and each method's settings from the cheapest up."""
+    """The length, the temperatures, and each method's settings from the cheapest up.
+
+    These are the `counts` of lowest states, the thresholds `eps_p`, and the METTS `samples`.
+    """
 
     L: int
     betas: tuple[float, ...]
@@ -60,14 +63,14 @@ def by_lowest_states(L: int, k: int, betas: tuple[float, ...]) -> xr.Dataset:
 
 
 def by_purification(L: int, beta: float, eps: float) -> xr.Dataset:
-    """Return the correlator from the fastest gates, and the seconds."""
+    """Return the correlator from a purification with the default steps, and the seconds."""
     options: dict[str, Any] = {"eps": eps, "workers": 1, "progbar": False}
     value, seconds = _timed(lambda H: qth.purify(H, beta, **options).measure(PAIR), L)
     return xr.Dataset({"value": value, "time": seconds})
 
 
 def by_metts(L: int, beta: float, samples: int) -> xr.Dataset:
-    """Return the samples of one chain, and the seconds of one."""
+    """Return the samples of one chain, and the seconds that one sample takes."""
 
     def work(H: Any) -> Any:
         states = qth.typical_states(H, beta, seed=SEED, eps=EPS_M)
@@ -140,12 +143,12 @@ def draw(numbers: xr.Dataset) -> Figure:
     texts = "$k={:g}$".format, "$N={:g}$".format, lambda eps: f"${power(eps)}$"
     for axis, beta in zip(axes[0], numbers["beta"].values, strict=True):
         for method, colour, marker, text in zip(METHODS, COLOURS, MARKERS, texts, strict=False):
-            own = numbers.sel(beta=beta, approach=method).dropna("point")
-            x, y = own["processor_seconds"].values, own["error"].values
+            curve = numbers.sel(beta=beta, approach=method).dropna("point")
+            x, y = curve["processor_seconds"].values, curve["error"].values
             axis.loglog(x, y, color=colour, marker=marker)
             for k, (*offset, side) in zip((0, -1), _LABELS[method], strict=True):
                 place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6, "ha": side}
-                axis.annotate(text(own["setting"].values[k]), (x[k], y[k]), color=colour, **place)
+                axis.annotate(text(curve["setting"].values[k]), (x[k], y[k]), color=colour, **place)
         axis.axhline(numbers["reference_error"].sel(beta=beta), color=GREY, ls=":")
         axis.set(
             title=rf"$\beta={beta:g}$",

@@ -70,7 +70,7 @@ def legend(figure: Figure, columns: int, handles: Iterable[Any] | None = None) -
 
 def styled(draw: Callable[[xr.Dataset], Figure], numbers: xr.Dataset) -> Figure:
     """Draw in this style, and state the size and the parameters on the figure."""
-    # The first figure starts the backend, whose own settings rc_context would undo on leaving.
+    # The first figure starts the backend, and inside rc_context its settings would be undone.
     plt.close(plt.figure())
     with plt.rc_context(_RC):
         figure = draw(numbers)

@@ -21,6 +21,7 @@ class Size(NamedTuple):
 
 
 SIZES = {"tiny": Size((4,), 9, 2), "quick": Size((32,), 48, 5), "paper": Size((32, 64, 128), 64, 5)}
+# For each column: whether its model has bosons, and its coupling.
 MODELS = {f"Δ={delta}": (False, delta) for delta in (0, 1, 3)} | {
     f"J={J}": (True, J) for J in HOPPINGS
 }
@@ -30,12 +31,15 @@ PUBLISHED = {
     64: (0.02416, 0.06176, 0.62425, 0.13952, 0.02916, 0.00050),
     128: (0.01218, 0.03193, 0.61627, 0.13897, 0.02820, 0.00012),
 }
-# The table has five decimals.
+# A threshold that is low enough for the table's five decimals.
 _EPS = 1e-10
 
 
 def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Dataset:
-    """Find the charge of the ground state, and the energy of the nearest other charge."""
+    """Return the least energy to add or remove a particle, and the ground state's number of them.
+
+    For spins, the particles are the up spins.
+    """
     options: dict[str, Any] = {"eps": _EPS, "max_bond": bond, "workers": 1, "progbar": False}
     if bosons:
         H = qth.bose_hubbard(L, J=coupling, mu=0.5, n_max=n_max)
@@ -46,7 +50,7 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
         H, count, neighbours = qth.xxz(L, coupling), L // 2, [{"Sz": 1}]
         ground = qth.lowest_states(H, fixed={"Sz": 0}, **options)
     lowest = min(
-        qth.lowest_states(H, fixed=own, **options).energies[0].item() for own in neighbours
+        qth.lowest_states(H, fixed=sector, **options).energies[0].item() for sector in neighbours
     )
     return xr.Dataset({"gap": lowest - ground.energies[0].item(), "charge": count})
 

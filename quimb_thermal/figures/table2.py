@@ -8,7 +8,7 @@ from .equal_cost import COLD, WARM, Size
 from .jobs import Results
 from .tables import Rows, as_picture, set_size_rows, set_sizes
 
-# The gallery's fig4 has more sets and fewer thresholds. The table needs the reverse.
+# The table needs every METTS threshold but few sets, so its gallery size is not fig4's.
 SIZES = fig4.SIZES | {
     "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, {4: 4, 16: 1}, chains=2)
 }

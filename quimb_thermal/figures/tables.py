@@ -47,7 +47,10 @@ def set_sizes(numbers: xr.Dataset, published_L: int) -> xr.Dataset:
 
 
 def set_size_rows(numbers: xr.Dataset, dim: str, symbol: str, published: dict[str, Any]) -> Rows:
-    """Lay out D_P, D_M and N. `published` has, for each, its three values by β and thresholds."""
+    """Tabulate the bonds D_P of purifications and D_M of METTS, and the samples N of equal cost.
+
+    ``published[name][beta, *thresholds]`` holds the paper's values for the three couplings `dim`.
+    """
     rows = [["β", "eps P", "eps M"]]
     rows[0] += [
         f"{symbol}={value:g}, {name}" for value in numbers[dim].values for name in published

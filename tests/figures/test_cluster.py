@@ -1,3 +1,5 @@
+"""METTS and the figure command on a local Dask cluster."""
+
 import os
 import signal
 import threading

@@ -1,3 +1,5 @@
+"""The figure command: its numbers at the size tiny, its stored jobs, forecasts and messages."""
+
 import io
 import shutil
 import subprocess
