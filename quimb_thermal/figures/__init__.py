@@ -2,6 +2,7 @@
 
 Run ``python -m quimb_thermal.figures --help``, or call `compute` and `draw`. Each figure's module
 has ``SIZES``, its ``jobs``, a ``collect`` that turns their results into numbers, and a ``draw``.
+A table's module has ``table``, which gives its rows, in place of ``draw``.
 """
 
 from typing import Any
@@ -47,7 +48,7 @@ def compute(
 
     name, module, (size, parameters) = resolve(name), module_of(name), size_of(name, size)
     # A forecast for the progress bar takes minutes of trial runs, so only long sizes get one.
-    forecast = Forecaster().seconds if size in ("gallery", "paper") and not backend else None
+    forecast = Forecaster() if size in ("gallery", "paper") and not backend else None
     where = out, workers, executor, progbar, backend
     results = run_jobs(module.jobs(parameters), name, *where, forecast)
     numbers = module.collect(parameters, results)
@@ -69,8 +70,12 @@ def draw(numbers: Any) -> Any:
     """
     from .. import load
     from .style import styled
+    from .tables import as_picture
 
     numbers = numbers if hasattr(numbers, "attrs") else load(numbers)
     if "figure" not in numbers.attrs:
         raise ValueError("These are not the numbers of a figure. Pass what compute() returned.")
-    return styled(module_of(numbers.attrs["figure"]).draw, numbers)
+    module = module_of(numbers.attrs["figure"])
+    if hasattr(module, "table"):
+        return styled(lambda numbers: as_picture(module.table(numbers)), numbers)
+    return styled(module.draw, numbers)

@@ -128,10 +128,6 @@ class Forecaster:
         loads = cooled + sampled
         return Load(sum(load.seconds for load in loads), max(load.memory for load in loads))
 
-    def seconds(self, job: Job) -> float:
-        """Return the core seconds of a job."""
-        return self(job).seconds
-
     def __call__(self, job: Job) -> Load:
         """Return what a job will take."""
         match job:

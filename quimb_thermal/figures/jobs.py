@@ -131,18 +131,15 @@ class Sampling:
 
     def run(self, place: Place) -> xr.Dataset:
         """Return the result of `metts`."""
-        counts: dict[str, Any] = {
-            "samples": self.samples,
-            "chains": self.chains,
-            "burn_in": self.burn_in,
-        }
         return qth.metts(
             self.H,
             self.beta,
             self.observables,
             eps=self.eps,
             dt=DT_M,
-            **counts,
+            samples=self.samples,
+            chains=self.chains,
+            burn_in=self.burn_in,
             **place.sampling_options,
         )
 

@@ -146,9 +146,9 @@ def run_jobs(
     executor: Any,
     progbar: bool | None,
     backend: str | None = None,
-    forecast: Callable[[Job], float] | None = None,
+    forecast: Callable[[Job], Any] | None = None,
 ) -> Results:
-    """Return each job's result. The bar takes all to be equally long, unless told a `forecast`."""
+    """Return each job's result. The bar counts all as equally long, unless given a `Forecaster`."""
     check_backend(jobs, label, backend)
     cluster = check_executor(executor, workers)
     workers, room = threads_for(workers), most_callers()
@@ -174,9 +174,9 @@ def run_jobs(
         progress_bar(progbar if jobs else False, len(jobs), label) as bar,
         ExitStack() as stack,
     ):
-        lengths = (
-            {key: forecast(jobs[key]) for key in missing} if forecast and not bar.disable else {}
-        )
+        lengths = {}
+        if forecast and not bar.disable:
+            lengths = {key: forecast(jobs[key]).seconds for key in missing}
         clock = _Clock(lengths, missing, 1 if alone else workers)
         # The chains of all jobs share one pool, so that the last job still uses every core.
         # BLAS allows only `room` calling threads, and those of both pools count.

@@ -104,28 +104,21 @@ def _rms(error: xr.DataArray) -> float:
 
 def collect(size: Size, results: Results) -> xr.Dataset:
     """List the setting, the seconds and the rms error of each point."""
-    points = {}
+    points, names = {}, ("setting", "processor_seconds", "error")
     for beta in size.betas:
         exact, sampled = results["reference", beta]["value"], results["samples", beta]
         errors = set_errors(sampled["value"], exact, size.samples)
-        lowest: dict[Any, xr.Dataset] = {
-            k: results["k", k].sel(beta=beta, drop=True) for k in size.counts
-        }
-        cooled: dict[Any, xr.Dataset] = {eps: results[eps, beta] for eps in size.eps_p}
-        rows = {
-            METHODS[1]: [
-                (n, (n + BURN_IN) * float(sampled["time"]), _rms(errors.sel(N=n)))
-                for n in size.samples
-            ]
-        }
-        for method, runs in [(METHODS[0], lowest), (METHODS[2], cooled)]:
-            rows[method] = [
-                (x, float(r["time"]), _rms(r["value"] - exact)) for x, r in runs.items()
-            ]
-        for method in METHODS:
-            for k, row in enumerate(rows[method]):
-                names = "setting", "processor_seconds", "error"
-                points[beta, method, k] = xr.Dataset(dict(zip(names, map(float, row), strict=True)))
+        lowest = {k: results["k", k].sel(beta=beta, drop=True) for k in size.counts}
+        cooled = {eps: results[eps, beta] for eps in size.eps_p}
+        curves: tuple[list[Any], ...] = (
+            [(k, run["time"], run["value"] - exact) for k, run in lowest.items()],
+            [(n, (n + BURN_IN) * sampled["time"], errors.sel(N=n)) for n in size.samples],
+            [(eps, run["time"], run["value"] - exact) for eps, run in cooled.items()],
+        )
+        for method, curve in zip(METHODS, curves, strict=True):
+            for k, (setting, seconds, error) in enumerate(curve):
+                point = float(setting), float(seconds), _rms(error)
+                points[beta, method, k] = xr.Dataset(dict(zip(names, point, strict=True)))
     bounds = [_rms(results["reference", beta]["error"]) for beta in size.betas]
     return (
         grid(points, "beta", "approach", "point")

@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
 from .fig5 import HOPPINGS
 from .jobs import Call, Job, Results, grid
-from .tables import Rows, as_picture, beside
+from .tables import Rows, beside
 
 
 class Size(NamedTuple):
@@ -21,10 +20,8 @@ class Size(NamedTuple):
 
 
 SIZES = {"tiny": Size((4,), 9, 2), "quick": Size((32,), 48, 5), "paper": Size((32, 64, 128), 64, 5)}
-# For each column: whether its model has bosons, and its coupling.
-MODELS = {f"Δ={delta}": (False, delta) for delta in (0, 1, 3)} | {
-    f"J={J}": (True, J) for J in HOPPINGS
-}
+MODELS: dict[str, Any] = {f"Δ={d}": {"bosons": False, "coupling": d} for d in (0, 1, 3)}
+MODELS |= {f"J={J}": {"bosons": True, "coupling": J} for J in HOPPINGS}
 # Table I of Binder and Barthel, in the order of MODELS.
 PUBLISHED = {
     32: (0.04758, 0.11774, 0.65219, 0.14156, 0.0326, 0.01344),
@@ -57,18 +54,15 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
 
 def jobs(size: Size) -> dict[Any, Job]:
     """Find each gap."""
-
-    def job(L: int, bosons: bool, coupling: float) -> Call:
-        arguments = {
-            "L": L,
-            "bosons": bosons,
-            "coupling": coupling,
-            "bond": size.bond,
-            "n_max": size.n_max,
-        }
-        return Call(gap, arguments, ({"L": min(L, 8)}, max(L / 8, 1) ** 2))
-
-    return {(L, name): job(L, *model) for L in size.lengths for name, model in MODELS.items()}
+    return {
+        (L, name): Call(
+            gap,
+            {"L": L, **model, "bond": size.bond, "n_max": size.n_max},
+            probe=({"L": min(L, 8)}, max(L / 8, 1) ** 2),
+        )
+        for L in size.lengths
+        for name, model in MODELS.items()
+    }
 
 
 def collect(size: Size, results: Results) -> xr.Dataset:
@@ -87,8 +81,3 @@ def table(numbers: xr.Dataset) -> Rows:
         published = PUBLISHED.get(L, [None] * len(gaps))
         rows.append([str(L), *(beside(*pair, ".5f") for pair in zip(gaps, published, strict=True))])
     return rows
-
-
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw the table."""
-    return as_picture(table(numbers))

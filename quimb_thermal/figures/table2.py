@@ -1,12 +1,11 @@
 """The bond dimensions and the set sizes behind figure 4."""
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 from . import fig4
 from .equal_cost import COLD, WARM, Size
 from .jobs import Results
-from .tables import Rows, as_picture, set_size_rows, set_sizes
+from .tables import Rows, set_size_rows, set_sizes
 
 # The table needs every METTS threshold but few sets, so its gallery size is not fig4's.
 SIZES = fig4.SIZES | {
@@ -61,8 +60,3 @@ def collect(size: Size, results: Results) -> xr.Dataset:
 def table(numbers: xr.Dataset) -> Rows:
     """Set our numbers beside the paper's."""
     return set_size_rows(numbers, "delta", "Δ", PUBLISHED)
-
-
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw the table."""
-    return as_picture(table(numbers))

@@ -1,12 +1,11 @@
 """The bond dimensions and the set sizes behind figure 5, from the same runs."""
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 from . import fig5
 from .equal_cost import Size
 from .jobs import Results
-from .tables import Rows, as_picture, set_size_rows, set_sizes
+from .tables import Rows, set_size_rows, set_sizes
 
 SIZES, jobs = fig5.SIZES, fig5.jobs
 
@@ -54,8 +53,3 @@ def collect(size: tuple[Size, int], results: Results) -> xr.Dataset:
 def table(numbers: xr.Dataset) -> Rows:
     """Set our numbers beside the paper's."""
     return set_size_rows(numbers, "J", "J", PUBLISHED)
-
-
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw the table."""
-    return as_picture(table(numbers))

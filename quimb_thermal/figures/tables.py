@@ -1,5 +1,6 @@
 """Tables as text and as pictures, and the rows that tables 2 and 3 share."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -55,22 +56,17 @@ def set_size_rows(numbers: xr.Dataset, dim: str, symbol: str, published: dict[st
     rows[0] += [
         f"{symbol}={value:g}, {name}" for value in numbers[dim].values for name in published
     ]
-    for beta in numbers["beta"].values:
-        for eps_p in numbers["eps_p"].values:
-            for eps_m in numbers["eps_m"].values:
-                one = numbers.sel(beta=beta, eps_p=eps_p, eps_m=eps_m)
-                if np.isnan(one["samples"]).all():
-                    continue
-                row = [f"{beta:g}", f"{eps_p:.0e}", f"{eps_m:.0e}"]
-                entries = [
-                    (one["bond_p"], published["DP"].get((beta, eps_p)), ".0f"),
-                    (one["bond_m"], published["DM"].get((beta, eps_m)), ".1f"),
-                    (one["samples"], published["N"].get((beta, eps_p, eps_m)), ".0f"),
-                ]
-                for k in range(numbers.sizes[dim]):
-                    row += [
-                        beside(ours[k], theirs and theirs[k], form)
-                        for ours, theirs, form in entries
-                    ]
-                rows.append(row)
+    for beta, eps_p, eps_m in product(*(numbers[n].values for n in ("beta", "eps_p", "eps_m"))):
+        one = numbers.sel(beta=beta, eps_p=eps_p, eps_m=eps_m)
+        if np.isnan(one["samples"]).all():
+            continue
+        row = [f"{beta:g}", f"{eps_p:.0e}", f"{eps_m:.0e}"]
+        entries = [
+            (one["bond_p"], published["DP"].get((beta, eps_p)), ".0f"),
+            (one["bond_m"], published["DM"].get((beta, eps_m)), ".1f"),
+            (one["samples"], published["N"].get((beta, eps_p, eps_m)), ".0f"),
+        ]
+        for k in range(numbers.sizes[dim]):
+            row += [beside(ours[k], theirs and theirs[k], form) for ours, theirs, form in entries]
+        rows.append(row)
     return rows
