@@ -1,6 +1,7 @@
-"""The sides of benchmarks/peers.py. A side sets up, and returns the function that is timed.
+"""Problems on chains as we, TeNPy and quimb solve them, each as a side for `timing.timed`.
 
-That returns a function for the values by which its error is judged. `dt=None` is our fastest route.
+A side's result is the values by which its error is judged. `dt=None` is our fastest route.
+Packages are imported within the sides, so that a process's peak memory is that of one package.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Measure how much time the engine spends in BLAS and LAPACK: python benchmarks/blas_share.py.
+"""Measure how much time the engine spends in BLAS and LAPACK.
 
 The engine links these routines by name. Each workload runs once as it is, and once in a process
 where those names lead to wrappers that time every call and count its operations.
@@ -13,9 +13,10 @@ from timeit import repeat
 from typing import Any
 
 import numpy as np
-import sides
 from llvmlite import binding
 from threadpoolctl import threadpool_limits
+
+from ..shared import chain_sides as sides
 
 WORKLOADS = {
     "METTS, eps=1e-10": (sides.our_metts, 4, 1e-10, 0.05, 4),

@@ -1,7 +1,7 @@
-"""The peers' sides of the rows beyond nearest neighbours: time to equal energy error on one core.
+"""Problems beyond nearest neighbours as block2 and TeNPy solve them, as sides for `timing.timed`.
 
-A side sets up, and returns the function that is timed. That returns a function for the energy.
-`steps` in τ are scaled to add up to β/2. Limit BLAS to one thread before importing this.
+A side's result is the energy. Its `steps` in imaginary time are scaled to add up to β/2.
+Limit BLAS to one thread before importing this.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""backend="numpy" beside quimb's TEBD driven by hand: python benchmarks/backends.py.
+"""backend="numpy" beside quimb's TEBD driven by hand.
 
 All sides cool the Heisenberg chain by the paper's procedure, on one core, and take turns.
 """

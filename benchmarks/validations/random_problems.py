@@ -1,13 +1,13 @@
 """Check the random problems of tests/problems, and count the right, the warned and the wrong.
 
-    python benchmarks/random_problems.py --count 2000 --processes 2 --log seeds.jsonl
-    python benchmarks/random_problems.py --read seeds.jsonl
-    python benchmarks/random_problems.py --family large --method lowest_states --count 300
-    python benchmarks/random_problems.py --seed 17
+    python -m benchmarks.validations.random_problems --count 2000 --processes 2 --log seeds.jsonl
+    python -m benchmarks.validations.random_problems --read seeds.jsonl
+    python -m benchmarks.validations.random_problems --family large --method lowest_states
+    python -m benchmarks.validations.random_problems --seed 17
 
-A seed is replayed with the --family and --method that it was drawn with. The package is the one
-that Python imports, so PYTHONPATH can choose another release. Compiling counts towards the time
-limit, so run the tests once before. tests/problems/checks.py explains the verdicts.
+A seed is replayed with the --family and --method that it was drawn with. Compiling counts towards
+the time limit, so run the tests once before. tests/problems/checks.py explains the verdicts, and
+benchmarks/README.md how to check another release.
 """
 
 import argparse
@@ -26,13 +26,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from problems import FAMILIES, FAULTS, LARGE, METHODS, VERDICTS, check, problem
 from threadpoolctl import threadpool_limits
 
 import quimb_thermal as qth
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-from problems import FAMILIES, FAULTS, LARGE, METHODS, VERDICTS, check, problem
 
 # These claim convergence, or search for a minimum, so their faults are also counted apart.
 APART = ("estimate", "thermodynamics, tol", "lowest_states")

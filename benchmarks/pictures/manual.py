@@ -1,22 +1,23 @@
-"""The manual's pictures: python benchmarks/pictures.py [NAME ...]."""
+"""The manual's pictures."""
 
 import re
 from math import inf
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from choice import chosen
 
 import quimb_thermal as qth
 
-DOCS = Path(__file__).parents[1] / "docs"
+from .. import ROOT
+from ..shared.command_line import run_chosen
+
+DOCS = ROOT / "docs"
 
 
 def reach() -> None:
     """Draw docs/reach.png, by the first lines of the README."""
     plt.switch_backend("agg")  # whose show() leaves the figure open
-    exec(re.findall(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)[0])
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0])
     plt.savefig(DOCS / "reach.png", dpi=150)
 
 
@@ -58,5 +59,4 @@ def drude() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(reach, spectrum, drude):
-        measurement()
+    run_chosen(reach, spectrum, drude)

@@ -1,20 +1,25 @@
-"""Problems whose answers are known, for benchmarks/accuracy.py.
+"""Problems whose answers are known, for validations/error_bars.py.
 
 Small systems are diagonalised, and large or infinite ones are free fermions. The last 52 are
 solvable models of tests/problems, most of them with a low emergent scale.
 """
 
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import cycle
 from math import inf
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import quimb.tensor as qtn
+from problems import LARGE
+from problems import observables as ob
+from problems.drawing import between_the_ends
+from problems.families import draw_model
+from problems.frames import Frame
+from problems.models import density
+from problems.solutions import Reference
 from scipy.optimize import brentq
 from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, exprel, logsumexp, softmax
@@ -23,16 +28,6 @@ import quimb_thermal as qth
 from quimb_thermal import Lattice, op
 from quimb_thermal.exact import dense
 from quimb_thermal.models.terms import terms_of
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-from problems import LARGE
-from problems import observables as ob
-from problems.drawing import between_the_ends
-from problems.families import draw_model
-from problems.frames import Frame
-from problems.models import density
-from problems.solutions import Reference
 
 Values = dict[str, Any]
 PM, ZZ, E = qth.Correlator("S-", "S+"), qth.Correlator("Sz", "Sz"), qth.Energy()
@@ -71,12 +66,12 @@ def _diagonalised(H: Any, betas: np.ndarray, name: str, fixed: Any, mean: Any) -
     M = dense._from_expression(sum(op(name, i) for i in range(terms.L)), terms.sites)
     blocks, labels = [], connected_components(abs(matrix) + abs(M) > 1e-12)[1]
     commutes = abs(matrix @ M - M @ matrix).max() < 1e-12
-    for own in (np.flatnonzero(labels == label) for label in np.unique(labels)):
-        if not fixed or abs(M.diagonal()[own[0]] - fixed[name]) < 1e-9:
-            levels, vectors = np.linalg.eigh(matrix[own][:, own].toarray())
-            blocks.append((levels, vectors.conj().T @ (M[own][:, own] @ vectors)))
-    levels = np.concatenate([own for own, _ in blocks])
-    m = np.concatenate([own.diagonal().real for _, own in blocks])
+    for sector in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        if not fixed or abs(M.diagonal()[sector[0]] - fixed[name]) < 1e-9:
+            levels, vectors = np.linalg.eigh(matrix[sector][:, sector].toarray())
+            blocks.append((levels, vectors.conj().T @ (M[sector][:, sector] @ vectors)))
+    levels = np.concatenate([energies for energies, _ in blocks])
+    m = np.concatenate([moment.diagonal().real for _, moment in blocks])
 
     def row(beta: float) -> tuple[float, ...]:
         excess = lambda alpha: softmax(alpha * m - beta * levels) @ m - mean[name]  # noqa: E731

@@ -1,4 +1,4 @@
-"""The command line that the benchmarks with named measurements share."""
+"""The command line that the scripts with several named measurements share."""
 
 import argparse
 from collections.abc import Callable
@@ -14,3 +14,9 @@ def chosen(*measurements: Callable[[], None]) -> list[Callable[[], None]]:
     for name in set(names) - named.keys():
         parser.error(f"Unknown name {name!r}. Choose from:\n{listing}")
     return [named[name] for name in names or named]
+
+
+def run_chosen(*measurements: Callable[[], None]) -> None:
+    """Run the measurements named on the command line, or all."""
+    for measurement in chosen(*measurements):
+        measurement()

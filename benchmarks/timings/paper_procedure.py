@@ -1,13 +1,9 @@
-"""Measure the package on its own: python benchmarks/limits.py [NAME ...].
+"""Time and memory of the paper's hardest states, of long chains, and of checkpoints.
 
 Every measurement runs in a new process.
 """
 
-import os
 import resource
-import shutil
-import subprocess
-import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable
@@ -18,9 +14,9 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from choice import chosen
-
 import quimb_thermal as qth
+
+from ..shared.command_line import chosen
 
 PAIR = ("S-", "S+")
 
@@ -75,34 +71,6 @@ def bosons() -> None:
     _hard(qth.bose_hubbard(32, J=0.25, mu=0.5), 187)
 
 
-_FIRST_RESULT = """
-import sys, time
-import quimb.tensor
-start = time.perf_counter()
-import quimb_thermal as qth
-tube = qth.Lattice("square", (4, 4), cyclic=(False, True))
-H = qth.xxz(tube if sys.argv[1] == "cylinder" else 32)
-qth.lowest_states(H) if sys.argv[1] == "lowest" else qth.purify(H, 1, max_bond=200)
-print(f"{sys.argv[1]}: {time.perf_counter() - start:.1f} s")
-"""
-
-
-def start() -> None:
-    """The first call ever and a later one, from a copy of the package that cannot hold a cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "quimb_thermal")
-        shutil.copytree(
-            Path(qth.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
-        )
-        # A file in the cache folder's place stops even the superuser from writing there.
-        for package in copy.rglob("__init__.py"):
-            package.with_name("__pycache__").touch()
-        for model in ("chain", "chain", "cylinder", "cylinder", "lowest"):
-            environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, model))}
-            command = [sys.executable, "-W", "ignore", "-c", _FIRST_RESULT, model]
-            subprocess.run(command, cwd=folder, env=environment, check=True)
-
-
 def checkpoints() -> None:
     """The time that checkpoints add."""
     state = qth.purify(qth.xxz(32), 4)
@@ -120,6 +88,6 @@ def checkpoints() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(start, length, checkpoints, heisenberg, bosons):
+    for measurement in chosen(length, checkpoints, heisenberg, bosons):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             pool.submit(measurement).result()

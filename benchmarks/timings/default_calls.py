@@ -1,4 +1,4 @@
-"""Default calls on one core: python benchmarks/defaults.py [NAME ...].
+"""Default calls on one core.
 
 Errors are against a threshold 50 or more times lower.
 """
@@ -8,10 +8,11 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from choice import chosen
-from timing import timed
 
 import quimb_thermal as qth
+
+from ..shared.command_line import run_chosen
+from ..shared.timing import timed
 
 CHAINS = [
     (qth.xxz(32), 16),
@@ -81,5 +82,4 @@ def responses() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(purifications, tables, responses):
-        measurement()
+    run_chosen(purifications, tables, responses)

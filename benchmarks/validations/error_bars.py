@@ -1,8 +1,11 @@
-"""Test the error bars on solved problems: python benchmarks/accuracy.py [NAME ...].
+"""Test the error bars on solved problems.
 
-The factor for hidden losses was chosen on the cases of even number. The effort is set against the
-cheapest single run whose true error is under tol, on a grid of steps, thresholds and caps, found
-with the exact answer in hand. Work is the cost model summed over the steps, on any machine.
+The bars contain one calibrated factor, in analysis/estimation/bounds.py, for truncation errors that
+the discarded weight does not show. It was chosen on the cases of even number.
+
+The effort is set against the cheapest single run whose true error is under tol, on a grid of steps,
+thresholds and caps, found with the exact answer in hand. Work is the cost model summed over the
+steps, so it is the same on any machine.
 """
 
 import warnings
@@ -13,12 +16,13 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from choice import chosen
-from solved import FAMILIES, Case, cases
 
 from quimb_thermal.analysis.estimation.climbing import Outcome
 from quimb_thermal.analysis.estimation.ladder import Ladder
 from quimb_thermal.analysis.estimation.rungs import Fineness, Rung
+
+from ..shared.command_line import run_chosen
+from ..shared.solved_cases import FAMILIES, Case, cases
 
 # Smaller errors are rounding, or those of the exact answer.
 EXACT = 1e-12
@@ -53,8 +57,8 @@ def _series(ladder: Ladder, tol: float) -> Iterator[Iterator[Fineness]]:
 
     if not ladder.gates:
         rate = max(rung.level.rate for rung in ladder.known.values())
-        for own in {rate, min(level.rate for level in ladder.known)}:
-            yield (Fineness(own, 1, round(2 ** (k / 2))) for k in range(6, 24))
+        for fixed_rate in {rate, min(level.rate for level in ladder.known)}:
+            yield (Fineness(fixed_rate, 1, round(2 ** (k / 2))) for k in range(6, 24))
         yield thresholds(1)
     else:
         most = max(level.pieces for level in ladder.known)
@@ -109,7 +113,7 @@ def summary(scores: list[Score], kinds: list[str]) -> None:
         f"{sum(s.warned for s in scores)} warn, or do not meet tol\n"
         f"under the bar: {np.mean(covered):.1%} ({pooled.mean():.1%} of all {len(pooled)} values)\n"
         f"most error over bar: {max((s.errors / s.bars).max() for s in scores):.2g}\n"
-        f"bar over error: {np.median([np.median(own) for own in inexact if own.size]):.2g} "
+        f"bar over error: {np.median([np.median(case) for case in inexact if case.size]):.2g} "
         f"({np.median(np.concatenate(inexact)):.2g} of all values)\n"
         f"work over the cheapest run: median {np.median(works):.2g}×, most {max(works):.2g}×\n"
         f"extrapolated over best rung, on {len(gains)} cylinders: {np.median(gains or np.nan):.2g}"
@@ -136,7 +140,7 @@ def _half(parity: int) -> None:
 
 
 def chosen_on() -> None:
-    """The half on which that factor was chosen."""
+    """The half of the cases on which the calibrated factor was chosen."""
     _half(0)
 
 
@@ -146,5 +150,4 @@ def held_out() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(chosen_on, held_out):
-        measurement()
+    run_chosen(chosen_on, held_out)

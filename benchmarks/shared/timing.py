@@ -1,4 +1,8 @@
-"""Time a side of a benchmark in a process of its own, on one core."""
+"""Time one side of a benchmark in a new process.
+
+A side is one package's way to solve a problem. It is a function that sets up, and returns the work
+to be timed. The work returns its result, or a function that computes it outside the timing.
+"""
 
 import os
 import resource

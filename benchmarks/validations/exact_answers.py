@@ -1,12 +1,15 @@
-"""Longer checks against exact answers: python benchmarks/references.py [NAME ...]."""
+"""Longer checks against exact answers."""
 
 import warnings
 from itertools import product
+from time import perf_counter
 
 import numpy as np
-from choice import chosen
 
 import quimb_thermal as qth
+
+from ..shared.command_line import run_chosen
+from ..shared.models import on_cylinder, spins
 
 
 def thermodynamics() -> None:
@@ -68,6 +71,33 @@ def metts_bias() -> None:
         print(f"{name}: {', '.join(cells)}", flush=True)
 
 
+def lattices() -> None:
+    """Larger systems with known answers, for one site: ours, and the reference."""
+    warnings.filterwarnings("ignore", "max_bond|Steps of")
+    inverse_square = [(j, i, (i - j) ** -2) for i in range(14) for j in range(i)]
+    ring = qth.xxz(qth.Lattice("chain", 16, cyclic=True))
+    for name, H, beta, settings, known in [
+        ("1/r² chain", spins(inverse_square), 4, {}, {"energy": -5.1846275051 / 14}),
+        (
+            "ring",
+            ring,
+            1 / 0.3,
+            {"max_bond": 400},
+            {"energy": -0.406837803, "heat_capacity": 0.271822096, "susceptibility": 0.129372280},
+        ),
+        (
+            "4×4",
+            on_cylinder("Heisenberg", 4),
+            4,
+            {"max_bond": 600, "eps": 1e-10},
+            {"energy": -10.0995896845 / 16, "log_z": 41.3404955023 / 16},
+        ),
+    ]:
+        start = perf_counter()
+        table = qth.thermodynamics(H, [beta], per_site=True, **settings).isel(beta=0)
+        values = ", ".join(f"{key} {table[key]:.7f} ({value:.7f})" for key, value in known.items())
+        print(f"{name}, D={table.max_bond:d}, {perf_counter() - start:.0f} s: {values}", flush=True)
+
+
 if __name__ == "__main__":
-    for measurement in chosen(thermodynamics, coverage, metts_bonds, metts_bias):
-        measurement()
+    run_chosen(thermodynamics, coverage, metts_bonds, metts_bias, lattices)

@@ -1,7 +1,7 @@
 """Stochastic series expansion with loop updates (Sandvik, Phys. Rev. B 59, R14157).
 
 A reference for the spin-½ Heisenberg antiferromagnet on any bipartite graph. It shares no code with
-the package: python benchmarks/loop_qmc.py
+the package.
 """
 
 import numba
@@ -34,7 +34,7 @@ def _redraw(bonds: np.ndarray, beta: float, spins: np.ndarray, string: np.ndarra
 @numba.njit
 def _flip_loops(bonds: np.ndarray, spins: np.ndarray, string: np.ndarray) -> None:
     """Flip each loop with probability ½. Operator p has the legs 4p to 4p + 3, lower ones first."""
-    link = np.full(4 * len(string), -1)
+    partner = np.full(4 * len(string), -1)
     first, last = np.full(len(spins), -1), np.full(len(spins), -1)
     for p in np.flatnonzero(string >= 0):
         for side in range(2):
@@ -42,19 +42,19 @@ def _flip_loops(bonds: np.ndarray, spins: np.ndarray, string: np.ndarray) -> Non
             if last[site] < 0:
                 first[site] = leg
             else:
-                link[leg], link[last[site]] = last[site], leg
+                partner[leg], partner[last[site]] = last[site], leg
             last[site] = leg + 2
     for site in np.flatnonzero(first >= 0):
-        link[first[site]], link[last[site]] = last[site], first[site]
-    for start in range(0, len(link), 2):
-        leg, flip = start, link[start] >= 0 and np.random.random() < 0.5
-        while link[leg] >= 0:
+        partner[first[site]], partner[last[site]] = last[site], first[site]
+    for start in range(0, len(partner), 2):
+        leg, flip = start, partner[start] >= 0 and np.random.random() < 0.5
+        while partner[leg] >= 0:
             string[leg // 4] ^= flip
-            following = link[leg ^ 1]
-            link[leg] = link[leg ^ 1] = -1 - flip
+            following = partner[leg ^ 1]
+            partner[leg] = partner[leg ^ 1] = -1 - flip
             leg = following
     for site, leg in enumerate(first):
-        if np.random.random() < 0.5 if leg < 0 else link[leg] == -2:
+        if np.random.random() < 0.5 if leg < 0 else partner[leg] == -2:
             spins[site] *= -1
 
 

@@ -1,16 +1,19 @@
-"""Ground states and snapshots, on one core: python benchmarks/lowest.py [NAME ...]."""
+"""Our time for a ground state beside that of quimb, TeNPy and block2, on one core."""
 
 import warnings
 from collections.abc import Callable
 from tempfile import mkdtemp
-from time import perf_counter
 from typing import Any
 
 import numpy as np
-from choice import chosen
-from general_peers import cylinder
-from symmetries import model
-from timing import timed
+import quimb.tensor as qtn
+
+import quimb_thermal as qth
+
+from ..shared.command_line import run_chosen
+from ..shared.lattice_sides import cylinder
+from ..shared.models import on_cylinder
+from ..shared.timing import timed
 
 # The ground energies of the open chains of 100 sites, and of the 8×4 cylinder.
 EXACT = {0.5: -44.1277398933, 1: -138.940086142, "cylinder": -21.194188}
@@ -19,12 +22,8 @@ Work = Callable[[], float]
 
 def ours(spin: Any, start: bool = False, **options: Any) -> Work:
     """Search all sectors, or `start` from singlets on the rungs."""
-    import quimb.tensor as qtn
-
-    import quimb_thermal as qth
-
     warnings.simplefilter("ignore")
-    H = model("Heisenberg", 8) if spin == "cylinder" else qth.xxz(100, spin=spin)
+    H = on_cylinder("Heisenberg", 8) if spin == "cylinder" else qth.xxz(100, spin=spin)
     qth.lowest_states(qth.xxz(4))
     if start:
         pair = [np.eye(2)[None], np.array([[0.0, 1], [-1, 0]])[:, None]]
@@ -35,7 +34,6 @@ def ours(spin: Any, start: bool = False, **options: Any) -> Work:
 
 def by_quimb(spin: float, bonds: list[int]) -> Work:
     """Take one sweep at each of the `bonds`."""
-    import quimb.tensor as qtn
 
     def work() -> float:
         dmrg = qtn.DMRG2(qtn.MPO_ham_heis(100, S=spin), bond_dims=bonds, cutoffs=1e-12)
@@ -95,21 +93,5 @@ def peers() -> None:
         print(f"| {system} | {peer.__name__} | {' | '.join(cells)} | {ratio:.2g}× |", flush=True)
 
 
-def snapshots() -> None:
-    """10,000 snapshots of the 8×4 cylinder at β = 2, beside its cooling."""
-    import quimb_thermal as qth
-
-    warnings.simplefilter("ignore")
-    qth.purify(model("Heisenberg", 2), 1, max_bond=200).snapshots(1)
-    start = perf_counter()
-    state = qth.purify(model("Heisenberg", 8), 2, max_bond=900, workers=1)
-    print(f"cooling: {perf_counter() - start:.3g} s")
-    for basis in "zx":
-        start = perf_counter()
-        state.snapshots(10_000, basis=basis)
-        print(f"along {basis}: {perf_counter() - start:.3g} s")
-
-
 if __name__ == "__main__":
-    for measurement in chosen(peers, snapshots):
-        measurement()
+    run_chosen(peers)

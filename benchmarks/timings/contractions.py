@@ -1,4 +1,4 @@
-"""The engine's two contractions on the energy of a chain: python benchmarks/contractions.py."""
+"""The engine's two contractions on the energy of a chain."""
 
 from functools import partial
 from timeit import repeat

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from choice import chosen
-
 import quimb_thermal as qth
+
+from ..shared.command_line import run_chosen
 
 SEEDS = range(40)
 # A step of 0.25 saves time, and its Trotter error is far below the error bars.
@@ -77,5 +77,4 @@ def healthy() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(ordered, rare, healthy):
-        measurement()
+    run_chosen(ordered, rare, healthy)

@@ -1,9 +1,10 @@
-"""Measure the response schemes: python benchmarks/dynamics.py [NAME ...]. Nothing here is timed."""
+"""The error and the modelled cost of the schemes A, B and C for a response."""
 
 import numpy as np
-from choice import chosen
 
 import quimb_thermal as qth
+
+from ..shared.command_line import run_chosen
 
 
 def pfaffian() -> None:
@@ -34,5 +35,4 @@ def purification() -> None:
 
 
 if __name__ == "__main__":
-    for measurement in chosen(pfaffian, purification):
-        measurement()
+    run_chosen(pfaffian, purification)

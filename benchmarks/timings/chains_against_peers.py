@@ -1,4 +1,4 @@
-"""Chains beside TeNPy and quimb, at equal error: python benchmarks/peers.py [ROW ...] [--search].
+"""Our time on chains beside that of TeNPy and quimb, at equal error.
 
 Each side runs in a process of its own, on one core, with the best settings of `--search`.
 """
@@ -12,8 +12,9 @@ from time import process_time
 from typing import Any, NamedTuple
 
 import numpy as np
-import sides
-from timing import timed
+
+from ..shared import chain_sides as sides
+from ..shared.timing import timed
 
 Settings = tuple[float, float | None, int | str | None]  # eps, dt, and the order
 

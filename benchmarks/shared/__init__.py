@@ -1,0 +1,1 @@
+"""What the scripts import: their command line, the timer, models, and each package's runs."""
