@@ -15,7 +15,10 @@ from .style import COLOURS, GREY, MARKERS, PAGE, key, legend, panels, power
 
 
 class Size(NamedTuple):
-    """The length, the temperatures, and each method's settings from the cheapest up."""
+    """The length, the temperatures, and each method's settings from the cheapest up.
+
+    These are the `counts` of lowest states, the thresholds `eps_p`, and the METTS `samples`.
+    """
 
     L: int
     betas: tuple[float, ...]
@@ -60,14 +63,14 @@ def by_lowest_states(L: int, k: int, betas: tuple[float, ...]) -> xr.Dataset:
 
 
 def by_purification(L: int, beta: float, eps: float) -> xr.Dataset:
-    """Return the correlator from the fastest gates, and the seconds."""
+    """Return the correlator from a purification with the default steps, and the seconds."""
     options: dict[str, Any] = {"eps": eps, "workers": 1, "progbar": False}
     value, seconds = _timed(lambda H: qth.purify(H, beta, **options).measure(PAIR), L)
     return xr.Dataset({"value": value, "time": seconds})
 
 
 def by_metts(L: int, beta: float, samples: int) -> xr.Dataset:
-    """Return the samples of one chain, and the seconds of one."""
+    """Return the samples of one chain, and the seconds that one sample takes."""
 
     def work(H: Any) -> Any:
         states = qth.typical_states(H, beta, seed=SEED, eps=EPS_M)
@@ -101,28 +104,21 @@ def _rms(error: xr.DataArray) -> float:
 
 def collect(size: Size, results: Results) -> xr.Dataset:
     """List the setting, the seconds and the rms error of each point."""
-    points = {}
+    points, names = {}, ("setting", "processor_seconds", "error")
     for beta in size.betas:
         exact, sampled = results["reference", beta]["value"], results["samples", beta]
         errors = set_errors(sampled["value"], exact, size.samples)
-        lowest: dict[Any, xr.Dataset] = {
-            k: results["k", k].sel(beta=beta, drop=True) for k in size.counts
-        }
-        cooled: dict[Any, xr.Dataset] = {eps: results[eps, beta] for eps in size.eps_p}
-        rows = {
-            METHODS[1]: [
-                (n, (n + BURN_IN) * float(sampled["time"]), _rms(errors.sel(N=n)))
-                for n in size.samples
-            ]
-        }
-        for method, runs in [(METHODS[0], lowest), (METHODS[2], cooled)]:
-            rows[method] = [
-                (x, float(r["time"]), _rms(r["value"] - exact)) for x, r in runs.items()
-            ]
-        for method in METHODS:
-            for k, row in enumerate(rows[method]):
-                names = "setting", "processor_seconds", "error"
-                points[beta, method, k] = xr.Dataset(dict(zip(names, map(float, row), strict=True)))
+        lowest = {k: results["k", k].sel(beta=beta, drop=True) for k in size.counts}
+        cooled = {eps: results[eps, beta] for eps in size.eps_p}
+        curves: tuple[list[Any], ...] = (
+            [(k, run["time"], run["value"] - exact) for k, run in lowest.items()],
+            [(n, (n + BURN_IN) * sampled["time"], errors.sel(N=n)) for n in size.samples],
+            [(eps, run["time"], run["value"] - exact) for eps, run in cooled.items()],
+        )
+        for method, curve in zip(METHODS, curves, strict=True):
+            for k, (setting, seconds, error) in enumerate(curve):
+                point = float(setting), float(seconds), _rms(error)
+                points[beta, method, k] = xr.Dataset(dict(zip(names, point, strict=True)))
     bounds = [_rms(results["reference", beta]["error"]) for beta in size.betas]
     return (
         grid(points, "beta", "approach", "point")
@@ -140,12 +136,12 @@ def draw(numbers: xr.Dataset) -> Figure:
     texts = "$k={:g}$".format, "$N={:g}$".format, lambda eps: f"${power(eps)}$"
     for axis, beta in zip(axes[0], numbers["beta"].values, strict=True):
         for method, colour, marker, text in zip(METHODS, COLOURS, MARKERS, texts, strict=False):
-            own = numbers.sel(beta=beta, approach=method).dropna("point")
-            x, y = own["processor_seconds"].values, own["error"].values
+            curve = numbers.sel(beta=beta, approach=method).dropna("point")
+            x, y = curve["processor_seconds"].values, curve["error"].values
             axis.loglog(x, y, color=colour, marker=marker)
             for k, (*offset, side) in zip((0, -1), _LABELS[method], strict=True):
                 place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6, "ha": side}
-                axis.annotate(text(own["setting"].values[k]), (x[k], y[k]), color=colour, **place)
+                axis.annotate(text(curve["setting"].values[k]), (x[k], y[k]), color=colour, **place)
         axis.axhline(numbers["reference_error"].sel(beta=beta), color=GREY, ls=":")
         axis.set(
             title=rf"$\beta={beta:g}$",

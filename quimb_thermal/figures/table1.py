@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
 from .fig5 import HOPPINGS
 from .jobs import Call, Job, Results, grid
-from .tables import Rows, as_picture, beside
+from .tables import Rows, beside
 
 
 class Size(NamedTuple):
@@ -21,21 +20,23 @@ class Size(NamedTuple):
 
 
 SIZES = {"tiny": Size((4,), 9, 2), "quick": Size((32,), 48, 5), "paper": Size((32, 64, 128), 64, 5)}
-MODELS = {f"Δ={delta}": (False, delta) for delta in (0, 1, 3)} | {
-    f"J={J}": (True, J) for J in HOPPINGS
-}
+MODELS: dict[str, Any] = {f"Δ={d}": {"bosons": False, "coupling": d} for d in (0, 1, 3)}
+MODELS |= {f"J={J}": {"bosons": True, "coupling": J} for J in HOPPINGS}
 # Table I of Binder and Barthel, in the order of MODELS.
 PUBLISHED = {
     32: (0.04758, 0.11774, 0.65219, 0.14156, 0.0326, 0.01344),
     64: (0.02416, 0.06176, 0.62425, 0.13952, 0.02916, 0.00050),
     128: (0.01218, 0.03193, 0.61627, 0.13897, 0.02820, 0.00012),
 }
-# The table has five decimals.
+# A threshold that is low enough for the table's five decimals.
 _EPS = 1e-10
 
 
 def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Dataset:
-    """Find the charge of the ground state, and the energy of the nearest other charge."""
+    """Return the least energy to add or remove a particle, and the ground state's number of them.
+
+    For spins, the particles are the up spins.
+    """
     options: dict[str, Any] = {"eps": _EPS, "max_bond": bond, "workers": 1, "progbar": False}
     if bosons:
         H = qth.bose_hubbard(L, J=coupling, mu=0.5, n_max=n_max)
@@ -46,25 +47,22 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
         H, count, neighbours = qth.xxz(L, coupling), L // 2, [{"Sz": 1}]
         ground = qth.lowest_states(H, fixed={"Sz": 0}, **options)
     lowest = min(
-        qth.lowest_states(H, fixed=own, **options).energies[0].item() for own in neighbours
+        qth.lowest_states(H, fixed=sector, **options).energies[0].item() for sector in neighbours
     )
     return xr.Dataset({"gap": lowest - ground.energies[0].item(), "charge": count})
 
 
 def jobs(size: Size) -> dict[Any, Job]:
     """Find each gap."""
-
-    def job(L: int, bosons: bool, coupling: float) -> Call:
-        arguments = {
-            "L": L,
-            "bosons": bosons,
-            "coupling": coupling,
-            "bond": size.bond,
-            "n_max": size.n_max,
-        }
-        return Call(gap, arguments, ({"L": min(L, 8)}, max(L / 8, 1) ** 2))
-
-    return {(L, name): job(L, *model) for L in size.lengths for name, model in MODELS.items()}
+    return {
+        (L, name): Call(
+            gap,
+            {"L": L, **model, "bond": size.bond, "n_max": size.n_max},
+            probe=({"L": min(L, 8)}, max(L / 8, 1) ** 2),
+        )
+        for L in size.lengths
+        for name, model in MODELS.items()
+    }
 
 
 def collect(size: Size, results: Results) -> xr.Dataset:
@@ -83,8 +81,3 @@ def table(numbers: xr.Dataset) -> Rows:
         published = PUBLISHED.get(L, [None] * len(gaps))
         rows.append([str(L), *(beside(*pair, ".5f") for pair in zip(gaps, published, strict=True))])
     return rows
-
-
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw the table."""
-    return as_picture(table(numbers))

@@ -1,14 +1,13 @@
 """The bond dimensions and the set sizes behind figure 4."""
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 from . import fig4
 from .equal_cost import COLD, WARM, Size
 from .jobs import Results
-from .tables import Rows, as_picture, set_size_rows, set_sizes
+from .tables import Rows, set_size_rows, set_sizes
 
-# The gallery's fig4 has more sets and fewer thresholds. The table needs the reverse.
+# The table needs every METTS threshold but few sets, so its gallery size is not fig4's.
 SIZES = fig4.SIZES | {
     "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, {4: 4, 16: 1}, chains=2)
 }
@@ -61,8 +60,3 @@ def collect(size: Size, results: Results) -> xr.Dataset:
 def table(numbers: xr.Dataset) -> Rows:
     """Set our numbers beside the paper's."""
     return set_size_rows(numbers, "delta", "Δ", PUBLISHED)
-
-
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw the table."""
-    return as_picture(table(numbers))
