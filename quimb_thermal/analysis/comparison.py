@@ -14,7 +14,7 @@ from ..files.checkpoint import Checkpoint, Section, open_checkpoint
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import prepare, sample
-from ..methods.sampling.rehearsal import load_kernels, rehearsed
+from ..methods.sampling.rehearsal import load_kernels, rehearsal_keywords
 from ..methods.sampling.runner import pool_of
 from ..models.terms import Terms, identity_of, terms_of
 from ..observables.descriptions import Driven, Response
@@ -61,8 +61,8 @@ def _purify_all(
 ) -> dict[str, xr.Dataset]:
     """Return the result of each call. Only results stay in the checkpoint."""
     missing = [name for name in calls if "result" not in run.section(name).saved()]
-    # Threads can keep their progress in the checkpoint, one at a time. Other workers cannot, so
-    # they take every purification that has none, all at once.
+    # A thread can save its progress in the checkpoint, so threads take one call at a time. Other
+    # processes cannot, so they get all calls that have not begun, at once.
     remote = pool is not None and not isinstance(pool, ThreadPoolExecutor)
     sent = [name for name in missing if remote and not run.section(name).saved()]
     if sent:
@@ -124,8 +124,8 @@ def _over(name: str, thresholds: list[float], rows: list[xr.Dataset]) -> xr.Data
     return xr.concat(rows, xr.DataArray(thresholds, dims=name, name=name))
 
 
-def _verdict(purified: xr.Dataset, sampled: xr.Dataset, reference: xr.DataArray) -> xr.Dataset:
-    """Set both methods side by side."""
+def _side_by_side(purified: xr.Dataset, sampled: xr.Dataset, reference: xr.DataArray) -> xr.Dataset:
+    """Join the results of both methods, and find the best METTS threshold at each cost."""
     both = sampled.transpose("eps_p", "eps_m", ...).assign(
         reference=reference,
         purification=purified["value"],
@@ -242,32 +242,34 @@ def compare(
     wanted = {f"p{k}": (observable, eps) for k, eps in enumerate(eps_p)}
     wanted |= {"reference": quasi_exact(observable, eps_p)} if reference is None else {}
     calls: dict[str, Any] = {
-        name: partial(_purified, terms, beta, seen, for_p | {"eps": eps, "workers": workers})
-        for name, (seen, eps) in wanted.items()
+        name: partial(_purified, terms, beta, measured, for_p | {"eps": eps, "workers": workers})
+        for name, (measured, eps) in wanted.items()
     }
 
     def rehearse() -> None:
         """Make the purification with the largest bonds. `sample` rehearses the chains."""
-        seen, eps = min(wanted.values(), key=lambda pair: pair[1])
-        keywords = for_p | rehearsed(settings.max_bond) | {"eps": eps, "workers": workers}
-        _purified(terms, beta, seen, keywords, Section(Checkpoint()))
+        measured, eps = min(wanted.values(), key=lambda pair: pair[1])
+        keywords = for_p | rehearsal_keywords(settings.max_bond) | {"eps": eps, "workers": workers}
+        _purified(terms, beta, measured, keywords, Section(Checkpoint()))
 
     def draw(name: str, eps: float, samples: int) -> xr.Dataset:
         chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
         where = identity["seed"], executor, workers, run.section(name)
         return sample(chosen, {"x": observable}, samples, chains, *where, watch=False)[0]
 
-    # What a loose threshold costs is the very thing that is measured here.
+    # The error of a loose threshold is what is measured here, so it needs no warning.
     with open_checkpoint(checkpoint, identity, checks.new_seed) as run, silenced("threshold"):
-        cooled = _purify_all(calls, run, pool, rehearse)
-        reference = cooled.pop("reference")["value"].values if reference is None else reference
-        purified = _over("eps_p", eps_p, list(cooled.values()))
+        results = _purify_all(calls, run, pool, rehearse)
+        reference = results.pop("reference")["value"].values if reference is None else reference
+        purified = _over("eps_p", eps_p, list(results.values()))
         budget = purified["cost"].values, sets, PILOT_DRAWS * chains
         rows = [
             _at_equal_cost(partial(draw, f"m{k}", eps), *budget, reference)
             for k, eps in enumerate(eps_m)
         ]
-    both = _verdict(purified, _over("eps_m", eps_m, rows), labels.wrap(reference, {}).drop_attrs())
+    both = _side_by_side(
+        purified, _over("eps_m", eps_m, rows), labels.wrap(reference, {}).drop_attrs()
+    )
     return both.assign_attrs(
         model_attrs("compare", terms) | attrs | labels.attrs | {"seed": identity["seed"]}
     )

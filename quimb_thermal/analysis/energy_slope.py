@@ -25,7 +25,7 @@ _BEFORE, _AFTER = 4, 2
 # A threshold discards some tens of eps on each bond in each step. So the false heat capacity of a
 # site reaches the other errors, which are about √eps, once (β × scale)² √eps is this large.
 _NOTICEABLE = 3e-3
-# The discarded weight tells the false variance to within this factor.
+# The false variance is estimated from the discarded weight to within this factor.
 _UNCERTAIN = 10.0
 
 
@@ -46,9 +46,10 @@ class EnergySlope:
     settings: Settings
     energy_of: Callable[[Progress], float]
     betas: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    # Each has β, the energy, and the weight that has been discarded by then.
+    # For each step: β, the energy, and the weight that has been discarded by then.
     points: list[tuple[float, float, float]] = field(default_factory=list)
-    # Gates from a checkpoint of format 3 are on their way to a β without stops, and must get there.
+    # A checkpoint of format 3 may be within a Trotter step. Its gates must then reach their β
+    # before they may stop for an energy.
     may_stop: bool = True
 
     def _is_needed(self, t: float, step: float, capped: bool) -> bool:
@@ -90,7 +91,7 @@ class EnergySlope:
     def in_place_of(self, beta: float, variance: float = -inf) -> tuple[float, float] | None:
         """Return ``-dE/dβ`` and its error, if it is better than a measured `variance`.
 
-        Without one, the slope must be so good that the variance need not be measured.
+        Without one, the slope must beat even the least false variance, which saves measuring it.
         """
         if len(self.points) < 4 or beta < self.points[0][0]:
             return None
@@ -106,16 +107,20 @@ class EnergySlope:
         changes = np.abs(np.diff(slopes))
         errors = np.maximum(changes[:-1], changes[1:])
         slope, error = slopes[errors.argmin() + 1], errors.min()
-        # A step that discards the weight w leaves an amplitude √w. It has grown at the rate
-        # √w / step, or in a long step has settled at an energy of about `scale`.
-        added = np.diff(discarded) * (2 / np.diff(betas) + self.terms.scale) ** 2
-        k = np.clip(np.searchsorted(betas[1:], beta * (1 - 1e-9)), 1, len(added) - 1)
-        # That weight raises E by about `added` / `scale`. Where it still changes, as it does at
-        # high temperature, this share of it stays in the slope.
-        drift = abs(added[k] - added[k - 1]) / max(*added[k - 1 : k + 1], 1e-300)
+        # A step that discards the weight w loses an amplitude √w. That adds w E² to the variance,
+        # where E is 1 / step, or about `scale` if the step is long.
+        false_variance = np.diff(discarded) * (2 / np.diff(betas) + self.terms.scale) ** 2
+        k = np.clip(np.searchsorted(betas[1:], beta * (1 - 1e-9)), 1, len(false_variance) - 1)
+        # The same weight raises ⟨H⟩ by about false_variance / scale. Where this offset changes with
+        # β, as at high temperature, the share `drift` of the false variance is in the slope.
+        drift = abs(false_variance[k] - false_variance[k - 1]) / max(
+            *false_variance[k - 1 : k + 1], 1e-300
+        )
         drift *= offset / (betas[k + 1] - betas[k])
-        # The difference measures what has been added, within the limits that the weight sets.
-        excess = np.clip(variance - slope, added[k] / _UNCERTAIN, added[k] * _UNCERTAIN)
+        # variance - slope measures the false variance, within the limits that the weight sets.
+        excess = np.clip(
+            variance - slope, false_variance[k] / _UNCERTAIN, false_variance[k] * _UNCERTAIN
+        )
         # That difference holds the slope's error once, and the gain must exceed it a second time.
         if not (1 - drift) * excess > 2 * error:
             return None

@@ -46,7 +46,7 @@ class Geometry(NamedTuple):
 
     @property
     def is_row(self) -> bool:
-        """Whether a site's number is its position."""
+        """Whether this is a chain, on which a site's number is its position."""
         return self.basis.size == 1
 
     @property
@@ -107,8 +107,8 @@ def geometry_of(result: xr.DataArray) -> Geometry:
         cell = Lattice(attrs["lattice"], (1, 1))
         return Geometry(cell.vectors, cell.positions, shape, _closed(attrs, 2))
     L = attrs.get("L", inf)
-    # Nothing says where listed operators lie, so they close only if each site of a ring has one.
-    # Sites that were relabelled to other distances no longer count the length of the ring.
+    # The positions of listed operators are unknown, so they form a ring only if there is one for
+    # each site. Nor is L the ring's length once the sites are relabelled to other distances.
     sites = result["site"].values
     fits = attrs.get("places", L) == L and np.ptp(sites) < L < inf and not (sites % 1).any()
     ring = bool(fits and "lattice" not in attrs and _closed(attrs, 1)[0])

@@ -18,16 +18,16 @@ from ..models.hamiltonian import Hamiltonian
 from ..models.infinite import Blocking, starting_in_cell
 from ..models.terms import Terms, blend, conserves, terms_like
 from ..support.errors import warn
-from .susceptibility import Cooling, Heartbeat, States, check_without_mean, tuned_charges
+from .susceptibility import Heartbeat, MeasuredCooling, States, check_without_mean, tuned_charges
 
-# The smaller field, times β and the size of M on a block. Its error is of the fourth power.
+# The field h, as β h |M| on one block of sites. χ is measured at ±h and ±2h, and errs as h⁴.
 _FIELD = 0.02
 _FIELDS = {"field1": 1, "field-1": -1, "field2": 2, "field-2": -2}
-# The share by which the two fields may differ in their χ.
+# A warning comes if the χ at h and at 2h differ by more than this share.
 _LINEAR = 1e-2
 
 
-class _InFields(Cooling):
+class _InFields(MeasuredCooling):
     """For any M: χ by Richardson's rule, from four more states in small fields."""
 
     def __init__(self, operator: BondTerms, terms: Terms, settings: Settings, beta: float) -> None:
@@ -56,34 +56,34 @@ class _InFields(Cooling):
         finer = replace(self.settings, on_step=None, heartbeat=heartbeat)
         finer = paced(end, self.terms, finer, imag=True, care=CARE_IN_FIELDS)
         moments = [self.moment(other.visit(tau, end, finer)) for other in self.others.values()]
-        near, far = (
+        chi_h, chi_2h = (
             (moments[2 * k] - moments[2 * k + 1]) / (2 * (k + 1) * self.field) for k in (0, 1)
         )
-        if tau == end and abs(near - far) > _LINEAR * abs(near) + 1e-6 * tau * self.size**2:
+        if tau == end and abs(chi_h - chi_2h) > _LINEAR * abs(chi_h) + 1e-6 * tau * self.size**2:
             warn(
                 f"At beta={2 * tau:g} the moment is not linear in a field of {self.field:.2g}, "
                 "so the susceptibility is too small: the correlation length is very long. Stop at "
                 "a higher temperature."
             )
-        return psi, self.moment(psi), (4 * near - far) / 3
+        return psi, self.moment(psi), (4 * chi_h - chi_2h) / 3
 
 
 def _commutes(terms: Any, total: Expression, blocking: Blocking) -> bool:
     """Tell whether M acts within blocks, and commutes with each term."""
-    own, d = blocking.bound(blocking.over_period(total))[1], blocking.d
-    if own.reach > 1:
+    on_blocks, d = blocking.bound(blocking.over_period(total))[1], blocking.d
+    if on_blocks.reach > 1:
         return False
     parts = np.zeros((blocking.blocks, d, d), complex)
-    for coefficient, factors, *_ in own.terms:
+    for coefficient, factors, *_ in on_blocks.terms:
         for block, k in factors:
-            parts[block] += coefficient * own.matrices[k]
+            parts[block] += coefficient * on_blocks.matrices[k]
     pairs = np.kron(parts, np.eye(d)[None]) + np.kron(np.eye(d)[None], np.roll(parts, -1, axis=0))
     rest = np.abs(terms.bonds @ pairs - pairs @ terms.bonds).max()
     return bool(rest <= 1e-13 * terms.largest * np.abs(pairs).max())
 
 
 def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
-    """Check the M of one cell."""
+    """Return the sum of M over all unit cells, in the blocks of `terms`, if a field can couple."""
     try:
         return terms_like(Hamiltonian(terms.infinite.cell.each, total, infinite=True), terms)
     except ValueError as error:
@@ -92,10 +92,10 @@ def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
 
 def infinite_cooling(
     operator: Any, total: Expression, shown: Any, terms: Terms, beta: float
-) -> Callable[[Settings], Cooling]:
+) -> Callable[[Settings], MeasuredCooling]:
     """Choose the way to the susceptibility of M up to `beta`, given its `cell_operator`."""
     kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
     if kept and _commutes(terms, starting_in_cell(total, terms.infinite.cell.L), terms.infinite):
-        return partial(Cooling, operator, terms)
+        return partial(MeasuredCooling, operator, terms)
     check_without_mean(shown, terms)
     return partial(_InFields, operator, terms, beta=beta)

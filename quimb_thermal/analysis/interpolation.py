@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 
+# The nodes of one polynomial, and how many times denser the nodes lie at small β.
 _STENCIL, _EARLY = 10, 1.7
-# The spacing of the nodes, in the logarithm of β plus a constant of the order of 1 / scale.
+# The nodes are spaced by about _SPACING in ln(β + _OFFSET / scale).
 _SPACING, _OFFSET = 0.14, 1.5
 
 
@@ -15,15 +16,15 @@ def _stretched(betas: np.ndarray, scale: float) -> np.ndarray:
 def nodes_for(betas: np.ndarray, scale: float, stops: np.ndarray) -> np.ndarray | None:
     """Return points from which to interpolate the ascending `betas`, if they are far fewer.
 
-    `stops` are the β that the cooling passes anyway, to which nodes move if they lie close.
+    `stops` are the β that the cooling passes anyway, and which so cost no extra step.
     """
     last = _stretched(betas[-1], scale)
     even = np.linspace(0, last, max(int(last / _SPACING) + 2, _STENCIL + 2))
     if len(betas) < 2 * len(even) or not scale:
         return None
     stretched = _stretched(stops, scale)
-    # From where the stops are dense enough, they alone serve. Functions bend most at small β,
-    # where a node is also cheapest.
+    # The stops are the nodes from where they are dense enough. Before that, nodes are added: there
+    # the functions bend most, and small bonds make a node cheap.
     widest = np.where(stretched[:-1] < 1, 1 / _EARLY, 1.3) * even[1]
     dense = np.flatnonzero(np.diff(stretched) <= widest)
     first = dense[0] if dense.size else len(stops) - 1
@@ -41,10 +42,11 @@ def interpolated(
     starts = np.clip(np.searchsorted(known, wanted) - _STENCIL // 2, 0, len(known) - _STENCIL)
     values, errors = np.zeros((2, len(betas), rows.shape[1]), rows.dtype)
     for start in np.unique(starts):
-        own, stencil = starts == start, np.arange(start, start + _STENCIL)
+        served, stencil = starts == start, np.arange(start, start + _STENCIL)
         fewer = stencil[1:] if start > 0 else stencil[:-1]
-        values[own], rougher = (
-            BarycentricInterpolator(known[k], rows[k], rng=0)(wanted[own]) for k in (stencil, fewer)
+        values[served], rougher = (
+            BarycentricInterpolator(known[k], rows[k], rng=0)(wanted[served])
+            for k in (stencil, fewer)
         )
-        errors[own] = values[own] - rougher
+        errors[served] = values[served] - rougher
     return values, np.abs(errors)

@@ -12,6 +12,7 @@ from ..support.errors import warn
 from ..support.limits import check_limit
 from .geometry import Geometry, geometry_of, shortest_images
 
+# On an infinite system, values at the outermost sites must be below this share of the largest.
 _FADED = 1e-3
 # A q counts as allowed within this share of the spacing of momenta, so that 2.094 stands for 2π/3.
 _TYPED = 1e-3
@@ -51,7 +52,7 @@ def is_infinite(attrs: dict[str, Any]) -> bool:
 
 
 def _places(result: xr.DataArray) -> int:
-    """Count the places of a finite system, or of the unit cell of an infinite one."""
+    """Count the sites, or listed operators, of a finite system or of an infinite one's cell."""
     attrs = result.attrs
     sites = attrs.get("cell", 1) if is_infinite(attrs) else attrs.get("L")
     return int(attrs.get("places") or sites or result.sizes["site"])

@@ -15,7 +15,7 @@ from .momenta import is_infinite, momenta
 from .static_spectra import is_correlator, static_structure_factor
 from .symmetry import Average, Evidence, average_of, check_conjugation
 
-# Each is a function of |t| over the last time.
+# The windows w(x), with x = |t| / T for the last time T.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": lambda x: np.cos(np.pi * x / 2) ** 2,
     "gaussian": lambda x: np.exp(-8 * x**2),
@@ -25,8 +25,8 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 _DIMS = {"time", "site"}
 # The multiple of the measured times beyond which linear prediction comes with a warning.
 _TRUSTED_PREDICTION = 10
-# Each block costs one more spectrum, and this many fix an error bar to about a tenth.
-_JACKKNIFE_BLOCKS = 48
+# Each jackknife bin costs one more spectrum, and this many fix an error bar to about a tenth.
+_JACKKNIFE_BINS = 48
 # Side lobes up to this share of the highest peak pass without a warning.
 _RINGING = 0.01
 
@@ -93,7 +93,7 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
 
 
 def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float, Average]:
-    """Return the values at the times -T … T, their spacing, and the average that they allow."""
+    """Return the values at the times -T … T, their spacing, and how to symmetrise the spectrum."""
     times, values = response["time"].values, response.values
     gaps = np.diff(times)
     if len(times) < 3 or np.ptp(gaps) > 1e-6 * gaps[0] or np.abs(times).min() > 1e-6 * gaps[0]:
@@ -175,16 +175,16 @@ def _check_decay(signal: np.ndarray, weights: np.ndarray, last: float) -> None:
 
 
 def _jackknife(samples: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return the error of `transform` of the mean, leaving out long blocks of samples in turn."""
+    """Return the error of `transform` of the mean, leaving out each bin of samples in turn."""
     tau = np.median(summarise(samples).tau)
     kept = samples[~np.isnan(samples).all(axis=(2, 3))]
-    count = min(_JACKKNIFE_BLOCKS, len(kept), max(isqrt(len(kept)), int(len(kept) / (10 * tau)), 2))
+    count = min(_JACKKNIFE_BINS, len(kept), max(isqrt(len(kept)), int(len(kept) / (10 * tau)), 2))
     if count < 2:
         return np.nan * np.abs(transform(kept[0]))
     total = kept.sum(axis=0)
     estimates = [
-        transform((total - block.sum(axis=0)) / (len(kept) - len(block)))
-        for block in np.array_split(kept, count)
+        transform((total - left_out.sum(axis=0)) / (len(kept) - len(left_out)))
+        for left_out in np.array_split(kept, count)
     ]
     return np.sqrt((count - 1) * np.var(estimates, axis=0))
 

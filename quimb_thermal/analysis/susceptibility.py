@@ -26,8 +26,11 @@ States = dict[str, Progress]
 Heartbeat = Callable[[], None]
 
 
-class Cooling:
-    """For an M that commutes with H: χ is β times its variance."""
+class MeasuredCooling:
+    """A cooling that gives ⟨H⟩, its variance, ⟨M⟩ and χ at each β on its way.
+
+    Here M commutes with H, so ``χ = β (⟨M²⟩ - ⟨M⟩²)``. Subclasses serve any other M.
+    """
 
     def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
         self.operator, self.terms, self.settings = operator, terms, settings
@@ -74,7 +77,7 @@ class Cooling:
         return psi.state.mean(self._hamiltonian) / period_of(self.terms)
 
     def _tuned_energy(self, psi: Progress) -> float:
-        """Return ⟨H⟩ at the very means of the ensemble, which states on the way only come near."""
+        """Return ⟨H⟩ with μ tuned to the requested means, which states on the way miss slightly."""
         ensemble = self.terms.ensemble
         return self.energy(tuned(psi, ensemble) if ensemble and ensemble.mean else psi)
 
@@ -95,7 +98,7 @@ class Cooling:
         return variance / period
 
 
-class _Kubo(Cooling):
+class _Kubo(MeasuredCooling):
     """For any M: χ from the derivative of the purification ψ under H - hM.
 
     That derivative is ``φ(τ) = ∫ exp(-(τ - s)H) M ψ(s) ds``, and ``χ = 2 Re ⟨ψ|M - ⟨M⟩|φ⟩``. φ
@@ -104,7 +107,7 @@ class _Kubo(Cooling):
     """
 
     def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
-        # The derivative is cooled from one side, which takes steps as short as those of real time.
+        # φ is no function of H, so the fast gates must take steps as short as in real time.
         super().__init__(operator, terms, settings.suited(terms, imag=settings.route != "fast"))
 
     def restore(self, states: States) -> None:
@@ -123,6 +126,7 @@ class _Kubo(Cooling):
         }
 
     def _with_term(self, states: States, weight: float) -> States:
+        """Add ``weight × (M - ⟨M⟩) ψ`` to φ."""
         psi, states = states["state"], dict(states)
         unit = psi.log_norm + log(weight)
         # A multiple of ψ does not change χ, but would swamp the rest of φ in the truncation.
@@ -132,11 +136,14 @@ class _Kubo(Cooling):
             so_far = (old.state, exp(old.log_norm - unit)) if old else (None, 0.0)
             state, log_norm = psi.state.apply(mpo, *so_far)
             if state:
-                own = old or Progress(state, psi.t)
-                states[f"part{charge}"] = own._replace(state=state, log_norm=log_norm + unit)
+                part_so_far = old or Progress(state, psi.t)
+                states[f"part{charge}"] = part_so_far._replace(
+                    state=state, log_norm=log_norm + unit
+                )
         return states
 
     def _panel(self, states: States, end: float, settings: Settings) -> States:
+        """Cool ψ and φ to `end`, and integrate over that interval with three Gauss nodes."""
         start = states["state"].t
         for node, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
             states = self._cooled(states, start + (end - start) * (1 + node) / 2, settings)
@@ -185,7 +192,7 @@ def check_operator(operator: Products, shown: Any) -> list[np.ndarray]:
 
 
 def tuned_charges(terms: Terms) -> list[np.ndarray]:
-    """Return ``[site, state]`` of each N in the -μN that `mean` adds, as charges."""
+    """Return the charges ``[site, state]`` of each N in the terms -μN that `mean` adds."""
     ensemble = terms.ensemble
     return list(map(charges_of, ensemble.tuned)) if ensemble and ensemble.mean else []
 
@@ -200,7 +207,9 @@ def check_without_mean(shown: Any, terms: Terms) -> None:
         )
 
 
-def cooling_for(operator: Products, shown: Any, terms: Terms) -> Callable[[Settings], Cooling]:
+def cooling_for(
+    operator: Products, shown: Any, terms: Terms
+) -> Callable[[Settings], MeasuredCooling]:
     """Choose the way to the susceptibility of the M that a user gave as `shown`."""
     mpo, ensemble = check_operator(operator, shown), terms.ensemble
     if ensemble and ensemble.fixed and not mpo_conserves(mpo, ensemble.charges):
@@ -208,7 +217,9 @@ def cooling_for(operator: Products, shown: Any, terms: Terms) -> Callable[[Setti
             f"A field on {shown!r} would not keep fixed={ensemble.attrs['fixed']}, so it has no "
             "susceptibility there. Leave out fixed=, or choose another operator."
         )
-    if commutes(terms, mpo) and all(mpo_conserves(mpo, own) for own in tuned_charges(terms)):
-        return partial(Cooling, operator, terms)
+    if commutes(terms, mpo) and all(
+        mpo_conserves(mpo, charges) for charges in tuned_charges(terms)
+    ):
+        return partial(MeasuredCooling, operator, terms)
     check_without_mean(shown, terms)
     return partial(_Kubo, operator, terms)

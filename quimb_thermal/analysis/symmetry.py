@@ -17,7 +17,8 @@ import xarray as xr
 
 from ..support.errors import warn
 
-_ZERO, _ROUNDING, _TROTTER = 1e-10, 1e-6, 1e-3  # relative to the largest value
+# Relative to the largest value: what counts as zero, and what rounding and Trotter steps can cause.
+_ZERO, _ROUNDING, _TROTTER = 1e-10, 1e-6, 1e-3
 _PLAIN = "For the plain complex transform, pass response.assign_attrs(adjoint_pair=0)."
 _BOTH_SIGNS = (
     "Measure the Response at times from -T to T and change that, or transform first and scale or "
@@ -26,7 +27,11 @@ _BOTH_SIGNS = (
 
 
 class Average(NamedTuple):
-    """How the origin's row is averaged with its column; by default not at all."""
+    """How to symmetrise a spectrum; by default not at all.
+
+    A response holds the origin's row of the double sum over sites. A symmetry gives the origin's
+    column too, and the spectrum is then the mean of both.
+    """
 
     phase: complex | None = None  # the real part, after taking out this factor
     over_q: bool = False  # the mean of q and -q
@@ -43,7 +48,7 @@ class Evidence:
         self.scale = np.abs(self.mean).max()
         self.start = self.mean[np.abs(response["time"].values).argmin()]
         self.at_origin: np.ndarray = response["site"].values == attrs["origin"]
-        self.noise = 0.0
+        self.noise = 0.0  # five standard errors, if one sample scatters as much as `scale`
         if values.ndim == 4:
             self.noise = 5 / np.sqrt(np.isfinite(values[..., 0, 0]).sum())
         elif attrs.get("method") == "metts":
@@ -95,7 +100,7 @@ def check_conjugation(data: Evidence) -> None:
 
 
 def average_of(data: Evidence) -> Average:
-    """Choose the average for a response from -T to T."""
+    """Choose how to symmetrise the spectrum of a response from -T to T."""
     if not data.adjoint:
         return Average()
     if not data.scale:

@@ -21,7 +21,7 @@ from ..observables.labels import magnitude
 from ..support.machine import one_blas_thread, progress_bar
 from ..support.threads import team
 from .interpolation import interpolated, nodes_for
-from .susceptibility import Cooling, States
+from .susceptibility import MeasuredCooling, States
 
 Columns = dict[str, np.ndarray]  # each is over β first
 _TRUNCATION = ("max_bond", "discarded_weight", "capped_weight", "slope_error")
@@ -32,7 +32,7 @@ _LATE = 4
 
 
 def row_of(state: Purification, measured: Iterable[xr.DataArray]) -> dict[str, Any]:
-    """Return what was truncated, and observable k as ``valuek``, with what its evolution lost."""
+    """Return one row: the state's truncation, and observable k as ``valuek`` with its losses."""
     row = {"max_bond": state.bond_sizes().max(), "discarded_weight": state.discarded_weight}
     row["capped_weight"] = state.capped_weight
     for k, values in enumerate(measured):
@@ -48,13 +48,15 @@ def row_of(state: Purification, measured: Iterable[xr.DataArray]) -> dict[str, A
 class Tabulator:
     """Makes the columns of `thermodynamics`. An interpolated one comes with ``name_err``."""
 
-    new_cooling: Callable[[], Cooling]
+    new_cooling: Callable[[], MeasuredCooling]
     observables: Mapping[str, Any]
     moment: float  # the size of M on one site
     progbar: bool | None
     diagnostics: Diagnostics
 
-    def _row(self, cooling: Cooling, beta: float, end: float, heartbeat: Any) -> dict[str, Any]:
+    def _row(
+        self, cooling: MeasuredCooling, beta: float, end: float, heartbeat: Any
+    ) -> dict[str, Any]:
         psi, moment, susceptibility = cooling.at(beta / 2, end / 2, heartbeat)
         row: dict[str, Any] = {"log_z": log_z_of(psi, cooling.terms), "energy": cooling.energy(psi)}
         row["variance"] = cooling.variance(psi, row["energy"])
@@ -67,7 +69,7 @@ class Tabulator:
         return row
 
     def _tabulate(
-        self, betas: np.ndarray, end: float, cooling: Cooling, section: Section
+        self, betas: np.ndarray, end: float, cooling: MeasuredCooling, section: Section
     ) -> Columns:
         """Measure at each of the ascending `betas`, going on from what `section` holds."""
         saved, rows, slope = section.saved(), [], cooling.slope
@@ -115,7 +117,7 @@ class Tabulator:
         """Return the columns at the ascending `betas`, and the states at the last."""
         cooling, end = self.new_cooling(), betas[-1]
         terms, settings, nodes = cooling.terms, cooling.settings, None
-        timed = any(isinstance(seen, Response | Driven) for seen in self.observables.values())
+        timed = any(isinstance(each, Response | Driven) for each in self.observables.values())
         if settings.route == "fast" and not timed:
             stops = np.linspace(0, end, steps_over(end / 2, terms, settings) + 1)
             nodes = nodes_for(betas, terms.scale, stops)
@@ -130,7 +132,7 @@ class Tabulator:
         known = {name: column[np.searchsorted(visited, nodes)] for name, column in measured.items()}
         following = np.searchsorted(nodes, betas)
         columns = {name: known.pop(name)[following] for name in _TRUNCATION if name in known}
-        # Each error counts as it does in a result for one site, in units of the terms.
+        # Weigh each error by its effect on a result for one site, in units of the terms of H.
         weights: dict[str, Any] = {
             "log_z": 1,
             "energy": betas + 1 / terms.scale,

@@ -22,8 +22,8 @@ from ..observables.measurement import Measurement
 from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
-from .estimation.rungs import Exposure, Fineness, Rung, cooled, thermal_energy
-from .susceptibility import Cooling
+from .estimation.rungs import Exposure, Fineness, Rung, reading_of_cooling, thermal_energy
+from .susceptibility import MeasuredCooling
 from .tabulation import Columns, Tabulator
 
 FUNCTIONS = (
@@ -35,7 +35,7 @@ FUNCTIONS = (
     "moment",
     "susceptibility",
 )
-# The usual error of a site's entropy and heat capacity, for each unit of β × scale.
+# A site's entropy or heat capacity may be below zero by this, times 1 + β × scale, unwarned.
 _NEGATIVE = 1e-5
 
 
@@ -77,7 +77,7 @@ def _negative_values(betas: np.ndarray, values: Mapping[str, Any], slack: Mappin
 
 @dataclass(frozen=True)
 class TableRequest:
-    """What is asked, and how to begin a cooling. `operator` is M as given, and as an expression."""
+    """A checked call of `thermodynamics`. `operator` is M as given, and as an expression."""
 
     terms: Terms
     betas: np.ndarray
@@ -85,7 +85,7 @@ class TableRequest:
     operator: tuple[Any, Expression]
     observables: Mapping[str, Any]
     measurements: Mapping[str, Measurement]
-    cooling: Callable[[Settings], Cooling]
+    cooling: Callable[[Settings], MeasuredCooling]
 
     @cached_property
     def _moment(self) -> float:
@@ -145,42 +145,44 @@ class TableRequest:
         columns, attrs = self._columns(settings, run)
         values = _functions(self.betas, columns, self.terms, self.per_site)
         values |= {key: columns[f"value{k}"] for k, key in enumerate(self.observables)}
-        variables = {key: self._wrap(key, own) for key, own in values.items()}
+        variables = {key: self._wrap(key, value) for key, value in values.items()}
         return self._dataset(variables, attrs, columns["max_bond"], columns["discarded_weight"])
 
-    def _rung(self, level: Fineness, settings: Settings, run: Section) -> Rung:
+    def _rung(self, fineness: Fineness, settings: Settings, run: Section) -> Rung:
         settings = settings.suited(self.terms, imag=True)
         with silenced("sign"):  # the result of all rungs is what counts
             columns, attrs = self._columns(settings, run)
         functions = partial(_functions, self.betas, terms=self.terms, per_site=self.per_site)
         values, moment, scale = functions(columns), self._moment, self.terms.scale
 
-        def spread(sizes: Mapping[str, Any]) -> Columns:
-            """Carry some changes of the columns over to the functions."""
+        def propagated(sizes: Mapping[str, Any]) -> Columns:
+            """Return how far each function moves if the columns move by these `sizes`."""
             moved = [functions(columns | {k: columns[k] + sizes[k]}) for k in columns if k in sizes]
             return {
-                k: sum(abs(finite(m[k]) - finite(own)) for m in moved) for k, own in values.items()
+                k: sum(abs(finite(m[k]) - finite(value)) for m in moved)
+                for k, value in values.items()
             }
 
+        # How far one lost coupling can move each column, which gives each `Reading.unit`.
         warm = np.minimum(self.betas * scale, 1.0)
         thermal = thermal_energy(self.betas, self.terms, columns)
         sizes = {"log_z": warm, "energy": thermal, "variance": thermal**2}
-        # If n moments turn as one, χ is n times Curie's, and one lost bond moves 2n² of its terms.
+        # n aligned moments have n times Curie's χ, and a cut between them changes 2n² pairs.
         pair = self.betas * moment**2
         curie = pair / 4 * extent_of(self.terms)
         aligned = columns["susceptibility"] / np.maximum(curie, 1e-300)
         sizes["moment"] = moment * np.maximum(aligned, 1.0)
         sizes["susceptibility"] = pair * np.maximum(2 * aligned**2, 1.0)
-        units = spread(sizes | {"alphas": warm[:, None]})
+        units = propagated(sizes | {"alphas": warm[:, None]})
         # A large constant in H cancels in the entropy and the variance, but its rounding does not.
         rounding = ROUNDING * np.abs(columns["energy"])
         known = {name: columns[f"{name}_err"] for name in columns if f"{name}_err" in columns}
         of_variance = rounding * scale + columns["slope_error"]
         for name, least in [("energy", rounding), ("variance", of_variance)]:
             known[name] = known.get(name, 0.0) + least
-        errors, read = spread(known), partial(cooled, columns, self.terms, level)
-        readings = {k: read(own, units[k], errors[k]) for k, own in values.items()}
-        rung = Rung.of(level, settings, self.terms, self.betas, self.observables, columns, attrs)
+        errors, read = propagated(known), partial(reading_of_cooling, columns, self.terms, fineness)
+        readings = {k: read(value, units[k], errors[k]) for k, value in values.items()}
+        rung = Rung.of(fineness, settings, self.terms, self.betas, self.observables, columns, attrs)
         return rung._replace(readings=readings | rung.readings)
 
     def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:

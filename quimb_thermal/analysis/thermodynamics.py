@@ -21,7 +21,7 @@ from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import warn
 from .estimation.climbing import Goal
-from .estimation.rungs import unset
+from .estimation.rungs import without_accuracy
 from .infinite_susceptibility import cell_operator, infinite_cooling
 from .susceptibility import cooling_for
 from .thermal_table import FUNCTIONS, TableRequest
@@ -40,7 +40,7 @@ def _total(operator: Any, sites: Sites) -> Expression:
     return Expression(op(operator, i) for i in having or range(sites.L))
 
 
-def _own_names(terms: Terms) -> set[str]:
+def _variable_names(terms: Terms) -> set[str]:
     potentials = terms.ensemble.potential_names if terms.ensemble else ()
     return {*FUNCTIONS, "chemical_potential", *potentials}
 
@@ -51,7 +51,7 @@ def _check_keys(observables: Any, terms: Terms) -> None:
             f"observables must be a dict such as {{'z': Local('Sz')}}, not {observables!r}."
         )
     check_keys(list(observables), ())
-    for key in observables.keys() & {*_own_names(terms), "beta", "temperature", "max_bond"}:
+    for key in observables.keys() & {*_variable_names(terms), "beta", "temperature", "max_bond"}:
         raise ValueError(f"The key {key!r} clashes with a variable of the result. Rename it.")
 
 
@@ -123,9 +123,9 @@ def thermodynamics(
     _check_keys(observables := observables or {}, terms)
     goal = None
     if tol is not None or max_time is not None:
-        goal = Goal.checked(tol, max_time, settings, [*_own_names(terms), *observables])
-        observables = unset(observables)
-    observables = {key: with_sites(seen, terms, betas.max()) for key, seen in observables.items()}
+        goal = Goal.checked(tol, max_time, settings, [*_variable_names(terms), *observables])
+        observables = without_accuracy(observables)
+    observables = {key: with_sites(each, terms, betas.max()) for key, each in observables.items()}
     measurements = bound_in_advance(observables, terms, settings, checks.beta(betas.min()))
     sites = written_sites(terms)
     if operator is None:

@@ -1,3 +1,5 @@
+"""`compare` sets purifications against METTS at equal cost."""
+
 import numpy as np
 import pytest
 from helpers import close, random_hamiltonian

@@ -1,9 +1,11 @@
+"""`estimate` meets its tolerance, and its error bars hold."""
+
 import numpy as np
 import pytest
 from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
-from quimb_thermal.analysis.estimation import sampling
+from quimb_thermal.analysis.estimation import rival
 from quimb_thermal.analysis.estimation.ladder import Ladder
 from quimb_thermal.analysis.estimation.rungs import Fineness
 from quimb_thermal.evolution.settings import PURIFICATION
@@ -44,14 +46,14 @@ def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
 @pytest.mark.parametrize(("beta", "method"), [(24, "metts"), (1, "purification")])
 def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
     """On a chain this short METTS never pays, so purifications are made to look dear."""
-    growth = sampling.growth
+    remaining_effort = rival.remaining_effort
 
     def dear(verdict, *more):
-        return growth(verdict, *more) * (1 if verdict.last.level.samples else 1e6)
+        return remaining_effort(verdict, *more) * (1 if verdict.last.fineness.samples else 1e6)
 
-    monkeypatch.setattr(sampling, "growth", dear)
-    monkeypatch.setattr(sampling, "_PATIENCE", np.inf)
-    monkeypatch.setattr(sampling, "_NOISE_MARGIN", 0.0)
+    monkeypatch.setattr(rival, "remaining_effort", dear)
+    monkeypatch.setattr(rival, "_PATIENCE", np.inf)
+    monkeypatch.setattr(rival, "_NOISE_MARGIN", 0.0)
     H, observables = qth.ising(4, hx=2), ENERGY | {"r": qth.Response("Sz", "Sz", [0.2], sites=[1])}
     answer = qth.estimate(H, beta, observables, tol=1e-5, seed=0)
     assert answer.method == method and ("samples" in answer.attrs) == (method == "metts")
@@ -64,7 +66,7 @@ def test_the_bound_of_a_sampled_response_counts_what_real_time_discards():
     terms, observables = terms_of(qth.xxz(8)), ENERGY | {"r": qth.Response("Sz", "Sz", [3])}
     with open_checkpoint(None, {}) as section:
         ladder = Ladder(None, None, PURIFICATION.suited(terms, imag=True), section, timed=False)
-        rung = sampling.Sampling(terms, 1, observables, 0, section).run(
+        rung = rival.MettsRival(terms, 1, observables, 0, section).run(
             ladder, Fineness(0.02, 1, 8, 4), 2, 0
         )
     cooling, response = (reading.discarded.item() for reading in rung.readings.values())

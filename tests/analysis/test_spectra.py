@@ -1,3 +1,5 @@
+"""`structure_factor`: sum rules, symmetries, distances on lattices, and its warnings."""
+
 import re
 import tracemalloc
 from itertools import product

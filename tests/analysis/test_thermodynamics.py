@@ -1,3 +1,5 @@
+"""`thermodynamics` against dense diagonalisation and free fermions."""
+
 import numpy as np
 import pytest
 import quimb.tensor as qtn

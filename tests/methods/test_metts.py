@@ -1,3 +1,5 @@
+"""METTS: its averages, error bars, warnings and seeds."""
+
 import re
 import subprocess
 import sys

@@ -2,14 +2,14 @@
 
 The error has a part that the runs show, and one that they cannot.
 
-*Shown.* A run errs as step⁴ and as its rate. If the last keeps the share s of the error of the one
-before, its own is ``s / (1 - s)`` times their difference. Where the bond is the limit, the
-discarded weights give s well enough to subtract that error.
+*Shown.* A run's error is proportional to step⁴ and to its `Fineness.rate`. If the last run has s
+times the error of the one before, that is ``s / (1 - s)`` times their difference. Where the bond is
+the limit, the discarded weights give s well enough to subtract that error.
 
-*Hidden.* A direction never enters the state if one step adds less of it than truncation takes. A
-weak effective coupling can so be lost in every step of both runs, which then agree. Such losses add
-up in amplitude: a weight w that N steps discard can be an amplitude of ``A = √(N w)``. So no bound
-is below some share of A.
+*Hidden.* A Schmidt vector never enters the state if one step adds less of it than truncation takes.
+A weak effective coupling can so be lost in every step of both runs, which then agree. Such losses
+add up in amplitude: a weight w that N steps discard can be an amplitude of ``A = √(N w)``. So no
+bound is below some share of A.
 """
 
 from collections.abc import Sequence
@@ -24,16 +24,16 @@ from scipy.special import ndtri
 from ...evolution.defaults import FREE_STEPS, TDVP_ERROR
 from .rungs import Exposure, Reading, Rung
 
-# The bound is this many times the error that is shown, since truncation improves in stairs.
+# The bound is this many times the shown error, since truncation errors fall in uneven jumps.
 _MARGIN = 2.0
-# The share of A that may be hidden. Many directions share the weight, and cooling damps most. This
-# is the calibrated factor, chosen on half of the cases of benchmarks/accuracy.py.
+# The share of A that may be hidden. It is small, since many Schmidt vectors share the weight and
+# cooling damps most. It was calibrated on half of the cases of benchmarks/accuracy.py.
 _HIDDEN = 0.04
 # The same if all of the weight is one coupling: an amplitude A of S·S moves ⟨SᶻSᶻ⟩ by A / 2√3.
 _WHOLE = 0.5 / np.sqrt(3)
 # Errors that a bond causes follow this power of the discarded weight.
 _POWER = 0.8
-# Runs are not yet asymptotic if their error shrinks by less than this, or they lose this weight.
+# A run is not yet asymptotic if it keeps this share of the error, or discards this weight.
 SLOWEST, _HEAVY = 0.8, 0.5
 # The chance that noise carries any one value of an observable beyond its statistical error.
 _RISK = 0.01
@@ -57,7 +57,7 @@ class Bound(NamedTuple):
 
     @property
     def reducible(self) -> np.ndarray:
-        """The same, or 0 where double precision allows little better."""
+        """The error, or 0 where it is within 30 times that of rounding."""
         return self.error * (self.error > 30 * self.rounding)
 
 
@@ -78,18 +78,18 @@ def _envelope(change: np.ndarray) -> np.ndarray:
     return np.maximum(size, near / _MARGIN)
 
 
-class _Step(NamedTuple):
-    """What two runs say of the second's error."""
+class _Change(NamedTuple):
+    """What the change from one run to the next says of the second's error."""
 
-    shrink: np.ndarray
-    correction: np.ndarray
-    capped: np.ndarray  # in both
-    lifted: np.ndarray  # capped only in the first
-    trotter: np.ndarray  # the most that the steps can cause of it, as a share
+    shrink: np.ndarray  # s, the ratio of the two errors
+    correction: np.ndarray  # what to add to the second run to extrapolate
+    capped: np.ndarray  # whether the cap on the bond limits both runs
+    lifted: np.ndarray  # whether it limits only the first
+    trotter: np.ndarray  # the largest share of the error that Trotter steps can cause
 
 
 class Verdict:
-    """The answer of some `rungs`, evolved by `gates` or else by TDVP."""
+    """The values and error bounds that follow from some `rungs`, run by `gates` or by TDVP."""
 
     def __init__(self, rungs: Sequence[Rung], gates: bool, exposure: Exposure) -> None:
         self.rungs, self.gates, self.exposure, self.last = tuple(rungs), gates, exposure, rungs[-1]
@@ -98,44 +98,44 @@ class Verdict:
         return Reading.aligned(self.exposure.durations[key], self.last.readings[key].values)
 
     def _steps(self, key: str) -> np.ndarray:
-        """Return N for each value of the last rung. It is below 1 for less than a whole step."""
+        """Return the number N of steps behind each value of the last rung, which may be below 1."""
         return self._duration(key) / self.last.attrs["dt"]
 
     def _loss(self, key: str) -> np.ndarray:
-        """Return A. Under TDVP it includes a step's projection, which discards no weight."""
+        """Return the lost amplitude A, with TDVP's projection error, which discards no weight."""
         rung = self.last
-        legs = self._duration(key) / self.exposure.leg * rung.level.pieces
+        legs = self._duration(key) / self.exposure.leg * rung.fineness.pieces
         steps = np.maximum(self._steps(key), legs)
-        # Divided steps follow the fourth root of the rate, and the projection only their square.
-        rate = 0.0 if self.gates else rung.level.rate * rung.level.pieces**2
+        # The number of pieces grows as rate^-¼, and the projection error falls only as its square.
+        rate = 0.0 if self.gates else rung.fineness.rate * rung.fineness.pieces**2
         projected = TDVP_ERROR * rate * np.minimum(steps, 1)
         return np.sqrt(np.maximum(steps, 1) * rung.readings[key].discarded) + projected
 
-    def _compared(self, older: Rung, newer: Rung, key: str) -> _Step:
+    def _compared(self, older: Rung, newer: Rung, key: str) -> _Change:
         old, new = older.readings[key], newer.readings[key]
-        step = older.level.pieces / newer.level.pieces
+        step = older.fineness.pieces / newer.fineness.pieces
         by_steps = step ** (4 if self.gates else 2) * (step < 1)
         # Shorter gates at one rate truncate a little less.
-        by_rate = newer.level.rate / older.level.rate * (step**0.5 if self.gates else 1)
+        by_rate = newer.fineness.rate / older.fineness.rate * (step**0.5 if self.gates else 1)
         by_weight = (new.discarded / np.maximum(old.discarded, 1e-300)) ** _POWER
         both = old.capped & new.capped
         shrink = np.clip(np.where(both, by_weight, max(by_steps, by_rate)), ROUNDING, SLOWEST)
         correction = (finite(new.values) - finite(old.values)) * shrink / (1 - shrink)
         trotter = self.gates * ~both * np.minimum(by_steps / shrink, 1.0)
-        return _Step(shrink, correction, both, old.capped & ~new.capped, trotter)
+        return _Change(shrink, correction, both, old.capped & ~new.capped, trotter)
 
     def _hidden(self, key: str, asymptotic: np.ndarray) -> np.ndarray:
         """Return the error that the last two runs may have in common."""
         reading, steps = self.last.readings[key], self._steps(key)
         loss = self._loss(key)
-        # One direction can lose at most the thresholds of all steps, which `pace_of` lowers for
-        # short and for many steps. If little more was lost in all, one coupling may be most of it.
-        shortened = min(2 / self.last.level.pieces, 1) if self.gates else 1
+        # One Schmidt vector can lose at most √eps in each step, with eps lowered for short and for
+        # many steps. If A is little more than that, one coupling may be most of it.
+        shortened = min(2 / self.last.fineness.pieces, 1) if self.gates else 1
         thresholds = np.minimum(steps * shortened, FREE_STEPS[0]) * self.last.attrs["eps"] ** 0.5
         of_one = thresholds**2 / np.maximum(loss**2, 1e-300)
         by_threshold = np.clip(_WHOLE * of_one, _HIDDEN, _WHOLE) * loss
-        # A cap can cut off one whole coupling, however large that would grow. Only the free steps,
-        # in which nothing grows far, are left to the extrapolation, if that holds.
+        # A cap can cut off one whole coupling, however large that would grow. Nothing grows far in
+        # the first few steps, so the extrapolation covers those, if the runs are asymptotic.
         late = np.maximum(np.maximum(steps, 1) - FREE_STEPS[0] * asymptotic, 0)
         share = np.where(reading.discarded > _HEAVY, 1.0, _WHOLE) * reading.capped
         by_cap = share * np.sqrt(late * reading.discarded)
@@ -146,24 +146,28 @@ class Verdict:
         return np.maximum(np.maximum(by_threshold, by_cap), by_term) * reading.unit
 
     def _bound(self, key: str) -> Bound:
-        steps = [self._compared(*pair, key) for pair in pairwise(self.rungs)]
+        changes = [self._compared(*pair, key) for pair in pairwise(self.rungs)]
         reading, foretold = self.last.readings[key], np.zeros(1)
-        for step in steps:  # what earlier runs foretold counts too, without the margin
-            shown = np.maximum(_envelope(step.correction), step.shrink * foretold / _MARGIN)
-            foretold = shown * ~step.lifted
-        values = reading.values + step.capped * step.correction
-        error, thrice = _MARGIN * shown, np.zeros(values.shape, bool)
-        for before in steps[-2:-1]:
-            # After two extrapolations, the error is the mean of the last one and of their distance.
+        for change in changes:  # the error that earlier runs predict counts too, without margin
+            shown = np.maximum(_envelope(change.correction), change.shrink * foretold / _MARGIN)
+            foretold = shown * ~change.lifted
+        values = reading.values + change.capped * change.correction
+        error, capped_thrice = _MARGIN * shown, np.zeros(values.shape, bool)
+        for before in changes[-2:-1]:
+            # Three capped runs give two extrapolations. The error is then the mean of the last
+            # correction and of the distance between the two.
             previous = finite(self.rungs[-2].readings[key].values) + before.correction
-            drift, thrice = _envelope(finite(values) - previous), before.capped & step.capped
-            error = np.where(thrice, (shown + drift) / 2, error)
+            drift, capped_thrice = (
+                _envelope(finite(values) - previous),
+                before.capped & change.capped,
+            )
+            error = np.where(capped_thrice, (shown + drift) / 2, error)
         rounding = ROUNDING * np.maximum(_largest(np.abs(finite(values))), reading.unit)
-        rounding = rounding * self.last.level.pieces**0.5  # each step adds its own
-        early = (step.shrink >= SLOWEST) | (reading.discarded > _HEAVY)
-        early = reading.capped & (early | (~thrice & (shown > rounding)))
+        rounding = rounding * self.last.fineness.pieces**0.5  # each step adds its own
+        early = (change.shrink >= SLOWEST) | (reading.discarded > _HEAVY)
+        early = reading.capped & (early | (~capped_thrice & (shown > rounding)))
         error = error + _MARGIN * shown * early
-        trotter = error * step.trotter
+        trotter = error * change.trotter
         statistical = -ndtri(_RISK / 2 / values.size) * reading.noise + 0 * error
         hidden = self._hidden(key, ~early) + reading.least + rounding
         truncation = np.maximum(error - trotter, hidden)
@@ -188,7 +192,7 @@ class Verdict:
 
     @property
     def capped(self) -> bool:
-        """Whether the bond causes that error."""
+        """Whether the cap on the bond causes the `reducible` error."""
         error = self.reducible
         pairs = zip(self.bounds.values(), self.last.readings.values(), strict=True)
         return any((reading.capped & (bound.reducible >= error)).any() for bound, reading in pairs)

@@ -19,12 +19,12 @@ from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when
 from ...support.machine import one_blas_thread, progress_bar
 from .bounds import ROUNDING, Verdict
-from .ladder import Ladder, Run, growth
+from .ladder import Ladder, Run, remaining_effort
 from .rungs import Exposure
 
 PARTS = ("trotter", "truncation", "statistical")
 _DAY = 86400.0
-# Every result that has rungs has this many, so that results can be joined.
+# Results pad their rungs to this many, so that those of different runs can be concatenated.
 _RUNGS, _DIM = 8, "bond_rung"
 
 Wrap = Callable[[str, np.ndarray], xr.DataArray]  # labels an array like the values of a key
@@ -71,7 +71,7 @@ class Goal:
         section: Section,
         rival: Rival | None = None,
     ) -> "Outcome":
-        """Climb as far as is needed and possible. A `rival` method may take over."""
+        """Refine until `tol` is met or time, memory or bond run out. A `rival` may take over."""
         ladder = Ladder(run, exposure, settings, section, timed=bool(self.max_time))
         deadline, others = self.start + (self.max_time or _DAY), list[Verdict]()
         with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
@@ -80,7 +80,7 @@ class Goal:
             tol = max(self.tol or 0.0, ROUNDING**2 * first.error, 1e-300)
 
             def show(verdict: Verdict) -> Verdict:
-                left = growth(verdict, tol, "seconds")
+                left = remaining_effort(verdict, tol, "seconds")
                 bar.expect(min(left, deadline - monotonic()))
                 bar.set_postfix_str(f"error {verdict.error:.1e}", refresh=False)
                 done = log(first.error / max(verdict.error, tol)) / log(first.error / tol)
@@ -132,7 +132,7 @@ class Outcome:
     def warn(self) -> None:
         """Repeat the warnings of the last purification, and say what was not reached."""
         purified = self.ladder.known.values()
-        for message in dict.fromkeys(min(purified, key=lambda rung: rung.level.rate).warnings):
+        for message in dict.fromkeys(min(purified, key=lambda rung: rung.fineness.rate).warnings):
             warn(message)
         if self.trusted:
             return
@@ -155,7 +155,7 @@ class Outcome:
         return self.verdict.last.attrs | attrs | {"cost": sum(r.attrs["cost"] for r in rungs)}
 
     def variables(self, wrap: Wrap, parts: Iterable[str] = ()) -> dict[str, xr.DataArray]:
-        """Return each quantity with its error and these `parts` of it, and any rungs."""
+        """Return each quantity, its error and these `parts` of it, and its rungs if capped."""
         variables = {}
         for key, bound in self.verdict.bounds.items():
             variables[key] = value = wrap(key, bound.values)

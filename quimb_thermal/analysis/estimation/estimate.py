@@ -19,31 +19,31 @@ from ...observables.unit_cell import with_sites
 from ...support import checks
 from ..tabulation import row_of
 from .climbing import PARTS, Goal
-from .rungs import Exposure, Fineness, Rung, unset
-from .sampling import Sampling
+from .rival import MettsRival
+from .rungs import Exposure, Fineness, Rung, without_accuracy
 
 
 def _purified(
     terms: Terms,
     beta: float,
     observables: Mapping[str, Any],
-    level: Fineness,
+    fineness: Fineness,
     settings: Settings,
     section: Section,
 ) -> Rung:
     hot = Purification(terms, settings, infinite_temperature(terms))
     state = hot.cool(beta, checkpoint=section.section("cooling"))
     measured = [
-        state.measure(seen, checkpoint=section.section(f"value{k}"))
-        for k, seen in enumerate(observables.values())
+        state.measure(observable, checkpoint=section.section(f"value{k}"))
+        for k, observable in enumerate(observables.values())
     ]
     used = state.attrs
     attrs = {name: used[name] for name in ("method", "eps", "dt", "symmetry")}
-    attrs["cost"] = state.cost + sum(own.attrs.get("real_cost", 0.0) for own in measured)
-    for key, own in zip(observables, measured, strict=True):
-        attrs |= {f"{key}_real_eps": own.attrs["real_eps"]} if "real_eps" in own.attrs else {}
+    attrs["cost"] = state.cost + sum(values.attrs.get("real_cost", 0.0) for values in measured)
+    for key, values in zip(observables, measured, strict=True):
+        attrs |= {f"{key}_real_eps": values.attrs["real_eps"]} if "real_eps" in values.attrs else {}
     columns = {name: np.array([value]) for name, value in row_of(state, measured).items()}
-    return Rung.of(level, settings, terms, np.array([beta]), observables, columns, attrs)
+    return Rung.of(fineness, settings, terms, np.array([beta]), observables, columns, attrs)
 
 
 @checks.no_temperature
@@ -117,21 +117,23 @@ def estimate(
     goal = Goal.checked(checks.positive("tol", tol), max_time, settings, observables)
     settings = settings.suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
-    observables = {key: with_sites(own, terms, beta) for key, own in unset(observables).items()}
-    bound = bound_in_advance(observables, terms, settings, beta)
+    observables = {
+        key: with_sites(each, terms, beta) for key, each in without_accuracy(observables).items()
+    }
+    measurements = bound_in_advance(observables, terms, settings, beta)
     identity = {"call": "estimate", **identity_of(terms), **goal.identity(settings), "beta": beta}
-    identity["observables"] = [f"{key}: {own.identity}" for key, own in bound.items()]
+    identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     identity["seed"] = checks.seed(seed)
     with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
-        sampling = Sampling(terms, beta, observables, identity["seed"], section)
+        rival = MettsRival(terms, beta, observables, identity["seed"], section)
         run = partial(_purified, terms, beta, observables)
         exposure = Exposure.of(terms, np.array([beta]), observables)
-        outcome = goal.reach(run, exposure, settings, section, sampling)
-    attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": sampling.seed}
+        outcome = goal.reach(run, exposure, settings, section, rival)
+    attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": rival.seed}
     attrs |= outcome.attrs
-    for rung in sampling.paid.values():
+    for rung in rival.paid.values():
         attrs["cost"], attrs["work"] = attrs["cost"] + rung.attrs["cost"], attrs["work"] + rung.work
     variables = outcome.variables(
-        lambda key, values: bound[key].labels.wrap(values[0], attrs), PARTS
+        lambda key, values: measurements[key].labels.wrap(values[0], attrs), PARTS
     )
     return merge(variables, attrs)

@@ -1,7 +1,8 @@
 """Climb a ladder of ever more accurate purifications, until their error is small enough.
 
-A verdict rests on a last rung that has shorter steps, a lower threshold and a higher cap on the
-bond than the one before, so that no error is common to the two.
+Each run is a rung, and a `Verdict` bounds the error by comparing the last rungs. The last has
+shorter steps, a lower threshold and a higher cap on the bond than the one before, so that no error
+is common to the two.
 """
 
 import json
@@ -22,19 +23,19 @@ from .rungs import Exposure, Fineness, Rung
 
 Run = Callable[[Fineness, Settings, Section], Rung]
 
-# The first rates. TDVP's is low, because there a cap is the cheaper way to truncate.
+# The `Fineness.rate` of the first rung. TDVP's is low, as there a cap truncates more cheaply.
 _GATES_FROM, _TDVP_FROM = 2**-8, 2**-12
 # The cap of the second rung, which keeps a first result quick.
 _FIRST_CAP = 48
 # The share of the tolerance that is aimed at.
 AIM = 0.6
-# Truncation improves in stairs, which this fall of the rate shows. A further fall would be too
-# uncertain, and takes two rungs.
+# The ratio of the rates of the last two rungs. It is small enough to show the error, which falls in
+# uneven jumps. A longer stride would bound it poorly, and so gets a rung in between.
 CLOSING = 1 / 4
-# The steps are divided from this share of the first rate on: there whole gates err about as much as
-# truncation, and TDVP's steps no longer follow the threshold alone.
+# The steps are cut into pieces below this share of the first rate. There the Trotter error of whole
+# steps reaches that of truncation, and a lower threshold alone no longer shortens TDVP's.
 _DIVIDED = 2**-8
-# A cap that binds grows by this factor, or by its root where little is lacking.
+# A cap that binds grows by this factor, or by as little as its root when `tol` is near.
 _GROWTH = 2.0
 FINEST_RATE = 1e-14
 
@@ -55,7 +56,7 @@ class Ladder:
         self, run: Run, exposure: Exposure, settings: Settings, section: Section, timed: bool
     ) -> None:
         self._run, self.exposure, self.settings, self._section = run, exposure, settings, section
-        # No verdict has less than this share of the error of the one before.
+        # The smallest factor by which one verdict aims to cut the error of the one before.
         self.stride = CLOSING ** (2 if timed else 5)
         self.gates, self.limit = settings.route != "tdvp", settings.max_bond or 2**30
         self.first_rate = _GATES_FROM if self.gates else _TDVP_FROM
@@ -65,14 +66,14 @@ class Ladder:
         self.on_step: Callable[[], Any] = lambda: None
         self._reached = section.section("reached")
         done = (group for name, group in section.saved().items() if name.endswith(".rung"))
-        self.known = {rung.level: rung for rung in map(Rung.decode, done)}
+        self.known = {rung.fineness: rung for rung in map(Rung.decode, done)}
 
-    def rung(self, level: Fineness) -> Rung:
-        """Return the run at a level."""
-        if level in self.known:
-            return self.known[level]
-        base, section = self.settings, self._section.section(level.name)
-        effort = self._section.section(f"{level.name}_effort")
+    def rung(self, fineness: Fineness) -> Rung:
+        """Return the run at a fineness, and make it if it is not yet known."""
+        if fineness in self.known:
+            return self.known[fineness]
+        base, section = self.settings, self._section.section(fineness.name)
+        effort = self._section.section(f"{fineness.name}_effort")
         spent = dict(effort.saved().get("spent", xr.Dataset(attrs={"work": 0, "seconds": 0})).attrs)
         start = monotonic() - spent["seconds"]
 
@@ -84,16 +85,16 @@ class Ladder:
                 base.on_step(t, sizes, *totals)
 
         with collected() as warnings, silenced("cap"):
-            rung = self._run(level, replace(level.settings(base), on_step=on_step), section)
+            rung = self._run(fineness, replace(fineness.settings(base), on_step=on_step), section)
         work, seconds = float(spent["work"]), float(monotonic() - start)
         rung = rung._replace(warnings=warnings, work=work, seconds=seconds)
         section.replace({"rung": rung.encode()})
         effort.replace({})
-        return self.known.setdefault(level, rung)
+        return self.known.setdefault(fineness, rung)
 
     def _verdict(self, rungs: list[Rung]) -> Verdict:
-        levels = json.dumps([rung.level for rung in rungs])
-        self._reached.replace({"verdict": xr.Dataset(attrs={"levels": levels})})
+        finenesses = json.dumps([rung.fineness for rung in rungs])
+        self._reached.replace({"verdict": xr.Dataset(attrs={"levels": finenesses})})
         return Verdict(rungs, self.gates, self.exposure)
 
     def _within_limit(self, cap: float) -> int:
@@ -101,67 +102,68 @@ class Ladder:
         rounded = round(2 ** (round(4 * log2(cap)) / 4))
         return self.limit if rounded * _GROWTH ** (1 / 4) >= self.limit else rounded
 
-    def jumped(self, level: Fineness, factor: float) -> Fineness:
-        """Return a level with `factor` times the error, and steps to suit it."""
-        rate = 2 ** (round(2 * log2(level.rate * factor)) / 2)
-        return level._replace(
+    def jumped(self, fineness: Fineness, factor: float) -> Fineness:
+        """Return a fineness with `factor` times the error, and steps to suit it."""
+        rate = 2 ** (round(2 * log2(fineness.rate * factor)) / 2)
+        return fineness._replace(
             rate=rate, pieces=ceil((_DIVIDED * self.first_rate / rate) ** (1 / 4))
         )
 
-    def closing(self, level: Fineness, factor: float = CLOSING) -> Fineness:
+    def closing(self, fineness: Fineness, factor: float = CLOSING) -> Fineness:
         """Do as `jumped`, and be sure to cut the error of the steps about as much."""
-        finer = self.jumped(level, factor)
-        divided = max(round(level.pieces / factor ** (1 / 4)), level.pieces + 1)
+        finer = self.jumped(fineness, factor)
+        divided = max(round(fineness.pieces / factor ** (1 / 4)), fineness.pieces + 1)
         return finer._replace(
-            pieces=max(divided if self.gates or level.pieces > 1 else 1, finer.pieces)
+            pieces=max(divided if self.gates or fineness.pieces > 1 else 1, finer.pieces)
         )
 
-    def _with_room(self, level: Fineness, last: Rung) -> Fineness:
-        """Raise the cap, and far if it is only a guard."""
+    def _with_room(self, fineness: Fineness, last: Rung) -> Fineness:
+        """Raise the cap above the bonds of `last`, and far above if it is not meant to bind."""
         growth = _GROWTH**3 if self._lifts_cap or (self.gates and not last.capped) else _GROWTH
-        cap = max(_GROWTH**0.5 * last.level.max_bond, growth * last.bonds.max())
-        return level._replace(max_bond=self._within_limit(cap))
+        cap = max(_GROWTH**0.5 * last.fineness.max_bond, growth * last.bonds.max())
+        return fineness._replace(max_bond=self._within_limit(cap))
 
     def _wider(self, verdict: Verdict, needed: float) -> Fineness:
-        """Return the level after a capped one, whose weight falls as a power of the bond."""
-        before, level = verdict.rungs[-2].level, verdict.last.level
-        growth = needed ** -min(log(before.max_bond / level.max_bond) / log(_fall(verdict)), 1.0)
+        """Raise a binding cap to cut the error by `needed`. The weight is a power of the bond."""
+        before, fineness = verdict.rungs[-2].fineness, verdict.last.fineness
+        growth = needed ** -min(log(before.max_bond / fineness.max_bond) / log(_fall(verdict)), 1.0)
         growth = growth if growth < _GROWTH else growth ** (1 / 2)
-        cap = level.max_bond * np.clip(growth, _GROWTH**0.5, _GROWTH)
-        return Fineness(level.rate / 2, level.pieces + self.gates, self._within_limit(cap))
+        cap = fineness.max_bond * np.clip(growth, _GROWTH**0.5, _GROWTH)
+        return Fineness(fineness.rate / 2, fineness.pieces + self.gates, self._within_limit(cap))
 
     def _exhausted(self, rung: Rung) -> bool:
-        return rung.capped and rung.level.max_bond == self.limit
+        return rung.capped and rung.fineness.max_bond == self.limit
 
     def _extended(self, verdict: Verdict, tol: float) -> list[Rung]:
+        """Run the next one or two rungs towards `tol`."""
         last, needed = verdict.last, AIM * tol / verdict.reducible
         if verdict.capped and not self._lifts_cap:
             return [self.rung(self._wider(verdict, needed))]
         # At a cap, and just after it is lifted, the bound says little of what the threshold leaves.
         if verdict.capped or (needed < CLOSING and (last.capped or not verdict.rungs[-2].capped)):
             factor = 1.0 if verdict.capped else max(needed, self.stride) / CLOSING
-            far = self.jumped(last.level, factor)
-            helper = self.rung(self._with_room(far, last))
-            if self._exhausted(helper):
-                return [helper]
-            return [helper, self.rung(self._with_room(self.closing(helper.level), helper))]
-        return [self.rung(self._with_room(self.closing(last.level), last))]
+            far = self.jumped(last.fineness, factor)
+            middle = self.rung(self._with_room(far, last))
+            if self._exhausted(middle):
+                return [middle]
+            return [middle, self.rung(self._with_room(self.closing(middle.fineness), middle))]
+        return [self.rung(self._with_room(self.closing(last.fineness), last))]
 
     def first(self) -> Verdict:
         """Return the verdict of the first two rungs, or the last that a checkpoint holds."""
         for saved in self._reached.saved().values():
-            levels = [Fineness(*own) for own in json.loads(saved.attrs["levels"])]
-            if levels[-1].max_bond <= self.limit:
-                return self._verdict(list(map(self.rung, levels)))
+            finenesses = [Fineness(*fields) for fields in json.loads(saved.attrs["levels"])]
+            if finenesses[-1].max_bond <= self.limit:
+                return self._verdict(list(map(self.rung, finenesses)))
         cap = self.limit if self._within_limit(_FIRST_CAP) == self.limit else _FIRST_CAP
         lower = Fineness(self.first_rate, 1, cap * 2 // 3)
-        levels = [lower, self.closing(lower)._replace(max_bond=cap)]
-        return self._verdict(list(map(self.rung, levels)))
+        finenesses = [lower, self.closing(lower)._replace(max_bond=cap)]
+        return self._verdict(list(map(self.rung, finenesses)))
 
     def above(self, verdict: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, until more rungs cannot help."""
         stalled = 0
-        while verdict.reducible > tol and stalled < 3 and verdict.last.level.rate > FINEST_RATE:
+        while verdict.reducible > tol and stalled < 3 and verdict.last.fineness.rate > FINEST_RATE:
             if self._exhausted(verdict.last):
                 self.obstacle = f"max_bond={self.limit} binds"
                 return
@@ -174,10 +176,10 @@ class Ladder:
             )
 
 
-def growth(verdict: Verdict, tol: float, measure: str) -> float:
+def remaining_effort(verdict: Verdict, tol: float, measure: str) -> float:
     """Forecast the ``"work"`` or the ``"seconds"`` of all rungs that are yet needed for `tol`."""
     before, last = verdict.rungs[-2:]
-    gain = _fall(verdict) if verdict.capped else last.level.rate / before.level.rate
+    gain = _fall(verdict) if verdict.capped else last.fineness.rate / before.fineness.rate
     spent = max(getattr(last, measure), 1e-300)
     # The steps alone cost the fourth root of the accuracy.
     power = max(log(spent / max(getattr(before, measure), 1e-300)) / -log(gain), 1 / 4)

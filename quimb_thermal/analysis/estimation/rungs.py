@@ -23,7 +23,7 @@ from ..tabulation import Columns
 _CAPPED = 0.1
 # In real time it must also fill this share of the cap.
 _NEARLY_FULL = 0.9
-# A threshold alone discards less than this weight on a site, in squared rates.
+# A threshold alone discards less than this times rate² on each site.
 _BY_THRESHOLD = 3000
 
 
@@ -35,7 +35,7 @@ class Fineness(NamedTuple):
     """
 
     rate: float
-    pieces: int
+    pieces: int  # into which each whole step is cut
     max_bond: int
     samples: int = 0  # 0 for a purification
 
@@ -46,25 +46,25 @@ class Fineness(NamedTuple):
         return f"{self.rate:.3e}_{self.pieces}_{size}".replace(".", ",")
 
     def settings(self, base: Settings) -> Settings:
-        """Make this level the defaults, which still adapt to stiff terms and small systems."""
+        """Return `base` with these defaults, which still adapt to stiff terms and small systems."""
         routes = at_rate(self.rate, self.pieces, ramped=not self.samples)
         settings = replace(base, routes=routes, pieces=self.pieces, progbar=False)
         return settings if self.samples else settings.updated(max_bond=self.max_bond)
 
 
-def unset(observables: Any) -> dict[str, Any]:
+def without_accuracy(observables: Any) -> dict[str, Any]:
     """Take out any `eps` and `dt` that an observable has of its own."""
     return {
-        key: replace(own, eps=None, dt=None) if isinstance(own, Response | Driven) else own
-        for key, own in observables.items()
+        key: replace(each, eps=None, dt=None) if isinstance(each, Response | Driven) else each
+        for key, each in observables.items()
     }
 
 
 def thermal_energy(betas: np.ndarray, terms: Terms, columns: Columns) -> np.ndarray:
-    """Return the energy that a lost amplitude stands for.
+    """Return the `Reading.unit` of the energy: the larger of T and √w × scale, up to `scale`.
 
-    Losses add up only in the states within T of the others, since cooling damps those far above.
-    These count in second order, and so once the loss is large.
+    Lost amplitudes add up only in the states within T of the thermal ones, since cooling damps
+    those far above. The latter count in second order, and so only for a large discarded weight w.
     """
     warm = 1 / np.maximum(betas * terms.scale, 1.0)
     return terms.scale * np.clip(np.sqrt(columns["discarded_weight"]), warm, 1.0)
@@ -73,8 +73,8 @@ def thermal_energy(betas: np.ndarray, terms: Terms, columns: Columns) -> np.ndar
 def unit_of(observable: Any, terms: Terms, values: np.ndarray) -> np.ndarray:
     """Return the `Reading.unit` of an observable with these values.
 
-    The terms of a sum can move together: by chance as the root of their number, and in an ordered
-    state as much as the sum itself.
+    The errors of a sum's n terms add up to √n times one of them if they are unrelated. In an
+    ordered state they move together, by as much as the sum itself.
     """
     size, measured = magnitude(observable, terms), getattr(observable, "observable", observable)
     if not isinstance(measured, OPERATORS):
@@ -88,7 +88,7 @@ class Exposure(NamedTuple):
 
     durations: Mapping[str, np.ndarray]  # over β and any times
     weakest: float
-    leg: float  # the longest step that the ensemble allows
+    leg: float  # with mean=, the longest time between two changes of μ
 
     @classmethod
     def of(cls, terms: Terms, betas: np.ndarray, observables: Mapping[str, Any]) -> "Exposure":
@@ -124,13 +124,13 @@ class Reading(NamedTuple):
         return np.reshape(field, np.shape(field) + (1,) * (values.ndim - np.ndim(field)))
 
 
-def cooled(
-    columns: Columns, terms: Terms, level: Fineness, values: np.ndarray, unit: Any, least: Any
+def reading_of_cooling(
+    columns: Columns, terms: Terms, fineness: Fineness, values: np.ndarray, unit: Any, least: Any
 ) -> Reading:
     """Return the reading of values that need only the cooling."""
     discarded, by_cap = columns["discarded_weight"], columns["capped_weight"]
-    # TDVP does not blame the cap for all that a full bond leaves out.
-    heavy = discarded > _BY_THRESHOLD * terms.L * level.rate**2
+    # TDVP's `capped_weight` misses some of the cap's loss, so a heavy loss counts as capped too.
+    heavy = discarded > _BY_THRESHOLD * terms.L * fineness.rate**2
     capped = by_cap > _CAPPED * discarded * ~heavy
     return Reading.of(values, discarded, capped, unit, least, 0.0)
 
@@ -138,7 +138,7 @@ def cooled(
 class Rung(NamedTuple):
     """The outcome of one run."""
 
-    level: Fineness
+    fineness: Fineness
     readings: dict[str, Reading]
     attrs: dict[str, Any]  # the settings that it used, and its `cost`
     bonds: np.ndarray  # [β]: the largest, in real time too
@@ -150,7 +150,7 @@ class Rung(NamedTuple):
     @classmethod
     def of(
         cls,
-        level: Fineness,
+        fineness: Fineness,
         settings: Settings,
         terms: Terms,
         betas: np.ndarray,
@@ -166,21 +166,26 @@ class Rung(NamedTuple):
                 unit = thermal_energy(betas, terms, columns)
             else:
                 unit = unit_of(observable, terms, columns[name])
-            reading = cooled(
-                columns, terms, level, columns[name], unit, columns.get(f"{name}_err", 0.0)
+            reading = reading_of_cooling(
+                columns, terms, fineness, columns[name], unit, columns.get(f"{name}_err", 0.0)
             )
             if (sizes := columns.get(f"{name}_max_bond")) is not None:
-                own = columns[f"{name}_discarded_weight"] + columns["discarded_weight"][:, None]
+                lost = columns[f"{name}_discarded_weight"] + columns["discarded_weight"][:, None]
                 # In real time a bond that nears its cap is soon limited by nothing else.
-                binds = columns[f"{name}_capped_weight"] > _CAPPED * own.max(axis=1)
-                capped = (sizes >= _NEARLY_FULL * level.max_bond) & binds[:, None]
+                binds = columns[f"{name}_capped_weight"] > _CAPPED * lost.max(axis=1)
+                capped = (sizes >= _NEARLY_FULL * fineness.max_bond) & binds[:, None]
                 capped |= reading.capped.reshape(-1, 1)
-                reading = Reading.of(reading.values, own, capped, *reading[3:])
+                reading = Reading.of(reading.values, lost, capped, *reading[3:])
                 bonds = np.maximum(bonds, sizes.max(axis=1))
-                most = np.maximum(most, own.max(axis=1))
+                most = np.maximum(most, lost.max(axis=1))
             readings[key] = reading
         attrs = attrs | {"dt": attrs["dt"] / settings.pieces}
-        return cls(level, readings, attrs, bonds.astype(int), most)
+        return cls(fineness, readings, attrs, bonds.astype(int), most)
+
+    @property
+    def level(self) -> Fineness:
+        """The `fineness`, as benchmarks/accuracy.py calls it."""
+        return self.fineness
 
     @property
     def capped(self) -> bool:
@@ -191,6 +196,7 @@ class Rung(NamedTuple):
         """Return what a checkpoint keeps: one variable, since each more slows every save."""
         arrays = [self.bonds, self.discarded, *chain(*self.readings.values())]
         fields = self._asdict() | {"readings": list(self.readings), "bonds": 0, "discarded": 0}
+        fields["level"] = fields.pop("fineness")  # its name in checkpoints
         layout = [(array.dtype.name, array.shape) for array in arrays]
         entries = np.concatenate([array.ravel() for array in arrays])
         attrs = {"fields": json.dumps(fields), "layout": json.dumps(layout)}
@@ -200,7 +206,7 @@ class Rung(NamedTuple):
     def decode(cls, group: xr.Dataset) -> "Rung":
         """Undo `encode`."""
         fields, layout = (json.loads(group.attrs[name]) for name in ("fields", "layout"))
-        parts = np.split(group["entries"].values, np.cumsum([prod(own) for _, own in layout]))
+        parts = np.split(group["entries"].values, np.cumsum([prod(shape) for _, shape in layout]))
         arrays = (
             (part if "complex" in dtype else part.real).astype(dtype).reshape(shape)
             for part, (dtype, shape) in zip(parts, layout, strict=False)
@@ -209,4 +215,4 @@ class Rung(NamedTuple):
         fields.pop("resolved", None)  # which format 3 has
         size = len(Reading._fields)
         fields["readings"] = {key: Reading(*islice(arrays, size)) for key in fields["readings"]}
-        return cls(**fields | {"level": Fineness(*fields["level"])})
+        return cls(Fineness(*fields.pop("level")), **fields)

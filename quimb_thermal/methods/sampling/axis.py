@@ -60,6 +60,8 @@ def turned(state: State, terms: Terms) -> State:
     charges = terms.ensemble.charges if terms.ensemble else np.zeros(rotation.shape[:2], int)
     arrays = (to_numpy(array)[:, :, 0] for array in state.arrays())
     each = zip(rotation, arrays, strict=True)
-    new, _ = FiniteMps.from_arrays([(own @ array)[:, :, None] for own, array in each], charges)
+    new, _ = FiniteMps.from_arrays(
+        [(matrix @ array)[:, :, None] for matrix, array in each], charges
+    )
     assert new
     return new

@@ -23,7 +23,11 @@ NAMES = ("random", "axis", "z", "xz")
 
 @dataclass(frozen=True, eq=False)
 class Bases:
-    """``cycle[turn, site]``: unitaries with the basis vectors as columns; None for random ones."""
+    """The bases of the collapses, which are used by turns.
+
+    ``cycle[turn, site]`` is a unitary with the basis vectors as columns. It is None for the bases
+    "random" and "axis", which are new each time.
+    """
 
     name: str
     cycle: np.ndarray | None
@@ -95,7 +99,7 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
 
 
 def _signs(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factors of the parity of the fermions, and of that of the states' numbers."""
+    """Return each site's factor of two parities: of the fermions, and (-1)^s for its state s."""
     return sites.parities, sites.identities * (-1.0) ** np.arange(sites.d)
 
 

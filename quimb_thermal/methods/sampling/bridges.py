@@ -17,8 +17,8 @@ from ...engine import State
 from ...models.ensembles import Ensemble
 from .symmetric import is_free, random_unitaries
 
-# The most states of a bridge of over two sites, and of all bridges over one bond together. Not
-# tuned: more would mix faster, and raise the bonds with which each METTS starts.
+# A limit on the states of a bridge of over two sites, and of all bridges over one bond together. It
+# is not tuned: more would mix faster, and raise the bonds with which each METTS starts.
 _STATES = 256
 
 
@@ -29,11 +29,11 @@ class Bridge(NamedTuple):
     bras: np.ndarray
 
 
-def _windows(pairs: set[tuple[int, int]], ensemble: Ensemble) -> set[tuple[int, ...]]:
-    """Return runs of sites, if some exchange takes more than two: two atoms make a molecule."""
+def _long_spans(pairs: set[tuple[int, int]], ensemble: Ensemble) -> set[tuple[int, ...]]:
+    """Return runs of over two sites, if pairs cannot mix the sector: as two atoms ↔ a molecule."""
     charges, dims, L = ensemble.charges, ensemble.sites.dims, ensemble.sites.L
-    links = coo_array((np.ones(len(pairs)), np.array([*pairs], int).reshape(-1, 2).T), (L, L))
-    parts = connected_components(links, directed=False)[1]
+    graph = coo_array((np.ones(len(pairs)), np.array([*pairs], int).reshape(-1, 2).T), (L, L))
+    parts = connected_components(graph, directed=False)[1]
     counted = np.array([i for i in range(L) if np.ptp(charges[i, : dims[i]])], int)
     totals = [charges * (parts == part)[:, None] for part in np.unique(parts[counted])]
     if len(totals) < 2 or not is_free(np.array(totals), ensemble):
@@ -48,20 +48,22 @@ def spans_of(ensemble: Ensemble) -> list[tuple[int, ...]]:
 
     They follow from the charges and not from H, which may conserve more than is fixed.
     """
-    levels = [np.unique(q[:d]) for q, d in zip(ensemble.charges, ensemble.sites.dims, strict=True)]
-    changes = [set((own[:, None] - own).flat) for own in levels]
+    site_charges = [
+        np.unique(q[:d]) for q, d in zip(ensemble.charges, ensemble.sites.dims, strict=True)
+    ]
+    changes = [set((q[:, None] - q).flat) for q in site_charges]
     pairs = {
         pair
-        for quantum in set(np.concatenate([np.diff(own) for own in levels]))
-        for pair in pairwise(i for i, own in enumerate(changes) if quantum in own)
+        for quantum in set(np.concatenate([np.diff(q) for q in site_charges]))
+        for pair in pairwise(i for i, possible in enumerate(changes) if quantum in possible)
     }
-    return sorted({(i, j) for i, j in pairs if j > i + 1} | _windows(pairs, ensemble))
+    return sorted({(i, j) for i, j in pairs if j > i + 1} | _long_spans(pairs, ensemble))
 
 
 def random_bridges(
     spans: list[tuple[int, ...]], ensemble: Ensemble, real: bool, rng: np.random.Generator
 ) -> list[Bridge]:
-    """Draw bridges that share no site. Each other site is one by itself, unless there are none."""
+    """Draw bridges that share no site, and one of a single site for each site that is left."""
     if not spans:
         return []
     dims = ensemble.sites.dims
@@ -79,7 +81,14 @@ def random_bridges(
 def collapse(
     state: State, bridges: list[Bridge], dims: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
-    """Measure each bridge once the sweep has all its sites. Returns the state drawn on each."""
+    """Measure the bridges from left to right. Returns the outcome as one index for each site.
+
+    The tensor `held` keeps the leg of each site open until its bridge is complete::
+
+        held ── A ── right bond
+        │ │     │
+        waiting sites
+    """
     ending = {bridge.sites[-1]: bridge for bridge in bridges}
     held, waiting, drawn = np.ones(1), [], np.zeros(len(dims), int)
     for i, array in enumerate(state.arrays()):

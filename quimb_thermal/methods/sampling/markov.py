@@ -37,9 +37,9 @@ class Position(NamedTuple):
 
 
 def is_bridged(vectors: np.ndarray) -> bool:
-    """Tell whether a position lies behind its step's bridges, as well as behind its gates.
+    """Tell whether the collapse that drew a `Position`'s vectors used bridges.
 
-    A minus sign says so. Checkpoints of a release that had no bridges lack it.
+    Such vectors are stored with a minus sign, which those of a release without bridges lack.
     """
     return bool(vectors.min() < 0)
 
@@ -72,7 +72,7 @@ class Sampler:
     measurements: tuple[Measurement, ...] = ()
     burn_in: int = 0
     monitors: Monitors | None = None
-    scouting: bool = False
+    scouting: bool = False  # whether to record what trapping.py needs of its trial chains
 
     @cached_property
     def spans(self) -> list[tuple[int, ...]]:
@@ -105,6 +105,7 @@ class Sampler:
         return bases[np.arange(sites.L), :, (uniform * sites.dims).astype(int)]
 
     def _basis_state(self, vectors: np.ndarray, last: _Collapse) -> Progress:
+        """Return the state that the `last` collapse drew, with its bridges and gates undone."""
         if not (self._kept or self.bases.turns):
             return Progress(FiniteMps.product(vectors))
         arrays = list(vectors[:, None, :, None, None])
@@ -122,7 +123,7 @@ class Sampler:
         return -np.eye(state.d)[collapse(seen, how.bridges, self.terms.sites.dims, how.uniform)]
 
     def walk(self, position: Position) -> Iterator[tuple[Progress, Progress, Position]]:
-        """Yield each METTS from `position` on, between its start and the position that follows."""
+        """Yield, from `position` on: the basis state, its METTS, and the next position."""
         settings, (chain, first, vectors) = replace(self.settings, progbar=False), position
         vectors = self._first_vectors(chain) if vectors is None else vectors
         last = self._random(chain, first)

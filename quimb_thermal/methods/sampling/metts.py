@@ -26,7 +26,7 @@ from ...support.errors import OutOfMemory, warn
 from .bases import bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
-from .rehearsal import load_kernels, rehearsed
+from .rehearsal import load_kernels, rehearsal_keywords
 from .results import check_keys, dataset, stack, warn_of_caps
 from .runner import Record, pool_of, run_chains
 from .statistics import Diagnostic
@@ -39,7 +39,7 @@ def prepare(
 ) -> Sampler:
     """Check what defines the Markov chain, apart from its seed."""
     terms, beta = terms_of(H), checks.beta(beta)
-    # The cores go to the chains.
+    # Each chain gets one thread, since the chains run in parallel.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     bases = bases_of(basis, terms, saved_identity(checkpoint).get("basis"))
@@ -68,7 +68,7 @@ def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
 
 
 def _rehearse(sampler: Sampler, observables: Mapping[str, Any]) -> None:
-    settings = replace(sampler.settings, **rehearsed(sampler.settings.max_bond))
+    settings = replace(sampler.settings, **rehearsal_keywords(sampler.settings.max_bond))
     bound = (bind(o, sampler.terms, settings, True, sampler.beta) for o in observables.values())
     brief = replace(sampler, settings=settings, measurements=tuple(bound), burn_in=0)
     brief.sample(Position(0), 1, 0.0)

@@ -13,7 +13,7 @@ from ...observables.static import Static, static
 from ...support.arrays import to_numpy
 
 _DENSITIES = ("Sx", "Sy", "Sz", "n")
-# A longer pattern is folded into this many numbers, which keeps distances to about 25%.
+# A pattern is summed with random signs into this many numbers, which keeps distances to 25%.
 _FOLDED = 32
 
 
@@ -24,7 +24,16 @@ def _density(site: Site, name: str) -> np.ndarray:
 
 
 def likeliest(state: State) -> np.ndarray:
-    """Return the leading eigenvector of each site's density matrix."""
+    """Return the leading eigenvector of each site's density matrix, of a right-canonical state.
+
+    ::
+
+          ┌── A ──┐
+          │   │   │
+        left      │   The open legs are those of the density matrix.
+          │   │   │
+          └── A* ─┘
+    """
     left, vectors = np.ones((1, 1)), []
     for array in (to_numpy(array)[:, :, 0] for array in state.arrays()):
         ket = np.tensordot(left, array, 1)

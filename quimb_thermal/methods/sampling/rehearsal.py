@@ -11,18 +11,18 @@ import numpy as np
 from ...engine import FiniteMps, Gates, Mpo, Rule
 from ...support.errors import OutOfMemory, silenced
 
-# Bonds at which a state takes the kernels of large ones, also if it has small charge blocks.
+# A bond large enough to call the kernels for large states, even if its charge blocks are small.
 _AMPLE = 128
 
 
 def load_kernels(pool: Executor | None, rehearsal: Callable[[], object]) -> None:
-    """Do one piece of the work here, if `pool` has other processes, and so meet their kernels."""
+    """If `pool` has other processes, run a `rehearsal` here, which compiles their kernels."""
     if pool is not None and not isinstance(pool, ThreadPoolExecutor):
         with silenced(), suppress(OutOfMemory):  # the run itself reports both
             rehearsal()
 
 
-def rehearsed(max_bond: int | None) -> dict[str, Any]:
+def rehearsal_keywords(max_bond: int | None) -> dict[str, Any]:
     """Return the evolution keywords that keep a rehearsal cheap and unseen."""
     return {"max_bond": min(max_bond or _AMPLE, _AMPLE), "on_step": None, "progbar": False}
 

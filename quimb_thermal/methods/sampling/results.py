@@ -62,7 +62,7 @@ def dataset(
     attrs: dict[str, Any],
     others: str = "",
 ) -> tuple[xr.Dataset, list[Diagnostic]]:
-    """Return the result, and the reasons to doubt its error bars, which advise `others`."""
+    """Return the result, and any reasons to doubt its error bars. `others` are bases to advise."""
     coords = {dim: np.arange(size) for dim, size in zip(_DIMS, columns["cost"].shape, strict=True)}
     variables, diagnostics = {}, []
     for k, (key, measurement) in enumerate(measurements.items()):

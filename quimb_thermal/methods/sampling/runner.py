@@ -80,7 +80,7 @@ def _joined(pieces: list[Piece]) -> Piece:
     filled = [piece.columns for piece in pieces if piece.columns]
 
     def column(name: str) -> np.ndarray:
-        # The samples of an earlier release may lack a monitor, which is one number for each.
+        # The samples of an earlier release may lack a monitor, which is one number a sample.
         parts = [part.get(name, np.nan * part["cost"]) for part in filled]
         return np.concatenate(parts)
 
@@ -114,7 +114,7 @@ def check_executor(executor: Any, workers: Any) -> Executor | None:
 
 
 def _check_sendable(on_step: Callable[..., Any], executor: Executor) -> None:
-    """Try `on_step` with the executor's own way of sending. An unknown one speaks for itself."""
+    """Refuse an `on_step` that Dask or a process pool cannot pickle. Others are not checked."""
     packages = {kind.__module__.partition(".")[0] for kind in type(executor).__mro__}
     dumps: Callable[[Any], bytes]
     if "distributed" in packages:
@@ -136,7 +136,7 @@ def _check_sendable(on_step: Callable[..., Any], executor: Executor) -> None:
 def _submitter(
     sampler: Sampler, executor: Executor | None, threads: int
 ) -> Iterator[Callable[..., Future[Piece]]]:
-    """Give a function that starts a piece. Local threads have ended when the block is left."""
+    """Give a function that starts a piece. Local threads have ended on exit."""
     if executor:
         if sampler.settings.on_step:
             _check_sendable(sampler.settings.on_step, executor)

@@ -22,7 +22,7 @@ class Summary(NamedTuple):
     tau: np.ndarray
     # The spread of the chains' means, over what the spread within the chains explains.
     discord: np.ndarray
-    varies: np.ndarray
+    varies: np.ndarray  # by more than rounding
 
 
 class Diagnostic(NamedTuple):
@@ -40,7 +40,7 @@ def _geyer(correlation: np.ndarray) -> np.ndarray:
 
 
 def _time_and_discord(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Analyse real ``x[chain, draw, component]``."""
+    """Return the `tau` and the `discord` of a `Summary` of real ``x[chain, draw, component]``."""
     chains, n, components = x.shape
     if n < 2:
         return np.ones(components), np.zeros(components)

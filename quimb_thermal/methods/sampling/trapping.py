@@ -22,11 +22,12 @@ from .statistics import Diagnostic, summarise
 
 # Fewer samples have no spread to compare with. `diagnose` calls such a run too short.
 _FEWEST_SAMPLES = 20
-# Patterns closer than this are one state. Turning over one spin ½ moves a pattern by 1.
+# A pattern is the vector of local densities that `Monitors` records. Two that are closer than this
+# count as one state. Turning over one spin ½ moves a pattern by 1.
 _RESOLUTION = 0.1
 # A scout is away beyond this many times the samples' rms distance from their mean.
 _FAR = 2.0
-# The METTS for which it must stay away, and the most scouts that mirror a chain.
+# A scout must stay away for this many METTS. This many scouts start from a chain's mirror image.
 _PATIENCE, _MIRRORS = 4, 4
 # A state that the chains have entered this often is in their error bars.
 _VISITS = 10
@@ -52,16 +53,19 @@ def _mirrored(vectors: np.ndarray, sites: Sites) -> np.ndarray:
 def _starts(sites: Sites, record: Record) -> list[np.ndarray]:
     """Return uniform and alternating states, and the opposites of where the chains stand."""
     last, odd = sites.dims - 1, np.arange(sites.L) % 2
-    levels = np.unique([0 * last, last // 2, last, odd * last, (1 - odd) * last], axis=0)
+    states = np.unique([0 * last, last // 2, last, odd * last, (1 - odd) * last], axis=0)
     ends = [record.position(chain).vectors for chain in range(_MIRRORS)]
     known = [vectors for vectors in ends if vectors is not None]
     # With fewer chains one is mirrored several times, and its scouts part at their first collapse.
     mirrors = [_mirrored(known[k % len(known)], sites) for k in range(_MIRRORS)]
-    return [*np.eye(sites.d)[levels], *mirrors]
+    return [*np.eye(sites.d)[states], *mirrors]
 
 
 def _gathered(end: np.ndarray, ensemble: Ensemble) -> list[np.ndarray]:
-    """Sort a chain's end both ways, among the sites that count the same."""
+    """Return a chain's last state with its particles gathered at the left, and at the right.
+
+    Only sites of equal charges exchange their states, so the fixed totals are kept.
+    """
     kinds = np.unique(ensemble.charges, axis=0, return_inverse=True)[1].ravel()
     states, places = np.abs(end).argmax(axis=1), np.argsort(np.argsort(kinds, kind="stable"))
     return [end[np.lexsort((sign * states, kinds))[places]] for sign in (1, -1)]
@@ -69,7 +73,7 @@ def _gathered(end: np.ndarray, ensemble: Ensemble) -> list[np.ndarray]:
 
 def _fits(vectors: np.ndarray, ensemble: Ensemble) -> bool:
     """Tell whether a product state has the fixed totals."""
-    held = [set(charges[own != 0]) for charges, own in zip(ensemble.charges, vectors, strict=True)]
+    held = [set(charges[v != 0]) for charges, v in zip(ensemble.charges, vectors, strict=True)]
     return all(len(each) == 1 for each in held) and sum(map(sum, held)) == ensemble.total
 
 
@@ -135,7 +139,7 @@ def _scouted(
         first = len(scouts.pieces)
         fitting = (vectors for vectors in starts if not ensemble or _fits(vectors, ensemble))
         for k, vectors in enumerate(fitting, first):
-            # In the chains' arithmetic, which needs no other kernels.
+            # Adding 0 * end gives it the chains' dtype, so that no other kernels are needed.
             scouts.add(Piece(Position(k, 0, vectors + 0 * end), {}))
         away = set(range(first, len(scouts.pieces)))
         for step in range(1, _PATIENCE + 1):
@@ -149,7 +153,7 @@ def _scouted(
         # Only a start that is close to an ordered state shows its weight. So reverse the order of
         # the chains themselves, whatever its axis and period.
         ends = map(scouts.columns, scouts.pieces)
-        nearest = min(ends, key=lambda own: float(np.linalg.norm(own["pattern"][-1] - mean)))
+        nearest = min(ends, key=lambda trial: float(np.linalg.norm(trial["pattern"][-1] - mean)))
         away = send([_mirrored(nearest["likeliest"][-1], sites)])
     return [scouts.columns(k) for k in scouts.pieces], away
 
@@ -226,7 +230,7 @@ def find_trap(
 
     (scouts, away), energy = _scouted(sampler, record, mean, patterns, run), np.nanmean(energies)
     excess = min((scouts[k]["energy"].min() - energy for k in away), default=0.0)
-    # With all the entropy there is, a higher state would still not be worth one sample.
+    # Beyond this energy, even the largest entropy leaves the state a weight below 1 / samples.
     if away and sampler.beta * excess <= sites.log_dimension + log(samples):
         return Diagnostic(
             f"The chains are trapped in an ordered state: at beta={sampler.beta:g} a trial chain "
@@ -234,7 +238,7 @@ def find_trap(
             f"samples seldom or never reach. {_REMEDY}",
             trapped=True,
         )
-    for scout in sorted(scouts, key=lambda own: -own["log_weight"][0]):
+    for scout in sorted(scouts, key=lambda trial: -trial["log_weight"][0]):
         # The METTS of a start i has the weight ⟨i|exp(-βH)|i⟩ / Z, and Z is at least exp(-β⟨H⟩).
         weight = exp(min(scout["log_weight"][0] + sampler.beta * energy, 0.0))
         if _is_missed(scout["pattern"][0] - mean, weight, patterns, samples):

@@ -28,7 +28,7 @@ def functions(H, betas, fixed=None):
 
 def assert_bounded(table, exact, tol=inf):
     """The bars promise to hold for 95% of the values."""
-    errors = np.concatenate([np.ravel(abs(table[name] - own)) for name, own in exact.items()])
+    errors = np.concatenate([np.ravel(abs(table[name] - values)) for name, values in exact.items()])
     bars = np.concatenate([np.ravel(table[f"{name}_err"]) for name in exact])
     assert np.mean(errors <= bars) >= 0.95 and max(errors.max(), bars.max()) <= tol
 

@@ -53,7 +53,7 @@ def test_each_sample_is_real_and_has_a_definite_sz():
     states = qth.typical_states(RING, 1, seed=1, basis="axis")
     vectors = [np.ravel(s.to_dense()) for s in islice(states, 12)]
     totals = [set(moments[vector != 0]) for vector in vectors]
-    assert all(len(own) == 1 for own in totals) and len(set.union(*totals)) > 1
+    assert all(len(found) == 1 for found in totals) and len(set.union(*totals)) > 1
     assert not np.iscomplexobj(vectors)
 
 

@@ -17,7 +17,7 @@ from ...models.terms import Terms
 from ...observables.labels import labels_of
 from ...support.errors import silenced
 from .bounds import Verdict
-from .ladder import AIM, CLOSING, FINEST_RATE, Ladder, growth
+from .ladder import AIM, CLOSING, FINEST_RATE, Ladder, remaining_effort
 from .rungs import Fineness, Reading, Rung, unit_of
 
 _BURN_IN, _CHAINS = 10, 8
@@ -25,7 +25,7 @@ _FEWEST_SAMPLES = 20 * _CHAINS
 _PROBE_SAMPLES, _PROBE_CHAINS, _PROBE_BURN_IN = 16, 2, 4
 # Noise enters the difference of two runs too, so one standard error must be this far below tol.
 _NOISE_MARGIN = 6
-# METTS is tried only once its shortest run takes no more than this many of the last rung.
+# METTS is tried only once its shortest run takes at most this many times the last rung's work.
 _PATIENCE = 20
 # The samples grow by at most this factor in a round.
 _MOST_GROWTH = 16
@@ -35,7 +35,7 @@ _REALS_IN_COMPLEX = 2
 
 
 @dataclass
-class Sampling:
+class MettsRival:
     """The METTS runs of one problem."""
 
     terms: Terms
@@ -46,38 +46,38 @@ class Sampling:
 
     @property
     def paid(self) -> dict[str, Rung]:
-        """The longest run at each level, which a checkpoint keeps too."""
+        """The longest run at each fineness, which a checkpoint keeps too."""
         saved = self.section.section("paid").saved()
         return {name.partition(".")[0]: Rung.decode(group) for name, group in saved.items()}
 
-    def run(self, ladder: Ladder, level: Fineness, chains: int, burn_in: int) -> Rung | None:
+    def run(self, ladder: Ladder, fineness: Fineness, chains: int, burn_in: int) -> Rung | None:
         """Return a run, unless its chains are trapped."""
-        terms, start, name = self.terms, monotonic(), f"{level.name}_{chains}"
-        settings = replace(level.settings(ladder.settings), workers=1).suited(terms, imag=True)
+        terms, start, name = self.terms, monotonic(), f"{fineness.name}_{chains}"
+        settings = replace(fineness.settings(ladder.settings), workers=1).suited(terms, imag=True)
         begun = default_of_format_3(terms, settings.route) if format_of(self.section) == 3 else None
         bases = bases_of(None, terms, begun)
         sampler = Sampler(terms, self.beta, settings, bases, self.seed, (), burn_in)
         where = self.seed, None, ladder.settings.workers, self.section.section(name)
         with silenced():
-            run, diagnostics = sample(sampler, self.observables, level.samples, chains, *where)
+            run, diagnostics = sample(sampler, self.observables, fineness.samples, chains, *where)
         discarded, readings = run["discarded_weight"].mean().values[None], {}
         step = min(settings.largest_step(terms.scale), self.beta / 2) / settings.pieces
-        attrs = {"method": "metts", "eps": settings.eps, "dt": step, "samples": level.samples}
+        attrs = {"method": "metts", "eps": settings.eps, "dt": step, "samples": fineness.samples}
         for key, observable in self.observables.items():
-            own = labels_of(observable, terms).coords.items()
-            pick = {dim: np.argmax(run[dim].values == axis[:, None], axis=1) for dim, axis in own}
+            axes = labels_of(observable, terms).coords.items()
+            pick = {dim: np.argmax(run[dim].values == axis[:, None], axis=1) for dim, axis in axes}
             values, noise = (run[part].isel(pick).values[None] for part in (key, f"{key}_err"))
             lost = discarded + float(np.max(run.get(f"{key}_discarded_weight", 0.0)))
             unit = unit_of(observable, terms, values)
             readings[key] = Reading.of(values, lost, False, unit, 0.0, noise)
             if "real_eps" in run[key].attrs:
                 attrs[f"{key}_real_eps"] = run[key].attrs["real_eps"]
-        cost = float(run["cost"].mean()) * (level.samples + chains * burn_in)
+        cost = float(run["cost"].mean()) * (fineness.samples + chains * burn_in)
         attrs |= {"symmetry": run.attrs["symmetry"], "cost": cost}
         work = cost / step * (_REALS_IN_COMPLEX * terms.d) ** 2
         bonds = run["bond_size"].max().values[None].astype(int)
-        most = np.max([own.discarded.max() for own in readings.values()])[None]
-        rung = Rung(level, readings, attrs, bonds, most)
+        most = np.max([reading.discarded.max() for reading in readings.values()])[None]
+        rung = Rung(fineness, readings, attrs, bonds, most)
         rung = rung._replace(work=work, seconds=monotonic() - start)
         self.section.section("paid").section(name).replace({"run": rung.encode()})
         return None if any(diagnostic.trapped for diagnostic in diagnostics) else rung
@@ -91,10 +91,10 @@ class Sampling:
         guess = last.work * model(sqrt(bond)) / model(bond) * (_REALS_IN_COMPLEX * terms.d) ** 2
         if fewest * guess * factor > to_beat or fewest * guess > _PATIENCE * last.work:
             return 0
-        level = last.level._replace(samples=_PROBE_SAMPLES)
-        if not (probe := self.run(ladder, level, _PROBE_CHAINS, _PROBE_BURN_IN)):
+        fineness = last.fineness._replace(samples=_PROBE_SAMPLES)
+        if not (probe := self.run(ladder, fineness, _PROBE_CHAINS, _PROBE_BURN_IN)):
             return 0
-        spread = sqrt(_PROBE_SAMPLES) * max(own.noise.max() for own in probe.readings.values())
+        spread = sqrt(_PROBE_SAMPLES) * max(r.noise.max() for r in probe.readings.values())
         # Rough truncation adds a scatter of its own, which will shrink.
         samples = (_NOISE_MARGIN * max(spread - pilot.error, 0) / tol) ** 2
         each = probe.work / (_PROBE_SAMPLES + _PROBE_CHAINS * _PROBE_BURN_IN)
@@ -106,29 +106,30 @@ class Sampling:
         terms = self.terms
         if terms.infinite or (terms.ensemble and terms.ensemble.mean) or not self.beta:
             return
-        # It is tried at one rung, to which a resumed run may return. Its bonds have no ladder.
-        tried = [rung.level._replace(samples=0) for rung in self.paid.values()]
-        if (tried and pilot.last.level not in tried) or ladder.settings.max_bond:
+        # METTS is tried at one rung only, to which a resumed run may return. It is not tried with
+        # max_bond, since its error bound does not vary the cap.
+        tried = [rung.fineness._replace(samples=0) for rung in self.paid.values()]
+        if (tried and pilot.last.fineness not in tried) or ladder.settings.max_bond:
             return
-        to_beat = growth(pilot, tol, "work")
+        to_beat = remaining_effort(pilot, tol, "work")
         if not (samples := self._first_samples(ladder, pilot, tol, to_beat)):
             return
-        level = ladder.jumped(
-            pilot.last.level, 1 if pilot.capped else min(tol / pilot.error / CLOSING, 1)
+        fineness = ladder.jumped(
+            pilot.last.fineness, 1 if pilot.capped else min(tol / pilot.error / CLOSING, 1)
         )
-        while level.rate > FINEST_RATE:
-            levels = (own._replace(samples=samples) for own in (level, ladder.closing(level)))
-            coarse, fine = (self.run(ladder, own, _CHAINS, _BURN_IN) for own in levels)
+        while fineness.rate > FINEST_RATE:
+            pair = (each._replace(samples=samples) for each in (fineness, ladder.closing(fineness)))
+            coarse, fine = (self.run(ladder, each, _CHAINS, _BURN_IN) for each in pair)
             if not (coarse and fine):
                 return
             yield (verdict := Verdict([coarse, fine], ladder.gates, ladder.exposure))
             excess = verdict.error / (AIM * tol)
             noise = max(bound.statistical.max() for bound in verdict.bounds.values())
             noisy = verdict.error < 3 * noise
-            forecast = fine.work * excess**2 if noisy else growth(verdict, tol, "work")
+            forecast = fine.work * excess**2 if noisy else remaining_effort(verdict, tol, "work")
             if verdict.error <= tol or forecast > to_beat:
                 return
             if noisy:
                 samples = ceil(samples * min(excess**2, _MOST_GROWTH))
             else:
-                level = ladder.closing(level, np.clip(1 / excess, ladder.stride, 1 / 2))
+                fineness = ladder.closing(fineness, np.clip(1 / excess, ladder.stride, 1 / 2))
