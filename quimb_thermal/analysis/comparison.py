@@ -213,18 +213,14 @@ def compare(
     """
     terms, beta, seed = terms_of(H, fixed), checks.beta(beta), checks.seed(seed)
     eps_p, eps_m = _thresholds("eps_p", eps_p), _thresholds("eps_m", eps_m)
-    sets, chains = (
-        checks.count("sets", sets, 1, "samples"),
-        checks.count("chains", chains, 1, "chains"),
-    )
+    sets = checks.count("sets", sets, 1, "samples")
+    chains = checks.count("chains", chains, 1, "chains")
     if "eps" in evolution:
         raise TypeError("compare takes eps_p and eps_m, not eps.")
     evolution["order"] = evolution.get("order") or 4  # which selects the paper's procedure
     for_p, for_m = (evolution | ({} if dt is None else {"dt": dt}) for dt in (dt_p, dt_m))
-    sampler = replace(
-        prepare(terms, beta, basis, for_m, checkpoint),
-        burn_in=checks.count("burn_in", burn_in, 0, "samples"),
-    )
+    sampler = prepare(terms, beta, basis, for_m, checkpoint)
+    sampler = replace(sampler, burn_in=checks.count("burn_in", burn_in, 0, "samples"))
     pool = pool_of(executor, workers)
     settings = PURIFICATION.updated(**for_p).suited(terms, imag=True)
     measurement = bind(observable, terms, settings, False, beta)
@@ -267,9 +263,8 @@ def compare(
             _at_equal_cost(partial(draw, f"m{k}", eps), *budget, reference)
             for k, eps in enumerate(eps_m)
         ]
-    both = _side_by_side(
-        purified, _over("eps_m", eps_m, rows), labels.wrap(reference, {}).drop_attrs()
-    )
+    sampled = _over("eps_m", eps_m, rows)
+    both = _side_by_side(purified, sampled, labels.wrap(reference, {}).drop_attrs())
     return both.assign_attrs(
         model_attrs("compare", terms) | attrs | labels.attrs | {"seed": identity["seed"]}
     )

@@ -113,14 +113,11 @@ class EnergySlope:
         k = np.clip(np.searchsorted(betas[1:], beta * (1 - 1e-9)), 1, len(false_variance) - 1)
         # The same weight raises ⟨H⟩ by about false_variance / scale. Where this offset changes with
         # β, as at high temperature, the share `drift` of the false variance is in the slope.
-        drift = abs(false_variance[k] - false_variance[k - 1]) / max(
-            *false_variance[k - 1 : k + 1], 1e-300
-        )
+        earlier, present = false_variance[k - 1 : k + 1]
+        drift = abs(present - earlier) / max(earlier, present, 1e-300)
         drift *= offset / (betas[k + 1] - betas[k])
         # variance - slope measures the false variance, within the limits that the weight sets.
-        excess = np.clip(
-            variance - slope, false_variance[k] / _UNCERTAIN, false_variance[k] * _UNCERTAIN
-        )
+        excess = np.clip(variance - slope, present / _UNCERTAIN, present * _UNCERTAIN)
         # That difference holds the slope's error once, and the gain must exceed it a second time.
         if not (1 - drift) * excess > 2 * error:
             return None

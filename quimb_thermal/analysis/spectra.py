@@ -245,12 +245,8 @@ def structure_factor(
         origins, rows = np.array([attrs["origin"]]), [response]
     completed, spacings, averages = zip(*map(_both_signs, rows), strict=True)
     values, step = np.concatenate(completed, axis=-1), spacings[0]  # the origins side by side
-    if (
-        origins.any()
-        and "L" in attrs
-        and not is_infinite(attrs)
-        and (sites[0] < 0 or sites[-1] >= attrs.get("places", attrs["L"]))
-    ):
+    finite = "L" in attrs and not is_infinite(attrs)
+    if origins.any() and finite and (sites[0] < 0 or sites[-1] >= attrs.get("places", attrs["L"])):
         warn(
             f"The sites were relabelled to {sites[0]} … {sites[-1]}, and distances count from "
             f"origin={attrs['origin']}. If that is its old label, change it with assign_attrs."
@@ -270,11 +266,10 @@ def structure_factor(
     times = step * np.arange(-steps, steps + 1)
     grid = momenta(q, response, origins, "response")
     nyquist = np.pi / step
-    omega = (
-        nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
-        if omega is None
-        else checks.reals("omega", omega)
-    )
+    if omega is None:
+        omega = nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
+    else:
+        omega = checks.reals("omega", omega)
     if np.abs(omega).max() > nyquist * (1 + 1e-9):
         raise ValueError(
             f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not "
@@ -291,27 +286,22 @@ def structure_factor(
         spectrum = plain(correlation, waves)
         if average.over_q:
             return (spectrum + plain(correlation, waves.conj())) / 2
-        return (
-            spectrum if average.phase is None else average.phase * (spectrum / average.phase).real
-        )
+        phase = average.phase
+        return spectrum if phase is None else phase * (spectrum / phase).real
 
     def transform(correlations: np.ndarray) -> np.ndarray:
         spectra = map(of_origin, np.hsplit(correlations, len(origins)), over_sites, averages)
         return np.mean(list(spectra), axis=0)
 
     sampled = values.ndim == 4
-    attrs |= {
-        "window": "function" if callable(window) else str(window).lower(),
-        "predict": float(predict),
-    }
+    attrs["window"] = "function" if callable(window) else str(window).lower()
+    attrs["predict"] = float(predict)
     mean = np.nanmean(values, axis=(0, 1)) if sampled else values
     if callable(window):  # the named windows end at zero, and "none" asks for the bare cut
         _check_decay(_predicted(mean @ np.vstack(over_sites), steps), weights, times[-1])
     result = xr.DataArray(
         transform(mean), grid.coords | {"omega": omega}, ("q", "omega"), "structure_factor", attrs
     )
-    return (
-        result.assign_coords(err=(result.dims, _jackknife(values, transform)))
-        if sampled
-        else result
-    )
+    if sampled:
+        result.coords["err"] = result.dims, _jackknife(values, transform)
+    return result

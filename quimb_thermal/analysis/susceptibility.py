@@ -107,7 +107,7 @@ class _Kubo(MeasuredCooling):
     """
 
     def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
-        # φ is no function of H, so the fast gates must take steps as short as in real time.
+        # φ is cooled from one side only, for which the fast gates need the steps of real time.
         super().__init__(operator, terms, settings.suited(terms, imag=settings.route != "fast"))
 
     def restore(self, states: States) -> None:
@@ -116,13 +116,11 @@ class _Kubo(MeasuredCooling):
     def states(self) -> States:
         return self._states
 
-    def _cooled(self, states: States, tau: float, settings: Settings) -> States:
-        unseen = replace(settings, on_step=None)
+    def _cooled(self, states: States, t: float, settings: Settings) -> States:
+        quiet = replace(settings, on_step=None)
         return {
-            name: evolver(state, self.terms, settings if name == "state" else unseen, True).advance(
-                tau
-            )
-            for name, state in states.items()
+            name: evolver(part, self.terms, settings if name == "state" else quiet, True).advance(t)
+            for name, part in states.items()
         }
 
     def _with_term(self, states: States, weight: float) -> States:
@@ -169,26 +167,12 @@ class _Kubo(MeasuredCooling):
         psi = states["state"]
         moment = self.moment(psi)
         mpo = Mpo.from_arrays(self.operator.mpo(moment))
-        return (
-            psi,
-            moment,
-            sum(
-                2 * exp(part.log_norm - psi.log_norm) * psi.state.sandwich(mpo, part.state).real
-                for name, part in sorted(states.items())
-                if name != "state"
-            ),
+        parts = (part for name, part in sorted(states.items()) if name != "state")
+        susceptibility = sum(
+            2 * exp(part.log_norm - psi.log_norm) * psi.state.sandwich(mpo, part.state).real
+            for part in parts
         )
-
-
-def check_operator(operator: Products, shown: Any) -> list[np.ndarray]:
-    """Return the MPO of the operator that a field couples to, if one can."""
-    mpo = compressed(operator.arrays(), operator.sites.dims.tolist())
-    if not is_hermitian_mpo(mpo) or any(term.odd for term in operator.terms):
-        raise ValueError(
-            "A susceptibility needs an operator that a field can couple to: Hermitian, and even in "
-            f"fermions. {shown!r} is not."
-        )
-    return mpo
+        return psi, moment, susceptibility
 
 
 def tuned_charges(terms: Terms) -> list[np.ndarray]:
@@ -211,15 +195,18 @@ def cooling_for(
     operator: Products, shown: Any, terms: Terms
 ) -> Callable[[Settings], MeasuredCooling]:
     """Choose the way to the susceptibility of the M that a user gave as `shown`."""
-    mpo, ensemble = check_operator(operator, shown), terms.ensemble
+    mpo, ensemble = compressed(operator.arrays(), operator.sites.dims.tolist()), terms.ensemble
+    if not is_hermitian_mpo(mpo) or any(term.odd for term in operator.terms):
+        raise ValueError(
+            "A susceptibility needs an operator that a field can couple to: Hermitian, and even in "
+            f"fermions. {shown!r} is not."
+        )
     if ensemble and ensemble.fixed and not mpo_conserves(mpo, ensemble.charges):
         raise ValueError(
             f"A field on {shown!r} would not keep fixed={ensemble.attrs['fixed']}, so it has no "
             "susceptibility there. Leave out fixed=, or choose another operator."
         )
-    if commutes(terms, mpo) and all(
-        mpo_conserves(mpo, charges) for charges in tuned_charges(terms)
-    ):
+    if commutes(terms, mpo) and all(mpo_conserves(mpo, q) for q in tuned_charges(terms)):
         return partial(MeasuredCooling, operator, terms)
     check_without_mean(shown, terms)
     return partial(_Kubo, operator, terms)

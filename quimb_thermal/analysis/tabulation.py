@@ -137,8 +137,9 @@ class Tabulator:
             "log_z": 1,
             "energy": betas + 1 / terms.scale,
             "variance": betas**2,
+            "moment": 1 / self.moment,
+            "susceptibility": terms.scale / self.moment**2,
         }
-        weights |= {"moment": 1 / self.moment, "susceptibility": terms.scale / self.moment**2}
         units = {f"value{k}": magnitude(o, terms) for k, o in enumerate(self.observables.values())}
         sites = extent_of(terms)
         # Below the first node a value may be so small that only its relative error counts.

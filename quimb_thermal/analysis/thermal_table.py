@@ -49,18 +49,10 @@ def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool
         for name, alphas in zip(ensemble.potential_names, columns["alphas"].T, strict=True):
             intensive[name] = potentials(alphas, betas)
     free_energy = np.divide(-log_z, betas, out=np.full_like(betas, -inf), where=betas > 0)
-    heat_capacity = betas**2 * columns["variance"]
-    values = (
-        log_z,
-        free_energy,
-        energy,
-        entropy,
-        heat_capacity,
-        columns["moment"],
-        columns["susceptibility"],
-    )
+    values = columns | {"free_energy": free_energy, "entropy": entropy}
+    values["heat_capacity"] = betas**2 * columns["variance"]
     unit = extent_of(terms) if per_site else 1
-    return {name: value / unit for name, value in zip(FUNCTIONS, values, strict=True)} | intensive
+    return {name: values[name] / unit for name in FUNCTIONS} | intensive
 
 
 def _negative_values(betas: np.ndarray, values: Mapping[str, Any], slack: Mapping[str, Any]) -> str:
@@ -167,7 +159,7 @@ class TableRequest:
         warm = np.minimum(self.betas * scale, 1.0)
         thermal = thermal_energy(self.betas, self.terms, columns)
         sizes = {"log_z": warm, "energy": thermal, "variance": thermal**2}
-        # n aligned moments have n times Curie's χ, and a cut between them changes 2n² pairs.
+        # n aligned moments have n times Curie's χ, and one lost coupling moves 2n² of its terms.
         pair = self.betas * moment**2
         curie = pair / 4 * extent_of(self.terms)
         aligned = columns["susceptibility"] / np.maximum(curie, 1e-300)
@@ -187,7 +179,7 @@ class TableRequest:
 
     def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
         """Return the result of as many coolings as a `goal` needs, with its errors."""
-        exposure = Exposure.of(self.terms, self.betas, self.observables)
+        exposure = Exposure(self.terms, self.betas, self.observables)
         outcome = goal.reach(self._rung, exposure, settings, run)
         last, bounds = outcome.verdict.last, outcome.verdict.bounds
         values = {name: bound.values for name, bound in bounds.items()}

@@ -123,7 +123,7 @@ def thermodynamics(
     _check_keys(observables := observables or {}, terms)
     goal = None
     if tol is not None or max_time is not None:
-        goal = Goal.checked(tol, max_time, settings, [*_variable_names(terms), *observables])
+        goal = Goal(tol, max_time, settings, [*_variable_names(terms), *observables])
         observables = without_accuracy(observables)
     observables = {key: with_sites(each, terms, betas.max()) for key, each in observables.items()}
     measurements = bound_in_advance(observables, terms, settings, checks.beta(betas.min()))

@@ -31,17 +31,10 @@ Wrap = Callable[[str, np.ndarray], xr.DataArray]  # labels an array like the val
 Rival = Callable[[Ladder, Verdict, float], Iterable[Verdict]]
 
 
-@dataclass(frozen=True)
 class Goal:
     """The accuracy that is asked for, and the time that it may take."""
 
-    tol: float | None
-    max_time: float | None
-    start: float
-
-    @classmethod
-    def checked(cls, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> "Goal":
-        """Check a user's arguments."""
+    def __init__(self, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> None:
         given = [f"{name}=" for name in sorted(settings.chosen & {"eps", "dt", "order"})]
         for keyword in given + ["integrator='paper'"] * (settings.integrator == "paper"):
             raise TypeError(
@@ -53,9 +46,9 @@ class Goal:
             )
         endings = ["rungs", *(f"err_{part}" for part in PARTS)]
         check_keys([*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"], endings)
-        limits = {"tol": tol, "max_time": max_time}.items()
-        tol, max_time = (None if v is None else checks.positive(name, v) for name, v in limits)
-        return cls(tol, max_time, monotonic())
+        self.tol = None if tol is None else checks.positive("tol", tol)
+        self.max_time = None if max_time is None else checks.positive("max_time", max_time)
+        self.start = monotonic()
 
     def identity(self, settings: Settings) -> dict[str, Any]:
         """Return the settings that a checkpoint depends on. It serves any goal and any cap."""

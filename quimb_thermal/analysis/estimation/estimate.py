@@ -114,7 +114,7 @@ def estimate(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
     settings = PURIFICATION.updated(workers=workers, progbar=progbar, **evolution)
-    goal = Goal.checked(checks.positive("tol", tol), max_time, settings, observables)
+    goal = Goal(checks.positive("tol", tol), max_time, settings, observables)
     settings = settings.suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     observables = {
@@ -127,7 +127,7 @@ def estimate(
     with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
         rival = MettsRival(terms, beta, observables, identity["seed"], section)
         run = partial(_purified, terms, beta, observables)
-        exposure = Exposure.of(terms, np.array([beta]), observables)
+        exposure = Exposure(terms, np.array([beta]), observables)
         outcome = goal.reach(run, exposure, settings, section, rival)
     attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": rival.seed}
     attrs |= outcome.attrs

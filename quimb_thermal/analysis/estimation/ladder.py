@@ -169,11 +169,8 @@ class Ladder:
                 return
             before = verdict
             yield (verdict := self._verdict([*before.rungs, *self._extended(before, tol)]))
-            stalled = (
-                0
-                if verdict.last.capped or verdict.reducible < before.reducible / 2
-                else stalled + 1
-            )
+            improving = verdict.last.capped or verdict.reducible < before.reducible / 2
+            stalled = 0 if improving else stalled + 1
 
 
 def remaining_effort(verdict: Verdict, tol: float, measure: str) -> float:

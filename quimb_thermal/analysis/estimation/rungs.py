@@ -83,21 +83,18 @@ def unit_of(observable: Any, terms: Terms, values: np.ndarray) -> np.ndarray:
     return np.maximum(size * sqrt(count), 4 * np.abs(values))
 
 
-class Exposure(NamedTuple):
+class Exposure:
     """For how long the state behind each quantity evolves, and the weakest coupling in H."""
 
-    durations: Mapping[str, np.ndarray]  # over β and any times
-    weakest: float
-    leg: float  # with mean=, the longest time between two changes of μ
-
-    @classmethod
-    def of(cls, terms: Terms, betas: np.ndarray, observables: Mapping[str, Any]) -> "Exposure":
-        """Describe some observables. Any other quantity needs only the cooling."""
-        durations: dict[str, np.ndarray] = defaultdict(lambda: betas / 2)
+    def __init__(self, terms: Terms, betas: np.ndarray, observables: Mapping[str, Any]) -> None:
+        # Each is over β and any times. A quantity that is no observable needs only the cooling.
+        self.durations: dict[str, np.ndarray] = defaultdict(lambda: betas / 2)
         for key, observable in observables.items():
-            durations[key] = np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
+            self.durations[key] = np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
+        self.weakest = terms.weakest
+        # With mean=, no step is longer than the time between two changes of μ.
         tuned = terms.ensemble and terms.ensemble.mean and terms.scale
-        return cls(durations, terms.weakest, LEG_AT_MEAN / terms.scale if tuned else inf)
+        self.leg = LEG_AT_MEAN / terms.scale if tuned else inf
 
 
 class Reading(NamedTuple):

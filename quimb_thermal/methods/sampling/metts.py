@@ -45,9 +45,8 @@ def prepare(
     bases = bases_of(basis, terms, saved_identity(checkpoint).get("basis"))
     if terms.ensemble and bases.cycle is not None:
         check_basis(bases.cycle, bases.name, terms.ensemble)
-    if (beta == 0 and bases.cycle is not None and len(bases.cycle) == 1) or is_trapped(
-        bases, terms
-    ):
+    unmoved = beta == 0 and bases.cycle is not None and len(bases.cycle) == 1
+    if unmoved or is_trapped(bases, terms):
         warn(
             f"With basis {bases.name!r} each Markov chain is stuck in one symmetry sector, because "
             "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error "
@@ -93,7 +92,7 @@ def sample(
     terms, settings = as_begun(sampler.terms, sampler.settings, checkpoint)
     # The samples in a checkpoint of format 1 have no monitors.
     watched = watch and format_of(checkpoint) > 1
-    monitors = Monitors.of(terms, sampler.bases.turns) if watched else None
+    monitors = Monitors(terms, sampler.bases.turns) if watched else None
     sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
     settings = sampler.settings
     pool = pool_of(executor, workers)
@@ -125,9 +124,8 @@ def sample(
                 raise
     columns = stack(record, draws)
     warn_of_caps(columns, settings.max_bond)
-    result, diagnostics = dataset(
-        columns, measurements, attrs, sampler.bases.others(terms.ensemble)
-    )
+    other_bases = sampler.bases.others(terms.ensemble)
+    result, diagnostics = dataset(columns, measurements, attrs, other_bases)
     if "top_occupations" in columns:
         warn_if_cut_off(np.nanmean(columns["top_occupations"], axis=(0, 1)), sampler.beta)
     if monitors and not any(diagnostic.trapped for diagnostic in diagnostics):
@@ -213,14 +211,10 @@ def metts(
         raise TypeError(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
-    samples, chains = (
-        checks.count("samples", samples, 1, "samples"),
-        checks.count("chains", chains, 1, "chains"),
-    )
-    sampler = replace(
-        prepare(terms_of(H, fixed), beta, basis, evolution, checkpoint),
-        burn_in=checks.count("burn_in", burn_in, 0, "samples"),
-    )
+    samples = checks.count("samples", samples, 1, "samples")
+    chains = checks.count("chains", chains, 1, "chains")
+    sampler = prepare(terms_of(H, fixed), beta, basis, evolution, checkpoint)
+    sampler = replace(sampler, burn_in=checks.count("burn_in", burn_in, 0, "samples"))
     if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
         logging.getLogger("quimb_thermal").warning(
             "Only %d of the cluster's %d threads have a chain to run; raise chains= to use them "
@@ -265,10 +259,8 @@ def typical_states(
     8
     """
     seed = checks.seed(seed)
-    sampler = replace(
-        prepare(terms_of(H, fixed), beta, basis, evolution),
-        seed=checks.new_seed() if seed is None else seed,
-    )
+    sampler = prepare(terms_of(H, fixed), beta, basis, evolution)
+    sampler = replace(sampler, seed=checks.new_seed() if seed is None else seed)
 
     def states() -> Iterator[MatrixProductState]:
         worst = 0.0

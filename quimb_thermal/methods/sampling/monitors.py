@@ -1,15 +1,15 @@
 """What is recorded of every METTS, whatever the user measures, to judge the run by."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...engine import State
-from ...models.sites import Site, Sites
+from ...models.sites import Site
 from ...models.terms import Terms
 from ...observables.cutoff import TopOccupations
 from ...observables.descriptions import Energy
-from ...observables.static import Static, static
+from ...observables.static import static
 from ...support.arrays import to_numpy
 
 _DENSITIES = ("Sx", "Sy", "Sz", "n")
@@ -42,31 +42,18 @@ def likeliest(state: State) -> np.ndarray:
     return np.array(vectors)
 
 
-@dataclass(frozen=True, eq=False)
 class Monitors:
     """The pattern of local densities, which tells ordered states of any period or axis apart."""
 
-    sites: Sites
-    densities: list[np.ndarray]
-    energy: Static
-    occupations: TopOccupations
-    # Where each number of the pattern is added, and with which sign.
-    places: np.ndarray
-    signs: np.ndarray
-    along_axis: bool
-
-    @classmethod
-    def of(cls, terms: Terms, along_axis: bool) -> "Monitors":
+    def __init__(self, terms: Terms, along_axis: bool) -> None:
         """Choose the densities that the sites have. Samples `along_axis` have a definite Sᶻ too."""
-        sites, densities = terms.sites, []
-        for name in _DENSITIES:
-            each = {site: sites.padded(_density(site, name)) for site in sites.kinds}
-            if any(matrix.any() for matrix in each.values()):
-                densities.append(np.array([each[site] for site in sites.each]))
-        rng, size = np.random.default_rng(0), len(densities) * sites.L
-        places, signs = rng.permutation(size) % _FOLDED, rng.choice([-1.0, 1.0], size)
-        energy, occupations = static(Energy(), terms), TopOccupations(terms)
-        return cls(sites, densities, energy, occupations, places, signs, along_axis)
+        self.sites, self.along_axis = terms.sites, along_axis
+        self.energy, self.occupations = static(Energy(), terms), TopOccupations(terms)
+        densities = (self.sites.stacked(partial(_density, name=name)) for name in _DENSITIES)
+        self.densities = [matrices for matrices in densities if matrices.any()]
+        # Where each number of the pattern is added, and with which sign.
+        rng, size = np.random.default_rng(0), len(self.densities) * self.sites.L
+        self.places, self.signs = rng.permutation(size) % _FOLDED, rng.choice([-1.0, 1.0], size)
 
     def __call__(self, state: State) -> dict[str, object]:
         """Return the columns of one sample."""

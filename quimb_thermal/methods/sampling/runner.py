@@ -163,10 +163,6 @@ def run_chains(
 ) -> None:
     """Extend each chain of `record` until it has made its number of METTS in `stops`."""
     pending: set[Future[Piece]] = set()
-
-    def made() -> int:
-        return sum(min(record.position(chain).step, stop) for chain, stop in enumerate(stops))
-
     with (
         holding_ctrl_c(),  # until `poll`: inside a future's lock, it would leave a thread stuck
         one_blas_thread(),
@@ -179,7 +175,8 @@ def run_chains(
                 for chain in idle:
                     if record.position(chain).step < stops[chain]:
                         pending.add(submit(record.position(chain), stops[chain]))
-                bar.update(made() - bar.n)
+                made = (min(record.position(k).step, stop) for k, stop in enumerate(stops))
+                bar.update(sum(made) - bar.n)
                 if not pending:
                     return
                 poll()

@@ -20,6 +20,9 @@ from .markov import Piece, Position, Sampler
 from .runner import Record
 from .statistics import Diagnostic, summarise
 
+# Extends each chain of a record until it has made the given number of METTS.
+Extend = Callable[[Sampler, Record, list[int]], None]
+
 # Fewer samples have no spread to compare with. `diagnose` calls such a run too short.
 _FEWEST_SAMPLES = 20
 # A pattern is the vector of local densities that `Monitors` records. Two that are closer than this
@@ -124,11 +127,7 @@ def _scout(sampler: Sampler) -> Sampler:
 
 
 def _scouted(
-    sampler: Sampler,
-    record: Record,
-    mean: np.ndarray,
-    patterns: np.ndarray,
-    run: Callable[[Sampler, Record, list[int]], None],
+    sampler: Sampler, record: Record, mean: np.ndarray, patterns: np.ndarray, run: Extend
 ) -> tuple[list[dict[str, np.ndarray]], set[int]]:
     """Return the columns of each scout, and the numbers of those that stayed away."""
     scout = _scout(sampler)
@@ -158,9 +157,7 @@ def _scouted(
     return [scouts.columns(k) for k in scouts.pieces], away
 
 
-def _lowest_energy(
-    sampler: Sampler, sz: float, run: Callable[[Sampler, Record, list[int]], None]
-) -> float:
+def _lowest_energy(sampler: Sampler, sz: float, run: Extend) -> float:
     """Return the least energy that a scout finds at this total Sᶻ, or inf if no state has it."""
     terms, scouts = sampler.terms, Record()
     # Only the compiled engine keeps a total fixed.
@@ -173,11 +170,7 @@ def _lowest_energy(
     return float(scouts.columns(0)["energy"].min())
 
 
-def _rare_spin(
-    sampler: Sampler,
-    columns: dict[str, np.ndarray],
-    run: Callable[[Sampler, Record, list[int]], None],
-) -> Diagnostic | None:
+def _rare_spin(sampler: Sampler, columns: dict[str, np.ndarray], run: Extend) -> Diagnostic | None:
     """Say so if chains along an axis have too few samples outside their commonest |Sᶻ|.
 
     Below a spin gap, nearly all of the variance comes from those few. If there are none, a scout
@@ -207,12 +200,9 @@ def _rare_spin(
 
 
 def find_trap(
-    sampler: Sampler,
-    record: Record,
-    columns: dict[str, np.ndarray],
-    run: Callable[[Sampler, Record, list[int]], None],
+    sampler: Sampler, record: Record, columns: dict[str, np.ndarray], run: Extend
 ) -> Diagnostic | None:
-    """Say how the chains of `record` are trapped, if they are. `run` extends chains."""
+    """Say how the chains of `record` are trapped, if they are."""
     energies, sites = columns["energy"], sampler.terms.sites
     samples = int(np.isfinite(energies).sum())
     if samples < _FEWEST_SAMPLES:
