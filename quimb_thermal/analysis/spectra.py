@@ -15,7 +15,7 @@ from .momenta import is_infinite, momenta
 from .static_spectra import is_correlator, static_structure_factor
 from .symmetry import Average, Evidence, average_of, check_conjugation
 
-# Each is a function of |t| over the last time.
+# The windows w(x), with x = |t| / T for the last time T.
 _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": lambda x: np.cos(np.pi * x / 2) ** 2,
     "gaussian": lambda x: np.exp(-8 * x**2),
@@ -25,8 +25,8 @@ _WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 _DIMS = {"time", "site"}
 # The multiple of the measured times beyond which linear prediction comes with a warning.
 _TRUSTED_PREDICTION = 10
-# Each block costs one more spectrum, and this many fix an error bar to about a tenth.
-_JACKKNIFE_BLOCKS = 48
+# Each jackknife bin costs one more spectrum, and this many fix an error bar to about a tenth.
+_JACKKNIFE_BINS = 48
 # Side lobes up to this share of the highest peak pass without a warning.
 _RINGING = 0.01
 
@@ -93,7 +93,7 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
 
 
 def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float, Average]:
-    """Return the values at the times -T … T, their spacing, and the average that they allow."""
+    """Return the values at the times -T … T, their spacing, and how to symmetrise the spectrum."""
     times, values = response["time"].values, response.values
     gaps = np.diff(times)
     if len(times) < 3 or np.ptp(gaps) > 1e-6 * gaps[0] or np.abs(times).min() > 1e-6 * gaps[0]:
@@ -175,16 +175,16 @@ def _check_decay(signal: np.ndarray, weights: np.ndarray, last: float) -> None:
 
 
 def _jackknife(samples: np.ndarray, transform: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return the error of `transform` of the mean, leaving out long blocks of samples in turn."""
+    """Return the error of `transform` of the mean, leaving out each bin of samples in turn."""
     tau = np.median(summarise(samples).tau)
     kept = samples[~np.isnan(samples).all(axis=(2, 3))]
-    count = min(_JACKKNIFE_BLOCKS, len(kept), max(isqrt(len(kept)), int(len(kept) / (10 * tau)), 2))
+    count = min(_JACKKNIFE_BINS, len(kept), max(isqrt(len(kept)), int(len(kept) / (10 * tau)), 2))
     if count < 2:
         return np.nan * np.abs(transform(kept[0]))
     total = kept.sum(axis=0)
     estimates = [
-        transform((total - block.sum(axis=0)) / (len(kept) - len(block)))
-        for block in np.array_split(kept, count)
+        transform((total - left_out.sum(axis=0)) / (len(kept) - len(left_out)))
+        for left_out in np.array_split(kept, count)
     ]
     return np.sqrt((count - 1) * np.var(estimates, axis=0))
 
@@ -245,12 +245,8 @@ def structure_factor(
         origins, rows = np.array([attrs["origin"]]), [response]
     completed, spacings, averages = zip(*map(_both_signs, rows), strict=True)
     values, step = np.concatenate(completed, axis=-1), spacings[0]  # the origins side by side
-    if (
-        origins.any()
-        and "L" in attrs
-        and not is_infinite(attrs)
-        and (sites[0] < 0 or sites[-1] >= attrs.get("places", attrs["L"]))
-    ):
+    finite = "L" in attrs and not is_infinite(attrs)
+    if origins.any() and finite and (sites[0] < 0 or sites[-1] >= attrs.get("places", attrs["L"])):
         warn(
             f"The sites were relabelled to {sites[0]} … {sites[-1]}, and distances count from "
             f"origin={attrs['origin']}. If that is its old label, change it with assign_attrs."
@@ -270,11 +266,10 @@ def structure_factor(
     times = step * np.arange(-steps, steps + 1)
     grid = momenta(q, response, origins, "response")
     nyquist = np.pi / step
-    omega = (
-        nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
-        if omega is None
-        else checks.reals("omega", omega)
-    )
+    if omega is None:
+        omega = nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
+    else:
+        omega = checks.reals("omega", omega)
     if np.abs(omega).max() > nyquist * (1 + 1e-9):
         raise ValueError(
             f"Times {step:g} apart resolve |omega| up to {nyquist:.4g}, not "
@@ -291,27 +286,22 @@ def structure_factor(
         spectrum = plain(correlation, waves)
         if average.over_q:
             return (spectrum + plain(correlation, waves.conj())) / 2
-        return (
-            spectrum if average.phase is None else average.phase * (spectrum / average.phase).real
-        )
+        phase = average.phase
+        return spectrum if phase is None else phase * (spectrum / phase).real
 
     def transform(correlations: np.ndarray) -> np.ndarray:
         spectra = map(of_origin, np.hsplit(correlations, len(origins)), over_sites, averages)
         return np.mean(list(spectra), axis=0)
 
     sampled = values.ndim == 4
-    attrs |= {
-        "window": "function" if callable(window) else str(window).lower(),
-        "predict": float(predict),
-    }
+    attrs["window"] = "function" if callable(window) else str(window).lower()
+    attrs["predict"] = float(predict)
     mean = np.nanmean(values, axis=(0, 1)) if sampled else values
     if callable(window):  # the named windows end at zero, and "none" asks for the bare cut
         _check_decay(_predicted(mean @ np.vstack(over_sites), steps), weights, times[-1])
     result = xr.DataArray(
         transform(mean), grid.coords | {"omega": omega}, ("q", "omega"), "structure_factor", attrs
     )
-    return (
-        result.assign_coords(err=(result.dims, _jackknife(values, transform)))
-        if sampled
-        else result
-    )
+    if sampled:
+        result.coords["err"] = result.dims, _jackknife(values, transform)
+    return result

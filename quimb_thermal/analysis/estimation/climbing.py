@@ -19,29 +19,22 @@ from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when
 from ...support.machine import one_blas_thread, progress_bar
 from .bounds import ROUNDING, Verdict
-from .ladder import Ladder, Run, growth
+from .ladder import Ladder, Run, remaining_effort
 from .rungs import Exposure
 
 PARTS = ("trotter", "truncation", "statistical")
 _DAY = 86400.0
-# Every result that has rungs has this many, so that results can be joined.
+# Results pad their rungs to this many, so that those of different runs can be concatenated.
 _RUNGS, _DIM = 8, "bond_rung"
 
 Wrap = Callable[[str, np.ndarray], xr.DataArray]  # labels an array like the values of a key
 Rival = Callable[[Ladder, Verdict, float], Iterable[Verdict]]
 
 
-@dataclass(frozen=True)
 class Goal:
     """The accuracy that is asked for, and the time that it may take."""
 
-    tol: float | None
-    max_time: float | None
-    start: float
-
-    @classmethod
-    def checked(cls, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> "Goal":
-        """Check a user's arguments."""
+    def __init__(self, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> None:
         given = [f"{name}=" for name in sorted(settings.chosen & {"eps", "dt", "order"})]
         for keyword in given + ["integrator='paper'"] * (settings.integrator == "paper"):
             raise TypeError(
@@ -53,9 +46,9 @@ class Goal:
             )
         endings = ["rungs", *(f"err_{part}" for part in PARTS)]
         check_keys([*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"], endings)
-        limits = {"tol": tol, "max_time": max_time}.items()
-        tol, max_time = (None if v is None else checks.positive(name, v) for name, v in limits)
-        return cls(tol, max_time, monotonic())
+        self.tol = None if tol is None else checks.positive("tol", tol)
+        self.max_time = None if max_time is None else checks.positive("max_time", max_time)
+        self.start = monotonic()
 
     def identity(self, settings: Settings) -> dict[str, Any]:
         """Return the settings that a checkpoint depends on. It serves any goal and any cap."""
@@ -71,7 +64,7 @@ class Goal:
         section: Section,
         rival: Rival | None = None,
     ) -> "Outcome":
-        """Climb as far as is needed and possible. A `rival` method may take over."""
+        """Refine until `tol` is met or time, memory or bond run out. A `rival` may take over."""
         ladder = Ladder(run, exposure, settings, section, timed=bool(self.max_time))
         deadline, others = self.start + (self.max_time or _DAY), list[Verdict]()
         with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
@@ -80,7 +73,7 @@ class Goal:
             tol = max(self.tol or 0.0, ROUNDING**2 * first.error, 1e-300)
 
             def show(verdict: Verdict) -> Verdict:
-                left = growth(verdict, tol, "seconds")
+                left = remaining_effort(verdict, tol, "seconds")
                 bar.expect(min(left, deadline - monotonic()))
                 bar.set_postfix_str(f"error {verdict.error:.1e}", refresh=False)
                 done = log(first.error / max(verdict.error, tol)) / log(first.error / tol)
@@ -132,7 +125,7 @@ class Outcome:
     def warn(self) -> None:
         """Repeat the warnings of the last purification, and say what was not reached."""
         purified = self.ladder.known.values()
-        for message in dict.fromkeys(min(purified, key=lambda rung: rung.level.rate).warnings):
+        for message in dict.fromkeys(min(purified, key=lambda rung: rung.fineness.rate).warnings):
             warn(message)
         if self.trusted:
             return
@@ -155,7 +148,7 @@ class Outcome:
         return self.verdict.last.attrs | attrs | {"cost": sum(r.attrs["cost"] for r in rungs)}
 
     def variables(self, wrap: Wrap, parts: Iterable[str] = ()) -> dict[str, xr.DataArray]:
-        """Return each quantity with its error and these `parts` of it, and any rungs."""
+        """Return each quantity, its error and these `parts` of it, and its rungs if capped."""
         variables = {}
         for key, bound in self.verdict.bounds.items():
             variables[key] = value = wrap(key, bound.values)
