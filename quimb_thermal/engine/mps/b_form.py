@@ -83,9 +83,8 @@ class BFormMps(State):
         def work(i: int) -> Any:
             poll()
             gate, j = (tables, which[i], (self.d, True, gates.both_legs)), (i + 1) % len(sites)
-            sites[i], values[j], sites[j], loss = gate_pair(
-                values[i], sites[i], sites[j], gate, rule
-            )
+            pair = sites[i], sites[j]
+            sites[i], values[j], sites[j], loss = gate_pair(values[i], *pair, gate, rule)
             return loss
 
         bonds = sorted(np.flatnonzero(which >= 0).tolist(), key=lambda i: -len(sites[i].data))

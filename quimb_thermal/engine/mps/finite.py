@@ -81,9 +81,8 @@ class FiniteMps(State):
     @classmethod
     def product(cls, vectors: np.ndarray) -> "FiniteMps":
         """Make the pure state with the normalised ``vectors[site]``, using no charges."""
-        return cls._unentangled(
-            vectors.flatten(), np.zeros(vectors.shape, np.int64), len(vectors[0])
-        )
+        local = np.zeros(vectors.shape, np.int64)
+        return cls._unentangled(vectors.flatten(), local, len(vectors[0]))
 
     @classmethod
     def identity(cls, charges: np.ndarray) -> "FiniteMps":
@@ -199,10 +198,8 @@ class FiniteMps(State):
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         dtype = np.result_type(self.tensors.data, gates.matrices)
-        records, sizes = (
-            np.zeros(len(layers), RECORD),
-            np.zeros((len(layers), self.L - 1), np.int64),
-        )
+        records = np.zeros(len(layers), RECORD)
+        sizes = np.zeros((len(layers), self.L - 1), np.int64)
         fields, scratch.array, done = run_layers(
             typed(self.tensors, dtype),
             gates.tables(dtype, [self.tensors.bonds]),
@@ -258,7 +255,7 @@ class FiniteMps(State):
     def conforming(self, terms: Terms) -> "FiniteMps":
         if self.frame.is_conserved(terms, self.charges):
             return self
-        if U1.is_conserved(terms, (state := self.unreduced()).charges):
+        if (state := self.unreduced()).frame.is_conserved(terms, state.charges):
             return state
         return FiniteMps.from_arrays(state.arrays(), terms.charges)[0] or state
 
@@ -293,9 +290,8 @@ class FiniteMps(State):
             sites, projection, log_factor = image = images[0]
             if len(images) == 1 and not plus:
                 return state._normalised(image)
-            # A sum stays reduced if both its terms are the same component of the same multiplet.
-            fits = (sites[-1].outer[0, CHARGE], projection) == (other.sector, other.projection)
-            if len(images) == 1 and (fits or state.frame is U1):
+            ends = (sites[-1].outer[0, CHARGE], projection), (other.sector, other.projection)
+            if len(images) == 1 and state.frame.can_add(*ends):
                 dtype = np.result_type(sites[0].data, other.tensors.data)
                 terms = [site.astype(dtype) for site in sites], other.sites(dtype)
                 total = superposed(*terms, weight / exp(log_factor))

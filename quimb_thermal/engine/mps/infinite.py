@@ -20,7 +20,7 @@ from ..groups.labels import dual, fuse
 from ..operators import overlap
 from ..operators.environment import across_mpo
 from ..operators.mpo import Mpo, SparseMpo, applied
-from ..symmetry.frame import U1, Factors
+from ..symmetry.frame import Factors
 from ..symmetry.unreduction import whole_values
 from ..tebd.layers import Gates
 from ..tensors.table import CHARGE, Packed
@@ -80,7 +80,7 @@ class InfiniteMps(BFormMps):
         if self.frame.is_conserved(terms, self.charges):
             return self
         state = self.unreduced()
-        return state if U1.is_conserved(terms, state.charges) else state.without_charges()
+        return state if state.frame.is_conserved(terms, state.charges) else state.without_charges()
 
     def apply(
         self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
@@ -98,10 +98,9 @@ class InfiniteMps(BFormMps):
     @cached_property
     def _fixed_points(self) -> FixedPoints:
         bond, weights = self.sites[0].inner, self.values[0].astype(self.sites[0].data.dtype) ** 2
-        guesses = (np.diag(own)[:, None] for own in (weights, np.ones_like(weights)))
-        return self._transfer.fixed_points(
-            *(Tensor.from_dense(g, bond, no_leg(), bond) for g in guesses)
-        )
+        diagonals = (np.diag(diagonal)[:, None] for diagonal in (weights, np.ones_like(weights)))
+        guesses = (Tensor.from_dense(matrix, bond, no_leg(), bond) for matrix in diagonals)
+        return self._transfer.fixed_points(*guesses)
 
     @property
     def log_scale(self) -> float:

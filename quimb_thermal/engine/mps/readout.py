@@ -36,10 +36,8 @@ def entropies(state: State) -> np.ndarray:
     (centre, *others), found = _finite(state).sites(), []
     for site in others:
         matrix = centre.transposed().qr()[0]
-        weights = [
-            np.linalg.svd(block, compute_uv=False) ** 2 for block in matrix.blocks().values()
-        ]
-        found.append(_entropy(np.concatenate(weights), matrix.inner))
+        values = [np.linalg.svd(block, compute_uv=False) for block in matrix.blocks().values()]
+        found.append(_entropy(np.concatenate(values) ** 2, matrix.inner))
         centre = matrix.times(site)
     return np.array(found)
 
@@ -80,10 +78,8 @@ def snapshots(
                 branches = turned.reshape(branches.shape)
             weights = np.einsum("dsi,dsi->ds", *[branches.view(float)] * 2)
             shares = weights.cumsum(axis=1)
-            chosen = (
-                np.arange(len(drawn)),
-                (shares > uniform[:, [i]] * shares[:, -1:]).argmax(axis=1),
-            )
-            vectors = branches[chosen] / np.sqrt(weights[chosen])[:, None]
-            drawn[:, i] = chosen[1] // (len(site.local) // d)
+            chosen = (shares > uniform[:, [i]] * shares[:, -1:]).argmax(axis=1)
+            draws = np.arange(len(drawn))
+            vectors = branches[draws, chosen] / np.sqrt(weights[draws, chosen])[:, None]
+            drawn[:, i] = chosen // (len(site.local) // d)
     return outcomes

@@ -41,9 +41,8 @@ def encode_state(state: State) -> xr.Dataset:
         local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
         entries = [array.ravel() for array in arrays]
         state = FiniteMps.from_entries(entries, labels, local, state.d, state.reflected)
-    return _unframed(state).merge(
-        state.frame.stored(state.projection), combine_attrs="no_conflicts"
-    )
+    frame = state.frame.stored(state.projection)
+    return _unframed(state).merge(frame, combine_attrs="no_conflicts")
 
 
 def _unframed(state: State) -> xr.Dataset:

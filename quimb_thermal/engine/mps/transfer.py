@@ -35,10 +35,8 @@ def _dominant(
 ) -> tuple[complex, np.ndarray]:
     """Find the dominant eigenpair by Arnoldi's method, which ARPACK would not stop as early."""
     for _ in range(_RESTARTS):
-        basis, matrix = (
-            np.empty((_VECTORS + 1, len(x)), x.dtype),
-            np.zeros((_VECTORS + 1, _VECTORS), x.dtype),
-        )
+        basis = np.empty((_VECTORS + 1, len(x)), x.dtype)
+        matrix = np.zeros((_VECTORS + 1, _VECTORS), x.dtype)
         basis[0] = x / np.linalg.norm(x)
         for m in range(1, _VECTORS + 1):
             new = apply(basis[m - 1])
@@ -122,17 +120,14 @@ class Transfer:
             return self.forwards(env.holding(np.ascontiguousarray(x)), signs).data / fixed.value
 
         if size <= 64:
-            matrix = np.reshape(
-                [apply(x) for x in np.eye(size, dtype=env.data.dtype)], (size, size)
-            )
-            return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+            rows = [apply(x) for x in np.eye(size, dtype=env.data.dtype)]
+            return float(np.abs(np.linalg.eigvals(np.reshape(rows, (size, size)))).max(initial=0))
         start = np.random.default_rng(0).normal(size=size).astype(env.data.dtype)
         if not apply(start).any():  # which ARPACK refuses
             return 0.0
         operator = LinearOperator((size, size), apply, dtype=env.data.dtype)
         try:
-            return float(
-                np.abs(eigs(operator, 2, v0=start, tol=1e-9, return_eigenvectors=False)).max()
-            )
+            values = eigs(operator, 2, v0=start, tol=1e-9, return_eigenvectors=False)
         except ArpackNoConvergence:
             return 1.0
+        return float(np.abs(values).max())

@@ -65,9 +65,8 @@ def _fused(old: np.ndarray, leg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sector, slot = np.nonzero(sources >= 0)
     source = sources[sector, slot]
     sizes = old[source, SIZE]
-    indices = np.arange(sizes.sum()) + np.repeat(
-        old[:, SIZE].cumsum()[source] - sizes.cumsum(), sizes
-    )
+    offsets = old[:, SIZE].cumsum()[source] - sizes.cumsum()
+    indices = np.arange(sizes.sum()) + np.repeat(offsets, sizes)
     ratios = dimension(old[source, CHARGE]) / dimension(new[sector, CHARGE])
     return indices, np.repeat(ratios**0.25, sizes)
 
@@ -80,9 +79,8 @@ def _multiplied(
     indices, gauges = zip(*map(_fused, bonds, operator.channels), strict=True)
     products, new = applied(operator, sites), []
     for i, own in enumerate(values):
-        products[i] = (
-            products[i].weighted(gauges[i]).transposed().weighted(1 / gauges[i + 1]).transposed()
-        )
+        transposed = products[i].weighted(gauges[i]).transposed()
+        products[i] = transposed.weighted(1 / gauges[i + 1]).transposed()
         new.append(own[indices[i]] / gauges[i] ** 2 / frame.sharing(operator.channels[i]) ** 0.5)
     return products, new
 
@@ -194,10 +192,8 @@ class WindowMps(BFormMps):
             if rest.weight > tolerance:
                 break
             first += 1
-            sites[:2], values[:2] = (
-                [_rebased(sites[1], matrices, basis.inner)],
-                [self._values_at(first)],
-            )
+            sites[:2] = [_rebased(sites[1], matrices, basis.inner)]
+            values[:2] = [self._values_at(first)]
         return replace(self, sites=sites, values=values, first=first)
 
     def _closing(self, right: Tensor) -> Tensor:
@@ -229,11 +225,9 @@ class WindowMps(BFormMps):
             env = done[min(len(positions), len(done) - 1)]
             for position in positions[len(done) - 1 :]:
                 a, b = moved.at(position), ket.at(position)
-                env = (
-                    across(env, a, b)
-                    if positions.step > 0
-                    else across(env, a.transposed(), b.transposed())
-                )
+                if positions.step < 0:
+                    a, b = a.transposed(), b.transposed()
+                env = across(env, a, b)
                 env = env.holding(env.data * unit)
                 done += [env] * keep
             return env
@@ -246,8 +240,7 @@ class WindowMps(BFormMps):
             inner = max(moved.first, ket.first)
             outer = max(min(moved.end, ket.end), inner)
             before = walk(("left", moved.first < ket.first), left, range(start, inner), moved, True)
-            after = walk(
-                ("right", moved.end > ket.end), right, range(stop - 1, outer - 1, -1), moved, True
-            )
+            backwards = range(stop - 1, outer - 1, -1)
+            after = walk(("right", moved.end > ket.end), right, backwards, moved, True)
             values.append(walk((), before, range(inner, outer), moved, False).data @ after.data)
         return np.array(values)

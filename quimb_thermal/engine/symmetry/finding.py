@@ -10,13 +10,7 @@ from ...models.bonds import BondTerms
 from ...models.charges import ABSENT, Conserved, Form, conserved_on_bonds, group_name
 from ...models.terms import Terms, as_mpo
 from ..groups.algebra import raising
-from ..groups.labels import (
-    MOST_CHARGE,
-    MOST_N,
-    MOST_PARITIES,
-    TRIVIAL,
-    pack,
-)
+from ..groups.labels import MOST_CHARGE, MOST_N, MOST_PARITIES, TRIVIAL, pack
 from ..groups.multiplets import algebras_on
 from .frame import U1, Frame
 from .invariance import bond_pairs, reduced_terms, takes_gates
@@ -111,9 +105,8 @@ def _frame(terms: Terms, bare: ReducedFrame, group: Conserved, period: int) -> R
         for a, b, c in zip(u1, parities, cyclic, strict=True)
     ]
     factors = {"U(1)": len(free), "Z2": len(halves) + (n == 2), f"Z{n}" * (n > 2): int(n > 2)}
-    return ReducedFrame.of(
-        kind, sites, labels, n, group_name(factors | {"SU(2)": int(kind == "spin")})
-    )
+    factors["SU(2)"] = int(kind == "spin")
+    return ReducedFrame.of(kind, sites, labels, n, group_name(factors))
 
 
 def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> ReducedFrame | None:
@@ -131,9 +124,9 @@ def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Reduc
 
 def _order(group: Conserved | None) -> tuple[int, int]:
     """Return the number of U(1)s, and the size of the discrete group."""
-    return (
-        (len(group.generators(0)), prod(filter(None, group.orders.values()))) if group else (0, 1)
-    )
+    if not group:
+        return 0, 1
+    return len(group.generators(0)), prod(filter(None, group.orders.values()))
 
 
 @lru_cache(maxsize=4)

@@ -38,11 +38,38 @@ class BraKet(NamedTuple):
     projections: tuple[int, int]
 
 
+def commutator(physical: SparseMpo, ancilla: SparseMpo) -> SparseMpo:
+    """Return H ⊗ 1 - 1 ⊗ H*, given the two. The second's channels follow those of the first."""
+    shifts = [0, *map(len, physical.channels[1:-1]), 0]  # the two share their outer channels
+
+    def joined(first: Sequence[Links], second: Sequence[Links]) -> list[Links]:
+        links = []
+        for i, (a, b) in enumerate(zip(first, second, strict=True)):
+            moved = b.where + np.array([*shifts[i : i + 2], 0, 0, *[len(a.factors)] * 2])
+            b = Links(moved, b.values if i else -b.values, b.factors)
+            links.append(Links(*map(np.concatenate, zip(a, b, strict=True))))
+        return links
+
+    first, *inner, last = physical.channels
+    both = map(np.concatenate, zip(inner, ancilla.channels[1:-1], strict=True))
+    crossing = joined(physical.crossing, ancilla.crossing)
+    return SparseMpo(joined(physical.links, ancilla.links), [first, *both, last], crossing)
+
+
 @lru_cache(maxsize=4)
 def _hamiltonian(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
     slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
-    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
-    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
+    H, across = map(Mpo.from_arrays, (arrays, crossing(arrays, terms.sites.dims.tolist())))
+    physical = SparseMpo.of(H, slots, dtype, crossing=across)
+    if not both_legs:
+        return physical
+    # 1 ⊗ H* is H* ⊗ 1 on sites whose physical leg and ancilla have changed places.
+    exchange = np.arange(terms.d**2).reshape(terms.d, terms.d).T.ravel()
+    H, across = (mpo._replace(operators=mpo.operators.conj()) for mpo in (H, across))
+    ancilla = SparseMpo.of(H, slots[:, exchange], dtype, crossing=across)
+    for links in (*ancilla.links, *ancilla.crossing):
+        links.where[:, 2:4] = exchange[links.where[:, 2:4]]
+    return commutator(physical, ancilla)
 
 
 class Frame:
@@ -121,6 +148,10 @@ class Frame:
     def parts_on(self, mpo: Mpo, sites: Sequence[Tensor]) -> list[tuple[SparseMpo, int]]:
         """Split an MPO of one U(1) charge into tensor operators, each with its projection."""
         return [(SparseMpo.on(mpo, sites), 0)]
+
+    def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
+        """Tell whether a sum of two states, each with its (sector, projection), fits this frame."""
+        return True
 
     def channel_leg(self, sectors: np.ndarray) -> np.ndarray:
         """Return the local leg of an environment, for channels with these sectors."""

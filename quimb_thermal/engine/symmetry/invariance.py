@@ -9,13 +9,7 @@ from ...models.bonds import BondTerms
 from ...models.general import MpoTerms
 from ...models.terms import Terms, as_mpo
 from ..groups.algebra import raising
-from ..groups.labels import (
-    MOST_S,
-    TRIVIAL,
-    as_label,
-    fuse,
-    spin,
-)
+from ..groups.labels import MOST_S, TRIVIAL, as_label, fuse, spin
 from ..groups.multiplets import Multiplets
 from ..groups.pairs import count_pairs
 from .reduction import SECTOR, Parts, ReducedMpo, TooWideError

@@ -123,10 +123,8 @@ class PureLabels:
         for i, kets in enumerate(algebra.kets for algebra in frame.algebras):
             states, d = kets.states.argmax(axis=1), len(kets.states)
             sectors = labels.pack(charges[i, states], odd[i, states], j=kets.spins)
-            self.local[i, :d], self.basis[i, :d] = (
-                frame.slots(sectors, kets.projections),
-                kets.states,
-            )
+            self.local[i, :d] = frame.slots(sectors, kets.projections)
+            self.basis[i, :d] = kets.states
 
     def _label_discrete(self, odd: np.ndarray, may_flip: bool) -> dict[str, int]:
         """Add the fermion parity and H's discrete charges to the slots, and count those."""
@@ -187,10 +185,8 @@ class PureLabels:
         charges = Multiplets.plain_charge(labels.pack(self._charges()[0]), sz)
         slots = padded_charges(charges, self.terms.sites.dims.tolist())
         *others, last = zip(sites, self._kets, slots, strict=True)
-        shared, j = (
-            [whole_site(*site, None) for site in others],
-            labels.spin(sites[-1].outer[0, CHARGE]),
-        )
+        shared = [whole_site(*site, None) for site in others]
+        j = labels.spin(sites[-1].outer[0, CHARGE])
         for m in range(j, -j - 1, -2):
             yield [*shared, whole_site(*last, m)]
 

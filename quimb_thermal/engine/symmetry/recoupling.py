@@ -1,7 +1,7 @@
 """Reduced MPOs as `SparseMpo`s, whose links hold the recoupling of spins."""
 
-from dataclasses import dataclass, field
 from functools import lru_cache
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..groups.labels import MOST_J, fuse, spin
 from ..groups.multiplets import Multiplets
 from ..operators.links import Links
 from ..operators.mpo import Mpo, SparseMpo
+from .frame import commutator
 from .reduction import Parts, ReducedMpo
 
 # In place of a side of a purification: the operator acts on a pure state.
@@ -79,16 +80,6 @@ def _links(mpo: ReducedMpo, frame: Multiplets, side: int, top: int, dtype: np.dt
     return links
 
 
-def _joined(first: list[Links], second: list[Links], shifts: list[int]) -> list[Links]:
-    """Return the links of a difference. The second operator's channels come after `shifts`."""
-    links = []
-    for i, (a, b) in enumerate(zip(first, second, strict=True)):
-        moved = b.where + np.array([*shifts[i : i + 2], 0, 0, *[len(a.factors)] * 2])
-        parts = (a.where, moved), (a.values, b.values if i else -b.values), (a.factors, b.factors)
-        links.append(Links(*map(np.concatenate, parts)))
-    return links
-
-
 def sparse_mpo(
     sides: list[ReducedMpo],
     frame: Multiplets,
@@ -104,34 +95,20 @@ def sparse_mpo(
         legs = [frame.channel_leg(own) for own in mpo.sectors]
         links, across_links = (_links(own, frame, side, top, dtype) for own in (mpo, across))
         each.append(SparseMpo(links, legs, across_links))
-    if len(each) == 1:
-        return each[0]
-    a, b = each
-    shifts = [0, *map(len, a.channels[1:-1]), 0]  # the two share their outer channels
-    inner = map(np.concatenate, zip(a.channels[1:-1], b.channels[1:-1], strict=True))
-    return SparseMpo(
-        _joined(a.links, b.links, shifts),
-        [a.channels[0], *inner, a.channels[-1]],
-        _joined(list(a.crossing), list(b.crossing), shifts),
-    )
-
-
-@dataclass(frozen=True)
-class _Known:
-    """An MPO that is known by its contents, so that its parts can be kept."""
-
-    key: tuple[bytes, bytes]
-    mpo: Any = field(compare=False)
+    return commutator(*each) if len(each) == 2 else each[0]
 
 
 @lru_cache(maxsize=16)
-def _parts(known: _Known, frame: Multiplets, most: int) -> Parts:
-    return Parts(known.mpo.arrays(), frame, most)
+def _parts(links: bytes, operators: bytes, dtype: np.dtype, frame: Multiplets, most: int) -> Parts:
+    d, where = isqrt(frame.local.shape[1]), np.frombuffer(links, np.int64).reshape(-1, 3)
+    mpo = Mpo(where, np.frombuffer(operators, dtype).reshape(-1, d, d))
+    return Parts(mpo.arrays(), frame, most)
 
 
 def parts_of(mpo: Mpo, frame: Multiplets, most: int) -> Parts:
-    """Return the `Parts` of an MPO, which are kept for the next call."""
-    return _parts(_Known((mpo.links.tobytes(), mpo.operators.tobytes()), mpo), frame, most)
+    """Return the `Parts` of an MPO. They are cached under its bytes, as arrays have no hash."""
+    links, operators = mpo.links.astype(np.int64), mpo.operators
+    return _parts(links.tobytes(), operators.tobytes(), operators.dtype, frame, most)
 
 
 @lru_cache(maxsize=16)

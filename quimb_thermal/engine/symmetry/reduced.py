@@ -126,6 +126,9 @@ class ReducedFrame(Multiplets, Frame):
                 found.append((sparse_mpo([part], self, top, dtype), projection))
         return found
 
+    def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
+        return first == second  # the last bond holds one component of one multiplet
+
     def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
         top = self.table_size(largest_spin(site.outer for site in sites) + int(spin(sector)))
         links = carried(self.algebras[0], spin(sector), top)

@@ -102,9 +102,8 @@ class Parts:
         if end not in self._made:
             cores, sectors = compressed_cores(self._cores(end)), [START[:, SECTOR]]
             for core, slots in zip(cores, self._slots, strict=True):
-                left, slot = np.divmod(
-                    np.abs(core).reshape(-1, core.shape[2]).argmax(0), len(slots)
-                )
+                largest = np.abs(core).reshape(-1, core.shape[2]).argmax(0)
+                left, slot = np.divmod(largest, len(slots))
                 sectors.append(fuse(sectors[-1][left], slots[slot]))
             self._made[end] = ReducedMpo(cores, sectors) if all(map(np.any, cores)) else None
         return self._made[end]
