@@ -6,8 +6,8 @@ With the Λ to its left, a pair of sites is a whole wave function (Hastings, J. 
     ──Λ──B──B──      ──Λ──B──B──
          └gate┘           └gate┘
 
-Imaginary time leaves the tensors only nearly canonical. That moves the threshold a little, and is
-no error of the state.
+Imaginary time leaves the tensors only nearly canonical. That shifts a little which Schmidt values
+are truncated, but puts no error into the state.
 """
 
 from dataclasses import dataclass, field, replace
@@ -30,7 +30,7 @@ from ..tensors.tensor import Tensor
 from ..tensors.truncation import Rule
 from .protocol import State, Sweeps
 
-# The tables, the index of one gate in them, and how it acts.
+# The tables of all gates, the index of one in them, and (d, reflected, both_legs).
 _Chosen = tuple[GateTables, int, tuple[int, bool, bool]]
 
 

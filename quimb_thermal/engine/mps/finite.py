@@ -32,7 +32,8 @@ from .protocol import Applied, State, Sweeps
 
 # Operations between returns to Python, where Ctrl-C and checkpoints act: about 0.1 s.
 _BUDGET = 1e8
-# The mean entries of a site from which a gate outweighs the Python around it, and can be a task.
+# With more entries per site than this, a gate takes longer than the Python that calls it, so the
+# gates of a layer are worth sharing among threads.
 _LARGE = 2500
 
 
@@ -105,7 +106,7 @@ class FiniteMps(State):
     def from_arrays(
         cls, arrays: Sequence[np.ndarray], charges: np.ndarray
     ) -> tuple["FiniteMps | None", float]:
-        """Return `normalised` dense (left, physical, ancilla, right) arrays in any gauge.
+        """Do as `normalised`, for dense (left, physical, ancilla, right) arrays in any gauge.
 
         `charges` are used if the state has a definite charge.
         """
@@ -207,7 +208,7 @@ class FiniteMps(State):
             layers,
             (self.d, self.reflected, gates.both_legs),
             rule,
-            (_BUDGET, _LARGE * self.L if rule.fast else NO_CAP),  # then it can become `threaded`
+            (_BUDGET, _LARGE * self.L if rule.fast else NO_CAP),  # stop once `threaded` pays
             records,
             sizes,
             scratch.of(dtype),
@@ -263,7 +264,7 @@ class FiniteMps(State):
         """Apply each tensor operator in an MPO, or raise `TooWideError`."""
         sites, images = self.sites(), []
         for operator, projection in self.frame.parts_on(mpo, sites):
-            # Its spin goes to the last bond, which has room for only one.
+            # Two spins would couple to several, and the last bond holds only one multiplet.
             if (states := len(operator.channels[-1])) > 1 and spin(self.sector):
                 raise TooWideError
             product = applied(operator, sites)

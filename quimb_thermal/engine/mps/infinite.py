@@ -31,7 +31,8 @@ from .finite import FiniteMps
 from .protocol import State, Sweeps
 from .transfer import FixedPoints, Transfer
 
-# The rows of a right-canonical tensor have norm 1, and coolings that stay near that reach 1.2.
+# The rows of a right-canonical tensor have norm 1. The gauge is restored once one is longer than
+# this. In a cooling that stays nearly canonical they reach about 1.2.
 _DRIFTED = 2.0
 # Up to this bond dimension a sharp threshold costs nothing, and it keeps degenerate pairs whole.
 _SHARP_UP_TO = 64
@@ -58,7 +59,7 @@ class InfiniteMps(BFormMps):
         if self.bond_sizes().max() <= _SHARP_UP_TO:
             rule = Rule.of(rule.eps, rule.max_bond)
         state, record = self.gated(gates, gates.which[layers[0]], rule)
-        # A long row weighs more than its Schmidt value says, and truncation would drop it.
+        # A row of large norm weighs more than its Schmidt value says, so truncation might drop it.
         if max(site.row_norms().max() for site in state.sites) > _DRIFTED:
             record["log_norm"] += state.log_scale
             state = state.canonical()
@@ -130,8 +131,8 @@ class InfiniteMps(BFormMps):
         carried = set(fuse(bond[:, None], dual(bond)).ravel().tolist())
         factors = {
             kind
-            for site, own in zip(self.sites, signs, strict=True)
-            for kind in zip(site.local.tolist(), (np.outer(own, own) < 0).flat, strict=True)
+            for site, sign in zip(self.sites, signs, strict=True)
+            for kind in zip(site.local.tolist(), (np.outer(sign, sign) < 0).flat, strict=True)
         }
         kinds: set[tuple[int, bool]] = set()
         new = {(0, False)}
@@ -152,12 +153,12 @@ class InfiniteMps(BFormMps):
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
 
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
-        """Do so on as many periods as `factors` cover, with this state as the ket."""
+        """Do as `State.windows` on as many sites as `factors` cover. The ket must be this state."""
         assert ket is self
         state = self.unreduced()
         data, start, first, sectors, bonds, local = packed(state._normalised)
-        own = np.arange(len(factors[0]) + 1) % len(start)
-        stretch = Packed(data, start[own[:-1]], first[own], sectors[own], bonds, local[own[:-1]])
+        k = np.arange(len(factors[0]) + 1) % len(start)
+        stretch = Packed(data, start[k[:-1]], first[k], sectors[k], bonds, local[k[:-1]])
         left, right = (end.dense()[:, 0] for end in state._fixed_points[:2])
         return overlap.windows(stretch, stretch, spans, factors, (left, right))
 
@@ -173,10 +174,12 @@ class InfiniteMps(BFormMps):
         return across_mpo(left.astype(dtype), operator, cycle(sites))
 
     def _closed(self, mpo: Iterable[np.ndarray]) -> complex:
+        """Return the expectation of such an MPO, between the two fixed points."""
         live = pruned(list(mpo))
         return self._across(live).data @ self._fixed_points.right.data if live[0].any() else 0.0
 
     def _padded(self, mpo: Sequence[np.ndarray], before: int, periods: int) -> list[np.ndarray]:
+        """Extend an MPO by identities to some `periods`, of which `before` lie to its left."""
         ones, n = np.eye(self.d)[None, None], len(self.sites)
         return [*[ones] * (before * n), *mpo, *[ones] * ((periods - before) * n - len(mpo))]
 
@@ -189,26 +192,27 @@ class InfiniteMps(BFormMps):
     _uncharged = cached_property(without_charges)
 
     def mean(self, mpo: Iterable[np.ndarray]) -> float:
-        """Return the expectation of a period's share of a Hermitian sum, on up to two periods."""
+        """Return ⟨A₀⟩, the mean per period of a Hermitian ΣₙAₙ. A₀ may cover two periods."""
         padded = self._padded(list(mpo), 0, 2)
         return self._fitting(padded)._closed(padded).real
 
     def _centred(self, mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return A - ⟨A⟩ on two periods."""
         first = mpo[0].copy()
         first[0, -1] -= self.mean(mpo) * np.eye(self.d)
         return pruned(self._padded([first, *mpo[1:]], 0, 2))
 
     def covariance(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
-        """Return ``Σₙ ⟨A₀ Bₙ⟩ - ⟨A₀⟩⟨Bₙ⟩`` over the periods n, for shares as in `mean`.
+        """Return ``Σₙ ⟨A₀ Bₙ⟩ - ⟨A₀⟩⟨Bₙ⟩`` over the periods n, for A₀ and B₀ as in `mean`.
 
-        Their last channel is that of terms that have ended.
+        On every bond of these MPOs, the last channel must be that of the terms that have ended.
         """
         a = self._centred(first)
         b = a if first is second else self._centred(second)
         if not (a[0].any() and b[0].any()):
             return 0.0
         state = self._fitting(a, b)
-        # Shares that overlap are contracted together. All the others add up to a geometric sum.
+        # A₀ and Bₙ overlap for |n| ≤ 1. All other n add up to a geometric sum of transfer matrices.
         total = state._closed(multiplied(a, b))
         for x, y in [(a, b)] if first is second else [(a, b), (b, a)]:
             near = state._closed(multiplied(self._padded(x, 0, 3), self._padded(y, 1, 3)))
@@ -227,9 +231,9 @@ def _gauge(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
     for a, b in zip(left.blocks().values(), right.blocks().values(), strict=True):
         sizes, basis = np.linalg.eigh((b / unit).conj())
         root = basis * np.sqrt(np.maximum(sizes, 1e-10) * abs(unit))
-        own, rotation = np.linalg.eigh(root.conj().T @ (a * unit / abs(unit)) @ root)
+        squares, rotation = np.linalg.eigh(root.conj().T @ (a * unit / abs(unit)) @ root)
         changes.append((root @ rotation).T.ravel())
         inverses.append(np.linalg.inv(root @ rotation).ravel())
-        weights.append(np.maximum(own, 1e-16))
+        weights.append(np.maximum(squares, 1e-16))
     matrices = (left.holding(np.concatenate(blocks)) for blocks in (changes, inverses))
     return *matrices, np.sqrt(np.concatenate(weights))  # type: ignore[return-value]

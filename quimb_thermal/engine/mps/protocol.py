@@ -15,7 +15,7 @@ from ..tensors.truncation import Rule
 
 
 class Sweeps(NamedTuple):
-    """The state after some layers; and each one's `tebd.sweep.RECORD`, and the bonds it left."""
+    """The state after some layers, and for each layer its `tebd.sweep.RECORD` and bond sizes."""
 
     state: "State"
     records: np.ndarray
@@ -44,7 +44,7 @@ class State(ABC):
     @property
     @abstractmethod
     def nbytes(self) -> int:
-        """The memory by which that of a sweep is forecast."""
+        """The bytes of its entries, from which the memory of a sweep is forecast."""
 
     @abstractmethod
     def bond_sizes(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class State(ABC):
 
     @abstractmethod
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
-        """Apply the first of `layers`, and as many more as fit in a moment."""
+        """Apply the first of `layers`, and as many more as fit in a fraction of a second."""
 
     def threaded(self, rule: Rule) -> "State":
         """Return this state in a form whose gates run on threads, if that pays."""
@@ -116,7 +116,8 @@ class State(ABC):
     def windows(self, ket: "State", spans: np.ndarray, factors: Factors) -> np.ndarray:
         """Return ``⟨self| before₀ … within … after_{L-1} |ket⟩`` for each of `spans`, in O(L).
 
-        A span is a first site and one beyond its last, and takes as many of ``within`` in turn.
+        A span is a range ``(start, stop)`` of sites. ``before`` and ``after`` have an operator for
+        every site, and ``within`` lists those of the first span, then those of the second, etc.
         """
         raise self._lacks("matrix elements")
 

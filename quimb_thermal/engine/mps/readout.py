@@ -11,7 +11,7 @@ from .b_form import BFormMps
 from .finite import FiniteMps
 from .protocol import State
 
-# The entries of all branches of the draws that go through a site together.
+# Draws go through the chain in batches, whose `_branches` have about this many entries.
 _BATCH = 2**20
 
 
@@ -29,7 +29,7 @@ def _entropy(weights: np.ndarray, bond: np.ndarray) -> float:
 
 
 def entropies(state: State) -> np.ndarray:
-    """Return the von Neumann entropy of the bond to the right of each site, but a last one."""
+    """Return the von Neumann entropy of the bond to the right of each site that has one."""
     if isinstance(whole := state.canonical(), BFormMps):
         pairs = zip(whole.values, whole.sites, strict=True)
         return np.roll([_entropy(values**2, site.inner) for values, site in pairs], -1)
@@ -47,10 +47,10 @@ def _branches(vectors: np.ndarray, site: Tensor) -> np.ndarray:
     starts, ends = (np.r_[0, bond[:, SIZE].cumsum()].tolist() for bond in (site.inner, site.outer))
     result = np.zeros((len(vectors), len(site.local), ends[-1]), np.result_type(vectors, site.data))
     for s, block in enumerate(site.blocks().values()):
-        own, cells = vectors[:, starts[s] : starts[s + 1]], site.table[s, STATES:].tolist()
+        rows, cells = vectors[:, starts[s] : starts[s + 1]], site.table[s, STATES:].tolist()
         # In a basis that keeps the charges, each draw is in only one sector.
-        draws = np.flatnonzero(own.any(axis=1))
-        product = own[draws] @ block
+        draws = np.flatnonzero(rows.any(axis=1))
+        product = rows[draws] @ block
         for state, t in enumerate(cells[1::2]):
             if t >= 0:
                 part = product[:, cells[2 * state] : cells[2 * state + 2]]

@@ -11,7 +11,7 @@ from ...models.ensembles import Ensemble
 from ..groups.labels import fuse, local_slots
 from .finite import FiniteMps
 
-# Keeps the physical charge apart from the differences, in the one integer that stands for all.
+# A label is this number times the physical charge, plus the difference from the ancillas' charge.
 _APART = 2_147_483_629
 # ln of a Schmidt weight that double precision cannot tell from zero.
 _NEGLIGIBLE = -75.0
@@ -22,13 +22,13 @@ def sector_identity(ensemble: Ensemble, conserved: np.ndarray) -> tuple[FiniteMp
     total, d = float(ensemble.log_ways(0, 0)), conserved.shape[1]
     if total == -np.inf:
         return None, total
-    own = np.where(ensemble.charges < ABSENT, ensemble.charges, 0)
+    physical = np.where(ensemble.charges < ABSENT, ensemble.charges, 0)
     ensemble.check_count("sectors of a purification", ensemble.total)  # or labels overflow
-    local = local_slots(conserved, d) + _APART * np.repeat(own, d, axis=1)
+    local = local_slots(conserved, d) + _APART * np.repeat(physical, d, axis=1)
     labels, entries, weights = [np.zeros(1, np.int64)], [], np.zeros(1)
     for i, size in enumerate(ensemble.sites.dims):
         left = labels[-1] // _APART
-        reached = left[:, None] + own[i, :size]
+        reached = left[:, None] + physical[i, :size]
         # ln of the chance of each state, given the charge to its left.
         chances = ensemble.log_ways(i + 1, reached) - ensemble.log_ways(i, left)[:, None]
         right, index = np.unique(reached, return_inverse=True)

@@ -1,4 +1,11 @@
-"""The transfer matrix of two infinite states: its fixed points, geometric sums and decay."""
+"""The transfer matrix of two infinite states: its fixed points, geometric sums and decay.
+
+It takes an environment across one period, here of two sites::
+
+     ┌── ket ── ket ──
+    env   │      │
+     └── bra ── bra ──
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,7 +21,7 @@ from ..tensors.tensor import Tensor, blank
 
 # An error of the fixed points is magnified by the correlation length, so this is near rounding.
 _TOLERANCE = 1e-14
-# The Krylov space, and its restarts before a warning. A larger one converges in fewer products.
+# The size of the Krylov space, and the restarts before a warning. A larger space converges sooner.
 _VECTORS, _RESTARTS = 48, 30
 _UNRESOLVED = (
     "The correlation length has outgrown what double precision resolves, so results for this "
@@ -33,7 +40,7 @@ class FixedPoints(NamedTuple):
 def _dominant(
     apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray
 ) -> tuple[complex, np.ndarray]:
-    """Find the dominant eigenpair by Arnoldi's method, which ARPACK would not stop as early."""
+    """Find the dominant eigenpair by Arnoldi's method. Unlike ARPACK, it can stop at any vector."""
     for _ in range(_RESTARTS):
         basis = np.empty((_VECTORS + 1, len(x)), x.dtype)
         matrix = np.zeros((_VECTORS + 1, _VECTORS), x.dtype)
@@ -96,7 +103,7 @@ class Transfer:
     def geometric_sum(self, env: Tensor, fixed: FixedPoints, size: float) -> Tensor:
         """Return ``env (1 + T + T² + …)``, for a left environment that has no dominant part.
 
-        It holds an operator of about this `size`, which sets its rounding error.
+        `size` is about the norm of the operator in `env`, and sets the absolute tolerance.
         """
         shape = (len(env.data),) * 2
         rest = LinearOperator(shape, lambda x: x - self._decaying(x, fixed), dtype=env.data.dtype)
@@ -109,7 +116,7 @@ class Transfer:
         return env.holding(total)
 
     def slowest(self, fixed: FixedPoints, charge: int, signs: np.ndarray | None) -> float:
-        """Return the most that a period keeps of a correlation with this charge and string."""
+        """Return |λ₁/λ₀|: the slowest decay per period, for operators of this charge and string."""
         bra, ket = self.pairs[0]
         env = blank(bra.inner, np.array([charge]), ket.inner, ket.data.dtype)
         size = len(env.data)

@@ -27,8 +27,8 @@ from .infinite import InfiniteMps
 from .protocol import State, Sweeps
 from .transfer import Transfer
 
-# A site at an edge is the background's if it differs by less than this multiple of what a layer
-# loses. At 1, truncation's own noise would keep the window growing at the speed of the gates.
+# A site at an edge counts as the background's if they differ by less than this multiple of the
+# weight that a layer discards. At 1, the noise of truncation would widen the window at every layer.
 _SAME = 4.0
 
 
@@ -78,10 +78,10 @@ def _multiplied(
     bonds = [sites[0].inner, *(site.outer for site in sites)]
     indices, gauges = zip(*map(_fused, bonds, operator.channels), strict=True)
     products, new = applied(operator, sites), []
-    for i, own in enumerate(values):
+    for i, old in enumerate(values):
         transposed = products[i].weighted(gauges[i]).transposed()
         products[i] = transposed.weighted(1 / gauges[i + 1]).transposed()
-        new.append(own[indices[i]] / gauges[i] ** 2 / frame.sharing(operator.channels[i]) ** 0.5)
+        new.append(old[indices[i]] / gauges[i] ** 2 / frame.sharing(operator.channels[i]) ** 0.5)
     return products, new
 
 
@@ -114,12 +114,12 @@ class WindowMps(BFormMps):
         """Apply each tensor operator in an MPO of one charge, from the position `first` on."""
         assert isinstance(state, InfiniteMps)
         outside = replace(state, sites=[site.astype(np.dtype(complex)) for site in state.sites])
-        own, frame = (first + np.arange(len(mpo))) % len(state.sites), state.frame
-        old, values = [outside.sites[k] for k in own], [state.values[k] for k in own]
+        covered, frame = (first + np.arange(len(mpo))) % len(state.sites), state.frame
+        old, values = [outside.sites[k] for k in covered], [state.values[k] for k in covered]
         if signs is not None:
             signs = frame.diagonal(np.repeat(signs, state.d, axis=1))
         windows = []
-        for operator, q in frame.over(own).parts_on(Mpo.from_arrays(mpo), old):
+        for operator, q in frame.over(covered).parts_on(Mpo.from_arrays(mpo), old):
             slot = dual(operator.channels[-1])[0]
             where = outside, first, int(as_label(slot)), signs
             sites, new = _multiplied(operator, old, values, frame)
@@ -153,8 +153,8 @@ class WindowMps(BFormMps):
         """Return the whole state, background and all, some positions further on."""
         old, order = self.background, np.roll(range(len(self.background.sites)), distance)
         sites, outside = (
-            [s.holding(s.data.conj()) if conjugate else s for s in own]
-            for own in (self.sites, [old.sites[k] for k in order])
+            [s.holding(s.data.conj()) if conjugate else s for s in tensors]
+            for tensors in (self.sites, [old.sites[k] for k in order])
         )
         background = replace(old, sites=outside, values=[old.values[k] for k in order])
         signs = None if self.signs is None else self.signs[order]
@@ -171,13 +171,13 @@ class WindowMps(BFormMps):
         # The background keeps its gauge, which the window's outer bonds share.
         background, outside = self.background.gated(gates, which, rule)
         wider = replace(self, background=background, sites=sites, values=values, first=first)
-        own = which[np.arange(first, end - 1) % n]
-        window, record = wider.gated(gates, own, rule)
+        inside = which[np.arange(first, end - 1) % n]
+        window, record = wider.gated(gates, inside, rule)
         window = window._trimmed(_SAME * max(rule.eps + float(outside["discarded"]), 1e-24))
         return Sweeps(window, record[None], window.bond_sizes()[None])
 
     def _trimmed(self, tolerance: float) -> "WindowMps":
-        """Hand the sites at both edges back to the background, as far as they are its own."""
+        """Hand the sites at both edges back to the background, as long as they equal its sites."""
         sites, values, first = list(self.sites), list(self.values), self.first
         while len(sites) > 2:
             basis = self._outside(first + len(sites) - 1, left=False)
@@ -236,7 +236,7 @@ class WindowMps(BFormMps):
         for shift in periods:
             moved = replace(bra, first=bra.first + n * shift)
             start, stop = min(moved.first, ket.first) // n * n, -(-max(moved.end, ket.end) // n) * n
-            # Only where both windows lie is there anything that another shift does not share.
+            # Outside the stretch that both windows cover, environments serve several shifts.
             inner = max(moved.first, ket.first)
             outer = max(min(moved.end, ket.end), inner)
             before = walk(("left", moved.first < ket.first), left, range(start, inner), moved, True)

@@ -21,7 +21,7 @@ MOST_STATES = 12
 
 
 def _bare(terms: Terms, kind: str) -> ReducedFrame:
-    """Return the frame of one kind with no abelian charges."""
+    """Return a *bare* frame: the basis of one kind of `Algebra`, with all charges still zero."""
     sites, n = (terms.infinite.sites, terms.L - 1) if terms.infinite else (terms.sites, terms.L)
     labels = [np.full(len(algebra.spins), TRIVIAL) for algebra in algebras_on(kind, sites, n)]
     return ReducedFrame.of(kind, sites, labels, 1, "")
@@ -34,17 +34,17 @@ def _totals_are_scalars(terms: Terms, frame: ReducedFrame) -> bool:
     diagonals = [*(ensemble.tuned if ensemble.mean else ())]
     diagonals += [ensemble.charges] if ensemble.fixed else []
     plus = frame.raising if terms.infinite else terms.sites.stacked(raising)
-    return not any((plus * (own[:, :, None] != own[:, None])).any() for own in diagonals)
+    return not any((plus * (total[:, :, None] != total[:, None])).any() for total in diagonals)
 
 
 def _orders(frame: ReducedFrame, period: int) -> dict[int, int]:
-    """Return the order of each unknown, ``site * d + number``, on the first sites."""
-    d, own = isqrt(frame.local.shape[1]), enumerate(frame.algebras[:period])
-    return {i * d + k: n for i, algebra in own for k, n in enumerate(algebra.orders)}
+    """Return `Algebra.orders` for the unknown charges of the first sites, by ``site * d + k``."""
+    d, algebras = isqrt(frame.local.shape[1]), enumerate(frame.algebras[:period])
+    return {i * d + k: n for i, algebra in algebras for k, n in enumerate(algebra.orders)}
 
 
 def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
-    """Find the abelian charges in a bare frame."""
+    """Find the abelian charges that H conserves in a bare frame, or None if H breaks its SU(2)."""
     if frame.kind == "plain":
         return as_mpo(terms).conserved
     if not (H := reduced_terms.__wrapped__(terms, frame)):
@@ -60,7 +60,7 @@ def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
 
 
 def _conserved_by_bonds(terms: Terms, frame: ReducedFrame) -> Conserved | None:
-    """Find those that each bond's term conserves, and that repeat after two sites."""
+    """Do the same for gates: each bond's term must conserve charges that repeat after two sites."""
     assert isinstance(terms, BondTerms)
     if not takes_gates(frame) or (pairs := bond_pairs(terms, frame)) is None:
         return None
@@ -69,36 +69,38 @@ def _conserved_by_bonds(terms: Terms, frame: ReducedFrame) -> Conserved | None:
 
 
 def _frame(terms: Terms, bare: ReducedFrame, group: Conserved, period: int) -> ReducedFrame | None:
-    """Pack charges of some `period` into labels, or return None if they do not fit."""
+    """Label a bare frame with charges that repeat after `period` sites; None if they overflow."""
     sites, kind, algebras, d = bare.sites, bare.kind, bare.algebras, terms.d
 
     def charges(weights: dict[int, int]) -> list[np.ndarray]:
         values = group.values(weights)
         first = [
-            own.grades @ np.array([values[i * d + k] for k in range(len(own.orders))], object)
-            for i, own in enumerate(algebras[:period])
+            site.grades @ np.array([values[i * d + k] for k in range(len(site.orders))], object)
+            for i, site in enumerate(algebras[:period])
         ]
         return [first[i % period] for i in range(len(algebras))]
 
     free, halves = group.generators(0), group.generators(2)
     others = {x: n for x, n in group.orders.items() if n > 2}
+    # A label has one Zₙ and one U(1). So n holds as much of the cyclic groups as it can, and the
+    # U(1)s are added with unrelated weights, so that different sectors hardly ever share a sum.
     n = max(range(1, MOST_N + 1), key=lambda n: lcm(*(gcd(n, m) for m in others.values())))
     u1 = charges({x: pow(1_000_003, k, 4093) for k, x in enumerate(free)})
     cyclic = charges({x: n // gcd(n, m) for x, m in others.items()})
-    # Each Z₂ has a bit of its own while they last, and then shares a few.
+    # The first Z₂ charges each get a bit of the label. Any others are added to several bits.
     bits = MOST_PARITIES.bit_length()
     masks = [1 << k if k < bits else pow(37, k, 61) + 2 for k in range(len(halves))]
-    parities = [np.zeros(len(own.spins), int) for own in algebras]
+    parities = [np.zeros(len(algebra.spins), int) for algebra in algebras]
     for bit in range(min(bits, len(halves))):
         each = charges({x: mask >> bit & 1 for x, mask in zip(halves, masks, strict=True)})
         parities = [a | (b % 2).astype(int) << bit for a, b in zip(parities, each, strict=True)]
     if (ensemble := terms.ensemble) and ensemble.fixed:
         # The physical leg's totals are conserved on their own, as in `mps.sector`.
-        apart = 2 * sum(np.abs(own).max() for own in u1) + 1
-        for i, (own, totals) in enumerate(zip(algebras, ensemble.charges, strict=True)):
-            physical = np.abs(own.states).argmax(axis=1) // d
+        apart = 2 * sum(np.abs(charge).max() for charge in u1) + 1
+        for i, (algebra, totals) in enumerate(zip(algebras, ensemble.charges, strict=True)):
+            physical = np.abs(algebra.states).argmax(axis=1) // d
             u1[i] = u1[i] + apart * np.where(totals < ABSENT, totals, 0)[physical].astype(object)
-    if 2 * sum(np.abs(own).max() for own in u1) > MOST_CHARGE:
+    if 2 * sum(np.abs(charge).max() for charge in u1) > MOST_CHARGE:
         return None
     labels = [
         pack(a.astype(int), b, (c % n).astype(int))
@@ -113,7 +115,7 @@ def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Reduc
     """Return the frame of SU(2) and of conserved charges ``[site, state]``, if H has it."""
     if terms.d > MOST_STATES or not _totals_are_scalars(terms, bare := _bare(terms, "spin")):
         return None
-    places = (np.divmod(np.abs(own.states).argmax(axis=1), terms.d) for own in bare.algebras)
+    places = (np.divmod(np.abs(site.states).argmax(axis=1), terms.d) for site in bare.algebras)
     labels = [
         pack(charge[new] - charge[old], odd[new] ^ odd[old])
         for charge, odd, (new, old) in zip(charges, parities, places, strict=True)
@@ -133,7 +135,8 @@ def _order(group: Conserved | None) -> tuple[int, int]:
 def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame:
     """Return the frame of SU(2) or of a discrete group, or `U1` if U(1)s are all there is.
 
-    It is for `gates`, or else for TDVP.
+    `abelian` rules out SU(2). For `gates` each bond's term must have the symmetry, and for TDVP
+    only their sum.
     """
     if terms.d > MOST_STATES:
         return U1
@@ -145,10 +148,10 @@ def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame:
             return frame
     frames = [_bare(terms, "plain")]
     spins = np.array([site.kind == "spin" for site in bare.sites.each])
-    # A flip would reverse a U(1) charge.
+    # A spin flip reverses Sᶻ, so its basis is tried only where the spins have no U(1) charge.
     charges = terms.charges if gates else as_mpo(terms).charges[spins]
     frames += [_bare(terms, "flip")] if spins.any() and not (charges % ABSENT).any() else []
-    found = ((own, conserved(terms, own)) for own in frames)
+    found = ((frame, conserved(terms, frame)) for frame in frames)
     bare, group = max(found, key=lambda pair: _order(pair[1]))
     is_discrete = _order(group)[1] > 1
     return (_frame(terms, bare, group, period) if group and is_discrete else None) or U1

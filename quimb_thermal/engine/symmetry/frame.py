@@ -21,7 +21,7 @@ from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
 from ..tensors.table import Packed
 from ..tensors.tensor import Tensor, typed, unpacked
 
-# The operators before a window, within it and after it.
+# The site operators before a span of sites, within it and after it: see `State.windows`.
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
@@ -85,7 +85,7 @@ class Frame:
 
     @property
     def alternates(self) -> bool:
-        """Whether it adds labels that differ between the first two tensors."""
+        """Whether the labels that it adds to the U(1) charges differ on the first two tensors."""
         return False
 
     def __reduce__(self) -> str | tuple[object, ...]:
@@ -106,7 +106,7 @@ class Frame:
         return local[:, :: local.shape[1] // d]
 
     def starting_charges(self, terms: Terms) -> np.ndarray:
-        """Return the charges of the identity that `reduced_identity` takes."""
+        """Return the U(1) charges of the identity that `reduced_identity` is to convert."""
         return terms.charges
 
     def reduced_identity(self, tensors: Packed) -> Packed:
@@ -114,7 +114,7 @@ class Frame:
         return tensors
 
     def written_out(self, sites: list[Tensor], projection: int | None) -> list[Tensor]:
-        """Return right-canonical sites in `U1`. Of the last bond's spin, keep one `projection`."""
+        """Convert right-canonical sites to `U1`. The last bond keeps one `projection`, or all."""
         return sites
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
@@ -158,11 +158,11 @@ class Frame:
         return -sectors
 
     def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
-        """Return the links of the identity on any of these sites, past which a sector is taken."""
+        """Return the links of the identity on any of these sites, for a channel in this sector."""
         return identity(len(sites[0].local), sites[0].data.dtype)
 
     def sharing(self, leg: np.ndarray) -> int:
-        """Count the slots of an operator's bond that share the weight of a Schmidt state."""
+        """Count the copies of a Schmidt state that share its weight, once fused with this leg."""
         return 1
 
     def sandwich(self, states: BraKet, mpo: Mpo) -> complex:

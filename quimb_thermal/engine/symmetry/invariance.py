@@ -14,21 +14,22 @@ from ..groups.multiplets import Multiplets
 from ..groups.pairs import count_pairs
 from .reduction import SECTOR, Parts, ReducedMpo, TooWideError
 
-# A commutator of this share of the largest term is rounding.
+# A commutator below this share of the largest term counts as a rounding error.
 _ROUNDING = 1e-13
-# A gate mixes the multiplets of two sites. Beyond so many, that costs more than the blocks save.
+# A reduced gate is a matrix on the multiplets of two sites. With more of them than this, applying
+# it costs more than the smaller blocks save.
 _MOST_PAIRS = 350
 
 
 def _has_su2(H: MpoTerms) -> bool:
     """Tell whether H commutes with the total S⁺, and so with S⁻ and Sᶻ."""
     plus = H.sites.stacked(raising)
-    arrays = []
-    for array, own in zip(H.arrays, plus, strict=True):
+    arrays = []  # the MPO of [S⁺, H]: the site on which S⁺ acts leads from one copy of H to another
+    for array, s_plus in zip(H.arrays, plus, strict=True):
         left, right = array.shape[:2]
-        both = np.zeros((2 * left, 2 * right, *own.shape), array.dtype)
+        both = np.zeros((2 * left, 2 * right, *s_plus.shape), array.dtype)
         both[:left, :right] = both[left:, right:] = array
-        both[:left, right:] = own @ array - array @ own
+        both[:left, right:] = s_plus @ array - array @ s_plus
         arrays.append(both)
     arrays[0] = arrays[0][:1]
     arrays[-1] = arrays[-1][:, 1:]
@@ -36,7 +37,10 @@ def _has_su2(H: MpoTerms) -> bool:
 
 
 def bond_pairs(terms: BondTerms, frame: Multiplets) -> np.ndarray | None:
-    """Tell which pairs of operators each distinct term holds; or None, if one breaks SU(2)."""
+    """Return ``[term, a, b]``: whether a distinct term contains the product of operators a ⊗ b.
+
+    They are the `Algebra.operators`. Returns None if a term breaks the frame's SU(2).
+    """
     d, rounding = terms.d, _ROUNDING * terms.largest
     if frame.kind == "spin":
         plus = np.kron(frame.raising, np.eye(d)) + np.kron(np.eye(d), frame.raising)
@@ -44,12 +48,12 @@ def bond_pairs(terms: BondTerms, frame: Multiplets) -> np.ndarray | None:
             return None
     legs = terms.distinct.reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(-1, d * d, d * d)
     basis = frame.algebras[0].operators / d
-    # In the plain basis a gate's exact zeros conserve the charges.
+    # Gates in the plain basis are used as they are, so there only an exact zero counts as absent.
     return np.abs(basis @ legs @ basis.T) > rounding * (frame.kind != "plain")
 
 
 def takes_gates(frame: Multiplets) -> bool:
-    """Tell whether gates on these multiplets pay."""
+    """Tell whether all sites have the same multiplets, and few enough for gates to be fast."""
     first, *others = set(frame.algebras)
     return not others and (frame.kind == "plain" or count_pairs(first) <= _MOST_PAIRS)
 

@@ -1,6 +1,7 @@
 """Matrix elements of products of site operators, between two reduced states.
 
 An environment has a channel for each sector and projection that the operators so far can have.
+Channels are rows as in `reduction`. They are passed as bytes, so that the links can be cached.
 """
 
 from functools import lru_cache
@@ -38,7 +39,10 @@ def _step(
     top: int,
     back: bool,
 ) -> tuple[Links, bytes] | None:
-    """Return the links across a site, to all the channels beyond it or the `wanted`; and those."""
+    """Return a site's links and the channels beyond it, or None if the operator leads to none.
+
+    If channels are `wanted`, only links to those are kept.
+    """
     algebra, slots, matrix = site[0], np.frombuffer(site[1], np.int64), np.frombuffer(*factor)
     core = core_of(matrix[None, None], algebra)
     far, where, values = crossed(_rows(near), core, algebra, slots, 2 * top, back)
@@ -70,13 +74,13 @@ def windows(
     def across(
         side: _Side | None, i: int, factor: np.ndarray, wanted: bytes | None, back: bool = False
     ) -> _Side | None:
-        site, own = (frame.algebras[i], frame.added[i][0].tobytes()), (factor.tobytes(), dtype)
-        if not (side and (step := _step(site, own, side.channels, wanted, top, back))):
+        site, matrix = (frame.algebras[i], frame.added[i][0].tobytes()), (factor.tobytes(), dtype)
+        if not (side and (step := _step(site, matrix, side.channels, wanted, top, back))):
             return None
         links, far = step
         if far not in legs:
             legs[far] = frame.channel_leg(_rows(far)[:, SECTOR])
-        ket, bra = (own[i].transposed() if back else own[i] for own in (kets, bras))
+        ket, bra = (mps[i].transposed() if back else mps[i] for mps in (kets, bras))
         return _Side(extended(side.env, links, legs[far], ket, bra.transposed()), far)
 
     values, (channels, last) = np.zeros(len(spans), dtype), ends
@@ -96,10 +100,10 @@ def windows(
         start, end = spans[k].tolist()
         for i in range(reached, start):
             side = across(side, i, before[i], None)
-        reached, own, right = start, side, rights[end]
+        reached, left, right = start, side, rights[end]
         for i in range(start, end) if right else ():
             wanted = right.channels if right and i == end - 1 else None
-            own = across(own, i, within[firsts[k] + i - start], wanted)
-        if own and right:
-            values[k] = own.env.data @ right.env.data
+            left = across(left, i, within[firsts[k] + i - start], wanted)
+        if left and right:
+            values[k] = left.env.data @ right.env.data
     return values

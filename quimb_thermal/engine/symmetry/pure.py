@@ -1,8 +1,8 @@
 """The symmetry of the pure states of a Hamiltonian, as DMRG uses it.
 
-A sector is the label on a state's last bond, so none is ever listed. It holds the fixed totals, the
-particle number, Sᶻ or the total spin, and discrete charges, as far as H conserves these. A state
-under SU(2) is stored as `reduced` describes.
+A sector is named by the label on a state's last bond, so the sectors need never be listed. A label
+holds the fixed totals, the particle number, Sᶻ or the total spin, and discrete charges, as far as
+H conserves these. A state under SU(2) is stored as `reduced` describes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ from .unreduction import whole_site
 
 
 def _named(terms: Terms, name: str) -> list[np.ndarray]:
-    """Return ``[site, state]`` of a total in quanta, if the sites have it and H conserves it."""
+    """Return a list with the integer charges ``[site, state]`` of a total, if H conserves it."""
     with suppress(ValueError):
         if any(site.knows(name) for site in terms.sites.kinds):
             charges = charges_of(diagonal_of(name, terms.sites))
@@ -87,13 +87,13 @@ class PureLabels:
         self.frame, self.basis, self._counted = None, sites.identities, [fixed, *n]
         discrete &= symmetry != "none"
         odd = (sites.parities.diagonal(0, 1, 2) < 0) * int(discrete and not n)
-        # A total spin that no label can hold would be missed.
+        # SU(2) is used only if a label can hold the largest total spin, or levels would be missed.
         fits = sz and 2 * diagonal_of("Sz", sites).max(axis=1).sum() <= labels.MOST_J
         if symmetry == "auto" and fits and self._packs():
             self.frame = spin_frame(terms, self._charges()[0], odd)
         self._counted += [] if self.frame else sz
         totals = [diagonal_of(key, sites) for key, _ in (ensemble.fixed if ensemble else ())]
-        changes = [(own - own[:, :1]).ravel() for own in (*totals, *self._counted[1:])]
+        changes = [(total - total[:, :1]).ravel() for total in (*totals, *self._counted[1:])]
         group = {"U(1)": int(np.linalg.matrix_rank(changes)) if changes else 0}
         self.local = padded_charges(self._charges()[0], sites.dims.tolist())
         if self.frame:
@@ -108,13 +108,14 @@ class PureLabels:
         self.scales = scale, min(max(slowest, 1e-8 * scale), scale)
 
     def _charges(self) -> tuple[np.ndarray, int]:
-        """Return one charge that stands for all totals, and what a unit of the fixed ones adds."""
+        """Return one charge with each total as a digit, and the place value of the fixed ones."""
         charges, unit = 0 * self._counted[0], 1
         for total in self._counted[:0:-1]:
             charges, unit = charges + unit * total, unit * (int(total.max(axis=1).sum()) + 1)
         return charges + unit * self._counted[0], unit
 
     def _packs(self) -> bool:
+        """Tell whether that charge fits the U(1) field of a packed label."""
         return self._charges()[0].max(axis=1).sum() < labels.MOST_CHARGE
 
     def _label_multiplets(self, frame: Multiplets, odd: np.ndarray) -> None:
@@ -137,7 +138,9 @@ class PureLabels:
             if (group := conserved_by(flipped, dims.tolist())).generators(2):
                 self.basis, self._mpo = basis, flipped
         halves = _discrete(group, 2, terms)
-        # Too many for a label are local ones, whose sectors the starts tell apart anyway.
+        # A label has bits for the fermion parity and five Z₂ charges. An H with more has local
+        # symmetries, such as the fluxes of Kitaev's model, and then none of them is used. DMRG
+        # still reaches their sectors, from its different starting states.
         halves = halves if len(halves) < labels.MOST_PARITIES.bit_length() else []
         parities = sum(bit << k for k, bit in enumerate([odd, *halves]))
         n = max((n for n in group.orders.values() if 2 < n <= labels.MOST_N), default=1)
@@ -149,7 +152,7 @@ class PureLabels:
 
     @property
     def vacuum(self) -> int:
-        """The label of the first bond."""
+        """The label of the first bond: `TRIVIAL` if labels are packed, and otherwise 0."""
         return labels.TRIVIAL if self.local[0, 0] >= labels.TRIVIAL else 0
 
     def allows(self, sector: int) -> bool:

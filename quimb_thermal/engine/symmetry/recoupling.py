@@ -16,7 +16,7 @@ from ..operators.mpo import Mpo, SparseMpo
 from .frame import commutator
 from .reduction import Parts, ReducedMpo
 
-# In place of a side of a purification: the operator acts on a pure state.
+# An operator multiplies a purification from the left (side 0) or the right (1), or a pure state.
 _PURE = 2
 
 
@@ -28,7 +28,10 @@ def site_links(
     side: int,
     top: int,
 ) -> Links:
-    """Turn the elements (left, slot, right) of a core into links, given its channels' `spins`."""
+    """Turn the elements (left, slot, right) of a core into links, given its channels' `spins`.
+
+    Each gives a link for every way in which the bonds' spins can change, as `recoupling` draws.
+    """
     left, slot, right = where.T
     # Operators of one rank between the same two channels act as one.
     keys = (left * len(spins[1]) + right) * (MOST_J + 1) + algebra.spins[slot]
@@ -41,7 +44,7 @@ def site_links(
     elements = exact_product(summed, products.reshape(n, -1)).reshape(-1, *products.shape[1:])
     g, new, old = np.nonzero(elements)
     values, (left, slot, right) = elements[g, new, old], where[first[g]].T
-    starts = [np.cumsum(own + 1) - own - 1 for own in spins]
+    starts = [np.cumsum(j + 1) - j - 1 for j in spins]
     bases = np.column_stack([starts[0][left], starts[1][right], new, old])
     s, ranks = space.spins, algebra.spins[slot]
     kinds: dict[tuple[int, ...], int] = {}
@@ -59,7 +62,7 @@ def site_links(
 
 @lru_cache(maxsize=16)
 def carried(algebra: Algebra, spin: int, top: int) -> Links:
-    """Return the links of the identity on a site, past which a channel takes a spin."""
+    """Return the links of the identity on a site, for one channel that has this spin."""
     spins = np.array([spin]), np.array([spin])
     return site_links(np.zeros((1, 3), int), np.ones(1), spins, algebra, 0, top)
 
@@ -92,8 +95,8 @@ def sparse_mpo(
     each = []
     for side, mpo in enumerate(sides, _PURE * pure):
         across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
-        legs = [frame.channel_leg(own) for own in mpo.sectors]
-        links, across_links = (_links(own, frame, side, top, dtype) for own in (mpo, across))
+        legs = [frame.channel_leg(sectors) for sectors in mpo.sectors]
+        links, across_links = (_links(part, frame, side, top, dtype) for part in (mpo, across))
         each.append(SparseMpo(links, legs, across_links))
     return commutator(*each) if len(each) == 2 else each[0]
 

@@ -6,7 +6,8 @@ each site::
     A[(a, mₐ), (s, mₛ), (b, m_b)] = X[a, s, b] ⟨a mₐ; s mₛ | b m_b⟩
 
 The centre carries √(2j + 1), so norms, QR and the SVD are those of X alone, and a squared singular
-value weighs a whole multiplet. The last bond holds the state's own spin, given by an operator.
+value weighs a whole multiplet. The last bond holds the state's total spin, which is 0 until an
+operator is applied.
 """
 
 from collections.abc import Iterable, Sequence
@@ -111,7 +112,7 @@ class ReducedFrame(Multiplets, Frame):
         return pairs_of(self.algebras[0]).factors(top)
 
     def hamiltonian(self, terms: Terms, mps: Packed, dtype: np.dtype, both_legs: bool) -> SparseMpo:
-        # A step widens the bonds by what H adds, and looks one site further.
+        # A step adds the spin of H's channels to the bonds, and its sketches add that of a site.
         added = _sides(terms, self, False)[0].largest_spin + self.widest
         top = self.table_size(largest_spin([mps.bonds]) + added)
         return _hamiltonian(terms, self, top, dtype, both_legs)
@@ -138,7 +139,10 @@ class ReducedFrame(Multiplets, Frame):
         return len(leg)
 
     def _ends(self, states: BraKet) -> tuple[np.ndarray, np.ndarray]:
-        """Return the channels that join the last bonds of two states, and their environments."""
+        """Return the channels that can join the last bonds of two states, and a factor for each.
+
+        It is the Clebsch-Gordan coefficient of the Wigner-Eckart theorem, for their projections.
+        """
         bra, ket = (mps.bonds[mps.first[-1:], CHARGE] for mps in states[:2])
         j, k, (m, n) = int(spin(bra[0])), int(spin(ket[0])), states.projections
         spins = np.arange(abs(j - k), j + k + 1, 2)

@@ -19,13 +19,13 @@ from ..groups.clebsch import clebsch
 from ..groups.labels import MOST_S, NOWHERE, TRIVIAL, dual, fuse, spin
 from ..groups.multiplets import Multiplets
 
-# Each row of a bond's channels: the operator's own channel, a sector, and a projection.
-OWN, SECTOR, PROJECTION = range(3)
+# The columns of a bond's channels: the channel c of the given MPO, the sector w, the projection m.
+CHANNEL, SECTOR, PROJECTION = range(3)
 START = np.array([[0, TRIVIAL, 0]])
 
 
 class TooWideError(ValueError):
-    """A part of an operator has a larger spin than a slot can hold."""
+    """A spin is more than a slot or the last bond can hold, so the state must be `unreduced`."""
 
 
 class Crossing(NamedTuple):
@@ -59,10 +59,10 @@ def crossed(
     near: np.ndarray, core: np.ndarray, algebra: Algebra, slots: np.ndarray, most: int, back: bool
 ) -> Crossing:
     """Follow channels across a site, to the right or `back`, as far as the spin `most`."""
-    elements = (core.T if back else core)[near[:, OWN]]
-    i, state, own = np.nonzero(elements)
+    elements = (core.T if back else core)[near[:, CHANNEL]]
+    i, state, channel = np.nonzero(elements)
     pairs, slot = np.nonzero(algebra.lowest[state][:, None] == algebra.lowest)
-    i, state, own = i[pairs], state[pairs], own[pairs]
+    i, state, channel = i[pairs], state[pairs], channel[pairs]
     sector, m, q = near[i, SECTOR], near[i, PROJECTION], algebra.projections[state]
     reached = fuse(sector, (dual(slots) if back else slots)[slot])
     left, m_left, right = (reached, m - q, sector) if back else (sector, m, reached)
@@ -70,20 +70,21 @@ def crossed(
     if algebra.spins.any():
         factors = factors * clebsch(spin(left), m_left, algebra.spins[state], q, spin(right))
     used = factors != 0
-    listed = np.column_stack([own, reached, m_left if back else m + q])[used]
+    listed = np.column_stack([channel, reached, m_left if back else m + q])[used]
     numbers: dict[tuple[int, ...], int] = {}
     j = [numbers.setdefault(tuple(each), len(numbers)) for each in listed.tolist()]
     far = np.array(list(numbers), np.int64).reshape(-1, 3)
     if spin(far[:, SECTOR]).max(initial=0) > MOST_S:
         raise TooWideError
     where = np.column_stack([i[used], slot[used], np.array(j, int)])
-    return Crossing(far, where, (elements[i, state, own] * factors)[used])
+    return Crossing(far, where, (elements[i, state, channel] * factors)[used])
 
 
 class Parts:
-    """The multiplets of an MPO that multiplies from one `side`, up to the spin `most` on any bond.
+    """An MPO that multiplies from one `side`, as a sum of components of tensor operators.
 
-    Each is the component with some projection of a tensor operator, and has a row of `ends`.
+    Part k ends in the channel ``ends[k]``, which gives its sector and its projection. Channels
+    with a spin above `most` are left out.
     """
 
     def __init__(

@@ -21,7 +21,10 @@ def _coupling(a: int, k: int, b: int) -> np.ndarray:
 
 
 def _whole_bond(bond: np.ndarray, only: int | None) -> tuple[np.ndarray, dict[Any, Any]]:
-    """Return a bond of U(1) charges, and the charge and first index there of each (sector, m)."""
+    """Return a bond of U(1) charges, and the charge and first index there of each (sector, m).
+
+    It has every projection m of each multiplet, or `only` one.
+    """
     sizes: dict[int, int] = {}
     places = {}
     for s, (label, size) in enumerate(bond.tolist()):
@@ -33,7 +36,7 @@ def _whole_bond(bond: np.ndarray, only: int | None) -> tuple[np.ndarray, dict[An
 
 
 def whole_site(site: Tensor, algebra: Algebra, local: np.ndarray, only: int | None) -> Tensor:
-    """Multiply a right-canonical site by its Clebsch-Gordan tensors."""
+    """Write out a right-canonical site. Its outer bond keeps every projection, or `only` one."""
     (inner, rows), (outer, columns) = _whole_bond(site.inner, None), _whole_bond(site.outer, only)
     new = blank(inner, local, outer, site.data.dtype)
     blocks, firsts = new.blocks(), dict(zip(inner[:, 0], new.table[:, STATES::2], strict=True))
@@ -56,7 +59,5 @@ def whole_site(site: Tensor, algebra: Algebra, local: np.ndarray, only: int | No
 def whole_values(values: np.ndarray, bond: np.ndarray) -> np.ndarray:
     """Return the Schmidt value of each state, given that of each multiplet."""
     (whole, places), parts = _whole_bond(bond, None), np.split(values, bond[:, SIZE].cumsum())
-    ordered = (
-        (s, own) for charge in whole[:, 0] for (s, _), (own, _) in places.items() if own == charge
-    )
-    return np.concatenate([parts[s] / sqrt(dimension(bond[s, 0])) for s, _ in ordered])
+    ordered = (s for charge in whole[:, 0] for (s, _), (q, _) in places.items() if q == charge)
+    return np.concatenate([parts[s] / sqrt(dimension(bond[s, 0])) for s in ordered])

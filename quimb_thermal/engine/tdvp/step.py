@@ -15,18 +15,19 @@ from ..tensors.truncation import Rule
 from .expansion import expanded
 from .sweep import Accuracy, evolved
 
-# New vectors are taken down to this share of the amplitude √eps, as they grow during the step.
+# A bond gains the vectors whose amplitude would reach this share of √eps within the step.
 # A lower share widens the bonds more, and allows longer steps.
 _SEEDS = 0.3
-# A sketch is made again, larger, if it may have missed this multiple of √eps: a step's own error.
+# The expansion is repeated with a larger sketch if it may have missed a vector whose amplitude is
+# this multiple of √eps, which is about the error of a step.
 _MISSED = 10.0
 # The Lanczos error, as a share of √eps and of what a step adds outside a capped bond. The errors of
 # all sites add up, and each factor of ten costs about one more vector.
 _LANCZOS = 0.02
-# About what that tolerance takes. It only enters the forecast of the memory.
+# About the number of Lanczos vectors at that tolerance. It only enters the forecast of the memory.
 _LANCZOS_VECTORS = 14
-# Single precision may serve if the step's error is this much, times the size of the exponent:
-# several times its rounding.
+# Rounding exp(-tH/2) to single precision errs by well below this number times 1 + |t| ‖H‖ / 2.
+# Single precision is allowed if the step's error is larger than that.
 _SINGLE = 3e-7
 
 
