@@ -71,7 +71,7 @@ class State(ABC):
         return self if self.frame is U1 else self._written_out()
 
     def _written_out(self) -> Self:
-        raise self._lacks("form without its frame")
+        return self  # a kind that only arises within an evolution finishes it in its frame
 
     def without_charges(self) -> "State":
         """Return this state with each tensor as one block."""
