@@ -148,7 +148,7 @@ def test_an_infinite_chain_has_the_values_that_it_has_unreduced(name):
     # Of the ranks 0 and 2, or of several charges.
     mixed = [op(pair[1], 0) * op(pair[0], 1)]
     observables = [qth.Energy(), qth.Correlator(*pair, sites=near)]
-    observables += [qth.Response(*own, [0, 0.6], sites=near) for own in (pair, (mixed, mixed))]
+    observables += [qth.Response(*xy, [0, 0.6], sites=near) for xy in (pair, (mixed, mixed))]
     for observable in observables:
         close(reduced.measure(observable), plain.measure(observable), 2e-5)
 
