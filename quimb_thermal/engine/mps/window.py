@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..groups.labels import as_label, dimension, dual, fused_bond
+from ..groups.labels import as_label, dimension, dual, fuse, fused_bond
 from ..operators.environment import across, passing
 from ..operators.mpo import Mpo, SparseMpo, applied
 from ..symmetry.frame import Frame
@@ -85,11 +85,21 @@ def _multiplied(
     return products, new
 
 
+def _relabelled(site: Tensor, slot: np.ndarray) -> Tensor:
+    """Fuse both bonds with a slot of spin 0, which changes their labels and no entry."""
+    inner, outer = site.inner.copy(), site.outer.copy()
+    for bond in (inner, outer):
+        bond[:, CHARGE] = fuse(bond[:, CHARGE], slot)
+    return tensor_of(inner, site.local, outer, site.data)
+
+
 @lru_cache(maxsize=8)
 def _carrying(state: InfiniteMps, charge: int) -> tuple[list[Tensor], list[np.ndarray]]:
     """Return the tensors and the values of a period, with a charge or a spin passing through."""
     n, frame = len(state.sites), state.frame
-    links, leg = frame.carried(state.sites, charge), frame.channel_leg(np.array([charge]))
+    if len(leg := frame.channel_leg(np.array([charge]))) == 1:
+        return [_relabelled(site, dual(leg)) for site in state.sites], state.values
+    links = frame.carried(state.sites, charge)
     return _multiplied(SparseMpo([links] * n, [leg] * (n + 1)), state.sites, state.values, frame)
 
 
