@@ -27,15 +27,16 @@ from ..tensors.table import CHARGE, SIZE, WIDTH, find, view
 from ..tensors.tensor import Tensor, Truncation, blank, no_leg
 from ..tensors.truncation import Rule
 
-# A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, and
-# must more often be made again.
+# A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, but
+# more often misses a vector, and then the expansion is repeated.
 _SKETCH, _FEW = 0.5, 3
 # A sketch underrates the weights of its lightest vectors by up to about this factor.
 _SKETCH_SLACK = 10.0
-# A bond at `max_bond` is widened by this share of it, and a few vectors more: the room in which a
-# step can exchange old Schmidt vectors for new ones, at about three times this share in time.
+# A bond at `max_bond` is widened by this share of it, and a few vectors more, so that a step can
+# exchange old Schmidt vectors for new ones. That adds about three times this share to the time.
 _BEYOND_CAP = 0.125
-# A basis that lacks only this share is completed, which spares two of three exponentials there.
+# A basis that lacks only this share of its vectors is completed, since `sweep` can then leave out
+# two of the three exponentials at that bond.
 _NEARLY_COMPLETE = 1 / 16
 # A share of the weight below which a projection leaves only rounding errors.
 _ROUNDING = 1e-27
@@ -44,15 +45,16 @@ _ROUNDING = 1e-27
 class Expansion(NamedTuple):
     """The same state on wider bonds, with its centre on the first site.
 
-    `environments[i]` holds the sites from i on. Each figure is for unit time, and is the largest
-    over the bonds that may grow, but for `largest`. The weights are sums over all bonds.
+    `environments[i]` holds the sites from i on. The numbers are for a step of unit time. The
+    `residual`, `missed` and `splitting_error` are maxima over the bonds that may grow, and the
+    weights `left_out` and `capped` are sums over all bonds.
     """
 
     sites: list[Tensor]
     environments: list[Tensor]
     residual: float
     largest: float  # the residual on any bond
-    missed: float  # by too small a sketch
+    missed: float  # the amplitude of a vector that too small a sketch may have missed
     splitting_error: float  # ‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖, for the terms V across a bond
     left_out: float  # the weight of the residual that the wider bonds still lack
     capped: float  # the part of it on bonds that had no more room
@@ -71,7 +73,10 @@ class _Left(NamedTuple):
 def _new_rows(
     candidates: Tensor, basis: Tensor, least: float, most: int
 ) -> tuple[Truncation, float]:
-    """Return the heaviest `candidates` that `basis` lacks, if any weigh `least`; and what stays."""
+    """Return up to `most` heavy directions of `candidates` outside `basis`, and the weight left.
+
+    They are truncated at the weight `least`.
+    """
     least = max(least, _ROUNDING * candidates.weight)
     outside = candidates.projected_out(basis)
     weight = outside.weight
@@ -167,9 +172,9 @@ def _completed(basis: Tensor, rng: Generator) -> Tensor:
 def _has_room(bond: np.ndarray, new: np.ndarray, max_bond: int) -> bool:
     """Tell whether a multiplet like any of a bond's, or of the `new` ones, could still be kept."""
     largest = 0
-    for own in (bond, new):
-        for s in range(len(own)):
-            largest = max(largest, dimension(own[s, CHARGE]))
+    for sectors in (bond, new):
+        for s in range(len(sectors)):
+            largest = max(largest, dimension(sectors[s, CHARGE]))
     return count_states(bond) + largest <= max_bond
 
 
@@ -177,13 +182,16 @@ def _has_room(bond: np.ndarray, new: np.ndarray, max_bond: int) -> bool:
 def _amplitudes(
     bond: np.ndarray, weights: np.ndarray, left: np.ndarray, sketch: np.ndarray
 ) -> tuple[float, float]:
-    """Return the largest amplitude of a new state, and that at which a sketch was used up."""
+    """Return the largest amplitude of a new state, and a bound on that of one that was missed.
+
+    A sector that kept every column of its sketch may have more vectors, below its lightest.
+    """
     heaviest, missed, k = 0.0, 0.0, 0
     for s in range(len(bond)):
         charge, size, lightest = bond[s, CHARGE], bond[s, SIZE], np.inf
         for _ in range(size):
-            own = weights[k] / dimension(charge)
-            heaviest, lightest, k = max(heaviest, own), min(lightest, own), k + 1
+            weight = weights[k] / dimension(charge)
+            heaviest, lightest, k = max(heaviest, weight), min(lightest, weight), k + 1
         if size == left[find(view(left), charge), SIZE] == sketch[find(view(sketch), charge), SIZE]:
             missed = max(missed, lightest)
     return sqrt(heaviest), sqrt(missed)

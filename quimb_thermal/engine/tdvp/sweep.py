@@ -1,7 +1,12 @@
 """One step of one-site TDVP (Haegeman et al., Phys. Rev. B 94, 165116), and its truncation.
 
 As in `tebd.sweep`, a sweep reads an MPS from its centre on and writes the reflection of one,
-so one routine serves both directions.
+so one routine serves both directions. A site goes forwards in time, and the matrix C that its QR
+leaves on the next bond goes backwards, each under its effective Hamiltonian::
+
+     ┌── site ──┐         ┌── C ──┐
+    near ─ W ─ far       near ─── far
+     └──   │  ──┘         └──   ──┘
 """
 
 from typing import NamedTuple
@@ -47,7 +52,7 @@ def _advanced(
     accuracy: Accuracy,
     totals: np.ndarray,
 ) -> Tensor:
-    """Apply ``exp(-t H_eff)``, and normalise. `totals` keep ln of the norm, and the most spread."""
+    """Apply ``exp(-t H_eff)``, and normalise. `totals` are Σ ln(norm) and the largest ΔH_eff."""
     H = action(near, links, tensor, far, accuracy.single and len(near.data) >= _SINGLE_FROM)
     data, log_norm, spread = exponentiated(H, tensor.data, t, accuracy.tolerance)
     totals[0], totals[1] = totals[0] + log_norm, max(totals[1], spread)
