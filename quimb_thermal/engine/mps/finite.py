@@ -32,7 +32,8 @@ from .protocol import Applied, State, Sweeps
 
 # Operations between returns to Python, where Ctrl-C and checkpoints act: about 0.1 s.
 _BUDGET = 1e8
-# The mean entries of a site from which a gate outweighs the Python around it, and can be a task.
+# With more entries per site than this, a gate takes longer than the Python that calls it, so the
+# gates of a layer are worth sharing among threads.
 _LARGE = 2500
 
 
@@ -81,9 +82,8 @@ class FiniteMps(State):
     @classmethod
     def product(cls, vectors: np.ndarray) -> "FiniteMps":
         """Make the pure state with the normalised ``vectors[site]``, using no charges."""
-        return cls._unentangled(
-            vectors.flatten(), np.zeros(vectors.shape, np.int64), len(vectors[0])
-        )
+        local = np.zeros(vectors.shape, np.int64)
+        return cls._unentangled(vectors.flatten(), local, len(vectors[0]))
 
     @classmethod
     def identity(cls, charges: np.ndarray) -> "FiniteMps":
@@ -106,7 +106,7 @@ class FiniteMps(State):
     def from_arrays(
         cls, arrays: Sequence[np.ndarray], charges: np.ndarray
     ) -> tuple["FiniteMps | None", float]:
-        """Return `normalised` dense (left, physical, ancilla, right) arrays in any gauge.
+        """Do as `normalised`, for dense (left, physical, ancilla, right) arrays in any gauge.
 
         `charges` are used if the state has a definite charge.
         """
@@ -199,10 +199,8 @@ class FiniteMps(State):
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         dtype = np.result_type(self.tensors.data, gates.matrices)
-        records, sizes = (
-            np.zeros(len(layers), RECORD),
-            np.zeros((len(layers), self.L - 1), np.int64),
-        )
+        records = np.zeros(len(layers), RECORD)
+        sizes = np.zeros((len(layers), self.L - 1), np.int64)
         fields, scratch.array, done = run_layers(
             typed(self.tensors, dtype),
             gates.tables(dtype, [self.tensors.bonds]),
@@ -210,7 +208,7 @@ class FiniteMps(State):
             layers,
             (self.d, self.reflected, gates.both_legs),
             rule,
-            (_BUDGET, _LARGE * self.L if rule.fast else NO_CAP),  # then it can become `threaded`
+            (_BUDGET, _LARGE * self.L if rule.fast else NO_CAP),  # stop once `threaded` pays
             records,
             sizes,
             scratch.of(dtype),
@@ -258,7 +256,7 @@ class FiniteMps(State):
     def conforming(self, terms: Terms) -> "FiniteMps":
         if self.frame.is_conserved(terms, self.charges):
             return self
-        if U1.is_conserved(terms, (state := self.unreduced()).charges):
+        if (state := self.unreduced()).frame.is_conserved(terms, state.charges):
             return state
         return FiniteMps.from_arrays(state.arrays(), terms.charges)[0] or state
 
@@ -266,7 +264,7 @@ class FiniteMps(State):
         """Apply each tensor operator in an MPO, or raise `TooWideError`."""
         sites, images = self.sites(), []
         for operator, projection in self.frame.parts_on(mpo, sites):
-            # Its spin goes to the last bond, which has room for only one.
+            # Two spins would couple to several, and the last bond holds only one multiplet.
             if (states := len(operator.channels[-1])) > 1 and spin(self.sector):
                 raise TooWideError
             product = applied(operator, sites)
@@ -293,9 +291,8 @@ class FiniteMps(State):
             sites, projection, log_factor = image = images[0]
             if len(images) == 1 and not plus:
                 return state._normalised(image)
-            # A sum stays reduced if both its terms are the same component of the same multiplet.
-            fits = (sites[-1].outer[0, CHARGE], projection) == (other.sector, other.projection)
-            if len(images) == 1 and (fits or state.frame is U1):
+            ends = (sites[-1].outer[0, CHARGE], projection), (other.sector, other.projection)
+            if len(images) == 1 and state.frame.can_add(*ends):
                 dtype = np.result_type(sites[0].data, other.tensors.data)
                 terms = [site.astype(dtype) for site in sites], other.sites(dtype)
                 total = superposed(*terms, weight / exp(log_factor))

@@ -11,7 +11,7 @@ from .b_form import BFormMps
 from .finite import FiniteMps
 from .protocol import State
 
-# The entries of all branches of the draws that go through a site together.
+# Draws go through the chain in batches, whose `_branches` have about this many entries.
 _BATCH = 2**20
 
 
@@ -29,17 +29,15 @@ def _entropy(weights: np.ndarray, bond: np.ndarray) -> float:
 
 
 def entropies(state: State) -> np.ndarray:
-    """Return the von Neumann entropy of the bond to the right of each site, but a last one."""
+    """Return the von Neumann entropy of the bond to the right of each site that has one."""
     if isinstance(whole := state.canonical(), BFormMps):
         pairs = zip(whole.values, whole.sites, strict=True)
         return np.roll([_entropy(values**2, site.inner) for values, site in pairs], -1)
     (centre, *others), found = _finite(state).sites(), []
     for site in others:
         matrix = centre.transposed().qr()[0]
-        weights = [
-            np.linalg.svd(block, compute_uv=False) ** 2 for block in matrix.blocks().values()
-        ]
-        found.append(_entropy(np.concatenate(weights), matrix.inner))
+        values = [np.linalg.svd(block, compute_uv=False) for block in matrix.blocks().values()]
+        found.append(_entropy(np.concatenate(values) ** 2, matrix.inner))
         centre = matrix.times(site)
     return np.array(found)
 
@@ -49,10 +47,10 @@ def _branches(vectors: np.ndarray, site: Tensor) -> np.ndarray:
     starts, ends = (np.r_[0, bond[:, SIZE].cumsum()].tolist() for bond in (site.inner, site.outer))
     result = np.zeros((len(vectors), len(site.local), ends[-1]), np.result_type(vectors, site.data))
     for s, block in enumerate(site.blocks().values()):
-        own, cells = vectors[:, starts[s] : starts[s + 1]], site.table[s, STATES:].tolist()
+        rows, cells = vectors[:, starts[s] : starts[s + 1]], site.table[s, STATES:].tolist()
         # In a basis that keeps the charges, each draw is in only one sector.
-        draws = np.flatnonzero(own.any(axis=1))
-        product = own[draws] @ block
+        draws = np.flatnonzero(rows.any(axis=1))
+        product = rows[draws] @ block
         for state, t in enumerate(cells[1::2]):
             if t >= 0:
                 part = product[:, cells[2 * state] : cells[2 * state + 2]]
@@ -80,10 +78,8 @@ def snapshots(
                 branches = turned.reshape(branches.shape)
             weights = np.einsum("dsi,dsi->ds", *[branches.view(float)] * 2)
             shares = weights.cumsum(axis=1)
-            chosen = (
-                np.arange(len(drawn)),
-                (shares > uniform[:, [i]] * shares[:, -1:]).argmax(axis=1),
-            )
-            vectors = branches[chosen] / np.sqrt(weights[chosen])[:, None]
-            drawn[:, i] = chosen[1] // (len(site.local) // d)
+            chosen = (shares > uniform[:, [i]] * shares[:, -1:]).argmax(axis=1)
+            draws = np.arange(len(drawn))
+            vectors = branches[draws, chosen] / np.sqrt(weights[draws, chosen])[:, None]
+            drawn[:, i] = chosen // (len(site.local) // d)
     return outcomes

@@ -21,7 +21,7 @@ from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
 from ..tensors.table import Packed
 from ..tensors.tensor import Tensor, typed, unpacked
 
-# The operators before a window, within it and after it.
+# The site operators before a span of sites, within it and after it: see `State.windows`.
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
@@ -38,11 +38,38 @@ class BraKet(NamedTuple):
     projections: tuple[int, int]
 
 
+def commutator(physical: SparseMpo, ancilla: SparseMpo) -> SparseMpo:
+    """Return H ⊗ 1 - 1 ⊗ H*, given the two. The second's channels follow those of the first."""
+    shifts = [0, *map(len, physical.channels[1:-1]), 0]  # the two share their outer channels
+
+    def joined(first: Sequence[Links], second: Sequence[Links]) -> list[Links]:
+        links = []
+        for i, (a, b) in enumerate(zip(first, second, strict=True)):
+            moved = b.where + np.array([*shifts[i : i + 2], 0, 0, *[len(a.factors)] * 2])
+            b = Links(moved, b.values if i else -b.values, b.factors)
+            links.append(Links(*map(np.concatenate, zip(a, b, strict=True))))
+        return links
+
+    first, *inner, last = physical.channels
+    both = map(np.concatenate, zip(inner, ancilla.channels[1:-1], strict=True))
+    crossing = joined(physical.crossing, ancilla.crossing)
+    return SparseMpo(joined(physical.links, ancilla.links), [first, *both, last], crossing)
+
+
 @lru_cache(maxsize=4)
 def _hamiltonian(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
     slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
-    across = Mpo.from_arrays(crossing(arrays, terms.sites.dims.tolist()))
-    return SparseMpo.of(Mpo.from_arrays(arrays), slots, dtype, both_legs, across)
+    H, across = map(Mpo.from_arrays, (arrays, crossing(arrays, terms.sites.dims.tolist())))
+    physical = SparseMpo.of(H, slots, dtype, crossing=across)
+    if not both_legs:
+        return physical
+    # 1 ⊗ H* is H* ⊗ 1 on sites whose physical leg and ancilla have changed places.
+    exchange = np.arange(terms.d**2).reshape(terms.d, terms.d).T.ravel()
+    H, across = (mpo._replace(operators=mpo.operators.conj()) for mpo in (H, across))
+    ancilla = SparseMpo.of(H, slots[:, exchange], dtype, crossing=across)
+    for links in (*ancilla.links, *ancilla.crossing):
+        links.where[:, 2:4] = exchange[links.where[:, 2:4]]
+    return commutator(physical, ancilla)
 
 
 class Frame:
@@ -58,7 +85,7 @@ class Frame:
 
     @property
     def alternates(self) -> bool:
-        """Whether it adds labels that differ between the first two tensors."""
+        """Whether the labels that it adds to the U(1) charges differ on the first two tensors."""
         return False
 
     def __reduce__(self) -> str | tuple[object, ...]:
@@ -79,7 +106,7 @@ class Frame:
         return local[:, :: local.shape[1] // d]
 
     def starting_charges(self, terms: Terms) -> np.ndarray:
-        """Return the charges of the identity that `reduced_identity` takes."""
+        """Return the U(1) charges of the identity that `reduced_identity` is to convert."""
         return terms.charges
 
     def reduced_identity(self, tensors: Packed) -> Packed:
@@ -87,7 +114,7 @@ class Frame:
         return tensors
 
     def written_out(self, sites: list[Tensor], projection: int | None) -> list[Tensor]:
-        """Return right-canonical sites in `U1`. Of the last bond's spin, keep one `projection`."""
+        """Convert right-canonical sites to `U1`. The last bond keeps one `projection`, or all."""
         return sites
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
@@ -122,16 +149,20 @@ class Frame:
         """Split an MPO of one U(1) charge into tensor operators, each with its projection."""
         return [(SparseMpo.on(mpo, sites), 0)]
 
+    def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
+        """Tell whether a sum of two states, each with its (sector, projection), fits this frame."""
+        return True
+
     def channel_leg(self, sectors: np.ndarray) -> np.ndarray:
         """Return the local leg of an environment, for channels with these sectors."""
         return -sectors
 
     def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
-        """Return the links of the identity on any of these sites, past which a sector is taken."""
+        """Return the links of the identity on any of these sites, for a channel in this sector."""
         return identity(len(sites[0].local), sites[0].data.dtype)
 
     def sharing(self, leg: np.ndarray) -> int:
-        """Count the slots of an operator's bond that share the weight of a Schmidt state."""
+        """Count the copies of a Schmidt state that share its weight, once fused with this leg."""
         return 1
 
     def sandwich(self, states: BraKet, mpo: Mpo) -> complex:
