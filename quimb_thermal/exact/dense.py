@@ -58,18 +58,19 @@ def _small_terms(H: Any, fixed: Any) -> Terms:
 
 
 def _from_mpo(arrays: Sequence[np.ndarray], sites: Sites) -> Any:
+    """Contract (left, right, out, in) tensors from the left, one sparse matrix per channel."""
     channels = [sp.eye_array(1)]
     for array, d in zip(arrays, sites.dims, strict=True):
         channels = [
             sum(
                 (
-                    sp.kron(left, block, "csr")
-                    for left, block in zip(channels, blocks, strict=True)
-                    if block.any()
+                    sp.kron(left, operator, "csr")
+                    for left, operator in zip(channels, column, strict=True)
+                    if operator.any()
                 ),
                 sp.csr_array((channels[0].shape[0] * d,) * 2),
             )
-            for blocks in array[:, :, :d, :d].swapaxes(0, 1)
+            for column in array[:, :, :d, :d].swapaxes(0, 1)
         ]
     return channels[0]
 
@@ -104,6 +105,7 @@ def _hamiltonian(terms: Terms) -> Any:
 
 
 def _on_site(operator: Any, i: int, sites: Sites) -> Any:
+    """Return the full matrix of an operator on site i, with its Jordan-Wigner string."""
     site, dims = sites.each[i], sites.dims
     matrix = site.matrix(operator)
     string = [s.parity if site.is_odd(matrix) else np.eye(s.d) for s in sites.each[:i]]
@@ -128,21 +130,22 @@ def _spectrum(terms: Terms, vectors: bool) -> tuple[np.ndarray, Any, np.ndarray]
             inside &= np.abs(_from_expression(key, terms.sites).diagonal() - value) < quantum / 2
     energies, states = np.zeros(len(matrix)), np.zeros(matrix.shape if vectors else 0, matrix.dtype)
     for part in (inside, ~inside) if vectors else (inside,):
-        block = np.ix_(part, part)
+        square = np.ix_(part, part)
         if vectors:
-            energies[part], states[block] = np.linalg.eigh(matrix[block])
+            energies[part], states[square] = np.linalg.eigh(matrix[square])
         else:
-            energies[part] = np.linalg.eigvalsh(matrix[block])
+            energies[part] = np.linalg.eigvalsh(matrix[square])
     return energies, states, inside
 
 
 def _transitions(places: Sequence[int], sites: Sites) -> list[Any]:
     """Return ``|c⟩⟨r|`` for each pair of states of some sites, with the signs of fermions."""
-    own, operators = [sites.each[i] for i in places], []
-    for rows, columns in product(np.ndindex(*(site.d for site in own)), repeat=2):
+    kinds, operators = [sites.each[i] for i in places], []
+    for rows, columns in product(np.ndindex(*(site.d for site in kinds)), repeat=2):
         whole, odd = Expression([((), 1.0)]), False
-        for i, site, r, c in list(zip(places, own, rows, columns, strict=True))[::-1]:
-            # The strings of later factors meet this one's ket, and the Kronecker product has none.
+        for i, site, r, c in list(zip(places, kinds, rows, columns, strict=True))[::-1]:
+            # A plain Kronecker product is wanted, so undo the sign that the Jordan-Wigner strings
+            # of the later factors leave on this site's state r.
             matrix = np.outer(*np.eye(site.d)[[c, r]])
             whole = op(matrix, i) * whole * float(site.parity[r, r] if odd else 1)
             odd ^= site.is_odd(matrix)
@@ -186,7 +189,7 @@ def _response(
 ) -> np.ndarray:
     energies, vectors = eigen
     y = vectors.conj().T @ (_at(response.y, labels.attrs["origin"], terms.sites) @ vectors)
-    # In imaginary time each factor alone might overflow.
+    # In imaginary time exp(iEt) alone might overflow, so the weight joins it in the exponent.
     exponents = 1j * np.outer(response.times, energies - energies.min())
     left, right = np.exp(exponents + log_weights), np.exp(-exponents)
     columns = []

@@ -60,7 +60,8 @@ def xx_correlator(
     for t in labels.coords.get("time", [0.0]):
         propagator = modes * np.exp(-1j * t * np.cos(k)) @ modes.T if t else np.eye(L)
         last_row = propagator - propagator @ filled
-        # W [f, |o⟩]. Each further site adds one reflection to the string of S⁻.
+        # The columns of f and |o⟩, times the string of S⁺. In the loop, each site adds its factor
+        # 1 - 2|i(t)⟩⟨i(t)| to the string of S⁻.
         unmoved = np.column_stack([filled, np.eye(L)[origin]])
         unmoved[:origin] *= -1
         matrix = np.zeros((L + 1, L + 1), propagator.dtype)

@@ -21,7 +21,8 @@ from .sites import Site, Sites, simplest
 class BondTerms:
     """``H = Σ_b distinct[index[b]]`` on the bonds (b, b + 1) of an open chain.
 
-    With the `Blocking` of an `infinite` chain they are one period, whose last site is its first.
+    For an infinite system, `infinite` is its `Blocking`. The bonds are then those of one period,
+    each site is a block of the user's sites, and the last site is the first of the next period.
     """
 
     distinct: np.ndarray
@@ -86,7 +87,7 @@ class BondTerms:
 
     @cached_property
     def connected(self) -> np.ndarray:
-        """Where some power of each distinct term is non-zero."""
+        """``[term, out, in]``: where a power of a distinct term, and so its gate, is non-zero."""
         reach = (self.distinct != 0) | np.eye(self.d**2, dtype=bool)
         for _ in range((self.d**2).bit_length()):
             reach = reach.astype(np.float32) @ reach > 0
@@ -94,7 +95,7 @@ class BondTerms:
 
     @cached_property
     def patterns(self) -> np.ndarray:
-        """Where any term on an even bond is non-zero, and any on an odd bond."""
+        """``[b % 2, out, in]``: where the term of any even, or any odd, bond b is non-zero."""
         filled = self.distinct != 0
         return np.array([filled[np.unique(self.index[k::2])].any(axis=0) for k in (0, 1)])
 
@@ -102,8 +103,8 @@ class BondTerms:
     def _conserved(self) -> Conserved:
         d, unit = self.d, np.eye(self.d, dtype=np.int8)
         even, odd = self.patterns.reshape(2, d, d, d, d).swapaxes(2, 3).reshape(2, d * d, d * d)
-        grades = (unit[:, None] - unit).reshape(d * d, d)  # what |a⟩⟨b| adds
-        # The first state of a site has the charge 0.
+        grades = (unit[:, None] - unit).reshape(d * d, d)  # |a⟩⟨b| adds the charge q[a] - q[b]
+        # Only differences of charges matter, so the order 1 pins each site's first state to 0.
         return conserved_on_bonds(
             even | odd.T, grades, d, {x: int(not x % d) for x in range(2 * d)}
         )
@@ -115,7 +116,7 @@ class BondTerms:
 
     @cached_property
     def rank(self) -> int:
-        """The number of those charges."""
+        """The number of independent U(1) charges that H conserves."""
         return len(self._conserved.generators(0))
 
     def mpo(self, shift: float = 0.0) -> list[np.ndarray]:
@@ -136,7 +137,7 @@ class BondTerms:
         return [arrays[0][:1], *arrays[1:-1], arrays[-1][:, -1:]]
 
     def breaking(self, charges: np.ndarray) -> np.ndarray:
-        """Tell which bonds' terms change ``charges[site, state]``. Those of a period repeat."""
+        """Tell which bonds change the sum of ``charges[site, state]``, repeated if infinite."""
         charges = charges[np.arange(self.L) % len(charges)] if self.infinite else charges
         pair = (charges[:-1, :, None] + charges[1:, None, :]).reshape(self.L - 1, -1)
         changes = pair[:, :, None] != pair[:, None, :]
@@ -150,7 +151,8 @@ class BondTerms:
     def weakest(self) -> float:
         """The weakest coupling between two sites: 1 for the Heisenberg chain, and 0 if none.
 
-        It is 4 s / d, for the least singular value s > 0 of a traceless term across its bond.
+        It is 4 s / d. Here s > 0 is the least singular value of any term, read as a matrix from
+        the traceless operators of one site to those of the other.
         """
         d = self.d
         legs = self.distinct.reshape(-1, d, d, d, d).transpose(0, 1, 3, 2, 4)

@@ -1,4 +1,4 @@
-"""Variational bounds that no ln Z is below. They owe nothing to a cooling, and so can test one."""
+"""Variational lower bounds on ln Z. They do not depend on a cooling, and so can test one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,16 +10,17 @@ import numpy as np
 from .bonds import BondTerms
 from .terms import Terms, period_of
 
-# A phase that attracts a quarter of all starts is missed once in a thousand times.
+# If a quarter of all random starts relax to the best product state, 24 miss it once in 1,000 runs.
 _STARTS, _SWEEPS = 24, 3
 
 
 def classical_log_z(terms: BondTerms, beta: float) -> float:
-    """Return ``ln Σ exp(-β⟨s|H|s⟩)`` over the basis states s (Peierls)."""
+    """Return Peierls' bound ``ln Σ exp(-β⟨s|H|s⟩)`` over basis states s; per site if infinite."""
     d, log_sum = terms.d, np.logaddexp.reduce
     weights = -beta * np.einsum("kss->ks", terms.distinct).real.reshape(-1, d, d)[terms.index]
     if not terms.infinite:
         return log_sum(reduce(lambda row, w: log_sum(row[:, None] + w), weights, np.zeros(d)))
+    # Squaring a period's transfer matrix, in logarithms, brings out its largest eigenvalue.
     period, doublings = reduce(lambda a, b: log_sum(a[:, :, None] + b, axis=1), weights), 30
     for _ in range(doublings):
         period = log_sum(period[:, :, None] + period, axis=1)
@@ -27,7 +28,7 @@ def classical_log_z(terms: BondTerms, beta: float) -> float:
 
 
 def _mean(array: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return ``[start, left, right]``: an MPO's tensor between one vector of each start."""
+    """Return ``⟨v|array[left, right]|v⟩`` as ``[start, left, right]``, for v = vectors[start]."""
     d = vectors.shape[1]
     return np.tensordot(
         vectors.conj()[:, :, None] * vectors[:, None], array[..., :d, :d], ([1, 2], [2, 3])

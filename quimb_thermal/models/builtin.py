@@ -55,23 +55,23 @@ class _Geometry(NamedTuple):
 
     @property
     def infinite(self) -> bool:
-        """Whether these are only the first cell."""
+        """Whether the lattice is infinite, so that L and `pairs` are those of one unit cell."""
         return bool(self.lattice and self.lattice.infinite)
 
     def cell_for(self, on_bonds: list[np.ndarray], on_sites: list[np.ndarray]) -> "_Geometry":
-        """Return as many cells of an infinite lattice as all lists of couplings repeat in."""
-        own = self.pairs or []
-        counts = [(len(own) or 1, on_bonds), (self.L, on_sites)]
+        """Enlarge the unit cell until it holds a whole number of each list of couplings."""
+        in_cell = self.pairs or []
+        counts = [(len(in_cell) or 1, on_bonds), (self.L, on_sites)]
         cells = lcm(*(lcm(n, len(values)) // n for n, lists in counts for values in lists))
         lengths = sorted({len(values) for values in on_bonds + on_sites})
         given = f"Repeating lists of couplings with the lengths {lengths}"
         remedy = "Give them a shorter common period, or use a finite system."
         check_limit("sites in a unit cell", cells * self.L, given, remedy)
-        pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in own]
+        pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in in_cell]
         return self._replace(L=cells * self.L, pairs=pairs)
 
     def each(self, name: str, value: ArrayLike, what: str) -> np.ndarray:
-        """Spread a coupling over the sites or the bonds."""
+        """Return a coupling for each "site" or "bond". If infinite, its list may be any length."""
         count = self.L if what == "site" else self.L - 1 if self.pairs is None else len(self.pairs)
         values = checks.reals(name, value)
         if self.infinite:
@@ -107,13 +107,13 @@ def _geometry(where: Any) -> _Geometry:
 
 
 class _Coupling(NamedTuple):
-    """One strength for each place, times a sum of weighted products of named operators."""
+    """``strengths[place] × Σ weight × product``, where `products` is like {"Sz Sz": weight}."""
 
     strengths: np.ndarray
     products: dict[str, float]
 
     def matrices(self, site: Site, on_bond: bool) -> np.ndarray:
-        """Return the term of each bond or each site, with the string that fermions leave."""
+        """Return the term of each bond or site, with the Jordan-Wigner sign of a hopping."""
         total: Any = 0
         for names, weight in self.products.items():
             a, *rest = (site.operators[name] for name in names.split())
@@ -124,7 +124,7 @@ class _Coupling(NamedTuple):
         return self.strengths[:, None, None] * total
 
     def terms(self, places: Iterable[Iterable[int]]) -> Iterator[tuple[Monomial, float]]:
-        """Yield the parts of an expression."""
+        """Yield (product, coefficient) for an `Expression`. A place lists the sites it acts on."""
         for strength, place in zip(self.strengths.tolist(), places, strict=True):
             for names, weight in self.products.items() if strength else ():
                 yield tuple(map(Factor, names.split(), place)), strength * weight
@@ -148,7 +148,7 @@ def _model(
     shown: dict[str, Any],
     common: np.ndarray | None = None,
 ) -> Model | Hamiltonian:
-    """Build a model. `common` is a further factor on each bond."""
+    """Build a model. `shown` are the parameters in its repr; `common` multiplies each bond."""
     given = (f"{key}={'[…]' if np.ndim(value) else f'{value:g}'}" for key, value in shown.items())
     description = f"{name}({where.name}, {', '.join(given)})"
     if where.pairs is None:

@@ -11,11 +11,11 @@ from math import gcd
 
 import numpy as np
 
-# Above any sum of real charges.
+# The charge of a state that only pads a site. It exceeds any sum of the charges of true states.
 ABSENT = 2**54
-# Of charges that are no integers, but reals up to 1.
+# Charges in irrational ratios are reals in [0, 1], and count as equal within this tolerance.
 _ROUNDING = 1e-12
-Form = dict[int, int]  # the coefficient of each unknown
+Form = dict[int, int]  # a linear form Σ c x in unknown charges x, as {number of x: c}
 
 
 def components(matrix: np.ndarray, charges: np.ndarray) -> dict[int, np.ndarray]:
@@ -37,7 +37,8 @@ def channel_charges(
 ) -> list[np.ndarray] | None:
     """Return the charge that each channel of each bond has taken away, or None if one has several.
 
-    For each site come an MPO's `_elements`, the channels to its right, and its states' charges.
+    A channel is one value of an MPO's bond index. Each argument has an entry for each site: the
+    tensor's `_elements`, the number of channels to its right, and the charges of its states.
     ``crossed(channel, old, new)`` is the charge of a channel after it has changed a state.
     """
     taken = [np.zeros(1, dtype := np.result_type(charges, np.int64))]
@@ -60,9 +61,12 @@ def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
 class Conserved:
     """The abelian group of the charges that an MPO conserves, by elimination over the integers.
 
-    For each site come its elements: a left and a right channel, and the charge that the element
-    adds. An unknown x with ``orders[x] = n`` obeys nx = 0. Afterwards, `orders` lists the unknowns
-    that are left: each generates a Zₙ, or a U(1) if n is 0.
+    The unknowns are the charges of the local states. `sites` lists each tensor's non-zero elements
+    as (left channel, right channel, `Form` of the charge added). All paths to a channel must add
+    the same charge, and a path through the whole MPO none: each such equation is solved in turn.
+
+    An unknown x with ``orders[x] = n`` obeys nx = 0, so n = 1 pins it to zero. Afterwards, `orders`
+    lists the unknowns that are left: each generates a Zₙ, or a U(1) if n is 0.
     """
 
     def __init__(
@@ -96,7 +100,7 @@ class Conserved:
         return {x: c for x, c in least.items() if c}
 
     def _require_zero(self, form: Form) -> None:
-        """Change the unknowns, as in Euclid's algorithm, until an equation has only one."""
+        """Impose ``form = 0``: change unknowns, as in Euclid's algorithm, until it has one."""
         waiting = [form]
         while waiting:
             form = self._reduced((waiting.pop(), 1))
@@ -117,7 +121,7 @@ class Conserved:
         return [x for x, n in self.orders.items() if n == order]
 
     def values(self, weights: Mapping[int, int]) -> dict[int, int]:
-        """Return each of the first unknowns, when the generators have these values or 0."""
+        """Return the value of each original unknown, given those of the generators (else 0)."""
         return {
             x: sum(c * weights.get(y, 0) for y, c in form.items())
             for x, form in self._forms.items()
@@ -144,7 +148,8 @@ def conserved_on_bonds(
     """Find the charges that repeat after two sites, and that the term of each bond conserves.
 
     ``pairs[a, b]`` says whether some term has the operator a on an even site and b on an odd one.
-    Operator a adds ``grades[a] @ x``, for the unknowns x of its site. Each site has room for `d`.
+    Operator a adds ``grades[a] @ x``, for the unknowns x of its site. Those of an even site are
+    numbered from 0, and those of an odd one from `d`.
     """
     grades = np.pad(grades, [(0, 0), (0, d - grades.shape[1])])
     added = np.hstack([grades[operators] for operators in np.nonzero(pairs)]).tolist()
@@ -153,7 +158,7 @@ def conserved_on_bonds(
 
 
 def generic_charges(group: Conserved, dims: Sequence[int]) -> np.ndarray:
-    """Return ``charge[site, state]`` for the U(1)s of `conserved_by`. Sites may differ in them."""
+    """Return ``charge[site, state]``: a generic integer combination of the U(1)s of a group."""
     values = group.values({x: pow(1_000_003, x, 2**31 - 1) for x in group.generators(0)})
     charges = np.zeros((len(dims), max(dims)), np.int64)
     # Charges that grow exponentially along the chain would overflow, and are done without.
@@ -163,7 +168,7 @@ def generic_charges(group: Conserved, dims: Sequence[int]) -> np.ndarray:
 
 
 def group_name(factors: Mapping[str, int]) -> str:
-    """Name a product of groups, given how often it has each."""
+    """Name a product of groups: {"U(1)": 2, "Z2": 1} gives "U(1) x U(1) x Z2"."""
     powers = ([name] * n if n < 3 else [f"{name}^{n}"] for name, n in factors.items())
     return " x ".join(chain(*powers)) or "none"
 

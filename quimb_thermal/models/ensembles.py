@@ -1,4 +1,4 @@
-"""Totals of conserved operators that are fixed, exactly or in the mean."""
+"""Totals of conserved operators, such as Σᵢ nᵢ, that are fixed exactly or in the mean."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -21,14 +21,14 @@ from .sites import Sites
 Key = str | Expression  # a name stands for its sum over the sites that have it
 Totals = tuple[tuple[Key, float], ...]
 
-# A share of an operator's largest element below which a difference is rounding.
+# A difference below this fraction of an operator's largest element is a rounding error.
 _ROUNDING = 1e-13
 # Ratios that need a larger denominator count as irrational.
 _DENOMINATOR = 10**4
 
 
 def _on_sites(key: Expression, sites: Sites) -> np.ndarray:
-    """Return the part of a sum on each site. The first has the constant."""
+    """Split a sum of one-site operators into ``[site, out, in]``. A constant goes to site 0."""
     products = bind_expression(key, sites)
     matrices = np.zeros((sites.L, sites.d, sites.d), complex)
     for coefficient, factors, odd, source in products.terms:
@@ -44,7 +44,7 @@ def _on_sites(key: Expression, sites: Sites) -> np.ndarray:
 
 
 def diagonal_of(key: Key, sites: Sites) -> np.ndarray:
-    """Return ``[site, state]`` of a total. States that only pad a site repeat its first."""
+    """Return what each ``[site, state]`` adds to a total. Padding states repeat state 0."""
     matrices = sites.total(key) if isinstance(key, str) else _on_sites(key, sites)
     values, noise = np.einsum("iss->is", matrices).real, _ROUNDING * np.abs(matrices).max()
     rest = np.abs(matrices - values[:, :, None] * np.eye(sites.d)).max()
@@ -77,7 +77,7 @@ def _quantum(diagonal: np.ndarray) -> float | None:
 
 
 def charges_of(diagonal: np.ndarray) -> np.ndarray:
-    """Return charges that H conserves if it does this total: integers, or else reals up to 1."""
+    """Turn `diagonal_of` a total into charges from 0 up: integers, or reals ≤ 1 if irrational."""
     excess, quantum = _excess(diagonal), _quantum(diagonal)
     return np.rint(excess / quantum).astype(int) if quantum else excess / excess.max()
 
@@ -96,7 +96,7 @@ def checked_totals(keyword: str, totals: Any, implied: Totals = ()) -> Totals:
         pairs.append((key, checks.real(f"{keyword}[{key!r}]", value)))
 
     def order(pair: tuple[Key, float]) -> str:
-        # Expressions in `mean` stay as given, because their places name their μ.
+        # Expressions in `mean` come last and keep their order, by which results number their μ.
         return "~" if keyword == "mean" and isinstance(pair[0], Expression) else str(pair)
 
     return tuple(sorted(dict.fromkeys(pairs), key=order))
@@ -104,13 +104,17 @@ def checked_totals(keyword: str, totals: Any, implied: Totals = ()) -> Totals:
 
 @dataclass(frozen=True)
 class Ensemble:
-    """The `fixed` totals and the `mean` ones. `shift` is added to the integer `total`."""
+    """The totals that are `fixed` exactly, and those whose `mean` is set, as (operator, value).
+
+    Each fixed total is counted in its `quanta`. These counts are the digits of one integer, so
+    that the sector is ``Σᵢ charges[i, state of i] = total``. `shift` is added to that `total`.
+    """
 
     sites: Sites
     fixed: Totals = ()
     mean: Totals = ()
     shift: int = 0
-    copies: Any = 1  # how often `sites` hold what each `mean` gives
+    copies: Any = 1  # if infinite: the sites or cells in a period, for each `mean` is per one
 
     @cached_property
     def _diagonals(self) -> np.ndarray:
@@ -121,7 +125,7 @@ class Ensemble:
         """The amount of each fixed total that counts as 1 in `charges`."""
         quanta = []
         for (key, _), diagonal in zip(self.fixed, self._diagonals, strict=True):
-            # Stored states count names in halves.
+            # Named operators, even n, count in halves: saved states hold their charges so.
             if (quantum := 0.5 if isinstance(key, str) else _quantum(diagonal)) is None:
                 raise ValueError(
                     f"{key!r} cannot be fixed: its values are not multiples of one amount. Use "
@@ -132,10 +136,13 @@ class Ensemble:
 
     @cached_property
     def _digits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return ``[key, site, state]`` in quanta above the least; the least totals; the bases."""
+        """Return the digits ``[key, site, state]``, the least totals, and each digit's base.
+
+        A digit is what a state adds to a total, in quanta above the least that its site can add.
+        """
         least = self._diagonals.min(axis=2, keepdims=True)
         digits = np.rint((self._diagonals - least) / self.quanta[:, None, None]).astype(int)
-        # Twice the range, so that a difference of charges has one meaning too.
+        # A base spans twice the range, so that a difference of two charges has unique digits too.
         bases = 2 * digits.max(axis=2).sum(axis=1) + 1
         self.check_count("combinations of totals", prod(bases.tolist()))
         return digits, least.sum(axis=(1, 2)), bases
@@ -152,6 +159,7 @@ class Ensemble:
 
     @property
     def _places(self) -> np.ndarray:
+        """The place value of each fixed total's digit in `charges`."""
         return np.cumprod([1, *self._digits[2][:-1]])
 
     @cached_property
@@ -166,13 +174,15 @@ class Ensemble:
         return int(self._places @ np.rint(self._wanted).astype(int)) + self.shift
 
     def _counted(self, towards_total: bool) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each bond: the ascending charges of the sites to its right, and ln of their ways.
+        """For each bond, list the charges that the sites to its right can add up to.
 
-        `towards_total` keeps only those that the sites to its left can still make up to `total`.
+        Each entry is (ascending sums, ln of the number of basis states with each sum). With
+        `towards_total`, sums that the sites to the left cannot complete to `total` are dropped.
         """
         (digits, _, bases), result = self._digits, [(np.zeros(1, np.int64), np.zeros(1))]
         wanted, held = self.total // self._places % bases, max(self.sites.L, 128)
-        # Each site that counts adds at least one total, until the total or its rest is used up.
+        # most[key, i] is the most that the sites left of i can add. A list will grow to about
+        # room.prod() sums or more, and one is held for each bond: refuse too many at once.
         most = np.c_[np.zeros(len(bases), int), digits.max(axis=2).cumsum(axis=1)]
         room = np.minimum(wanted, most[:, -1] - wanted) / digits.max(axis=(1, 2))
         self.check_count("partial totals", held * (room.prod() if towards_total else held))
@@ -184,7 +194,8 @@ class Ensemble:
             ways[index, np.arange(d)] = logs[:, None]
             lacking = wanted - reached[:, None] // self._places % bases
             useful = ((lacking >= 0) & (lacking <= most[:, i])).all(axis=1)
-            # One is always kept, so that there is something to search.
+            # If no state has the total, no sum is useful. Keep the least one all the same, since
+            # `log_ways` and `check_sector` cannot look anything up in an empty list.
             useful[0] = True
             kept = useful | (not towards_total)
             result.append((reached[kept], logsumexp(ways[kept], axis=1)))
@@ -192,11 +203,11 @@ class Ensemble:
 
     @cached_property
     def counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """What is `_counted` towards the total."""
+        """For each bond: the sums to its right that may lead to `total`, and ln of their counts."""
         return self._counted(True)
 
     def log_ways(self, bond: int, left: Any) -> np.ndarray:
-        """Return ln of the ways to reach `total` from the charges `left` of a bond, or -inf."""
+        """Return ln of the number of states right of a bond with the charge ``total - left``."""
         known, logs = self.counts[bond]
         index = np.minimum(np.searchsorted(known, self.total - left), len(known) - 1)
         return np.where(known[index] == self.total - left, logs[index], -np.inf)
@@ -245,7 +256,7 @@ class Ensemble:
         return ["chemical_potential" + f"_{name}" * (len(names) > 1) for name in names]
 
     def check_means(self, per: int = 1) -> None:
-        """Refuse a mean that no finite chemical potential gives. Names are divided by `per`."""
+        """Refuse a mean that no finite μ gives. That of a named operator is per `per` sites."""
         for (name, value), diagonal in zip(self.mean, self.tuned, strict=True):
             ends = np.array([diagonal.min(axis=1).sum(), diagonal.max(axis=1).sum()])
             low, high = ends / (per if isinstance(name, str) else 1)
@@ -265,12 +276,12 @@ class Ensemble:
 
     @property
     def attrs(self) -> dict[str, str]:
-        """What results say of it."""
+        """The `fixed` and `mean` totals as text, for the attributes of a result."""
         return {key: _shown(getattr(self, key)) for key in ("fixed", "mean") if getattr(self, key)}
 
     @property
     def identity(self) -> dict[str, str]:
-        """What a checkpoint knows it by. `attrs` abbreviate expressions, and hide matrices."""
+        """What a checkpoint compares: `attrs`, and a fingerprint if they abbreviate a total."""
         if all(isinstance(key, str) for key, _ in (*self.fixed, *self.mean)):
             return self.attrs
         return self.attrs | {"totals": fingerprint(self._diagonals + 0.0, self.tuned + 0.0)}

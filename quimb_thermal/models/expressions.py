@@ -13,7 +13,7 @@ from ..support import checks
 from ..support.limits import check_limit
 from .sites import Operator, adjoint_name, as_matrix
 
-_SHOWN = 6
+_SHOWN = 6  # terms in a repr
 
 
 class Matrix(NamedTuple):
@@ -84,7 +84,7 @@ class Expression:
     __array_ufunc__ = None  # so that numpy's numbers leave a product to this class
 
     def __init__(self, parts: Iterable[Any] = ()) -> None:
-        # Pairs of monomial and coefficient, and whole expressions: a long sum copies nothing.
+        # A part is (monomial, coefficient) or a whole expression, so that + need not copy terms.
         self._parts = tuple(parts)
 
     def _pairs(self) -> Iterator[tuple[Monomial, complex]]:
@@ -166,7 +166,7 @@ class Expression:
         result, power = Expression([((), 1.0)]), checks.integer("An expression's power", power, 0)
         longest = max([1, *map(len, self.terms)])
         check_limit("factors in a term", power * longest, f"The power {power}", "Lower it.")
-        # Factors keep their order, so products of one length all differ.
+        # Factors are never reordered, so n terms of equal length give n**power distinct products.
         alike = max(Counter(map(len, filter(None, self.terms))).values(), default=1)
         check_limit("terms", float(alike) ** min(power, 40), f"The power {power}", "Lower it.")
         for _ in range(power):

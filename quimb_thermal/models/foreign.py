@@ -132,7 +132,7 @@ def _from_builder(H: SparseOperatorBuilder, sites: Sites | None) -> Parts:
         parts.append(term)
     if not any(site.fermionic for site in sites.kinds):
         return sites, Expression(parts), ()
-    # Its strings are already written out.
+    # The Jordan-Wigner strings are written out above. Bind to spins, so they are not added twice.
     spins = bind_expression(Expression(parts), uniform(Site("spin"), L))
     return sites, Expression(), (list(spins.arrays()),)
 
@@ -172,7 +172,8 @@ def lattice_of(H: Any) -> Lattice | None:
         return Lattice("chain", H.L, cyclic=True)
     if not isinstance(H, LocalHam2D):
         return None
-    # quimb does not keep its flag. Where all pairs couple, those at two edges show nothing.
+    # quimb does not keep `cyclic`, so look for terms that join opposite edges. If all pairs of
+    # sites are coupled, such terms say nothing about the boundary.
     Lx, Ly = H.Lx, H.Ly
     seams = [((0, y), (Lx - 1, y)) for y in range(Ly)], [((x, 0), (x, Ly - 1)) for x in range(Lx)]
     sparse = len(H.terms) < comb(Lx * Ly, 2)
@@ -184,7 +185,7 @@ def lattice_of(H: Any) -> Lattice | None:
 
 
 class Sector(NamedTuple):
-    """A sector of quimb's: the sites in state 1 within each group, or else their parity."""
+    """A builder's sector, as (sites, how many are in state 1); with `parity`, that modulo 2."""
 
     groups: tuple[tuple[tuple[int, ...], int], ...]
     parity: bool = False
@@ -200,7 +201,9 @@ class Sector(NamedTuple):
         def number(i: int) -> Expression:
             return op("n", i) if sites.each[i].knows("n") else 0.5 - op("Sz", i)
 
-        return tuple((Expression(map(number, own)), float(k)) for own, k in self.groups if own)
+        return tuple(
+            (Expression(map(number, group)), float(k)) for group, k in self.groups if group
+        )
 
 
 def sector_of(H: Any) -> Sector | None:

@@ -20,7 +20,8 @@ from .sites import Sites
 class MpoTerms:
     """H as tensors (left, right, out, in). It offers what `bonds.BondTerms` does, but no bonds.
 
-    `sources` are the expression and the MPOs that were added up, for references to start from.
+    `sources` are the expression and the MPOs of which H is the sum. Exact references start from
+    them, so that they do not depend on the compression.
     """
 
     arrays: Sequence[np.ndarray]
@@ -66,7 +67,7 @@ class MpoTerms:
 
     @property
     def rank(self) -> int:
-        """The number of those charges."""
+        """The number of independent U(1) charges that H conserves."""
         return len(self.conserved.generators(0))
 
     def conserves(self, charges: np.ndarray) -> bool:
@@ -89,7 +90,7 @@ class MpoTerms:
 
     @property
     def width(self) -> float:
-        """The largest energy that one term can give, for which `scale` stands in."""
+        """An estimate of the widest spectrum of a term. An MPO has no single terms: use `scale`."""
         return self.scale
 
     @cached_property

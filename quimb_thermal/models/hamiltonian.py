@@ -117,12 +117,14 @@ class Hamiltonian(Arithmetic):
             self.formula, self.sector = _name_of(terms), sector_of(terms)
             _, self.terms, self.mpos = read_quimb(terms, Sites(self.sites))
         elif (expression := as_expression(terms)) is not None:
-            self.terms, own = expression, Sites(self.sites)
+            self.terms, bound_to = expression, Sites(self.sites)
             if infinite:
-                check_limit("sites in a unit cell", own.L, "sites", "Use a finite system.")
-                warn_if_translates_cancel(expression, own.L)
-                (self.terms,), own = moved_to_start([starting_in_cell(expression, own.L)], own)
-            bind_expression(self.terms, own)
+                check_limit("sites in a unit cell", bound_to.L, "sites", "Use a finite system.")
+                warn_if_translates_cancel(expression, bound_to.L)
+                (self.terms,), bound_to = moved_to_start(
+                    [starting_in_cell(expression, bound_to.L)], bound_to
+                )
+            bind_expression(self.terms, bound_to)
         else:
             raise TypeError(
                 "terms must be an expression such as op('Sz', 0) * op('Sz', 1), or a quimb "
@@ -189,6 +191,7 @@ def _in_cell(H: Hamiltonian, count: int) -> Hamiltonian:
 
 
 def _common_ground(models: list[Hamiltonian]) -> tuple[Sites, Lattice | None]:
+    """Return the sites and the lattice that models share. It is cyclic wherever any is."""
     lattices = [H.lattice for H in models if H.lattice is not None]
     if (
         len({(H.sites, H.infinite) for H in models}) > 1

@@ -1,4 +1,7 @@
-"""Infinite systems. Sites are merged into equal blocks, so that only neighbouring blocks couple."""
+"""Infinite systems. Sites are merged into equal blocks, so that only neighbouring blocks couple.
+
+The state repeats after a period, which is a whole number of unit cells and an even one of blocks.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -50,7 +53,7 @@ def warn_if_translates_cancel(terms: Expression, cell: int) -> None:
     for monomial, (moved, coefficient) in zip(
         terms.terms, _in_first_cell(terms, cell), strict=True
     ):
-        # A matrix may hold the sign, so its first entry is counted with the coefficient.
+        # op(-A, i) must cancel op(A, i), so a matrix's first non-zero entry joins the coefficient.
         leading = [f.what.entries if isinstance(f.what, Matrix) else [1] for f in moved]
         scales = [next(filter(None, entries), 1) for entries in leading]
         shape = (
@@ -83,7 +86,7 @@ def tiled(cell: Sites, length: int) -> Sites:
 def moved_to_start(
     expressions: Iterable[Expression], cell: Sites
 ) -> tuple[list[Expression], Sites]:
-    """Move some expressions together by whole cells, and return sites that hold them."""
+    """Shift expressions together so they begin in the first cell. Add sites that hold them."""
     expressions = list(expressions)
     least = min(
         (first_site(monomial) for each in expressions for monomial in each.terms), default=0
@@ -107,12 +110,13 @@ class _Filling(Ensemble):
 
 @dataclass(frozen=True)
 class Blocking:
-    """The user's unit `cell`, and the `blocks` of `block` sites that the state repeats."""
+    """The user's unit `cell`, and a period of `blocks` blocks that merge `block` sites each."""
 
     cell: Sites
     block: int
     blocks: int
-    # Whether the default step counts the commutator across a period's edge. Format 2 did not.
+    # Whether `BondTerms.scale` includes the commutator of a period's last term with the next one's
+    # first. It is False only in files of format 2, which must go on with their default step.
     seam: bool = True
 
     @classmethod
@@ -178,10 +182,11 @@ class Blocking:
         return _Filling(blocks, (), mean, 0, copies, tuned)
 
     def _merged(self, number: int, factors: dict[int, np.ndarray]) -> np.ndarray:
-        own = range(number * self.block, (number + 1) * self.block)
-        dims = [self.cell.each[i % self.cell.L].d for i in own]
+        """Return the Kronecker product of ``factors[site]``, or of 1, over a block's sites."""
+        members = range(number * self.block, (number + 1) * self.block)
+        dims = [self.cell.each[i % self.cell.L].d for i in members]
         return reduce(
-            np.kron, (factors.get(i, np.eye(d))[:d, :d] for i, d in zip(own, dims, strict=True))
+            np.kron, (factors.get(i, np.eye(d))[:d, :d] for i, d in zip(members, dims, strict=True))
         )
 
     @cached_property
@@ -202,18 +207,19 @@ class Blocking:
         return np.array([reduce(np.add.outer, group).ravel() for group in groups])
 
     def bound(self, expression: Expression) -> tuple[int, Products]:
-        """Return the first block of the period in which an expression begins, and it from there.
+        """Write an expression as products on blocks, counted from the period in which it begins.
 
-        The products are on blocks. Odd ones have their string from that first block on.
+        Return the number of that period's first block, and the products. Those that are odd in
+        fermions have their Jordan-Wigner string from that block on.
         """
         shift = min(map(first_site, expression.terms), default=0) // self.period * self.period
         moved = expression.shifted(-shift)
         check_limit("sites", last_site(moved), "An operator that long", "Shorten it.")
         blocks = max(last_site(moved) // self.block + 1, 2)
-        own = bind_expression(moved, tiled(self.cell, blocks * self.block))
+        on_sites = bind_expression(moved, tiled(self.cell, blocks * self.block))
         matrices, terms = [np.zeros((self.d, self.d))], []
-        for coefficient, factors, odd, source in own.terms:
-            placed = {site: own.matrices[k] for site, k in factors}
+        for coefficient, factors, odd, source in on_sites.terms:
+            placed = {site: on_sites.matrices[k] for site, k in factors}
             touched = sorted({site // self.block for site in placed})
             merged = tuple((k, len(matrices) + n) for n, k in enumerate(touched))
             matrices += [self._merged(k, placed) for k in touched]
@@ -224,10 +230,10 @@ class Blocking:
 
     def bonds(self, terms: Expression) -> np.ndarray:
         """Return the term between each block of a period and the next, if it `holds` them."""
-        own, n, identity = self.bound(self.over_period(terms))[1], self.blocks, np.eye(self.d)
+        products, n, identity = self.bound(self.over_period(terms))[1], self.blocks, np.eye(self.d)
         bonds = np.zeros((n, self.d**2, self.d**2), complex)
-        for coefficient, factors, *_ in own.terms:
-            (k, a), *rest = ((k, own.matrices[index]) for k, index in factors or [(0, 0)])
+        for coefficient, factors, *_ in products.terms:
+            (k, a), *rest = ((k, products.matrices[index]) for k, index in factors or [(0, 0)])
             if rest:
                 bonds[k % n] += coefficient * np.kron(a, rest[0][1])
             elif factors:  # the two bonds of a block share what acts within it
@@ -242,5 +248,5 @@ class Blocking:
         check_size(self.blocks, self.d, f"blocks of {self.d} states")
         bonds = self.bonds(expression)
         hermitian = np.array([cleaned((0, 1), (term + term.conj().T) / 2) for term in bonds])
-        own = BondTerms.from_bonds(hermitian, Site("spin", self.d), description)
-        return replace(own, infinite=self)
+        period = BondTerms.from_bonds(hermitian, Site("spin", self.d), description)
+        return replace(period, infinite=self)

@@ -109,32 +109,34 @@ class Lattice:
     def _steps(self) -> list[tuple[int, int, int, int]]:
         """Return the ways to a neighbour: from site a of a cell, by (dx, dy) cells, to site b."""
         basis, reach = np.array(_KINDS[self.kind][1]), range(-self.shell - 1, self.shell + 2)
-        own = range(len(basis))
-        ways = np.array(list(product(own, reach, [0] if self.kind == "chain" else reach, own)))
+        in_cell = range(len(basis))
+        ways = np.array(
+            list(product(in_cell, reach, [0] if self.kind == "chain" else reach, in_cell))
+        )
         moves = (ways[:, 1:3] + basis[ways[:, 3]] - basis[ways[:, 0]]) @ self.vectors
         squares = np.rint((moves**2).sum(axis=1))  # whole numbers on all these lattices
         return ways[squares == np.unique(squares)[self.shell]].tolist()
 
     @cached_property
-    def _links(self) -> dict[tuple[int, int], np.ndarray]:
-        """Map each bond to the vector from its first site to its second, across a seam if so."""
+    def _bond_vectors(self) -> dict[tuple[int, int], np.ndarray]:
+        """Map each bond to the vector from its first site to its second, even across a seam."""
         (Lx, Ly), basis = self._cells, np.array(_KINDS[self.kind][1])
         Lx = self.shell + 2 if self.infinite else Lx
-        closed, n, links = (*self.cyclic, False), len(basis), {}
+        closed, n, vectors = (*self.cyclic, False), len(basis), {}
         for a, dx, dy, b in self._steps():
             vector = ([dx, dy] + basis[b] - basis[a]) @ _KINDS[self.kind][0]
             for x, y in product(range(self._cells[0]), range(Ly)):
                 inside = 0 <= x + dx < Lx, 0 <= y + dy < Ly
                 i, j = (x * Ly + y) * n + a, ((x + dx) % Lx * Ly + (y + dy) % Ly) * n + b
                 allowed = (inside[0] or closed[0]) and (inside[1] or closed[1])
-                if i < j and allowed and (all(inside) or (i, j) not in links):
-                    links[i, j] = vector
-        return dict(sorted(links.items(), key=lambda link: link[0]))
+                if i < j and allowed and (all(inside) or (i, j) not in vectors):
+                    vectors[i, j] = vector
+        return dict(sorted(vectors.items(), key=lambda bond: bond[0]))
 
     @property
     def bonds(self) -> list[tuple[int, int]]:
         """The pairs i < j of neighbours, ascending. A pair that meets twice is one bond."""
-        return list(self._links)
+        return list(self._bond_vectors)
 
     def neighbours(self, k: int) -> "Lattice":
         """Return the same sites, with the k-th neighbours as bonds.
@@ -170,7 +172,7 @@ class Lattice:
         if ax is None:
             size = np.ptp(points, axis=0) + 2
             ax = plt.figure(figsize=size * min(0.6, 12 / size.max())).gca()
-        for (i, j), step in self._links.items():
+        for (i, j), step in self._bond_vectors.items():
             if np.allclose(points[i] + step, points[j]):
                 ax.plot(*points[[i, j]].T, color="#555555", lw=1)
             else:
@@ -197,7 +199,7 @@ def check_lattice(lattice: Lattice) -> None:
     if lattice.infinite:
         check_limit("sites in a unit cell", count, given, "Use a narrower lattice.")
     elif lattice != Lattice("chain", count):
-        # Each row needs a channel, and each site has at least two states.
+        # A lower bound: an MPO's bond has a channel for each row, and a site at least two states.
         rows = (*lattice.shape, 1)[1] if lattice.shape[0] > 1 else 1
         check_limit("entries in an MPO", count * (2 * rows) ** 2, given, remedy)
         check_limit("sites under an MPO", count, given, remedy)

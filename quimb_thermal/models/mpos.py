@@ -1,4 +1,14 @@
-"""Algebra of matrix product operators, given as dense tensors (left, right, out, in)."""
+"""Algebra of matrix product operators, given as dense tensors (left, right, out, in).
+
+::
+
+            out                                   operator
+             │                                       │
+    left ── array ── right                 left ── core ── right
+
+A channel is one value of `left` or `right`. A core is the same tensor, with (out, in) expanded in
+a basis of the site's operators.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
@@ -13,7 +23,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .sites import simplest
 
-# A share of a sum below which it is the rounding error of a cancellation.
+# A sum below this fraction of its terms' sizes is the rounding error of a cancellation.
 _ROUNDING = 1e-13
 
 
@@ -44,7 +54,7 @@ def scaled(mpo: Sequence[np.ndarray], factor: complex) -> list[np.ndarray]:
 
 
 def multiplied(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yield the tensors of a product."""
+    """Yield the tensors of ``first @ second``: the `in` leg of first meets `out` of second."""
     for a, b in zip(first, second, strict=True):
         shape = a.shape[0] * b.shape[0], a.shape[1] * b.shape[1], *a.shape[2:]
         yield np.einsum("absu,cdut->acbdst", a, b, optimize=a.size > 200).reshape(shape)
@@ -52,10 +62,10 @@ def multiplied(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> Ite
 
 def pruned(mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Drop the channels that no term passes through."""
-    linked = [np.asarray(array.any(axis=(2, 3))) for array in mpo]
-    ahead = accumulate(linked, np.matmul, initial=np.ones(1, bool))
+    joined = [np.asarray(array.any(axis=(2, 3))) for array in mpo]
+    ahead = accumulate(joined, np.matmul, initial=np.ones(1, bool))
     behind = list(
-        accumulate((link.T for link in linked[::-1]), np.matmul, initial=np.ones(1, bool))
+        accumulate((pairs.T for pairs in joined[::-1]), np.matmul, initial=np.ones(1, bool))
     )
     live = [np.flatnonzero(a & b) for a, b in zip(ahead, behind[::-1], strict=True)]
     if not live[0].size:
@@ -64,7 +74,7 @@ def pruned(mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def relative_difference(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
-    """Return the norm of a difference over that of its two parts, by QR so nothing is squared."""
+    """Return ``‖A - B‖ / √(‖A‖² + ‖B‖²)``. QR avoids the squares that would halve its digits."""
     rest: Any = np.array([[1.0, -1.0]])
     for a, b in zip(first, second, strict=True):
         halves = zip(np.hsplit(rest, [len(a)]), (a, b), strict=True)
@@ -116,22 +126,22 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     m, n = matrix.shape
     i, j = np.nonzero(matrix)
-    # Each row is a channel, of which some are pure numbers and some have the unit of energy.
+    # Some rows are pure numbers and others energies. Scale them, or the rank depends on units.
     balanced = matrix / _units(np.abs(matrix).max(axis=1, keepdims=True))
     graph = coo_array((np.ones(len(i)), (i, m + j)), (m + n, m + n))
     labels = connected_components(graph, directed=False)[1]
     pivots, echelon = [], []
     for label in np.unique(labels[i]):
         rows, columns = np.flatnonzero(labels[:m] == label), np.flatnonzero(labels[m:] == label)
-        block = balanced[np.ix_(rows, columns)]
-        r, order = qr(block, mode="r", pivoting=True, check_finite=False)
+        component = balanced[np.ix_(rows, columns)]
+        r, order = qr(component, mode="r", pivoting=True, check_finite=False)
         rank = int(np.sum(np.abs(r.diagonal()) > _ROUNDING * abs(r[0, 0])))
         # An entry that is noise in r would be magnified by a small pivot.
         r = np.where(
-            np.abs(r[:rank]) > _ROUNDING * np.abs(block).max(axis=0)[order] / 8, r[:rank], 0
+            np.abs(r[:rank]) > _ROUNDING * np.abs(component).max(axis=0)[order] / 8, r[:rank], 0
         )
         solved = solve_triangular(r[:, :rank], r, check_finite=False)
-        sizes = np.abs(block).max(axis=0)[order]
+        sizes = np.abs(component).max(axis=0)[order]
         noise = _ROUNDING * sizes / sizes[:rank, None]
         for part in (solved.real, solved.imag) if np.iscomplexobj(solved) else (solved,):
             part[np.abs(part) <= noise] = 0
@@ -144,7 +154,7 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _swept(cores: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """Make the channels of cores (near, operator, far) independent, and return the mirror image."""
+    """Remove linearly dependent channels from left to right. Return the chain mirrored."""
     result, carried = [], np.ones((1, 1))
     known: dict[Any, tuple[np.ndarray, np.ndarray]] = {}  # a lattice's cores repeat
     for core in cores:
@@ -195,7 +205,10 @@ def _cores(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
 
 
 def _halves(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Expand the operators left and right of each bond in orthonormal ones, the identity first."""
+    """For each bond, expand the operators that its channels carry on the left, and on the right.
+
+    Each is a matrix ``[orthonormal operator, channel]``, whose row 0 belongs to the identity.
+    """
     sides = []
     for way in (cores, [core.T for core in cores[::-1]]):
         sides.append([np.ones((1, 1))])
@@ -217,14 +230,17 @@ def strengths(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> tuple[np.ndarra
 
 
 def crossing(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
-    """Change each tensor so that, put in its place, it leaves the terms across its left bond."""
+    """Return tensors that select the terms across each bond.
+
+    With tensor i replaced by ``result[i]``, the MPO holds only terms that cross the bond (i-1, i).
+    """
     return crossing_cores(_cores(mpo, dims), mpo)
 
 
 def crossing_cores(
     cores: Sequence[np.ndarray], arrays: Sequence[np.ndarray] = ()
 ) -> list[np.ndarray]:
-    """Do as `crossing` to tensors like those of `_cores`, or to `arrays` with their channels."""
+    """Do as `crossing`, given the `_cores`. Return changed `arrays`, or else changed cores."""
 
     def traceless(half: np.ndarray) -> np.ndarray:
         """Return the map of channels that takes the identity out of their operators."""

@@ -12,7 +12,7 @@ from .sites import Sites, simplest
 
 
 def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float]:
-    """Return the (left, *physical, right) tensors of a network, padded, and ln of its factor."""
+    """Return a network's (left, *physical, right) tensors, padded, and ln of its prefactor."""
     L = sites.L
     if network.L != L or network.num_tensors != L:
         raise ValueError(

@@ -20,7 +20,10 @@ from .sites import Site, Sites, simplest
 
 
 class Term(NamedTuple):
-    """A coefficient times ``matrices[k]`` for each (site, k) of `factors`, which ascend."""
+    """A coefficient times ``matrices[k]`` for each (site, k) of `factors`, which ascend.
+
+    It may be `odd` in fermions. `source` is the product as the user wrote it.
+    """
 
     coefficient: complex
     factors: tuple[tuple[int, int], ...]
@@ -30,7 +33,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """An expression in the language of spins. Its matrices are padded to the size `sites.d`."""
+    """An expression with its Jordan-Wigner strings written out. Matrices are padded to `d`."""
 
     sites: Sites
     terms: list[Term]
@@ -60,8 +63,8 @@ class Products:
     def spans(self) -> Iterator[tuple[Term, int, list[np.ndarray]]]:
         """Yield each term with its first site, and a matrix for each from there to its last."""
         for term in self.terms:
-            own, factors = [factor.site for factor in term.source] or [0], dict(term.factors)
-            span = range(min(own), max(own) + 1)
+            touched, factors = [factor.site for factor in term.source] or [0], dict(term.factors)
+            span = range(min(touched), max(touched) + 1)
             yield (
                 term,
                 span.start,
@@ -77,7 +80,7 @@ class Products:
         return Products(self.sites, terms, self.matrices.conj().swapaxes(1, 2))
 
     def by_charge(self, charges: np.ndarray) -> dict[int, "Products"]:
-        """Split it by the charge that it adds, into products of factors that each add one."""
+        """Split it into parts that each add one definite charge, as do all their factors."""
         matrices: list[np.ndarray] = [self.matrices[0]]
         known: dict[tuple[int, bytes], list[tuple[int, int]]] = {}
         groups = defaultdict(list)
@@ -97,15 +100,15 @@ class Products:
 
     def compact(self) -> tuple["Products", list[int]]:
         """Return the same terms on only the sites that they touch, and those sites."""
-        own = sorted({site for term in self.terms for site, _ in term.factors}) or [0]
+        touched = sorted({site for term in self.terms for site, _ in term.factors}) or [0]
         number, sites = (
-            {site: i for i, site in enumerate(own)},
-            Sites(tuple(self.sites.each[i] for i in own)),
+            {site: i for i, site in enumerate(touched)},
+            Sites(tuple(self.sites.each[i] for i in touched)),
         )
         terms = [
             t._replace(factors=tuple((number[i], k) for i, k in t.factors)) for t in self.terms
         ]
-        return Products(sites, terms, self.matrices[:, : sites.d, : sites.d]), own
+        return Products(sites, terms, self.matrices[:, : sites.d, : sites.d]), touched
 
     def clusters(self) -> Iterator["Products"]:
         """Yield the terms of each set of sites."""
@@ -115,10 +118,14 @@ class Products:
         return (replace(self, terms=terms) for terms in groups.values())
 
     def arrays(self) -> Iterator[np.ndarray]:
-        """Yield the tensors (left, right, out, in) of an MPO with a channel for each open start."""
+        """Yield the tensors (left, right, out, in) of an MPO that is not yet compressed.
+
+        Terms share a channel on a bond if their factors to the left of it are the same.
+        """
         L, d = self.sites.L, self.sites.d
         # On each bond, channel 0 has started no term, and channel 1 has ended one.
-        links: list[dict[tuple[int, int, int], complex]] = [defaultdict(float) for _ in range(L)]
+        # entries[site][left, right, k] multiplies matrices[k], or the identity for k = -1.
+        entries: list[dict[tuple[int, int, int], complex]] = [defaultdict(float) for _ in range(L)]
         opened: list[dict[tuple[int, int], int]] = [{} for _ in range(L)]
         for coefficient, factors, *_ in self.terms:
             factors, channel = factors or ((0, -1),), 0
@@ -126,20 +133,20 @@ class Products:
             for i in range(factors[0][0], factors[-1][0]):
                 k = on_site.get(i, -1)
                 before, channel = channel, opened[i].setdefault((channel, k), len(opened[i]) + 2)
-                links[i][before, channel, k] = 1.0
-            links[factors[-1][0]][channel, 1, factors[-1][1]] += coefficient
+                entries[i][before, channel, k] = 1.0
+            entries[factors[-1][0]][channel, 1, factors[-1][1]] += coefficient
         for i, identity in enumerate(self.sites.identities):
-            links[i][0, 0, -1] = links[i][1, 1, -1] = 1.0
-            left, right, k = np.array(list(links[i])).T
-            blocks = np.where(k[:, None, None] < 0, identity, self.matrices[k])
-            blocks = simplest(np.array(list(links[i].values()))[:, None, None] * blocks)
+            entries[i][0, 0, -1] = entries[i][1, 1, -1] = 1.0
+            left, right, k = np.array(list(entries[i])).T
+            operators = np.where(k[:, None, None] < 0, identity, self.matrices[k])
+            operators = simplest(np.array(list(entries[i].values()))[:, None, None] * operators)
             shape = (len(opened[i - 1]) + 2 if i else 2, len(opened[i]) + 2, d, d)
-            array = np.zeros(shape, blocks.dtype)
-            np.add.at(array, (left, right), blocks)
+            array = np.zeros(shape, operators.dtype)
+            np.add.at(array, (left, right), operators)
             yield array[: 1 if i == 0 else None, slice(1, 2) if i == L - 1 else slice(None)]
 
     def bonds(self) -> np.ndarray:
-        """Return the term of each bond, for a `reach` up to 2. They share one-site terms."""
+        """Return the term of each bond, with its share of one-site terms. `reach` must be ≤ 2."""
         L, d = self.sites.L, self.sites.d
         bonds, fields = np.zeros((L - 1, d * d, d * d), complex), np.zeros((L, d, d), complex)
         for coefficient, factors, *_ in self.terms:
@@ -162,7 +169,7 @@ def with_fields(bonds: np.ndarray, fields: np.ndarray) -> np.ndarray:
 
 
 class _Binder:
-    """Looks up each distinct operator once."""
+    """Turns monomials into `Term`s, and stores each distinct matrix once in `matrices`."""
 
     def __init__(self, sites: Sites) -> None:
         self.sites, self.matrices = sites, [np.zeros((sites.d, sites.d))]
@@ -201,13 +208,13 @@ class _Binder:
         odd = [f.site for f, flag in zip(monomial, self.is_odd(monomial), strict=True) if flag]
         exchanges = sum(a > b for k, a in enumerate(odd) for b in odd[k + 1 :])
         ordered = sorted(monomial, key=lambda factor: factor.site)
-        own = {i: tuple(group) for i, group in groupby(ordered, lambda factor: factor.site)}
+        on_site = {i: tuple(group) for i, group in groupby(ordered, lambda factor: factor.site)}
         # A site has a string if an odd number of fermion operators lie to its right.
         ends = [bisect_left(self.fermionic, i) for i in [0] * (len(odd) % 2) + sorted(odd)]
         stretches = zip(ends[::2], ends[1::2], strict=True)
         strung = {i for a, b in stretches for i in self.fermionic[a:b]}
         factors = tuple(
-            (i, self.index(i, own.get(i, ()), i in strung)) for i in sorted({*own, *strung})
+            (i, self.index(i, on_site.get(i, ()), i in strung)) for i in sorted({*on_site, *strung})
         )
         return Term(coefficient * (-1) ** exchanges, factors, len(odd) % 2 == 1, monomial)
 
@@ -215,8 +222,8 @@ class _Binder:
 def _check_width(expression: Expression, sites: Sites) -> None:
     """Refuse terms beyond neighbours whose MPO would not fit, however it is compressed.
 
-    Across a bond, each first factor needs a channel. It can share that with no more others than
-    meet it in one last factor, as all do where every pair is coupled.
+    A term needs a channel on each bond between its first and last factor. If n first factors meet
+    the same last one, they may share a channel, so each counts as 1/n: this gives a low estimate.
     """
     pairs, site = set(), attrgetter("site")
     for monomial in (monomial for monomial, c in expression.terms.items() if c and monomial[1:]):
@@ -266,7 +273,7 @@ def factor_pairs(term: np.ndarray, d: int, e: int) -> list[tuple[np.ndarray, np.
 
 
 def pair_expression(term: np.ndarray, i: int, j: int, sites: Sites) -> Expression:
-    """Read a matrix on the sites i < j as if they were neighbours in the language of spins."""
+    """Turn a matrix on the sites i < j into operators. It has the signs of two neighbours."""
     first, second, parts = sites.each[i], sites.each[j], []
     if term.size != (first.d * second.d) ** 2:
         raise ValueError(

@@ -19,4 +19,4 @@ def basis_along(site: Site, axis: str) -> np.ndarray:
     values, vectors = np.linalg.eigh(site.operators[generator])
     turn = (vectors * np.exp(0.5j * np.pi * sense * values)) @ vectors.conj().T
     turn = turn.real if axis == "x" else turn
-    return np.where(np.abs(turn) < 1e-14, 0, turn)  # it keeps the particles exactly
+    return np.where(np.abs(turn) < 1e-14, 0, turn)  # exact zeros, so that n stays conserved

@@ -226,7 +226,7 @@ class Sites:
 
     @property
     def codes(self) -> np.ndarray:
-        """``[site]``: the kind and the dimension, as numbers."""
+        """``[site, 2]``: the number of its kind, and its dimension, as files store them."""
         return np.array([(list(_DIMENSIONS).index(site.kind), site.d) for site in self.each])
 
     @classmethod
@@ -252,11 +252,11 @@ class Sites:
 
     def is_odd(self, matrix: np.ndarray, site: int) -> bool:
         """Tell whether a padded operator of one site changes the fermion parity."""
-        own = self.each[site]
-        return own.is_odd(matrix[: own.d, : own.d])
+        kind = self.each[site]
+        return kind.is_odd(matrix[: kind.d, : kind.d])
 
     def string(self, matrix: np.ndarray, site: int) -> np.ndarray:
-        """Return, for each site, what an operator on `site` puts there if that lies to its left."""
+        """Return each site's factor in the string of an operator on `site`: (-1)ⁿ if odd, or 1."""
         return self.parities if self.is_odd(matrix, site) else self.identities
 
     def factors(self, matrix: np.ndarray, site: int) -> np.ndarray:

@@ -42,7 +42,7 @@ def _lonely_term(expression: Expression, products: Products) -> str | None:
     def hermitian(terms: list[Any]) -> bool:
         return mpos.is_hermitian_mpo(list(replace(products, terms=terms).compact()[0].arrays()))
 
-    for terms in (own.terms for own in products.clusters() if not hermitian(own.terms)):
+    for terms in (cluster.terms for cluster in products.clusters() if not hermitian(cluster.terms)):
         suspects = [term for term in terms if not hermitian([term])]
         lonely = (a for a in suspects if not any(hermitian([a, b]) for b in suspects))
         source = next(lonely, (suspects or terms)[0]).source
@@ -158,8 +158,11 @@ def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
     for expression in (part for part in terms.sources if isinstance(part, Expression)):
         for cluster in bind_expression(expression, terms.sites).clusters():
             for charge, part in cluster.by_charge(charges).items():
-                own = part.compact()[0]
-                if charge and mpos.compressed(own.arrays(), own.sites.dims.tolist())[0].any():
+                compact = part.compact()[0]
+                if (
+                    charge
+                    and mpos.compressed(compact.arrays(), compact.sites.dims.tolist())[0].any()
+                ):
                     source = part.terms[0].source
                     return f"the term {written(source, expression.terms[source])}"
     return "its MPO"
@@ -221,7 +224,7 @@ def written_sites(terms: Terms) -> Sites:
 
 
 def period_of(terms: Terms) -> int:
-    """Return what a state's totals are divided by: 1, or the sites of an infinite one's period."""
+    """Return the sites in a period if infinite, and else 1: the divisor of extensive sums."""
     return terms.infinite.period if terms.infinite else 1
 
 
@@ -236,15 +239,16 @@ def log_dimension_of(terms: Terms) -> float:
 
 
 def identity_of(terms: Terms) -> dict[str, Any]:
-    """Return what a checkpoint knows a Hamiltonian and its ensemble by."""
+    """Return the entries by which a checkpoint recognises a Hamiltonian and its ensemble."""
     identity: dict[str, Any] = {"Hamiltonian": terms.fingerprint}
-    if isinstance(terms, BondTerms):  # where a tiny field shares its entries with large terms
+    if isinstance(terms, BondTerms):
+        # The fingerprint rounds away a tiny field that is added to large entries. This shows it.
         identity["a sum of its terms"] = projection(terms.distinct)
     return identity | (terms.ensemble.identity if terms.ensemble else {})
 
 
 def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:
-    """Return H - μN for the operators N whose mean is set, which it then no longer is."""
+    """Return H - Σ μN over the operators N in `mean`, in an ensemble without that `mean`."""
     assert terms.ensemble
     ensemble = replace(terms.ensemble, mean=()) if terms.ensemble.fixed else None
     fields = -np.tensordot(potentials, terms.ensemble.tuned, 1)[:, :, None]
@@ -285,6 +289,6 @@ def distance(first: Terms, second: Terms) -> float:
 
 def commutes(terms: Terms, mpo: Sequence[np.ndarray]) -> bool:
     """Tell whether H commutes with an MPO."""
-    own = terms.mpo()
-    orders = (list(mpos.multiplied(*pair)) for pair in [(own, mpo), (mpo, own)])
+    H = terms.mpo()
+    orders = (list(mpos.multiplied(*pair)) for pair in [(H, mpo), (mpo, H)])
     return mpos.relative_difference(*orders) < 1e-13

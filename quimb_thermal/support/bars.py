@@ -12,7 +12,7 @@ from tqdm.std import TqdmDefaultWriteLock, tqdm
 def time_left(history: list[tuple[float, float]], total: float) -> float | None:
     """Forecast the seconds left from pairs of (work done, seconds), or return None if too early.
 
-    Bonds grow, so the pace is taken to slow as the power of the work that its latter part shows.
+    Bonds grow, so the work slows down. Fit seconds ∝ doneᵖ to its last 40%, with 1 ≤ p ≤ 6.
     """
     done, seconds = history[-1]
     earlier, then = history[min(bisect_left(history, (0.6 * done, 0)), len(history) - 1)]
@@ -39,7 +39,7 @@ class _Bar(tqdm):
         if self.n > history[-1][0]:
             history.append((self.n, shown["elapsed"]))
         left = time_left(history, self.total) if self.total else None
-        # A forecast that has run out says so, and does not stand still.
+        # Count down between updates, and show "?" once the forecast has run out.
         left = None if left is None else left - (shown["elapsed"] - history[-1][1])
         left = left if self.end is None else self.end - monotonic()
         if self.total and self.n >= self.total:
@@ -49,7 +49,7 @@ class _Bar(tqdm):
         }
 
 
-# tqdm's whole lock has a part for processes, and making it fixes multiprocessing's start method.
+# Lock threads only: making tqdm's lock for processes would fix multiprocessing's start method.
 _Bar.set_lock(TqdmDefaultWriteLock.th_lock)
 
 
@@ -61,6 +61,6 @@ def progress_bar(wanted: bool | None, total: float, label: str) -> _Bar:
         desc=label,
         disable=not (watched if wanted is None else wanted),
         delay=0 if wanted else 2,
-        miniters=0,  # without that thread, a bar that learnt to skip updates would stall
+        miniters=0,  # with no monitor thread, a bar that skips updates would stall
         bar_format="{l_bar}{bar}| {elapsed}<{left}{postfix}",
     )

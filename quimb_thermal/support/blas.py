@@ -25,14 +25,14 @@ def libraries() -> ThreadpoolController:
 
 
 def _callers(openblas: Any) -> int:
-    """Count the buffers that an OpenBLAS has beyond those of its own threads."""
-    own = 1
+    """Count the buffers left for callers: OpenBLAS has max(2n, 50), and n threads take n."""
+    max_threads = 1
     for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
         if config := getattr(openblas, f"{prefix}openblas_get_config{suffix}", None):
             config.restype = ctypes.c_char_p
             if stated := re.search(rb"MAX_THREADS=(\d+)", config()):
-                own = int(stated[1])
-    return max(2 * own, 50) - own
+                max_threads = int(stated[1])
+    return max(2 * max_threads, 50) - max_threads
 
 
 def most_callers() -> int:
@@ -44,13 +44,13 @@ def most_callers() -> int:
 def _set(limits: dict[Any, int]) -> None:
     for library, threads in limits.items():
         library.set_num_threads(threads)
-    # threadpoolctl ignores other threads until the one that set a limit has left such a block.
+    # threadpoolctl ignores other threads until the one that set a limit has left a `limit()`.
     with libraries().limit():
         pass
 
 
 class _Holders:
-    """The threads that hold the limit, and what each of them found."""
+    """The threads within `one_blas_thread`, and the limits that each found as it entered."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -71,8 +71,8 @@ class _Holders:
     def leave(self, thread: int) -> None:
         with self.lock:
             if found := self.found.pop(thread, None):
-                own = {library: found[library] for library in self.per_thread}
-                _set(own if self.found else self.original | own)
+                thread_limits = {library: found[library] for library in self.per_thread}
+                _set(thread_limits if self.found else self.original | thread_limits)
 
     def after_fork(self) -> None:
         """Forget the other threads, which a child does not have."""
@@ -87,7 +87,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS on one thread: the blocks are too small for more, and results stay reproducible."""
+    """Keep BLAS on one thread: more do not help small matrices, and change the digits."""
     thread = threading.get_ident()
     if thread in _holders.found:
         yield

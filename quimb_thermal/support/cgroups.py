@@ -27,12 +27,12 @@ def memory_rooms() -> Iterator[int]:
     v1, v2 = ("total_rss", "total_shmem"), ("anon", "shmem")
     limits = {"memory.max": v2, "memory.high": v2, "memory.limit_in_bytes": v1}
     for folder in _folders("memory"):
-        for limit, (own, shared) in limits.items():
+        for limit, (anonymous, shared) in limits.items():
             with suppress(OSError, ValueError, KeyError):  # no such file, or "max"
                 allowed = int((folder / limit).read_text())
                 rows = (folder / "memory.stat").read_text().splitlines()
                 used = dict(row.split() for row in rows)
-                yield allowed - int(used[own]) - int(used.get(shared, 0))
+                yield allowed - int(used[anonymous]) - int(used.get(shared, 0))
 
 
 def cpu_quotas() -> Iterator[float]:

@@ -1,4 +1,4 @@
-"""Stop long work from outside: only the main thread gets Ctrl-C, and none gets a deadline."""
+"""Stop long work, on Ctrl-C in the main thread or on a condition that any thread polls."""
 
 import os
 import signal
@@ -31,7 +31,7 @@ def stop_when(condition: Callable[[], bool]) -> None:
 
 @contextmanager
 def stopping_when(condition: Callable[[], bool]) -> Iterator[None]:
-    """Do as `stop_when`, within a block."""
+    """Do as `stop_when`, until the `with` statement ends."""
     stop_when(condition)
     try:
         yield
@@ -51,12 +51,12 @@ def _put_back_handler() -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-if hasattr(os, "register_at_fork"):  # a worker never leaves the block in which it was forked
+if hasattr(os, "register_at_fork"):  # a worker never leaves the `with` in which it was forked
     os.register_at_fork(after_in_child=_put_back_handler)
 
 
 def raise_ctrl_c() -> None:
-    """Raise the KeyboardInterrupt of a Ctrl-C that was held or lost, unless it is on its way."""
+    """Raise KeyboardInterrupt for a held or lost Ctrl-C, unless one is being handled now."""
     if _thread.pressed:
         _thread.pressed = False
         if not isinstance(sys.exception(), KeyboardInterrupt | GeneratorExit):
@@ -65,7 +65,7 @@ def raise_ctrl_c() -> None:
 
 @contextmanager
 def watching_ctrl_c() -> Iterator[None]:
-    """Make sure that a Ctrl-C ends a block. A program's own handler for it is left alone.
+    """Make sure that a Ctrl-C ends the `with` body. A program's own handler is left alone.
 
     Python drops an exception that is raised in a destructor, and numpy can replace it by another.
     """
@@ -85,7 +85,7 @@ def watching_ctrl_c() -> Iterator[None]:
 
 @contextmanager
 def holding_ctrl_c() -> Iterator[None]:
-    """Put off a Ctrl-C to a `raise_ctrl_c`, in a block that it could damage at other places."""
+    """Put off a Ctrl-C until `raise_ctrl_c` or the end, in code that it could leave broken."""
     with watching_ctrl_c():
         before, _thread.holding = _thread.holding, True
         try:

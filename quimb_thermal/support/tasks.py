@@ -17,7 +17,7 @@ def _task(stop: threading.Event | None, function: Callable[..., Any], *args: Any
 
 @contextmanager
 def tasks() -> Iterator[Callable[..., Future[Any]]]:
-    """Give ``send(executor, function, *args)``. What still runs on threads ends with the block."""
+    """Give ``send(executor, function, *args)``. On exit, tasks on threads are stopped."""
     stop, sent = threading.Event(), {}
 
     def send(executor: Executor, function: Callable[..., Any], *args: Any) -> Future[Any]:

@@ -53,26 +53,26 @@ _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 @contextmanager
 def team(workers: int | None) -> Iterator[None]:
-    """Let `shared` use this many threads within a block; None for one on each core."""
+    """Let `shared` use this many threads within a `with`; None for one on each core."""
     if _team.get():
         yield
         return
     with watching_ctrl_c():
-        own = _Team(workers)
+        new_team = _Team(workers)
         try:
-            _team.set(own)
+            _team.set(new_team)
             yield
         finally:
             _team.set(None)
-            if own.pool:
-                own.pool.shutdown()
+            if new_team.pool:
+                new_team.pool.shutdown()
 
 
 def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
     """Return ``function(task)`` for each task. Put the longest first, for an even finish."""
-    own = _team.get()
-    helpers = min(own.helpers(), len(tasks) - 1) if own and len(tasks) > 1 else 0
-    if not (helpers and own and own.pool):
+    current = _team.get()
+    helpers = min(current.helpers(), len(tasks) - 1) if current and len(tasks) > 1 else 0
+    if not (helpers and current and current.pool):
         return list(map(function, tasks))
     results: list[Any] = [None] * len(tasks)
     waiting = list(range(len(tasks)))[::-1]
@@ -88,7 +88,7 @@ def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
                 results[k] = function(tasks[k])
 
     with holding_ctrl_c():  # it could leave one of the pool's locks taken, and the helpers stuck
-        futures = [own.pool.submit(work) for _ in range(helpers)]
+        futures = [current.pool.submit(work) for _ in range(helpers)]
         try:
             work()
         finally:
@@ -100,6 +100,6 @@ def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
 
 
 def together(function: Callable[[], Any], most: int) -> None:
-    """Call a function that shares out its own work, once on each thread but on `most` at most."""
-    own = _team.get()
-    shared(lambda _: function(), range(min(1 + own.helpers(), most) if own else 1))
+    """Call a function on each thread, up to `most`. The calls share out the work themselves."""
+    current = _team.get()
+    shared(lambda _: function(), range(min(1 + current.helpers(), most) if current else 1))
