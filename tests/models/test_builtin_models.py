@@ -1,3 +1,5 @@
+"""The built-in spin, boson and fermion models, against plain matrices."""
+
 import numpy as np
 import pytest
 import quimb as qu

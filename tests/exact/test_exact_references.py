@@ -1,3 +1,5 @@
+"""Dense diagonalisation and free fermions, against independent calculations and each other."""
+
 import numpy as np
 import pytest
 import quimb.tensor as qtn

@@ -1,4 +1,4 @@
-"""The package as a guest: of notebooks, threads, shared caches, file systems and batch jobs."""
+"""Behaviour in notebooks, threads and batch jobs, and with shared caches, file locks and BLAS."""
 
 import errno
 import fcntl
