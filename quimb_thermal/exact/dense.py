@@ -61,27 +61,17 @@ def _from_mpo(arrays: Sequence[np.ndarray], sites: Sites) -> Any:
     """Contract (left, right, out, in) tensors from the left, one sparse matrix per channel."""
     channels = [sp.eye_array(1)]
     for array, d in zip(arrays, sites.dims, strict=True):
-        channels = [
-            sum(
-                (
-                    sp.kron(left, operator, "csr")
-                    for left, operator in zip(channels, column, strict=True)
-                    if operator.any()
-                ),
-                sp.csr_array((channels[0].shape[0] * d,) * 2),
-            )
-            for column in array[:, :, :d, :d].swapaxes(0, 1)
-        ]
+        zero, before, channels = sp.csr_array((channels[0].shape[0] * d,) * 2), channels, []
+        for column in array[:, :, :d, :d].swapaxes(0, 1):
+            pairs = zip(before, column, strict=True)
+            channels.append(sum((sp.kron(a, b, "csr") for a, b in pairs if b.any()), zero))
     return channels[0]
 
 
 def _from_expression(expression: Expression, sites: Sites) -> Any:
     """Multiply whole matrices in the order written, which needs no rule for signs."""
-    size = int(sites.dims.prod())
-    whole, identity = (
-        cache(lambda f: _on_site(f.operator, f.site, sites)),
-        sp.eye_array(size, format="csr"),
-    )
+    identity = sp.eye_array(int(sites.dims.prod()), format="csr")
+    whole = cache(lambda f: _on_site(f.operator, f.site, sites))
     terms = (
         c * reduce(matmul, map(whole, factors), identity) for factors, c in expression.terms.items()
     )
@@ -204,12 +194,8 @@ def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
     if not callable(driven.hamiltonian):
         energies, vectors = np.linalg.eigh(_hamiltonian(drive_at(driven, 0.0, terms)).toarray())
         rotated = vectors.conj().T @ root
-        return np.array(
-            [
-                _averages(operators, vectors * np.exp(-1j * t * energies) @ rotated)
-                for t in driven.times
-            ]
-        )
+        evolved = (vectors * np.exp(-1j * t * energies) @ rotated for t in driven.times)
+        return np.array([_averages(operators, each) for each in evolved])
 
     def slope(t: float, flat: np.ndarray) -> np.ndarray:
         drive = drive_at(driven, float(t), terms)

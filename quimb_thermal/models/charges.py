@@ -24,13 +24,8 @@ def components(matrix: np.ndarray, charges: np.ndarray) -> dict[int, np.ndarray]
     return {int(q): np.where(added == q, matrix, 0) for q in np.unique(added[matrix != 0])}
 
 
-def _elements(array: np.ndarray) -> np.ndarray:
-    """Return the left channel, right channel, state out and state in of each non-zero element."""
-    return np.array(np.nonzero(array))
-
-
 def channel_charges(
-    elements: Iterable[np.ndarray],
+    elements: Iterable[Iterable[np.ndarray]],
     widths: Iterable[int],
     charges: np.ndarray,
     crossed: Callable[..., np.ndarray],
@@ -38,7 +33,7 @@ def channel_charges(
     """Return the charge that each channel of each bond has taken away, or None if one has several.
 
     A channel is one value of an MPO's bond index. Each argument has an entry for each site: the
-    tensor's `_elements`, the number of channels to its right, and the charges of its states.
+    tensor's `np.nonzero`, the number of channels to its right, and the charges of its states.
     ``crossed(channel, old, new)`` is the charge of a channel after it has changed a state.
     """
     taken = [np.zeros(1, dtype := np.result_type(charges, np.int64))]
@@ -54,7 +49,7 @@ def channel_charges(
 def mpo_conserves(mpo: Sequence[np.ndarray], charges: np.ndarray) -> bool:
     """Tell whether each channel of a compressed MPO adds one charge, and the whole adds none."""
     widths = (array.shape[1] for array in mpo)
-    taken = channel_charges(map(_elements, mpo), widths, charges, lambda q, a, b: q + a - b)
+    taken = channel_charges(map(np.nonzero, mpo), widths, charges, lambda q, a, b: q + a - b)
     return taken is not None and bool(np.abs(taken[-1]).max() <= _ROUNDING)
 
 
@@ -133,7 +128,7 @@ def conserved_by(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> Conserved:
     d = max(dims)
 
     def elements(site: int) -> Iterator[tuple[int, int, Form]]:
-        listed = _elements(mpo[site])
+        listed = np.array(np.nonzero(mpo[site]))
         listed[2:, listed[2] == listed[3]] = 0
         for left, right, new, old in np.unique(listed, axis=1).T.tolist():
             yield left, right, {site * d + new: 1, site * d + old: -1} if new != old else {}

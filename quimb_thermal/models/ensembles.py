@@ -1,7 +1,7 @@
 """Totals of conserved operators, such as Σᵢ nᵢ, that are fixed exactly or in the mean."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from math import lcm, prod
@@ -115,6 +115,7 @@ class Ensemble:
     mean: Totals = ()
     shift: int = 0
     copies: Any = 1  # if infinite: the sites or cells in a period, for each `mean` is per one
+    on_blocks: np.ndarray | None = field(default=None, compare=False)  # if infinite: `tuned`
 
     @cached_property
     def _diagonals(self) -> np.ndarray:
@@ -241,6 +242,8 @@ class Ensemble:
     @cached_property
     def tuned(self) -> np.ndarray:
         """``[key, site, state]`` of the operators whose mean is set."""
+        if self.on_blocks is not None:
+            return self.on_blocks
         return np.array([diagonal_of(key, self.sites) for key, _ in self.mean])
 
     @property

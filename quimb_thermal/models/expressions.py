@@ -65,11 +65,8 @@ def written(monomial: Monomial, coefficient: complex = 1.0) -> str:
     number = f"({coefficient:g})" if coefficient.real and coefficient.imag else f"{coefficient:g}"
     number = f"{coefficient.imag:g}j" if coefficient.imag and not coefficient.real else number
     factors = " ".join(map(str, monomial))
-    return (
-        {"1": factors, "-1": f"-{factors}"}.get(number, f"{number} {factors}")
-        if factors
-        else number
-    )
+    prefix = {"1": "", "-1": "-"}.get(number, f"{number} ")
+    return prefix + factors if factors else number
 
 
 class Expression:

@@ -80,8 +80,6 @@ class Hamiltonian(Arithmetic):
     Sz[0] Sz[1] - 0.5 Sx[1] on 2 mixed sites
     """
 
-    sector: Sector | None = None
-
     def __init__(
         self,
         sites: Sequence[Site],
@@ -112,6 +110,7 @@ class Hamiltonian(Arithmetic):
         self.infinite = bool(infinite)
         self.sites, self.lattice = tuple(sites), lattice or lattice_of(terms)
         self.mpos: tuple[list[np.ndarray], ...] = ()
+        self.sector: Sector | None = None
         self.formula = f"{terms!r}"
         if isinstance(terms, QUIMB_TYPES):
             self.formula, self.sector = _name_of(terms), sector_of(terms)

@@ -5,20 +5,17 @@ The state repeats after a period, which is a whole number of unit cells and an e
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import count
 from math import lcm, prod
-from typing import Any
 
 import numpy as np
 
 from ..support.errors import warn
 from ..support.limits import check_limit
-from .bonds import BondTerms, check_size
 from .ensembles import Ensemble, Totals, diagonal_of
 from .expressions import Expression, Matrix, Monomial
-from .foreign import cleaned
 from .products import Products, Term, bind_expression
 from .sites import Site, Sites, uniform
 
@@ -98,17 +95,6 @@ def moved_to_start(
 
 
 @dataclass(frozen=True)
-class _Filling(Ensemble):
-    """Means of an infinite system, with each operator's `diagonals` on blocks."""
-
-    diagonals: Any = field(default=None, compare=False)
-
-    @cached_property
-    def tuned(self) -> np.ndarray:
-        return self.diagonals
-
-
-@dataclass(frozen=True)
 class Blocking:
     """The user's unit `cell`, and a period of `blocks` blocks that merge `block` sites each."""
 
@@ -179,7 +165,7 @@ class Blocking:
         copies = tuple(self.period // (1 if isinstance(key, str) else n) for key, _ in mean)
         tuned = np.array([self.diagonals(diagonal) for diagonal in in_cell.tuned])
         blocks = uniform(Site("spin", self.d), self.blocks)
-        return _Filling(blocks, (), mean, 0, copies, tuned)
+        return Ensemble(blocks, mean=mean, copies=copies, on_blocks=tuned)
 
     def _merged(self, number: int, factors: dict[int, np.ndarray]) -> np.ndarray:
         """Return the Kronecker product of ``factors[site]``, or of 1, over a block's sites."""
@@ -242,11 +228,3 @@ class Blocking:
             else:
                 bonds += coefficient / n * np.eye(self.d**2)
         return bonds
-
-    def terms(self, expression: Expression, description: str) -> BondTerms:
-        """Return the bonds of one period, as those of an open chain of one block more."""
-        check_size(self.blocks, self.d, f"blocks of {self.d} states")
-        bonds = self.bonds(expression)
-        hermitian = np.array([cleaned((0, 1), (term + term.conj().T) / 2) for term in bonds])
-        period = BondTerms.from_bonds(hermitian, Site("spin", self.d), description)
-        return replace(period, infinite=self)

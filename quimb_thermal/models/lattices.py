@@ -181,7 +181,8 @@ class Lattice:
         ax.scatter(*points.T, s=230, facecolor="white", edgecolor="black", zorder=3)
         for i, point in enumerate(points):
             ax.annotate(str(i), point, ha="center", va="center", fontsize=8, zorder=4)
-        ax.set(aspect="equal", xlim=_span(points[:, 0]), ylim=_span(points[:, 1]))
+        xlim, ylim = zip(points.min(axis=0) - 0.8, points.max(axis=0) + 0.8, strict=True)
+        ax.set(aspect="equal", xlim=xlim, ylim=ylim)
         ax.set_axis_off()
         return ax
 
@@ -203,7 +204,3 @@ def check_lattice(lattice: Lattice) -> None:
         rows = (*lattice.shape, 1)[1] if lattice.shape[0] > 1 else 1
         check_limit("entries in an MPO", count * (2 * rows) ** 2, given, remedy)
         check_limit("sites under an MPO", count, given, remedy)
-
-
-def _span(values: np.ndarray) -> tuple[float, float]:
-    return values.min() - 0.8, values.max() + 0.8

@@ -63,10 +63,9 @@ def multiplied(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> Ite
 def pruned(mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Drop the channels that no term passes through."""
     joined = [np.asarray(array.any(axis=(2, 3))) for array in mpo]
-    ahead = accumulate(joined, np.matmul, initial=np.ones(1, bool))
-    behind = list(
-        accumulate((pairs.T for pairs in joined[::-1]), np.matmul, initial=np.ones(1, bool))
-    )
+    edge = np.ones(1, bool)
+    ahead = accumulate(joined, np.matmul, initial=edge)
+    behind = list(accumulate((pairs.T for pairs in joined[::-1]), np.matmul, initial=edge))
     live = [np.flatnonzero(a & b) for a, b in zip(ahead, behind[::-1], strict=True)]
     if not live[0].size:
         return [0 * array[:1, :1] for array in mpo]
@@ -95,14 +94,9 @@ def is_hermitian_mpo(mpo: Sequence[np.ndarray]) -> bool:
 @cache
 def local_basis(d: int, padded: int) -> np.ndarray:
     """Return orthogonal operators as rows: the identity, traceless diagonals, single entries."""
-    diagonals = [
-        np.ones(d),
-        *(np.r_[np.full(k, 1 / k), -1, np.zeros(d - k - 1)] for k in range(1, d)),
-    ]
-    basis = [
-        *map(np.diag, diagonals),
-        *np.eye(d * d).reshape(-1, d, d)[~np.eye(d, dtype=bool).ravel()],
-    ]
+    traceless = [np.r_[np.full(k, 1 / k), -1, np.zeros(d - k - 1)] for k in range(1, d)]
+    off_diagonal = np.eye(d * d).reshape(-1, d, d)[~np.eye(d, dtype=bool).ravel()]
+    basis = [np.eye(d), *map(np.diag, traceless), *off_diagonal]
     return np.pad(basis, ((0, 0), (0, padded - d), (0, padded - d))).reshape(d * d, -1)
 
 
@@ -136,12 +130,10 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         component = balanced[np.ix_(rows, columns)]
         r, order = qr(component, mode="r", pivoting=True, check_finite=False)
         rank = int(np.sum(np.abs(r.diagonal()) > _ROUNDING * abs(r[0, 0])))
-        # An entry that is noise in r would be magnified by a small pivot.
-        r = np.where(
-            np.abs(r[:rank]) > _ROUNDING * np.abs(component).max(axis=0)[order] / 8, r[:rank], 0
-        )
-        solved = solve_triangular(r[:, :rank], r, check_finite=False)
         sizes = np.abs(component).max(axis=0)[order]
+        # An entry that is noise in r would be magnified by a small pivot.
+        r = np.where(np.abs(r[:rank]) > _ROUNDING * sizes / 8, r[:rank], 0)
+        solved = solve_triangular(r[:, :rank], r, check_finite=False)
         noise = _ROUNDING * sizes / sizes[:rank, None]
         for part in (solved.real, solved.imag) if np.iscomplexobj(solved) else (solved,):
             part[np.abs(part) <= noise] = 0

@@ -57,12 +57,8 @@ def _opened(mpo: MatrixProductOperator) -> MatrixProductOperator:
     for i in range(mpo.L):
         bonds = (mpo.bond(i, (i + k) % mpo.L) for k in (-1, 1))
         arrays.append(to_numpy(mpo[i].transpose(*bonds, mpo.upper_ind(i), mpo.lower_ind(i)).data))
-    carried, first, last = (
-        np.eye(len(arrays[0]))[:, :, None, None],
-        arrays[0],
-        arrays[-1].swapaxes(0, 1),
-    )
-    ends = [end.reshape(-1, *end.shape[2:]) for end in (first, last)]
+    carried = np.eye(len(arrays[0]))[:, :, None, None]
+    ends = [end.reshape(-1, *end.shape[2:]) for end in (arrays[0], arrays[-1].swapaxes(0, 1))]
     opened = MatrixProductOperator([ends[0], *(np.kron(carried, a) for a in arrays[1:-1]), ends[1]])
     opened.exponent = mpo.exponent
     return opened

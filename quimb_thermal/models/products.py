@@ -62,17 +62,12 @@ class Products:
 
     def spans(self) -> Iterator[tuple[Term, int, list[np.ndarray]]]:
         """Yield each term with its first site, and a matrix for each from there to its last."""
+        identities = self.sites.identities
         for term in self.terms:
-            touched, factors = [factor.site for factor in term.source] or [0], dict(term.factors)
+            touched = [factor.site for factor in term.source] or [0]
             span = range(min(touched), max(touched) + 1)
-            yield (
-                term,
-                span.start,
-                [
-                    self.matrices[factors[i]] if i in factors else self.sites.identities[i]
-                    for i in span
-                ],
-            )
+            placed = {i: self.matrices[k] for i, k in term.factors}
+            yield term, span.start, [placed.get(i, identities[i]) for i in span]
 
     def adjoint(self) -> "Products":
         """Return the Hermitian conjugate."""
@@ -101,10 +96,8 @@ class Products:
     def compact(self) -> tuple["Products", list[int]]:
         """Return the same terms on only the sites that they touch, and those sites."""
         touched = sorted({site for term in self.terms for site, _ in term.factors}) or [0]
-        number, sites = (
-            {site: i for i, site in enumerate(touched)},
-            Sites(tuple(self.sites.each[i] for i in touched)),
-        )
+        number = {site: i for i, site in enumerate(touched)}
+        sites = Sites(tuple(self.sites.each[i] for i in touched))
         terms = [
             t._replace(factors=tuple((number[i], k) for i, k in t.factors)) for t in self.terms
         ]

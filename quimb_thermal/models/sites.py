@@ -39,8 +39,9 @@ def simplest(array: np.ndarray) -> np.ndarray:
 
 
 def is_hermitian(matrix: np.ndarray) -> bool:
-    """Tell whether a matrix equals its adjoint, up to rounding."""
-    return bool(np.abs(matrix - matrix.conj().T).max() <= 1e-14 * np.abs(matrix).max())
+    """Tell whether a matrix, or a stack of them, equals its adjoint up to rounding."""
+    adjoint = matrix.conj().swapaxes(-1, -2)
+    return bool(np.abs(matrix - adjoint).max() <= 1e-14 * np.abs(matrix).max())
 
 
 _DIMENSIONS = {"spin": None, "boson": None, "fermion": 2, "electron": 4, "t-J": 3}
@@ -103,19 +104,16 @@ class Site:
         lower, number = np.diag(np.sqrt(np.arange(1, d)), 1), np.diag(np.arange(d, dtype=float))
         if self.kind == "spin":
             k = np.arange(1, d)
-            named = _spin_operators(
-                np.diag(np.sqrt(k * (d - k)), 1), (d - 1) / 2 * np.eye(d) - number
-            )
+            plus = np.diag(np.sqrt(k * (d - k)), 1)
+            named = _spin_operators(plus, (d - 1) / 2 * np.eye(d) - number)
         elif self.kind == "boson":
             named = {"b": lower, "bdag": lower.T, "n": number}
         elif self.kind == "fermion":
             named = {"c": lower, "cdag": lower.T, "n": number}
         else:
             # The states are empty, up, down, and c†↑ c†↓ |empty⟩.
-            up, down = (
-                np.kron(np.eye(2), lower[:2, :2]),
-                np.kron(lower[:2, :2], np.diag([1.0, -1.0])),
-            )
+            up = np.kron(np.eye(2), lower[:2, :2])
+            down = np.kron(lower[:2, :2], np.diag([1.0, -1.0]))
             n_up, n_down = up.T @ up, down.T @ down
             named = {"c_up": up, "cdag_up": up.T, "c_down": down, "cdag_down": down.T}
             named |= {"n_up": n_up, "n_down": n_down, "n": n_up + n_down}

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from quimb.tensor import LocalHam1D
 
+from ..support.blas import one_blas_thread
 from ..support.limits import check_limit
-from ..support.machine import one_blas_thread
 from . import mpos
 from .bonds import BondTerms, check_size
 from .charges import mpo_conserves
@@ -20,20 +20,25 @@ from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
 from .infinite import Blocking, moved_to_start, tiled
 from .products import Products, bind_expression, with_fields
-from .sites import Site, Sites
+from .sites import Site, Sites, is_hermitian
 
 # Bonds between nearest neighbours of one kind, which gates can evolve; or anything else.
 Terms: TypeAlias = BondTerms | MpoTerms
 
 
 def _on_bonds(terms: dict[tuple[int, int], np.ndarray], L: int, site: Site, name: str) -> BondTerms:
-    check_size(L, site.d, f"local dimension {site.d}")
     bonds, seen = np.zeros((L - 1, site.d**2, site.d**2), complex), {}
     for where, term in terms.items():
         if (key := (term.dtype, term.tobytes())) not in seen:
             seen[key] = cleaned(where, term)
         bonds[where[0]] = seen[key]
     return BondTerms.from_bonds(bonds, site, name)
+
+
+def _symmetrised(bonds: np.ndarray, site: Site, H: Hamiltonian) -> BondTerms:
+    """Return H, given its `bonds`, which are Hermitian but for rounding."""
+    pairs = {(i, i + 1): (term + term.conj().T) / 2 for i, term in enumerate(bonds)}
+    return replace(_on_bonds(pairs, len(bonds) + 1, site, repr(H)), lattice=H.lattice)
 
 
 def _lonely_term(expression: Expression, products: Products) -> str | None:
@@ -74,13 +79,14 @@ def _on_blocks(H: Hamiltonian, layout: Blocking | None = None) -> BondTerms:
             f"{H!r} does not fit the thermal state, which repeats after {layout.period} sites and "
             f"couples blocks of {layout.block}. Use a finite system."
         )
+    check_size(blocking.blocks, blocking.d, f"blocks of {blocking.d} states")
     bonds = blocking.bonds(terms)
-    if np.abs(bonds - bonds.conj().swapaxes(1, 2)).max() > 1e-14 * np.abs(bonds).max():
+    if np.isfinite(bonds).all() and not is_hermitian(bonds):  # `cleaned` reports an overflow
         raise ValueError(
             f"H is not Hermitian: the term {_lonely_term(terms, products)} lacks its partner. Add "
             "the conjugate, as in term + term.H."
         )
-    return replace(blocking.terms(terms, repr(H)), lattice=H.lattice)
+    return replace(_symmetrised(bonds, Site("spin", blocking.d), H), infinite=blocking)
 
 
 def terms_like(H: Any, other: Terms) -> Terms:
@@ -106,11 +112,8 @@ def _checked(H: Hamiltonian) -> Terms:
     )
     if not H.mpos and len(sites.kinds) == 1 and products.reach <= 2:
         check_size(sites.L, sites.d, f"local dimension {sites.d}")
-        bonds = products.bonds()
-        if np.abs(bonds - bonds.conj().swapaxes(1, 2)).max() <= 1e-14 * np.abs(bonds).max():
-            hermitian = (bonds + bonds.conj().swapaxes(1, 2)) / 2
-            pairs = {(i, i + 1): term for i, term in enumerate(hermitian)}
-            return replace(_on_bonds(pairs, sites.L, sites.each[0], repr(H)), lattice=H.lattice)
+        if is_hermitian(bonds := products.bonds()):
+            return _symmetrised(bonds, sites.each[0], H)
     remedy = "Use fewer, or only nearest neighbours on an open chain of equal sites."
     check_limit("sites under an MPO", sites.L, repr(H), remedy)
     whole = mpos.added(list(products.arrays()), *H.mpos) if H.mpos else products.arrays()
@@ -129,7 +132,9 @@ def _read(H: Any) -> Terms:
         return H
     if isinstance(H, LocalHam1D) and all(max(where) - min(where) == 1 for where in H.terms):
         L, terms = pair_terms(H)
-        return _on_bonds(terms, L, site_of_terms(H, terms), repr(H))
+        site = site_of_terms(H, terms)
+        check_size(L, site.d, f"local dimension {site.d}")
+        return _on_bonds(terms, L, site, repr(H))
     if (general := as_hamiltonian(H)) is None:
         advice = (
             "An expression does not know its sites: write Hamiltonian([Site('spin')] * L, terms)."
