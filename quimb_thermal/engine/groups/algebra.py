@@ -25,10 +25,12 @@ _NOISE = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Algebra:
-    """Orthonormal ``states[index, (physical, ancilla)]``, each multiplet in ascending order.
+    """An orthonormal basis ``states[index, (physical, ancilla)]`` of a site's operators.
 
-    An index is also a slot, whose change of spin is the state's projection. Its charge is
-    ``grades[index] @ x``, for unknowns x with ``orders * x = 0``.
+    A multiplet is a run of indices, in ascending order of `projections`. Each index also serves as
+    a slot (see `labels`), which changes a sector's 2j by that projection. Its abelian charge is
+    ``grades[index] @ x``, where the charges x are yet to be found from H. Each x[k] counts modulo
+    ``orders[k]``, and an order of 0 means a U(1).
     """
 
     states: np.ndarray
@@ -45,7 +47,10 @@ class Algebra:
 
     @cached_property
     def operators(self) -> np.ndarray:
-        """The same multiplets with an rms size of 1, mixed so that the identity comes first."""
+        """The basis in which an MPO is expanded: `states`, normalised to ``Tr(O†O) = d``.
+
+        A Householder reflection mixes the scalars so that the first operator is the identity.
+        """
         d = isqrt(len(self.states))
         normal = self.states @ np.eye(isqrt(self.states.shape[1])).ravel() / sqrt(d)
         normal[np.abs(normal) < _NOISE] = 0
@@ -68,9 +73,11 @@ class Algebra:
     @cached_property
     def kets(self) -> "Algebra":
         """The site's own states, as multiplets."""
-        states, d = np.vstack([own[::-1] for own in self.multiplets]), isqrt(self.states.shape[1])
-        spins = np.concatenate([[len(own) - 1] * len(own) for own in self.multiplets])
-        projections = np.concatenate([range(1 - len(own), len(own), 2) for own in self.multiplets])
+        states, d = np.vstack([each[::-1] for each in self.multiplets]), isqrt(self.states.shape[1])
+        spins = np.concatenate([[len(each) - 1] * len(each) for each in self.multiplets])
+        projections = np.concatenate(
+            [range(1 - len(each), len(each), 2) for each in self.multiplets]
+        )
         return Algebra(
             np.pad(states, [(0, 0), (0, d - len(states))]), spins, projections, spins, ()
         )
@@ -84,7 +91,10 @@ class Algebra:
         )
 
     def _reduced(self, images: np.ndarray, space: "Algebra") -> np.ndarray:
-        """Return the reduced elements, given ``images[operator, state]`` of a `space`."""
+        """Return the reduced elements ``[operator, new, old]`` of the Wigner-Eckart theorem.
+
+        ``images[operator, old]`` is that operator applied to the state `old` of the `space`.
+        """
         elements, s, m = images @ space.states.T, space.spins, space.projections
         k, old, new = where = np.nonzero(np.abs(elements) > _NOISE)
         factors = clebsch(s[old], m[old], self.spins[k], self.projections[k], s[new]) / (s[new] + 1)
@@ -93,49 +103,51 @@ class Algebra:
         return np.where(np.abs(reduced) < _NOISE, 0, reduced)
 
 
-Block = tuple[Site, ...]
+# The sites that share one tensor. Only an infinite system has more than one.
+MergedSites = tuple[Site, ...]
 
 
 def _raising(site: Site) -> np.ndarray:
     return site.operators.get("S+", np.zeros((site.d, site.d)))
 
 
-def raising(*block: Site) -> np.ndarray:
+def raising(*sites: Site) -> np.ndarray:
     """Return the total S⁺ of some sites, which is zero on one with no spin."""
     return reduce(
-        lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), map(_raising, block)
+        lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), map(_raising, sites)
     )
 
 
-def _multiplets(block: Block, kind: str) -> list[tuple[int, np.ndarray]]:
-    """Return ``[projection, physical state]`` of each multiplet, the highest first.
+def _multiplets(sites: MergedSites, kind: str) -> list[tuple[int, np.ndarray]]:
+    """Return the multiplets of the sites' Hilbert space, each as (origin, states).
 
-    With it comes a number, which those share that come from the same multiplets of the sites.
+    The states are ``[projection, physical state]``, with the highest projection first. Multiplets
+    have the same origin if they were coupled from the same multiplets of the single sites.
     """
-    *rest, site = block
+    *rest, site = sites
     joined = raising(site).diagonal(1) * (kind == "spin")
-    own = list(enumerate(np.split(np.eye(site.d), 1 + np.flatnonzero(joined == 0))))
+    on_site = list(enumerate(np.split(np.eye(site.d), 1 + np.flatnonzero(joined == 0))))
     if not rest:
-        return own
+        return on_site
     coupled = []
-    for (a, left), (b, right) in product(_multiplets(tuple(rest), kind), own):
+    for (a, left), (b, right) in product(_multiplets(tuple(rest), kind), on_site):
         j1, j2 = len(left) - 1, len(right) - 1
         m1, m2 = np.ix_(np.arange(j1, -j1 - 1, -2), np.arange(j2, -j2 - 1, -2))
         for j in range(abs(j1 - j2), j1 + j2 + 1, 2):
             each = [
                 (clebsch(j1, m1, j2, m2, j) * (m1 + m2 == m)).ravel() for m in range(j, -j - 1, -2)
             ]
-            coupled.append((a * len(own) + b, each @ np.kron(left, right)))
+            coupled.append((a * len(on_site) + b, each @ np.kron(left, right)))
     return coupled
 
 
 @cache
-def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
-    """Return the multiplets of one kind, on sites that are one tensor's and `padded` to a size."""
-    rows, dims, own = [], [site.d for site in block], _multiplets(block, kind)
-    if kind == "flip" and any(site.kind == "spin" for site in block):
+def algebra_of(sites: MergedSites, kind: str, padded: int) -> Algebra:
+    """Return the basis of one `kind` for sites that share a tensor of dimension `padded`."""
+    rows, dims, multiplets = [], [site.d for site in sites], _multiplets(sites, kind)
+    if kind == "flip" and any(site.kind == "spin" for site in sites):
         orders: tuple[int, ...] = 2, 2  # the rotations about z and x
-        axes = [i for i, site in enumerate(block) if site.kind == "spin"]
+        axes = [i for i, site in enumerate(sites) if site.kind == "spin"]
         flipped = np.flip(np.arange(prod(dims)).reshape(dims), tuple(axes)).ravel().tolist()
         lowered = np.indices(dims)[axes].sum(axis=0).ravel()
         for a, b, odd in np.ndindex(len(flipped), len(flipped), 2):
@@ -146,8 +158,8 @@ def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
                 grade = np.array([(lowered[a] - lowered[b]) % 2, odd])
                 rows.append((state / np.linalg.norm(state), 0, 0, grade))
     else:
-        orders, unit = (1,) + (0,) * own[-1][0], np.eye(own[-1][0] + 1, dtype=int)
-        for (a, upper), (b, lower) in product(own, repeat=2):
+        orders, unit = (1,) + (0,) * multiplets[-1][0], np.eye(multiplets[-1][0] + 1, dtype=int)
+        for (a, upper), (b, lower) in product(multiplets, repeat=2):
             j1, j2 = len(upper) - 1, len(lower) - 1
             m1, m2 = np.ix_(np.arange(j1, -j1 - 1, -2), np.arange(j2, -j2 - 1, -2))
             for k in range(abs(j1 - j2), j1 + j2 + 1, 2):
@@ -158,5 +170,10 @@ def algebra_of(block: Block, kind: str, padded: int) -> Algebra:
                     rows.append((np.pad(state, (0, padded - len(state))), k, q, unit[a] - unit[b]))
     states, spins, projections, grades = map(np.array, zip(*rows, strict=True))
     return Algebra(
-        states.reshape(len(states), -1), spins, projections, grades, orders, [m for _, m in own]
+        states.reshape(len(states), -1),
+        spins,
+        projections,
+        grades,
+        orders,
+        [m for _, m in multiplets],
     )

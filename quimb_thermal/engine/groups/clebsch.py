@@ -9,7 +9,7 @@ import numpy as np
 
 @cache
 def _pascal(size: int) -> np.ndarray:
-    """Return ``[n, k]``: the binomial coefficients, with zeros where a negative k is an index."""
+    """Return the binomial coefficients ``[n, k]``, padded so that a negative k gives 0."""
     return np.array([[comb(n, k) for k in range(size)] + [0] * size for n in range(size)], float)
 
 
@@ -59,7 +59,10 @@ def racah(a: Any, first: Any, t: Any, second: Any, b: Any, k: Any) -> np.ndarray
 
 
 class Recoupling(NamedTuple):
-    """The ways through one element of a reduced MPO, and ``factors[way, 2j of the near bra]``."""
+    """The spin factors of one element of a reduced MPO, as ``factors[way, 2j of the near bra]``.
+
+    A *way* is a choice of one slot on each of the element's four legs, for which T is not zero.
+    """
 
     slots: np.ndarray  # [way]: within the near channel, the far one, the new multiplet and the old
     factors: np.ndarray

@@ -95,7 +95,7 @@ def _each_dual(slots: np.ndarray) -> np.ndarray:
 
 @compiled_as(_each_dual)
 def dual(slots: Any) -> Any:
-    """Return the slots that lead back."""
+    """Return the slots that undo these: if a slot leads from a to b, its dual leads from b to a."""
     return _dual_leg(slots.tobytes()).reshape(slots.shape) if _is_packed(slots) else -slots
 
 
@@ -105,7 +105,7 @@ def pack(charge: Any, parities: Any = 0, cyclic: Any = 0, j: Any = 0) -> Any:
 
 
 def u1_charge(label: Any) -> Any:
-    """Return that field of a packed label or slot."""
+    """Return the U(1) charge of a packed label or slot, with its sign."""
     return (label << 2) >> _CHARGE + 2
 
 

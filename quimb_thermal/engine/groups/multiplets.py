@@ -9,7 +9,7 @@ import numpy as np
 
 from ...models.charges import padded_charges
 from ...models.sites import Sites
-from .algebra import Algebra, Block, algebra_of, raising
+from .algebra import Algebra, MergedSites, algebra_of, raising
 from .labels import (
     MOST_J,
     NOWHERE,
@@ -23,22 +23,23 @@ from .labels import (
     u1_charge,
 )
 
-# Room for any projection of spin, below the other U(1) charges of a state that is not reduced.
+# A state written out of its multiplets has one charge, U(1) charge × _SPREAD + 2m. This factor
+# exceeds the range of 2m, so the two cannot be confused.
 _SPREAD = 4 * (MOST_J + 1)
 # Tables of spins grow by this much at a time, so that few are made.
 _CHUNK = 8
 
 
-def _blocks(sites: Sites, tensors: int) -> list[Block]:
+def _by_tensor(sites: Sites, tensors: int) -> list[MergedSites]:
     size = sites.L // tensors
     return [sites.each[i : i + size] for i in range(0, sites.L, size)]
 
 
 def algebras_on(kind: str, sites: Sites, tensors: int) -> list[Algebra]:
     """Return the multiplets of each of some `tensors`, which share the sites equally."""
-    blocks = _blocks(sites, tensors)
-    d = max(prod(site.d for site in block) for block in set(blocks))
-    return [algebra_of(block, kind, d) for block in blocks]
+    merged = _by_tensor(sites, tensors)
+    d = max(prod(site.d for site in part) for part in set(merged))
+    return [algebra_of(part, kind, d) for part in merged]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +83,12 @@ class Multiplets:
     @cached_property
     def raising(self) -> np.ndarray:
         """The total S⁺ of the first tensor's sites."""
-        return raising(*_blocks(self.sites, len(self.local))[0])
+        return raising(*_by_tensor(self.sites, len(self.local))[0])
 
     def over(self, tensors: np.ndarray) -> Self:
-        """Return those of some of the tensors."""
-        blocks = _blocks(self.sites, len(self.local))
-        sites = Sites(tuple(site for k in tensors for site in blocks[k]))
+        """Return the multiplets of the tensors with these indices, in this order."""
+        merged = _by_tensor(self.sites, len(self.local))
+        sites = Sites(tuple(site for k in tensors for site in merged[k]))
         return type(self)(self.kind, sites, self.local[tensors], self.name)
 
     @cached_property
@@ -96,7 +97,7 @@ class Multiplets:
         return max(int(algebra.spins.max()) for algebra in set(self.algebras))
 
     def table_size(self, most: int) -> int:
-        """Return the length of a table that reaches the spin `most`."""
+        """Return the length of a table over 2j that includes 2j = `most`; 1 for abelian groups."""
         if most > MOST_J:
             raise ValueError(
                 f"A bond has come to hold spins near {MOST_J // 2}, the largest that SU(2) is used "
@@ -115,14 +116,15 @@ class Multiplets:
         return dual(self.slots(np.repeat(labels, counts), changes))
 
     def between(self, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        """Return the labels of spin 0 that add the abelian charges of `new` to those of `old`."""
+        """Return the labels with spin 0 and the abelian charges of `new` minus those of `old`."""
         return fuse(new - spin(new), dual(self.slots(old - spin(old))))
 
     @cached_property
     def added(self) -> list[np.ndarray]:
-        """For each site ``[side, index]``: the slot of each of the algebra's `operators`.
+        """For each site ``[side, index]``: the slot that each of the algebra's `operators` adds.
 
-        The sides differ where a fixed total counts the physical leg alone.
+        Side 0 multiplies a state from the left, and side 1 from the right. They differ where a
+        fixed total counts the physical leg alone.
         """
         known: dict[tuple[Algebra, bytes], np.ndarray] = {}
         for algebra, local in zip(self.algebras, self.local, strict=True):
@@ -132,7 +134,9 @@ class Multiplets:
                 new, old = np.divmod(largest[:, algebra.lowest], n)
                 labels = self.between(as_label(local[new]), as_label(local[old])) + algebra.spins
                 known[key] = self.slots(labels, algebra.projections)
-        return [known[a, own.tobytes()] for a, own in zip(self.algebras, self.local, strict=True)]
+        return [
+            known[a, slots.tobytes()] for a, slots in zip(self.algebras, self.local, strict=True)
+        ]
 
     @staticmethod
     def plain_charge(labels: Any, projections: Any) -> Any:
@@ -146,18 +150,18 @@ class Multiplets:
         dims = [isqrt(len(algebra.spins)) for algebra in self.algebras]
         padding = padded_charges(np.zeros((len(dims), d), np.int64), dims)
         slots = local_slots(padding, d)
-        for own, algebra, local in zip(slots, self.algebras, self.local, strict=True):
+        for site_slots, algebra, local in zip(slots, self.algebras, self.local, strict=True):
             index, state = np.nonzero(algebra.states)
-            own[state] = self.plain_charge(local[index], algebra.projections[index])
+            site_slots[state] = self.plain_charge(local[index], algebra.projections[index])
         # Where a state meets one that only pads its site, each still brings its own charge.
         pairs = slots.reshape(-1, d, d)
         return (pairs[:, :, :1] + pairs[:, :1] - pairs[:, :1, :1]).reshape(slots.shape)
 
     @classmethod
     def of(cls, kind: str, sites: Sites, labels: list[np.ndarray], n: int, name: str) -> Self:
-        """Make those in which each index of each site has one of these `labels` of spin 0."""
+        """Make the multiplets with the abelian charges ``labels[site][index]``, under Zₙ."""
         algebras = algebras_on(kind, sites, len(labels))
         local = np.full((len(labels), algebras[0].states.shape[1]), NOWHERE)
-        for slots, algebra, own in zip(local, algebras, labels, strict=True):
-            slots[: len(own)] = as_slot(own + algebra.spins, algebra.projections, n)
+        for slots, algebra, site_labels in zip(local, algebras, labels, strict=True):
+            slots[: len(site_labels)] = as_slot(site_labels + algebra.spins, algebra.projections, n)
         return cls(kind, sites, local, name)

@@ -7,8 +7,8 @@ A gate commutes with the symmetry, so it is simplest where its two sites are cou
                                    ┌─┴─┐
                                    s₁  s₂
 
-F is Racah's recoupling, and depends on the spin of a. G mixes only the multiplets of one K. Without
-the identity, the rounding of F does not add up over many short steps.
+F is Racah's recoupling, and depends on the spin of a. G mixes only the multiplets of one K. Adding
+the change Fᵀ (G - 1) F θ to θ keeps the rounding of F from adding up over many short steps.
 """
 
 from dataclasses import dataclass
@@ -27,8 +27,8 @@ _NOISE = 1e-15
 
 def count_pairs(algebra: Algebra) -> int:
     """Count the multiplets of two sites."""
-    own = algebra.spins[np.unique(algebra.lowest)]
-    return int((np.minimum.outer(own, own) + 1).sum())
+    spins = algebra.spins[np.unique(algebra.lowest)]
+    return int((np.minimum.outer(spins, spins) + 1).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,9 @@ class Pairs:
     @cached_property
     def _multiplets(self) -> np.ndarray:
         """``[multiplet]``: the lowest index on each site, and K."""
-        s, own = self.algebra.spins.tolist(), np.unique(self.algebra.lowest).tolist()
+        s, lowest = self.algebra.spins.tolist(), np.unique(self.algebra.lowest).tolist()
         couplings = (
-            (a, b, range(abs(s[a] - s[b]), s[a] + s[b] + 1, 2)) for a, b in product(own, own)
+            (a, b, range(abs(s[a] - s[b]), s[a] + s[b] + 1, 2)) for a, b in product(lowest, lowest)
         )
         return np.array([(a, b, k) for a, b, spins in couplings for k in spins])
 
@@ -77,7 +77,10 @@ class Pairs:
 
     @cache  # noqa: B019, as there is one for each algebra, and those are kept
     def factors(self, top: int) -> np.ndarray:
-        """Return ``[reflected, 2j, element]`` of F, for the sectors that a sweep leaves behind."""
+        """Return the elements of F as ``[reflected, 2j, element]``, for 2j below `top`.
+
+        j is the spin on the bond behind the sweep: that of a, or of b if the sweep is reflected.
+        """
         kinds, kind = np.unique(self._recoupling[:, 2:], axis=0, return_inverse=True)
         (first, second, k, left, right), j = kinds.T, np.arange(top)[:, None]
         a = np.array(np.broadcast_arrays(j, j - left - right))
@@ -86,6 +89,7 @@ class Pairs:
         )
 
     def _reduced(self, gate: np.ndarray, both_legs: bool) -> np.ndarray:
+        """Return G - 1 between the multiplets of two sites."""
         moved = gate @ self._highest
         moved = moved @ gate.conj().T if both_legs else moved
         return (
@@ -94,10 +98,10 @@ class Pairs:
         )
 
     def gates(self, matrices: np.ndarray, both_legs: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the elements of G - 1 for each gate, and the links of F, G and Fᵀ.
+        """Return the elements of G - 1 for each gate, and the sparsity pattern of F, G - 1 and Fᵀ.
 
-        The links list where each row of the three begins, and then each element's column and its
-        place among the values.
+        The pattern lists where each row of the three begins, and then each element's column and its
+        place among the values. All gates share it, so it is read off a random sum of them.
         """
         weights = np.random.default_rng(0).uniform(1, 2, len(matrices))
         generic = np.tensordot(weights / np.abs(matrices).max(axis=(1, 2)), matrices, 1)
@@ -108,13 +112,14 @@ class Pairs:
             np.arange(2 * self.algebra.spins.max() + 1) <= self._multiplets[new, 2:]
         )
         coupled, plain = self._recoupling.T[:2]
-        n, own = self._firsts[-1], np.arange(len(plain))
+        n, places = self._firsts[-1], np.arange(len(plain))
         rows = np.r_[coupled, n + self._firsts[new[element]] + change, 2 * n + plain]
-        links = np.c_[
-            np.r_[plain, self._firsts[old[element]] + change, coupled], np.r_[own, element, own]
+        nonzero = np.c_[
+            np.r_[plain, self._firsts[old[element]] + change, coupled],
+            np.r_[places, element, places],
         ]
         starts = 3 * n + 1 + 2 * np.r_[0, np.bincount(rows, minlength=3 * n).cumsum()]
-        return values, np.r_[starts, links[np.argsort(rows, kind="stable")].ravel()]
+        return values, np.r_[starts, nonzero[np.argsort(rows, kind="stable")].ravel()]
 
 
 pairs_of = cache(Pairs)

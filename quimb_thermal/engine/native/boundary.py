@@ -2,7 +2,7 @@
 
 Python handles a signal in the first Python code that it runs. If that is code which numba calls to
 convert an argument or a result, numba overlooks the KeyboardInterrupt and goes on with a null
-pointer. So only such values may pass as C alone can convert.
+pointer. So a value may pass only if numba converts it in C.
 """
 
 from typing import Any
@@ -16,8 +16,8 @@ _NDARRAY = "quimb_thermal_ndarray"
 binding.add_symbol(_NDARRAY, id(np.ndarray))
 
 
-class LinkedArrays(PythonAPI):
-    """Link the class of arrays by name, where numba would unpickle it for each that it returns."""
+class ArrayClassByName(PythonAPI):
+    """Find `np.ndarray` as a C symbol, where numba would unpickle it for each array returned."""
 
     def serialize_object(self, obj: Any) -> Any:
         """Pickle anything else."""
@@ -27,8 +27,8 @@ class LinkedArrays(PythonAPI):
         """Return a new reference to what `serialize_object` was given."""
         if structptr is not np.ndarray:
             return super().unserialize(structptr)
-        self.incref(linked := self.get_c_object(_NDARRAY))
-        return linked
+        self.incref(ndarray := self.get_c_object(_NDARRAY))
+        return ndarray
 
 
 def _passes(kind: Any, returned: bool) -> bool:

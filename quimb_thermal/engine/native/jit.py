@@ -14,7 +14,7 @@ from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
 from ...support.interruption import holding_ctrl_c, poll
-from .boundary import LinkedArrays, check_signature
+from .boundary import ArrayClassByName, check_signature
 from .linking import PartCompiler, WholeCompiler
 from .target import TARGET
 
@@ -27,7 +27,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _MATH = {"contract", "reassoc", "nsz"}
 _OPTIONS: Any = {"fastmath": _MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _part = partial(register_jitable, pipeline_class=PartCompiler, **_OPTIONS)
-# Those of an `allocating` function, as numba's overloads take them.
+# The compiler options of an `allocating` function, in the form that numba's `overload` takes.
 ALLOCATING = _OPTIONS | {"pipeline_class": PartCompiler, "_nrt": True}
 
 # Part of each cache file's name. numba checks only the file of a cached function, not the files of
@@ -91,7 +91,7 @@ def compiled_as(substitute: Any) -> Callable[[F], F]:
     return register
 
 
-compiled_as(lambda: None)(poll)  # compiled calls are kept short instead
+compiled_as(lambda: None)(poll)  # compiled code cannot poll for Ctrl-C, so its calls are short
 
 
 class _EntryCompiler(WholeCompiler):
@@ -109,7 +109,7 @@ class _EntryCompiler(WholeCompiler):
                 flush=True,
             )
         context = self.state.targetctx  # a copy that serves this kernel alone
-        context.get_python_api = partial(LinkedArrays, context)
+        context.get_python_api = partial(ArrayClassByName, context)
         result = super().compile_extra(func)
         check_signature(func.__name__, result.signature)
         return result
@@ -128,7 +128,7 @@ def entry(function: F) -> F:
     compiled._compile_for_args = holding_ctrl_c()(compiled._compile_for_args)
 
     @wraps(function)
-    def call(*args: Any) -> Any:  # compiled callers would link to `compiled`, not take its source
+    def call(*args: Any) -> Any:  # so that compiled callers take the source, not `compiled`
         return compiled(*args)
 
     return compiled_as(function)(cast(F, call))

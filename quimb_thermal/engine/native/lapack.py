@@ -1,6 +1,6 @@
 """scipy's BLAS and LAPACK, called from compiled code on row-major matrices.
 
-The routines are linked by name. An address held in a ctypes object would defeat numba's cache.
+The routines are called by name. An address held in a ctypes object would defeat numba's cache.
 """
 
 from typing import Any

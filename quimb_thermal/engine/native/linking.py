@@ -19,7 +19,7 @@ _HELPERS: dict[Any, Any] = {}
 
 
 class _Part(JITCodeLibrary):
-    """The code of a function that only compiled code calls, kept for its callers to link."""
+    """The code of a function that only compiled code calls, kept for its callers to include."""
 
     _final_module: Any
 

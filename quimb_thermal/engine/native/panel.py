@@ -12,7 +12,7 @@ from numba.core import cgutils
 from .jit import intrinsic
 from .simd import broadcast, fused, times_i, vector_type
 
-# A tile has so many real rows and vectors: twelve sums and their factors fill sixteen registers.
+# A tile has TILE real rows of up to WIDEST vectors: 12 sums and their factors fill 16 registers.
 TILE, WIDEST = 4, 3
 
 
@@ -28,9 +28,9 @@ def _tiles(builder: Any, dtype: Any, vectors: int, args: Any) -> None:
         return builder.gep(panel, [builder.add(builder.mul(row, number(vectors)), number(v))])
 
     with cgutils.for_range_slice(builder, number(0), rows, number(TILE // parts)) as (top, _):
-        own = [builder.add(top, number(r)) for r in range(TILE // parts)]
+        tile_rows = [builder.add(top, number(r)) for r in range(TILE // parts)]
         # Beyond the last row, the tile repeats its first.
-        read = [builder.select(builder.icmp_signed("<", r, rows), r, top) for r in own]
+        read = [builder.select(builder.icmp_signed("<", r, rows), r, top) for r in tile_rows]
         starts = [builder.gep(a, [builder.mul(r, stride)]) for r in read]
         for total in (total for totals in sums for total in totals):
             builder.store(vector(None), total)
@@ -43,7 +43,7 @@ def _tiles(builder: Any, dtype: Any, vectors: int, args: Any) -> None:
                 for total, lanes in zip(totals, loaded, strict=True):
                     builder.store(fused(builder, builder.load(total), factor, lanes), total)
         results = []
-        for r, row in enumerate(own):
+        for r, row in enumerate(tile_rows):
             for v in range(vectors):
                 total = builder.load(sums[parts * r][v])
                 if parts == 2:
@@ -63,7 +63,8 @@ def times_panel(
 ) -> Any:
     """Write ``a[rows, length] b`` to the panel `c`, or add it if `keep`.
 
-    Both panels have rows of so many `vectors`, and `c` has room for a multiple of `TILE` of them.
+    A row of `b` or `c` is `vectors` SIMD vectors long. Whole tiles are written, so `c` must have
+    room for `rows` rounded up to a multiple of `TILE`.
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:

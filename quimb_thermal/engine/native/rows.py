@@ -16,7 +16,7 @@ from .simd import (
     zeros,
 )
 
-# Multiplications from which BLAS repays its set-up.
+# From this many multiplications on, a call of BLAS is faster than the loops of `matmul`.
 _BLAS_FROM = 3000
 
 

@@ -29,25 +29,28 @@ def _method(kind: type[Struct], name: str, function: Any) -> None:
 
 
 def compile_class(cls: Any, kind: type[Struct]) -> None:
-    """Represent `cls` by `kind`. Compiled code gives all its fields, and compiles what it uses."""
+    """Let compiled code use the dataclass `cls`, as a struct of the numba type `kind`.
+
+    There, the constructor takes every field by position. Methods are compiled on first use.
+    """
     structref.register(kind)
     names = [field.name for field in fields(cls)]
 
     @intrinsic
-    def fill(_: Any, own: Any, values: Any) -> Any:
+    def fill(_: Any, struct: Any, values: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
             for k, name in enumerate(names):
-                assign = context.get_setattr(name, types.void(own, values[k]))
+                assign = context.get_setattr(name, types.void(struct, values[k]))
                 assign(builder, (args[0], builder.extract_value(args[1], k)))
 
-        return types.void(own, values), build
+        return types.void(struct, values), build
 
     @overload(cls, ALLOCATING)
     def create(*values: Any) -> Any:
-        own = kind(list(zip(names, values, strict=True)))
+        struct_type = kind(list(zip(names, values, strict=True)))
 
         def created(*values: Any) -> Any:
-            new = _new(own)
+            new = _new(struct_type)
             fill(new, values)
             return new
 

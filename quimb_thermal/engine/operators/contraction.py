@@ -4,6 +4,11 @@
 
     out[i, x, t] = Σ W[x, y, u, v] left[i, y, j] middle[j, u, k] right[k, v, t]
 
+    i ── left ──j── middle ──k── right ── t
+          │y          │u           │v
+          └────────── W ───────────┘
+                      │x
+
 `plan` finds once which blocks meet, and lists the work as instructions. `run` follows them for a
 few columns t at a time, a *panel*, so that all that lies between the products stays in the cache.
 """
@@ -30,9 +35,12 @@ from ..tensors.table import (
     view,
 )
 
-# An instruction has a kind; the corner, stride, rows and columns of a block; and the rows of the
-# scratch panel that it reads and writes. A mixture has its first term and their count in place of
-# the corner and the columns.
+# The kinds of instruction, in the order of their use: copy a block of `right` to the scratch panel;
+# multiply it by a block of `middle`; sum such products with the elements of W (a *mixture*);
+# multiply mixtures by `left`, and write or add the result; and copy that to `out`.
+# The fields are the kind; the corner, stride, rows and columns of a block; and the rows of the
+# panel that are read and written. A mixture has its first term and the number of its terms in
+# place of the corner and the columns.
 _FETCH, _MIDDLE, _MIX, _LEFT, _ADD_LEFT, _STORE = range(6)
 _FIELDS = 7
 # The rows of the panel that one product with `left` sums over: they fill half a first-level cache.
@@ -61,9 +69,9 @@ def _emit(code: Pointer, count: int, fields: Any) -> int:
 
 
 @inlined
-def _block(own: Pointer, state: int, kind: int, source: int, target: int) -> Any:
-    corner = own[START] + column(own, state)
-    return kind, corner, own[WIDTH], own[SIZE], columns(own, state), source, target
+def _block(sector: Pointer, state: int, kind: int, source: int, target: int) -> Any:
+    corner = sector[START] + column(sector, state)
+    return kind, corner, sector[WIDTH], sector[SIZE], columns(sector, state), source, target
 
 
 @inlined
@@ -94,8 +102,9 @@ def plan(
     """Plan for the `tables` of left, middle, right and out, and the `bond` of t.
 
     `roles` are the columns of `Links.where` that hold x, y, u, v and the start of the factors.
-    Returns the instructions; the source and the coefficient of each term of a mixture; the tasks,
-    as first instruction, end, first column, columns and operations; and the rows of scratch.
+    `lanes` numbers fill one SIMD vector. Returns the instructions; the source and the coefficient
+    of each term of a mixture; the tasks; and the rows of scratch space needed. A task is one panel:
+    (first instruction, end of its instructions, first column, number of columns, operations).
     """
     lefts, middles, rights, outs = (
         view(tables[0]),
@@ -168,10 +177,10 @@ def plan(
         room, start, size = max(room, free), 0, bond[t, SIZE]
         vectors = (size + lanes - 1) // lanes
         for rest in range((vectors + WIDEST - 1) // WIDEST, 0, -1):
-            own = (vectors + rest - 1) // rest
-            n, task = min(own * lanes, size - start), at(address(tasks), 5 * listed)
+            taken = (vectors + rest - 1) // rest
+            n, task = min(taken * lanes, size - start), at(address(tasks), 5 * listed)
             task[0], task[1], task[2], task[3], task[4] = begun, count, start, n, 2 * n * effort
-            listed, start, vectors = listed + 1, start + n, vectors - own
+            listed, start, vectors = listed + 1, start + n, vectors - taken
     return code, sources, coefficients[:terms], tasks[:listed], room
 
 
@@ -233,9 +242,15 @@ def run(
         vectors = (n + lanes - 1) // lanes
         width = vectors * lanes
         for count in range(tasks[task, 0], tasks[task, 1]):
-            own = at(address(code), count * _FIELDS)
-            kind, corner, stride, rows, length = own[0], own[1], own[2], own[3], own[4]
-            source, target = at(scratch, own[5] * width), at(scratch, own[6] * width)
+            fields = at(address(code), count * _FIELDS)
+            kind, corner, stride, rows, length = (
+                fields[0],
+                fields[1],
+                fields[2],
+                fields[3],
+                fields[4],
+            )
+            source, target = at(scratch, fields[5] * width), at(scratch, fields[6] * width)
             if kind == _MIX:
                 terms = at(address(sources), corner), at(address(coefficients), corner)
                 _mix(rows * width, length, terms[0], terms[1], (scratch, width), target)

@@ -27,11 +27,11 @@ from .mpo import SparseMpo
 Action = Callable[[np.ndarray, np.ndarray], None]
 Operands = tuple[Tensor, Tensor, Tensor, Tensor]  # left, middle, right and out
 
-# The operations that repay waking a thread.
+# A contraction gets one thread for this many operations, since waking one takes time.
 _SHARE = 5_000_000
-# The roles of the links' columns, where the result is the bra and where it is the far environment.
+# The `roles` of `contraction.plan`, if the result is the bra and if it is the far environment.
 _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
-_SINGLE = str.maketrans("dD", "fF")
+_SINGLE = str.maketrans("dD", "fF")  # numpy's codes of double and of single precision
 
 
 _diagonal = compiled_as(diagonal)(cache(diagonal))
@@ -74,7 +74,10 @@ def act(H: Action, x: np.ndarray, out: np.ndarray) -> None:
 
 @compiled_as(_planned)
 def _contraction(tensors: Operands, links: Links, roles: np.ndarray, single: bool) -> Action:
-    """Plan a contraction of any middle. Only Python shares it out, or lowers its precision."""
+    """Plan a contraction, and return a function that runs it on any entries of `middle`.
+
+    Compiled code calls `_planned` instead, which has neither threads nor `single` precision.
+    """
     left, middle, right, out = tensors
     dtype = np.dtype(out.data.dtype.char.translate(_SINGLE)) if single else out.data.dtype
     tables, lanes = (left.table, middle.table, right.table, out.table), 32 // dtype.itemsize
@@ -88,8 +91,8 @@ def _contraction(tensors: Operands, links: Links, roles: np.ndarray, single: boo
         tasks = tasks[np.argsort(-tasks[:, 4], kind="stable")]
 
     def contract(x: np.ndarray, result: np.ndarray) -> None:
-        own = x.astype(dtype, copy=False), result, tasks, np.zeros(1, np.int64)
-        together(partial(work, *own), helpers) if helpers > 1 else work(*own)
+        arguments = x.astype(dtype, copy=False), result, tasks, np.zeros(1, np.int64)
+        together(partial(work, *arguments), helpers) if helpers > 1 else work(*arguments)
 
     return contract
 

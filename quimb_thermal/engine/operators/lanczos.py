@@ -14,11 +14,11 @@ from .environment import Action, act
 
 # Beyond this many vectors two half steps are cheaper, and the basis would lose its orthogonality.
 _MOST_VECTORS = 24
-# After this imaginary time only the lowest state is left, in any units.
+# The lowest state is found as exp(-t H) x at this t, which leaves no other in any units of energy.
 _FOREVER = 1e150
-# DMRG lowers a site's residual to this share, since its neighbours will change it again.
+# DMRG stops at this share of a site's first residual ‖(H - E) x‖, as later sweeps change it again.
 _ENOUGH = 0.1
-# The entries of a sum of vectors that stay in the first cache.
+# Vectors are summed this many entries at a time, so that the sum stays in the first-level cache.
 _CHUNK = 1024
 
 
@@ -75,11 +75,11 @@ def _combined(vectors: np.ndarray, m: int, series: np.ndarray) -> np.ndarray:
     total = np.zeros(n, vectors.dtype)
     for start in range(0, n, _CHUNK):
         for k in range(m):
-            own, to = at(address(vectors), k * n + start), at(address(total), start)
+            part, to = at(address(vectors), k * n + start), at(address(total), start)
             if isinstance(total[0], complex):
-                axpy(min(_CHUNK, n - start), series[k], own, to)
+                axpy(min(_CHUNK, n - start), series[k], part, to)
             else:
-                axpy(min(_CHUNK, n - start), series[k].real, own, to)
+                axpy(min(_CHUNK, n - start), series[k].real, part, to)
     return total
 
 
@@ -88,9 +88,9 @@ def _penalise(x: np.ndarray, out: np.ndarray, lower: np.ndarray, penalty: float)
     """Add ``penalty Σ |φ⟩⟨φ|x⟩`` to `out`, for the rows φ of `lower`. Returns ``Σ |⟨φ|x⟩|²``."""
     n, total = len(x), 0.0
     for k in range(len(lower)):
-        own = at(address(lower), k * n)
-        overlap = dot(n, own, address(x))
-        axpy(n, penalty * overlap, own, address(out))
+        phi = at(address(lower), k * n)
+        overlap = dot(n, phi, address(x))
+        axpy(n, penalty * overlap, phi, address(out))
         total += abs(overlap) ** 2
     return total
 
@@ -99,7 +99,7 @@ class _Result(NamedTuple):
     vector: np.ndarray
     error: float
     log_norm: float
-    spread: float  # of H in the first vector
+    spread: float  # the standard deviation of H in the first vector
 
 
 @allocating

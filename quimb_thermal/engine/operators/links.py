@@ -14,12 +14,21 @@ _ONES = np.ones(MOST_J + 1)
 
 
 class Links(NamedTuple):
-    """The non-zero elements of one site of an MPO.
+    """The *links* of one site of an MPO: the non-zero elements of its tensor.
 
-    Each value is multiplied by ``factors[start + 2j]``, for the spin j of the bra's near sector.
+    ::
+
+                 state in
+                    │
+        near ────── W ────── far
+                    │
+                state out
+
+    Under SU(2) a link's value depends on the spin j of the bra's near sector: it is multiplied by
+    ``factors[start + 2j]``. Without spins all factors are 1.
     """
 
-    # [element]: near channel, far channel, state out, state in; start, and that from the far side
+    # [link]: near channel, far channel, state out, state in, start, and the start for the far j
     where: np.ndarray
     values: np.ndarray
     factors: np.ndarray
@@ -75,12 +84,12 @@ def apply_links(
             a, b, new, old = where[6 * k], where[6 * k + 1], where[6 * k + 2], where[6 * k + 3]
             if outer(near, a) < 0 or outer(bra, new) < 0:
                 continue
-            own, far = row(kets, outer(near, a)), row(fars, outer(bra, new))
+            sector, far = row(kets, outer(near, a)), row(fars, outer(bra, new))
             if not columns(far, b):
                 continue
             value = links.values[k] * links.factors[where[6 * k + 4] + spin(bra[CHARGE])]
-            source = at(address(ket), own[START] + column(own, old))
+            source = at(address(ket), sector[START] + column(sector, old))
             corner = bra[START] + column(near, a) * bra[WIDTH] + column(bra, new) + column(far, b)
-            for i in range(own[SIZE]):
+            for i in range(sector[SIZE]):
                 target = at(address(out), corner + i * bra[WIDTH])
-                axpy(columns(own, old), value, at(source, i * own[WIDTH]), target)
+                axpy(columns(sector, old), value, at(source, i * sector[WIDTH]), target)

@@ -19,20 +19,23 @@ from .links import Links, apply_links, reflected
 
 
 class Mpo(NamedTuple):
-    """An MPO's non-zero d×d blocks: ``operators[k]`` sits at ``links[k] = (site, left, right)``."""
+    """An MPO as its non-zero d×d matrices.
+
+    ``operators[k]`` sits at ``links[k] = (site, left channel, right channel)``, sorted by site.
+    """
 
     links: np.ndarray
     operators: np.ndarray
 
     @classmethod
     def from_arrays(cls, arrays: Iterable[np.ndarray]) -> "Mpo":
-        """Collect the blocks of site tensors with legs (left, right, out, in)."""
+        """Collect the non-zero matrices of site tensors with legs (left, right, out, in)."""
         channels, operators = [], []
         for array in arrays:
             filled = np.nonzero(array.any(axis=(2, 3)))
-            # Every site has a link, even if the operator is zero.
-            channels.append(own := filled if len(filled[0]) else ([0], [0]))
-            operators.append(array[own])
+            # Every site gets a matrix, even if the operator is zero.
+            channels.append(pairs := filled if len(filled[0]) else ([0], [0]))
+            operators.append(array[pairs])
         sites = np.repeat(np.arange(len(operators)), list(map(len, operators)))
         left, right = map(np.concatenate, zip(*channels, strict=True))
         return cls(np.column_stack([sites, left, right]), np.concatenate(operators))
@@ -42,8 +45,8 @@ class Mpo(NamedTuple):
         widths = self.widths
         for i, (left, right) in enumerate(pairwise(widths)):
             array = np.zeros((left, right, *self.operators.shape[1:]), self.operators.dtype)
-            own = slice(*np.searchsorted(self.links[:, 0], [i, i + 1]))
-            array[self.links[own, 1], self.links[own, 2]] = self.operators[own]
+            on_site = slice(*np.searchsorted(self.links[:, 0], [i, i + 1]))
+            array[self.links[on_site, 1], self.links[on_site, 2]] = self.operators[on_site]
             yield array
 
     @property
@@ -69,6 +72,7 @@ def _elements(mpo: Mpo, ancillas: int, on_ancillas: bool) -> tuple[np.ndarray, n
 
 
 def _crossed(channel: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return the slot of the channel after a link that takes the local slot `old` to `new`."""
     return chained(chained(channel, old), dual(new))
 
 
@@ -82,7 +86,10 @@ def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:
 
 
 def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) -> list[Links]:
-    """Return the links of H ⊗ 1; or, given the channels of H, those of H ⊗ 1 - 1 ⊗ H*."""
+    """Return the links of H ⊗ 1; or, given `shifts`, those of H ⊗ 1 - 1 ⊗ H*.
+
+    On each bond, the channels of the second term begin at ``shifts[bond]``.
+    """
     where, values = _elements(mpo, ancillas, False)
     if shifts is not None:
         other, conjugates = _elements(mpo, ancillas, True)
@@ -97,7 +104,8 @@ class SparseMpo:
     """An MPO on the (physical, ancilla) states of an MPS: the `links` of each site.
 
     ``channels[bond]`` is the local leg of an environment there: its slots lead from the bra's
-    sector to the ket's. `crossing` are the links of `models.mpos.crossing`.
+    sector to the ket's. Put in place of a site's `links`, its `crossing` links leave only the terms
+    that cross its left bond (see `models.mpos.crossing`).
     """
 
     links: list[Links]
@@ -119,7 +127,9 @@ class SparseMpo:
         shifts = np.r_[0, widths[1:-1], 0] if both_legs else None
         links = _links(mpo, ancillas, shifts, dtype)
         widths += 0 if shifts is None else shifts
-        channels = channel_charges((own.where.T[:4] for own in links), widths[1:], local, _crossed)
+        channels = channel_charges(
+            (site.where.T[:4] for site in links), widths[1:], local, _crossed
+        )
         if channels is None:
             raise MixedChargeError
         across = []
@@ -127,7 +137,7 @@ class SparseMpo:
             _links(crossing, ancillas, shifts, dtype) if crossing else ()
         ):
             left, right, new, old = where.T[:4]
-            # Rounding must not link blocks of different charge.
+            # Rounding must not join sectors that the charges keep apart.
             fits = (
                 _crossed(channels[i][left], local[i, old], local[i, new]) == channels[i + 1][right]
             )
@@ -148,7 +158,7 @@ class SparseMpo:
     @cached_property
     def reflected(self) -> "SparseMpo":
         """The operator as seen from the other end."""
-        links = [reflected(own) for own in self.links[::-1]]
+        links = [reflected(site) for site in self.links[::-1]]
         return SparseMpo(links, self.channels[::-1], links[:0])
 
 

@@ -31,8 +31,8 @@ from ..tensors.tensor import typed
 
 @inlined
 def _size(mps: Packed, bond: int) -> int:
-    own = bond_of(mps, bond)
-    return indices(own, own.sectors)
+    table = bond_of(mps, bond)
+    return indices(table, table.sectors)
 
 
 @kernel
@@ -48,7 +48,14 @@ def _any(m: int, n: int, a: Pointer, stride: int) -> bool:
 def _transfer(
     bra: Packed, ket: Packed, site: int, op: Pointer, d: int, left: bool, env: Pointer, out: Pointer
 ) -> None:
-    """Add to `out` the environment `env` taken across one site, with `op` on its physical leg."""
+    """Add to `out` the environment `env` taken across one site, with `op` on its physical leg.
+
+    A `left` environment moves to the right as drawn, and a right one is its mirror image::
+
+         ┌─── ket ───       ┌───
+        env   op       =   out
+         └─── bra ───       └───
+    """
     p = ket.local.shape[1]
     ancillas, local = p // d, at(address(ket.local), site * p)
     bra_l, bra_r = bond_of(bra, site), bond_of(bra, site + 1)
@@ -108,7 +115,7 @@ def _transfer(
 
 
 @entry
-def _windows(bra: Packed, ket: Packed, spans: np.ndarray, arrays: Any) -> np.ndarray:
+def _span_elements(bra: Packed, ket: Packed, spans: np.ndarray, arrays: Any) -> np.ndarray:
     """Do the work of `windows`, on its factors and ends.
 
     Each span is (first site, end, first factor, place in the result), and they ascend.
@@ -158,21 +165,21 @@ def _windows(bra: Packed, ket: Packed, spans: np.ndarray, arrays: Any) -> np.nda
 
 
 def windows(bra: Packed, ket: Packed, spans: np.ndarray, factors: Any, ends: Any) -> np.ndarray:
-    """Do as `State.windows`, between the environments [bra, ket] at the two `ends`."""
+    """Return ``⟨bra| before … within … after |ket⟩`` for each span, as `State.windows` does.
+
+    `factors` are (before, within, after), and `ends` the two outer environments, as [bra, ket].
+    """
     parts = *factors, ends[0], ends[1].T
     dtype, lengths = np.result_type(bra.data, ket.data, *parts), spans[:, 1] - spans[:, 0]
     listed = np.column_stack([spans, np.cumsum(lengths) - lengths, np.arange(len(spans))])
     bra, ket = typed(bra, dtype), typed(ket, dtype)
     arrays = tuple(np.array(part, dtype, order="C", ndmin=3) for part in parts)
-    return _windows(bra, ket, listed[np.argsort(spans[:, 0], kind="stable")], arrays)
+    return _span_elements(bra, ket, listed[np.argsort(spans[:, 0], kind="stable")], arrays)
 
 
 @entry
 def sandwich(bra: Packed, ket: Packed, links: np.ndarray, operators: np.ndarray) -> complex:
-    """Return ``⟨bra|O|ket⟩`` for the fields of an `Mpo`.
-
-    The links are sorted by site.
-    """
+    """Return ``⟨bra|O|ket⟩``, where `links` and `operators` are the fields of the `Mpo` O."""
     d, channels = operators.shape[1], 1
     for k in range(len(links)):
         channels = max(channels, links[k, 1] + 1, links[k, 2] + 1)

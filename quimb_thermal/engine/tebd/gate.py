@@ -96,7 +96,14 @@ def _apply(
 def through_gate(
     gate: Gate, rule: Rule, cut: Cut, sites: Passage, space: Buffers, lists: Lists
 ) -> Loss:
-    """Take the centre, which has been transposed to face a cut, across it through a gate."""
+    """Take the centre, which has been transposed to face a cut, across it through a gate.
+
+    ::
+
+        ── centre ── following ──      SVD      ── isometry ── centre ──
+             └── gate ──┘              ───►           │          │
+                │    │
+    """
     theta, other = space.theta, space.other
     # Contract it with the following site.
     for s in range(cut.theta.sectors):
@@ -145,7 +152,7 @@ def one_gate(
     rule: Rule,
     scratch: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float]]:
-    """Do as `through_gate` from right to left, for two `sites` whose inner bond is the middle one.
+    """Do as `through_gate` from Python, for two `sites` whose inner bond is the middle one.
 
     Returns the isometry's and the centre's entries, the new bond, the scratch space, and the loss.
     """

@@ -20,7 +20,7 @@ class Gates(NamedTuple):
     which: np.ndarray
     log_factor: np.ndarray
     both_legs: bool = False
-    # In a reduced frame each matrix lists its reduced elements, and these say where they belong.
+    # In a reduced frame a matrix lists its reduced elements, in this pattern from `Pairs.gates`.
     links: np.ndarray = np.zeros(0, np.int64)
     frame: Frame = U1
 

@@ -1,4 +1,4 @@
-"""Apply a gate to a reduced two-site wave function, by the links of `symmetry.pairs`."""
+"""Apply a gate to a reduced two-site wave function, by the matrices of `groups.pairs`."""
 
 from typing import NamedTuple
 
@@ -53,14 +53,14 @@ def _copy(
 
 
 @kernel
-def _couple(links: Pointer, pairs: int, factors: Pointer, old: _Blocks, new: _Blocks) -> None:
-    """List the blocks that F fills."""
+def _couple(pattern: Pointer, pairs: int, factors: Pointer, old: _Blocks, new: _Blocks) -> None:
+    """List the `new` blocks, those of F θ, given the `old` ones of θ."""
     filled = 0
     for r in range(pairs):
         new.ahead[r], new.start[r], new.entries[r] = -1, filled, 0
-        for k in range(links[r], links[r + 1], 2):
-            if old.entries[links[k]] and factors[links[k + 1]] != 0:
-                new.ahead[r], new.entries[r] = old.ahead[links[k]], old.entries[links[k]]
+        for k in range(pattern[r], pattern[r + 1], 2):
+            if old.entries[pattern[k]] and factors[pattern[k + 1]] != 0:
+                new.ahead[r], new.entries[r] = old.ahead[pattern[k]], old.entries[pattern[k]]
         filled += new.entries[r]
 
 
@@ -73,22 +73,25 @@ def _mix(
     y: Pointer,
     sources: Sources,
 ) -> None:
-    """Multiply blocks by a sparse `matrix`: its links, its rows' starts and number, its values."""
-    links, starts, pairs, values = matrix
+    """Multiply blocks by a sparse `matrix`: (pattern, rows' starts, number of rows, values)."""
+    pattern, starts, pairs, values = matrix
     weights, start, lanes = sources.weights, sources.start, lane_count(x)
     for r in range(pairs):
         count = 0
         for k in range(starts[r], starts[r + 1] if new.entries[r] else 0, 2):
-            weights[count], start[count] = values[links[k + 1]], old.start[links[k]]
-            count += old.ahead[links[k]] == new.ahead[r]
+            weights[count], start[count] = values[pattern[k + 1]], old.start[pattern[k]]
+            count += old.ahead[pattern[k]] == new.ahead[r]
         n, out, done = new.entries[r], at(y, new.start[r]), 0
         while done + 4 * lanes <= n:  # four sums at once do not wait for each other
             a = b = c = d = zeros(x)
             for k in range(count):
-                weight, own = weights[k], at(x, start[k] + done)
-                a, b = add_scaled(a, weight, load(own, 0)), add_scaled(b, weight, load(own, lanes))
-                c = add_scaled(c, weight, load(own, 2 * lanes))
-                d = add_scaled(d, weight, load(own, 3 * lanes))
+                weight, term = weights[k], at(x, start[k] + done)
+                a, b = (
+                    add_scaled(a, weight, load(term, 0)),
+                    add_scaled(b, weight, load(term, lanes)),
+                )
+                c = add_scaled(c, weight, load(term, 2 * lanes))
+                d = add_scaled(d, weight, load(term, 3 * lanes))
             store(out, done, a)
             store(out, done + lanes, b)
             store(out, done + 2 * lanes, c)
@@ -99,8 +102,8 @@ def _mix(
 
 @kernel
 def recouple(cut: Cut, gate: Gate, space: Buffers, sources: Sources) -> None:
-    """Apply the gate to θ, in place."""
-    pairs, links, (_, theta, x, y) = states_of(cut.near) ** 2, gate.links, space
+    """Add ``Fᵀ (G - 1) F θ`` to θ, for one sector of the bond behind the centre at a time."""
+    pairs, pattern, (_, theta, x, y) = states_of(cut.near) ** 2, gate.pattern, space
     plain, coupled = (
         _blocks_in(sources.blocks, pairs),
         _blocks_in(at(sources.blocks, 3 * pairs), pairs),
@@ -108,8 +111,8 @@ def recouple(cut: Cut, gate: Gate, space: Buffers, sources: Sources) -> None:
     for j in range(cut.centre.sectors):
         factors = at(gate.factors, spin(row(cut.centre, j)[CHARGE]) * gate.stride)
         _copy(cut, j, gate.reflected, theta, x, plain, False)
-        _couple(links, pairs, factors, plain, coupled)
-        _mix((links, links, pairs, factors), plain, x, coupled, y, sources)
-        _mix((links, at(links, pairs), pairs, gate.matrix), coupled, y, coupled, x, sources)
-        _mix((links, at(links, 2 * pairs), pairs, factors), coupled, x, plain, y, sources)
+        _couple(pattern, pairs, factors, plain, coupled)
+        _mix((pattern, pattern, pairs, factors), plain, x, coupled, y, sources)
+        _mix((pattern, at(pattern, pairs), pairs, gate.matrix), coupled, y, coupled, x, sources)
+        _mix((pattern, at(pattern, 2 * pairs), pairs, factors), coupled, x, plain, y, sources)
         _copy(cut, j, gate.reflected, theta, y, plain, True)

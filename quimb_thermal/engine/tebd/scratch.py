@@ -1,4 +1,4 @@
-"""Each thread's scratch space for gates, which is dear to map anew for every layer."""
+"""Each thread's scratch space for gates, kept because allocating it for each layer is slow."""
 
 import threading
 
@@ -9,7 +9,7 @@ class _Scratch(threading.local):
     array = np.empty(0, bool)
 
     def of(self, dtype: np.dtype) -> np.ndarray:
-        """Return it, if it has this type. A kernel gives it back, enlarged if need be."""
+        """Return the array if it has this type, or a new one. Callers store it back in `array`."""
         return self.array if self.array.dtype == dtype else np.empty(4096, dtype)
 
     def free(self) -> None:

@@ -137,9 +137,9 @@ def run_layers(
     (d, reflected, both_legs), (budget, most_entries) = acting, limits
     bonds, done = which.shape[1], 0
     while done < len(layers) and budget > 0.0 and (not done or len(mps.data) <= most_entries):
-        chosen, own = at(address(which), layers[done] * bonds), at(address(sizes), done * bonds)
+        chosen, counts = at(address(which), layers[done] * bonds), at(address(sizes), done * bonds)
         mps, scratch, effort = _sweep(
-            mps, tables, (d, reflected, both_legs), chosen, rule, records[done], own, scratch
+            mps, tables, (d, reflected, both_legs), chosen, rule, records[done], counts, scratch
         )
         reflected, budget, done = not reflected, budget - effort, done + 1
         for s in range(len(mps.bonds) if tables[2].size else 0):

@@ -24,21 +24,22 @@ from ..tensors.table import (
     tabulate,
 )
 
-# The elements of each gate; and in a frame, the links and the factors of `symmetry.pairs`.
+# The elements of each gate; and in a reduced frame, the pattern and the factors of `groups.pairs`.
 GateTables = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Gate(NamedTuple):
     """A d²×d² matrix, which a `reflected` sweep meets with its second site first.
 
-    In a frame it is a list of reduced elements, and the `factors` of each spin are `stride` apart.
+    In a reduced frame it lists the elements of G - 1 (see `groups.pairs`), and the elements of F
+    for the spin j begin at ``factors[2j × stride]``. Otherwise `stride` is 0.
     """
 
     matrix: Pointer
     d: int
     reflected: bool
     both_legs: bool
-    links: Pointer
+    pattern: Pointer
     factors: Pointer
     stride: int
 
@@ -46,11 +47,11 @@ class Gate(NamedTuple):
 @inlined
 def gate_from(tables: GateTables, index: int, acting: tuple[int, bool, bool]) -> Gate:
     """Point at one gate. `acting` are its d, `reflected` and `both_legs`."""
-    (matrices, links, factors), (d, reflected, both_legs) = tables, acting
+    (matrices, pattern, factors), (d, reflected, both_legs) = tables, acting
     _, top, stride = factors.shape
-    own = at(address(factors), reflected * top * stride)
+    oriented = at(address(factors), reflected * top * stride)
     matrix = at(address(matrices), index * matrices.shape[1])
-    return Gate(matrix, d, reflected, both_legs, address(links), own, stride)
+    return Gate(matrix, d, reflected, both_legs, address(pattern), oriented, stride)
 
 
 class Sources(NamedTuple):
@@ -65,7 +66,11 @@ class Sources(NamedTuple):
 
 
 class Lists(NamedTuple):
-    """Room for all that describes one bond: four tables of `room` integers each, and more."""
+    """Room for the description of one cut.
+
+    `tables` holds the four tables of a `Cut`, `room` integers apart. `kept` receives the new size
+    of each sector, and `weights` the Schmidt weights.
+    """
 
     tables: Pointer
     room: int
@@ -85,7 +90,7 @@ class Cut(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """The entries that crossing a cut takes at most, and the operations."""
+    """Upper bounds on the entries that crossing a cut needs, and an estimate of its operations."""
 
     scratch: int
     isometry: int
@@ -106,7 +111,10 @@ class Buffers(NamedTuple):
 def make_lists(
     sectors: int, size: int, p: int, gate: Gate, like: np.ndarray
 ) -> tuple[Lists, Any, Any]:
-    """Make room for bonds of so many sectors and indices. Also returns the arrays to keep alive."""
+    """Allocate `Lists` for bonds of up to `sectors` sectors and `size` indices.
+
+    Also returns two triples of arrays, to `keep_alive`.
+    """
     sectors, longest = sectors * (p + 1), size * p
     room, n = stride_for(p) * sectors, p * p if gate.stride else gate.d**2
     integers, reals = (
@@ -155,8 +163,13 @@ def cut_between(
     start = isometry = centre = spare = 0
     effort = 0.0
     for s in range(theta.sectors):
-        own, size, m, n = row(theta, s), row(near, s)[SIZE], row(near, s)[WIDTH], row(far, s)[WIDTH]
-        own[SIZE], own[WIDTH], own[START] = m, n * gated, start
+        sector, size, m, n = (
+            row(theta, s),
+            row(near, s)[SIZE],
+            row(near, s)[WIDTH],
+            row(far, s)[WIDTH],
+        )
+        sector[SIZE], sector[WIDTH], sector[START] = m, n * gated, start
         rank = min(m, n) if gated else size
         spare = max(spare, schmidt_room(m, n) if gated else size * m)
         start, isometry, centre = start + m * n * gated, isometry + rank * m, centre + rank * n

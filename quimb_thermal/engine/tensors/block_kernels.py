@@ -15,7 +15,11 @@ from .table import CHARGE, SIZE, START, WIDTH, column, columns, find, outer, row
 def overlay(
     data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray, last: bool
 ) -> None:
-    """Copy each block's first rows, or its `last`, into a tensor with no smaller an outer bond."""
+    """Copy each block into the same sector of `out`, which has the table `other`.
+
+    Where their heights differ, the first rows are aligned, or the `last`. No sector of the outer
+    bond may be smaller in `out`.
+    """
     for s in range(len(table)):
         old = row(view(table), s)
         t = find(view(other), old[CHARGE])
@@ -51,12 +55,12 @@ def project_out(
 ) -> None:
     """Remove from each row its part along the orthonormal rows of `basis`."""
     for s in range(len(table)):
-        own = row(view(table), s)
-        t = find(view(spanned), own[CHARGE])
-        if t >= 0 and own[WIDTH]:
+        sector = row(view(table), s)
+        t = find(view(spanned), sector[CHARGE])
+        if t >= 0 and sector[WIDTH]:
             other = row(view(spanned), t)
-            m, n, k = own[SIZE], own[WIDTH], other[SIZE]
-            rows, b = at(address(data), own[START]), at(address(basis), other[START])
+            m, n, k = sector[SIZE], sector[WIDTH], other[SIZE]
+            rows, b = at(address(data), sector[START]), at(address(basis), other[START])
             gemm((m, k, n), 1.0, (rows, n, PLAIN), (b, n, ADJOINT), 0.0, address(spare), k)
             gemm((m, n, k), -1.0, (address(spare), k, PLAIN), (b, n, PLAIN), 1.0, rows, n)
 

@@ -45,7 +45,11 @@ def with_sizes(bond: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def sketch_bond(
     inner: np.ndarray, local: np.ndarray, outer: np.ndarray, share: float, few: int
 ) -> np.ndarray:
-    """Give each sector that the `inner` bond could have a `share` of its size, and a `few`."""
+    """Return the bond of a random sketch, for a tensor with these three legs.
+
+    It has every sector that `outer` and `local` allow, with ``ceil(share × size) + few`` indices.
+    The size is that of the sector in `inner`, or 0.
+    """
     bond, n = np.empty((len(outer) * len(local), 2), np.int64), 0
     for s in range(len(outer)):
         for slot in local:

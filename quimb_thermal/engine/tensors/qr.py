@@ -25,7 +25,10 @@ _PIVOT_SLACK = 0.05
 
 
 class Work(NamedTuple):
-    """Scratch space, with one entry for each row and `PANEL` of them in `panel`."""
+    """Scratch space of `pivoted_qr`, with one entry for each row, or `PANEL` of them in `panel`.
+
+    `weight` is a row's squared norm, `initial` was that at the start; `order` is its old index.
+    """
 
     weight: Pointer
     initial: Pointer
@@ -113,10 +116,10 @@ def pivoted_qr(
             rank += 1
             rest = 0.0
             for i in range(rank, stop):
-                own = at(a, i * n)
-                overlap = dot(n, pivot, own)
+                vector = at(a, i * n)
+                overlap = dot(n, pivot, vector)
                 column[order[i]] = overlap
-                weight[i] = axpy_weight(n, -overlap, pivot, own)
+                weight[i] = axpy_weight(n, -overlap, pivot, vector)
                 rest += weight[i]
             if stop == live and retired + rest <= tolerance:
                 break
@@ -138,16 +141,16 @@ def polish(m: int, n: int, a: Pointer, spare: Pointer, work: Work) -> int:
     if m > PANEL:
         return pivoted_qr(m, n, a, 0.0, spare, work)[0]
     for i in range(m):  # such rows need no pivots
-        own = at(a, i * n)
+        vector = at(a, i * n)
         for j in range(i):
-            axpy(n, -dot(n, at(a, j * n), own), at(a, j * n), own)
-        scale(n, 1.0 / sqrt(weight_of(n, own)), own, own)
+            axpy(n, -dot(n, at(a, j * n), vector), at(a, j * n), vector)
+        scale(n, 1.0 / sqrt(weight_of(n, vector)), vector, vector)
     return m
 
 
 @allocating
 def make_work(rows: int, like: np.ndarray) -> tuple[Work, tuple[np.ndarray, ...]]:
-    """Make room for so many rows. Also returns the arrays behind it, to `keep_alive`."""
+    """Allocate `Work` for `rows` rows. Also returns the arrays behind it, to `keep_alive`."""
     reals, order = np.empty(2 * rows + 1, np.float64), np.empty(rows + 1, np.int64)
     panel, weights = np.empty(PANEL * rows + 1, like.dtype), address(reals)
     return Work(weights, at(weights, rows), address(order), address(panel)), (reals, order, panel)
@@ -155,7 +158,7 @@ def make_work(rows: int, like: np.ndarray) -> tuple[Work, tuple[np.ndarray, ...]
 
 @inlined
 def keep_alive(arrays: tuple[np.ndarray, ...]) -> None:
-    """Use three arrays a last time, so that they outlive their pointers."""
+    """Write to three arrays, since numba frees an array after its last use, despite pointers."""
     arrays[0][0], arrays[1][0], arrays[2][0] = 0, 0, 0
 
 

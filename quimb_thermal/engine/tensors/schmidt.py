@@ -14,10 +14,10 @@ from ..native.rows import dot, rotate, scale, weight_of
 from ..native.simd import Pointer, at
 from .qr import Work, pivoted_qr
 
-# Error allowed in the density matrix, in units of the threshold: for the paper's procedure, and
-# where the threshold is only a means to an accuracy.
+# The weight that the QR may leave unresolved, in units of the threshold. SLACK keeps the states
+# that a full SVD would. LOOSE_SLACK is faster, and serves where only the final accuracy matters.
 SLACK, LOOSE_SLACK = 1e-3, 1.0
-# Vectors from which LAPACK's fixed cost is below that of the extra passes of Jacobi rotations.
+# From this many vectors on, LAPACK is faster than Jacobi rotations.
 _LAPACK_FROM = 20
 # Rounding error of a Gram matrix, relative to its largest eigenvalue.
 _GRAM_NOISE = 5e-16

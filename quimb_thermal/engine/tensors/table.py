@@ -76,21 +76,21 @@ def row(table: Table, sector: int) -> Pointer:
 
 
 @inlined
-def column(own: Pointer, state: int) -> int:
+def column(sector: Pointer, state: int) -> int:
     """Return the first column of a local state, from a sector's row."""
-    return own[STATES + 2 * state]
+    return sector[STATES + 2 * state]
 
 
 @inlined
-def columns(own: Pointer, state: int) -> int:
+def columns(sector: Pointer, state: int) -> int:
     """Count the columns of a local state."""
-    return column(own, state + 1) - column(own, state)
+    return column(sector, state + 1) - column(sector, state)
 
 
 @inlined
-def outer(own: Pointer, state: int) -> int:
+def outer(sector: Pointer, state: int) -> int:
     """Return the outer sector to which a local state leads, or -1."""
-    return own[STATES + 2 * state + 1]
+    return sector[STATES + 2 * state + 1]
 
 
 @inlined
@@ -122,17 +122,20 @@ def entries(table: Table) -> int:
 def tabulate(
     inner: Table, p: int, local: Pointer, backwards: bool, far: Table, space: Pointer
 ) -> Table:
-    """Write a tensor's table to `space`. It has `p` slots, which may be read `backwards`."""
+    """Write to `space` the table of a tensor with the bonds `inner` and `far`, and return it.
+
+    `local` holds its `p` slots. They lead from `inner` to `far`, or the other way if `backwards`.
+    """
     table, start = Table(inner.sectors, stride_for(p), space), 0
     for s in range(inner.sectors):
-        own, charge, width = row(table, s), row(inner, s)[CHARGE], 0
+        sector, charge, width = row(table, s), row(inner, s)[CHARGE], 0
         for state in range(p):
             j = find(far, follow(charge, local[state], backwards))
-            own[STATES + 2 * state], own[STATES + 2 * state + 1] = width, j
+            sector[STATES + 2 * state], sector[STATES + 2 * state + 1] = width, j
             width += row(far, j)[SIZE] if j >= 0 else 0
-        own[STATES + 2 * p] = own[WIDTH] = width
-        own[CHARGE], own[SIZE], own[START] = charge, row(inner, s)[SIZE], start
-        start += own[SIZE] * width
+        sector[STATES + 2 * p] = sector[WIDTH] = width
+        sector[CHARGE], sector[SIZE], sector[START] = charge, row(inner, s)[SIZE], start
+        start += sector[SIZE] * width
     return table
 
 
@@ -172,6 +175,9 @@ def transpose_into(
     out: np.ndarray,
     other: np.ndarray,
 ) -> None:
-    """Do as `transpose` from Python, and write the `other` table, of these new legs."""
+    """Do as `transpose` from Python, and fill `other`, the result's table.
+
+    `local` and `inner` are the result's legs.
+    """
     new = tabulate(view(inner), len(local), address(local), False, view(table), address(other))
     transpose(address(data), view(table), address(out), new)

@@ -21,7 +21,7 @@ from .qr import qr_blocks
 from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
 from .truncation import Rule, split_blocks
 
-# The entries from which the blocks of a decomposition are worth a task each.
+# From this many entries on, threads share the blocks of a QR.
 _SHARED_FROM = 30_000
 
 
@@ -66,7 +66,14 @@ def blank(inner: np.ndarray, local: np.ndarray, outer: np.ndarray, dtype: np.dty
 
 @dataclass(eq=False, slots=True)
 class Tensor:
-    """The entries, the three legs, and the table of where each block lies. None is ever changed."""
+    """The entries, the three legs, and the table of where each block lies. None is ever changed.
+
+    ::
+
+        inner ──●── outer
+                │
+              local
+    """
 
     data: np.ndarray
     inner: np.ndarray
@@ -107,8 +114,8 @@ class Tensor:
         """Multiply each local state by a number."""
         widths = np.diff(self.table[:, STATES::2])
         parts = (
-            block * np.repeat(factors, own)
-            for block, own in zip(self.blocks().values(), widths, strict=True)
+            block * np.repeat(factors, by_state)
+            for block, by_state in zip(self.blocks().values(), widths, strict=True)
         )
         return self.holding(np.concatenate([part.ravel() for part in parts]))
 
@@ -212,7 +219,10 @@ compile_class(Tensor, _CompiledTensor)
 
 
 class Truncation(NamedTuple):
-    """The factors, the weight of each row, and the shares lost in all and to `max_bond`."""
+    """The factors of a truncated SVD, and the squared singular value of each row that is kept.
+
+    `discarded` is the share of the weight dropped, and `capped` the part due to `max_bond`.
+    """
 
     matrix: Tensor
     isometry: Tensor

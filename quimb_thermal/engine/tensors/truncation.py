@@ -34,7 +34,7 @@ class Rule(NamedTuple):
 
     @property
     def fast(self) -> bool:
-        """Whether the threshold is only a means to an accuracy."""
+        """Whether weights near `eps` are resolved only to about `eps`, which saves time."""
         return self.slack == LOOSE_SLACK
 
 
@@ -51,10 +51,10 @@ def _drop_lightest(theta: Table, found: Pointer, weight: Pointer) -> tuple[float
     """Zero the weight of the index with the lightest states. Returns it, and their number."""
     lightest, least, states, i = 0, inf, 1, 0
     for s in range(theta.sectors):
-        own = dimension(row(theta, s)[CHARGE])
+        degeneracy = dimension(row(theta, s)[CHARGE])
         for _ in range(found[s]):
-            if 0.0 < weight[i] < least * own:
-                lightest, least, states = i, weight[i] / own, own
+            if 0.0 < weight[i] < least * degeneracy:
+                lightest, least, states = i, weight[i] / degeneracy, degeneracy
             i += 1
     weight[lightest] = 0.0
     return least * states, states
@@ -64,7 +64,10 @@ def _drop_lightest(theta: Table, found: Pointer, weight: Pointer) -> tuple[float
 def _select(
     theta: Table, found: Pointer, weight: Pointer, threshold: float, max_bond: int
 ) -> tuple[float, float]:
-    """Zero the weights that go. Returns the sum of those below `threshold`, and of the others."""
+    """Zero the weights of the Schmidt vectors to drop, given the number `found` in each sector.
+
+    Returns the weight that fell below `threshold`, and the further weight lost to `max_bond`.
+    """
     remaining, indices, lost, capped, i = 0, 0, 0.0, 0.0, 0
     for s in range(theta.sectors):
         states = dimension(row(theta, s)[CHARGE])
@@ -101,39 +104,43 @@ def split(
         return Loss(0.0, 0.0, 0.0)
     threshold, most = max(rule.eps, ROUNDING) * total, 0
     for s in range(theta.sectors):
-        own = row(theta, s)
-        most += min(own[SIZE], own[WIDTH]) * dimension(own[CHARGE])
+        sector = row(theta, s)
+        most += min(sector[SIZE], sector[WIDTH]) * dimension(sector[CHARGE])
 
     # However large eps is, the heaviest vector must be found and kept.
     resolved, may_cap = min(threshold, total / most), most > rule.max_bond
     found, unresolved, heaviest = 0, 0.0, 0.0
     for s in range(theta.sectors):
-        own = row(theta, s)
-        m, n, kept[s] = own[SIZE], own[WIDTH], 0
+        sector = row(theta, s)
+        m, n, kept[s] = sector[SIZE], sector[WIDTH], 0
         if m and n:
-            block, c, weights = at(data, own[START]), at(vectors, own[START]), at(weight, found)
+            block, c, weights = (
+                at(data, sector[START]),
+                at(vectors, sector[START]),
+                at(weight, found),
+            )
             kept[s], rest = schmidt_vectors(
                 m, n, block, resolved, rule.slack, may_cap, c, weights, spare, work
             )
             for i in range(kept[s]):
-                heaviest = max(heaviest, weights[i] / dimension(own[CHARGE]))
+                heaviest = max(heaviest, weights[i] / dimension(sector[CHARGE]))
             found, unresolved = found + kept[s], unresolved + rest
     lost, capped = _select(theta, kept, weight, min(threshold, heaviest), rule.max_bond)
 
     filled = 0
     for s in range(theta.sectors):
-        own = row(theta, s)
-        m, n, k = own[SIZE], own[WIDTH], 0
+        sector = row(theta, s)
+        m, n, k = sector[SIZE], sector[WIDTH], 0
         for i in range(kept[s]):
             if weight[i] > 0.0:
-                scale(m, 1.0, at(vectors, own[START] + i * m), at(isometry, k * m))
+                scale(m, 1.0, at(vectors, sector[START] + i * m), at(isometry, k * m))
                 k += 1
         weight = at(weight, kept[s])
         if k:
             k = polish(k, m, isometry, spare, work)
             for i in range(k * m):
                 spare[i] = isometry[i].conjugate()
-            matmul(k, n, m, spare, False, at(data, own[START]), at(centre, filled))
+            matmul(k, n, m, spare, False, at(data, sector[START]), at(centre, filled))
             isometry, filled = at(isometry, k * m), filled + k * n
         kept[s] = k
     scale(filled, 1.0 / sqrt(weight_of(filled, centre)), centre, centre)
