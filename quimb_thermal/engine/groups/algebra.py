@@ -107,15 +107,10 @@ class Algebra:
 MergedSites = tuple[Site, ...]
 
 
-def _raising(site: Site) -> np.ndarray:
-    return site.operators.get("S+", np.zeros((site.d, site.d)))
-
-
 def raising(*sites: Site) -> np.ndarray:
     """Return the total S⁺ of some sites, which is zero on one with no spin."""
-    return reduce(
-        lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), map(_raising, sites)
-    )
+    each = (site.operators.get("S+", np.zeros((site.d, site.d))) for site in sites)
+    return reduce(lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), each)
 
 
 def _multiplets(sites: MergedSites, kind: str) -> list[tuple[int, np.ndarray]]:

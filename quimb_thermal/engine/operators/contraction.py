@@ -106,12 +106,8 @@ def plan(
     of each term of a mixture; the tasks; and the rows of scratch space needed. A task is one panel:
     (first instruction, end of its instructions, first column, number of columns, operations).
     """
-    lefts, middles, rights, outs = (
-        view(tables[0]),
-        view(tables[1]),
-        view(tables[2]),
-        view(tables[3]),
-    )
+    lefts, middles = view(tables[0]), view(tables[1])
+    rights, outs = view(tables[2]), view(tables[3])
     where, values, factors = links
     xs, ys, us, vs = states_of(outs), states_of(lefts), states_of(middles), states_of(rights)
     to_right, to_out = _inverse(rights, len(bond)), _inverse(outs, len(bond))
@@ -166,10 +162,8 @@ def plan(
                 if length and (y == ys or length >= _RUN or (j >= 0 and terms == before)):
                     corner = left[START] + column(left, y + (terms > before)) - length
                     product = kind, corner, left[WIDTH], left[SIZE], length, tallest, 0
-                    count, effort = (
-                        _emit(address(code), count, product),
-                        effort + left[SIZE] * length,
-                    )
+                    count = _emit(address(code), count, product)
+                    effort += left[SIZE] * length
                     kind, length = _ADD_LEFT, 0
             if kind == _LEFT:  # an empty sum
                 count = _emit(address(code), count, (kind, 0, 0, left[SIZE], 0, 0, 0))

@@ -42,8 +42,7 @@ class Mpo(NamedTuple):
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Undo `from_arrays`."""
-        widths = self.widths
-        for i, (left, right) in enumerate(pairwise(widths)):
+        for i, (left, right) in enumerate(pairwise(self.widths)):
             array = np.zeros((left, right, *self.operators.shape[1:]), self.operators.dtype)
             on_site = slice(*np.searchsorted(self.links[:, 0], [i, i + 1]))
             array[self.links[on_site, 1], self.links[on_site, 2]] = self.operators[on_site]
@@ -76,15 +75,6 @@ def _crossed(channel: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarra
     return chained(chained(channel, old), dual(new))
 
 
-def _by_site(where: np.ndarray, values: np.ndarray, L: int) -> list[Links]:
-    """Split `_elements` by their site."""
-    order = np.argsort(where[:, 0], kind="stable")
-    edges = np.searchsorted(where[order, 0], np.arange(L + 1)).tolist()
-    where, values = np.ascontiguousarray(where[order, 1:]), values[order]
-    whole = Links.abelian(where, values)
-    return [Links(whole.where[a:b], values[a:b], whole.factors) for a, b in pairwise(edges)]
-
-
 def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) -> list[Links]:
     """Return the links of H ⊗ 1; or, given `shifts`, those of H ⊗ 1 - 1 ⊗ H*.
 
@@ -96,7 +86,10 @@ def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) 
         other[:, 1:3] += shifts[other[:, :1] + [0, 1]]
         conjugates = np.where(other[:, 0] == 0, -1, 1) * conjugates.conj()
         where, values = np.concatenate([where, other]), np.concatenate([values, conjugates])
-    return _by_site(where, values.astype(dtype), mpo.links[-1, 0] + 1)
+    order = np.argsort(where[:, 0], kind="stable")
+    edges = np.searchsorted(where[order, 0], np.arange(mpo.links[-1, 0] + 2)).tolist()
+    where, values, factors = Links.abelian(where[order, 1:], values[order].astype(dtype))
+    return [Links(where[a:b], values[a:b], factors) for a, b in pairwise(edges)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,9 +131,8 @@ class SparseMpo:
         ):
             left, right, new, old = where.T[:4]
             # Rounding must not join sectors that the charges keep apart.
-            fits = (
-                _crossed(channels[i][left], local[i, old], local[i, new]) == channels[i + 1][right]
-            )
+            reached = _crossed(channels[i][left], local[i, old], local[i, new])
+            fits = reached == channels[i + 1][right]
             across.append(Links(where[fits], values[fits], factors))
         return cls(links, channels, across)
 

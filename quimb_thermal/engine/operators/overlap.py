@@ -81,10 +81,8 @@ def _transfer(
             filled = _any(m, n, at(env, u * stride + v), stride)
             corner[i * ket_in.sectors + j] = u * stride + v if filled else -1
 
-    bra_data, ket_data = (
-        at(address(bra.data), bra.start[site]),
-        at(address(ket.data), ket.start[site]),
-    )
+    bra_data = at(address(bra.data), bra.start[site])
+    ket_data = at(address(ket.data), ket.start[site])
     for i in range(bras.sectors):
         for j in range(kets.sectors):
             upper, lower = row(bras, i), row(kets, j)

@@ -80,10 +80,8 @@ def _apply(
                     n = column(columns, to2 * acted + y * idle + run) - b
                     for k in range(count if n else 0):
                         s = outer(behind, first[k] + x * idle)
-                        block, top = (
-                            row(cut.theta, s),
-                            column(row(cut.near, s), first[k] + x * idle),
-                        )
+                        block = row(cut.theta, s)
+                        top = column(row(cut.near, s), first[k] + x * idle)
                         left = column(row(cut.far, s), second[k] + y * idle)
                         stride[k], start[k] = block[WIDTH], block[START] + top * block[WIDTH] + left
                     for i in range(behind[SIZE] if n else 0):

@@ -34,17 +34,13 @@ def _copy(
         whole, ahead = row(cut.theta, max(t, 0)), row(cut.far, max(t, 0))
         corner = whole[START] + column(row(cut.near, max(t, 0)), near) * whole[WIDTH]
         for far in range(p):
-            pair, n = (
-                far * p + near if reflected else near * p + far,
-                columns(ahead, far) * (t >= 0),
-            )
+            pair = far * p + near if reflected else near * p + far
+            n = columns(ahead, far) * (t >= 0)
             blocks.ahead[pair] = outer(ahead, far) if n else -1
             blocks.start[pair], blocks.entries[pair] = filled, n * behind[SIZE]
             for i in range(behind[SIZE] if n else 0):
-                here, there = (
-                    at(theta, corner + i * whole[WIDTH] + column(ahead, far)),
-                    at(flat, filled),
-                )
+                here = at(theta, corner + i * whole[WIDTH] + column(ahead, far))
+                there = at(flat, filled)
                 if back:
                     axpy(n, 1.0, there, here)
                 else:
@@ -104,10 +100,8 @@ def _mix(
 def recouple(cut: Cut, gate: Gate, space: Buffers, sources: Sources) -> None:
     """Add ``Fᵀ (G - 1) F θ`` to θ, for one sector of the bond behind the centre at a time."""
     pairs, pattern, (_, theta, x, y) = states_of(cut.near) ** 2, gate.pattern, space
-    plain, coupled = (
-        _blocks_in(sources.blocks, pairs),
-        _blocks_in(at(sources.blocks, 3 * pairs), pairs),
-    )
+    plain = _blocks_in(sources.blocks, pairs)
+    coupled = _blocks_in(at(sources.blocks, 3 * pairs), pairs)
     for j in range(cut.centre.sectors):
         factors = at(gate.factors, spin(row(cut.centre, j)[CHARGE]) * gate.stride)
         _copy(cut, j, gate.reflected, theta, x, plain, False)

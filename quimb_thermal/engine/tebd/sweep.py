@@ -54,16 +54,11 @@ def _sweep(
         bond = bond_of(mps, b)
         most, longest = max(most, bond.sectors), max(longest, indices(bond, bond.sectors))
     lists, owners, others = make_lists(most, longest, p, gate_from(tables, 0, acting), mps.data)
-    start, first, sectors = (
-        np.empty(L, np.int64),
-        np.empty(L + 1, np.int64),
-        np.empty(L + 1, np.int64),
-    )
+    start = np.empty(L, np.int64)
+    first, sectors = np.empty(L + 1, np.int64), np.empty(L + 1, np.int64)
     bonds = np.empty(((L + 1) * most * (p + 1), 2), np.int64)
-    data, held = (
-        np.empty(len(mps.data) * 5 // 4 + 64, mps.data.dtype),
-        np.empty(1024, mps.data.dtype),
-    )
+    data = np.empty(len(mps.data) * 5 // 4 + 64, mps.data.dtype)
+    held = np.empty(1024, mps.data.dtype)  # the centre, between one cut and the next
 
     behind, centre = bond_of(mps, site + near), at(address(mps.data), mps.start[site])
     first[site + near], sectors[site + near] = 0, 1
@@ -84,10 +79,8 @@ def _sweep(
         if needs.centre > len(held):
             held = enlarged(held, needs.centre, len(held))
             centre = address(held) if remaining < L - 1 else centre
-        space, source = (
-            buffers_in(address(scratch), cut),
-            at(address(mps.data), mps.start[following]),
-        )
+        space = buffers_in(address(scratch), cut)
+        source = at(address(mps.data), mps.start[following])
         sites = Passage(source, at(address(data), used), address(held))
 
         transpose(centre, cut.centre, space.near, cut.near)

@@ -117,10 +117,8 @@ def make_lists(
     """
     sectors, longest = sectors * (p + 1), size * p
     room, n = stride_for(p) * sectors, p * p if gate.stride else gate.d**2
-    integers, reals = (
-        np.empty(4 * room + sectors + 10 * n, np.int64),
-        np.empty(longest, np.float64),
-    )
+    integers = np.empty(4 * room + sectors + 10 * n, np.int64)
+    reals = np.empty(longest, np.float64)
     (work, owners), elements = make_work(longest, like), np.empty(n, like.dtype)
     kept = at(address(integers), 4 * room)
     first, start = at(kept, sectors), at(kept, sectors + 2 * n)

@@ -158,11 +158,8 @@ def split_blocks(
         longest, room = max(longest, n), max(room, schmidt_room(n, m))
     work, owners = make_work(longest, data)
     cells, weights = np.empty(STATES * len(table), np.int64), np.empty(size + 1)
-    spare, q, r = (
-        np.empty(2 * size + room, data.dtype),
-        np.empty(size, data.dtype),
-        np.empty(size, data.dtype),
-    )
+    spare = np.empty(2 * size + room, data.dtype)
+    q, r = np.empty(size, data.dtype), np.empty(size, data.dtype)
     # `split` makes an isometry of the columns, so it gets each block transposed.
     theta, blocks = Table(len(table), STATES, address(cells)), address(spare)
     for s in range(len(table)):
