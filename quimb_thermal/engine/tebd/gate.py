@@ -80,10 +80,8 @@ def _apply(
                     n = column(columns, to2 * acted + y * idle + run) - b
                     for k in range(count if n else 0):
                         s = outer(behind, first[k] + x * idle)
-                        block, top = (
-                            row(cut.theta, s),
-                            column(row(cut.near, s), first[k] + x * idle),
-                        )
+                        block = row(cut.theta, s)
+                        top = column(row(cut.near, s), first[k] + x * idle)
                         left = column(row(cut.far, s), second[k] + y * idle)
                         stride[k], start[k] = block[WIDTH], block[START] + top * block[WIDTH] + left
                     for i in range(behind[SIZE] if n else 0):
@@ -96,7 +94,14 @@ def _apply(
 def through_gate(
     gate: Gate, rule: Rule, cut: Cut, sites: Passage, space: Buffers, lists: Lists
 ) -> Loss:
-    """Take the centre, which has been transposed to face a cut, across it through a gate."""
+    """Take the centre, which has been transposed to face a cut, across it through a gate.
+
+    ::
+
+        ── centre ── following ──      SVD      ── isometry ── centre ──
+             └── gate ──┘              ───►           │          │
+                │    │
+    """
     theta, other = space.theta, space.other
     # Contract it with the following site.
     for s in range(cut.theta.sectors):
@@ -145,7 +150,7 @@ def one_gate(
     rule: Rule,
     scratch: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float]]:
-    """Do as `through_gate` from right to left, for two `sites` whose inner bond is the middle one.
+    """Do as `through_gate` from Python, for two `sites` whose inner bond is the middle one.
 
     Returns the isometry's and the centre's entries, the new bond, the scratch space, and the loss.
     """
