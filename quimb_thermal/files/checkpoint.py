@@ -81,12 +81,8 @@ class Section:
 
     def saved(self) -> Groups:
         """Return what was kept."""
-        groups = self.checkpoint.groups.items()
-        return {
-            name.removeprefix(self._prefix): g
-            for name, g in groups
-            if name.startswith(self._prefix)
-        }
+        groups, prefix = self.checkpoint.groups, self._prefix
+        return {n.removeprefix(prefix): g for n, g in groups.items() if n.startswith(prefix)}
 
     def replace(self, groups: Groups) -> None:
         """Keep these groups instead, from the next save on."""
@@ -168,7 +164,7 @@ def open_checkpoint(
         yield target
         return
     path = None if target is None else container.as_path(target)
-    checkpoint = Checkpoint(path, dict(identity))
+    checkpoint = Checkpoint(path, identity)
     with _locked(path) if path else nullcontext():
         if path and path.exists():
             _resume(checkpoint, path)

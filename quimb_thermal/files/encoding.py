@@ -50,9 +50,9 @@ def _encode_key(key: Key) -> Any:
     """Keep a name, and list an expression's terms as [real, imaginary, [[operator, site], …]]."""
 
     def plain(what: str | Matrix) -> Any:
-        return (
-            what if isinstance(what, str) else [what.array.real.tolist(), what.array.imag.tolist()]
-        )
+        if isinstance(what, str):
+            return what
+        return [what.array.real.tolist(), what.array.imag.tolist()]
 
     if isinstance(key, str):
         return key
@@ -92,9 +92,8 @@ def encode_terms(terms: Terms) -> xr.Dataset:
         both = terms.ensemble.fixed, terms.ensemble.mean
         attrs["ensemble"] = json.dumps(list(map(_encode_totals, both)))
     if blocking := terms.infinite:
-        attrs["infinite"] = json.dumps(
-            [blocking.cell.codes.tolist(), blocking.block, blocking.blocks]
-        )
+        codes = blocking.cell.codes.tolist()
+        attrs["infinite"] = json.dumps([codes, blocking.block, blocking.blocks])
     if isinstance(terms, BondTerms):
         variables = {
             "terms": (("term", "row", "column"), terms.distinct),
@@ -139,18 +138,12 @@ def encode_partial(partial: PartialResult) -> Groups:
     """Write out a real-time measurement, with the states that are under way."""
     number, running = partial.running
     dims = ("time", "site", "origin")[: partial.values.ndim]
-    variables = {
-        "values": (dims, partial.values.copy()),
-        "totals": (
-            ("part", "time", "column"),
-            structured_to_unstructured(partial.totals, copy=True),
-        ),
-    }
+    totals = ("part", "time", "column"), structured_to_unstructured(partial.totals, copy=True)
+    variables = {"values": (dims, partial.values.copy()), "totals": totals}
     groups = {"reading": xr.Dataset(variables, attrs={"pass": number, "tracks": len(running)})}
     for k, track in enumerate(running):
-        groups[f"track{k}"] = encode_progress(
-            track if isinstance(track, Progress) else track.latest
-        )
+        progress = track if isinstance(track, Progress) else track.latest
+        groups[f"track{k}"] = encode_progress(progress)
     return groups
 
 

@@ -1,9 +1,9 @@
 """Save and load results and purifications."""
 
 import json
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from importlib import import_module
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import xarray as xr
 
@@ -13,20 +13,9 @@ from .verification import blaming
 
 _UNNAMED = "__xarray_dataarray_variable__"  # xarray's own name for it
 
-
-class Storable(ABC):
-    """A public class that is saved as several groups. Its `kind` is its name in snake case."""
-
-    kind: ClassVar[str]
-
-    @abstractmethod
-    def to_groups(self) -> Groups:
-        """Return what a file holds."""
-
-    @classmethod
-    @abstractmethod
-    def from_groups(cls, groups: Groups) -> Self:
-        """Undo `to_groups`."""
+# For each kind of file that holds a state: its class, and the functions to its groups and back.
+# The classes lie on a higher floor, so their modules enter them here.
+CODECS: dict[str, tuple[type, Callable[[Any], Groups], Callable[[Groups], Any]]] = {}
 
 
 def _faithful(kind: str, dataset: xr.Dataset) -> bytes | None:
@@ -61,7 +50,7 @@ def _content(kind: str, dataset: xr.Dataset) -> bytes:
     )
 
 
-def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
+def save(result: Any, path: Any) -> None:
     """Write a result or a purification to a netCDF-4 file, atomically.
 
     Parameters
@@ -76,11 +65,12 @@ def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
     TypeError
         If `load` could not return a name, an attribute or a value as it is.
     """
-    if isinstance(result, Storable):
-        groups = result.to_groups()
-        manifest.check_attrs(groups[""])
-        content = container.build(result.kind, groups)
-    elif isinstance(result, xr.DataArray):
+    for kind, (cls, to_groups, _) in CODECS.items():
+        if isinstance(result, cls):
+            groups = to_groups(result)
+            manifest.check_attrs(groups[""])
+            return container.write_bytes(container.as_path(path), container.build(kind, groups))
+    if isinstance(result, xr.DataArray):
         clash = result.name in (None, _UNNAMED, *result.coords, *result.dims)
         dataset = result.to_dataset(name=_UNNAMED if clash else result.name)
         if clash and result.name is not None:
@@ -99,9 +89,10 @@ def save(result: xr.DataArray | xr.Dataset | Storable, path: Any) -> None:
 def _decoded(kind: str, groups: Groups) -> Any:
     """Return the result that a file's groups hold."""
     if kind not in ("array", "dataset"):
-        return getattr(import_module("quimb_thermal"), kind.title().replace("_", "")).from_groups(
-            groups
-        )
+        # The kind is the class's name in snake case. Asking for the class imports its module.
+        getattr(import_module("quimb_thermal"), kind.title().replace("_", ""))
+        *_, from_groups = CODECS[kind]
+        return from_groups(groups)
     root = groups[""]
     if manifest.MANIFEST in root.attrs:
         root = manifest.unpack(root)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,14 +21,9 @@ from ..evolution.steps import check_steps
 from ..evolution.symmetries import restricted, symmetry_of
 from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
-from ..files.encoding import (
-    decode_progress,
-    decode_terms,
-    encode_progress,
-    encode_terms,
-)
+from ..files.encoding import decode_progress, decode_terms, encode_progress, encode_terms
 from ..files.migration import as_begun
-from ..files.storage import Storable
+from ..files.storage import CODECS
 from ..models import networks
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
 from ..observables.descriptions import Response
@@ -46,11 +41,7 @@ from .resuming import filled
 from .snapshots import product_basis
 
 
-def _identity(size: int, like: Any) -> Any:
-    return do("eye", size, like=like)
-
-
-class Purification(Storable):
+class Purification:
     """The thermal state ``exp(-βH/2) / √Z``, as `purify` and `load` return it. It never changes.
 
     Attributes
@@ -72,8 +63,6 @@ class Purification(Storable):
     attrs : dict
         The model and the settings.
     """
-
-    kind = "purification"
 
     def __init__(
         self,
@@ -112,11 +101,16 @@ class Purification(Storable):
         """The part of `discarded_weight` that `max_bond` took."""
         return self._progress.capped_weight
 
+    def _potentials(self) -> np.ndarray:
+        """Return the μ of each total in `mean`, or one zero if there is none."""
+        count = len(self._terms.ensemble.mean) if self._terms.ensemble else 0
+        return potentials(self._progress.alphas or [0.0] * max(count, 1), self.beta)
+
     @property
     def chemical_potential(self) -> float | dict[Any, float]:
         """The μ that gives `mean`: a dict if that has several totals, and 0 without it."""
         names = [key for key, _ in self._terms.ensemble.mean] if self._terms.ensemble else []
-        values = potentials(self._progress.alphas or [0.0] * max(len(names), 1), self.beta).tolist()
+        values = self._potentials().tolist()
         return dict(zip(names, values, strict=True)) if len(names) > 1 else values[0]
 
     @property
@@ -136,8 +130,7 @@ class Purification(Storable):
         used = symmetry_of(self._progress.state, self._terms, self._settings)
         settings = self._used | {"symmetry": used}
         if self._terms.ensemble and self._terms.ensemble.mean:
-            found = self.chemical_potential
-            values = found.values() if isinstance(found, dict) else [found]
+            values = self._potentials().tolist()
             settings |= dict(zip(self._terms.ensemble.potential_names, values, strict=True))
         return model_attrs("purification", self._terms) | {"beta": self.beta} | settings
 
@@ -185,8 +178,7 @@ class Purification(Storable):
         identity = {"call": "purify", **identity_of(terms), **used}
         identity |= {"beta": beta, "initial state": self._origin()}
         with open_checkpoint(checkpoint, identity) as section:
-            saved = section.saved()
-            if saved:
+            if saved := section.saved():
                 start = decode_progress(saved["state"])
             else:  # only the identity can take on more symmetry than it has
                 start = self._held(settings) if self.beta else infinite_temperature(terms, settings)
@@ -251,25 +243,19 @@ class Purification(Storable):
 
     def _moving(self, observable: Any, terms: Terms) -> Terms:
         """Return the terms that an observable sees: a response evolves under H - μN."""
-        alphas = self._progress.alphas
         if not (isinstance(observable, Response) and terms.ensemble and terms.ensemble.mean):
             return terms
-        if any(alphas) and not self.beta:
+        if any(self._progress.alphas) and not self.beta:
             raise ValueError(
                 "At beta=0 the chemical potential is infinite. Use fixed=, or beta > 0."
             )
-        return with_potentials(
-            terms, potentials(alphas or [0.0] * len(terms.ensemble.mean), self.beta)
-        )
+        return with_potentials(terms, self._potentials())
 
     def _label(
         self, measurement: Measurement, partial: PartialResult, settings: Settings
     ) -> xr.DataArray:
-        attrs = (
-            self.attrs
-            | measurement.attrs
-            | {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
-        )
+        attrs = self.attrs | measurement.attrs
+        attrs |= {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
         attrs |= {"thermal_cost": self.cost, "real_cost": partial.cost}
         attrs["real_capped_weight"] = partial.capped.weight
         by_time = {name: ("time", values) for name, values in partial.by_time().items()}
@@ -345,50 +331,15 @@ class Purification(Storable):
         arrays = []
         for array in self._arrays(3):
             left, d, _, right = array.shape
-            if left <= right:
-                arrays += [
-                    _identity(left * d, array).reshape(left, d, -1),
-                    array.reshape(-1, d, right),
-                ]
-            else:
-                arrays += [
-                    array.reshape(left, d, -1),
-                    _identity(d * right, array).reshape(-1, d, right),
-                ]
+            # Split the tensor without an SVD, by an identity on the side of its smaller bond.
+            eye = do("eye", d * min(left, right), like=array)
+            physical, ancilla = (eye, array) if left <= right else (array, eye)
+            arrays += [physical.reshape(left, d, -1), ancilla.reshape(-1, d, right)]
         return networks.to_mps(arrays)
 
     def to_mpo(self) -> MatrixProductOperator:
         """Return ``exp(-βH/2) / √Z`` as a quimb MPO."""
         return networks.to_mpo(self._arrays(2))
-
-    def to_groups(self) -> Groups:
-        """Return what `save` writes."""
-        kept = sorted(self._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
-        kept += self._settings.chosen & {"symmetry"}
-        chosen = {key: getattr(self._settings, key) for key in kept}
-        attrs = self.attrs | {"log_z": self.log_z, "chosen": json.dumps(chosen)}
-        return {
-            "": xr.Dataset(attrs=attrs),
-            "state": encode_progress(self._progress),
-            "hamiltonian": encode_terms(self._terms),
-        }
-
-    @classmethod
-    def from_groups(cls, groups: Groups) -> Self:
-        """Undo `to_groups`."""
-        attrs = groups[""].attrs
-        cost_model = CostModel(float(attrs["cost_a"]), float(attrs["cost_b"]))
-        if "chosen" in attrs:
-            chosen = json.loads(attrs["chosen"])
-        else:  # format 1 lists the defaults too
-            listed = json.loads(attrs["settings"]).items()
-            chosen = {key: value for key, value in listed if value != getattr(PURIFICATION, key)}
-        settings = PURIFICATION.updated(**chosen, cost_model=cost_model)
-        terms = decode_terms(groups["hamiltonian"])
-        settings = settings.suited(terms, imag=True)
-        used = {k: type(v)(attrs.get(k, v)) for k, v in settings.attrs(terms.scale).items()}
-        used |= {"backend": attrs["backend"]} if "backend" in attrs else {}
-        return cls(terms, settings, decode_progress(groups["state"]), used)
 
     def __repr__(self) -> str:
         return (
@@ -396,6 +347,39 @@ class Purification(Storable):
             f"ln Z={self.log_z:.8g}, max bond {self.bond_sizes().max()}, "
             f"eps={self._used['eps']:g}, discarded weight {self.discarded_weight:.1e}>"
         )
+
+
+def _to_groups(state: Purification) -> Groups:
+    """Return what `save` writes."""
+    kept = sorted(state._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
+    kept += state._settings.chosen & {"symmetry"}
+    chosen = {key: getattr(state._settings, key) for key in kept}
+    attrs = state.attrs | {"log_z": state.log_z, "chosen": json.dumps(chosen)}
+    return {
+        "": xr.Dataset(attrs=attrs),
+        "state": encode_progress(state._progress),
+        "hamiltonian": encode_terms(state._terms),
+    }
+
+
+def _from_groups(groups: Groups) -> Purification:
+    """Undo `_to_groups`."""
+    attrs = groups[""].attrs
+    cost_model = CostModel(float(attrs["cost_a"]), float(attrs["cost_b"]))
+    if "chosen" in attrs:
+        chosen = json.loads(attrs["chosen"])
+    else:  # format 1 lists the defaults too
+        listed = json.loads(attrs["settings"]).items()
+        chosen = {key: value for key, value in listed if value != getattr(PURIFICATION, key)}
+    settings = PURIFICATION.updated(**chosen, cost_model=cost_model)
+    terms = decode_terms(groups["hamiltonian"])
+    settings = settings.suited(terms, imag=True)
+    used = {k: type(v)(attrs.get(k, v)) for k, v in settings.attrs(terms.scale).items()}
+    used |= {"backend": attrs["backend"]} if "backend" in attrs else {}
+    return Purification(terms, settings, decode_progress(groups["state"]), used)
+
+
+CODECS["purification"] = Purification, _to_groups, _from_groups
 
 
 @checks.no_temperature

@@ -33,11 +33,11 @@ def product_basis(basis: Any, sites: Sites) -> np.ndarray:
     if isinstance(basis, str) and basis in TURNS and not any(s.knows("Sx") for s in sites.kinds):
         raise ValueError(f"basis={basis!r} turns spins, and {sites} have none. Give a unitary.")
     parts = basis if isinstance(basis, list | tuple) or getattr(basis, "shape", None) else ()
-    listed = any(isinstance(own, str) or np.ndim(own) == 2 for own in parts)
+    listed = any(isinstance(part, str) or np.ndim(part) == 2 for part in parts)
     if listed and len(basis) != sites.L:
         raise ValueError(f"basis lists {len(basis)} bases, but there are {sites.L} sites.")
-    for place, (own, site) in enumerate(zip(parts, sites.each, strict=True) if listed else ()):
-        if isinstance(own, str) and own in TURNS and not site.knows("Sx"):
-            raise ValueError(f"basis {own!r} turns spins, and site {place} has none. Give 'z'.")
-    each = zip(basis if listed else [basis] * sites.L, sites.each, range(sites.L), strict=True)
-    return simplest(np.array([sites.padded(_checked(*own)) for own in each]))
+    pairs = list(enumerate(zip(basis if listed else [basis] * sites.L, sites.each, strict=True)))
+    for place, (given, site) in pairs:
+        if listed and isinstance(given, str) and given in TURNS and not site.knows("Sx"):
+            raise ValueError(f"basis {given!r} turns spins, and site {place} has none. Give 'z'.")
+    return simplest(np.array([sites.padded(_checked(*pair, place)) for place, pair in pairs]))

@@ -21,16 +21,11 @@ class TopOccupations:
 
     def __init__(self, terms: Terms) -> None:
         sites = written_sites(terms).each
-        counted = [site.kind == "boson" and site.d > 2 for site in sites]
-        self.methods = [
-            static(
-                Local(
-                    [op(np.diag(np.eye(s.d)[-1 - k] * counted[i]), i) for i, s in enumerate(sites)]
-                ),
-                terms,
-            )
-            for k in range(2 * any(counted))
-        ]
+        soft = [site.kind == "boson" and site.d > 2 for site in sites]
+        self.methods = []
+        for k in (0, 1) if any(soft) else ():
+            projectors = [np.diag(np.eye(s.d)[-1 - k] * soft[i]) for i, s in enumerate(sites)]
+            self.methods.append(static(Local([op(p, i) for i, p in enumerate(projectors)]), terms))
 
     def __call__(self, state: State) -> np.ndarray:
         """Measure them."""

@@ -39,13 +39,9 @@ def _frozen(op: Operator) -> Operator:
 
 
 def _sites(_: str, sites: Any) -> tuple[int, ...]:
-    check_limit(
-        "grid points",
-        len(sites) if isinstance(sites, range) else np.size(sites),
-        "sites",
-        "Ask for fewer.",
-    )
-    if not np.size(sites):
+    count = len(sites) if isinstance(sites, range) else np.size(sites)
+    check_limit("grid points", count, "sites", "Ask for fewer.")
+    if not count:
         raise ValueError("sites is empty; give at least one, or None for all.")
     return tuple(checks.integer("site", i) for i in np.ravel(sites).tolist())
 
@@ -152,9 +148,8 @@ class Correlator(_Description):
     sites: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        self._set(
-            x=_frozen(self.x), y=_frozen(self.y), average=checks.integer("average", self.average, 1)
-        )
+        self._set(x=_frozen(self.x), y=_frozen(self.y))
+        self._set(average=checks.integer("average", self.average, 1))
         self._set_optional(origin=checks.one_origin, sites=_sites)
         if self.origin == "all" and self.average > 1:
             raise ValueError("origin='all' gives every origin, so it takes no average.")
@@ -267,9 +262,8 @@ class Response(_InTime):
     def __post_init__(self) -> None:
         if not isinstance(self.scheme, str) or self.scheme.upper() not in ("AUTO", "A", "B", "C"):
             raise ValueError(f"Unknown scheme {self.scheme!r}. Choose 'auto', 'A', 'B' or 'C'.")
-        self._set(
-            x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper().replace("AUTO", "auto")
-        )
+        self._set(x=_frozen(self.x), y=_frozen(self.y))
+        self._set(scheme=self.scheme.upper().replace("AUTO", "auto"))
         self._check_evolution(imaginary=True)
         self._set_optional(origin=checks.one_origin, sites=_sites)
 
@@ -297,16 +291,13 @@ class Driven(_InTime):
     dt: float | None = None
 
     def __post_init__(self) -> None:
-        if not (
-            isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES)) or callable(self.hamiltonian)
-        ):
+        if not isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES, Callable)):
             raise TypeError(
                 "hamiltonian must be a model, a Hamiltonian or a function from t to one, not "
                 f"{type(self.hamiltonian).__name__}."
             )
-        if not isinstance(
-            self.observable, (Energy, Local, Correlator, Product, DensityMatrix, *OPERATORS)
-        ):
+        static = Energy, Local, Correlator, Product, DensityMatrix, *OPERATORS
+        if not isinstance(self.observable, static):
             raise TypeError(
                 "Driven measures Energy(), Local, Correlator, Product, DensityMatrix or an "
                 f"expression, not {self.observable!r}."

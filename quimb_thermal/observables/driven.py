@@ -78,11 +78,6 @@ class Quench(TimeSeries):
         self.settings = replace(self.settings, usual=usual._replace(dt=unit))
         check_steps(self.span, strongest, self.settings)
 
-    @property
-    def attrs(self) -> dict[str, Any]:
-        """The settings of the real-time evolution."""
-        return {"real_eps": self.settings.eps, "real_dt": self.step}
-
     def tracks(self, state: State, part: int) -> list[Track]:
         """Return the thermal state."""
         return [Track(Progress(state.canonical()))]
@@ -132,11 +127,9 @@ class Drive(Quench):
     def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
         """Plan the legs of one direction. Returns the worst bend of the drive, and its time."""
         listed, worst = list(dict.fromkeys(times.tolist())), (0.0, 0.0)
-        knots = [
-            t for t in listed[:-1] if t and (self.settings.lands or self._has_corner(t))
-        ] + listed[-1:]
+        corners = [t for t in listed[:-1] if t and (self.settings.lands or self._has_corner(t))]
         edges = [0.0]
-        for a, b in pairwise([0.0, *knots]):
+        for a, b in pairwise([0.0, *corners, *listed[-1:]]):
             count = count_steps(b - a, self.step) * self.settings.pieces
             edges += np.linspace(a, b, count + 1).tolist()[1:]
         done = 0

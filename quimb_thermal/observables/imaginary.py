@@ -79,17 +79,15 @@ class Imaginary(Timed):
             return [_Branch(self.x, self.y, self._cooling(start, origin), None)]
         branches = []
         for charge, part in parts.items():
-            own, bra, weight = start, state, 1.0
+            hot, bra, weight = start, state, 1.0
             if charge and ensemble:
                 shifted = replace(terms, ensemble=ensemble.shifted(charge))
                 if not (other := identity_in(shifted, self.settings, state)):
                     continue
-                own = other
-                cold = self._cooling(own, origin).advance(self.beta / 2)
+                hot, cold = other, self._cooling(other, origin).advance(self.beta / 2)
                 bra, weight = cold.state, exp(2 * (cold.log_norm - origin.cooled.log_norm))
-            branches.append(
-                _Branch(self.x.adjoint(), part.adjoint(), self._cooling(own, origin), bra, weight)
-            )
+            cooling = self._cooling(hot, origin)
+            branches.append(_Branch(self.x.adjoint(), part.adjoint(), cooling, bra, weight))
         return branches
 
     def _measure(
@@ -113,14 +111,11 @@ class Imaginary(Timed):
         # Each source also goes on without y. Dividing by that cancels the errors far from y. An
         # excited state would decay into the ground state, and is known to do nothing.
         groups = [
-            [(psi.state, 0.0)] * bool(b.cooling)
+            [Progress(psi.state)] * bool(b.cooling)
             + parts_applied(b.y, psi.state, undone_by(b.x, psi.state))
             for b, psi in zip(branches, sources, strict=True)
         ]
-        starts = [
-            Progress(state, log_norm=log_norm) for group in groups for state, log_norm in group
-        ]
-        starts = partial.resumed(k, starts)
+        starts = partial.resumed(k, [start for group in groups for start in group])
         evolvers = [evolver(start, self.terms, settings, imag=True) for start in starts]
         partial.running = k, evolvers
         ends = [moving.advance(span) for moving in evolvers]
@@ -129,10 +124,8 @@ class Imaginary(Timed):
             kets, bra = [next(rest) for _ in group], branch.bra or psi.state
             if origin.energy is None:
                 plain = kets.pop(0)
-                unit, shift = (
-                    branch.weight / bra.sandwich(self._identity, plain.state),
-                    -plain.log_norm,
-                )
+                unit = branch.weight / bra.sandwich(self._identity, plain.state)
+                shift = -plain.log_norm
             else:
                 unit, shift = 1.0, tau * origin.energy + 2 * psi.log_norm
             for ket in kets:
@@ -150,9 +143,8 @@ class Imaginary(Timed):
                 branches = self._branches(origin, late) if missing.size else []
                 # In the order in which the cooling passes the states that y acts on.
                 rising = late and all(branch.bra for branch in branches)
-                for k in missing[
-                    np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
-                ]:
+                order = np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
+                for k in missing[order]:
                     self._measure(int(k), branches, origin, partial, settings)
                     bar.update()
         partial.running = -1, []

@@ -1,8 +1,8 @@
 """Static observables of an infinite state."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,18 @@ from .descriptions import Correlator, Energy, Local
 from .unit_cell import at_place, in_cell, origins_in, places_in_period, signature, whole
 
 
-def _terms(
-    expression: Expression, blocking: Blocking
-) -> Iterator[tuple[complex, bool, int, list[np.ndarray]]]:
-    """Yield each term's coefficient, whether it is odd, its first block, and its factors."""
+class _Term(NamedTuple):
+    """A product of operators, with one factor for each tensor from `start` on."""
+
+    coefficient: complex
+    odd: bool  # in fermions
+    start: int
+    factors: list[np.ndarray]
+
+
+def _terms(expression: Expression, blocking: Blocking) -> list[_Term]:
     first, products = blocking.bound(expression)
-    for term, start, matrices in products.spans():
-        yield term.coefficient, term.odd, first + start, matrices
+    return [_Term(t.coefficient, t.odd, first + start, ops) for t, start, ops in products.spans()]
 
 
 class _Column:
@@ -32,20 +37,17 @@ class _Column:
     def __init__(
         self, operator: Any, places: Sequence[int], y: Expression, blocking: Blocking
     ) -> None:
-        self.infinite, self.count, self.ys = blocking, len(places), list(_terms(y, blocking))
+        self.infinite, self.count, self.ys = blocking, len(places), _terms(y, blocking)
         each = places_in_period(operator, blocking)
-        first = {
-            k: list(_terms(at_place(operator, k, blocking), blocking))
-            for k in {p % each for p in places}
-        }
+        needed = {place % each for place in places}
+        in_period = {k: _terms(at_place(operator, k, blocking), blocking) for k in needed}
         self.xs = [
-            (k, coefficient, odd, start + place // each * blocking.blocks, matrices)
-            for k, place in enumerate(places)
-            for coefficient, odd, start, matrices in first[place % each]
+            (row, x._replace(start=x.start + place // each * blocking.blocks))
+            for row, place in enumerate(places)
+            for x in in_period[place % each]
         ]
-        spans = [(start, start + len(matrices)) for *_, start, matrices in self.xs + self.ys] or [
-            (0, 1)
-        ]
+        terms = [x for _, x in self.xs] + self.ys
+        spans = [(term.start, term.start + len(term.factors)) for term in terms] or [(0, 1)]
         self.first = np.min(spans) // blocking.blocks * blocking.blocks
         self.periods = ceil((np.max(spans) - self.first) / blocking.blocks)
         check_limit("sites", self.periods * blocking.period, "So large a distance", "Shorten it.")
@@ -53,24 +55,21 @@ class _Column:
     def __call__(self, state: State) -> np.ndarray:
         values = np.zeros(self.count, complex)
         strings = np.tile(self.infinite.parities, (self.periods, 1, 1))
-        for weight, odd, start, matrices in self.ys:
+        for y in self.ys:
             # A string runs off to the left, where only a second one cancels it.
-            xs = [x for x in self.xs if x[2] == odd]
-            if not xs:
+            if not (matching := [(row, x) for row, x in self.xs if x.odd == y.odd]):
                 continue
-            factors = np.tile(
-                np.eye(self.infinite.d, dtype=np.result_type(*matrices)), (len(strings), 1, 1)
-            )
-            factors[: (start - self.first) * odd] = strings[: (start - self.first) * odd]
-            factors[start - self.first :][: len(matrices)] = matrices
-            spans = np.array([(s - self.first, s - self.first + len(own)) for *_, s, own in xs])
-            joint = np.concatenate(
-                [x[4] @ factors[a:b] for x, (a, b) in zip(xs, spans, strict=True)]
-            )
-            terms = state.windows(
-                state, spans, (strings @ factors if odd else factors, joint, factors)
-            )
-            np.add.at(values, [x[0] for x in xs], weight * terms * [x[1] for x in xs])
+            rows, xs = zip(*matching, strict=True)
+            eye = np.eye(self.infinite.d, dtype=np.result_type(*y.factors))
+            of_y, start = np.tile(eye, (len(strings), 1, 1)), y.start - self.first
+            if y.odd:
+                of_y[:start] = strings[:start]
+            of_y[start : start + len(y.factors)] = y.factors
+            spans = np.array([(x.start, x.start + len(x.factors)) for x in xs]) - self.first
+            joint = [x.factors @ of_y[a:b] for x, (a, b) in zip(xs, spans, strict=True)]
+            before = strings @ of_y if y.odd else of_y
+            means = state.windows(state, spans, (before, np.concatenate(joint), of_y))
+            np.add.at(values, list(rows), y.coefficient * means * [x.coefficient for x in xs])
         return values
 
 
@@ -94,12 +93,9 @@ class InfiniteStatic:
                 y = at_place(observable.y, origin, blocking)
                 self.columns.append(_Column(observable.x, (sites + shift).tolist(), y, blocking))
         else:
-            own = (
-                in_cell(observable.op, blocking)
-                if isinstance(observable, Local)
-                else (whole(observable),)
-            )
-            self.columns.append(_Column(own, range(len(own)), one, blocking))
+            local = isinstance(observable, Local)
+            xs = in_cell(observable.op, blocking) if local else (whole(observable),)
+            self.columns.append(_Column(xs, range(len(xs)), one, blocking))
 
     def __call__(self, state: State) -> np.ndarray:
         """Measure it."""

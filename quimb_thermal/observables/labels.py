@@ -36,12 +36,9 @@ from .unit_cell import in_cell, origins_in, stand_in, with_sites
 
 def _with_tau(result: Any) -> Any:
     """Give imaginary times a real coordinate too."""
-    imaginary = "time" in result.dims and result["time"].dtype == complex
-    return (
-        result.assign_coords(tau=("time", 0.0 - result["time"].values.imag))
-        if imaginary
-        else result
-    )
+    if "time" not in result.dims or result["time"].dtype != complex:
+        return result
+    return result.assign_coords(tau=("time", 0.0 - result["time"].values.imag))
 
 
 @dataclass(frozen=True)
@@ -68,10 +65,8 @@ class Labels:
 
     def wrap(self, values: Any, attrs: dict[str, Any]) -> xr.DataArray:
         """Label values."""
-        dims = tuple(self.coords)
-        return _with_tau(
-            xr.DataArray(self.cast(values), self.coords, dims, self.name, attrs | self.attrs)
-        )
+        values, dims = self.cast(values), tuple(self.coords)
+        return _with_tau(xr.DataArray(values, self.coords, dims, self.name, attrs | self.attrs))
 
 
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
@@ -82,10 +77,8 @@ def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     if terms.lattice:
         attrs["boundaries"] = "×".join("periodic" if x else "open" for x in terms.lattice.cyclic)
     if terms.lattice and terms.lattice.kind != "chain":
-        attrs |= {
-            "lattice": terms.lattice.kind,
-            "lattice_shape": "×".join(map(str, terms.lattice.shape)),
-        }
+        attrs["lattice"] = terms.lattice.kind
+        attrs["lattice_shape"] = "×".join(map(str, terms.lattice.shape))
     return attrs | (terms.ensemble.attrs if terms.ensemble else {})
 
 
@@ -209,11 +202,9 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
     coords, hermitian, real = _static_on(*stand_in(observable, blocking))
     if isinstance(observable, Local):
         coords = {"site": np.arange(len(in_cell(observable.op, blocking)))}
-    return (
-        _in_pairs(observable, blocking) if isinstance(observable, Correlator) else coords,
-        hermitian,
-        real,
-    )
+    elif isinstance(observable, Correlator):
+        coords = _in_pairs(observable, blocking)
+    return coords, hermitian, real
 
 
 def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.ndarray]:
@@ -234,10 +225,8 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
         case Correlator():
             x = places_of(observable.x, sites, sites_of(observable, sites))
             y = places_of(observable.y, sites, origins_of(observable, sites))
-            coords = {"site": x.wanted} | (
-                {"origin": y.wanted} if observable.origin == "all" else {}
-            )
-            return coords, hermitian_pair(x, y), real_pair(x, y)
+            origins = {"origin": y.wanted} if observable.origin == "all" else {}
+            return {"site": x.wanted} | origins, hermitian_pair(x, y), real_pair(x, y)
         case Product():
             where = [checks.site("site", i, sites.L) for i, _ in observable.operators]
             ops = [sites.matrix(op, i) for i, op in observable.operators]
@@ -299,10 +288,10 @@ def magnitude(observable: Any, terms: Terms) -> float:
         case MatrixProductOperator():
             mpo = operator_mpo(observable, terms.sites)
             size = strengths(mpo, terms.sites.dims.tolist())[0].max()
+        case Energy():
+            size = terms.scale
         case _:
-            size = (
-                terms if isinstance(observable, Energy) else terms_like(observable, terms)
-            ).scale
+            size = terms_like(observable, terms).scale
     return float(size)
 
 
@@ -320,18 +309,28 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
     return type(observable).__name__.lower(), attrs
 
 
-def _infinite_response(response: Response, terms: Terms, attrs: dict[str, Any]) -> Labels:
-    if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
-        raise ValueError(
-            "On an infinite system a Response has real times and scheme C. For imaginary times, "
-            "or for the schemes A and B, use a long finite system."
-        )
-    sample, sites = stand_in(response, terms.infinite)
-    x, y = (places_of(own, sites) for own in (sample.x, sample.y))
-    attrs |= {"scheme": "C", "time_reversal": int(terms.is_real and real_pair(x, y))}
+def _response_labels(
+    response: Response, terms: Terms, beta: float, attrs: dict[str, Any]
+) -> Labels:
+    """Check a `Response`, and note the symmetries that give its values at negative times."""
+    if blocking := terms.infinite:
+        response = with_sites(response, terms, beta)
+        if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
+            raise ValueError(
+                "On an infinite system a Response has real times and scheme C. For imaginary "
+                "times, or for the schemes A and B, use a long finite system."
+            )
+        sample, sites = stand_in(response, blocking)
+        x, y = places_of(sample.x, sites), places_of(sample.y, sites)
+        attrs["scheme"], coords = "C", _in_pairs(response, blocking)
+    else:
+        check_times(response, beta)
+        x = places_of(response.x, terms.sites, sites_of(response, terms.sites))
+        y = places_of(response.y, terms.sites, [attrs["origin"]])
+        sample, coords = response, {"site": x.wanted}
+    attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
     attrs["adjoint_pair"] = int(adjoint_pair(sample, x, y))
-    coords = {"time": np.array(response.times)} | _in_pairs(response, terms.infinite)
-    return Labels("response", coords, False, attrs)
+    return Labels("response", {"time": np.array(response.times)} | coords, False, attrs)
 
 
 def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
@@ -343,15 +342,8 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
             attrs["origin"] = (observable.origin or 0) if blocking else origin_of(observable, sites)
         if is_listed(observable.x) or is_listed(observable.y):
             attrs["places"] = count_of(observable.x, written_sites(terms))
-    if isinstance(observable, Response) and terms.infinite:
-        return _infinite_response(with_sites(observable, terms, beta), terms, attrs)
     if isinstance(observable, Response):
-        check_times(observable, beta)
-        x = places_of(observable.x, sites, sites_of(observable, sites))
-        y = places_of(observable.y, sites, [attrs["origin"]])
-        attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
-        attrs["adjoint_pair"] = int(adjoint_pair(observable, x, y))
-        return Labels(name, {"time": np.array(observable.times), "site": x.wanted}, False, attrs)
+        return _response_labels(observable, terms, beta, attrs)
     if isinstance(observable, Driven):
         coords, hermitian, _ = _static(observable.observable, terms)
         return Labels(name, {"time": np.array(observable.times), **coords}, hermitian, attrs)

@@ -1,6 +1,7 @@
 """Bind an observable to a model and to evolution settings."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from .descriptions import Driven, Response
 from .driven import Drive, Quench
 from .imaginary import Imaginary
 from .labels import Labels, labels_of
-from .response import scheme, with_scheme
+from .response import SCHEMES, with_scheme
 from .static import Static, static
 from .time_series import Timed
 from .unit_cell import with_sites
@@ -42,21 +43,19 @@ def bind(
     observable: Any, terms: Terms, settings: Settings, pure: bool, beta: float = inf
 ) -> Measurement:
     """Check an observable and prepare it, for METTS if `pure` and otherwise for a purification."""
-    if isinstance(observable, Response) and terms.infinite:
-        observable = with_sites(observable, terms, beta)
-        labels = labels_of(observable, terms, beta)
-        return Measurement(labels, WindowEvolution(observable, labels, terms, settings))
-    if isinstance(observable, Response):
-        observable = with_scheme(observable, settings, pure)
-    labels = labels_of(observable, terms, beta)
-    if isinstance(observable, Response) and np.iscomplexobj(observable.times):
-        return Measurement(labels, Imaginary(observable, labels, terms, settings, beta))
-    if isinstance(observable, Response):
-        return Measurement(labels, scheme(observable, labels, terms, settings, pure))
+    kind: Any
     if isinstance(observable, Driven):
         kind = Drive if callable(observable.hamiltonian) else Quench
-        return Measurement(labels, kind(observable, labels, terms, settings))
-    return Measurement(labels, static(observable, terms))
+    elif not isinstance(observable, Response):
+        return Measurement(labels_of(observable, terms, beta), static(observable, terms))
+    elif terms.infinite:
+        observable, kind = with_sites(observable, terms, beta), WindowEvolution
+    else:
+        observable = with_scheme(observable, settings, pure)
+        imaginary = np.iscomplexobj(observable.times)
+        kind = partial(Imaginary, beta=beta) if imaginary else SCHEMES[observable.scheme][pure]
+    labels = labels_of(observable, terms, beta)
+    return Measurement(labels, kind(observable, labels, terms, settings))
 
 
 def bound_in_advance(

@@ -43,11 +43,6 @@ class PartialResult:
     # The pass under way, and its evolvers; or their `Progress`, when read from a checkpoint.
     running: tuple[int, list[Any]] = field(default_factory=lambda: (-1, []))
 
-    @classmethod
-    def blank(cls, shape: tuple[int, ...], parts: int) -> "PartialResult":
-        """Make one with nothing measured."""
-        return cls(np.full(shape, complex(nan, nan)), np.full((parts, shape[0]), nan, TOTALS))
-
     @property
     def done(self) -> np.ndarray:
         """Whether each part has been measured at each time."""

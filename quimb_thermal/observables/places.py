@@ -1,15 +1,17 @@
 """One operator for each place: a name or a matrix on every site, or a list of expressions."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
+from math import exp
 from typing import Any
 
 import numpy as np
 
 from ..engine import Mpo, State
-from ..models.expressions import Expression, op
+from ..evolution.progress import Progress
+from ..models.expressions import op
 from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products, bind_expression
 from ..models.sites import Sites, is_hermitian
@@ -42,6 +44,12 @@ def _phase(arrays: Sequence[np.ndarray]) -> complex | None:
     """Return 1 if all are real, 1j if all are imaginary, and otherwise None."""
     real, imaginary = (any(part(a).any() for a in arrays) for part in (np.real, np.imag))
     return None if real and imaginary else 1j if imaginary else 1
+
+
+def _compact_mpo(products: Products) -> list[np.ndarray]:
+    """Return an operator as a compressed MPO on only the sites that it needs."""
+    compact = products.compact()[0]
+    return compressed(compact.arrays(), compact.sites.dims.tolist())
 
 
 class OnSites:
@@ -101,35 +109,26 @@ class Listed:
         return Listed({i: each.adjoint() for i, each in self.sums.items()}, self.wanted, self.sites)
 
     @cached_property
-    def _windows(self) -> list[tuple[Any, ...]]:
-        """For even and for odd terms: their places, coefficients, string, spans and factors."""
-        groups: tuple[list[Any], list[Any]] = [], []
-        for k, place in enumerate(self.wanted):
+    def _by_parity(self) -> list[tuple[np.ndarray, ...]]:
+        """For even and for odd terms: their string, factors, rows, coefficients and spans."""
+        groups: dict[bool, list[Any]] = {}
+        for row, place in enumerate(self.wanted):
             for term, first, matrices in self.sums[place].products.spans():
-                groups[term.odd].append(
-                    (k, term.coefficient, (first, first + len(matrices)), matrices)
-                )
-        strings, windows = (self.sites.identities, self.sites.parities), []
-        for group, string in zip(groups, strings, strict=True):
-            if group:
-                places, coefficients, spans, blocks = zip(*group, strict=True)
-                windows.append(
-                    (
-                        np.array(places),
-                        np.array(coefficients),
-                        string,
-                        np.array(spans),
-                        np.concatenate(blocks),
-                    )
-                )
-        return windows
+                span = first, first + len(matrices)
+                groups.setdefault(term.odd, []).append((matrices, row, term.coefficient, span))
+        arrays = []
+        for odd, group in sorted(groups.items()):
+            factors, *columns = zip(*group, strict=True)
+            string = self.sites.parities if odd else self.sites.identities
+            arrays.append((string, np.concatenate(factors), *map(np.array, columns)))
+        return arrays
 
     def between(self, bra: State, ket: State) -> np.ndarray:
         """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
         values = np.zeros(len(self.wanted), complex)
-        for places, coefficients, string, spans, factors in self._windows:
+        for string, factors, rows, coefficients, spans in self._by_parity:
             terms = bra.windows(ket, spans, (string, factors, self.sites.identities))
-            np.add.at(values, places, coefficients * terms)
+            np.add.at(values, rows, coefficients * terms)
         return values
 
     @property
@@ -139,8 +138,7 @@ class Listed:
 
     @cached_property
     def _compact(self) -> list[list[np.ndarray]]:
-        compact = (each.products.compact()[0] for each in self.sums.values())
-        return [compressed(own.arrays(), own.sites.dims.tolist()) for own in compact]
+        return [_compact_mpo(each.products) for each in self.sums.values()]
 
     @property
     def hermitian(self) -> bool:
@@ -180,22 +178,24 @@ def places_of(operator: Any, sites: Sites, wanted: Any = None) -> Places:
 
 def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
     """Tell whether two lists of expressions are each other's conjugates, place by place."""
-
-    def vanishes(difference: Expression) -> bool:
-        own = bind_expression(difference, sites).compact()[0]
-        return not compressed(own.arrays(), own.sites.dims.tolist())[0].any()
-
-    return len(x) == len(y) and all(vanishes(a - b.H) for a, b in zip(x, y, strict=True))
+    differences = (bind_expression(a - b.H, sites) for a, b in zip(x, y, strict=True))
+    return len(x) == len(y) and not any(_compact_mpo(each)[0].any() for each in differences)
 
 
-def parts_applied(operator: Sum, state: State, wanted: Any = None) -> list[tuple[State, float]]:
+def parts_applied(operator: Sum, state: State, wanted: Container[int]) -> list[Progress]:
     """Apply each part that has a definite charge, so that states stay block-sparse.
 
     Parts that vanish, or whose charge is not among any `wanted`, are left out.
     """
     parts = operator.parts(state.charges).items()
-    results = (state.images(part.mpo) for q, part in parts if wanted is None or q in wanted)
-    return [(new, log_norm) for new, log_norm in chain(*results) if new is not None]
+    results = (state.images(part.mpo) for q, part in parts if q in wanted)
+    return [Progress(new, log_norm=norm) for new, norm in chain(*results) if new is not None]
+
+
+def summed_between(x: Places, bra: State, kets: list[Progress]) -> np.ndarray:
+    """Return ``Σ ⟨bra| xᵢ |ket⟩`` over the kets, with their norms, for each wanted place."""
+    profiles = (exp(ket.log_norm) * x.between(bra, ket.state) for ket in kets)
+    return sum(profiles, np.zeros(len(x.wanted)))
 
 
 def undone_by(places: Places, state: State, wanted: Any = None) -> set[int]:

@@ -26,7 +26,7 @@ from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from .descriptions import Response
 from .labels import Labels
-from .places import parts_applied, places_of, undone_by
+from .places import parts_applied, places_of, summed_between, undone_by
 from .time_series import Moment, TimeSeries, Track
 
 
@@ -46,18 +46,11 @@ class _Scheme(TimeSeries):
 
     def kets(self, state: State, sites: np.ndarray) -> list[Progress]:
         """Return y|state⟩, as far as x on `sites` can see it."""
-        parts = parts_applied(self.y, state, undone_by(self.x, state, sites))
-        return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
+        return parts_applied(self.y, state, undone_by(self.x, state, sites))
 
     def bras(self, state: State, site: int) -> list[Progress]:
         """Return x†|state⟩, as far as y can see it."""
-        parts = parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
-        return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
-
-    def x_between(self, bra: State, kets: list[Progress]) -> np.ndarray:
-        """Return ``⟨bra| xᵢ Σ|kets⟩`` on the wanted sites."""
-        profiles = (exp(ket.log_norm) * self.x.between(bra, ket.state) for ket in kets)
-        return sum(profiles, np.zeros(len(self.sites)))
+        return parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
 
     def overlap(self, bras: list[Progress], kets: list[Progress]) -> complex:
         """Return ``Σ⟨bras| Σ|kets⟩``."""
@@ -79,7 +72,7 @@ class _A(_Scheme):
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         ends = moment.ends
-        out[0] = self.x_between(ends[0].state, ends[1:]) if ends else 0.0
+        out[0] = summed_between(self.x, ends[0].state, ends[1:]) if ends else 0.0
         return ()
 
 
@@ -88,7 +81,7 @@ class _PurificationB(_Scheme):
         return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        out[0] = self.x_between(moment.state, moment.ends)
+        out[0] = summed_between(self.x, moment.state, moment.ends)
         return ()
 
 
@@ -116,7 +109,7 @@ class _MettsB(_Scheme):
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         (back,) = moment.ends
         kets = self.evolved(self.kets(back.state, self.sites), moment.t, moment.settings)
-        out[0] = self.x_between(moment.state, kets)
+        out[0] = summed_between(self.x, moment.state, kets)
         return kets
 
 
@@ -143,9 +136,5 @@ def with_scheme(response: Response, settings: Settings, pure: bool) -> Response:
     return replace(response, scheme="C" if len(response.sites or ()) == 1 else "B")
 
 
-def scheme(
-    response: Response, labels: Labels, terms: Terms, settings: Settings, pure: bool
-) -> TimeSeries:
-    """Choose the algorithm, for a METTS if `pure` and otherwise for a purification."""
-    kinds = {"A": (_A, _A), "B": (_PurificationB, _MettsB), "C": (_PurificationC, _MettsC)}
-    return kinds[response.scheme][pure](response, labels, terms, settings)
+# The algorithm of each scheme: for a purification, and for a pure state.
+SCHEMES = {"A": (_A, _A), "B": (_PurificationB, _MettsB), "C": (_PurificationC, _MettsC)}

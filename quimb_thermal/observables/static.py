@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from math import exp
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from .density import Density
 from .descriptions import Correlator, DensityMatrix, Energy, Local, Product
 from .infinite_static import InfiniteStatic
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
-from .places import OnSites, Places, parts_applied, places_of, undone_by
+from .places import OnSites, Places, parts_applied, places_of, summed_between, undone_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,11 @@ class _Profile:
     @property
     def fingerprint(self) -> str:
         x, y = self.x, self.y
-        if isinstance(x, OnSites) and isinstance(y, OnSites | None) and self._is_plain():
+        everywhere = len(x.wanted) == x.sites.L and (
+            y is None or (self.pairs is not None and len(self.pairs) == x.sites.L)
+        )
+        # Format 1 could measure only this case, and its checkpoints know it by these factors.
+        if isinstance(x, OnSites) and isinstance(y, OnSites | None) and everywhere:
             ones, own = x.sites.identities, [0] if y is None else y.wanted
             factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in own]
             string = x.sites.string(x.matrices[0], 0)
@@ -53,19 +56,11 @@ class _Profile:
         parts = [part for own in (x, y) if own for part in (own.signature, own.wanted)]
         return fingerprint(*parts, np.zeros(0) if self.pairs is None else self.pairs)
 
-    def _is_plain(self) -> bool:
-        """Tell whether checkpoints of format 1 can hold it, which know it by its factors."""
-        every = len(self.x.wanted) == self.x.sites.L
-        return every and (
-            self.y is None or (self.pairs is not None and len(self.pairs) == self.x.sites.L)
-        )
-
     def _column(self, y: Places, origin: int, state: State) -> np.ndarray:
         if isinstance(self.x, OnSites) and isinstance(y, OnSites):
             return self.x.between(state, state, y.sites.factors(y.matrices[origin], origin))
         kets = parts_applied(y.at(origin), state, undone_by(self.x, state))
-        columns = (exp(log_norm) * self.x.between(state, ket) for ket, log_norm in kets)
-        return sum(columns, np.zeros(len(self.x.wanted)))
+        return summed_between(self.x, state, kets)
 
     def __call__(self, state: State) -> np.ndarray:
         if self.y is None:
@@ -100,10 +95,8 @@ def static(observable: Any, terms: Terms) -> Static:
     sites = terms.sites
     match observable:
         case Energy():
-            return _Expectation(
-                Mpo.from_arrays(terms.mpo()),
-                fingerprint(np.array(terms.fingerprint), exact=UNKNOWN),
-            )
+            name = fingerprint(np.array(terms.fingerprint), exact=UNKNOWN)
+            return _Expectation(Mpo.from_arrays(terms.mpo()), name)
         case Local():
             return _Profile(places_of(observable.op, sites))
         case Correlator():

@@ -17,7 +17,7 @@ from ..evolution.symmetries import restricted
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .labels import Labels
-from .partial_result import PartialResult, Totals, totals_of
+from .partial_result import TOTALS, PartialResult, Totals, totals_of
 
 
 class Track(NamedTuple):
@@ -63,6 +63,7 @@ class Timed(ABC):
         self.labels, self.terms = labels, terms
         self.times = np.array(observable.times)
         self.settings = settings.updated(eps=observable.eps, dt=observable.dt).suited(terms, False)
+        self.step = self.settings.largest_step(terms.scale)
 
     @property
     def parts(self) -> int:
@@ -72,14 +73,12 @@ class Timed(ABC):
     @property
     def attrs(self) -> dict[str, Any]:
         """The settings of the real-time evolution."""
-        return {
-            "real_eps": self.settings.eps,
-            "real_dt": self.settings.largest_step(self.terms.scale),
-        }
+        return {"real_eps": self.settings.eps, "real_dt": self.step}
 
     def blank(self) -> PartialResult:
         """Return a partial result with nothing measured."""
-        return PartialResult.blank(self.labels.shape, self.parts)
+        values = np.full(self.labels.shape, complex(np.nan, np.nan))
+        return PartialResult(values, np.full((self.parts, len(values)), np.nan, TOTALS))
 
     @abstractmethod
     def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
@@ -116,10 +115,7 @@ class TimeSeries(Timed):
         state = restricted(origin.cooled.state, self.terms, self.settings)
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
-        with (
-            progress_bar(progbar, partial.done.size, "real time") as bar,
-            one_blas_thread(),
-        ):
+        with progress_bar(progbar, partial.done.size, "real time") as bar, one_blas_thread():
             bar.update(int(partial.done.sum()))
             for number, (part, indices) in enumerate(passes):
                 if not partial.done[part, indices].all():
@@ -162,6 +158,5 @@ def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> Totals:
     """Sum up the evolutions behind one time, of whose tracks earlier times `paid` a part."""
     since = [t.progress.capped_from / t.rate for t in moment.tracks if t.progress.capped_weight]
     totals = totals_of(chain(moment.ends, further), min([*since, moment.t], key=abs))
-    return totals._replace(
-        track_cost=sum(end.cost for end in moment.ends), spent=totals.cost - paid
-    )
+    track_cost = sum(end.cost for end in moment.ends)
+    return totals._replace(track_cost=track_cost, spent=totals.cost - paid)

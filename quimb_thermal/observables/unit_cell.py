@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import reduce
+from itertools import chain, islice
 from math import ceil
 from operator import mul
 from typing import Any
@@ -22,9 +23,9 @@ _SPEED, _THERMAL = 2.5, 6.0
 
 def in_cell(operator: Any, blocking: Blocking) -> tuple[Expression, ...]:
     """Return the operator of each place in the first unit cell."""
-    return (
-        operator if is_listed(operator) else tuple(op(operator, i) for i in range(blocking.cell.L))
-    )
+    if is_listed(operator):
+        return operator
+    return tuple(op(operator, i) for i in range(blocking.cell.L))
 
 
 def places_in_period(operator: Any, blocking: Blocking) -> int:
@@ -78,12 +79,10 @@ def stand_in(observable: Any, blocking: Blocking) -> tuple[Any, Sites]:
     if isinstance(observable, Product | Expression):
         (moved,), sites = moved_to_start([whole(observable)], blocking.cell)
         return moved, sites
-    listed = {name: own for name, own in _operators(observable).items() if is_listed(own)}
-    moved_all, sites = moved_to_start(
-        (each for own in listed.values() for each in own), blocking.cell
-    )
+    lists = {name: ops for name, ops in _operators(observable).items() if is_listed(ops)}
+    moved_all, sites = moved_to_start(chain(*lists.values()), blocking.cell)
     rest = iter(moved_all)
-    changes: dict[str, Any] = {name: tuple(next(rest) for _ in own) for name, own in listed.items()}
+    changes: dict[str, Any] = {name: tuple(islice(rest, len(ops))) for name, ops in lists.items()}
     if isinstance(observable, Correlator):
         changes |= {"origin": "all", "average": 1, "sites": None}
     return replace(observable, **changes), sites
@@ -94,10 +93,7 @@ def signature(observable: Any, blocking: Blocking) -> np.ndarray:
     if isinstance(observable, Product | Expression):
         expressions = [whole(observable)]
     else:
-        expressions = [
-            each for own in _operators(observable).values() for each in in_cell(own, blocking)
-        ]
-    names = [
-        f"{first}:{products.fingerprint}" for first, products in map(blocking.bound, expressions)
-    ]
+        expressions = [e for ops in _operators(observable).values() for e in in_cell(ops, blocking)]
+    bound = map(blocking.bound, expressions)
+    names = [f"{first}:{products.fingerprint}" for first, products in bound]
     return np.array([*names, *(repr(getattr(observable, key, None)) for key in ("sites", "times"))])

@@ -54,13 +54,9 @@ class WindowEvolution(TimeSeries):
         count = places_in_period(response.x, blocking) * stride // blocking.blocks
         strides, self.places = np.divmod(labels.coords["site"], count)
         self.periods, self.offsets = np.divmod(strides * stride, blocking.blocks)
-        kets = [
-            self._parts(at_place(response.y, k, blocking))
-            for k in origins_in(response, blocking).tolist()
-        ]
-        bras = {
-            k: self._parts(at_place(response.x, k, blocking).H) for k in set(self.places.tolist())
-        }
+        origins, places = origins_in(response, blocking).tolist(), set(self.places.tolist())
+        kets = [self._parts(at_place(response.y, k, blocking)) for k in origins]
+        bras = {k: self._parts(at_place(response.x, k, blocking).H) for k in places}
         self.starts: dict[str, _Start] = {}
         # The column, the place, and the names of the bra and the ket of each overlap.
         self.pairs = [

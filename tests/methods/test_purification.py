@@ -1,3 +1,5 @@
+"""`purify` and its `Purification`, against dense and exactly solved results."""
+
 import numpy as np
 import pytest
 import quimb.tensor as qtn
@@ -206,3 +208,19 @@ def test_the_papers_procedure_is_refused_where_it_cannot_serve():
         qth.purify(qth.xxz(qth.Lattice("chain", 4, cyclic=True)), 1, integrator="paper")
     with pytest.raises(TypeError, match="Leave out integrator='paper'"):
         qth.thermodynamics(qth.xxz(4), [1], tol=1e-3, integrator="paper")
+
+
+@pytest.mark.parametrize(
+    ("cls", "offered"),
+    [
+        (
+            qth.Purification,
+            "attrs beta bond_sizes capped_weight chemical_potential cool correlation_length cost "
+            "discarded_weight entanglement_entropy log_z measure snapshots to_mpo to_mps",
+        ),
+        (qth.LowestStates, "attrs energies log_z measure states variances"),
+    ],
+)
+def test_states_show_only_the_names_that_the_manual_offers(cls, offered):
+    assert [name for name in dir(cls) if not name.startswith("_")] == offered.split()
+    assert cls.__bases__ == (object,)  # help() names every base class

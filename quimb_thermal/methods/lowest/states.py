@@ -3,7 +3,7 @@
 import json
 from functools import cached_property
 from math import exp, inf
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from ...evolution.settings import PURIFICATION, Settings
 from ...files.checkpoint import Section, open_checkpoint
 from ...files.container import Groups
 from ...files.encoding import decode_partial, decode_terms, encode_partial, encode_terms
-from ...files.storage import Storable
+from ...files.storage import CODECS
 from ...models import networks
 from ...models.terms import Terms, identity_of
 from ...observables.descriptions import Energy, Response
@@ -40,7 +40,7 @@ def _beta(value: Any) -> float:
     return inf if value == inf else checks.beta(value)
 
 
-class LowestStates(Storable):
+class LowestStates:
     """The lowest states of a Hamiltonian, as `lowest_states` and `load` return them.
 
     Attributes
@@ -52,8 +52,6 @@ class LowestStates(Storable):
     attrs : dict
         The model and the settings.
     """
-
-    kind = "lowest_states"
 
     def __init__(
         self, terms: Terms, settings: Settings, states: list[State], levels: xr.Dataset
@@ -97,9 +95,8 @@ class LowestStates(Storable):
 
     def _level_with(self, k: int) -> np.ndarray:
         """Tell which of the known states have the energy of state `k`, within their errors."""
-        return np.abs(self._energies - self._energies[k]) <= LIKELY * (
-            self._errors + self._errors[k]
-        )
+        margins = LIKELY * (self._errors + self._errors[k])
+        return np.abs(self._energies - self._energies[k]) <= margins
 
     def _exponents(self, beta: float) -> np.ndarray:
         """Return ln of the Boltzmann factor of each known state."""
@@ -182,10 +179,8 @@ class LowestStates(Storable):
         beta, terms = _beta(beta), self._terms
         settings = self._settings.updated(**evolution).suited(terms, imag=True)
         measurement = bind(observable, terms, settings, True, beta)
-        (labels, method), logs = (
-            measurement,
-            log_softmax(self._exponents(beta)[: len(self._states)]),
-        )
+        labels, method = measurement
+        logs = log_softmax(self._exponents(beta)[: len(self._states)])
         # In imaginary time a light state can matter, so there its weight stays in the exponent.
         imaginary = isinstance(observable, Response) and np.iscomplexobj(observable.times)
         shares = {k: 1.0 if imaginary else exp(own) for k, own in enumerate(logs) if own > -inf}
@@ -198,26 +193,19 @@ class LowestStates(Storable):
             self._warn_of_the_rest(max(beta - tau, 0.0))
         if not isinstance(method, Timed):
             with one_blas_thread(), team(settings.workers):
-                return labels.wrap(
-                    sum(w * method(self._states[k]) for k, w in shares.items()), attrs
-                )
+                mean = sum(share * method(self._states[k]) for k, share in shares.items())
+            return labels.wrap(mean, attrs)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": beta, "observable": measurement.identity, "group": attrs["symmetry"]}
         identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
         with open_checkpoint(checkpoint, identity) as section:
             if section.checkpoint.version < 4 <= self._levels.attrs.get("format", 3):
                 self._adopt(section, list(shares))
-            partials = {
-                k: filled(
-                    method,
-                    Origin(
-                        Progress(self._states[k], log_norm=logs[k] / 2), None, self._energies[k]
-                    ),
-                    section.section(f"level{k}"),
-                    settings.progbar,
-                )
-                for k in shares
-            }
+            partials = {}
+            for k in shares:
+                weighted = Progress(self._states[k], log_norm=logs[k] / 2)
+                source = Origin(weighted, energy=self._energies[k])
+                partials[k] = filled(method, source, section.section(f"level{k}"), settings.progbar)
         warn_if_capped(settings.max_bond, *max(own.capped for own in partials.values()), "t")
         each = [partial.by_time() for partial in partials.values()]
         by_time = {
@@ -239,23 +227,27 @@ class LowestStates(Storable):
                 (partial := decode_partial(saved)).running = -1, []
                 part.replace(encode_partial(partial))
 
-    def to_groups(self) -> Groups:
-        """Return what `save` writes."""
-        kept = sorted(self._settings.chosen & {"max_bond", "symmetry"})
-        chosen = json.dumps({key: getattr(self._settings, key) for key in kept})
-        groups = {"": xr.Dataset(attrs=self.attrs | {"chosen": chosen}), "levels": self._levels}
-        groups |= {f"state{k}": encode_state(state) for k, state in enumerate(self._states)}
-        return groups | {"hamiltonian": encode_terms(self._terms)}
-
-    @classmethod
-    def from_groups(cls, groups: Groups) -> Self:
-        """Undo `to_groups`."""
-        attrs = groups[""].attrs
-        states = [decode_state(groups[f"state{k}"]) for k in range(attrs["k"])]
-        settings = PURIFICATION.updated(**json.loads(attrs["chosen"]))
-        return cls(decode_terms(groups["hamiltonian"]), settings, states, groups["levels"])
-
     def __repr__(self) -> str:
         bond = max(state.bond_sizes().max() for state in self._states)
         energies = np.array2string(self.energies.values, precision=8, threshold=6)
         return f"<LowestStates of {self._terms.description}: energies {energies}, max bond {bond}>"
+
+
+def _to_groups(lowest: LowestStates) -> Groups:
+    """Return what `save` writes."""
+    kept = sorted(lowest._settings.chosen & {"max_bond", "symmetry"})
+    chosen = json.dumps({key: getattr(lowest._settings, key) for key in kept})
+    groups = {"": xr.Dataset(attrs=lowest.attrs | {"chosen": chosen}), "levels": lowest._levels}
+    groups |= {f"state{k}": encode_state(state) for k, state in enumerate(lowest._states)}
+    return groups | {"hamiltonian": encode_terms(lowest._terms)}
+
+
+def _from_groups(groups: Groups) -> LowestStates:
+    """Undo `_to_groups`."""
+    attrs = groups[""].attrs
+    states = [decode_state(groups[f"state{k}"]) for k in range(attrs["k"])]
+    settings = PURIFICATION.updated(**json.loads(attrs["chosen"]))
+    return LowestStates(decode_terms(groups["hamiltonian"]), settings, states, groups["levels"])
+
+
+CODECS["lowest_states"] = LowestStates, _to_groups, _from_groups
