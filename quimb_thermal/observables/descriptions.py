@@ -291,7 +291,8 @@ class Driven(_InTime):
     dt: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES, Callable)):
+        constant = isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES))
+        if not (constant or callable(self.hamiltonian)):
             raise TypeError(
                 "hamiltonian must be a model, a Hamiltonian or a function from t to one, not "
                 f"{type(self.hamiltonian).__name__}."
