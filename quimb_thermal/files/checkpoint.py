@@ -18,7 +18,7 @@ from . import container
 from .container import Groups
 from .identity import as_stored, differences
 
-# Saves are this many seconds apart at least, and a run lasts this many times as long as they cost.
+# Saves are at least _INTERVAL seconds apart, and take at most 1 / _PATIENCE of a run's time.
 _INTERVAL, _PATIENCE = 2.0, 40.0
 # This many seconds of saving are not counted, since the first saves also import libraries.
 _ALLOWANCE = 1.0
@@ -26,7 +26,10 @@ _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 class Checkpoint:
-    """The saved groups of one run, in a file or only in memory."""
+    """The saved datasets, or netCDF groups, of one run, in a file or only in memory.
+
+    The `identity` lists what the run's result depends on, such as the model and the settings.
+    """
 
     def __init__(self, path: Path | None = None, identity: dict[str, Any] | None = None) -> None:
         self.path = path
@@ -39,7 +42,7 @@ class Checkpoint:
 
     @contextmanager
     def counting(self, clock: Callable[[], float]) -> Iterator[None]:
-        """Add the time that a block takes on this clock to the cost of saving.
+        """Add the time that a `with` body takes on this clock to the cost of saving.
 
         Computing is timed by `thread_time`. The wall clock would also count the waits for the GIL,
         which cost the run nothing, because its other threads are working then.
@@ -91,7 +94,10 @@ class Section:
 
     @contextmanager
     def keeping(self, snapshot: Callable[[], Groups]) -> Iterator[Callable[[], None]]:
-        """Give a heartbeat that saves `snapshot()` when due, and keep one however the work ends."""
+        """Give a function for the work to call often, which saves `snapshot()` when a save is due.
+
+        A last snapshot is kept when the work ends, even by an exception.
+        """
 
         def heartbeat() -> None:
             if self.checkpoint.due():
@@ -107,6 +113,7 @@ class Section:
 
 
 def _resume(checkpoint: Checkpoint, path: Path) -> None:
+    """Load the file into `checkpoint`, unless it belongs to another run."""
     kind, groups = container.read(path)
     if kind != "checkpoint":
         raise ValueError(f"{path} holds a saved {kind}, not a checkpoint. Use another path.")

@@ -1,4 +1,4 @@
-"""The checksum for a file without a seal, which covers what HDF5 reads and not the bytes.
+"""A checksum of a file's variables and attributes, for files that lack `verification`'s seal.
 
 Damage can make HDF5 crash or spin before there is anything to compare. So `verification.py` runs
 this file as a script, in a process of its own, and it must import nothing from the package.
@@ -21,7 +21,7 @@ import numpy as np
 VERSION, CHECKSUM = "quimb_thermal_format", "quimb_thermal_sha256"
 # HDF5's own bookkeeping, which holds addresses.
 _INTERNAL = {"DIMENSION_LIST", "REFERENCE_LIST", "_NCProperties", CHECKSUM}
-# In a repr: a backslash, or a character beyond Latin-1, escaped or not.
+# Matches, in a repr, an escaped backslash or a character beyond Latin-1, escaped or not.
 _SPELLING = re.compile(r"\\\\|\\u\w{4}|\\U\w{8}|[^\0-\xff]")
 
 
@@ -55,7 +55,8 @@ def _checksum(parts: Iterable[bytes | str], swaps: Mapping[str, str] | None = No
 def _respellings(parts: list[bytes | str]) -> Iterator[dict[str, str]]:
     """Yield the ways in which another Python's `repr` may differ, the likeliest first.
 
-    It escapes what its Unicode has not assigned: an older one more, and a newer one less.
+    Formats 1 and 2 hashed strings by `repr`, which escapes the characters that are not in that
+    Python's Unicode table. So an older Python escapes more of them, and a newer one fewer.
     """
     older, newer = {}, {}
     for seen in sorted({s for p in parts if isinstance(p, str) for s in _SPELLING.findall(p)}):
@@ -99,7 +100,10 @@ def _check_bookkeeping(node: Any, renew_limit: Callable[[], None]) -> None:
 
 
 def checked_version(content: bytes, renew_limit: Callable[[], None] = lambda: None) -> int:
-    """Return the format of a file that matches its checksum. Any other raises some exception."""
+    """Return the format of a file that matches its checksum. Any other raises some exception.
+
+    `renew_limit` is called after each item, to restart the timer that ends a hanging read.
+    """
     import h5py
 
     parts = []
@@ -109,7 +113,7 @@ def checked_version(content: bytes, renew_limit: Callable[[], None] = lambda: No
         for part in _parts(file, version):
             parts.append(part)
             renew_limit()
-    # A damaged file is refused after some seconds, however many ways there are.
+    # Try only as many spellings as can be hashed in some seconds, since a damaged file fits none.
     tries = 8 + 2**32 // (2**19 + sum(len(p) * (100 if isinstance(p, str) else 1) for p in parts))
     ways = _respellings(parts) if version < 3 else iter(())
     for swaps in chain([{}], islice(filter(None, ways), tries)):

@@ -86,7 +86,7 @@ def build(kind: str, groups: Mapping[str, xr.Dataset], version: int = FORMAT_VER
 
 
 def version_of(path: Path) -> int:
-    """Return the format of a file, or the present one if there is none that `read` could open."""
+    """Return a file's format, or the present format if it is newer, missing or unreadable."""
     try:
         version = version_in_seal(path) or verified_version(path, path.read_bytes())
     except OSError:

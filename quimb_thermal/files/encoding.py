@@ -23,13 +23,13 @@ from ..models.terms import Terms, terms_of
 from ..observables.partial_result import TOTALS, PartialResult
 from .container import Groups
 
-_TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
+_RUNNING_TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
 
 
 def encode_progress(progress: Progress) -> xr.Dataset:
-    """Write out a state and its totals."""
+    """Write out a state with its time, norm, cost and discarded weight."""
     group = encode_state(progress.state)
-    group.attrs |= {name: float(getattr(progress, name)) for name in _TOTALS}
+    group.attrs |= {name: float(getattr(progress, name)) for name in _RUNNING_TOTALS}
     group.attrs |= {"layer": progress.layer} | ({"step": progress.step} if progress.step else {})
     return group.assign(alphas=("total", np.array(progress.alphas))) if progress.alphas else group
 
@@ -39,7 +39,7 @@ def decode_progress(group: xr.Dataset) -> Progress:
     attrs = group.attrs
     return Progress(
         decode_state(group),
-        **{name: float(attrs[name]) for name in _TOTALS},
+        **{name: float(attrs[name]) for name in _RUNNING_TOTALS},
         layer=int(attrs["layer"]),
         step=float(attrs.get("step", 0)),
         alphas=tuple(group["alphas"].values.tolist()) if "alphas" in group else (),
@@ -47,7 +47,10 @@ def decode_progress(group: xr.Dataset) -> Progress:
 
 
 def _encode_key(key: Key) -> Any:
-    """Keep a name, and list an expression's terms as [real, imaginary, [[operator, site], …]]."""
+    """Write a key of `fixed` or `mean` for JSON.
+
+    A name stays as it is. Each term of an expression becomes [real, imag, [[operator, site], …]].
+    """
 
     def plain(what: str | Matrix) -> Any:
         if isinstance(what, str):

@@ -10,20 +10,21 @@ from ..models.fingerprints import UNKNOWN, half
 _REAL = re.compile(r"(\d+\.\d+(?:e[-+]\d+)?|\d+e-\d\d\b)")
 # Default steps and thresholds derive from spectra, which are rounded to nine digits.
 _ROUNDING = 3e-8
-# The entries that describe a cooled state. Its truncations may have fallen another way, and its
-# ln Z may differ by this much; more if an earlier release cooled it, by other defaults or gates.
+# The entries that describe a cooled state by β and ln Z, and for each format the tolerance of ln Z.
+# Rounding can tip a truncation, and earlier releases cooled with other defaults or gates.
 _STATES, _SAME_STATE = ("initial state", "thermal state"), {1: inf, 2: 1e-3, 3: 1e-3, 4: 1e-8}
-# The symmetry of lowest states. Format 3 names a group that lacks the discrete charges.
+# The (entry, call) that name the symmetry of lowest states. They are not compared in format 3,
+# whose names leave out the discrete charges.
 _GROUPS = {("symmetry", "lowest_states"), ("group", "measure")}
 
 
 def as_stored(identity: dict[str, Any], version: int) -> dict[str, Any]:
-    """Return an identity as a file of this format holds it."""
+    """Return an identity as a file of this format holds it, with one half of each fingerprint."""
     return json.loads(half(json.dumps(identity), exact=version < 3))
 
 
 def _agree(saved: str, asked: str) -> bool:
-    """Compare two texts, in which real numbers have a tolerance."""
+    """Compare two texts. Real numbers have a tolerance, and `UNKNOWN` matches any hash."""
     first, second = (_REAL.split(value) for value in (saved, asked))
     return len(first) == len(second) and all(
         isclose(float(a), float(b), rel_tol=_ROUNDING)
@@ -45,14 +46,14 @@ def _same_state(saved: str, asked: str, version: int) -> bool:
 
 def differences(saved: dict[str, Any], asked: dict[str, Any], version: int) -> list[str]:
     """Describe each entry in which two `as_stored` identities differ."""
-    saved = {"integrator": "tebd"} | saved  # the only one of format 1
+    saved = {"integrator": "tebd"} | saved  # format 1 had no other, and names none
 
     def same(name: str) -> bool:
         if name in _STATES:
             return _same_state(saved[name], asked[name], version)
         if version < 4 and (name, saved["call"]) in _GROUPS:
             return True
-        if name == "a sum of its terms":  # which earlier formats lack, and need not have
+        if name == "a sum of its terms":  # formats 1 and 2 have exact fingerprints instead
             return version < 3 or abs(saved.get(name, inf) - asked.get(name, 0.0)) < 1e-14
         return _agree(*(json.dumps(identity.get(name)) for identity in (saved, asked)))
 

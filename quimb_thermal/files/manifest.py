@@ -1,6 +1,7 @@
-"""Carry a result's names, types and attributes past netCDF, which gives some of them a meaning.
+"""Keep a result's names, types and attributes exactly, although netCDF interprets some of them.
 
-The file shows only what plain xarray cannot misread. The whole truth is in one JSON attribute.
+An attribute `scale_factor`, for example, would rescale the values on reading. So only harmless ones
+are written as netCDF attributes. All are listed in one JSON attribute, the manifest, for `load`.
 """
 
 import json
@@ -91,7 +92,7 @@ def _each(convert: Any, attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def _shown(attrs: Mapping[Any, Any], dated: bool = False) -> dict[str, Any]:
-    """Return the attributes that netCDF takes for mere notes."""
+    """Return the attributes that netCDF can hold and that no reader acts on."""
     shown = {}
     for name, value in attrs.items():
         array = np.asarray(value)

@@ -27,10 +27,13 @@ def saved_identity(checkpoint: Any) -> dict[str, Any]:
 
 
 def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, Settings]:
-    """Return the terms and the settings whose Trotter steps a checkpoint's states are within."""
+    """Return the terms and settings under which an old checkpoint's Trotter steps were laid out.
+
+    Its states may be saved in the middle of a step, so they must go on with the same steps.
+    """
     version = format_of(checkpoint)
     if version < 3 and terms.infinite:
         terms = replace(terms, infinite=replace(terms.infinite, seam=False))
-    if version == 1:  # it knew no side steps, and only the gates that giving `order` selects
+    if version == 1:  # it ended a step on every listed time, and had only the paper's procedure
         settings = replace(settings.updated(order=settings.order), lands=True)
     return terms, settings

@@ -87,7 +87,7 @@ def save(result: Any, path: Any) -> None:
 
 
 def _decoded(kind: str, groups: Groups) -> Any:
-    """Return the result that a file's groups hold."""
+    """Return the result or the state that a file's groups hold."""
     if kind not in ("array", "dataset"):
         # The kind is the class's name in snake case. Asking for the class imports its module.
         getattr(import_module("quimb_thermal"), kind.title().replace("_", ""))
@@ -98,7 +98,7 @@ def _decoded(kind: str, groups: Groups) -> Any:
         root = manifest.unpack(root)
     if kind == "dataset":
         return root
-    # Format 1 has coordinates with a space in their name as variables, ahead of the array.
+    # In format 1, coordinates with a space in their name are data variables, ahead of the array.
     *coords, name = root.data_vars
     array = root.set_coords(coords)[name]
     if array.name == _UNNAMED:

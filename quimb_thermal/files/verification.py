@@ -103,7 +103,7 @@ def verified_version(path: Path, content: bytes) -> int:
             if digest.hexdigest().encode() != found[2]:
                 raise ValueError("its bytes do not match the checksum in its seal")
             return int(found[1])
-        # HDF5's first block says where its data end, at a place that depends on its version.
+        # HDF5's header says where its data end, at an offset that depends on the header's version.
         start = 40 if content[8] == 0 else 28
         if int.from_bytes(content[start : start + 8], "little") != len(content):
             raise ValueError("it is cut short, or has a broken seal")

@@ -18,15 +18,17 @@ from ..observables.static import Static, static
 from ..support.errors import warn
 from ..support.machine import one_blas_thread
 
-# The error of a local average from which a correlation length is too long.
+# A correlation length is warned of if it may give local averages a larger error than this.
 _RESOLVED = 1e-4
-# Ising chains in a transverse field get an order parameter of up to this × length × √discarded.
+# Truncation can break a symmetry. In transverse-field Ising chains the false order parameter is up
+# to this × the correlation length in periods × √(discarded weight).
 _ORDER_ERROR = 0.02
-# Up to this length in periods, that is no more than the ordinary error of truncation.
+# Up to this correlation length in periods, that is no more than the ordinary error of truncation.
 _LONG = 300
-# The error of ln Z for each site and unit of β × scale, at default settings and at chosen ones.
+# The error allowed in ln Z for each site and unit of β × scale: by default, and if `rough`.
 _SLACK, _ROUGH_SLACK = 1e-4, 3e-3
-# β times a domain wall's energy, from which its weight comes near a default threshold.
+# From this β × a domain wall's energy on, its weight exp(-βE) comes near a default threshold. Then
+# truncation may lose a phase, and ln Z is also compared with that of the best product state.
 _COLD = 20
 
 
@@ -41,7 +43,7 @@ class _Point(NamedTuple):
 class Diagnostics:
     """Checks the states of one cooling from `start` on, and warns at most once of each cause.
 
-    Settings that a user chose may be `rough`, and are held to less.
+    If the user may have traded accuracy for time, the settings are `rough` and the checks laxer.
     """
 
     def __init__(self, terms: Terms, rough: bool, start: Progress | None = None) -> None:
@@ -66,7 +68,11 @@ class Diagnostics:
         return _Point(2 * psi.t, energy, potential)
 
     def _violation(self, psi: Progress, a: _Point, b: _Point) -> str | None:
-        """Name a law that the state at `b`, which came from that at `a`, does not keep."""
+        """Name a law that the state at `b`, which was cooled from that at `a`, does not keep.
+
+        The entropy is not negative. The energy falls with β, so the mean slope of ln Z lies between
+        -E(a) and -E(b). And ln Z is no less than the variational bounds from unentangled states.
+        """
         terms, span, beta = self.terms, b.beta - a.beta, max(a.beta, b.beta)
         slack = self.slack * extent_of(terms) * (1 + beta * terms.scale)
         slack += 1e-9 * abs(b.potential)  # for a large constant in H
@@ -83,7 +89,8 @@ class Diagnostics:
         terms = with_potentials(terms, np.divide(psi.alphas, b.beta)) if psi.alphas else terms
         log_z, gates = log_z_of(psi, self.terms), isinstance(terms, BondTerms)
         bounds = [classical_log_z(terms, b.beta)] if isinstance(terms, BondTerms) else []
-        # An infinite chain needs two domain walls to hold another phase, and an MPO's are dearer.
+        # Another phase costs one domain wall on an open chain and two on an infinite one. Two are
+        # also counted under an MPO, where a wall can cut several terms.
         if b.beta * terms.width * (1 if gates and not terms.infinite else 2) > _COLD:
             bounds.append(-b.beta * (product_energy(terms) if psi.alphas else self._product_energy))
         if log_z < max(bounds, default=-inf) - slack:

@@ -73,7 +73,8 @@ class Purification:
         taken: tuple[float, int] = (0.0, 0),
     ) -> None:
         self._terms, self._settings, self._progress = terms, settings, progress
-        # The `Settings.attrs` that cooled it, which an earlier release may have chosen otherwise.
+        # `used` is the `Settings.attrs` of its cooling, since a loaded state may have had other
+        # defaults. `taken` is the imaginary time and the number of steps so far.
         self._used, self._taken = dict(used or settings.attrs(terms.scale)), taken
 
     @property
@@ -176,25 +177,30 @@ class Purification:
         taken = check_steps((beta - self.beta) / 2, terms, settings, self._taken)
         used = settings.attrs(terms.scale)
         identity = {"call": "purify", **identity_of(terms), **used}
-        identity |= {"beta": beta, "initial state": self._origin()}
+        identity |= {"beta": beta, "initial state": self._description()}
         with open_checkpoint(checkpoint, identity) as section:
             if saved := section.saved():
                 start = decode_progress(saved["state"])
-            else:  # only the identity can take on more symmetry than it has
-                start = self._held(settings) if self.beta else infinite_temperature(terms, settings)
+            else:  # at β = 0 begin afresh, as the new settings may allow more symmetry
+                start = (
+                    self._start_for(settings)
+                    if self.beta
+                    else infinite_temperature(terms, settings)
+                )
             cooling = cooler(start, terms, settings)
             with section.keeping(lambda: {"state": encode_progress(cooling.latest)}) as heartbeat:
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        Diagnostics(terms, kept.is_rough, self._held(settings)).check(end)
+        Diagnostics(terms, kept.is_rough, self._start_for(settings)).check(end)
         return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
 
-    def _held(self, settings: Settings) -> Progress:
+    def _start_for(self, settings: Settings) -> Progress:
+        """Return the state with no more symmetry than `settings` allow, on their back end."""
         state = restricted(self._progress.state, self._terms, settings)
         return self._progress._replace(state=QuimbMps.holding(state, settings.backend))
 
-    def _origin(self) -> str:
+    def _description(self) -> str:
         """Describe this state to a checkpoint."""
         return f"beta={self.beta!r}, ln Z={self.log_z:.11g}"
 
@@ -223,14 +229,16 @@ class Purification:
         """
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
         settings = settings.suited(terms, imag=True)
-        psi = self._held(settings)
-        measurement = bind(observable, self._moving(observable, terms), settings, False, self.beta)
+        psi = self._start_for(settings)
+        measurement = bind(
+            observable, self._terms_for(observable, terms), settings, False, self.beta
+        )
         if not isinstance(method := measurement.method, Timed):
             with one_blas_thread():
                 return measurement.labels.wrap(method(psi.state), self.attrs)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": self.beta, "observable": measurement.identity}
-        identity["thermal state"] = self._origin()
+        identity["thermal state"] = self._description()
         with open_checkpoint(checkpoint, identity) as section:
             try:
                 partial = filled(method, Origin(psi), section, settings.progbar)
@@ -241,7 +249,7 @@ class Purification:
         warn_if_capped(settings.max_bond, *partial.capped, "t")
         return self._label(measurement, partial, settings)
 
-    def _moving(self, observable: Any, terms: Terms) -> Terms:
+    def _terms_for(self, observable: Any, terms: Terms) -> Terms:
         """Return the terms that an observable sees: a response evolves under H - μN."""
         if not (isinstance(observable, Response) and terms.ensemble and terms.ensemble.mean):
             return terms
@@ -301,7 +309,7 @@ class Purification:
         -------
         xarray.DataArray
             In natural units, over ``bond``, which is the site to its left. An infinite system has
-            the bonds between the blocks of one period.
+            the bonds between the tensors of one period.
         """
         with one_blas_thread():
             values = entropies(self._progress.state)
@@ -310,6 +318,7 @@ class Purification:
         return xr.DataArray(values, coords, "bond", "entanglement_entropy", self.attrs)
 
     def _arrays(self, copies: int) -> list[np.ndarray]:
+        """Return dense (left, physical, ancilla, right) tensors, if memory holds `copies`."""
         if self._terms.infinite:
             raise ValueError(
                 "quimb has no infinite MPS or MPO. Use measure, or purify a finite system."

@@ -7,12 +7,12 @@ from ..observables.time_series import Origin, Timed
 from ..support.errors import OutOfMemory
 
 
-def filled(method: Timed, origin: Origin, section: Section, progbar: bool | None) -> PartialResult:
+def filled(method: Timed, thermal: Origin, section: Section, progbar: bool | None) -> PartialResult:
     """Return a finished measurement. An `OutOfMemory` has the unfinished one as its `partial`."""
     partial = decode_partial(saved) if (saved := section.saved()) else method.blank()
     with section.keeping(lambda: encode_partial(partial)) as heartbeat:
         try:
-            method.fill(origin, partial, heartbeat, progbar)
+            method.fill(thermal, partial, heartbeat, progbar)
         except OutOfMemory as error:
             error.partial = partial
             raise

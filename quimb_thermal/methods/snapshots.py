@@ -9,6 +9,7 @@ from ..models.sites import Site, Sites, simplest
 
 
 def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
+    """Return the unitary of one site, whose columns are the basis."""
     choices = f"'x', 'y', 'z' or a {site.d}×{site.d} unitary, or a list with one for each site"
     if isinstance(basis, str):
         if basis not in ("x", "y", "z"):

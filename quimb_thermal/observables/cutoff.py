@@ -9,14 +9,16 @@ from ..support.errors import warn
 from .descriptions import Local
 from .static import static
 
-# The weight beyond n_max from which to warn. Lower, it warns of models that users cut on purpose.
+# Warn from this probability of more than n_max bosons on. A lower limit would also warn of models
+# that users cut off on purpose.
 _VISIBLE = 1e-2
 
 
 class TopOccupations:
-    """Measures ``[k, site]``: the chance of n_max - k bosons, for k = 0 and 1. It may be empty.
+    """Measures ``[k, site]``, the probability of n_max - k bosons, for k = 0 and 1.
 
-    Sites with n_max = 1 count as never full, since hard-core bosons are a model of their own.
+    Sites with n_max = 1 count as never full, since hard-core bosons are a model of their own. The
+    array is empty if no site has n_max > 1.
     """
 
     def __init__(self, terms: Terms) -> None:
@@ -28,12 +30,16 @@ class TopOccupations:
             self.methods.append(static(Local([op(p, i) for i, p in enumerate(projectors)]), terms))
 
     def __call__(self, state: State) -> np.ndarray:
-        """Measure them."""
+        """Return the probabilities in this state."""
         return np.array([method(state).real for method in self.methods])
 
 
 def warn_if_cut_off(occupations: np.ndarray, beta: float) -> bool:
-    """Warn if the occupations, continued geometrically, leave much weight beyond n_max."""
+    """Warn if more than n_max bosons would be likely, and tell whether it did.
+
+    If the probabilities p(n) went on falling geometrically, those beyond n = n_max would sum to
+    p(n)² / (p(n - 1) - p(n)).
+    """
     if not occupations.size or not beta:
         return False
     top, below = occupations

@@ -15,7 +15,7 @@ from ..support import checks
 from ..support.limits import check_limit
 from .descriptions import DensityMatrix
 
-# The entries of the factors that are measured together.
+# Entries of ρ are measured in batches whose operators hold about this many numbers.
 _BATCH = 2**21
 
 
@@ -32,6 +32,7 @@ def sites_in(observable: DensityMatrix, terms: Terms) -> list[Site]:
 
 
 def _kron(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the Kronecker product of ``a[n]`` and ``b[n]`` for each n."""
     size = a.shape[1] * b.shape[1]
     return np.einsum("nab,ncd->nacbd", a, b).reshape(len(a), size, size)
 
@@ -40,7 +41,7 @@ class Density:
     """A `DensityMatrix`, as a function of the state."""
 
     def __init__(self, observable: DensityMatrix, terms: Terms) -> None:
-        own, places = sites_in(observable, terms), np.array(observable.sites)
+        chosen, places = sites_in(observable, terms), np.array(observable.sites)
         self.fingerprint, self.d = fingerprint(places), terms.d
         self.sites, self.block = terms.sites, 1
         if blocking := terms.infinite:
@@ -48,19 +49,24 @@ class Density:
             length = ceil((places.max() + 1) / blocking.period) * blocking.period
             self.sites, self.block = tiled(blocking.cell, length), blocking.block
         self.span = places.min() // self.block, places.max() // self.block + 1
-        # Each of the sites' states in each row, and whether it is odd in fermions.
-        states = np.indices([site.d for site in own]).reshape(len(own), -1)
-        odd = [site.parity.diagonal()[s] < 0 for site, s in zip(own, states, strict=True)]
+        # [site, row]: the state of each chosen site in each row of ρ, and whether its number of
+        # fermions is odd.
+        states = np.indices([site.d for site in chosen]).reshape(len(chosen), -1)
+        odd = [site.parity.diagonal()[s] < 0 for site, s in zip(chosen, states, strict=True)]
         self.states = dict(zip(places.tolist(), zip(states, odd, strict=True), strict=True))
         self.parity = np.sum(odd, axis=0) % 2
-        # The sites may be listed in another order than that of the chain's strings.
+        # Sites may be listed in another order than the chain's. Each exchange of two odd states
+        # then gives the row a minus sign.
         swaps = (
-            odd[a] & odd[b] for a, b in combinations(range(len(own)), 2) if places[a] > places[b]
+            odd[a] & odd[b] for a, b in combinations(range(len(chosen)), 2) if places[a] > places[b]
         )
         self.signs = (-1.0) ** sum(swaps, 0 * self.parity)
 
     def _factors(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return ``[entry, tensor]``: the operators within the span."""
+        """Return ``[entry, tensor]``: the factors of ``|column⟩⟨row|`` on the tensors of `span`.
+
+        They include the Jordan-Wigner strings, which build up from right to left.
+        """
         (first, end), string, factors = self.span, np.zeros(len(rows), bool), []
         for i in range(end * self.block - 1, first * self.block - 1, -1):
             site = self.sites.each[i]
@@ -75,7 +81,7 @@ class Density:
         return np.stack([np.pad(m, [(0, 0), *[(0, self.d - m.shape[1])] * 2]) for m in merged], 1)
 
     def __call__(self, state: State) -> np.ndarray:
-        """Measure it."""
+        """Return ρ. Only its upper triangle is measured, where parity and charge allow a value."""
         size, tensors = len(self.parity), np.arange(*self.span)
         ones = self.sites.identities
         if self.block > 1:

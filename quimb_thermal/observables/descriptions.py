@@ -19,6 +19,7 @@ OPERATORS = Expression, Hamiltonian, *QUIMB_TYPES
 
 
 def _frozen(op: Operator) -> Operator:
+    """Check an operator, and return it as a name, a read-only matrix or a tuple of expressions."""
     if isinstance(op, str):
         return op
     if isinstance(op, Expression):
@@ -47,6 +48,7 @@ def _sites(_: str, sites: Any) -> tuple[int, ...]:
 
 
 def _short(value: Any) -> str:
+    """Abbreviate a field for a repr. Checkpoints hold this text, so it must not change."""
     if isinstance(value, np.ndarray):
         return f"<{len(value)}×{len(value)} array>"
     if isinstance(value, complex):
@@ -210,6 +212,7 @@ class _InTime(_Description):
     times: Sequence[float]
 
     def _check_evolution(self, imaginary: bool = False) -> None:
+        """Check `times`, `eps` and `dt`. The times may all be imaginary only if `imaginary`."""
         times: Any = self.times
         if not isinstance(times, range) and np.iscomplexobj(times):
             if np.any(np.imag(times)) and (np.any(np.real(times)) or not imaginary):

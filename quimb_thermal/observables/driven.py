@@ -27,22 +27,28 @@ from .labels import Labels, drive_at
 from .static import static
 from .time_series import Moment, TimeSeries, Track
 
+# The Gauss points lie this share of a step before and after its middle.
 _GAUSS = sqrt(3) / 6
-# Limits on step × (the drive's mean at the Gauss points - its value midway): the default step is
-# halved until the first holds, and any step warns above the second.
+# Limits on a step's bend, which `Drive._add_step` defines. A default step is halved until its bend
+# is below _SMOOTH. A step that the user gave is warned of above _ROUGH.
 _SMOOTH, _ROUGH = 1e-3, 5e-2
-# Each halving doubles the work, and none helps at a jump, of which a warning then tells.
+# Each halving doubles the work, and none helps at a jump. So after this many, a warning is given.
 _HALVINGS = 5
 # A step's ends are probed this share inside it, so that a jump on its edge does not count.
 _INSIDE = 1e-6
-# Over this share of a step, the second difference of a smooth drive is far below the next figure.
+# H has a jump or a kink at t if (H(t - δ) + H(t + δ)) / 2 differs from H(t) by more than _CORNER of
+# its size, where δ is _NEARBY × the step. A smooth drive stays far below that.
 _NEARBY, _CORNER = 1e-4, 1e-7
 
 Exponentials = list[tuple[float, Terms]]  # the time at which each ends, and its terms
 
 
 class _Leg(NamedTuple):
-    """The way to one listed time: whole steps, and then perhaps a side step."""
+    """The way from one listed time to the next.
+
+    The `main` steps advance the state. If the time lies between two steps, a copy of the state
+    takes a shorter `side` step to reach it.
+    """
 
     main: Exponentials
     side: Exponentials
@@ -94,7 +100,7 @@ class Drive(Quench):
     def prepare(self) -> list[Terms]:
         """Halve the default step until it follows the drive, and lay out the exponentials."""
         chosen = self.settings.dt is not None
-        # Irregular probes, which no periodic drive can hide from.
+        # Probes spaced by the golden ratio cannot all fall on the zeros of a periodic drive.
         ends = min(0, self.times.min()), max(0, self.times.max())
         probes = [*ends, *np.interp(np.arange(1, 16) * 0.618034 % 1, (0, 1), ends)]
         strongest = max(map(self.at, probes), key=lambda terms: terms.scale)
@@ -113,7 +119,7 @@ class Drive(Quench):
         step = min(self.step, self.span or inf) / self.settings.pieces
         self._pace = pace_of(self.span, strongest, self.settings, step=step)
         used = [part for leg in self._legs.values() for _, part in leg.main + leg.side]
-        # Gates can serve only if they can at every time.
+        # If H needs an MPO at any time, the whole evolution takes TDVP.
         widest = max([strongest, *used], key=lambda terms: isinstance(terms, MpoTerms))
         self.settings = self.settings.suited(widest, imag=False)
         return used
@@ -125,7 +131,7 @@ class Drive(Quench):
         return distance(self._mixed((before, after), (0.5, 0.5)), there) > _CORNER * there.largest
 
     def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
-        """Plan the legs of one direction. Returns the worst bend of the drive, and its time."""
+        """Plan the legs to times of one sign. Return the largest bend of a step, and its time."""
         listed, worst = list(dict.fromkeys(times.tolist())), (0.0, 0.0)
         corners = [t for t in listed[:-1] if t and (self.settings.lands or self._has_corner(t))]
         edges = [0.0]
@@ -156,9 +162,10 @@ class Drive(Quench):
                 exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
         else:
             exponentials.append((b, self._mixed((middle,), (1.0,))))
-        if self.settings.lands:  # the steps are given
+        if self.settings.lands:  # steps end on the listed times, as in format 1
             return distance(mean, middle) * abs(b - a)
-        # A jump beyond the Gauss points shows at the ends, which a parabola would meet.
+        # The Gauss points miss a jump near an end of the step. So compare the mean of H at the two
+        # ends with 3H̄ - 2H(midway), which it equals if H(t) is a parabola.
         first, last = (self.at(t) for t in (a + _INSIDE * (b - a), b - _INSIDE * (b - a)))
         ends = self._mixed((first, last), (0.5, 0.5)), self._mixed((mean, middle), (3.0, -2.0))
         return max(distance(mean, middle), distance(*ends)) * abs(b - a)
@@ -173,6 +180,7 @@ class Drive(Quench):
         return self._apply(track.aside(track.settings), leg.side)
 
     def _apply(self, track: Evolver, exponentials: Exponentials) -> Progress:
+        """Apply, each as one step, the exponentials that the track has not yet passed."""
         whole = replace(track.settings, dt=inf, pace=self._pace._replace(step=inf))
         for end, terms in exponentials:
             if abs(end) > abs(track.settled.t):

@@ -1,7 +1,7 @@
 """⟨x(τ) y⟩ in imaginary time, from evolutions that only ever cool.
 
-Heating a state would magnify its truncation errors exponentially. With ψ(s) the start of the
-cooling after the time s, which is the identity or the product state of a METTS::
+Heating a state would magnify its truncation errors exponentially. Let ψ(s) = exp(-sH) ψ(0), where
+ψ(0) is the identity for a purification and the product state for a METTS. Then::
 
     τ ≤ β/2    ⟨x(τ) y⟩  = ⟨ψ(β/2)| x  exp(-τH)       y  |ψ(β/2 - τ)⟩ / ⟨ψ(β/2)|ψ(β/2)⟩
     τ > β/2    ⟨x(τ) y⟩* = ⟨ψ(β/2)| x† exp(-(β - τ)H) y† |ψ(τ - β/2)⟩ / ⟨ψ(β/2)|ψ(β/2)⟩
@@ -35,7 +35,7 @@ from .time_series import Origin, Timed
 
 
 class _Branch(NamedTuple):
-    """One way to a value: the operators, the cooling that y acts on, and the weighted bra."""
+    """One term of a value, ``weight × ⟨bra| x exp(-sH) y |ψ⟩``. The `cooling` supplies ψ."""
 
     x: Places
     y: Sum
@@ -56,27 +56,28 @@ class Imaginary(Timed):
         origin = labels.attrs["origin"]
         self.x = places_of(response.x, terms.sites, labels.coords["site"])
         y = places_of(response.y, terms.sites, [origin])
-        self.y, self._identity = y.at(origin), Mpo.product(terms.sites.identities)
+        self.y, self._identity_mpo = y.at(origin), Mpo.product(terms.sites.identities)
         self.fingerprint = fingerprint(
             self.x.signature, y.signature, self.times, self.x.wanted, y.wanted
         )
 
-    def _cooling(self, start: Progress, origin: Origin) -> Evolver:
-        # After a stop this is done again, so nobody watches it.
+    def _cooling(self, start: Progress, thermal: Origin) -> Evolver:
+        # Checkpoints do not hold this cooling. A resumed run repeats it, so it reports no steps.
         quiet = replace(self.settings, on_step=None, progbar=False)
-        return evolver(start, self.terms, quiet, imag=True, both_legs=origin.start is None)
+        return evolver(start, self.terms, quiet, imag=True, both_legs=thermal.start is None)
 
-    def _branches(self, origin: Origin, late: bool) -> list[_Branch]:
+    def _branches(self, thermal: Origin, late: bool) -> list[_Branch]:
+        """Return the terms of the formula for τ > β/2 if `late`, and otherwise for τ ≤ β/2."""
         terms, ensemble = self.terms, self.terms.ensemble
-        state = restricted(origin.cooled.state, terms, self.settings)
-        if origin.energy is not None:
+        state = restricted(thermal.cooled.state, terms, self.settings)
+        if thermal.energy is not None:
             return [_Branch(self.x, self.y, None, state)]
-        start = origin.start or infinite_temperature(terms, self.settings, state)
+        start = thermal.start or infinite_temperature(terms, self.settings, state)
         if not late:
-            return [_Branch(self.x, self.y, self._cooling(start, origin), state)]
+            return [_Branch(self.x, self.y, self._cooling(start, thermal), state)]
         parts = self.y.parts(ensemble.charges) if ensemble and ensemble.fixed else {0: self.y}
-        if origin.start and set(parts) - {0}:
-            return [_Branch(self.x, self.y, self._cooling(start, origin), None)]
+        if thermal.start and set(parts) - {0}:
+            return [_Branch(self.x, self.y, self._cooling(start, thermal), None)]
         branches = []
         for charge, part in parts.items():
             hot, bra, weight = start, state, 1.0
@@ -84,9 +85,9 @@ class Imaginary(Timed):
                 shifted = replace(terms, ensemble=ensemble.shifted(charge))
                 if not (other := identity_in(shifted, self.settings, state)):
                     continue
-                hot, cold = other, self._cooling(other, origin).advance(self.beta / 2)
-                bra, weight = cold.state, exp(2 * (cold.log_norm - origin.cooled.log_norm))
-            cooling = self._cooling(hot, origin)
+                hot, cold = other, self._cooling(other, thermal).advance(self.beta / 2)
+                bra, weight = cold.state, exp(2 * (cold.log_norm - thermal.cooled.log_norm))
+            cooling = self._cooling(hot, thermal)
             branches.append(_Branch(self.x.adjoint(), part.adjoint(), cooling, bra, weight))
         return branches
 
@@ -94,22 +95,23 @@ class Imaginary(Timed):
         self,
         k: int,
         branches: list[_Branch],
-        origin: Origin,
+        thermal: Origin,
         partial: PartialResult,
         settings: Settings,
     ) -> None:
         """Write the values and the totals of one time."""
-        tau, half = self.taus[k], self.beta / 2 if origin.energy is None else inf
+        tau, half = self.taus[k], self.beta / 2 if thermal.energy is None else inf
         symmetric = any(branch.bra is None for branch in branches)
         span = tau if symmetric else min(tau, 2 * half - tau)
         sources = [
             b.cooling.visit(half - (tau / 2 if symmetric else span), half)
             if b.cooling
-            else origin.cooled
+            else thermal.cooled
             for b in branches
         ]
-        # Each source also goes on without y. Dividing by that cancels the errors far from y. An
-        # excited state would decay into the ground state, and is known to do nothing.
+        # Each source is also evolved without y, as the denominator, so that truncation errors far
+        # from y cancel. An eigenstate only gains exp(-τE), which is used instead: evolving it
+        # would let its errors grow into the ground state.
         groups = [
             [Progress(psi.state)] * bool(b.cooling)
             + parts_applied(b.y, psi.state, undone_by(b.x, psi.state))
@@ -122,29 +124,29 @@ class Imaginary(Timed):
         values, rest = np.zeros(len(self.x.wanted), complex), iter(ends)
         for branch, psi, group in zip(branches, sources, groups, strict=True):
             kets, bra = [next(rest) for _ in group], branch.bra or psi.state
-            if origin.energy is None:
+            if thermal.energy is None:
                 plain = kets.pop(0)
-                unit = branch.weight / bra.sandwich(self._identity, plain.state)
+                unit = branch.weight / bra.sandwich(self._identity_mpo, plain.state)
                 shift = -plain.log_norm
             else:
-                unit, shift = 1.0, tau * origin.energy + 2 * psi.log_norm
+                unit, shift = 1.0, tau * thermal.energy + 2 * psi.log_norm
             for ket in kets:
                 values += unit * exp(ket.log_norm + shift) * branch.x.between(bra, ket.state)
         partial.values[k] = values.conj() if tau > half and not symmetric else values
         partial.totals[0, k] = totals_of(ends, tau)
 
-    def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
+    def fill(self, thermal: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         with progress_bar(progbar, len(self.taus), "imaginary time") as bar, one_blas_thread():
             bar.update(int(partial.done.sum()))
             for late in (False, True):
                 missing = np.flatnonzero(~partial.done[0] & ((self.taus > self.beta / 2) == late))
-                branches = self._branches(origin, late) if missing.size else []
-                # In the order in which the cooling passes the states that y acts on.
+                branches = self._branches(thermal, late) if missing.size else []
+                # Take the times in the order in which one cooling reaches their sources ψ.
                 rising = late and all(branch.bra for branch in branches)
                 order = np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
                 for k in missing[order]:
-                    self._measure(int(k), branches, origin, partial, settings)
+                    self._measure(int(k), branches, thermal, partial, settings)
                     bar.update()
         partial.running = -1, []

@@ -32,7 +32,10 @@ def _terms(expression: Expression, blocking: Blocking) -> list[_Term]:
 
 
 class _Column:
-    """``⟨x y⟩`` for many x and one y, in a time that is linear in their distance."""
+    """``⟨xᵢ y⟩`` for one y and the x of many places, in a time linear in their distance.
+
+    They are written out on `periods` whole periods of the state, from the tensor `first` on.
+    """
 
     def __init__(
         self, operator: Any, places: Sequence[int], y: Expression, blocking: Blocking
@@ -56,7 +59,7 @@ class _Column:
         values = np.zeros(self.count, complex)
         strings = np.tile(self.infinite.parities, (self.periods, 1, 1))
         for y in self.ys:
-            # A string runs off to the left, where only a second one cancels it.
+            # An odd term's Jordan-Wigner string runs to -∞, and gives 0 unless another cancels it.
             if not (matching := [(row, x) for row, x in self.xs if x.odd == y.odd]):
                 continue
             rows, xs = zip(*matching, strict=True)
@@ -98,7 +101,7 @@ class InfiniteStatic:
             self.columns.append(_Column(xs, range(len(xs)), one, blocking))
 
     def __call__(self, state: State) -> np.ndarray:
-        """Measure it."""
+        """Return the values in this state. A Hamiltonian gives its mean for one site."""
         if not self.columns:
             energy = state.mean(self.terms.mpo())
             return np.asarray(energy / self.terms.infinite.period)

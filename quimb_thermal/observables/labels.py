@@ -35,7 +35,7 @@ from .unit_cell import in_cell, origins_in, stand_in, with_sites
 
 
 def _with_tau(result: Any) -> Any:
-    """Give imaginary times a real coordinate too."""
+    """Add the real coordinate ``tau`` to a result whose times are ``-1j * tau``."""
     if "time" not in result.dims or result["time"].dtype != complex:
         return result
     return result.assign_coords(tau=("time", 0.0 - result["time"].values.imag))
@@ -60,17 +60,17 @@ class Labels:
         return tuple(len(values) for values in self.coords.values())
 
     def cast(self, values: Any) -> np.ndarray:
-        """Give values the result's type."""
+        """Return values as floats if the result is sure to be real, and otherwise as complex."""
         return np.array(np.real(values), float) if self.real else np.array(values, complex)
 
     def wrap(self, values: Any, attrs: dict[str, Any]) -> xr.DataArray:
-        """Label values."""
+        """Return values as a DataArray, with these coordinates and both sets of attrs."""
         values, dims = self.cast(values), tuple(self.coords)
         return _with_tau(xr.DataArray(values, self.coords, dims, self.name, attrs | self.attrs))
 
 
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
-    """Return what every result says of its source."""
+    """Return the attrs that every result has: its method, its model and the version."""
     attrs = {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
     if terms.infinite:
         attrs |= {"L": inf, "cell": terms.infinite.cell.L}
@@ -110,7 +110,10 @@ def origins_of(correlator: Correlator, sites: Sites) -> range:
 
 
 def pairs_of(correlator: Correlator, sites: Sites) -> np.ndarray:
-    """Return ``[site, origin]``: the place of x at the same distance, or -1 beyond the chain."""
+    """Return ``[site, origin]``: the place of x in each pair that a correlator averages over.
+
+    x moves along with the origin, so that their distance stays. Beyond the chain its place is -1.
+    """
     shifts = np.array(origins_of(correlator, sites)) - origin_of(correlator, sites)
     pairs = sites_of(correlator, sites)[:, None] + shifts
     return np.where((pairs >= 0) & (pairs < count_of(correlator.x, sites)), pairs, -1)
@@ -163,15 +166,15 @@ def hermitian_pair(x: Places, y: Places) -> bool:
     """Tell whether every product of the two is sure to be Hermitian."""
     if not (isinstance(x, OnSites) and isinstance(y, OnSites) and x.hermitian and y.hermitian):
         return False
-    odd = (own.sites.is_odd(own.signature, own.wanted[0]) for own in (x, y))
+    odd = (places.sites.is_odd(places.signature, places.wanted[0]) for places in (x, y))
     return not all(odd) and all(map(is_hermitian, np.unique(x.matrices @ y.matrices, axis=0)))
 
 
 def adjoint_pair(observable: Response, x: Places, y: Places) -> bool:
     """Tell whether x is the conjugate of y on every place."""
     if isinstance(x, OnSites) and isinstance(y, OnSites):
-        own = x.matrices[y.wanted[0]]
-        return np.array_equal(own if own.any() else x.signature, y.signature.conj().T)
+        at_origin = x.matrices[y.wanted[0]]
+        return np.array_equal(at_origin if at_origin.any() else x.signature, y.signature.conj().T)
     listed = is_listed(observable.x) and is_listed(observable.y)
     return listed and are_adjoint(observable.x, observable.y, x.sites)
 
@@ -208,7 +211,7 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
 
 
 def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.ndarray]:
-    """Return the sites, and any origins, on an infinite system."""
+    """Return the coordinates ``site`` and, for origin='all', ``origin`` of an infinite system."""
     if not observable.sites:
         raise ValueError(
             "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
@@ -218,6 +221,7 @@ def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.
 
 
 def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bool, bool]:
+    """Do as `_static`, on a finite row of sites."""
     match observable:
         case Local():
             x = places_of(observable.op, sites)
@@ -257,7 +261,10 @@ def _sizes(operator: Any, terms: Terms) -> np.ndarray:
 
 
 def _of_product(operators: Iterable[Any], terms: Terms) -> float:
-    """Return the `magnitude` of a product. A long string of signs is no larger than a pair is."""
+    """Return the `magnitude` of a product: that of its factors, multiplied.
+
+    It is capped at 4 times the norm. Otherwise a string of n Pauli matrices would count as 2ⁿ.
+    """
     spans, norms = np.prod([np.ones(2), *(_sizes(op, terms) for op in operators)], axis=0)
     return float(min(spans, 4 * norms))
 

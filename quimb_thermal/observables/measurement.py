@@ -34,7 +34,7 @@ class Measurement(NamedTuple):
 
     @property
     def identity(self) -> str:
-        """A description that differs whenever the values would."""
+        """A text by which a checkpoint recognises it, and which differs if the values would."""
         settings = "".join(f", {name}={value!r}" for name, value in self.attrs.items())
         return f"{self.labels.attrs['observable']}{settings} #{self.method.fingerprint}"
 
@@ -42,7 +42,7 @@ class Measurement(NamedTuple):
 def bind(
     observable: Any, terms: Terms, settings: Settings, pure: bool, beta: float = inf
 ) -> Measurement:
-    """Check an observable and prepare it, for METTS if `pure` and otherwise for a purification."""
+    """Check an observable and prepare it, for pure states if `pure` or else for a purification."""
     kind: Any
     if isinstance(observable, Driven):
         kind = Drive if callable(observable.hamiltonian) else Quench
@@ -61,6 +61,9 @@ def bind(
 def bound_in_advance(
     observables: Mapping[str, Any], terms: Terms, settings: Settings, beta: float
 ) -> dict[str, Measurement]:
-    """Bind observables of a purification before it exists, and leave the warnings to it."""
+    """Bind observables before a cooling, so that bad ones are refused at once.
+
+    Warnings are silenced here, since measuring the cooled state gives them.
+    """
     with silenced():
         return {key: bind(seen, terms, settings, False, beta) for key, seen in observables.items()}

@@ -10,28 +10,28 @@ import numpy as np
 from ..evolution.progress import Cap, Progress
 
 
-class Totals(NamedTuple):
-    """What is kept of the evolutions behind one value. Files hold these in this order."""
+class TimeTotals(NamedTuple):
+    """Cost and truncation of the evolutions behind one time. Files hold these in this order."""
 
-    cost: float  # of that time alone
-    track_cost: float  # the share of the states that go on to later times
-    spent: float  # what it adds to the cost of earlier times
-    bond: float
-    discarded: float
-    capped: float
-    capped_from: float
+    cost: float  # if only this time were measured
+    track_cost: float  # the part of `cost` from states that go on to later times
+    spent: float  # the part of `cost` that earlier times have not paid
+    bond: float  # the largest bond dimension
+    discarded: float  # the discarded weight
+    capped: float  # the part of it that `max_bond` took
+    capped_from: float  # the time from which `max_bond` binds
 
 
-def totals_of(ends: Iterable[Progress], capped_from: float) -> Totals:
-    """Sum up some evolutions that serve no other value."""
+def totals_of(ends: Iterable[Progress], capped_from: float) -> TimeTotals:
+    """Sum up the ends of some evolutions, as if they served only this one time."""
     cost, discarded, capped, bond = 0.0, 0.0, 0.0, 0
     for end in ends:
         cost, discarded = cost + end.cost, discarded + end.discarded_weight
         capped, bond = capped + end.capped_weight, max(bond, end.state.bond_sizes().max())
-    return Totals(cost, 0.0, cost, bond, discarded, capped, capped_from if capped else nan)
+    return TimeTotals(cost, 0.0, cost, bond, discarded, capped, capped_from if capped else nan)
 
 
-TOTALS = np.dtype([(name, float) for name in Totals._fields])
+TOTALS = np.dtype([(name, float) for name in TimeTotals._fields])
 
 
 @dataclass
@@ -40,7 +40,8 @@ class PartialResult:
 
     values: np.ndarray  # [time, ...], NaN until measured
     totals: np.ndarray  # [part, time] of `TOTALS`, NaN until measured
-    # The pass under way, and its evolvers; or their `Progress`, when read from a checkpoint.
+    # A pass is one run of a set of evolutions. This has the number of the pass under way, or -1,
+    # and its evolvers; or their `Progress`, when read from a checkpoint.
     running: tuple[int, list[Any]] = field(default_factory=lambda: (-1, []))
 
     @property

@@ -1,4 +1,7 @@
-"""One operator for each place: a name or a matrix on every site, or a list of expressions."""
+"""One operator for each place: a name or a matrix on every site, or a list of expressions.
+
+A place is what the ``site`` of a result counts: a site, or an index into the list.
+"""
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
@@ -36,7 +39,7 @@ class Sum:
 
     @cached_property
     def mpo(self) -> Mpo:
-        """Its blocks."""
+        """The operator as the engine's MPO."""
         return Mpo.from_arrays(self.products.mpo())
 
 
@@ -64,8 +67,8 @@ class OnSites:
         """Return the operator of one place."""
         if place not in self._sums:
             d = self.sites.dims[place]
-            own = op(self.matrices[place, :d, :d], int(place))
-            self._sums[place] = Sum(bind_expression(own, self.sites))
+            expression = op(self.matrices[place, :d, :d], int(place))
+            self._sums[place] = Sum(bind_expression(expression, self.sites))
         return self._sums[place]
 
     def adjoint(self) -> "OnSites":
@@ -73,7 +76,16 @@ class OnSites:
         return OnSites(self.matrices.conj().swapaxes(1, 2), self.wanted, self.sites)
 
     def between(self, bra: State, ket: State, factors: np.ndarray | None = None) -> np.ndarray:
-        """Return ``⟨bra| xᵢ Π factors |ket⟩`` for each wanted place."""
+        """Return ``⟨bra| xᵢ F |ket⟩`` for each wanted place i. F is the product of `factors`.
+
+        With x's string s, which is the parity if x is odd in fermions and otherwise 1::
+
+            bra  ○──···──○─────○─────○──···──○
+                 │       │     │     │       │
+                s F     s F   xᵢ F   F       F
+                 │       │     │     │       │
+            ket  ○──···──○─────○─────○──···──○
+        """
         factors = self.sites.identities if factors is None else factors
         operators = self._string @ factors, self.matrices @ factors, factors
         return bra.profile(ket, *operators)[self.wanted]
@@ -183,9 +195,10 @@ def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
 
 
 def parts_applied(operator: Sum, state: State, wanted: Container[int]) -> list[Progress]:
-    """Apply each part that has a definite charge, so that states stay block-sparse.
+    """Split an operator by the charge that it adds, and apply each part to a state.
 
-    Parts that vanish, or whose charge is not among any `wanted`, are left out.
+    Each result then has a definite charge, and stays block-sparse. Parts that annihilate the state,
+    or whose charge is not `wanted`, are left out.
     """
     parts = operator.parts(state.charges).items()
     results = (state.images(part.mpo) for q, part in parts if q in wanted)
@@ -199,6 +212,9 @@ def summed_between(x: Places, bra: State, kets: list[Progress]) -> np.ndarray:
 
 
 def undone_by(places: Places, state: State, wanted: Any = None) -> set[int]:
-    """Return the charges that the operator of some place, or of a `wanted` one, takes away."""
-    own = places.wanted if wanted is None else wanted
-    return {-q for place in own for q in places.at(place).parts(state.charges)}
+    """Return the charges that these operators can take away, on all places or the `wanted`.
+
+    In ⟨x y⟩, only the parts of y that add one of the charges undone by x contribute.
+    """
+    chosen = places.wanted if wanted is None else wanted
+    return {-q for place in chosen for q in places.at(place).parts(state.charges)}

@@ -39,23 +39,23 @@ class _Scheme(TimeSeries):
         self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
         self.x = places_of(response.x, terms.sites, self.sites)
         y = places_of(response.y, terms.sites, [self.origin])
-        self.y, self._identity = y.at(self.origin), Mpo.product(terms.sites.identities)
+        self.y, self._identity_mpo = y.at(self.origin), Mpo.product(terms.sites.identities)
         self.fingerprint = fingerprint(
             self.x.signature, y.signature, self.times, self.sites, np.array(self.origin)
         )
 
     def kets(self, state: State, sites: np.ndarray) -> list[Progress]:
-        """Return y|state⟩, as far as x on `sites` can see it."""
+        """Return the parts of y|state⟩ whose charge x on `sites` can take away."""
         return parts_applied(self.y, state, undone_by(self.x, state, sites))
 
     def bras(self, state: State, site: int) -> list[Progress]:
-        """Return x†|state⟩, as far as y can see it."""
+        """Return the parts of x†|state⟩ whose charge a part of y adds too."""
         return parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
 
     def overlap(self, bras: list[Progress], kets: list[Progress]) -> complex:
         """Return ``Σ⟨bras| Σ|kets⟩``."""
         return sum(
-            exp(bra.log_norm + ket.log_norm) * bra.state.sandwich(self._identity, ket.state)
+            exp(bra.log_norm + ket.log_norm) * bra.state.sandwich(self._identity_mpo, ket.state)
             for bra in bras
             for ket in kets
         )

@@ -31,9 +31,9 @@ class _Expectation:
 
 @dataclass(frozen=True, eq=False)
 class _Profile:
-    """``⟨xᵢ⟩`` on every place; or with `y`, a column of ``⟨xᵢ y_origin⟩`` for each of its places.
+    """``⟨xᵢ⟩`` on every place; or with `y`, the matrix ``M[i, origin] = ⟨xᵢ y_origin⟩``.
 
-    Each value is the mean of the entries (row, column) that `pairs` list for it, if given.
+    With `pairs`, value k is the mean of ``M[pairs[k, origin], origin]`` over the origins.
     """
 
     x: Places
@@ -48,12 +48,12 @@ class _Profile:
         )
         # Format 1 could measure only this case, and its checkpoints know it by these factors.
         if isinstance(x, OnSites) and isinstance(y, OnSites | None) and everywhere:
-            ones, own = x.sites.identities, [0] if y is None else y.wanted
-            factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in own]
+            ones, origins = x.sites.identities, [0] if y is None else y.wanted
+            factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in origins]
             string = x.sites.string(x.matrices[0], 0)
             operators = np.array([(string @ f, x.matrices @ f, f) for f in factors])
-            return fingerprint(operators, np.arange(len(own)) - len(own) // 2)
-        parts = [part for own in (x, y) if own for part in (own.signature, own.wanted)]
+            return fingerprint(operators, np.arange(len(origins)) - len(origins) // 2)
+        parts = [part for ops in (x, y) if ops for part in (ops.signature, ops.wanted)]
         return fingerprint(*parts, np.zeros(0) if self.pairs is None else self.pairs)
 
     def _column(self, y: Places, origin: int, state: State) -> np.ndarray:
@@ -75,15 +75,19 @@ Static = _Expectation | _Profile | Density | InfiniteStatic
 
 
 def _of_operator(operator: Any, sites: Sites) -> _Expectation:
-    """Fingerprint an operator as it was written, because compression depends on rounding."""
+    """Prepare the mean of an expression, a Hamiltonian or an MPO.
+
+    Its fingerprint is of the operator as written, since the compressed MPO depends on rounding.
+    """
     mpo = Mpo.from_arrays(operator_mpo(operator, sites))
     if isinstance(operator, MatrixProductOperator):
         return _Expectation(mpo, fingerprint(*mpo))
     listed = isinstance(operator, Expression)
-    own = bind_expression(operator, sites) if listed else operator_terms(operator)
-    # An earlier format can go by the operator's text, unless that hides a matrix or some terms.
+    written = bind_expression(operator, sites) if listed else operator_terms(operator)
+    # Checkpoints of formats 1 and 2 hold a hash of the compressed MPO. It is ignored where the
+    # operator's repr, which they also hold, is complete: with no matrix or terms abbreviated.
     exact = digest(*mpo) if {"<", "…"} & set(repr(operator)) else UNKNOWN
-    return _Expectation(mpo, fingerprint(np.array(own.fingerprint), exact=exact))
+    return _Expectation(mpo, fingerprint(np.array(written.fingerprint), exact=exact))
 
 
 def static(observable: Any, terms: Terms) -> Static:

@@ -17,11 +17,14 @@ from ..evolution.symmetries import restricted
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .labels import Labels
-from .partial_result import TOTALS, PartialResult, Totals, totals_of
+from .partial_result import TOTALS, PartialResult, TimeTotals, totals_of
 
 
 class Track(NamedTuple):
-    """A state whose clock runs at `rate` times the measurement's."""
+    """A state that is evolved to ``rate × t`` for the value at the time t.
+
+    With `both_legs` a purification ρ becomes U ρ U†, and otherwise U ρ.
+    """
 
     progress: Progress
     rate: float = 1.0
@@ -44,9 +47,10 @@ class Moment(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A cooled state, and the product state that it came from if it is a METTS.
+    """The thermal state on which a measurement in time begins.
 
-    An eigenstate of H has its `energy`, and the root of its thermal weight as its norm.
+    A METTS also has the product state from which it was cooled, as `start`. An eigenstate of H has
+    its `energy`, and the square root of its thermal weight as its norm.
     """
 
     cooled: Progress
@@ -67,7 +71,7 @@ class Timed(ABC):
 
     @property
     def parts(self) -> int:
-        """The number of parts that each need their own evolutions."""
+        """The number of sets of values that need separate evolutions, as sites do in scheme C."""
         return 1
 
     @property
@@ -81,7 +85,7 @@ class Timed(ABC):
         return PartialResult(values, np.full((self.parts, len(values)), np.nan, TOTALS))
 
     @abstractmethod
-    def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
+    def fill(self, thermal: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
 
 
@@ -110,9 +114,9 @@ class TimeSeries(Timed):
         order = np.argsort(np.abs(self.times), kind="stable")
         return [order[self.times[order] >= 0], order[self.times[order] < 0]]
 
-    def fill(self, origin: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
+    def fill(self, thermal: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
         """Measure what `partial` still lacks."""
-        state = restricted(origin.cooled.state, self.terms, self.settings)
+        state = restricted(thermal.cooled.state, self.terms, self.settings)
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
         with progress_bar(progbar, partial.done.size, "real time") as bar, one_blas_thread():
@@ -135,10 +139,10 @@ class TimeSeries(Timed):
         """Take one part's tracks through the times `indices`, yielding after each."""
         number_saved, saved = partial.running
         if number_saved == number and all(track.state.frame != state.frame for track in saved):
-            state = state.unreduced()  # the pass goes on in the blocks in which it began
+            state = state.unreduced()  # the saved pass began without the state's multiplets
         tracks = self.tracks(state, part)
         saved = partial.resumed(number, [track.progress for track in tracks])
-        tracks = [track._replace(progress=own) for track, own in zip(tracks, saved, strict=True)]
+        tracks = [track._replace(progress=psi) for track, psi in zip(tracks, saved, strict=True)]
         evolvers = [evolver(t.progress, self.terms, settings, False, t.both_legs) for t in tracks]
         partial.running, paid = (number, evolvers), 0.0
         for k in indices:
@@ -154,8 +158,8 @@ class TimeSeries(Timed):
             paid = partial.totals["track_cost"][part, k]
 
 
-def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> Totals:
-    """Sum up the evolutions behind one time, of whose tracks earlier times `paid` a part."""
+def _totals(moment: Moment, further: Iterable[Progress], paid: float) -> TimeTotals:
+    """Sum up the evolutions behind one time. `paid` is the tracks' cost up to the time before."""
     since = [t.progress.capped_from / t.rate for t in moment.tracks if t.progress.capped_weight]
     totals = totals_of(chain(moment.ends, further), min([*since, moment.t], key=abs))
     track_cost = sum(end.cost for end in moment.ends)

@@ -17,7 +17,8 @@ from ..support.limits import check_limit
 from .descriptions import Correlator, Local, Product, Response
 from .places import is_listed
 
-# In blocks, for terms of scale 1: a speed that no signal reaches, and a dozen thermal lengths / β.
+# A response reaches about scale × (_SPEED × t + _THERMAL × β) tensors far. No signal is as fast as
+# _SPEED, and the second term is about a dozen thermal correlation lengths.
 _SPEED, _THERMAL = 2.5, 6.0
 
 
@@ -35,8 +36,8 @@ def places_in_period(operator: Any, blocking: Blocking) -> int:
 
 def at_place(operator: Any, place: int, blocking: Blocking) -> Expression:
     """Return the operator of any place."""
-    own = in_cell(operator, blocking)
-    return own[place % len(own)].shifted(place // len(own) * blocking.cell.L)
+    cell = in_cell(operator, blocking)
+    return cell[place % len(cell)].shifted(place // len(cell) * blocking.cell.L)
 
 
 def origins_in(observable: Correlator | Response, blocking: Blocking) -> np.ndarray:
@@ -75,7 +76,10 @@ def _operators(observable: Any) -> dict[str, Any]:
 
 
 def stand_in(observable: Any, blocking: Blocking) -> tuple[Any, Sites]:
-    """Return an observable of the same operators on a few cells, which can check them."""
+    """Return an observable with the same operators, and a finite row of cells that holds them.
+
+    The checks and labels of finite systems can then serve an infinite one.
+    """
     if isinstance(observable, Product | Expression):
         (moved,), sites = moved_to_start([whole(observable)], blocking.cell)
         return moved, sites

@@ -1,7 +1,9 @@
 """⟨xᵢ(t) y⟩ of an infinite system at every distance, from evolutions to t/2.
 
-This is scheme C. The state of x†(t/2) at any distance is a moved copy of one in the first cell.
-If H is real, that state is also the conjugate of one that runs forwards, often that of y itself.
+This is scheme C of `response.py`. An evolved operator changes the state only within its light cone,
+which a `WindowMps` holds. By translation invariance, the bra at any distance is a shifted copy of
+one in the first cell. If H is real, the bra is also the complex conjugate of a state that runs
+forwards in time, and that is often the ket itself.
 """
 
 from collections.abc import Iterable
@@ -26,7 +28,7 @@ from .unit_cell import at_place, origins_in, places_in_period, signature
 
 
 class _Start(NamedTuple):
-    """An operator of one charge and parity from the block `first` on, and its clock's rate."""
+    """An operator of one charge and parity, from the tensor `first` on, and its `Track.rate`."""
 
     mpo: list[np.ndarray]
     first: int
@@ -47,7 +49,8 @@ class WindowEvolution(TimeSeries):
     def _arrange(self, state: State) -> None:
         """List the operators that are evolved, and the overlaps that give each value."""
         response, labels, blocking = self.response, self.labels, self.terms.infinite
-        # The gates repeat after an even number of blocks. H and the charges may after half as many.
+        # Bras are shifted by multiples of `stride` tensors, the period of H. If that is odd and the
+        # charges alternate, only the state's whole period, which is even, leaves them alike.
         stride = lcm(blocking.cell.L, blocking.block) // blocking.block
         if stride % 2 and (state.frame.alternates or not np.array_equal(*self.terms.charges[:2])):
             stride = blocking.blocks
@@ -79,11 +82,13 @@ class WindowEvolution(TimeSeries):
         return parts
 
     def _backwards(self, start: _Start) -> _Start:
+        """Return a bra's start. If H is real, its conjugate runs forwards in its place."""
         if self.terms.is_real:
             return start._replace(mpo=[array.conj() for array in start.mpo])
         return start._replace(rate=-0.5)
 
     def _name(self, start: _Start) -> str:
+        """Enter a start in `starts` under its hash, so that equal ones are evolved only once."""
         name = digest(np.array(start[1:]), *(array + 0.0 for array in start.mpo))
         self.starts[name] = start
         return name
@@ -101,7 +106,7 @@ class WindowEvolution(TimeSeries):
         return [track for _, track in images]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        """Overlap the moved copies."""
+        """Write the overlaps of each ket with the shifted copies of each bra."""
         ends: dict[str, list[Progress]] = {name: [] for name in self.starts}
         for name, end in zip(self._owners, moment.ends, strict=True):
             ends[name].append(end)
@@ -109,9 +114,9 @@ class WindowEvolution(TimeSeries):
         for column, place, *names in self.pairs:
             offsets = np.unique(self.offsets[self.places == place]).tolist()
             for bra, ket, offset in product(*(ends[name] for name in names), offsets):
-                own = (self.places == place) & (self.offsets == offset)
-                periods = self.periods[own].tolist()
+                rows = (self.places == place) & (self.offsets == offset)
+                periods = self.periods[rows].tolist()
                 row = bra.state.overlaps(ket.state, periods, offset, self.terms.is_real)
-                values[own, column] += exp(bra.log_norm + ket.log_norm) * row
+                values[rows, column] += exp(bra.log_norm + ket.log_norm) * row
         out[0] = values.reshape(out[0].shape)
         return ()

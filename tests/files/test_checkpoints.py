@@ -1,3 +1,5 @@
+"""A stopped or killed run goes on from its checkpoint, and another run's is refused."""
+
 import errno
 import os
 import signal

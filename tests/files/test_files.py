@@ -1,3 +1,5 @@
+"""`save` and `load` give back what was saved, and refuse damaged or foreign files."""
+
 import errno
 import io
 import json

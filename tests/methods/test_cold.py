@@ -167,7 +167,7 @@ def test_a_correlation_length_where_a_charge_is_not_carried_at_all():
         qth.Hamiltonian([Site("spin")] * 2, zz + hop + hop.H + c * op("I", 0), infinite=True)
         for c in (0, -1000)
     )
-    close(*(qth.purify(own, 1.2).correlation_length for own in (H, shifted)), 1e-3)
+    close(*(qth.purify(model, 1.2).correlation_length for model in (H, shifted)), 1e-3)
 
 
 @pytest.mark.parametrize("kind", [qth.TEBD, qth.TDVP])

@@ -1,3 +1,5 @@
+"""Responses in the schemes A, B and C, quenches and drives, against exact results."""
+
 import tracemalloc
 
 import numpy as np

@@ -80,7 +80,7 @@ def test_snapshots_follow_the_born_rule(H, fixed, basis, columns):
     chances = np.linalg.norm(whole.conj().T @ root, axis=1) ** 2
     drawn = state.snapshots(20_000, basis=basis, seed=1)
     assert drawn.dims == ("draw", "site")
-    flat = np.ravel_multi_index(drawn.values.T, [len(own) for own in columns])
+    flat = np.ravel_multi_index(drawn.values.T, [len(basis) for basis in columns])
     counts, possible = np.bincount(flat, minlength=len(chances)), chances > 1e-14
     expected = 20_000 * chances[possible]
     assert not counts[~possible].any()
@@ -91,7 +91,7 @@ def test_snapshots_follow_the_born_rule(H, fixed, basis, columns):
 def test_the_entanglement_entropy(H):
     root = thermal(dense(H), 0.5).reshape([3] * 8).transpose(0, 4, 1, 5, 2, 6, 3, 7)
     spectra = (np.linalg.svd(root.reshape(9**b, -1), compute_uv=False) ** 2 for b in (1, 2, 3))
-    weights = (own[own > 0] / own.sum() for own in spectra)
+    weights = (each[each > 0] / each.sum() for each in spectra)
     close(qth.purify(H, 1).entanglement_entropy(), [-w @ np.log(w) for w in weights], 1e-5)
 
 

@@ -30,7 +30,7 @@ from ...support.threads import team
 from ..resuming import filled
 from .levels import DEGENERATE, LIKELY
 
-# The weight of the states left out from which a result is warned of.
+# A result is warned of if the states left out have more thermal weight than this.
 _MATTERS = 1e-4
 
 
@@ -56,15 +56,15 @@ class LowestStates:
     def __init__(
         self, terms: Terms, settings: Settings, states: list[State], levels: xr.Dataset
     ) -> None:
-        # `levels` lists each state's energy and its error, and after them those that were left out.
+        # `levels` has the energy and its error of each state, and then of any higher levels found.
         self._terms, self._settings, self._states, self._levels = terms, settings, states, levels
         self._energies, self._errors = levels["energy"].values, levels["error"].values
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The model and the settings."""
-        own = {name: self._levels.attrs[name] for name in ("eps", "max_bond", "symmetry")}
-        return model_attrs("lowest_states", self._terms) | {"k": len(self._states)} | own
+        settings = {name: self._levels.attrs[name] for name in ("eps", "max_bond", "symmetry")}
+        return model_attrs("lowest_states", self._terms) | {"k": len(self._states)} | settings
 
     def _over_levels(self, name: str, values: Any) -> xr.DataArray:
         coords = {"level": np.arange(len(self._states))}
@@ -79,7 +79,7 @@ class LowestStates:
     def _variances(self) -> list[float]:
         terms, rule = self._terms, Rule.of(1e-6 * self._levels.attrs["eps"])
         with one_blas_thread(), team(self._settings.workers):
-            steps = (TdvpStep(own, terms, 1 / (terms.scale or 1), rule) for own in self._states)
+            steps = (TdvpStep(state, terms, 1 / (terms.scale or 1), rule) for state in self._states)
             return [step.variance() for step in steps]
 
     @property
@@ -91,7 +91,9 @@ class LowestStates:
     def states(self) -> list[MatrixProductState]:
         """The states, normalised."""
         arrays = ([array[:, :, 0] for array in state.arrays()] for state in self._states)
-        return [networks.to_mps(networks.unpadded(own, self._terms.sites)) for own in arrays]
+        return [
+            networks.to_mps(networks.unpadded(tensors, self._terms.sites)) for tensors in arrays
+        ]
 
     def _level_with(self, k: int) -> np.ndarray:
         """Tell which of the known states have the energy of state `k`, within their errors."""
@@ -105,6 +107,7 @@ class LowestStates:
         return np.where(self._level_with(0), 0.0, -inf)
 
     def _warn_of_the_rest(self, beta: float) -> None:
+        """Warn if the levels above these states would matter at `beta`."""
         k = len(self._states)
         if beta < inf and self._levels.attrs.get("started"):
             warn(
@@ -126,6 +129,7 @@ class LowestStates:
         )
 
     def _warn_if_blurred(self) -> None:
+        """Warn if the lowest levels count as degenerate only because their errors are large."""
         spread = np.ptp(self._energies[self._level_with(0)])
         if spread > DEGENERATE * self._terms.L * self._terms.scale:
             warn(
@@ -181,9 +185,10 @@ class LowestStates:
         measurement = bind(observable, terms, settings, True, beta)
         labels, method = measurement
         logs = log_softmax(self._exponents(beta)[: len(self._states)])
-        # In imaginary time a light state can matter, so there its weight stays in the exponent.
+        # In imaginary time, exp(τE) can make up for a weight that underflows. So there the weight
+        # enters as the state's log_norm, and its share is 1.
         imaginary = isinstance(observable, Response) and np.iscomplexobj(observable.times)
-        shares = {k: 1.0 if imaginary else exp(own) for k, own in enumerate(logs) if own > -inf}
+        shares = {k: 1.0 if imaginary else exp(log) for k, log in enumerate(logs) if log > -inf}
         shares = {k: share for k, share in shares.items() if share}
         attrs = self.attrs | {"beta": beta} | measurement.attrs
         if beta == inf:
@@ -206,17 +211,20 @@ class LowestStates:
                 weighted = Progress(self._states[k], log_norm=logs[k] / 2)
                 source = Origin(weighted, energy=self._energies[k])
                 partials[k] = filled(method, source, section.section(f"level{k}"), settings.progbar)
-        warn_if_capped(settings.max_bond, *max(own.capped for own in partials.values()), "t")
+        warn_if_capped(settings.max_bond, *max(each.capped for each in partials.values()), "t")
         each = [partial.by_time() for partial in partials.values()]
         by_time = {
-            name: ("time", (np.sum if name == "cost" else np.max)([own[name] for own in each], 0))
+            name: ("time", (np.sum if name == "cost" else np.max)([row[name] for row in each], 0))
             for name in each[0]
         }
         values = sum(shares[k] * partial.values for k, partial in partials.items())
         return labels.wrap(values, attrs).assign_coords(by_time)
 
     def _adopt(self, section: Section, used: list[int]) -> None:
-        """Go on with a measurement on states that an earlier release found, with other phases."""
+        """Take over a checkpoint of format 3, whose states may have had other phases.
+
+        Its finished values do not depend on those, and stay. Evolutions under way begin again.
+        """
         if any(np.ptp(self._energies[self._level_with(k)]) for k in used):
             raise ValueError(
                 f"The checkpoint {section.checkpoint.path} was begun on another basis of a "
