@@ -30,7 +30,7 @@ from .descriptions import (
     Product,
     Response,
 )
-from .places import OnSites, Places, are_adjoint, count_of, is_listed, places_of
+from .places import OnSites, Places, are_adjoint, count_of, is_listed, phase_of, places_of
 from .unit_cell import in_cell, origins_in, stand_in, with_sites
 
 
@@ -134,13 +134,6 @@ def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
     return drive
 
 
-def _real_product(matrices: list[np.ndarray]) -> bool:
-    """Tell whether a tensor product is real: each factor real or imaginary, the latter in pairs."""
-    if any(m.real.any() and m.imag.any() for m in matrices):
-        return False
-    return sum(bool(m.imag.any()) for m in matrices) % 2 == 0
-
-
 def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
     """Check an expression, a Hamiltonian or a quimb MPO, and return it as an MPO."""
     if isinstance(observable, MatrixProductOperator):
@@ -235,7 +228,10 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
             where = [checks.site("site", i, sites.L) for i, _ in observable.operators]
             ops = [sites.matrix(op, i) for i, op in observable.operators]
             odd = sum(map(sites.is_odd, ops, where))
-            return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), _real_product(ops)
+            # Real if each factor is real or imaginary, and the imaginary ones come in pairs.
+            phases = [phase_of([matrix]) for matrix in ops]
+            real = None not in phases and phases.count(1j) % 2 == 0
+            return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), real
     if isinstance(observable, OPERATORS):
         arrays = operator_mpo(observable, sites)
         return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))

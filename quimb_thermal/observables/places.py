@@ -43,7 +43,7 @@ class Sum:
         return Mpo.from_arrays(self.products.mpo())
 
 
-def _phase(arrays: Sequence[np.ndarray]) -> complex | None:
+def phase_of(arrays: Sequence[np.ndarray]) -> complex | None:
     """Return 1 if all are real, 1j if all are imaginary, and otherwise None."""
     real, imaginary = (any(part(a).any() for a in arrays) for part in (np.real, np.imag))
     return None if real and imaginary else 1j if imaginary else 1
@@ -103,7 +103,7 @@ class OnSites:
     @property
     def phase(self) -> complex | None:
         """1 if all are real, 1j if all are imaginary, and otherwise None."""
-        return _phase([self.matrices])
+        return phase_of([self.matrices])
 
 
 class Listed:
@@ -161,9 +161,9 @@ class Listed:
     def phase(self) -> complex | None:
         """1 if all are real, 1j if all are imaginary, and otherwise None."""
         # Compression leaves an overall factor in the first tensor.
-        if _phase([array for mpo in self._compact for array in mpo[1:]]) != 1:
+        if phase_of([array for mpo in self._compact for array in mpo[1:]]) != 1:
             return None
-        return _phase([mpo[0] for mpo in self._compact])
+        return phase_of([mpo[0] for mpo in self._compact])
 
 
 Places = OnSites | Listed
