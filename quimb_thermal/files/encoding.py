@@ -23,13 +23,13 @@ from ..models.terms import Terms, terms_of
 from ..observables.partial_result import TOTALS, PartialResult
 from .container import Groups
 
-_TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
+_RUNNING_TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")
 
 
 def encode_progress(progress: Progress) -> xr.Dataset:
-    """Write out a state and its totals."""
+    """Write out a state with its time, norm, cost and discarded weight."""
     group = encode_state(progress.state)
-    group.attrs |= {name: float(getattr(progress, name)) for name in _TOTALS}
+    group.attrs |= {name: float(getattr(progress, name)) for name in _RUNNING_TOTALS}
     group.attrs |= {"layer": progress.layer} | ({"step": progress.step} if progress.step else {})
     return group.assign(alphas=("total", np.array(progress.alphas))) if progress.alphas else group
 
@@ -39,7 +39,7 @@ def decode_progress(group: xr.Dataset) -> Progress:
     attrs = group.attrs
     return Progress(
         decode_state(group),
-        **{name: float(attrs[name]) for name in _TOTALS},
+        **{name: float(attrs[name]) for name in _RUNNING_TOTALS},
         layer=int(attrs["layer"]),
         step=float(attrs.get("step", 0)),
         alphas=tuple(group["alphas"].values.tolist()) if "alphas" in group else (),
@@ -47,12 +47,15 @@ def decode_progress(group: xr.Dataset) -> Progress:
 
 
 def _encode_key(key: Key) -> Any:
-    """Keep a name, and list an expression's terms as [real, imaginary, [[operator, site], …]]."""
+    """Write a key of `fixed` or `mean` for JSON.
+
+    A name stays as it is. Each term of an expression becomes [real, imag, [[operator, site], …]].
+    """
 
     def plain(what: str | Matrix) -> Any:
-        return (
-            what if isinstance(what, str) else [what.array.real.tolist(), what.array.imag.tolist()]
-        )
+        if isinstance(what, str):
+            return what
+        return [what.array.real.tolist(), what.array.imag.tolist()]
 
     if isinstance(key, str):
         return key
@@ -92,9 +95,8 @@ def encode_terms(terms: Terms) -> xr.Dataset:
         both = terms.ensemble.fixed, terms.ensemble.mean
         attrs["ensemble"] = json.dumps(list(map(_encode_totals, both)))
     if blocking := terms.infinite:
-        attrs["infinite"] = json.dumps(
-            [blocking.cell.codes.tolist(), blocking.block, blocking.blocks]
-        )
+        codes = blocking.cell.codes.tolist()
+        attrs["infinite"] = json.dumps([codes, blocking.block, blocking.blocks])
     if isinstance(terms, BondTerms):
         variables = {
             "terms": (("term", "row", "column"), terms.distinct),
@@ -139,18 +141,12 @@ def encode_partial(partial: PartialResult) -> Groups:
     """Write out a real-time measurement, with the states that are under way."""
     number, running = partial.running
     dims = ("time", "site", "origin")[: partial.values.ndim]
-    variables = {
-        "values": (dims, partial.values.copy()),
-        "totals": (
-            ("part", "time", "column"),
-            structured_to_unstructured(partial.totals, copy=True),
-        ),
-    }
+    totals = ("part", "time", "column"), structured_to_unstructured(partial.totals, copy=True)
+    variables = {"values": (dims, partial.values.copy()), "totals": totals}
     groups = {"reading": xr.Dataset(variables, attrs={"pass": number, "tracks": len(running)})}
     for k, track in enumerate(running):
-        groups[f"track{k}"] = encode_progress(
-            track if isinstance(track, Progress) else track.latest
-        )
+        progress = track if isinstance(track, Progress) else track.latest
+        groups[f"track{k}"] = encode_progress(progress)
     return groups
 
 

@@ -19,6 +19,7 @@ OPERATORS = Expression, Hamiltonian, *QUIMB_TYPES
 
 
 def _frozen(op: Operator) -> Operator:
+    """Check an operator, and return it as a name, a read-only matrix or a tuple of expressions."""
     if isinstance(op, str):
         return op
     if isinstance(op, Expression):
@@ -39,18 +40,15 @@ def _frozen(op: Operator) -> Operator:
 
 
 def _sites(_: str, sites: Any) -> tuple[int, ...]:
-    check_limit(
-        "grid points",
-        len(sites) if isinstance(sites, range) else np.size(sites),
-        "sites",
-        "Ask for fewer.",
-    )
-    if not np.size(sites):
+    count = len(sites) if isinstance(sites, range) else np.size(sites)
+    check_limit("grid points", count, "sites", "Ask for fewer.")
+    if not count:
         raise ValueError("sites is empty; give at least one, or None for all.")
     return tuple(checks.integer("site", i) for i in np.ravel(sites).tolist())
 
 
 def _short(value: Any) -> str:
+    """Abbreviate a field for a repr. Checkpoints hold this text, so it must not change."""
     if isinstance(value, np.ndarray):
         return f"<{len(value)}×{len(value)} array>"
     if isinstance(value, complex):
@@ -152,9 +150,8 @@ class Correlator(_Description):
     sites: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        self._set(
-            x=_frozen(self.x), y=_frozen(self.y), average=checks.integer("average", self.average, 1)
-        )
+        self._set(x=_frozen(self.x), y=_frozen(self.y))
+        self._set(average=checks.integer("average", self.average, 1))
         self._set_optional(origin=checks.one_origin, sites=_sites)
         if self.origin == "all" and self.average > 1:
             raise ValueError("origin='all' gives every origin, so it takes no average.")
@@ -215,6 +212,7 @@ class _InTime(_Description):
     times: Sequence[float]
 
     def _check_evolution(self, imaginary: bool = False) -> None:
+        """Check `times`, `eps` and `dt`. The times may all be imaginary only if `imaginary`."""
         times: Any = self.times
         if not isinstance(times, range) and np.iscomplexobj(times):
             if np.any(np.imag(times)) and (np.any(np.real(times)) or not imaginary):
@@ -267,9 +265,8 @@ class Response(_InTime):
     def __post_init__(self) -> None:
         if not isinstance(self.scheme, str) or self.scheme.upper() not in ("AUTO", "A", "B", "C"):
             raise ValueError(f"Unknown scheme {self.scheme!r}. Choose 'auto', 'A', 'B' or 'C'.")
-        self._set(
-            x=_frozen(self.x), y=_frozen(self.y), scheme=self.scheme.upper().replace("AUTO", "auto")
-        )
+        self._set(x=_frozen(self.x), y=_frozen(self.y))
+        self._set(scheme=self.scheme.upper().replace("AUTO", "auto"))
         self._check_evolution(imaginary=True)
         self._set_optional(origin=checks.one_origin, sites=_sites)
 
@@ -297,16 +294,14 @@ class Driven(_InTime):
     dt: float | None = None
 
     def __post_init__(self) -> None:
-        if not (
-            isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES)) or callable(self.hamiltonian)
-        ):
+        constant = isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES))
+        if not (constant or callable(self.hamiltonian)):
             raise TypeError(
                 "hamiltonian must be a model, a Hamiltonian or a function from t to one, not "
                 f"{type(self.hamiltonian).__name__}."
             )
-        if not isinstance(
-            self.observable, (Energy, Local, Correlator, Product, DensityMatrix, *OPERATORS)
-        ):
+        static = Energy, Local, Correlator, Product, DensityMatrix, *OPERATORS
+        if not isinstance(self.observable, static):
             raise TypeError(
                 "Driven measures Energy(), Local, Correlator, Product, DensityMatrix or an "
                 f"expression, not {self.observable!r}."

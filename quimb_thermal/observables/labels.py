@@ -30,18 +30,15 @@ from .descriptions import (
     Product,
     Response,
 )
-from .places import OnSites, Places, are_adjoint, count_of, is_listed, places_of
+from .places import OnSites, Places, are_adjoint, count_of, is_listed, phase_of, places_of
 from .unit_cell import in_cell, origins_in, stand_in, with_sites
 
 
 def _with_tau(result: Any) -> Any:
-    """Give imaginary times a real coordinate too."""
-    imaginary = "time" in result.dims and result["time"].dtype == complex
-    return (
-        result.assign_coords(tau=("time", 0.0 - result["time"].values.imag))
-        if imaginary
-        else result
-    )
+    """Add the real coordinate ``tau`` to a result whose times are ``-1j * tau``."""
+    if "time" not in result.dims or result["time"].dtype != complex:
+        return result
+    return result.assign_coords(tau=("time", 0.0 - result["time"].values.imag))
 
 
 @dataclass(frozen=True)
@@ -63,29 +60,25 @@ class Labels:
         return tuple(len(values) for values in self.coords.values())
 
     def cast(self, values: Any) -> np.ndarray:
-        """Give values the result's type."""
+        """Return values as floats if the result is sure to be real, and otherwise as complex."""
         return np.array(np.real(values), float) if self.real else np.array(values, complex)
 
     def wrap(self, values: Any, attrs: dict[str, Any]) -> xr.DataArray:
-        """Label values."""
-        dims = tuple(self.coords)
-        return _with_tau(
-            xr.DataArray(self.cast(values), self.coords, dims, self.name, attrs | self.attrs)
-        )
+        """Return values as a DataArray, with these coordinates and both sets of attrs."""
+        values, dims = self.cast(values), tuple(self.coords)
+        return _with_tau(xr.DataArray(values, self.coords, dims, self.name, attrs | self.attrs))
 
 
 def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
-    """Return what every result says of its source."""
+    """Return the attrs that every result has: its method, its model and the version."""
     attrs = {"method": method, "model": terms.description, "L": terms.L, "version": __version__}
     if terms.infinite:
         attrs |= {"L": inf, "cell": terms.infinite.cell.L}
     if terms.lattice:
         attrs["boundaries"] = "×".join("periodic" if x else "open" for x in terms.lattice.cyclic)
     if terms.lattice and terms.lattice.kind != "chain":
-        attrs |= {
-            "lattice": terms.lattice.kind,
-            "lattice_shape": "×".join(map(str, terms.lattice.shape)),
-        }
+        attrs["lattice"] = terms.lattice.kind
+        attrs["lattice_shape"] = "×".join(map(str, terms.lattice.shape))
     return attrs | (terms.ensemble.attrs if terms.ensemble else {})
 
 
@@ -117,7 +110,10 @@ def origins_of(correlator: Correlator, sites: Sites) -> range:
 
 
 def pairs_of(correlator: Correlator, sites: Sites) -> np.ndarray:
-    """Return ``[site, origin]``: the place of x at the same distance, or -1 beyond the chain."""
+    """Return ``[site, origin]``: the place of x in each pair that a correlator averages over.
+
+    x moves along with the origin, so that their distance stays. Beyond the chain its place is -1.
+    """
     shifts = np.array(origins_of(correlator, sites)) - origin_of(correlator, sites)
     pairs = sites_of(correlator, sites)[:, None] + shifts
     return np.where((pairs >= 0) & (pairs < count_of(correlator.x, sites)), pairs, -1)
@@ -136,13 +132,6 @@ def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
             f"is on {terms.sites}. Their dimensions must agree."
         )
     return drive
-
-
-def _real_product(matrices: list[np.ndarray]) -> bool:
-    """Tell whether a tensor product is real: each factor real or imaginary, the latter in pairs."""
-    if any(m.real.any() and m.imag.any() for m in matrices):
-        return False
-    return sum(bool(m.imag.any()) for m in matrices) % 2 == 0
 
 
 def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
@@ -170,15 +159,15 @@ def hermitian_pair(x: Places, y: Places) -> bool:
     """Tell whether every product of the two is sure to be Hermitian."""
     if not (isinstance(x, OnSites) and isinstance(y, OnSites) and x.hermitian and y.hermitian):
         return False
-    odd = (own.sites.is_odd(own.signature, own.wanted[0]) for own in (x, y))
+    odd = (places.sites.is_odd(places.signature, places.wanted[0]) for places in (x, y))
     return not all(odd) and all(map(is_hermitian, np.unique(x.matrices @ y.matrices, axis=0)))
 
 
 def adjoint_pair(observable: Response, x: Places, y: Places) -> bool:
     """Tell whether x is the conjugate of y on every place."""
     if isinstance(x, OnSites) and isinstance(y, OnSites):
-        own = x.matrices[y.wanted[0]]
-        return np.array_equal(own if own.any() else x.signature, y.signature.conj().T)
+        at_origin = x.matrices[y.wanted[0]]
+        return np.array_equal(at_origin if at_origin.any() else x.signature, y.signature.conj().T)
     listed = is_listed(observable.x) and is_listed(observable.y)
     return listed and are_adjoint(observable.x, observable.y, x.sites)
 
@@ -209,15 +198,13 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
     coords, hermitian, real = _static_on(*stand_in(observable, blocking))
     if isinstance(observable, Local):
         coords = {"site": np.arange(len(in_cell(observable.op, blocking)))}
-    return (
-        _in_pairs(observable, blocking) if isinstance(observable, Correlator) else coords,
-        hermitian,
-        real,
-    )
+    elif isinstance(observable, Correlator):
+        coords = _in_pairs(observable, blocking)
+    return coords, hermitian, real
 
 
 def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.ndarray]:
-    """Return the sites, and any origins, on an infinite system."""
+    """Return the coordinates ``site`` and, for origin='all', ``origin`` of an infinite system."""
     if not observable.sites:
         raise ValueError(
             "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
@@ -227,6 +214,7 @@ def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.
 
 
 def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bool, bool]:
+    """Do as `_static`, on a finite row of sites."""
     match observable:
         case Local():
             x = places_of(observable.op, sites)
@@ -234,15 +222,16 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
         case Correlator():
             x = places_of(observable.x, sites, sites_of(observable, sites))
             y = places_of(observable.y, sites, origins_of(observable, sites))
-            coords = {"site": x.wanted} | (
-                {"origin": y.wanted} if observable.origin == "all" else {}
-            )
-            return coords, hermitian_pair(x, y), real_pair(x, y)
+            origins = {"origin": y.wanted} if observable.origin == "all" else {}
+            return {"site": x.wanted} | origins, hermitian_pair(x, y), real_pair(x, y)
         case Product():
             where = [checks.site("site", i, sites.L) for i, _ in observable.operators]
             ops = [sites.matrix(op, i) for i, op in observable.operators]
             odd = sum(map(sites.is_odd, ops, where))
-            return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), _real_product(ops)
+            # Real if each factor is real or imaginary, and the imaginary ones come in pairs.
+            phases = [phase_of([matrix]) for matrix in ops]
+            real = None not in phases and phases.count(1j) % 2 == 0
+            return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), real
     if isinstance(observable, OPERATORS):
         arrays = operator_mpo(observable, sites)
         return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
@@ -268,7 +257,10 @@ def _sizes(operator: Any, terms: Terms) -> np.ndarray:
 
 
 def _of_product(operators: Iterable[Any], terms: Terms) -> float:
-    """Return the `magnitude` of a product. A long string of signs is no larger than a pair is."""
+    """Return the `magnitude` of a product: that of its factors, multiplied.
+
+    It is capped at 4 times the norm. Otherwise a string of n Pauli matrices would count as 2ⁿ.
+    """
     spans, norms = np.prod([np.ones(2), *(_sizes(op, terms) for op in operators)], axis=0)
     return float(min(spans, 4 * norms))
 
@@ -299,10 +291,10 @@ def magnitude(observable: Any, terms: Terms) -> float:
         case MatrixProductOperator():
             mpo = operator_mpo(observable, terms.sites)
             size = strengths(mpo, terms.sites.dims.tolist())[0].max()
+        case Energy():
+            size = terms.scale
         case _:
-            size = (
-                terms if isinstance(observable, Energy) else terms_like(observable, terms)
-            ).scale
+            size = terms_like(observable, terms).scale
     return float(size)
 
 
@@ -320,18 +312,28 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
     return type(observable).__name__.lower(), attrs
 
 
-def _infinite_response(response: Response, terms: Terms, attrs: dict[str, Any]) -> Labels:
-    if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
-        raise ValueError(
-            "On an infinite system a Response has real times and scheme C. For imaginary times, "
-            "or for the schemes A and B, use a long finite system."
-        )
-    sample, sites = stand_in(response, terms.infinite)
-    x, y = (places_of(own, sites) for own in (sample.x, sample.y))
-    attrs |= {"scheme": "C", "time_reversal": int(terms.is_real and real_pair(x, y))}
+def _response_labels(
+    response: Response, terms: Terms, beta: float, attrs: dict[str, Any]
+) -> Labels:
+    """Check a `Response`, and note the symmetries that give its values at negative times."""
+    if blocking := terms.infinite:
+        response = with_sites(response, terms, beta)
+        if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
+            raise ValueError(
+                "On an infinite system a Response has real times and scheme C. For imaginary "
+                "times, or for the schemes A and B, use a long finite system."
+            )
+        sample, sites = stand_in(response, blocking)
+        x, y = places_of(sample.x, sites), places_of(sample.y, sites)
+        attrs["scheme"], coords = "C", _in_pairs(response, blocking)
+    else:
+        check_times(response, beta)
+        x = places_of(response.x, terms.sites, sites_of(response, terms.sites))
+        y = places_of(response.y, terms.sites, [attrs["origin"]])
+        sample, coords = response, {"site": x.wanted}
+    attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
     attrs["adjoint_pair"] = int(adjoint_pair(sample, x, y))
-    coords = {"time": np.array(response.times)} | _in_pairs(response, terms.infinite)
-    return Labels("response", coords, False, attrs)
+    return Labels("response", {"time": np.array(response.times)} | coords, False, attrs)
 
 
 def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
@@ -343,15 +345,8 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
             attrs["origin"] = (observable.origin or 0) if blocking else origin_of(observable, sites)
         if is_listed(observable.x) or is_listed(observable.y):
             attrs["places"] = count_of(observable.x, written_sites(terms))
-    if isinstance(observable, Response) and terms.infinite:
-        return _infinite_response(with_sites(observable, terms, beta), terms, attrs)
     if isinstance(observable, Response):
-        check_times(observable, beta)
-        x = places_of(observable.x, sites, sites_of(observable, sites))
-        y = places_of(observable.y, sites, [attrs["origin"]])
-        attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
-        attrs["adjoint_pair"] = int(adjoint_pair(observable, x, y))
-        return Labels(name, {"time": np.array(observable.times), "site": x.wanted}, False, attrs)
+        return _response_labels(observable, terms, beta, attrs)
     if isinstance(observable, Driven):
         coords, hermitian, _ = _static(observable.observable, terms)
         return Labels(name, {"time": np.array(observable.times), **coords}, hermitian, attrs)

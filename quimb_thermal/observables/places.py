@@ -1,15 +1,20 @@
-"""One operator for each place: a name or a matrix on every site, or a list of expressions."""
+"""One operator for each place: a name or a matrix on every site, or a list of expressions.
 
-from collections.abc import Sequence
+A place is what the ``site`` of a result counts: a site, or an index into the list.
+"""
+
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
+from math import exp
 from typing import Any
 
 import numpy as np
 
 from ..engine import Mpo, State
-from ..models.expressions import Expression, op
+from ..evolution.progress import Progress
+from ..models.expressions import op
 from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products, bind_expression
 from ..models.sites import Sites, is_hermitian
@@ -34,14 +39,20 @@ class Sum:
 
     @cached_property
     def mpo(self) -> Mpo:
-        """Its blocks."""
+        """The operator as the engine's MPO."""
         return Mpo.from_arrays(self.products.mpo())
 
 
-def _phase(arrays: Sequence[np.ndarray]) -> complex | None:
+def phase_of(arrays: Sequence[np.ndarray]) -> complex | None:
     """Return 1 if all are real, 1j if all are imaginary, and otherwise None."""
     real, imaginary = (any(part(a).any() for a in arrays) for part in (np.real, np.imag))
     return None if real and imaginary else 1j if imaginary else 1
+
+
+def _compact_mpo(products: Products) -> list[np.ndarray]:
+    """Return an operator as a compressed MPO on only the sites that it needs."""
+    compact = products.compact()[0]
+    return compressed(compact.arrays(), compact.sites.dims.tolist())
 
 
 class OnSites:
@@ -56,8 +67,8 @@ class OnSites:
         """Return the operator of one place."""
         if place not in self._sums:
             d = self.sites.dims[place]
-            own = op(self.matrices[place, :d, :d], int(place))
-            self._sums[place] = Sum(bind_expression(own, self.sites))
+            expression = op(self.matrices[place, :d, :d], int(place))
+            self._sums[place] = Sum(bind_expression(expression, self.sites))
         return self._sums[place]
 
     def adjoint(self) -> "OnSites":
@@ -65,7 +76,16 @@ class OnSites:
         return OnSites(self.matrices.conj().swapaxes(1, 2), self.wanted, self.sites)
 
     def between(self, bra: State, ket: State, factors: np.ndarray | None = None) -> np.ndarray:
-        """Return ``⟨bra| xᵢ Π factors |ket⟩`` for each wanted place."""
+        """Return ``⟨bra| xᵢ F |ket⟩`` for each wanted place i. F is the product of `factors`.
+
+        With x's string s, which is the parity if x is odd in fermions and otherwise 1::
+
+            bra  ○──···──○─────○─────○──···──○
+                 │       │     │     │       │
+                s F     s F   xᵢ F   F       F
+                 │       │     │     │       │
+            ket  ○──···──○─────○─────○──···──○
+        """
         factors = self.sites.identities if factors is None else factors
         operators = self._string @ factors, self.matrices @ factors, factors
         return bra.profile(ket, *operators)[self.wanted]
@@ -83,7 +103,7 @@ class OnSites:
     @property
     def phase(self) -> complex | None:
         """1 if all are real, 1j if all are imaginary, and otherwise None."""
-        return _phase([self.matrices])
+        return phase_of([self.matrices])
 
 
 class Listed:
@@ -101,35 +121,26 @@ class Listed:
         return Listed({i: each.adjoint() for i, each in self.sums.items()}, self.wanted, self.sites)
 
     @cached_property
-    def _windows(self) -> list[tuple[Any, ...]]:
-        """For even and for odd terms: their places, coefficients, string, spans and factors."""
-        groups: tuple[list[Any], list[Any]] = [], []
-        for k, place in enumerate(self.wanted):
+    def _by_parity(self) -> list[tuple[np.ndarray, ...]]:
+        """For even and for odd terms: their string, factors, rows, coefficients and spans."""
+        groups: dict[bool, list[Any]] = {}
+        for row, place in enumerate(self.wanted):
             for term, first, matrices in self.sums[place].products.spans():
-                groups[term.odd].append(
-                    (k, term.coefficient, (first, first + len(matrices)), matrices)
-                )
-        strings, windows = (self.sites.identities, self.sites.parities), []
-        for group, string in zip(groups, strings, strict=True):
-            if group:
-                places, coefficients, spans, blocks = zip(*group, strict=True)
-                windows.append(
-                    (
-                        np.array(places),
-                        np.array(coefficients),
-                        string,
-                        np.array(spans),
-                        np.concatenate(blocks),
-                    )
-                )
-        return windows
+                span = first, first + len(matrices)
+                groups.setdefault(term.odd, []).append((matrices, row, term.coefficient, span))
+        arrays = []
+        for odd, group in sorted(groups.items()):
+            factors, *columns = zip(*group, strict=True)
+            string = self.sites.parities if odd else self.sites.identities
+            arrays.append((string, np.concatenate(factors), *map(np.array, columns)))
+        return arrays
 
     def between(self, bra: State, ket: State) -> np.ndarray:
         """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
         values = np.zeros(len(self.wanted), complex)
-        for places, coefficients, string, spans, factors in self._windows:
+        for string, factors, rows, coefficients, spans in self._by_parity:
             terms = bra.windows(ket, spans, (string, factors, self.sites.identities))
-            np.add.at(values, places, coefficients * terms)
+            np.add.at(values, rows, coefficients * terms)
         return values
 
     @property
@@ -139,8 +150,7 @@ class Listed:
 
     @cached_property
     def _compact(self) -> list[list[np.ndarray]]:
-        compact = (each.products.compact()[0] for each in self.sums.values())
-        return [compressed(own.arrays(), own.sites.dims.tolist()) for own in compact]
+        return [_compact_mpo(each.products) for each in self.sums.values()]
 
     @property
     def hermitian(self) -> bool:
@@ -151,9 +161,9 @@ class Listed:
     def phase(self) -> complex | None:
         """1 if all are real, 1j if all are imaginary, and otherwise None."""
         # Compression leaves an overall factor in the first tensor.
-        if _phase([array for mpo in self._compact for array in mpo[1:]]) != 1:
+        if phase_of([array for mpo in self._compact for array in mpo[1:]]) != 1:
             return None
-        return _phase([mpo[0] for mpo in self._compact])
+        return phase_of([mpo[0] for mpo in self._compact])
 
 
 Places = OnSites | Listed
@@ -180,25 +190,31 @@ def places_of(operator: Any, sites: Sites, wanted: Any = None) -> Places:
 
 def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
     """Tell whether two lists of expressions are each other's conjugates, place by place."""
-
-    def vanishes(difference: Expression) -> bool:
-        own = bind_expression(difference, sites).compact()[0]
-        return not compressed(own.arrays(), own.sites.dims.tolist())[0].any()
-
-    return len(x) == len(y) and all(vanishes(a - b.H) for a, b in zip(x, y, strict=True))
+    differences = (bind_expression(a - b.H, sites) for a, b in zip(x, y, strict=True))
+    return len(x) == len(y) and not any(_compact_mpo(each)[0].any() for each in differences)
 
 
-def parts_applied(operator: Sum, state: State, wanted: Any = None) -> list[tuple[State, float]]:
-    """Apply each part that has a definite charge, so that states stay block-sparse.
+def parts_applied(operator: Sum, state: State, wanted: Container[int]) -> list[Progress]:
+    """Split an operator by the charge that it adds, and apply each part to a state.
 
-    Parts that vanish, or whose charge is not among any `wanted`, are left out.
+    Each result then has a definite charge, and stays block-sparse. Parts that annihilate the state,
+    or whose charge is not `wanted`, are left out.
     """
     parts = operator.parts(state.charges).items()
-    results = (state.images(part.mpo) for q, part in parts if wanted is None or q in wanted)
-    return [(new, log_norm) for new, log_norm in chain(*results) if new is not None]
+    results = (state.images(part.mpo) for q, part in parts if q in wanted)
+    return [Progress(new, log_norm=norm) for new, norm in chain(*results) if new is not None]
+
+
+def summed_between(x: Places, bra: State, kets: list[Progress]) -> np.ndarray:
+    """Return ``Σ ⟨bra| xᵢ |ket⟩`` over the kets, with their norms, for each wanted place."""
+    profiles = (exp(ket.log_norm) * x.between(bra, ket.state) for ket in kets)
+    return sum(profiles, np.zeros(len(x.wanted)))
 
 
 def undone_by(places: Places, state: State, wanted: Any = None) -> set[int]:
-    """Return the charges that the operator of some place, or of a `wanted` one, takes away."""
-    own = places.wanted if wanted is None else wanted
-    return {-q for place in own for q in places.at(place).parts(state.charges)}
+    """Return the charges that these operators can take away, on all places or the `wanted`.
+
+    In ⟨x y⟩, only the parts of y that add one of the charges undone by x contribute.
+    """
+    chosen = places.wanted if wanted is None else wanted
+    return {-q for place in chosen for q in places.at(place).parts(state.charges)}

@@ -26,7 +26,7 @@ from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from .descriptions import Response
 from .labels import Labels
-from .places import parts_applied, places_of, undone_by
+from .places import parts_applied, places_of, summed_between, undone_by
 from .time_series import Moment, TimeSeries, Track
 
 
@@ -39,30 +39,23 @@ class _Scheme(TimeSeries):
         self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
         self.x = places_of(response.x, terms.sites, self.sites)
         y = places_of(response.y, terms.sites, [self.origin])
-        self.y, self._identity = y.at(self.origin), Mpo.product(terms.sites.identities)
+        self.y, self._identity_mpo = y.at(self.origin), Mpo.product(terms.sites.identities)
         self.fingerprint = fingerprint(
             self.x.signature, y.signature, self.times, self.sites, np.array(self.origin)
         )
 
     def kets(self, state: State, sites: np.ndarray) -> list[Progress]:
-        """Return y|state⟩, as far as x on `sites` can see it."""
-        parts = parts_applied(self.y, state, undone_by(self.x, state, sites))
-        return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
+        """Return the parts of y|state⟩ whose charge x on `sites` can take away."""
+        return parts_applied(self.y, state, undone_by(self.x, state, sites))
 
     def bras(self, state: State, site: int) -> list[Progress]:
-        """Return x†|state⟩, as far as y can see it."""
-        parts = parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
-        return [Progress(new, log_norm=log_norm) for new, log_norm in parts]
-
-    def x_between(self, bra: State, kets: list[Progress]) -> np.ndarray:
-        """Return ``⟨bra| xᵢ Σ|kets⟩`` on the wanted sites."""
-        profiles = (exp(ket.log_norm) * self.x.between(bra, ket.state) for ket in kets)
-        return sum(profiles, np.zeros(len(self.sites)))
+        """Return the parts of x†|state⟩ whose charge a part of y adds too."""
+        return parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
 
     def overlap(self, bras: list[Progress], kets: list[Progress]) -> complex:
         """Return ``Σ⟨bras| Σ|kets⟩``."""
         return sum(
-            exp(bra.log_norm + ket.log_norm) * bra.state.sandwich(self._identity, ket.state)
+            exp(bra.log_norm + ket.log_norm) * bra.state.sandwich(self._identity_mpo, ket.state)
             for bra in bras
             for ket in kets
         )
@@ -79,7 +72,7 @@ class _A(_Scheme):
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         ends = moment.ends
-        out[0] = self.x_between(ends[0].state, ends[1:]) if ends else 0.0
+        out[0] = summed_between(self.x, ends[0].state, ends[1:]) if ends else 0.0
         return ()
 
 
@@ -88,7 +81,7 @@ class _PurificationB(_Scheme):
         return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        out[0] = self.x_between(moment.state, moment.ends)
+        out[0] = summed_between(self.x, moment.state, moment.ends)
         return ()
 
 
@@ -116,7 +109,7 @@ class _MettsB(_Scheme):
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         (back,) = moment.ends
         kets = self.evolved(self.kets(back.state, self.sites), moment.t, moment.settings)
-        out[0] = self.x_between(moment.state, kets)
+        out[0] = summed_between(self.x, moment.state, kets)
         return kets
 
 
@@ -143,9 +136,5 @@ def with_scheme(response: Response, settings: Settings, pure: bool) -> Response:
     return replace(response, scheme="C" if len(response.sites or ()) == 1 else "B")
 
 
-def scheme(
-    response: Response, labels: Labels, terms: Terms, settings: Settings, pure: bool
-) -> TimeSeries:
-    """Choose the algorithm, for a METTS if `pure` and otherwise for a purification."""
-    kinds = {"A": (_A, _A), "B": (_PurificationB, _MettsB), "C": (_PurificationC, _MettsC)}
-    return kinds[response.scheme][pure](response, labels, terms, settings)
+# The algorithm of each scheme: for a purification, and for a pure state.
+SCHEMES = {"A": (_A, _A), "B": (_PurificationB, _MettsB), "C": (_PurificationC, _MettsC)}

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from math import exp
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from .density import Density
 from .descriptions import Correlator, DensityMatrix, Energy, Local, Product
 from .infinite_static import InfiniteStatic
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
-from .places import OnSites, Places, parts_applied, places_of, undone_by
+from .places import OnSites, Places, parts_applied, places_of, summed_between, undone_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +31,9 @@ class _Expectation:
 
 @dataclass(frozen=True, eq=False)
 class _Profile:
-    """``⟨xᵢ⟩`` on every place; or with `y`, a column of ``⟨xᵢ y_origin⟩`` for each of its places.
+    """``⟨xᵢ⟩`` on every place; or with `y`, the matrix ``M[i, origin] = ⟨xᵢ y_origin⟩``.
 
-    Each value is the mean of the entries (row, column) that `pairs` list for it, if given.
+    With `pairs`, value k is the mean of ``M[pairs[k, origin], origin]`` over the origins.
     """
 
     x: Places
@@ -44,28 +43,24 @@ class _Profile:
     @property
     def fingerprint(self) -> str:
         x, y = self.x, self.y
-        if isinstance(x, OnSites) and isinstance(y, OnSites | None) and self._is_plain():
-            ones, own = x.sites.identities, [0] if y is None else y.wanted
-            factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in own]
+        everywhere = len(x.wanted) == x.sites.L and (
+            y is None or (self.pairs is not None and len(self.pairs) == x.sites.L)
+        )
+        # Format 1 could measure only this case, and its checkpoints know it by these factors.
+        if isinstance(x, OnSites) and isinstance(y, OnSites | None) and everywhere:
+            ones, origins = x.sites.identities, [0] if y is None else y.wanted
+            factors = [ones if y is None else x.sites.factors(y.matrices[i], i) for i in origins]
             string = x.sites.string(x.matrices[0], 0)
             operators = np.array([(string @ f, x.matrices @ f, f) for f in factors])
-            return fingerprint(operators, np.arange(len(own)) - len(own) // 2)
-        parts = [part for own in (x, y) if own for part in (own.signature, own.wanted)]
+            return fingerprint(operators, np.arange(len(origins)) - len(origins) // 2)
+        parts = [part for ops in (x, y) if ops for part in (ops.signature, ops.wanted)]
         return fingerprint(*parts, np.zeros(0) if self.pairs is None else self.pairs)
-
-    def _is_plain(self) -> bool:
-        """Tell whether checkpoints of format 1 can hold it, which know it by its factors."""
-        every = len(self.x.wanted) == self.x.sites.L
-        return every and (
-            self.y is None or (self.pairs is not None and len(self.pairs) == self.x.sites.L)
-        )
 
     def _column(self, y: Places, origin: int, state: State) -> np.ndarray:
         if isinstance(self.x, OnSites) and isinstance(y, OnSites):
             return self.x.between(state, state, y.sites.factors(y.matrices[origin], origin))
         kets = parts_applied(y.at(origin), state, undone_by(self.x, state))
-        columns = (exp(log_norm) * self.x.between(state, ket) for ket, log_norm in kets)
-        return sum(columns, np.zeros(len(self.x.wanted)))
+        return summed_between(self.x, state, kets)
 
     def __call__(self, state: State) -> np.ndarray:
         if self.y is None:
@@ -80,15 +75,19 @@ Static = _Expectation | _Profile | Density | InfiniteStatic
 
 
 def _of_operator(operator: Any, sites: Sites) -> _Expectation:
-    """Fingerprint an operator as it was written, because compression depends on rounding."""
+    """Prepare the mean of an expression, a Hamiltonian or an MPO.
+
+    Its fingerprint is of the operator as written, since the compressed MPO depends on rounding.
+    """
     mpo = Mpo.from_arrays(operator_mpo(operator, sites))
     if isinstance(operator, MatrixProductOperator):
         return _Expectation(mpo, fingerprint(*mpo))
     listed = isinstance(operator, Expression)
-    own = bind_expression(operator, sites) if listed else operator_terms(operator)
-    # An earlier format can go by the operator's text, unless that hides a matrix or some terms.
+    written = bind_expression(operator, sites) if listed else operator_terms(operator)
+    # Checkpoints of formats 1 and 2 hold a hash of the compressed MPO. It is ignored where the
+    # operator's repr, which they also hold, is complete: with no matrix or terms abbreviated.
     exact = digest(*mpo) if {"<", "…"} & set(repr(operator)) else UNKNOWN
-    return _Expectation(mpo, fingerprint(np.array(own.fingerprint), exact=exact))
+    return _Expectation(mpo, fingerprint(np.array(written.fingerprint), exact=exact))
 
 
 def static(observable: Any, terms: Terms) -> Static:
@@ -100,10 +99,8 @@ def static(observable: Any, terms: Terms) -> Static:
     sites = terms.sites
     match observable:
         case Energy():
-            return _Expectation(
-                Mpo.from_arrays(terms.mpo()),
-                fingerprint(np.array(terms.fingerprint), exact=UNKNOWN),
-            )
+            name = fingerprint(np.array(terms.fingerprint), exact=UNKNOWN)
+            return _Expectation(Mpo.from_arrays(terms.mpo()), name)
         case Local():
             return _Profile(places_of(observable.op, sites))
         case Correlator():

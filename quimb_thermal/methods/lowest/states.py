@@ -3,7 +3,7 @@
 import json
 from functools import cached_property
 from math import exp, inf
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +16,7 @@ from ...evolution.settings import PURIFICATION, Settings
 from ...files.checkpoint import Section, open_checkpoint
 from ...files.container import Groups
 from ...files.encoding import decode_partial, decode_terms, encode_partial, encode_terms
-from ...files.storage import Storable
+from ...files.storage import CODECS
 from ...models import networks
 from ...models.terms import Terms, identity_of
 from ...observables.descriptions import Energy, Response
@@ -30,7 +30,7 @@ from ...support.threads import team
 from ..resuming import filled
 from .levels import DEGENERATE, LIKELY
 
-# The weight of the states left out from which a result is warned of.
+# A result is warned of if the states left out have more thermal weight than this.
 _MATTERS = 1e-4
 
 
@@ -40,7 +40,7 @@ def _beta(value: Any) -> float:
     return inf if value == inf else checks.beta(value)
 
 
-class LowestStates(Storable):
+class LowestStates:
     """The lowest states of a Hamiltonian, as `lowest_states` and `load` return them.
 
     Attributes
@@ -53,20 +53,18 @@ class LowestStates(Storable):
         The model and the settings.
     """
 
-    kind = "lowest_states"
-
     def __init__(
         self, terms: Terms, settings: Settings, states: list[State], levels: xr.Dataset
     ) -> None:
-        # `levels` lists each state's energy and its error, and after them those that were left out.
+        # `levels` has the energy and its error of each state, and then of any higher levels found.
         self._terms, self._settings, self._states, self._levels = terms, settings, states, levels
         self._energies, self._errors = levels["energy"].values, levels["error"].values
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The model and the settings."""
-        own = {name: self._levels.attrs[name] for name in ("eps", "max_bond", "symmetry")}
-        return model_attrs("lowest_states", self._terms) | {"k": len(self._states)} | own
+        settings = {name: self._levels.attrs[name] for name in ("eps", "max_bond", "symmetry")}
+        return model_attrs("lowest_states", self._terms) | {"k": len(self._states)} | settings
 
     def _over_levels(self, name: str, values: Any) -> xr.DataArray:
         coords = {"level": np.arange(len(self._states))}
@@ -81,7 +79,7 @@ class LowestStates(Storable):
     def _variances(self) -> list[float]:
         terms, rule = self._terms, Rule.of(1e-6 * self._levels.attrs["eps"])
         with one_blas_thread(), team(self._settings.workers):
-            steps = (TdvpStep(own, terms, 1 / (terms.scale or 1), rule) for own in self._states)
+            steps = (TdvpStep(state, terms, 1 / (terms.scale or 1), rule) for state in self._states)
             return [step.variance() for step in steps]
 
     @property
@@ -93,13 +91,14 @@ class LowestStates(Storable):
     def states(self) -> list[MatrixProductState]:
         """The states, normalised."""
         arrays = ([array[:, :, 0] for array in state.arrays()] for state in self._states)
-        return [networks.to_mps(networks.unpadded(own, self._terms.sites)) for own in arrays]
+        return [
+            networks.to_mps(networks.unpadded(tensors, self._terms.sites)) for tensors in arrays
+        ]
 
     def _level_with(self, k: int) -> np.ndarray:
         """Tell which of the known states have the energy of state `k`, within their errors."""
-        return np.abs(self._energies - self._energies[k]) <= LIKELY * (
-            self._errors + self._errors[k]
-        )
+        margins = LIKELY * (self._errors + self._errors[k])
+        return np.abs(self._energies - self._energies[k]) <= margins
 
     def _exponents(self, beta: float) -> np.ndarray:
         """Return ln of the Boltzmann factor of each known state."""
@@ -108,6 +107,7 @@ class LowestStates(Storable):
         return np.where(self._level_with(0), 0.0, -inf)
 
     def _warn_of_the_rest(self, beta: float) -> None:
+        """Warn if the levels above these states would matter at `beta`."""
         k = len(self._states)
         if beta < inf and self._levels.attrs.get("started"):
             warn(
@@ -129,6 +129,7 @@ class LowestStates(Storable):
         )
 
     def _warn_if_blurred(self) -> None:
+        """Warn if the lowest levels count as degenerate only because their errors are large."""
         spread = np.ptp(self._energies[self._level_with(0)])
         if spread > DEGENERATE * self._terms.L * self._terms.scale:
             warn(
@@ -182,13 +183,12 @@ class LowestStates(Storable):
         beta, terms = _beta(beta), self._terms
         settings = self._settings.updated(**evolution).suited(terms, imag=True)
         measurement = bind(observable, terms, settings, True, beta)
-        (labels, method), logs = (
-            measurement,
-            log_softmax(self._exponents(beta)[: len(self._states)]),
-        )
-        # In imaginary time a light state can matter, so there its weight stays in the exponent.
+        labels, method = measurement
+        logs = log_softmax(self._exponents(beta)[: len(self._states)])
+        # In imaginary time, exp(τE) can make up for a weight that underflows. So there the weight
+        # enters as the state's log_norm, and its share is 1.
         imaginary = isinstance(observable, Response) and np.iscomplexobj(observable.times)
-        shares = {k: 1.0 if imaginary else exp(own) for k, own in enumerate(logs) if own > -inf}
+        shares = {k: 1.0 if imaginary else exp(log) for k, log in enumerate(logs) if log > -inf}
         shares = {k: share for k, share in shares.items() if share}
         attrs = self.attrs | {"beta": beta} | measurement.attrs
         if beta == inf:
@@ -198,37 +198,33 @@ class LowestStates(Storable):
             self._warn_of_the_rest(max(beta - tau, 0.0))
         if not isinstance(method, Timed):
             with one_blas_thread(), team(settings.workers):
-                return labels.wrap(
-                    sum(w * method(self._states[k]) for k, w in shares.items()), attrs
-                )
+                mean = sum(share * method(self._states[k]) for k, share in shares.items())
+            return labels.wrap(mean, attrs)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": beta, "observable": measurement.identity, "group": attrs["symmetry"]}
         identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
         with open_checkpoint(checkpoint, identity) as section:
             if section.checkpoint.version < 4 <= self._levels.attrs.get("format", 3):
                 self._adopt(section, list(shares))
-            partials = {
-                k: filled(
-                    method,
-                    Origin(
-                        Progress(self._states[k], log_norm=logs[k] / 2), None, self._energies[k]
-                    ),
-                    section.section(f"level{k}"),
-                    settings.progbar,
-                )
-                for k in shares
-            }
-        warn_if_capped(settings.max_bond, *max(own.capped for own in partials.values()), "t")
+            partials = {}
+            for k in shares:
+                weighted = Progress(self._states[k], log_norm=logs[k] / 2)
+                source = Origin(weighted, energy=self._energies[k])
+                partials[k] = filled(method, source, section.section(f"level{k}"), settings.progbar)
+        warn_if_capped(settings.max_bond, *max(each.capped for each in partials.values()), "t")
         each = [partial.by_time() for partial in partials.values()]
         by_time = {
-            name: ("time", (np.sum if name == "cost" else np.max)([own[name] for own in each], 0))
+            name: ("time", (np.sum if name == "cost" else np.max)([row[name] for row in each], 0))
             for name in each[0]
         }
         values = sum(shares[k] * partial.values for k, partial in partials.items())
         return labels.wrap(values, attrs).assign_coords(by_time)
 
     def _adopt(self, section: Section, used: list[int]) -> None:
-        """Go on with a measurement on states that an earlier release found, with other phases."""
+        """Take over a checkpoint of format 3, whose states may have had other phases.
+
+        Its finished values do not depend on those, and stay. Evolutions under way begin again.
+        """
         if any(np.ptp(self._energies[self._level_with(k)]) for k in used):
             raise ValueError(
                 f"The checkpoint {section.checkpoint.path} was begun on another basis of a "
@@ -239,23 +235,27 @@ class LowestStates(Storable):
                 (partial := decode_partial(saved)).running = -1, []
                 part.replace(encode_partial(partial))
 
-    def to_groups(self) -> Groups:
-        """Return what `save` writes."""
-        kept = sorted(self._settings.chosen & {"max_bond", "symmetry"})
-        chosen = json.dumps({key: getattr(self._settings, key) for key in kept})
-        groups = {"": xr.Dataset(attrs=self.attrs | {"chosen": chosen}), "levels": self._levels}
-        groups |= {f"state{k}": encode_state(state) for k, state in enumerate(self._states)}
-        return groups | {"hamiltonian": encode_terms(self._terms)}
-
-    @classmethod
-    def from_groups(cls, groups: Groups) -> Self:
-        """Undo `to_groups`."""
-        attrs = groups[""].attrs
-        states = [decode_state(groups[f"state{k}"]) for k in range(attrs["k"])]
-        settings = PURIFICATION.updated(**json.loads(attrs["chosen"]))
-        return cls(decode_terms(groups["hamiltonian"]), settings, states, groups["levels"])
-
     def __repr__(self) -> str:
         bond = max(state.bond_sizes().max() for state in self._states)
         energies = np.array2string(self.energies.values, precision=8, threshold=6)
         return f"<LowestStates of {self._terms.description}: energies {energies}, max bond {bond}>"
+
+
+def _to_groups(lowest: LowestStates) -> Groups:
+    """Return what `save` writes."""
+    kept = sorted(lowest._settings.chosen & {"max_bond", "symmetry"})
+    chosen = json.dumps({key: getattr(lowest._settings, key) for key in kept})
+    groups = {"": xr.Dataset(attrs=lowest.attrs | {"chosen": chosen}), "levels": lowest._levels}
+    groups |= {f"state{k}": encode_state(state) for k, state in enumerate(lowest._states)}
+    return groups | {"hamiltonian": encode_terms(lowest._terms)}
+
+
+def _from_groups(groups: Groups) -> LowestStates:
+    """Undo `_to_groups`."""
+    attrs = groups[""].attrs
+    states = [decode_state(groups[f"state{k}"]) for k in range(attrs["k"])]
+    settings = PURIFICATION.updated(**json.loads(attrs["chosen"]))
+    return LowestStates(decode_terms(groups["hamiltonian"]), settings, states, groups["levels"])
+
+
+CODECS["lowest_states"] = LowestStates, _to_groups, _from_groups
