@@ -12,9 +12,7 @@ myst_enable_extensions = ["dollarmath"]
 nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run them
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-# These have no underscore because other modules use them, but they are not public.
-_internal = "to_groups, from_groups, stages, towards, default_step, settings_for, knows, is_odd"
-autodoc_default_options = {"members": True, "exclude-members": _internal}
+autodoc_default_options = {"members": True}
 default_role = "code"
 napoleon_custom_sections = [("Attributes", "params_style")]  # which allows several on a line
 

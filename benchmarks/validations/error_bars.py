@@ -56,7 +56,7 @@ def _series(ladder: Ladder, tol: float) -> Iterator[Iterator[Fineness]]:
         return (Fineness(2.0 ** (top - k), pieces, 10**6) for k in range(18))
 
     if not ladder.gates:
-        rate = max(rung.level.rate for rung in ladder.known.values())
+        rate = max(rung.fineness.rate for rung in ladder.known.values())
         for fixed_rate in {rate, min(level.rate for level in ladder.known)}:
             yield (Fineness(fixed_rate, 1, round(2 ** (k / 2))) for k in range(6, 24))
         yield thresholds(1)
@@ -80,7 +80,7 @@ def cheapest(ladder: Ladder, truth: dict[str, Any], tol: float) -> float:
             best = min(best, rung.work) if good(rung) else best
             if rung.work >= min(best, 3 * spent):
                 break
-            if rung.level.max_bond < 10**6 and not rung.capped:
+            if rung.fineness.max_bond < 10**6 and not rung.capped:
                 break
     return best
 

@@ -14,7 +14,7 @@ from ..methods.sampling.results import check_keys
 from ..models.expressions import Expression, op
 from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
-from ..models.sites import Sites
+from ..models.sites import Sites, has_operator
 from ..models.terms import Terms, identity_of, terms_of, written_sites
 from ..observables.measurement import bound_in_advance
 from ..observables.unit_cell import with_sites
@@ -36,7 +36,7 @@ def _total(operator: Any, sites: Sites) -> Expression:
             f"operator must be a name such as 'Sz', a matrix or an expression, not {operator!r}. "
             "It is the M of the moment and the susceptibility; leave it out for Sz or n."
         )
-    having = [i for i, site in enumerate(sites.each) if site.knows(operator)]
+    having = [i for i, site in enumerate(sites.each) if has_operator(site, operator)]
     return Expression(op(operator, i) for i in having or range(sites.L))
 
 

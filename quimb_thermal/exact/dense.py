@@ -16,7 +16,7 @@ from scipy.special import log_softmax, logsumexp
 from ..models.bonds import BondTerms
 from ..models.expressions import Expression, op
 from ..models.hamiltonian import Hamiltonian
-from ..models.sites import Sites
+from ..models.sites import Sites, changes_parity, has_operator
 from ..models.terms import Terms, terms_of
 from ..observables.descriptions import (
     Correlator,
@@ -98,7 +98,7 @@ def _on_site(operator: Any, i: int, sites: Sites) -> Any:
     """Return the full matrix of an operator on site i, with its Jordan-Wigner string."""
     site, dims = sites.each[i], sites.dims
     matrix = site.matrix(operator)
-    string = [s.parity if site.is_odd(matrix) else np.eye(s.d) for s in sites.each[:i]]
+    string = [s.parity if changes_parity(site, matrix) else np.eye(s.d) for s in sites.each[:i]]
     factors = [*string, matrix, sp.eye_array(int(dims[i + 1 :].prod()))]
     return reduce(lambda a, b: sp.kron(a, b, "csr"), factors, sp.eye_array(1))
 
@@ -116,7 +116,9 @@ def _spectrum(terms: Terms, vectors: bool) -> tuple[np.ndarray, Any, np.ndarray]
     if (ensemble := terms.ensemble) and ensemble.fixed:
         for (key, value), quantum in zip(ensemble.fixed, ensemble.quanta, strict=True):
             if isinstance(key, str):
-                key = Expression(op(key, i) for i, s in enumerate(terms.sites.each) if s.knows(key))
+                key = Expression(
+                    op(key, i) for i, s in enumerate(terms.sites.each) if has_operator(s, key)
+                )
             inside &= np.abs(_from_expression(key, terms.sites).diagonal() - value) < quantum / 2
     energies, states = np.zeros(len(matrix)), np.zeros(matrix.shape if vectors else 0, matrix.dtype)
     for part in (inside, ~inside) if vectors else (inside,):
@@ -138,7 +140,7 @@ def _transitions(places: Sequence[int], sites: Sites) -> list[Any]:
             # of the later factors leave on this site's state r.
             matrix = np.outer(*np.eye(site.d)[[c, r]])
             whole = op(matrix, i) * whole * float(site.parity[r, r] if odd else 1)
-            odd ^= site.is_odd(matrix)
+            odd ^= changes_parity(site, matrix)
         operators.append(_from_expression(whole, sites))
     return operators
 

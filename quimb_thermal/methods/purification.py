@@ -30,7 +30,7 @@ from ..observables.descriptions import Response
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.partial_result import PartialResult
-from ..observables.time_series import Origin, Timed
+from ..observables.time_series import ThermalState, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory
 from ..support.interruption import watching_ctrl_c
@@ -178,21 +178,18 @@ class Purification:
         used = settings.attrs(terms.scale)
         identity = {"call": "purify", **identity_of(terms), **used}
         identity |= {"beta": beta, "initial state": self._description()}
+        before = self._start_for(settings)
         with open_checkpoint(checkpoint, identity) as section:
             if saved := section.saved():
                 start = decode_progress(saved["state"])
             else:  # at β = 0 begin afresh, as the new settings may allow more symmetry
-                start = (
-                    self._start_for(settings)
-                    if self.beta
-                    else infinite_temperature(terms, settings)
-                )
+                start = before if self.beta else infinite_temperature(terms, settings)
             cooling = cooler(start, terms, settings)
             with section.keeping(lambda: {"state": encode_progress(cooling.latest)}) as heartbeat:
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        Diagnostics(terms, kept.is_rough, self._start_for(settings)).check(end)
+        Diagnostics(terms, kept.is_rough, before).check(end)
         return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
 
     def _start_for(self, settings: Settings) -> Progress:
@@ -241,7 +238,7 @@ class Purification:
         identity["thermal state"] = self._description()
         with open_checkpoint(checkpoint, identity) as section:
             try:
-                partial = filled(method, Origin(psi), section, settings.progbar)
+                partial = filled(method, ThermalState(psi), section, settings.progbar)
             except OutOfMemory as error:
                 error.partial = self._label(measurement, error.partial, settings)
                 error.args = (f"{error} The values so far are in this error's `partial`.",)

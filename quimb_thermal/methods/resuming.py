@@ -3,11 +3,13 @@
 from ..files.checkpoint import Section
 from ..files.encoding import decode_partial, encode_partial
 from ..observables.partial_result import PartialResult
-from ..observables.time_series import Origin, Timed
+from ..observables.time_series import ThermalState, Timed
 from ..support.errors import OutOfMemory
 
 
-def filled(method: Timed, thermal: Origin, section: Section, progbar: bool | None) -> PartialResult:
+def filled(
+    method: Timed, thermal: ThermalState, section: Section, progbar: bool | None
+) -> PartialResult:
     """Return a finished measurement. An `OutOfMemory` has the unfinished one as its `partial`."""
     partial = decode_partial(saved) if (saved := section.saved()) else method.blank()
     with section.keeping(lambda: encode_partial(partial)) as heartbeat:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..models.rotations import TURNS, basis_along
-from ..models.sites import Site, Sites, simplest
+from ..models.sites import Site, Sites, has_operator, simplest
 
 
 def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
@@ -31,7 +31,11 @@ def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
 
 def product_basis(basis: Any, sites: Sites) -> np.ndarray:
     """Check a user's `basis`, and return the unitary of each site."""
-    if isinstance(basis, str) and basis in TURNS and not any(s.knows("Sx") for s in sites.kinds):
+    if (
+        isinstance(basis, str)
+        and basis in TURNS
+        and not any(has_operator(s, "Sx") for s in sites.kinds)
+    ):
         raise ValueError(f"basis={basis!r} turns spins, and {sites} have none. Give a unitary.")
     parts = basis if isinstance(basis, list | tuple) or getattr(basis, "shape", None) else ()
     listed = any(isinstance(part, str) or np.ndim(part) == 2 for part in parts)
@@ -39,6 +43,6 @@ def product_basis(basis: Any, sites: Sites) -> np.ndarray:
         raise ValueError(f"basis lists {len(basis)} bases, but there are {sites.L} sites.")
     pairs = list(enumerate(zip(basis if listed else [basis] * sites.L, sites.each, strict=True)))
     for place, (given, site) in pairs:
-        if listed and isinstance(given, str) and given in TURNS and not site.knows("Sx"):
+        if listed and isinstance(given, str) and given in TURNS and not has_operator(site, "Sx"):
             raise ValueError(f"basis {given!r} turns spins, and site {place} has none. Give 'z'.")
     return simplest(np.array([sites.padded(_checked(*pair, place)) for place, pair in pairs]))

@@ -17,7 +17,7 @@ from .expressions import Expression, Factor, Monomial
 from .hamiltonian import Arithmetic, Hamiltonian, assembled
 from .lattices import Lattice, check_lattice
 from .products import with_fields
-from .sites import Site, adjoint_name, uniform
+from .sites import Site, adjoint_name, changes_parity, uniform
 
 Where = int | float | Lattice | Iterable[tuple[int, int]]
 
@@ -118,7 +118,9 @@ class _Coupling(NamedTuple):
         for names, weight in self.products.items():
             a, *rest = (site.operators[name] for name in names.split())
             if on_bond:
-                total += weight * np.kron(a @ site.parity if site.is_odd(a) else a, rest[0])
+                total += weight * np.kron(
+                    a @ site.parity if changes_parity(site, a) else a, rest[0]
+                )
             else:
                 total += weight * reduce(np.matmul, rest, a)
         return self.strengths[:, None, None] * total
@@ -134,7 +136,7 @@ def _hopping(site: Site, *lowering: str) -> dict[str, float]:
     """Return ``a†ᵢ aⱼ + h.c.`` for each of some operators."""
     products: dict[str, float] = {}
     for name in lowering:
-        sign = -1.0 if site.is_odd(site.operators[name]) else 1.0
+        sign = -1.0 if changes_parity(site, site.operators[name]) else 1.0
         products |= {f"{adjoint_name(name)} {name}": 1.0, f"{name} {adjoint_name(name)}": sign}
     return products
 

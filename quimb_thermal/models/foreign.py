@@ -24,7 +24,7 @@ from .expressions import Expression, op
 from .lattices import Lattice, check_lattice
 from .networks import mpo_arrays
 from .products import bind_expression, pair_expression
-from .sites import Site, Sites, uniform
+from .sites import Site, Sites, has_operator, uniform
 
 QUIMB_TYPES = LocalHamGen, MatrixProductOperator, SparseOperatorBuilder
 Parts = tuple[Sites, Expression, tuple[list[np.ndarray], ...]]
@@ -199,7 +199,7 @@ class Sector(NamedTuple):
             )
 
         def number(i: int) -> Expression:
-            return op("n", i) if sites.each[i].knows("n") else 0.5 - op("Sz", i)
+            return op("n", i) if has_operator(sites.each[i], "n") else 0.5 - op("Sz", i)
 
         return tuple(
             (Expression(map(number, group)), float(k)) for group, k in self.groups if group

@@ -16,7 +16,7 @@ from .charges import components
 from .expressions import Expression, Factor, Monomial, op, written
 from .fingerprints import fingerprint
 from .mpos import pruned
-from .sites import Site, Sites, simplest
+from .sites import Site, Sites, changes_parity, simplest
 
 
 class Term(NamedTuple):
@@ -181,7 +181,7 @@ class _Binder:
             site = self.sites.each[factor.site]
             if (site, factor.what) not in self.odd:
                 try:
-                    self.odd[site, factor.what] = site.is_odd(site.matrix(factor.operator))
+                    self.odd[site, factor.what] = changes_parity(site, site.matrix(factor.operator))
                 except ValueError as error:
                     raise ValueError(f"In the term {written(monomial)}: {error}") from None
         return [self.odd[self.sites.each[factor.site], factor.what] for factor in monomial]
@@ -274,6 +274,6 @@ def pair_expression(term: np.ndarray, i: int, j: int, sites: Sites) -> Expressio
             f"{second.d} states."
         )
     for a, b in factor_pairs(term, first.d, second.d):
-        string = first.parity if second.is_odd(b) else np.eye(first.d)
+        string = first.parity if changes_parity(second, b) else np.eye(first.d)
         parts.append(op(a @ string, i) * op(b, j))
     return Expression(parts)

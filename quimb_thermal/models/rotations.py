@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from .sites import Site
+from .sites import Site, has_operator
 
 # The generator of the quarter turn that takes z to each axis, and its sense.
 TURNS = {"x": ("Sy", -1), "y": ("Sx", 1)}
@@ -13,7 +13,7 @@ TURNS = {"x": ("Sy", -1), "y": ("Sx", 1)}
 @cache
 def basis_along(site: Site, axis: str) -> np.ndarray:
     """Return the standard basis turned to "x", "y" or "z", as columns. That of x is real."""
-    if axis == "z" or not site.knows("Sx"):
+    if axis == "z" or not has_operator(site, "Sx"):
         return np.eye(site.d)
     generator, sense = TURNS[axis]
     values, vectors = np.linalg.eigh(site.operators[generator])

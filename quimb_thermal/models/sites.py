@@ -128,10 +128,6 @@ class Site:
             return np.eye(self.d)
         return np.diag((-1.0) ** np.diag(self.operators["n"]))
 
-    def knows(self, op: Operator) -> bool:
-        """Tell whether `op` is the name of one of its operators."""
-        return isinstance(op, str) and _plain(op) in map(_plain, self.operators)
-
     def matrix(self, op: Operator) -> np.ndarray:
         """Look up a name, or check an array."""
         if isinstance(op, str):
@@ -147,16 +143,22 @@ class Site:
             raise ValueError(
                 f"The operator has shape {matrix.shape}, but these sites need ({self.d}, {self.d})."
             )
-        if self.is_odd(matrix) and (matrix + self.parity @ matrix @ self.parity).any():
+        if changes_parity(self, matrix) and (matrix + self.parity @ matrix @ self.parity).any():
             raise ValueError(
                 "The operator mixes parts of even and odd fermion parity, so it has no single "
                 "Jordan-Wigner string. Measure the two parts separately."
             )
         return matrix
 
-    def is_odd(self, matrix: np.ndarray) -> bool:
-        """Tell whether an operator changes the fermion parity, and so carries a string."""
-        return bool((matrix @ self.parity != self.parity @ matrix).any())
+
+def has_operator(site: Site, op: Operator) -> bool:
+    """Tell whether `op` is the name of one of a site's operators."""
+    return isinstance(op, str) and _plain(op) in map(_plain, site.operators)
+
+
+def changes_parity(site: Site, matrix: np.ndarray) -> bool:
+    """Tell whether an operator changes a site's fermion parity, and so carries a string."""
+    return bool((matrix @ site.parity != site.parity @ matrix).any())
 
 
 @dataclass(frozen=True)
@@ -206,13 +208,13 @@ class Sites:
     def matrices(self, op: Operator, where: Collection[int] | None = None) -> np.ndarray:
         """Return an operator on each site, or on those `where` and zero on the others."""
         kinds = self.kinds if where is None else {self.each[i] for i in where}
-        if len({site.knows(op) for site in kinds}) > 1:
-            having = [i for i, site in enumerate(self.each) if site.knows(op)]
+        if len({has_operator(site, op) for site in kinds}) > 1:
+            having = [i for i, site in enumerate(self.each) if has_operator(site, op)]
             raise ValueError(
                 f"Only some of these sites have the operator {op!r}. List it for those, as in "
                 f"[op({op!r}, i) for i in {having[:8]}]."
             )
-        if len({site.is_odd(site.matrix(op)) for site in kinds}) > 1:
+        if len({changes_parity(site, site.matrix(op)) for site in kinds}) > 1:
             raise ValueError(
                 "The matrix is odd in fermions on some sites and even on others. Write it with op."
             )
@@ -220,7 +222,9 @@ class Sites:
 
     def total(self, op: Operator) -> np.ndarray:
         """Return an operator on each site. A name is zero on the sites that lack it."""
-        return self.matrices(op, [i for i, site in enumerate(self.each) if site.knows(op)] or None)
+        return self.matrices(
+            op, [i for i, site in enumerate(self.each) if has_operator(site, op)] or None
+        )
 
     @property
     def codes(self) -> np.ndarray:
@@ -251,7 +255,7 @@ class Sites:
     def is_odd(self, matrix: np.ndarray, site: int) -> bool:
         """Tell whether a padded operator of one site changes the fermion parity."""
         kind = self.each[site]
-        return kind.is_odd(matrix[: kind.d, : kind.d])
+        return changes_parity(kind, matrix[: kind.d, : kind.d])
 
     def string(self, matrix: np.ndarray, site: int) -> np.ndarray:
         """Return each site's factor in the string of an operator on `site`: (-1)ⁿ if odd, or 1."""

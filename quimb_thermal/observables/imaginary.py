@@ -31,7 +31,7 @@ from .descriptions import Response
 from .labels import Labels
 from .partial_result import PartialResult, totals_of
 from .places import Places, Sum, parts_applied, places_of, undone_by
-from .time_series import Origin, Timed
+from .time_series import ThermalState, Timed
 
 
 class _Branch(NamedTuple):
@@ -61,12 +61,12 @@ class Imaginary(Timed):
             self.x.signature, y.signature, self.times, self.x.wanted, y.wanted
         )
 
-    def _cooling(self, start: Progress, thermal: Origin) -> Evolver:
+    def _cooling(self, start: Progress, thermal: ThermalState) -> Evolver:
         # Checkpoints do not hold this cooling. A resumed run repeats it, so it reports no steps.
         quiet = replace(self.settings, on_step=None, progbar=False)
         return evolver(start, self.terms, quiet, imag=True, both_legs=thermal.start is None)
 
-    def _branches(self, thermal: Origin, late: bool) -> list[_Branch]:
+    def _branches(self, thermal: ThermalState, late: bool) -> list[_Branch]:
         """Return the terms of the formula for τ > β/2 if `late`, and otherwise for τ ≤ β/2."""
         terms, ensemble = self.terms, self.terms.ensemble
         state = restricted(thermal.cooled.state, terms, self.settings)
@@ -95,7 +95,7 @@ class Imaginary(Timed):
         self,
         k: int,
         branches: list[_Branch],
-        thermal: Origin,
+        thermal: ThermalState,
         partial: PartialResult,
         settings: Settings,
     ) -> None:
@@ -135,7 +135,9 @@ class Imaginary(Timed):
         partial.values[k] = values.conj() if tau > half and not symmetric else values
         partial.totals[0, k] = totals_of(ends, tau)
 
-    def fill(self, thermal: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
+    def fill(
+        self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
+    ) -> None:
         """Measure what `partial` still lacks."""
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
         with progress_bar(progbar, len(self.taus), "imaginary time") as bar, one_blas_thread():

@@ -15,7 +15,7 @@ from ..models.expressions import Expression
 from ..models.mpos import compressed, is_hermitian_mpo, strengths
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
-from ..models.sites import Sites, is_hermitian
+from ..models.sites import Sites, has_operator, is_hermitian
 from ..models.terms import Terms, operator_terms, terms_like, written_sites
 from ..support import checks
 from ..support.limits import check_limit
@@ -245,7 +245,7 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
 def _sizes(operator: Any, terms: Terms) -> np.ndarray:
     """Return the `magnitude` and the norm of an operator of one site, or of a list of operators."""
     if isinstance(operator, str):
-        having = [site for site in written_sites(terms).kinds if site.knows(operator)]
+        having = [site for site in written_sites(terms).kinds if has_operator(site, operator)]
         each = [_sizes(site.matrix(operator), terms) for site in having]
         return np.max(each, axis=0) if each else np.ones(2)
     if isinstance(operator, tuple):

@@ -46,7 +46,7 @@ class Moment(NamedTuple):
         return [track.progress for track in self.tracks]
 
 
-class Origin(NamedTuple):
+class ThermalState(NamedTuple):
     """The thermal state on which a measurement in time begins.
 
     A METTS also has the product state from which it was cooled, as `start`. An eigenstate of H has
@@ -85,7 +85,9 @@ class Timed(ABC):
         return PartialResult(values, np.full((self.parts, len(values)), np.nan, TOTALS))
 
     @abstractmethod
-    def fill(self, thermal: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
+    def fill(
+        self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
+    ) -> None:
         """Measure what `partial` still lacks."""
 
 
@@ -114,7 +116,9 @@ class TimeSeries(Timed):
         order = np.argsort(np.abs(self.times), kind="stable")
         return [order[self.times[order] >= 0], order[self.times[order] < 0]]
 
-    def fill(self, thermal: Origin, partial: PartialResult, heartbeat: Any, progbar: Any) -> None:
+    def fill(
+        self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
+    ) -> None:
         """Measure what `partial` still lacks."""
         state = restricted(thermal.cooled.state, self.terms, self.settings)
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)

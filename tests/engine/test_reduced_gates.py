@@ -12,6 +12,7 @@ import quimb_thermal as qth
 from quimb_thermal import Site, op
 from quimb_thermal.engine.groups.clebsch import clebsch, racah
 from quimb_thermal.engine.mps import finite
+from quimb_thermal.models.sites import has_operator
 
 HALF, ONE, ELECTRON = Site("spin"), Site("spin", 3), Site("electron")
 
@@ -53,7 +54,7 @@ def chain(name):
 
 def pair_on(site):
     names = ("c_up", "cdag_up"), ("c", "cdag"), ("Sx", "Sx")
-    return next(pair for pair in names if site.knows(pair[0]))
+    return next(pair for pair in names if has_operator(site, pair[0]))
 
 
 def test_racah_coefficients_are_sums_of_four_clebsch_gordan_coefficients():

@@ -10,6 +10,7 @@ from helpers import close, exchange
 import quimb_thermal as qth
 from quimb_thermal import Site, op
 from quimb_thermal.engine.groups.clebsch import clebsch
+from quimb_thermal.models.sites import has_operator
 
 HALF, ONE, ELECTRON = Site("spin"), Site("spin", 3), Site("electron")
 AXES = ("Sx", "Sy", "Sz")
@@ -110,7 +111,7 @@ def model(name):
 
 
 def on_spins(name, H):
-    return [op(name, i) for i, site in enumerate(H.sites) if site.knows(name)]
+    return [op(name, i) for i, site in enumerate(H.sites) if has_operator(site, name)]
 
 
 def test_clebsch_gordan_coefficients_couple_spins():

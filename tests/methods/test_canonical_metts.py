@@ -15,7 +15,7 @@ from quimb_thermal.engine import FiniteMps
 from quimb_thermal.methods.sampling import bridges, markov
 from quimb_thermal.methods.sampling.metts import prepare
 from quimb_thermal.models.ensembles import Ensemble
-from quimb_thermal.models.sites import Sites
+from quimb_thermal.models.sites import Sites, has_operator
 
 E, S, F, B = qth.Site("electron"), qth.Site("spin"), qth.Site("fermion"), qth.Site("boson", 3)
 
@@ -117,7 +117,7 @@ def test_the_collapse_alone_reaches_the_whole_sector(name):
 
 @pytest.mark.parametrize("site", [E, F, S, B, qth.Site("t-J"), qth.Site("spin", 4)])
 def test_equal_sites_need_no_bridge(site):
-    names = [name for name in ("n", "Sz", "n_up") if site.knows(name)]
+    names = [name for name in ("n", "Sz", "n_up") if has_operator(site, name)]
     for count in range(1, len(names) + 1):
         fixed = tuple((name, 0.0) for name in names[:count])
         assert not bridges.spans_of(Ensemble(Sites((site,) * 5), fixed))

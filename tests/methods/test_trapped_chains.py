@@ -1,4 +1,7 @@
-"""Chains that sit in ordered states are noticed. benchmarks/trapping.py counts over many seeds."""
+"""Chains that sit in ordered states are noticed.
+
+benchmarks/validations/metts_trapping.py counts over many seeds.
+"""
 
 import re
 import warnings

@@ -13,7 +13,7 @@ from quimb_thermal.evolution.progress import Progress
 from quimb_thermal.evolution.settings import METTS
 from quimb_thermal.models.terms import terms_of
 from quimb_thermal.observables.measurement import bind
-from quimb_thermal.observables.time_series import Origin
+from quimb_thermal.observables.time_series import ThermalState
 
 TIMES = [0.7, -0.45, 0, 0.2, 0.7]
 TWISTED = np.array([[1, 0, 0, 0], [0, -1, 2j, 0], [0, -2j, -1, 0], [0, 0, 0, 1]]) / 4
@@ -60,7 +60,9 @@ def test_an_annihilated_sample_contributes_zero(scheme):
     response = qth.Response("S-", "S+", [0, 1], scheme=scheme)
     _, method = bind(response, terms_of(qth.xxz(4)), METTS, pure=True)
     partial = method.blank()
-    method.fill(Origin(Progress(FiniteMps.product(np.array([[1.0, 0]] * 4)))), partial, None, False)
+    method.fill(
+        ThermalState(Progress(FiniteMps.product(np.array([[1.0, 0]] * 4)))), partial, None, False
+    )
     close(partial.values, 0, 0)
 
 

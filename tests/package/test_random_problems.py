@@ -1,6 +1,6 @@
 """The first seeds of tests/problems, and tests of its references and its verdicts.
 
-benchmarks/random_problems.py runs more seeds, or replays one.
+benchmarks/validations/random_problems.py runs more seeds, or replays one.
 """
 
 import warnings

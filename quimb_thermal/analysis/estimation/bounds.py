@@ -27,7 +27,8 @@ from .rungs import Exposure, Reading, Rung
 # The bound is this many times the shown error, since truncation errors fall in uneven jumps.
 _MARGIN = 2.0
 # The share of A that may be hidden. It is small, since many Schmidt vectors share the weight and
-# cooling damps most. It was calibrated on half of the cases of benchmarks/accuracy.py.
+# cooling damps most. It was calibrated on half of the cases of
+# benchmarks/validations/error_bars.py.
 _HIDDEN = 0.04
 # The same if all of the weight is one coupling: an amplitude A of S·S moves ⟨SᶻSᶻ⟩ by A / 2√3.
 _WHOLE = 0.5 / np.sqrt(3)

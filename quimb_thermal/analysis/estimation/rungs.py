@@ -180,11 +180,6 @@ class Rung(NamedTuple):
         return cls(fineness, readings, attrs, bonds.astype(int), most)
 
     @property
-    def level(self) -> Fineness:
-        """The `fineness`, as benchmarks/accuracy.py calls it."""
-        return self.fineness
-
-    @property
     def capped(self) -> bool:
         """Whether the bond limits any value."""
         return any(reading.capped.any() for reading in self.readings.values())

@@ -61,31 +61,18 @@ class Mpo(NamedTuple):
         return cls(np.arange(len(factors))[:, None] * [1, 0, 0], factors)
 
 
-def _elements(mpo: Mpo, ancillas: int, on_ancillas: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``[element] = site, left channel, right channel, state out, state in``, and values."""
-    k, new, old = np.nonzero(mpo.operators)
-    idle = np.arange(ancillas)[:, None]
-    states = [idle * ancillas + s if on_ancillas else s * ancillas + idle for s in (new, old)]
-    where = np.column_stack([np.tile(mpo.links[k], (ancillas, 1)), *(s.ravel() for s in states)])
-    return where, np.tile(mpo.operators[k, new, old], ancillas)
-
-
 def _crossed(channel: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Return the slot of the channel after a link that takes the local slot `old` to `new`."""
     return chained(chained(channel, old), dual(new))
 
 
-def _links(mpo: Mpo, ancillas: int, shifts: np.ndarray | None, dtype: np.dtype) -> list[Links]:
-    """Return the links of H ⊗ 1; or, given `shifts`, those of H ⊗ 1 - 1 ⊗ H*.
-
-    On each bond, the channels of the second term begin at ``shifts[bond]``.
-    """
-    where, values = _elements(mpo, ancillas, False)
-    if shifts is not None:
-        other, conjugates = _elements(mpo, ancillas, True)
-        other[:, 1:3] += shifts[other[:, :1] + [0, 1]]
-        conjugates = np.where(other[:, 0] == 0, -1, 1) * conjugates.conj()
-        where, values = np.concatenate([where, other]), np.concatenate([values, conjugates])
+def _links(mpo: Mpo, ancillas: int, dtype: np.dtype) -> list[Links]:
+    """Return the links of H ⊗ 1 on each site."""
+    k, new, old = np.nonzero(mpo.operators)
+    states = [(s * ancillas + np.arange(ancillas)[:, None]).ravel() for s in (new, old)]
+    # [element]: site, left channel, right channel, local state out, local state in
+    where = np.column_stack([np.tile(mpo.links[k], (ancillas, 1)), *states])
+    values = np.tile(mpo.operators[k, new, old], ancillas)
     order = np.argsort(where[:, 0], kind="stable")
     edges = np.searchsorted(where[order, 0], np.arange(mpo.links[-1, 0] + 2)).tolist()
     where, values, factors = Links.abelian(where[order, 1:], values[order].astype(dtype))
@@ -107,28 +94,17 @@ class SparseMpo:
 
     @classmethod
     def of(
-        cls,
-        mpo: Mpo,
-        local: np.ndarray,
-        dtype: np.dtype,
-        both_legs: bool = False,
-        crossing: Mpo | None = None,
+        cls, mpo: Mpo, local: np.ndarray, dtype: np.dtype, crossing: Mpo | None = None
     ) -> "SparseMpo":
-        """Make H ⊗ 1, or H ⊗ 1 - 1 ⊗ H* for `both_legs`. Each channel must have one charge."""
-        ancillas, widths = local.shape[1] // mpo.operators.shape[1], mpo.widths
-        # The two operators share their outer channels.
-        shifts = np.r_[0, widths[1:-1], 0] if both_legs else None
-        links = _links(mpo, ancillas, shifts, dtype)
-        widths += 0 if shifts is None else shifts
-        channels = channel_charges(
-            (site.where.T[:4] for site in links), widths[1:], local, _crossed
-        )
+        """Make H ⊗ 1. Each channel must have one charge."""
+        ancillas = local.shape[1] // mpo.operators.shape[1]
+        links = _links(mpo, ancillas, dtype)
+        elements = (site.where.T[:4] for site in links)
+        channels = channel_charges(elements, mpo.widths[1:], local, _crossed)
         if channels is None:
             raise MixedChargeError
-        across = []
-        for i, (where, values, factors) in enumerate(
-            _links(crossing, ancillas, shifts, dtype) if crossing else ()
-        ):
+        across, whole = [], _links(crossing, ancillas, dtype) if crossing else []
+        for i, (where, values, factors) in enumerate(whole):
             left, right, new, old = where.T[:4]
             # Rounding must not join sectors that the charges keep apart.
             reached = _crossed(channels[i][left], local[i, old], local[i, new])

@@ -25,7 +25,7 @@ from ..tensors.tensor import Tensor, typed, unpacked
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
-# D = 20 to 50 in benchmarks/contractions.py, by the processor.
+# D = 20 to 50 in benchmarks/timings/contractions.py, by the processor.
 _BLOCKS_PAY = 24_000
 _NO_LINKS, _NO_RECOUPLING = np.zeros(0, np.int64), np.zeros((2, 1, 0))
 

@@ -14,7 +14,7 @@ import numpy as np
 from ...models import mpos
 from ...models.charges import ABSENT, Conserved, conserved_by, group_name, padded_charges
 from ...models.ensembles import charges_of, diagonal_of
-from ...models.sites import Site
+from ...models.sites import Site, has_operator
 from ...models.terms import Terms, as_mpo
 from ..groups import labels
 from ..groups.algebra import Algebra
@@ -31,7 +31,7 @@ from .unreduction import whole_site
 def _named(terms: Terms, name: str) -> list[np.ndarray]:
     """Return a list with the integer charges ``[site, state]`` of a total, if H conserves it."""
     with suppress(ValueError):
-        if any(site.knows(name) for site in terms.sites.kinds):
+        if any(has_operator(site, name) for site in terms.sites.kinds):
             charges = charges_of(diagonal_of(name, terms.sites))
             return [charges] if terms.conserves(charges) else []
     return []

@@ -22,7 +22,7 @@ from ...models.terms import Terms, identity_of
 from ...observables.descriptions import Energy, Response
 from ...observables.labels import model_attrs
 from ...observables.measurement import bind
-from ...observables.time_series import Origin, Timed
+from ...observables.time_series import ThermalState, Timed
 from ...support import checks
 from ...support.errors import warn
 from ...support.machine import one_blas_thread
@@ -209,7 +209,7 @@ class LowestStates:
             partials = {}
             for k in shares:
                 weighted = Progress(self._states[k], log_norm=logs[k] / 2)
-                source = Origin(weighted, energy=self._energies[k])
+                source = ThermalState(weighted, energy=self._energies[k])
                 partials[k] = filled(method, source, section.section(f"level{k}"), settings.progbar)
         warn_if_capped(settings.max_bond, *max(each.capped for each in partials.values()), "t")
         each = [partial.by_time() for partial in partials.values()]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...engine import MOST_STATES, FiniteMps, State, find_frame
 from ...models.rotations import basis_along
+from ...models.sites import has_operator
 from ...models.terms import Terms
 from ...support.arrays import to_numpy
 
@@ -33,7 +34,7 @@ def splits_ensemble(terms: Terms) -> bool:
 def obstacle(terms: Terms) -> str:
     """Say why these terms cannot be sampled so, if they cannot."""
     remedy = "Use basis='random'."
-    if not any(site.knows("S+") for site in terms.sites.kinds):
+    if not any(has_operator(site, "S+") for site in terms.sites.kinds):
         return f"{terms.sites} have no spin. {remedy}"
     if terms.d > MOST_STATES:
         return f"SU(2) is sought on sites of at most {MOST_STATES} states, not {terms.d}. {remedy}"

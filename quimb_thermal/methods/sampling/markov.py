@@ -17,7 +17,7 @@ from ...evolution.settings import Settings
 from ...models.ensembles import Ensemble
 from ...models.terms import Terms
 from ...observables.measurement import Measurement
-from ...observables.time_series import Origin, Timed
+from ...observables.time_series import ThermalState, Timed
 from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
@@ -153,7 +153,7 @@ class Sampler:
                 continue
             partial = method.blank()
             try:
-                method.fill(Origin(metts, start), partial, None, False)
+                method.fill(ThermalState(metts, start), partial, None, False)
             except OutOfMemory as error:
                 error.partial = labels.wrap(partial.values, {"method": "one METTS sample"})
                 raise

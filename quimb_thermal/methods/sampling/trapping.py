@@ -35,8 +35,9 @@ _PATIENCE, _MIRRORS = 4, 4
 # A state that the chains have entered this often is in their error bars.
 _VISITS = 10
 # A state is rare beyond this many times that rms distance, and matters if it moves the mean by this
-# many error bars. Tuned on the rare states of benchmarks/trapping.py, whose wrong runs lie beyond
-# 14 and 6. Lower values warn of more runs that are right, and higher ones miss wrong runs.
+# many error bars. Tuned on the rare states of benchmarks/validations/metts_trapping.py, whose wrong
+# runs lie beyond 14 and 6. Lower values warn of more runs that are right, and higher ones miss
+# wrong runs.
 _RARE, _SHIFT = 7.0, 3.0
 
 _REMEDY = (
