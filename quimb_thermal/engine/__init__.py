@@ -8,6 +8,7 @@ The rest of the package imports only these names, and never sees how a tensor is
 `Frame`                     the symmetry of a state: `U1`, or a larger one from `find_frame`
 `WindowMps`                 an operator on an infinite MPS, for a response
 `QuimbMps`, `Backend`       a state in quimb's own classes, and its array library
+`hooked_sweep`              quimb's `TEBD.sweep` of a pure state, with a user's gates
 `Gates`, `Mpo`              the operators that a `State` takes
 `Rule`                      how a bond is truncated
 `scratch`                   this thread's space for gates, which an evolution frees at its end
@@ -25,7 +26,7 @@ from .dmrg.starts import excited, given, thermal
 from .mps.finite import FiniteMps
 from .mps.infinite import InfiniteMps
 from .mps.protocol import State
-from .mps.quimb_mps import QuimbMps
+from .mps.quimb_mps import QuimbMps, hooked_sweep
 from .mps.readout import entropies, snapshots
 from .mps.sector import sector_identity
 from .mps.storage import decode_state, encode_state
@@ -61,6 +62,7 @@ __all__ = [
     "excited",
     "find_frame",
     "given",
+    "hooked_sweep",
     "scratch",
     "sector_identity",
     "snapshots",

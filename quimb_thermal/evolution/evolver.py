@@ -53,27 +53,19 @@ class Evolver(ABC):
         The same, or a point on the way to the next time. It is what a checkpoint keeps.
     """
 
-    @classmethod
-    def resume(
-        cls,
+    def __init__(
+        self,
         start: Progress,
         terms: Terms,
         settings: Settings,
         imag: bool = False,
         both_legs: bool = False,
-    ) -> Self:
+    ) -> None:
         """Take over a state, which may be another evolver's `latest`.
 
         With `both_legs` the ancillas evolve too, so that ρ becomes U ρ U†. In imaginary time it
         says that ρ commutes with H, and so may be cooled from both sides.
         """
-        self = cls.__new__(cls)
-        Evolver.__init__(self, start, terms, settings, imag, both_legs)
-        return self
-
-    def __init__(
-        self, start: Progress, terms: Terms, settings: Settings, imag: bool, both_legs: bool
-    ) -> None:
         start = start._replace(state=QuimbMps.holding(start.state, settings.backend))
         self.settled = self.latest = start
         self.terms, self.settings, self.imag, self.both_legs = terms, settings, imag, both_legs
@@ -127,7 +119,7 @@ class Evolver(ABC):
     def aside(self, settings: Settings) -> Self:
         """Return a second evolver at `settled`, whose steps nobody watches or saves."""
         unseen = replace(settings, on_step=None, heartbeat=None, progbar=False)
-        return self.resume(self.settled, self.terms, unseen, self.imag, self.both_legs)
+        return type(self)(self.settled, self.terms, unseen, self.imag, self.both_legs)
 
     def ready(self, terms: Terms, settings: Settings) -> Progress:
         """Return `latest`, in blocks that `terms` conserve and `settings` allow."""
@@ -135,7 +127,7 @@ class Evolver(ABC):
             return start
         return start._replace(state=restricted(start.state, terms, settings).conforming(terms))
 
-    def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> None:
+    def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> Progress:
         """Run `stages` to their end at the time `t`, with the hooks that `settings` ask for."""
         begun = time = self.latest.t
         shown = settings.progbar is not False
@@ -164,3 +156,4 @@ class Evolver(ABC):
         if self.latest.layer:
             self.latest = self.latest._replace(t=t, layer=0)
         self.settled = self.latest
+        return self.settled

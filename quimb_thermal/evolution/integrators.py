@@ -8,19 +8,19 @@ from ..models.charges import padded_charges
 from ..models.terms import Terms, log_dimension_of, period_of
 from .chemical_potential import CoolingAtMean, tuned
 from .evolver import Evolver
+from .layers import GateEvolver
 from .progress import Progress
 from .settings import PURIFICATION, Settings
 from .symmetries import frame_for, restricted
-from .tdvp import TDVP
-from .tebd import TEBD
+from .tdvp_steps import TdvpEvolver
 
 
 def evolver(
     start: Progress, terms: Terms, settings: Settings, imag: bool = False, both_legs: bool = False
 ) -> Evolver:
-    """Return an `Evolver.resume` for the route that `Settings.suited` has chosen."""
-    kind = TDVP if settings.route == "tdvp" else TEBD
-    return kind.resume(start, terms, settings, imag, both_legs)
+    """Return the `Evolver` of the route that `Settings.suited` has chosen."""
+    kind = TdvpEvolver if settings.route == "tdvp" else GateEvolver
+    return kind(start, terms, settings, imag, both_legs)
 
 
 def identity_in(
@@ -66,10 +66,8 @@ def cooler(start: Progress, terms: Terms, settings: Settings) -> Evolver:
     """Return the evolver that cools a purification in its ensemble."""
     if not (terms.ensemble and terms.ensemble.mean):
         return evolver(start, terms, settings, imag=True, both_legs=True)
-    cooling = CoolingAtMean.resume(start, terms, settings, imag=True)
+    cooling = CoolingAtMean(start, terms, settings, imag=True)
     like = restricted(start.state, terms, settings)
-    cooling.inner, cooling.hot = (
-        evolver,
-        partial(infinite_temperature, settings=settings, like=like),
-    )
+    cooling.inner = evolver
+    cooling.hot = partial(infinite_temperature, settings=settings, like=like)
     return cooling

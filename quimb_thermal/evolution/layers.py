@@ -1,4 +1,4 @@
-"""Take a state through the layers of a Trotter schedule, and keep its totals."""
+"""The integrator for nearest neighbours: the layers of a Trotter schedule, and their totals."""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -7,12 +7,15 @@ from operator import add
 
 import numpy as np
 
-from ..engine import Rule, scratch
-from .evolver import Stage, check_memory
+from ..engine import Rule, State, scratch
+from ..models.bonds import BondTerms
+from ..models.terms import Terms
+from .evolver import Evolver, Stage, check_memory
 from .pace import Pace
 from .progress import Progress
 from .settings import Settings
-from .trotter import Schedule
+from .steps import pace_of, steps_over
+from .trotter import OPTIMISED, OneLayer, Schedule, exponentiate
 
 # Only bounds the lists that one call gets: a sweep returns after a moment in any case.
 _LAYERS_AT_ONCE = 1000
@@ -23,7 +26,13 @@ def _added(total: float, terms: np.ndarray) -> float:
     return reduce(add, terms.tolist(), total)
 
 
-def run_schedule(
+def check_layer_memory(state: State, settings: Settings) -> None:
+    """Raise MemoryError unless there is room for a layer of gates."""
+    # A sweep writes a second state, which may have grown, and needs scratch space of its own.
+    check_memory(state.nbytes, 3 * state.nbytes + 2 * scratch.array.nbytes, settings)
+
+
+def _run_schedule(
     progress: Progress, schedule: Schedule, pace: Pace, settings: Settings, both_legs: bool
 ) -> Iterator[Stage]:
     """Run the layers that remain.
@@ -41,9 +50,7 @@ def run_schedule(
         stepwise = settings.on_step or settings.max_memory or pace.threshold(end) < pace.eps
         stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
         layers = schedule.layers(start, stop)
-        # A sweep writes a second state, which may have grown, and needs scratch space of its own.
-        need = 3 * state.nbytes + 2 * scratch.array.nbytes
-        check_memory(state.nbytes, need, settings)
+        check_layer_memory(state, settings)
         rule = Rule.of(pace.threshold(end, state.bond_sizes().max()), settings.max_bond, fast)
         state = state.threaded(rule) if start < schedule.length - 1 else state
         state, records, sizes = state.sweep(gates, layers, rule)
@@ -68,3 +75,35 @@ def run_schedule(
             raise FloatingPointError(f"The state vanished in a step of {abs(step):g}. Lower dt.")
         time = progress.t + (progress.layer - 1) // per_step * step
         yield Stage(progress, time, bool(ends_step[-1]))
+
+
+class GateEvolver(Evolver):
+    """Evolves by layers of two-site gates, on the even and the odd bonds by turns (TEBD)."""
+
+    def stages(
+        self, start: Progress, t: float, terms: Terms, settings: Settings
+    ) -> Iterator[Stage]:
+        """Apply the Trotter layers from `start` to the time `t`."""
+        assert isinstance(terms, BondTerms)
+        steps = steps_over(t - start.t, terms, settings)
+        step = (t - start.t) / steps
+        pace = pace_of(t - start.t, terms, settings, t)._replace(step=step)
+        fast = settings.route == "fast"
+        # Cooling ρ to GρG† goes twice as far for each split. The paper cools from one side.
+        both_legs = self.both_legs and (fast or not self.imag)
+        length = step / (2 if both_legs else 1) if self.imag else 1j * step
+        order = OPTIMISED if fast else settings.order
+        schedule = Schedule(terms, length, steps, order)
+        return _run_schedule(start, schedule, pace, settings, both_legs)
+
+    def apply_layer(self, parity: int, span: float) -> Progress:
+        """Evolve the even (0) or the odd (1) bonds alone by `span`, leaving the clock as it is."""
+        terms, settings = self.terms, self.settings
+        assert isinstance(terms, BondTerms)
+        gates = exponentiate(terms, span if self.imag else 1j * span, ((parity, 1.0),))
+        start, layer, pace = (
+            self.ready(terms, settings),
+            OneLayer(gates, parity),
+            Pace(0.0, settings.eps),
+        )
+        return self.follow(_run_schedule(start, layer, pace, settings, False), start.t, settings)

@@ -21,6 +21,18 @@ class Progress(NamedTuple):
     step: float = 0.0  # that TDVP will try next; 0 before its first
     alphas: tuple[float, ...] = ()  # β times each chemical potential that `mean=` has set
 
+    def after(self, state: State, log_norm: float, discarded: float, capped: float) -> "Progress":
+        """Return a new `state` at the same time, with what it took to make added to the totals."""
+        return Progress(
+            state,
+            self.t,
+            self.log_norm + log_norm,
+            self.discarded_weight + discarded,
+            self.cost,
+            self.capped_weight + capped,
+            self.t if capped and not self.capped_weight else self.capped_from,
+        )
+
 
 class Cap(NamedTuple):
     """The weight that `max_bond` took, and the time from which it binds."""

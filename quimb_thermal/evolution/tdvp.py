@@ -1,37 +1,21 @@
-"""The integrator for any Hamiltonian: TDVP with bond expansion and error control."""
+"""The public `TDVP`, which evolves a user's quimb MPS by `tdvp_steps.TdvpEvolver`."""
 
 from collections.abc import Iterator
-from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine import FiniteMps, Rule, TdvpStep
-from ..models.terms import Terms
+from ..engine import FiniteMps
+from ..models.terms import operator_terms
 from ..support import checks
-from .defaults import TDVP_ERROR
-from .evolver import Stage, check_memory
-from .front import MpsEvolver
-from .pace import Pace
-from .progress import Progress
+from .front import Front, hamiltonian_for, states_at
+from .run import Run
 from .settings import METTS, PURE_COOLING, Settings
-from .steps import pace_of, paced
-
-# Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
-# three times that in real time. Being of second order, it is followed only down to this.
-_FINEST_SPLITTING = 3e-7
-# A step is repeated if it may have no more than this share of its error, and grows at most so much.
-_REJECTED, _GROWTH = 0.25, 5.0
-# Below this amplitude, double precision would make the first steps needlessly many.
-_FINEST = 1e-11
-# Longer imaginary steps, in units of 1 / scale, let the backward evolution magnify rounding errors.
-_STABLE = 4.0
-# An imaginary step at most doubles the time, but may always be this long.
-_FIRST = 0.25
+from .tdvp_steps import TdvpEvolver
 
 
-class TDVP(MpsEvolver):
+class TDVP(Front):
     """Evolve a quimb MPS under any Hamiltonian, with the methods of `TEBD`.
 
     Each step first widens the bonds by the directions that H opens, however far its terms reach.
@@ -88,112 +72,16 @@ class TDVP(MpsEvolver):
             raise ValueError(f"TDVP cannot take integrator={name!r}. Use the class TEBD.")
         base = PURE_COOLING if imag else METTS
         settings = base.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
-        super().__init__(p0, H, t0, settings, imag)
-        settings.suited(self.terms, imag)
-        if not isinstance(self.settled.state, FiniteMps):
+        self.H, self.settings = hamiltonian_for(p0, H), settings
+        self._run = Run(p0, operator_terms(self.H), t0, settings, imag)
+        self.L, self.t0, self.dt, self.progbar = p0.L, self.t, settings.dt, settings.progbar
+        settings.suited(self._run.terms, imag)
+        if not isinstance(self._run.progress.state, FiniteMps):
             raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")
-
-    def _longest(self, t: float, terms: Terms, settings: Settings) -> float:
-        """Return the longest step that may start at the time `t`."""
-        longest, scale = settings.largest_step(terms.scale), terms.scale or 1e-100
-        if self.imag:
-            longest = min(longest, _STABLE / scale, max(abs(t), _FIRST / scale))
-        return longest / settings.pieces
-
-    def _widened(self, at: Progress, terms: Terms, pace: Pace, settings: Settings) -> TdvpStep:
-        """Widen the bonds for the next step, which also shows the error of the last."""
-        longest = self._longest(at.t, terms, settings)
-        both_legs = self.both_legs and not self.imag
-        rule = Rule.of(pace.threshold(at.t), settings.max_bond)
-        need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
-        check_memory(at.state.nbytes, need, settings)
-        t = longest if self.imag else 1j * longest
-        return TdvpStep(at.state, terms, t, rule, both_legs)
-
-    def _stepped(self, at: Progress, ready: TdvpStep, t: float, settings: Settings) -> Progress:
-        state, log_norm, discarded, capped = ready.take((t - at.t) * (1.0 if self.imag else 1j))
-        return Progress(
-            state,
-            t,
-            at.log_norm + log_norm,
-            at.discarded_weight + discarded,
-            at.cost + abs(t - at.t) * float(settings.cost_model(state.bond_sizes()).sum()),
-            at.capped_weight + capped,
-            at.t if capped and not at.capped_weight else at.capped_from,
-        )
-
-    def _judged(
-        self, taken: TdvpStep, ready: TdvpStep, step: float, allowed: float, scale: float
-    ) -> tuple[float, float]:
-        """Judge the step that was `taken`, and led to `ready`.
-
-        Its error is the larger of ``step × residual`` and ``step² × splitting_error``, and may be
-        as large as what `max_bond` costs in any case. Returns the error allowed over that, and the
-        factor by which the step should change.
-        """
-        # A step leaves a residual of at most about step × scale². A larger one is due to the cap,
-        # also on a bond with room: its new states may need others on a neighbour that has none.
-        if ready.is_capped and (beyond := ready.residual / (step * scale**2)) > 1:
-            return beyond, min(beyond, _GROWTH)
-        # Truncation alone leaves a residual, so longer steps are judged by a unit of time.
-        span = min(step, 1 / scale) if self.imag else step
-        allowed = max(allowed, span * ready.capped_residual)
-        # An eigenstate is stationary under each site's step, so a settled state errs less.
-        splitting = ready.splitting_error * min(taken.spread / scale, 1.0) * step**2
-        splitting *= 1 if self.imag else 3
-        by_residual = allowed / max(span * ready.residual, 1e-300)
-        by_splitting = max(allowed, _FINEST_SPLITTING / self.settings.pieces**4) / max(
-            splitting, 1e-300
-        )
-        # In these two cases the first margin hardly depends on the step.
-        level = by_residual > 1 and (span < step or ready.capped_residual)
-        factor = min(by_residual ** (1 if level else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
-        return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)
-
-    def _steps(
-        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
-    ) -> Iterator[Stage]:
-        """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
-        if at.t == until:
-            return
-        ready, pace = None, pace_of(end - at.t, terms, settings, end)
-        while at.t != until:
-            allowed = TDVP_ERROR * max(sqrt(pace.threshold(at.t)), _FINEST) / settings.pieces
-            if not at.step:
-                ready = self._widened(at, terms, pace, settings)
-                # From a product state, the error is about residual × scale × step².
-                at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
-            longest = min(at.step, self._longest(at.t, terms, settings))
-            steps = ceil(abs(end - at.t) / longest * (1 - 1e-10))
-            step = (end - at.t) / steps
-            if abs(step) > abs(until - at.t) * (1 + 1e-9):
-                return
-            t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
-            taken = ready or self._widened(at, terms, pace, settings)
-            after = self._stepped(at, taken, t, settings)
-            ready = self._widened(after, terms, pace, settings)
-            margin, growth = self._judged(taken, ready, abs(step), allowed, terms.scale or 1e-100)
-            if margin < _REJECTED and abs(step) * terms.scale > allowed:
-                at, ready = at._replace(step=abs(step) * growth), None
-                continue
-            at = after._replace(step=max(abs(step) * growth, longest * (growth > 1)))
-            yield Stage(at, t, True)
-
-    def stages(
-        self, start: Progress, t: float, terms: Terms, settings: Settings
-    ) -> Iterator[Stage]:
-        """Take whole steps from `start` to the time `t`."""
-        return self._steps(start, t, t, terms, settings)
-
-    def towards(self, t: float, end: float, settings: Settings) -> None:
-        """Take the steps on the way to `end` that do not pass `t`."""
-        steady = paced(end, self.terms, settings, self.imag)
-        start = self.ready(self.terms, steady)
-        self.follow(self._steps(start, end, t, self.terms, steady), t, steady)
 
     def _settings_for(self, dt: float | None) -> Settings:
         settings = self.settings.updated(dt=self.dt if dt is None else dt)
-        return settings.suited(self.present_terms(), self.imag)
+        return settings.suited(self._run.under(operator_terms(self.H)), self.imag)
 
     def update_to(self, T: float, dt: float | None = None, progbar: bool | None = None) -> None:
         """Evolve to a later or an earlier time.
@@ -208,7 +96,8 @@ class TDVP(MpsEvolver):
         dt, progbar : optional
             Replace the constructor's values, for this call.
         """
-        self.run_to(checks.real("T", T), self._settings_for(dt), progbar)
+        T, shown = checks.real("T", T), self.progbar if progbar is None else progbar
+        self._run.advance(TdvpEvolver, T, self._settings_for(dt).updated(progbar=shown))
 
     def at_times(
         self, ts: Any, dt: float | None = None, progbar: bool | None = None
@@ -226,7 +115,7 @@ class TDVP(MpsEvolver):
         ------
         quimb.tensor.MatrixProductState
         """
-        yield from self.states_at(np.sort(checks.reals("ts", list(ts))), progbar, dt=dt)
+        yield from states_at(self, np.sort(checks.reals("ts", list(ts))), progbar, dt=dt)
 
     def step(self, dt: float | None = None) -> None:
         """Evolve by `dt`, in as many steps as the accuracy needs.
@@ -237,5 +126,5 @@ class TDVP(MpsEvolver):
             By default the largest step. A negative one goes backwards.
         """
         if dt is None:
-            dt = self._settings_for(None).largest_step(self.present_terms().scale or 1.0)
+            dt = self._settings_for(None).largest_step(self._run.terms.scale or 1.0)
         self.update_to(self.t + checks.real("dt", dt), progbar=False)

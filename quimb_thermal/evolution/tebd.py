@@ -1,22 +1,31 @@
-"""The integrator for nearest neighbours, which is also a subclass of quimb's TEBD."""
+"""The public `TEBD`, a subclass of quimb's.
+
+It hands whole evolutions to `layers.GateEvolver`. That would pass over a method that a user has
+replaced (a *hook*), and needs a Hermitian H. So such runs keep quimb's order of calls, in quimb's
+own code: `update_to` → `step` → `sweep` → `_get_gate_from_ham`.
+"""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from math import copysign
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
 
-from ..engine import Backend, QuimbMps
+from ..engine import Backend, QuimbMps, Rule, hooked_sweep
 from ..models.terms import Terms
 from ..support import checks
+from ..support.machine import progress_bar
 from .evolver import Stage
-from .layers import run_schedule
-from .progress import Progress
+from .front import Front, hamiltonian_for, states_at
+from .layers import GateEvolver, check_layer_memory
+from .run import Run
 from .settings import METTS, PURE_COOLING, Settings
 from .steps import pace_of, steps_over
-from .stepwise import Stepwise, bond_terms_of, changes_gates
-from .trotter import OPTIMISED, STAGES, OneLayer, Schedule, exponentiate
+from .trotter import STAGES
+from .user_gates import changes_gates, checked_gate, gate_of, gate_terms, mean_norm
 
 
 def _with_order(settings: Settings, order: int | None) -> Settings:
@@ -33,13 +42,13 @@ def _cap(max_bond: Any) -> Any:
     return None if isinstance(max_bond, int | np.integer) and max_bond == -1 else max_bond
 
 
-class TEBD(Stepwise):
+class TEBD(Front, qtn.TEBD):
     """quimb's TEBD on compiled sweeps, with the truncation rule of Binder and Barthel.
 
     It also runs backwards, lands exactly on each time, and keeps the norm that imaginary time
     would lose. numpy data is evolved in double precision and in the charge blocks that `p0` and `H`
-    share. Other arrays, and ``backend=``, go through quimb's own sweeps. A subclass's ``step``,
-    ``sweep`` or ``_get_gate_from_ham``, and a non-Hermitian `H`, are followed layer by layer.
+    share. Other arrays, and ``backend=``, go through quimb's own sweeps. So do a subclass's
+    ``step``, ``sweep`` or ``_get_gate_from_ham``, and a non-Hermitian `H`.
 
     Parameters
     ----------
@@ -101,14 +110,23 @@ class TEBD(Stepwise):
             raise ValueError("TEBD cannot take integrator='tdvp'. Use the class TDVP.")
         base = PURE_COOLING if imag and not (dt or tol or order or split_opts) else METTS
         settings = base.updated(dt=dt, progbar=progbar, max_bond=max_bond, **evolution)
-        super().__init__(p0, H, t0, _with_order(settings, order), imag)
+        self.settings, self.H = _with_order(settings, order), hamiltonian_for(p0, H)
+        self._run = Run(p0, gate_terms(self.H)[0], t0, settings, imag)
+        self.L, self.t0, self.dt, self.progbar = p0.L, self.t, settings.dt, settings.progbar
         self.tol, self.split_opts, self.cyclic = tol, dict(split_opts or {}), False
         self._eps_given, self._err = evolution.get("eps") is not None, 0.0
         self._last_dt, self._dt_outranks = self.dt, [self.dt]
-        self.settings_for(self.t + 1, None, None, None)
+        # As in quimb, the direction and the share of a step of a layer that is held back.
+        self._queued_sweep: list[Any] | None = None
+        self._in_call = False
+        self._settings_for(self.t + 1, None, None, None)
 
     @property
-    def _dt(self) -> float | None:
+    def _ham_norm(self) -> float:
+        return mean_norm(self.H)
+
+    @property
+    def _dt(self) -> Any:
         """The step that the last call was given or chose, as in quimb."""
         return self._last_dt
 
@@ -117,42 +135,44 @@ class TEBD(Stepwise):
         # `step` takes this one for as long as the attribute `dt` stays what it is now.
         self._last_dt, self._dt_outranks = dt, [self.dt]
 
-    def default_step(self) -> float:
+    def _default_step(self) -> float:
         """Return the step that `step` and `sweep` take unless they are given one."""
         if self._last_dt and self.dt in self._dt_outranks:
             return self._last_dt
-        return self.settings.updated(dt=self.dt).largest_step(self.present_terms().scale or 1.0)
+        return self.settings.updated(dt=self.dt).largest_step(self._terms().scale or 1.0)
 
     def _remember(self, settings: Settings, tol: float | None) -> None:
         """Set `_dt`. A call's own `dt` does not outlast it where the constructor has one."""
-        lasts = settings.dt and (tol or not self.dt or settings.dt == self.default_step())
-        self._last_dt = settings.largest_step(self.terms.scale or 1.0)
+        lasts = settings.dt and (tol or not self.dt or settings.dt == self._default_step())
+        self._last_dt = settings.largest_step(self._run.terms.scale or 1.0)
         self._dt_outranks = [self.dt] if lasts else []
 
-    def _is_stepwise(self) -> bool:
-        """Tell whether the compiled schedule would pass over something that the user supplied."""
-        self.present_terms()
-        replaced = (
-            getattr(getattr(self, name), "__func__", None) is not own for name, own in _HOOKS
+    def _terms(self) -> Terms:
+        """Check `H` and `_pt`, which users may have replaced or edited."""
+        terms, self._hermitian = gate_terms(self.H)
+        return self._run.under(terms)
+
+    def _is_hooked(self) -> bool:
+        """Tell whether `GateEvolver` would pass over something that the user supplied."""
+        self._terms()
+        replaced = any(
+            getattr(getattr(self, name), "__func__", None) is not original
+            for name, original in _HOOKS
         )
-        return any(replaced) or changes_gates(self.H) or not self.hermitian or bool(self.queued)
+        return replaced or changes_gates(self.H) or not self._hermitian or bool(self._queued_sweep)
 
-    def stages(
-        self, start: Progress, t: float, terms: Terms, settings: Settings
-    ) -> Iterator[Stage]:
-        """Apply the Trotter layers from `start` to the time `t`."""
-        steps = steps_over(t - start.t, terms, settings)
-        step = (t - start.t) / steps
-        pace = pace_of(t - start.t, terms, settings, t)._replace(step=step)
-        fast = settings.route == "fast"
-        # Cooling ρ to GρG† goes twice as far for each split. The paper cools from one side.
-        both_legs = self.both_legs and (fast or not self.imag)
-        length = step / (2 if both_legs else 1) if self.imag else 1j * step
-        order = OPTIMISED if fast else settings.order
-        schedule = Schedule(bond_terms_of(terms), length, steps, order)
-        return run_schedule(start, schedule, pace, settings, both_legs)
+    def _get_gate_from_ham(self, dt_frac: float, sites: tuple[int, int]) -> Any:
+        factor = -(1.0 if self.imag else 1j) * (self._dt or self._default_step()) * dt_frac
+        return gate_of(self.H, sites, factor, self._run.terms.d)
 
-    def settings_for(
+    def _compute_sweep_dt_tol(
+        self, T: float, dt: float | None, tol: float | None, order: int | None
+    ) -> float:
+        scale = self._terms().scale or 1.0
+        self._dt = step = self._settings_for(T, dt, tol, order).largest_step(scale)
+        return step
+
+    def _settings_for(
         self, T: float, dt: float | None, tol: float | None, order: int | None
     ) -> Settings:
         """Merge one call's arguments with the attributes, which quimb lets users change."""
@@ -161,7 +181,7 @@ class TEBD(Stepwise):
         if dt and tol:
             raise ValueError(f"Give dt or tol, not both: they are {dt!r} and {tol!r}.")
         options = dict(self.split_opts)
-        self.renormalises = bool(options.pop("renorm", None))
+        self._run.renormalises = bool(options.pop("renorm", None))
         if "cutoff_mode" in options:
             options.setdefault("cutoff", 1e-10)  # quimb's default
         settings = self.settings.updated(dt=dt, max_bond=_cap(options.pop("max_bond", None)))
@@ -171,12 +191,11 @@ class TEBD(Stepwise):
                 checks.positive("tol", tol), abs(T - self.t), settings.order
             )
             settings = settings.updated(dt=step)
-        self.take_edits()
-        state = self.settled.state
+        state = self._run.edited().state
         if options != getattr(state, "split_opts", {}):
             backend = getattr(state, "backend", None) or Backend.of("numpy")
             state = replace(QuimbMps.of(state.arrays(), backend), split_opts=options)
-            self.settled = self.latest = self.settled._replace(state=state)
+            self._run.progress = self._run.progress._replace(state=state)
         return (
             settings.updated(eps=0.0) if "cutoff" in options and not self._eps_given else settings
         )
@@ -201,20 +220,50 @@ class TEBD(Stepwise):
         dt, tol, order, progbar : optional
             Replace the constructor's values, for this call.
         """
-        T = checks.real("T", T)
-        if self._is_stepwise():
-            super().update_to(T, dt, tol, order, progbar)
+        T, shown = checks.real("T", T), self.progbar if progbar is None else progbar
+        hooked, settings = self._is_hooked(), self._settings_for(T, dt, tol, order)
+        if not hooked:
+            self._remember(settings, tol)
+            self._evolve(T, settings.updated(progbar=shown))
             return
-        settings = self.settings_for(T, dt, tol, order)
-        self._remember(settings, tol)
-        self._evolve(T, settings, progbar)
+        # quimb's loop of whole steps and a shorter last one, which here may also run backwards.
+        self._compute_sweep_dt_tol(T, dt, tol, settings.order)
+        begun, sign = self.t, copysign(1.0, T - self.t)
+        options: dict[str, Any] = {"order": settings.order, "progbar": None}
+        with (
+            self._as_one_call(T - begun, settings),
+            progress_bar(shown, abs(T - begun), "time") as bar,
+        ):
+            while sign * self.t < sign * T - self._dt:
+                self.step(**options, dt=None if sign > 0 else -self._dt, queue=True)
+                bar.update(abs(self.t - begun) - bar.n)
+            self.step(**options, dt=T - self.t, queue=False)
+            self.t = T
 
-    def _evolve(self, T: float, settings: Settings, progbar: bool | None) -> None:
+    def _evolve(self, T: float, settings: Settings) -> None:
+        """Go to `T` without hooks, and add to quimb's estimate of the Trotter error."""
         span = abs(T - self.t)
-        terms = self.run_to(T, settings, progbar)
+        self._run.advance(GateEvolver, T, settings)
         if span:
-            step = span / steps_over(span, terms, settings)
+            step = span / steps_over(span, self._run.terms, settings)
             self._err += self._ham_norm * span * step**settings.order
+
+    @contextmanager
+    def _as_one_call(self, span: float, settings: Settings) -> Iterator[None]:
+        """Check and warn once for all the steps within, and undo them if they are interrupted."""
+        if self._in_call:
+            yield
+            return
+        with self._run.checked(span, settings):
+            before, self._in_call = (self._run.progress, self._queued_sweep, self._err), True
+            try:
+                yield
+            except BaseException:
+                progress, self._queued_sweep, self._err = before
+                self._run.settle(progress)
+                raise
+            finally:
+                self._in_call = False
 
     def at_times(
         self,
@@ -239,9 +288,9 @@ class TEBD(Stepwise):
         """
         times = np.sort(checks.reals("ts", list(ts)))
         distance = abs(times[0] - self.t) + np.ptp(times)
-        settings = self.settings_for(self.t + distance, dt, tol, order)
+        settings = self._settings_for(self.t + distance, dt, tol, order)
         self._remember(settings, tol)
-        yield from self.states_at(times, progbar, dt=settings.dt, order=order)
+        yield from states_at(self, times, progbar, dt=settings.dt, order=order)
 
     def step(
         self,
@@ -262,12 +311,23 @@ class TEBD(Stepwise):
         progbar : optional
             Ignored.
         """
-        if self._is_stepwise():
-            super().step(order, dt, progbar, **_)
-        elif dt := self.default_step() if dt is None else checks.real("dt", dt):
-            # The margin keeps the rounding of t + dt from making two steps of it.
-            settings = self.settings_for(self.t + dt, 1.5 * abs(dt), None, order)
-            self._evolve(self.t + dt, settings, False)
+        hooked = self._is_hooked()
+        span = self._default_step() if dt is None else checks.real("dt", dt)
+        if not hooked:
+            if span:  # The margin keeps the rounding of t + dt from making two steps of it.
+                settings = self._settings_for(self.t + span, 1.5 * abs(span), None, order)
+                self._evolve(self.t + span, settings.updated(progbar=False))
+            return
+        self._dt, run, err = self._default_step(), self._run, self._err
+        settings = self._settings_for(self.t, abs(span) or None, None, order)
+        with self._as_one_call(span, settings):
+            super().step(settings.order, dt, None, **_)
+            self._err = err + abs(self._err - err)  # a step backwards has an error too
+            sizes = self.bond_sizes()
+            cost = self.cost + abs(span) * float(settings.cost_model(sizes).sum())
+            run.progress = run.progress._replace(cost=cost)
+            if settings.on_step:
+                settings.on_step(self.t, sizes, self.discarded_weight, cost)
 
     def sweep(
         self, direction: str, dt_frac: float, dt: float | None = None, queue: bool = False
@@ -283,27 +343,44 @@ class TEBD(Stepwise):
         dt : float, optional
             By default as in `step`.
         queue : bool
-            Hold the layer back to merge it with the next, where layers go one by one as in quimb.
+            Hold the layer back to merge it with the next, where quimb's `sweep` runs the hooks.
             Otherwise it is ignored.
         """
         if direction not in ("right", "left"):
             raise ValueError(f"direction must be 'right' or 'left', not {direction!r}.")
         dt_frac = checks.real("dt_frac", dt_frac)
-        if self._is_stepwise():
-            super().sweep(direction, dt_frac, dt, queue)
-            return
-        span, parity = (
-            dt_frac * (self.default_step() if dt is None else dt),
-            int(direction == "left"),
-        )
-        terms, settings = self.present_terms(), self.settings_for(self.t, None, None, None)
-        gates = exponentiate(
-            bond_terms_of(terms), span if self.imag else 1j * span, ((parity, 1.0),)
-        )
-        self.restart()
-        self.apply_layer(
-            self.ready(terms, settings), OneLayer(gates, parity), settings.eps, settings
-        )
+        hooked, step, run = self._is_hooked(), self._default_step(), self._run
+        settings = self._settings_for(self.t, step if hooked else None, None, None)
+        evolver = GateEvolver(run.progress, run.terms, settings.updated(progbar=False), self.imag)
+        if hooked:
+            self._dt, dt_frac = step, dt_frac * (1.0 if dt is None else dt / step)
+            stages = self._sweep_by_quimb(direction, dt_frac, queue, settings)
+            run.settle(evolver.follow(stages, self.t, evolver.settings))
+        else:
+            span = dt_frac * (step if dt is None else dt)
+            run.settle(evolver.apply_layer(int(direction == "left"), span))
+
+    def _sweep_by_quimb(
+        self, direction: str, dt_frac: float, queue: bool, settings: Settings
+    ) -> Iterator[Stage]:
+        """Run quimb's `sweep`, with the paper's truncation and the gates that `self` gives it."""
+        run, start, held, gates = self._run, self._run.progress, self._queued_sweep, []
+        rule = Rule.of(pace_of(self._dt, run.terms, settings, self.t).eps, settings.max_bond)
+        check_layer_memory(start.state, settings)
+
+        def gate(share: float, sites: tuple[int, int]) -> np.ndarray:
+            gates.append(checked_gate(self._get_gate_from_ham(share, sites), sites, run.terms.d))
+            return gates[-1]
+
+        swept = hooked_sweep(start.state, rule, gate, direction, dt_frac, queue, held)
+        if run.edited().state is not start.state:
+            # A hook has changed `_pt`, if only its gauge by a measurement. The gates act on that.
+            state = run.progress.state
+            swept = hooked_sweep(
+                state, rule, lambda *_: gates.pop(0), direction, dt_frac, queue, held
+            )
+        state, totals, self._queued_sweep = swept
+        yield Stage(run.progress.after(state, *totals), self.t, ends_step=False)
 
 
 # The methods through which quimb's `update_to` goes, and which users replace to change it.

@@ -55,7 +55,7 @@ def backend(request):
 
 
 def test_a_purification_agrees_with_dense_results_and_the_compiled_engine(backend):
-    ours, compiled = (qth.purify(H, 1, backend=own, **PAPER) for own in (backend, None))
+    ours, compiled = (qth.purify(H, 1, backend=each, **PAPER) for each in (backend, None))
     assert infer_backend(ours.to_mps()[0].data) == ours.attrs["backend"] == backend
     assert ours.cost == compiled.cost and (ours.bond_sizes() == compiled.bond_sizes()).all()
     close(to_numpy(ours.to_mpo().to_dense()), compiled.to_mpo().to_dense(), 1e-9)
@@ -91,7 +91,7 @@ def test_truncation_and_cost_are_those_of_the_compiled_engine(model, order):
 
 def test_the_default_route_and_thermodynamics():
     model = qth.ising(5, hx=0.7)
-    ours, compiled = (qth.thermodynamics(model, [0, 1], backend=own) for own in ("numpy", None))
+    ours, compiled = (qth.thermodynamics(model, [0, 1], backend=each) for each in ("numpy", None))
     for name in ("log_z", "heat_capacity", "susceptibility"):
         close(ours[name], compiled[name], 1e-6)
     fermions, hop = qth.hubbard(3, U=2), qth.Response("c_up", "cdag_up", [0.5])
@@ -106,10 +106,13 @@ def test_the_default_route_and_thermodynamics():
     indirect=["backend"],
 )
 def test_metts_draws_the_samples_of_the_compiled_engine(backend, basis):
-    observables = {str(k): own for k, own in enumerate(STATIC[:2] + TIMED[:3] * (backend != "jax"))}
+    observables = {
+        str(k): observable
+        for k, observable in enumerate(STATIC[:2] + TIMED[:3] * (backend != "jax"))
+    }
     options = {"samples": 3, "chains": 1, "burn_in": 1, "seed": 1, "workers": 1, "basis": basis}
     ours, compiled = (
-        qth.metts(H, 1, observables, backend=own, **options, **PAPER) for own in (backend, None)
+        qth.metts(H, 1, observables, backend=each, **options, **PAPER) for each in (backend, None)
     )
     for name in [*(f"{key}_samples" for key in observables), "bond_size"]:
         np.testing.assert_allclose(ours[name], compiled[name], 0, 1e-6)
@@ -253,7 +256,9 @@ def test_the_figures_take_a_backend(tmp_path):
         0: Cooling(H, 1, STATIC[1], 1e-10),
         1: Sampling(H, 0.2, {"y": STATIC[1]}, 1e-8, 2, 1, 0),
     }
-    compiled, ours = (run_jobs(jobs, "", tmp_path, 1, None, False, own) for own in (None, "numpy"))
+    compiled, ours = (
+        run_jobs(jobs, "", tmp_path, 1, None, False, each) for each in (None, "numpy")
+    )
     assert len(list((tmp_path / "parts").glob("*-numpy.nc"))) == 2
     assert ours[0].value.attrs["backend"] == ours[1].attrs["backend"] == "numpy"
     close([ours[0].value, ours[1].y], [compiled[0].value, compiled[1].y], 1e-6)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from copy import copy
 
 import numpy as np
 import pytest
@@ -330,3 +331,53 @@ def test_first_order_and_no_cap():
     for call in (qth.purify, qth.typical_states):
         with pytest.raises(ValueError, match="order must be 2 or 4"):
             call(H, 1, order=1)
+
+
+def test_help_shows_only_quimbs_names_and_the_manuals():
+    def shown(kind):
+        return {name for name in dir(kind) if not name.startswith("_")}
+
+    ours = {"t", "imag", "log_norm", "discarded_weight", "cost", "bond_sizes"}
+    assert shown(qth.TEBD) == ours | shown(qtn.TEBD)
+    assert shown(qth.TDVP) == ours | {"pt", "update_to", "at_times", "step"}
+
+
+@pytest.mark.parametrize("kind", [qth.TEBD, qth.TDVP])
+def test_a_copy_evolves_alone(kind):
+    first = kind(qtn.MPS_neel_state(4), qth.xxz(4))
+    copy(first).update_to(0.1)
+    assert first.t == 0
+
+
+@pytest.mark.parametrize("L", [2, 3, 7, 8])
+def test_quimbs_sweep_truncates_a_hooked_run_as_it_does_a_plain_one(monkeypatch, L):
+    def counted(self, *args, **keywords):
+        calls.append(type(self).__name__)
+        sweep(self, *args, **keywords)
+
+    calls, sweep = [], qtn.TEBD.sweep
+    monkeypatch.setattr(qtn.TEBD, "sweep", counted)
+    H, p0 = random_hamiltonian(L, 2, 0), qtn.MPS_rand_state(L, 4, seed=3)
+    options = {"dt": 0.2, "eps": 1e-2, "imag": True}
+    plain, hooked = qth.TEBD(p0, H, backend="numpy", **options), qth.TEBD(p0, H, **options)
+    hooked._get_gate_from_ham = lambda *args: plain._get_gate_from_ham(*args)
+    for direction in ("left", "left", "right", "right", "left", "right"):
+        plain.sweep(direction, 0.5)
+        hooked.sweep(direction, 0.5)
+    assert calls.count("HookedTEBD") == 6
+    assert list(hooked.bond_sizes()) == list(plain.bond_sizes())
+    close(hooked.discarded_weight, plain.discarded_weight, 1e-10)
+    close(hooked.log_norm, plain.log_norm, 1e-10)
+    close(vector(hooked.pt), vector(plain.pt), 1e-9)
+
+
+def test_a_hook_may_measure_the_state_in_place():
+    class Watching(qth.TEBD):
+        def _get_gate_from_ham(self, dt_frac, sites):
+            self._pt.magnetization(sites[1])  # moves the orthogonality centre
+            return super()._get_gate_from_ham(dt_frac, sites)
+
+    H, p0 = qth.xxz(5), qtn.MPS_neel_state(5)
+    tebd = Watching(p0, H, dt=0.1, eps=0)
+    tebd.update_to(0.2)
+    close(vector(tebd.pt), expm(-0.2j * dense(H)) @ vector(p0), 1e-6)

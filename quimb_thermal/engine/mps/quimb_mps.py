@@ -4,7 +4,7 @@ Each site is doubled with its ancilla: its index is ``physical * ancillas + anci
 ancillas of dimension 1. No charges are used.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from math import inf, log
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
-from autoray import astype, do, get_dtype_name, stop_gradient
+from autoray import do, stop_gradient
 
 from ...models import networks
 from ...support.arrays import to_numpy
@@ -21,9 +21,10 @@ from ..operators.mpo import Mpo
 from ..symmetry.frame import Factors
 from ..tebd.backend import Backend
 from ..tebd.layers import Gates
-from ..tebd.quimb_tebd import PaperTEBD
+from ..tebd.quimb_tebd import HookedTEBD, PaperTEBD, make_complex
 from ..tebd.sweep import RECORD
 from ..tensors.truncation import Rule
+from .finite import FiniteMps
 from .protocol import Applied, State, Sweeps
 
 # Seconds between returns to the caller, where checkpoints and the bar act.
@@ -42,7 +43,7 @@ class QuimbMps(State):
 
     @classmethod
     def of(cls, arrays: list[Any], backend: Backend, reflected: bool = False) -> "QuimbMps":
-        """Wrap what `arrays` returns, once that is on the back end."""
+        """Wrap tensors as `State.arrays` gives them, which are already on the back end."""
         ordered = (do("transpose", a, (3, 1, 2, 0)) if reflected else a for a in arrays)
         doubled = [do("reshape", a, (a.shape[0], -1, a.shape[3])) for a in ordered]
         return cls(networks.to_mps(doubled), arrays[0].shape[1], backend, reflected)
@@ -97,7 +98,7 @@ class QuimbMps(State):
         names = [o.mps.dtype_name if isinstance(o, QuimbMps) else o.dtype for o in (self, *others)]
         mps, dtype = self.mps.copy(), np.result_type(float, *names)
         if dtype.kind == "c":
-            mps.apply_to_arrays(lambda a: astype(a, np.result_type(get_dtype_name(a), 1j).name))
+            make_complex(mps)
         return replace(self, mps=mps), dtype
 
     def _doubled(self, gate: np.ndarray, both_legs: bool) -> Any:
@@ -118,8 +119,8 @@ class QuimbMps(State):
             for k in set(which.values()) - set(known):
                 known[k] = self._doubled(gates.matrices[k].astype(dtype), gates.both_legs)
             if which:  # the even bonds are met on the way right, and the odd ones on the way back
-                own = {bond: known[k] for bond, k in which.items()}
-                records.append(tebd.layer("left" if reflected else "right", own))
+                on_bond = {bond: known[k] for bond, k in which.items()}
+                records.append(tebd.layer("left" if reflected else "right", on_bond))
             else:
                 (mps.right_canonicalize_ if reflected else mps.left_canonicalize_)()
                 records.append((0.0, 0.0, 0.0))
@@ -145,8 +146,18 @@ class QuimbMps(State):
             mps = mps.add_MPS(plus._typed(state)[0].mps.multiply(weight, spread_over=1))
         return replace(state, mps=mps).normalised()
 
-    def _layers(self, ket: State, *operators: np.ndarray) -> tuple[list[Any], list[Any], np.dtype]:
-        """Return the tensors of ⟨self| and |ket⟩, with legs (bond, physical, ancilla, bond)."""
+    def _bra_and_ket(
+        self, ket: State, *operators: np.ndarray
+    ) -> tuple[list[Any], list[Any], np.dtype]:
+        """Return the tensors of ⟨self| and |ket⟩, named so that `@` joins them.
+
+        ket{i} ──●── ket{i+1}
+                 │╲
+          ket_site  ancilla          an operator goes between ket_site and bra_site
+          bra_site  ancilla
+                 │╱
+        bra{i} ──●── bra{i+1}
+        """
         assert isinstance(ket, QuimbMps)
         (bra, dtype), (ket, _) = self._typed(ket, *operators), ket._typed(self, *operators)
         bras, kets = (
@@ -162,7 +173,7 @@ class QuimbMps(State):
         return qtn.Tensor(self.backend(np.ones((1,) * len(legs), dtype)), legs)
 
     def sandwich(self, mpo: Mpo, ket: State) -> complex:
-        bras, kets, dtype = self._layers(ket, mpo.operators)
+        bras, kets, dtype = self._bra_and_ket(ket, mpo.operators)
         env = self._edge(dtype, "bra0", "mpo0", "ket0")
         for i, array in enumerate(mpo.arrays()):
             legs = f"mpo{i}", f"mpo{i + 1}", "bra_site", "ket_site"
@@ -171,7 +182,7 @@ class QuimbMps(State):
 
     def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         before, within, after = factors
-        (bras, kets, dtype), L = self._layers(ket, *factors), len(before)
+        (bras, kets, dtype), L = self._bra_and_ket(ket, *factors), len(before)
 
         def across(env: qtn.Tensor, site: tuple[int, np.ndarray]) -> qtn.Tensor:
             operator = qtn.Tensor(self.backend(site[1].astype(dtype)), ("bra_site", "ket_site"))
@@ -193,7 +204,7 @@ class QuimbMps(State):
         return np.array(values) if dtype.kind == "c" else np.real(values)
 
     def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        _, kets, dtype = self._layers(self, bases)
+        _, kets, dtype = self._bra_and_ket(self, bases)
         left, drawn = self._edge(dtype, "ket0", "kept"), []
         for ket, basis, number in zip(kets, bases, uniform, strict=True):
             rotation = qtn.Tensor(self.backend(basis.conj().astype(dtype)), ("ket_site", "outcome"))
@@ -209,3 +220,29 @@ class QuimbMps(State):
             )
             drawn.append(basis[:, outcome])
         return np.array(drawn)
+
+
+def hooked_sweep(
+    state: State,
+    rule: Rule,
+    gate: Callable[[float, tuple[int, int]], np.ndarray],
+    direction: str,
+    dt_frac: float,
+    queue: bool,
+    held: list[Any] | None,
+) -> tuple[State, tuple[float, float, float], list[Any] | None]:
+    """Run quimb's ``TEBD.sweep`` on a pure state, with the matrices ``gate(dt_frac, sites)``.
+
+    `held` is the layer in quimb's queue. Returns a state of the same kind, the totals of
+    `PaperTEBD.layer`, and the layer that is held afterwards. The gates need conserve no charge.
+    """
+    start = state
+    if not isinstance(start, QuimbMps):
+        start = QuimbMps.of(state.arrays(), Backend.of("numpy"))
+    end = replace(start, mps=start.mps.copy())
+    tebd = HookedTEBD(end.mps, rule, end.backend, end.split_opts)
+    tebd.gate = gate
+    held = tebd.sweep_after(held, direction, dt_frac, queue)
+    result = end if start is state else FiniteMps.from_arrays(end.arrays(), end.charges)[0]
+    assert result
+    return result, (tebd.log_norm, tebd.discarded, tebd.capped), held

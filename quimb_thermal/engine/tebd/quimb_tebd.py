@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 import scipy.linalg
+from autoray import astype, get_dtype_name
 from quimb.tensor.decomp import array_split, get_Us_VH, register_split_driver
 
 from ...support.arrays import to_numpy
@@ -25,6 +26,11 @@ from .backend import Backend
 _FULL_SVD = {"method": "svd", "cutoff": 0.0, "cutoff_mode": "rsum2"}
 # Options that only label the new tensors, which keep their names here.
 _NAMING = {"bond_ind", "ltags", "rtags", "stags"}
+
+
+def make_complex(mps: qtn.MatrixProductState) -> None:
+    """Give `mps` complex entries of the same precision, since torch mixes no types."""
+    mps.apply_to_arrays(lambda a: astype(a, np.result_type(get_dtype_name(a), 1j).name))
 
 
 @register_split_driver("quimb_thermal")
@@ -48,9 +54,13 @@ class PaperTEBD(qtn.TEBD):
         self.threshold = max(rule.eps, ROUNDING, backend.rounding**2)
         self.options = {key: value for key, value in options.items() if key not in _NAMING}
         self.svd = {**_FULL_SVD, **self.options, "absorb": None}
+        self.log_norm = self.discarded = self.capped = 0.0
 
     def layer(self, direction: str, gates: Mapping[int, Any]) -> tuple[float, float, float]:
-        """Apply ``gates[bond]``. Returns ln of the norm taken out, and the two weights lost."""
+        """Apply ``gates[bond]``. Returns ln of the norm taken out, and the two weights lost.
+
+        They are all that was discarded, and the part of it that only `max_bond` took.
+        """
         self.gates, self.log_norm, self.discarded, self.capped = gates, 0.0, 0.0, 0.0
         self.sweep(direction, 1.0)
         return self.log_norm, self.discarded, self.capped
@@ -59,8 +69,15 @@ class PaperTEBD(qtn.TEBD):
         return self.gates[sites[0]]
 
     def _split(self, theta: Any, leftwards: bool) -> tuple[Any, None, Any]:
-        """Write a pair's wave function as U Λ V†, and truncate Λ."""
-        # A user's options may be absolute, and may hide some of the weight.
+        """Write a pair's wave function as U Λ V†, and truncate Λ.
+
+        The centre moves on with Λ, which joins U in a sweep `leftwards`, and otherwise V†::
+
+            ──θθθθθ──   →   ──U──Λ──V†──
+              │   │           │     │
+        """
+        # A user's cutoff may be absolute, so it acts on the normalised pair. That also gives the
+        # total weight, 1, where the cutoff has already dropped some of it.
         norm = float(qtn.array_ops.norm_fro(theta)) if self.options else 1.0
         u, values, vh, weights = self._svd(theta / (norm or 1.0) if self.options else theta)
         total = 1.0 if len(weights) < min(theta.shape) else sum(weights)
@@ -89,3 +106,36 @@ class PaperTEBD(qtn.TEBD):
                 array_split(np.eye(2), **{"method": "svd", **self.options})
         u, values, vh = scipy.linalg.svd(to_numpy(theta), False, lapack_driver="gesvd")
         return self.backend(u), self.backend(values), self.backend(vh), (values**2).tolist()
+
+
+class HookedTEBD(PaperTEBD):
+    """The same for layers in any order, each gate of which is asked of a user's `gate`.
+
+    `mps` starts with its centre on the first site. `reflected` tells if that is now on the last.
+    """
+
+    gate: Callable[[float, tuple[int, int]], np.ndarray]
+    reflected = False
+
+    def _get_gate_from_ham(self, dt_frac: float, sites: tuple[int, int]) -> Any:
+        mps, leftwards = self._pt, sites[0] % 2 == 1
+        if sites[0] == 0 or (leftwards and sites[0] >= self.L - 3):  # a layer's first gate
+            # quimb takes the centre to be where a layer starts, which fails after a like layer.
+            if leftwards != self.reflected:
+                (mps.left_canonicalize_ if leftwards else mps.right_canonicalize_)()
+            self.reflected = not leftwards
+        matrix = self.gate(dt_frac, sites)
+        dtype = np.result_type(float, mps[0].dtype_name)
+        if np.iscomplexobj(matrix) and dtype.kind != "c":
+            make_complex(mps)
+        return self.backend(matrix.astype(np.result_type(matrix, dtype)))
+
+    def sweep_after(
+        self, held: list[Any] | None, direction: str, dt_frac: float, queue: bool
+    ) -> list[Any] | None:
+        """Run `sweep` with the layer `held` in quimb's queue, and return what is held then."""
+        self._queued_sweep = held and list(held)
+        self.sweep(direction, dt_frac, queue=queue)
+        if self.reflected:
+            self._pt.right_canonicalize_()
+        return self._queued_sweep

@@ -1,0 +1,120 @@
+"""The integrator for any Hamiltonian: TDVP with bond expansion, in steps that follow its error."""
+
+from collections.abc import Iterator
+from math import ceil, sqrt
+
+from ..engine import Rule, TdvpStep
+from ..models.terms import Terms
+from .defaults import TDVP_ERROR
+from .evolver import Evolver, Stage, check_memory
+from .pace import Pace
+from .progress import Progress
+from .settings import Settings
+from .steps import pace_of, paced
+
+# Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
+# three times that in real time. Being of second order, it is followed only down to this.
+_FINEST_SPLITTING = 3e-7
+# A step is repeated if it may have no more than this share of its error, and grows at most so much.
+_REJECTED, _GROWTH = 0.25, 5.0
+# Below this amplitude, double precision would make the first steps needlessly many.
+_FINEST = 1e-11
+# Longer imaginary steps, in units of 1 / scale, let the backward evolution magnify rounding errors.
+_STABLE = 4.0
+# An imaginary step at most doubles the time, but may always be this long.
+_FIRST = 0.25
+
+
+class TdvpEvolver(Evolver):
+    """Chooses the length of each `TdvpStep` by the error of the last."""
+
+    def _longest(self, t: float, terms: Terms, settings: Settings) -> float:
+        """Return the longest step that may start at the time `t`."""
+        longest, scale = settings.largest_step(terms.scale), terms.scale or 1e-100
+        if self.imag:
+            longest = min(longest, _STABLE / scale, max(abs(t), _FIRST / scale))
+        return longest / settings.pieces
+
+    def _widened(self, at: Progress, terms: Terms, pace: Pace, settings: Settings) -> TdvpStep:
+        """Widen the bonds for the next step, which also shows the error of the last."""
+        longest = self._longest(at.t, terms, settings)
+        both_legs = self.both_legs and not self.imag
+        rule = Rule.of(pace.threshold(at.t), settings.max_bond)
+        need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
+        check_memory(at.state.nbytes, need, settings)
+        t = longest if self.imag else 1j * longest
+        return TdvpStep(at.state, terms, t, rule, both_legs)
+
+    def _stepped(self, at: Progress, ready: TdvpStep, t: float, settings: Settings) -> Progress:
+        after = at.after(*ready.take((t - at.t) * (1.0 if self.imag else 1j)))
+        cost = abs(t - at.t) * float(settings.cost_model(after.state.bond_sizes()).sum())
+        return after._replace(t=t, cost=at.cost + cost)
+
+    def _judged(
+        self, taken: TdvpStep, ready: TdvpStep, step: float, allowed: float, scale: float
+    ) -> tuple[float, float]:
+        """Judge the step that was `taken`, and led to `ready`.
+
+        Its error is the larger of ``step × residual`` and ``step² × splitting_error``, and may be
+        as large as what `max_bond` costs in any case. Returns the error allowed over that, and the
+        factor by which the step should change.
+        """
+        # A step leaves a residual of at most about step × scale². A larger one is due to the cap,
+        # also on a bond with room: its new states may need others on a neighbour that has none.
+        if ready.is_capped and (beyond := ready.residual / (step * scale**2)) > 1:
+            return beyond, min(beyond, _GROWTH)
+        # Truncation alone leaves a residual, so longer steps are judged by a unit of time.
+        span = min(step, 1 / scale) if self.imag else step
+        allowed = max(allowed, span * ready.capped_residual)
+        # An eigenstate is stationary under each site's step, so a settled state errs less.
+        splitting = ready.splitting_error * min(taken.spread / scale, 1.0) * step**2
+        splitting *= 1 if self.imag else 3
+        by_residual = allowed / max(span * ready.residual, 1e-300)
+        by_splitting = max(allowed, _FINEST_SPLITTING / self.settings.pieces**4) / max(
+            splitting, 1e-300
+        )
+        # In these two cases the first margin hardly depends on the step.
+        level = by_residual > 1 and (span < step or ready.capped_residual)
+        factor = min(by_residual ** (1 if level else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
+        return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)
+
+    def _steps(
+        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
+    ) -> Iterator[Stage]:
+        """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
+        if at.t == until:
+            return
+        ready, pace = None, pace_of(end - at.t, terms, settings, end)
+        while at.t != until:
+            allowed = TDVP_ERROR * max(sqrt(pace.threshold(at.t)), _FINEST) / settings.pieces
+            if not at.step:
+                ready = self._widened(at, terms, pace, settings)
+                # From a product state, the error is about residual × scale × step².
+                at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
+            longest = min(at.step, self._longest(at.t, terms, settings))
+            steps = ceil(abs(end - at.t) / longest * (1 - 1e-10))
+            step = (end - at.t) / steps
+            if abs(step) > abs(until - at.t) * (1 + 1e-9):
+                return
+            t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
+            taken = ready or self._widened(at, terms, pace, settings)
+            after = self._stepped(at, taken, t, settings)
+            ready = self._widened(after, terms, pace, settings)
+            margin, growth = self._judged(taken, ready, abs(step), allowed, terms.scale or 1e-100)
+            if margin < _REJECTED and abs(step) * terms.scale > allowed:
+                at, ready = at._replace(step=abs(step) * growth), None
+                continue
+            at = after._replace(step=max(abs(step) * growth, longest * (growth > 1)))
+            yield Stage(at, t, True)
+
+    def stages(
+        self, start: Progress, t: float, terms: Terms, settings: Settings
+    ) -> Iterator[Stage]:
+        """Take whole steps from `start` to the time `t`."""
+        return self._steps(start, t, t, terms, settings)
+
+    def towards(self, t: float, end: float, settings: Settings) -> None:
+        """Take the steps on the way to `end` that do not pass `t`."""
+        steady = paced(end, self.terms, settings, self.imag)
+        start = self.ready(self.terms, steady)
+        self.follow(self._steps(start, end, t, self.terms, steady), t, steady)
