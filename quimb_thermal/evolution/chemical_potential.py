@@ -25,11 +25,12 @@ from .progress import Progress
 from .settings import Settings
 from .steps import count_steps, last_stop, pace_of
 
-# The error of a mean for each site: on the way, in a gap on the way, and at the end.
+# The error allowed in a mean, per site: during the cooling, the same within a gap, and at its end.
 _ROUGH, _IN_GAP, _FINE = 1e-3, 1e-8, 1e-11
 # Below this variance for each site, truncation decides where in a gap μ lies.
 _INCOMPRESSIBLE = 1e-6
-# A leg must keep this share of each variance, or else it is halved, up to so many times.
+# A leg is the cooling between two changes of μ. It must keep this share of the variance of each N,
+# or else it is halved, up to so many times.
 _KEPT, _HALVINGS = 1 / 4, 12
 # The rounding error of a covariance, for each site.
 _ROUNDING = 1e-13
@@ -173,6 +174,7 @@ def warn_if_incompressible(psi: Progress, ensemble: Ensemble) -> bool:
 class CoolingAtMean(Evolver):
     """Cools by another integrator, and tunes the chemical potentials between its legs."""
 
+    # `integrators.evolver`, and the function that makes the state at β = 0 for some terms.
     inner: Callable[..., Evolver]
     hot: Callable[[Terms], Progress]
     # If set, it leads each new cooling from β = 0 towards its end, to see the states on the way.

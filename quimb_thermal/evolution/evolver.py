@@ -17,7 +17,7 @@ from .settings import Settings
 from .steps import last_stop, paced
 from .symmetries import restricted
 
-# Smaller evolutions are not worth asking the system about.
+# A sweep that needs fewer bytes is not worth asking the system for its free memory.
 _WATCHED_BYTES = 2**24
 
 
@@ -128,7 +128,7 @@ class Evolver(ABC):
         return start._replace(state=restricted(start.state, terms, settings).conforming(terms))
 
     def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> Progress:
-        """Run `stages` to their end at the time `t`, with the hooks that `settings` ask for."""
+        """Run `stages` to their end at the time `t`, with the bar and the calls of `settings`."""
         begun = time = self.latest.t
         shown = settings.progbar is not False
         label = "imaginary time" if self.imag else "real time"

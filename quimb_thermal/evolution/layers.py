@@ -17,7 +17,7 @@ from .settings import Settings
 from .steps import pace_of, steps_over
 from .trotter import OPTIMISED, OneLayer, Schedule, exponentiate
 
-# Only bounds the lists that one call gets: a sweep returns after a moment in any case.
+# The most layers handed to one `State.sweep`, which returns after a moment in any case.
 _LAYERS_AT_ONCE = 1000
 
 
@@ -47,8 +47,8 @@ def _run_schedule(
         # The first layer opens the first step, and the last closes the last.
         steps = min(max(start - 1, 0) // per_step + 1, (schedule.length - 2) // per_step)
         end = progress.t + steps * step
-        stepwise = settings.on_step or settings.max_memory or pace.threshold(end) < pace.eps
-        stop = start + (per_step - (start - 1) % per_step if stepwise else _LAYERS_AT_ONCE)
+        step_by_step = settings.on_step or settings.max_memory or pace.threshold(end) < pace.eps
+        stop = start + (per_step - (start - 1) % per_step if step_by_step else _LAYERS_AT_ONCE)
         layers = schedule.layers(start, stop)
         check_layer_memory(state, settings)
         rule = Rule.of(pace.threshold(end, state.bond_sizes().max()), settings.max_bond, fast)

@@ -8,7 +8,8 @@ from .defaults import CHEAP_BOND, CHEAP_POWER
 class Pace(NamedTuple):
     """The length of the steps, and their full threshold. `steps.pace_of` derives both.
 
-    The threshold grows as t² between the two times of `ramp`, if there are any.
+    The threshold grows as t² between the two times of `ramp`, if there are any. If the pace
+    `refines`, it also falls for states whose bonds are below `defaults.CHEAP_BOND`.
     """
 
     step: float

@@ -15,9 +15,9 @@ from .settings import Settings
 
 # A step is short below these products with the scale of the terms, and with the weakest coupling.
 _SHORT, _SHORT_FOR_WEAKEST = 0.04, 0.0125
-# A correlator is off by up to a fifth of N √eps.
+# The largest N √eps, for N steps, that needs no warning. A correlator errs by up to a fifth of it.
 _TOLERATED_LOSS = 5e-4
-# The rounding errors of an evolution add up to about this many units.
+# The rounding errors of an evolution add up to about this many machine epsilons.
 _ROUNDINGS = 100
 
 

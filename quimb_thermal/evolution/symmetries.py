@@ -7,7 +7,10 @@ from .settings import Settings
 
 
 def _may_reduce(settings: Settings) -> bool:
-    """The paper's procedure truncates single states of an operator's multiplet, and so cannot."""
+    """Tell whether a symmetry beyond U(1) may be used.
+
+    The paper's procedure truncates single states of an operator's multiplet, which breaks it.
+    """
     return settings.route != "paper" and settings.symmetry != "none" and not settings.backend
 
 

@@ -15,13 +15,14 @@ from .steps import pace_of, paced
 # Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
 # three times that in real time. Being of second order, it is followed only down to this.
 _FINEST_SPLITTING = 3e-7
-# A step is repeated if it may have no more than this share of its error, and grows at most so much.
+# A step is repeated if its allowed error over its actual one is below the first number. The next
+# step is longer or shorter by at most the second.
 _REJECTED, _GROWTH = 0.25, 5.0
-# Below this amplitude, double precision would make the first steps needlessly many.
+# The least √eps that sets a step's allowed error. Below it rounding would force many short steps.
 _FINEST = 1e-11
 # Longer imaginary steps, in units of 1 / scale, let the backward evolution magnify rounding errors.
 _STABLE = 4.0
-# An imaginary step at most doubles the time, but may always be this long.
+# An imaginary step at most doubles the time, but may always be this long, in units of 1 / scale.
 _FIRST = 0.25
 
 
@@ -73,7 +74,7 @@ class TdvpEvolver(Evolver):
         by_splitting = max(allowed, _FINEST_SPLITTING / self.settings.pieces**4) / max(
             splitting, 1e-300
         )
-        # In these two cases the first margin hardly depends on the step.
+        # `by_residual` hardly depends on the step if that exceeds `span`, or if the cap binds.
         level = by_residual > 1 and (span < step or ready.capped_residual)
         factor = min(by_residual ** (1 if level else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
         return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)

@@ -24,7 +24,8 @@ OPTIMISED = -4  # in place of an order
 def exponentiate(terms: BondTerms, step: complex, layers: tuple[tuple[int, float], ...]) -> Gates:
     """Build ``exp(-step · weight · h)`` on the bonds of each (parity, weight) in `layers`."""
     energies, vectors = terms.spectra
-    # Without the middle of its spectrum no gate overflows. Real time keeps it, as a phase.
+    # Imaginary time subtracts the middle of each term's spectrum, so that no gate overflows, and
+    # keeps that in `log_factor`. In real time it is only a phase, and stays in the gate.
     middle = (energies[:, 0] + energies[:, -1]) / 2
     weights = np.array([weight for _, weight in layers])[:, None, None]
     exponents = -weights * (step * energies - step.real * middle[:, None])
