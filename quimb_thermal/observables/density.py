@@ -96,6 +96,6 @@ class Density:
             kept = (charges[places, new] - charges[places, old]).sum(axis=1) == 0
             if kept.any():
                 spans, within = np.tile(self.span, (kept.sum(), 1)), np.concatenate(factors[kept])
-                matrix[*batch[kept].T] = state.windows(state, spans, (ones, within, ones))
+                matrix[*batch[kept].T] = state.span_elements(state, spans, (ones, within, ones))
         matrix = np.triu(matrix, 1).conj().T + np.triu(matrix, 1) + np.diag(matrix.diagonal().real)
         return matrix * np.outer(self.signs, self.signs)

@@ -71,7 +71,7 @@ class _Column:
             spans = np.array([(x.start, x.start + len(x.factors)) for x in xs]) - self.first
             joint = [x.factors @ of_y[a:b] for x, (a, b) in zip(xs, spans, strict=True)]
             before = strings @ of_y if y.odd else of_y
-            means = state.windows(state, spans, (before, np.concatenate(joint), of_y))
+            means = state.span_elements(state, spans, (before, np.concatenate(joint), of_y))
             np.add.at(values, list(rows), y.coefficient * means * [x.coefficient for x in xs])
         return values
 

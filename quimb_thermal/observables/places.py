@@ -139,7 +139,7 @@ class Listed:
         """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
         values = np.zeros(len(self.wanted), complex)
         for string, factors, rows, coefficients, spans in self._by_parity:
-            terms = bra.windows(ket, spans, (string, factors, self.sites.identities))
+            terms = bra.span_elements(ket, spans, (string, factors, self.sites.identities))
             np.add.at(values, rows, coefficients * terms)
         return values
 

@@ -7,6 +7,7 @@ from helpers import close, random_hamiltonian
 import quimb_thermal as qth
 
 
+@pytest.mark.slow
 def test_cost_model_and_its_fit():
     assert qth.CostModel()(2) == 8 + 4 * 7.6 + 2 * 17.6
     sizes = np.array([2, 5, 10, 40])
@@ -15,6 +16,7 @@ def test_cost_model_and_its_fit():
     assert np.isfinite(qth.CostModel.time_steps([1, 4])).all()
 
 
+@pytest.mark.slow
 def test_the_equal_cost_procedure():
     H, observable = qth.xxz(8, delta=0), qth.Correlator("S-", "S+")
     exact = qth.exact.xx_correlator(8, 2)

@@ -22,12 +22,14 @@ def weak_ends(L, j):
         (qth.hubbard(4, U=100, mu=50), 25, 1e-2, -0.00402776),
     ],
 )
+@pytest.mark.slow
 def test_the_bound_holds_where_rough_runs_agree_on_a_wrong_value(H, beta, tol, right):
     answer = qth.estimate(H, beta, {"x": qth.Product({0: "Sz", H.L - 1: "Sz"})}, tol=tol, seed=0)
     assert answer.converged and abs(answer.x - right) <= answer.x_err <= tol
 
 
 @pytest.mark.parametrize("integrator", ["tebd", "tdvp"])
+@pytest.mark.slow
 def test_a_cap_that_cuts_off_the_coupling_leaves_a_wide_bar(integrator):
     run = {"tol": 1e-3, "max_bond": 64, "integrator": integrator}
     with pytest.warns(qth.AccuracyWarning, match="max_bond=64 binds"):

@@ -31,6 +31,7 @@ ENERGY = {"E": qth.Energy()}
         (qth.xxz(qth.Lattice("chain", 6, cyclic=True)), 4, qth.Energy(), 1e-7),
     ],
 )
+@pytest.mark.slow
 def test_the_error_is_honest_and_under_tol(H, beta, observable, tol):
     answer = qth.estimate(H, beta, {"x": observable}, tol=tol, seed=0)
     assert (abs(answer.x - qth.exact.measure(H, beta, observable)) <= answer.x_err + 1e-15).all()

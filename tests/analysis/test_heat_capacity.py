@@ -61,6 +61,7 @@ def test_every_route_follows_the_dense_curve(H, keywords, ensemble):
         (qth.xxz(np.inf, j=[1, 0.5]), None, 12),
     ],
 )
+@pytest.mark.slow
 def test_a_mean_and_an_infinite_chain_follow_the_uncapped_curve(H, mean, max_bond):
     right, table = (qth.thermodynamics(H, [3, 12], mean=mean, max_bond=D) for D in (None, max_bond))
     close(table.heat_capacity, right.heat_capacity, 0.1 * right.heat_capacity.values.max())

@@ -94,6 +94,7 @@ def test_linear_prediction_recovers_later_times():
         qth.structure_factor(long[:61], omega=omega, predict=20)
 
 
+@pytest.mark.slow
 def test_metts_error_bars_are_carried_through():
     H, response = qth.xxz(5), qth.Response("Sz", "Sz", np.linspace(0, 3, 7))
     run = qth.metts(H, 2, {"zz": response, "E": qth.Energy()}, samples=801, seed=0, dt=0.25)

@@ -41,6 +41,7 @@ def assert_bounded(table, exact, tol=inf):
         (qth.hubbard(4, U=4), {"n": 3}, 1e-4),
     ],
 )
+@pytest.mark.slow
 def test_every_function_and_observable_has_a_true_bar(H, fixed, tol, tmp_path):
     seen = {"zz": qth.Correlator("Sz", "Sz"), "r": qth.Response("Sz", "Sz", [0.5])}
     qth.save(qth.thermodynamics(H, BETAS, observables=seen, fixed=fixed, tol=tol), tmp_path / "t")
@@ -180,6 +181,7 @@ def test_bad_input(keywords, message):
         lambda: qth.lowest_states(qth.xxz(6), progbar=True),
     ],
 )
+@pytest.mark.slow
 def test_a_bar_is_told_the_time_that_remains(call, monkeypatch):
     told = []
     monkeypatch.setattr(bars._Bar, "expect", lambda _, seconds: told.append(seconds))

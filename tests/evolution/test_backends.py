@@ -21,6 +21,7 @@ from scipy.linalg import expm
 import quimb_thermal as qth
 from quimb_thermal import op
 from quimb_thermal.engine.mps import finite
+from quimb_thermal.engine.symmetry import frame
 from quimb_thermal.figures.jobs import Cooling, Sampling
 from quimb_thermal.figures.lab import run_jobs
 
@@ -54,6 +55,7 @@ def backend(request):
     return request.param
 
 
+@pytest.mark.slow
 def test_a_purification_agrees_with_dense_results_and_the_compiled_engine(backend):
     ours, compiled = (qth.purify(H, 1, backend=each, **PAPER) for each in (backend, None))
     assert infer_backend(ours.to_mps()[0].data) == ours.attrs["backend"] == backend
@@ -105,6 +107,7 @@ def test_the_default_route_and_thermodynamics():
     [*product(["numpy", "torch"], BASES), ("jax", "random")],  # JAX compiles for every shape
     indirect=["backend"],
 )
+@pytest.mark.slow
 def test_metts_draws_the_samples_of_the_compiled_engine(backend, basis):
     observables = {
         str(k): observable
@@ -127,7 +130,8 @@ def test_quimb_does_the_work(monkeypatch):
 
     sweeps, sweep = [], qtn.TEBD.sweep
     monkeypatch.setattr(qtn.TEBD, "sweep", counted)
-    for name in ("run_layers", "overlap", "collapse"):
+    monkeypatch.setattr(frame, "overlap", None)
+    for name in ("run_layers", "collapse"):
         monkeypatch.setattr(finite, name, None)
     qth.purify(H, 1, backend="numpy").measure(TIMED[1])
     next(qth.typical_states(H, 1, backend="numpy"))

@@ -63,6 +63,7 @@ def in_many_calls(**keywords):
     return state
 
 
+@pytest.mark.slow
 def test_many_small_coolings():
     close(in_many_calls().measure(qth.Energy()), -2.4835847246, 1e-4)
 
@@ -81,6 +82,7 @@ def test_many_small_coolings():
     ],
 )
 @pytest.mark.filterwarnings("ignore:The state at.*is not thermal")  # which follows from it
+@pytest.mark.slow
 def test_settings_that_lose_correlations_warn(call):
     with pytest.warns(qth.AccuracyWarning, match="too short for eps"):
         call()
@@ -110,6 +112,7 @@ def test_one_large_term(H, beta, sites, value):
     beta=st.sampled_from([1e-6, 1e-3, 0.1, 1.0, 3.0]),
     points=st.integers(1, 60),
 )
+@pytest.mark.slow
 def test_any_grid_and_ratio_of_scales(kind, digits, beta, points):
     ratio = 10**digits
     H, beta = {

@@ -45,6 +45,7 @@ def test_purifications(name, settings, error):
     ("name", "basis", "scheme"),
     [("mixed spins", "xz", "A"), ("fermions", "random", "B"), ("Kondo", "random", "C")],
 )
+@pytest.mark.slow
 def test_metts(name, basis, scheme):
     H, x, y = MODELS[name]
     observables = {"E": qth.Energy(), "xy": qth.Correlator(x, y)}
@@ -131,6 +132,7 @@ def test_extreme_scales(H, beta):
     "drive",
     [J1J2 + op("Sx", 1), lambda t: qth.xxz(6) + max(t - 0.2, 0) * (exchange(0, 4) + op("Sy", 2))],
 )
+@pytest.mark.slow
 def test_a_chain_can_be_driven_by_any_hamiltonian(drive):
     H, driven = qth.xxz(6, hz=0.4), qth.Driven(drive, op("Sz", 0) * op("Sz", 4), [0.1, 0.2, 0.7])
     close(qth.purify(H, 1).measure(driven), qth.exact.measure(H, 1, driven), 1e-5)

@@ -65,6 +65,7 @@ def test_array_as_hamiltonian_tol_and_a_new_hamiltonian():
 
 @pytest.mark.filterwarnings("ignore:Steps of about")  # a rough eps, so that both truncate
 @pytest.mark.parametrize("imag", [False, True])
+@pytest.mark.slow
 def test_jax_agrees_with_the_compiled_sweeps(imag):
     import jax
 

@@ -37,6 +37,7 @@ def results(model, J):
 
 @pytest.mark.parametrize("J", [1e-30, 1e30])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_every_route_gives_the_same_in_any_unit(model, J):
     for name, values in results(model, J).items():
         np.testing.assert_allclose(values, results(model, 1.0)[name], 0, 1e-7, err_msg=name)

@@ -35,6 +35,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client, tmp_path):
     local = qth.metts(**RUN, observables=OBSERVABLES)
     assert qth.metts(**RUN, observables=OBSERVABLES, executor=client).identical(local)
@@ -55,6 +56,7 @@ def test_a_cluster_gives_the_local_samples_also_when_a_worker_dies(client, tmp_p
     assert killed and survived.identical(local)
 
 
+@pytest.mark.slow
 def test_the_figure_command_computes_on_a_scheduler(client, tmp_path):
     address = client.scheduler.address
     assert main(["fig9", "--size", "tiny", "--scheduler", address, "--out", str(tmp_path)]) == 0

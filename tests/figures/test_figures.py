@@ -31,6 +31,7 @@ def numbers(out):
     return lambda name: qth.load(out / f"{name}.nc")
 
 
+@pytest.mark.slow
 def test_every_figure_has_its_files_and_states_its_size(out):
     for name in TITLES:
         assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -64,6 +65,7 @@ def test_references_are_right(numbers):
 @pytest.mark.parametrize(
     "observable", [qth.Correlator("S-", "S+"), qth.Response("S-", "S+", [2.5], scheme="B")]
 )
+@pytest.mark.slow
 def test_a_reference_bounds_its_error(observable, beta):
     H = qth.xxz(10, 3)
     known = Reference(H, beta, observable, 1e-11).run(Place())
@@ -78,6 +80,7 @@ def test_a_figure_states_the_margin_of_its_references(numbers):
     assert "times as accurate" in four.parameters
 
 
+@pytest.mark.slow
 def test_a_cut_leaves_out_only_its_own_curves(out):
     size = fig8.SIZES["tiny"][0.5]._replace(eps_p=(1e-6, 1e-7), cuts={(1, 4): {"eps_p": (1e-6,)}})
     sizes = {0.5: size, 1.0: size}
@@ -150,6 +153,7 @@ def test_the_parts_of_version_0_1_keep_their_names():
     assert ends == ["ff5342", "3c372e", "cd1238", "3595dc", "e08fb1", "da2fb1", "15ca1b", "cde2f4"]
 
 
+@pytest.mark.slow
 def test_estimate_computes_no_figure(tmp_path, capsys):
     assert main(["fig9", "table1", "--estimate", "--size", "tiny", "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out.count("GiB") == 2 and not list(tmp_path.iterdir())

@@ -27,6 +27,7 @@ print(run.E_samples.values[:, 0].tolist())
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="OpenBLAS's kernels for x86")
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_under_other_blas_kernels(tmp_path):
     def first_samples(core, samples):
         command = [sys.executable, "-W", "ignore", "-c", SCRIPT, str(samples), str(tmp_path / "c")]

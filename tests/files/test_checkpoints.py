@@ -45,6 +45,7 @@ def test_purify_resumes(tmp_path, route):
     ids=repr,
 )
 @pytest.mark.parametrize("route", [{}, {"order": 4}, {"integrator": "tdvp"}])
+@pytest.mark.slow
 def test_real_time_resumes(tmp_path, observable, route):
     state = qth.purify(qth.xxz(4, hz=0.3), 1, **route)
     result = finish(lambda **hook: state.measure(observable, checkpoint=tmp_path / "c", **hook), 2)
@@ -167,6 +168,7 @@ def making_progress(path):
         process.wait()
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_to_the_same_samples_and_a_live_one_is_respected(tmp_path):
     path, rng = tmp_path / "c", np.random.default_rng(0)
     for stop in (signal.SIGKILL, signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
@@ -190,6 +192,7 @@ def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
             qth.purify(qth.xxz(200), 100)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_samples_and_leaves_no_threads(tmp_path):
     def press(*_):
         if next(calls) == 20000:

@@ -190,6 +190,7 @@ def test_an_old_file_on_which_hdf5_spins_is_refused(tmp_path, parsed, checks, na
     assert not parsed and len(checks) == 1
 
 
+@pytest.mark.slow
 def test_random_damage_changes_nothing_or_is_refused():
     command = [sys.executable, HERE / "damaged_files.py", "26"]
     counts = json.loads(subprocess.check_output(command))

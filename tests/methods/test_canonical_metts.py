@@ -63,6 +63,7 @@ def counting(sites, values, total):
         ),
     ],
 )
+@pytest.mark.slow
 def test_charge_passes_sites_of_another_kind(H, fixed, seed):
     run = qth.metts(H, 1, N0, samples=200, fixed=fixed, seed=seed, workers=1, eps=1e-6)
     for key, observable in N0.items():

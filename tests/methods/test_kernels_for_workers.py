@@ -67,6 +67,7 @@ def remote():
         (CHAIN, qth.Response("S-", "S+", [0.1]), {"fixed": {"Sz": 0}}),
     ],
 )
+@pytest.mark.slow
 def test_metts_loads_what_its_chains_and_scouts_call(remote, H, observable, options):
     qth.metts(H, 0.1, {"x": observable}, samples=20, burn_in=0, seed=0, executor=remote, **options)
     assert remote.here == remote.there != set()

@@ -125,6 +125,7 @@ def test_the_ground_state_of_a_kitaev_chain_has_a_parity():
 
 
 @pytest.mark.parametrize(("L", "symmetry"), [(16, "auto"), (12, "abelian")])
+@pytest.mark.slow
 def test_edge_modes_are_separated(L, symmetry):
     hoppings = np.resize([0.2, 1], L - 1)
     modes = np.linalg.eigh(-np.diag(hoppings, 1) - np.diag(hoppings, -1))[1][:, : L // 2]

@@ -66,6 +66,7 @@ def test_collapse_follows_the_born_rule():
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.slow
 def test_error_bars_cover_as_often_as_they_claim():
     H, beta = qth.xxz(4, hz=0.3), 1.0
     exact = qth.exact.measure(H, beta, qth.Energy())

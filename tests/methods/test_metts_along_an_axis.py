@@ -38,6 +38,7 @@ few = pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
         (KONDO, {"n": 2}, ("Sy", "Sy"), 200),
     ],
 )
+@pytest.mark.slow
 def test_observables_that_are_no_scalars_come_out_right(H, fixed, pair, samples):
     seen = ENERGY | {"pair": qth.Correlator(*pair), "zz": qth.Correlator("Sz", "Sz")}
     seen |= {"z": qth.Local("Sz")}

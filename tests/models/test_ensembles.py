@@ -218,6 +218,7 @@ def test_an_undetermined_chemical_potential_warns():
         (qth.ising(6, hz=np.linspace(0, 1, 6)), {"Sz": 1}, "S-", "S+"),
     ],
 )
+@pytest.mark.slow
 def test_canonical_metts(H, fixed, x, y):
     observables = ENERGY | {"matrix": qth.Correlator(x, y, "all")}
     observables["g"] = qth.Response(x, y, [-0.3j, -0.8j], sites=[1])
@@ -229,6 +230,7 @@ def test_canonical_metts(H, fixed, x, y):
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.slow
 def test_canonical_error_bars_cover_as_often_as_they_claim():
     H, fixed = qth.xxz(4, 2.0), {"Sz": 0}
     exact = qth.exact.measure(H, 1, qth.Energy(), fixed=fixed)

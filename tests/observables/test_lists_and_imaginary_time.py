@@ -69,6 +69,7 @@ def test_lists_on_a_purification(name):
 
 
 @pytest.mark.parametrize("name", ["currents", "odd in fermions"])
+@pytest.mark.slow
 def test_lists_under_metts(name):
     H, x, y = LISTS[name]
     observables = observables_of(x, y)
@@ -94,6 +95,7 @@ def test_the_static_structure_factor_of_a_matrix():
     assert (sampled.err < 0.01).all()
 
 
+@pytest.mark.slow
 def test_a_cold_greens_function_over_all_imaginary_times():
     L, beta, taus = 10, 16, np.linspace(0, 16, 9)
     levels, modes = np.linalg.eigh(-np.eye(L, k=1) - np.eye(L, k=-1) - 0.3 * np.eye(L))

@@ -42,6 +42,7 @@ def test_purification_schemes_against_dense(name, scheme):
 
 
 @pytest.mark.parametrize("scheme", "ABC")
+@pytest.mark.slow
 def test_metts_schemes_against_dense(scheme):
     H, response = random_hamiltonian(4, 2, 2), random_response(2, scheme)
     run = qth.metts(H, 2, {"r": response}, samples=400, seed=0, dt=0.2)

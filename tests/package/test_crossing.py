@@ -84,6 +84,7 @@ def reloaded(result, folder):
 
 
 @every_case
+@pytest.mark.slow
 def test_purifications_and_tables(name, total, tmp_path):
     H, seen, fixed = case(name, total)
     state = qth.purify(H, BETA / 2, fixed=fixed, checkpoint=tmp_path / "cooling.nc")
@@ -110,6 +111,7 @@ def test_lowest_states(name, total, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")  # the runs are short
 @every_case
+@pytest.mark.slow
 def test_metts(name, total, tmp_path):
     H, seen, fixed = case(name, total)
     options = {
@@ -131,6 +133,7 @@ def test_metts(name, total, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
 @every_case
+@pytest.mark.slow
 def test_estimate_and_compare(name, total, tmp_path):
     H, seen, fixed = case(name, total)
     wanted = {key: seen[key] for key in ("matrix", "scheme_B", "imaginary")}
@@ -177,6 +180,7 @@ def test_a_mean(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["chain", "fermions"])
 @pytest.mark.parametrize("mean", [None, 0.3], ids=["grand", "mean"])
+@pytest.mark.slow
 def test_an_infinite_system(name, mean, tmp_path):
     """It is checked against the middle of a long chain, and that against dense matrices above."""
     z, lower, higher = names_of(name)

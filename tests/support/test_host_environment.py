@@ -29,6 +29,7 @@ from quimb_thermal.support.threads import shared, team
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_a_notebook_still_plots_after_its_first_figure(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     cells = [

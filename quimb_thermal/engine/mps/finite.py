@@ -299,11 +299,11 @@ class FiniteMps(State):
                 return state._normalised(image._replace(sites=total))
         return state.unreduced().apply(mpo, plus and other.unreduced(), weight)
 
-    def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
+    def span_elements(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         bra, ket = _alike(self, ket)
         with suppress(TooWideError):
-            return bra.frame.windows(bra._with(ket), spans, factors)
-        return bra.unreduced().windows(ket, spans, factors)
+            return bra.frame.span_elements(bra._with(ket), spans, factors)
+        return bra.unreduced().span_elements(ket, spans, factors)
 
     def sandwich(self, mpo: Mpo, ket: State) -> complex:
         bra, ket = _alike(self, ket)

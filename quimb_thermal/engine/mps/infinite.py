@@ -152,15 +152,15 @@ class InfiniteMps(BFormMps):
         )
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
 
-    def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
-        """Do as `State.windows` on as many sites as `factors` cover. The ket must be this state."""
+    def span_elements(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
+        """Do so on as many sites as `factors` cover. The ket must be this state."""
         assert ket is self
         state = self.unreduced()
         data, start, first, sectors, bonds, local = packed(state._normalised)
         k = np.arange(len(factors[0]) + 1) % len(start)
         stretch = Packed(data, start[k[:-1]], first[k], sectors[k], bonds, local[k[:-1]])
         left, right = (end.dense()[:, 0] for end in state._fixed_points[:2])
-        return overlap.windows(stretch, stretch, spans, factors, (left, right))
+        return overlap.span_elements(stretch, stretch, spans, factors, (left, right))
 
     def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:
         """Take a fixed point across an MPO that covers whole periods and conserves the charges."""

@@ -113,7 +113,7 @@ class State(ABC):
         """Return ⟨AB⟩ for two commuting sums of local terms, whose means have been taken out."""
         return self.mean(multiplied(first, second))
 
-    def windows(self, ket: "State", spans: np.ndarray, factors: Factors) -> np.ndarray:
+    def span_elements(self, ket: "State", spans: np.ndarray, factors: Factors) -> np.ndarray:
         """Return ``⟨self| before₀ … within … after_{L-1} |ket⟩`` for each of `spans`, in O(L).
 
         A span is a range ``(start, stop)`` of sites. ``before`` and ``after`` have an operator for
@@ -125,7 +125,7 @@ class State(ABC):
         self, ket: "State", before: np.ndarray, on: np.ndarray, after: np.ndarray
     ) -> np.ndarray:
         """Return ``⟨self| before₀ … onᵢ … after_{L-1} |ket⟩`` for every site i."""
-        return self.windows(ket, np.arange(len(on))[:, None] + [0, 1], (before, on, after))
+        return self.span_elements(ket, np.arange(len(on))[:, None] + [0, 1], (before, on, after))
 
     # Finite states alone
 

@@ -180,7 +180,7 @@ class QuimbMps(State):
             env = env @ kets[i] @ qtn.Tensor(self.backend(array.astype(dtype)), legs) @ bras[i]
         return to_numpy(env.data).item()
 
-    def windows(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
+    def span_elements(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         before, within, after = factors
         (bras, kets, dtype), L = self._bra_and_ket(ket, *factors), len(before)
 

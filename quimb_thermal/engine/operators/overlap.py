@@ -114,7 +114,7 @@ def _transfer(
 
 @entry
 def _span_elements(bra: Packed, ket: Packed, spans: np.ndarray, arrays: Any) -> np.ndarray:
-    """Do the work of `windows`, on its factors and ends.
+    """Do the work of `span_elements`, on its factors and ends.
 
     Each span is (first site, end, first factor, place in the result), and they ascend.
     """
@@ -162,8 +162,10 @@ def _span_elements(bra: Packed, ket: Packed, spans: np.ndarray, arrays: Any) -> 
     return values
 
 
-def windows(bra: Packed, ket: Packed, spans: np.ndarray, factors: Any, ends: Any) -> np.ndarray:
-    """Return ``⟨bra| before … within … after |ket⟩`` for each span, as `State.windows` does.
+def span_elements(
+    bra: Packed, ket: Packed, spans: np.ndarray, factors: Any, ends: Any
+) -> np.ndarray:
+    """Return ``⟨bra| before … within … after |ket⟩`` for each span, as `State.span_elements` does.
 
     `factors` are (before, within, after), and `ends` the two outer environments, as [bra, ket].
     """

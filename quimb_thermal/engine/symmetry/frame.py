@@ -21,7 +21,7 @@ from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
 from ..tensors.table import Packed
 from ..tensors.tensor import Tensor, typed, unpacked
 
-# The site operators before a span of sites, within it and after it: see `State.windows`.
+# The site operators before a span of sites, within it and after it: see `State.span_elements`.
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 # The bytes of a site from which block-sparse environments beat the dense ones of `overlap`: about
@@ -178,9 +178,11 @@ class Frame:
         links = np.array(mpo.links, np.int64, order="C")
         return overlap.sandwich(typed(bra, dtype), typed(ket, dtype), links, operators)
 
-    def windows(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
-        """Do as `State.windows`."""
-        return overlap.windows(*states[:2], spans, factors, (np.ones((1, 1)), np.ones((1, 1))))
+    def span_elements(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
+        """Do as `State.span_elements`."""
+        return overlap.span_elements(
+            *states[:2], spans, factors, (np.ones((1, 1)), np.ones((1, 1)))
+        )
 
 
 U1 = Frame()

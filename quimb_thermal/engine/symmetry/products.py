@@ -58,7 +58,7 @@ def _step(
     return reflected(links) if back else links, far.tobytes()
 
 
-def windows(
+def span_elements(
     bras: list[Tensor],
     kets: list[Tensor],
     frame: Multiplets,
@@ -67,7 +67,7 @@ def windows(
     spans: np.ndarray,
     factors: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> np.ndarray:
-    """Do as `State.windows`, given the channels of the last bond and their environments."""
+    """Do as `State.span_elements`, given the channels of the last bond and their environments."""
     dtype, legs = kets[0].data.dtype, {}
     before, within, after = (np.asarray(part, dtype) for part in factors)
 

@@ -162,11 +162,11 @@ class ReducedFrame(Multiplets, Frame):
                     total += value * across_mpo(start, operator, kets, bras).data.sum()
         return total
 
-    def windows(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
+    def span_elements(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
         top = self.table_size(largest_spin([states.bra.bonds, states.ket.bonds]))
         dtype = np.result_type(states.bra.data, states.ket.data, *factors)
         bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
-        return products.windows(bras, kets, self, top, self._ends(states), spans, factors)
+        return products.span_elements(bras, kets, self, top, self._ends(states), spans, factors)
 
 
 def stored_frame(group: xr.Dataset, local: np.ndarray) -> Frame:
