@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from ..evolution.evolver import Evolver
+from ..evolution.layers import GateEvolver
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import last_stop
-from ..evolution.tebd import TEBD
 from ..models.terms import Terms, period_of
 
 # A slope is taken through at most this many steps before its β, and this many after it.
@@ -73,7 +73,9 @@ class EnergySlope:
         if not (len(self.betas) and t):
             return
         step = cooling.stride(end, settings)
-        if isinstance(cooling, TEBD):  # which has a whole state only where it is asked to stop
+        if isinstance(
+            cooling, GateEvolver
+        ):  # which has a whole state only where it is asked to stop
             first, last = (round(last_stop(time, step) / step) for time in (cooling.settled.t, t))
             for stop in (k * step for k in range(first + 1, last + 1)):
                 if self._is_needed(stop, step, bool(settings.max_bond)):
