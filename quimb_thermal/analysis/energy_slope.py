@@ -73,9 +73,8 @@ class EnergySlope:
         if not (len(self.betas) and t):
             return
         step = cooling.stride(end, settings)
-        if isinstance(
-            cooling, GateEvolver
-        ):  # which has a whole state only where it is asked to stop
+        # Between layers of gates no state is whole, so gates must be asked to stop.
+        if isinstance(cooling, GateEvolver):
             first, last = (round(last_stop(time, step) / step) for time in (cooling.settled.t, t))
             for stop in (k * step for k in range(first + 1, last + 1)):
                 if self._is_needed(stop, step, bool(settings.max_bond)):

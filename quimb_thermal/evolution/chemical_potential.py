@@ -34,7 +34,8 @@ _INCOMPRESSIBLE = 1e-6
 _KEPT, _HALVINGS = 1 / 4, 12
 # The rounding error of a covariance, for each site.
 _ROUNDING = 1e-13
-# ln of the factor by which the warm start may have disfavoured a typical cluster.
+# The μ of β = 0 gives a cluster of k particles the weight exp(-|α| k). Beyond this |α| k,
+# truncation may have dropped the clusters, and the cooling is repeated.
 _SUPPRESSED = 3.0
 # ln of the factor by which one change of μ may magnify what a cooling at constant μ has kept.
 _MAGNIFIED = 6.0
@@ -258,7 +259,7 @@ class CoolingAtMean(Evolver):
             legs = count_steps(t - at.t, leg)
             end = t if legs == 1 else at.t + (t - at.t) / legs
             at = tuned(self._cooled(at, end, terms, quiet), terms.ensemble, fine=legs == 1)
-            # Without ends, a cluster can grow from smaller ones that were kept.
+            # An infinite state has lost no total: its clusters grow from smaller ones.
             if legs == 1 and at.alphas and not terms.infinite and self._may_lack_totals(at, terms):
                 at = self._cooled_anew(at, terms, quiet.updated(dt=leg))
             yield Stage(at, end, True)

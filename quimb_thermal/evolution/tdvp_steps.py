@@ -64,10 +64,12 @@ class TdvpEvolver(Evolver):
         # also on a bond with room: its new states may need others on a neighbour that has none.
         if ready.is_capped and (beyond := ready.residual / (step * scale**2)) > 1:
             return beyond, min(beyond, _GROWTH)
-        # Truncation alone leaves a residual, so longer steps are judged by a unit of time.
+        # Truncation leaves a residual that no shorter step would remove. So that it does not limit
+        # long imaginary steps, those count as lasting only 1 / scale.
         span = min(step, 1 / scale) if self.imag else step
         allowed = max(allowed, span * ready.capped_residual)
-        # An eigenstate is stationary under each site's step, so a settled state errs less.
+        # Near an eigenstate each site's step changes little, so the order of the sites matters
+        # less, in proportion to the spread of the energy.
         splitting = ready.splitting_error * min(taken.spread / scale, 1.0) * step**2
         splitting *= 1 if self.imag else 3
         by_residual = allowed / max(span * ready.residual, 1e-300)
@@ -75,8 +77,8 @@ class TdvpEvolver(Evolver):
             splitting, 1e-300
         )
         # `by_residual` hardly depends on the step if that exceeds `span`, or if the cap binds.
-        level = by_residual > 1 and (span < step or ready.capped_residual)
-        factor = min(by_residual ** (1 if level else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
+        is_flat = by_residual > 1 and (span < step or ready.capped_residual)
+        factor = min(by_residual ** (1 if is_flat else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
         return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)
 
     def _steps(
