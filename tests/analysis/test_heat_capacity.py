@@ -46,6 +46,7 @@ CHAIN = qth.xxz(8, 0.8, j=[1, 0.7] * 3 + [1])
         (random_hamiltonian(5, 3, 1), {"max_bond": 24, "operator": qth.op("I", 0)}, {}),
     ],
 )
+@pytest.mark.slow
 def test_every_route_follows_the_dense_curve(H, keywords, ensemble):
     table = qth.thermodynamics(H, BETAS, **keywords, **ensemble)
     right = dense_heat_capacity(H, BETAS, **ensemble)

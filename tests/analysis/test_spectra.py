@@ -409,6 +409,7 @@ def test_one_sublattice_does_not_stand_for_all():
         qth.structure_factor(xr.concat(rows, "origin"))
 
 
+@pytest.mark.slow
 def test_metts_samples_cross_the_seam_and_join_sublattices():
     H = qth.xxz(Lattice("honeycomb", (1, 2), TUBE))
     responses = {name: qth.Response("Sz", "Sz", FEW_TIMES[:3], i) for i, name in enumerate("ab")}

@@ -113,6 +113,7 @@ def test_results_with_different_ladders_can_be_joined():
 
 @pytest.mark.parametrize("H", [qth.xxz(6), qth.xxz(qth.Lattice("chain", 5, cyclic=True))])
 @pytest.mark.parametrize("call", [qth.estimate, qth.thermodynamics])
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_and_serves_a_lower_tol(H, call, tmp_path):
     def run(stop=inf, tol=1e-5, **more):
         def on_step(*_):

@@ -153,6 +153,7 @@ for call in calls:
 """
 
 
+@pytest.mark.slow
 def test_real_signals_stop_every_method_and_leave_it_working(tmp_path):
     assert run(tmp_path, STRESS).stdout.split() == ["stopped"] * 50
 

@@ -102,6 +102,7 @@ def test_threads_change_no_digit_of_tdvp(monkeypatch):
 @pytest.mark.parametrize(
     "H", [qth.xxz(8, hz=0.4), qth.ising(6, hx=0.4), qth.xxz(6, j=-1, hz=0.05)], ids=repr
 )
+@pytest.mark.slow
 def test_a_fine_grid_is_interpolated_and_right(H, monkeypatch):
     def counted(*args):
         rows.append(1)

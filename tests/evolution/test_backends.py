@@ -214,6 +214,7 @@ def test_checkpoints_and_files(tmp_path, monkeypatch):
     close(loaded.cool(3).measure(STATIC[1]), state.cool(3).measure(STATIC[1]), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_function_converts_and_single_precision_warns(tmp_path):
     def single(array):
         return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)

@@ -38,6 +38,7 @@ def test_every_point_of_a_fine_grid_is_right(operator):
         lambda times: qth.Driven(lambda t: qth.ising(6, hx=np.cos(t)), ZZ, times),
     ],
 )
+@pytest.mark.slow
 def test_a_fine_grid_of_times_keeps_the_steps(observable):
     state, results = qth.purify(qth.xxz(6), 1, eps=1e-7), []
     for times in ([-0.5, 1], np.linspace(-0.5, 1, 151)):

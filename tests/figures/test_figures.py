@@ -135,6 +135,7 @@ def test_tables(numbers):
     assert numbers("table2").samples.equals(numbers("fig4").samples)
 
 
+@pytest.mark.slow
 def test_finished_parts_are_reused_and_changed_ones_are_not(out, monkeypatch, capsys):
     monkeypatch.setattr(Comparison, "run", None)
     assert figures.compute("Table 2", "tiny", out=out).equals(qth.load(out / "table2.nc"))
@@ -220,6 +221,7 @@ def test_the_list_imports_nothing_heavy():
         ("Δ", 2, [r"Unknown figure '\u0394'"]),
     ],
 )
+@pytest.mark.slow
 def test_the_command_survives_cp1252(tmp_path, monkeypatch, arguments, status, shown):
     (out := tmp_path / "β").mkdir()
     for name in ("table1.nc", "table2.nc"):

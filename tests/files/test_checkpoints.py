@@ -53,6 +53,7 @@ def test_real_time_resumes(tmp_path, observable, route):
 
 
 @pytest.mark.parametrize("operator", ["Sz", "Sx"])
+@pytest.mark.slow
 def test_thermodynamics_resumes(tmp_path, operator):
     def call(**keywords):
         return qth.thermodynamics(qth.xxz(4, 0.5), [0.5, 3, 1, 2, 8], operator=operator, **keywords)
@@ -222,6 +223,7 @@ def test_ctrl_c_keeps_the_samples_and_leaves_no_threads(tmp_path):
         ({"burn_in": 0}, "burn_in is"),
     ],
 )
+@pytest.mark.slow
 def test_another_runs_checkpoint_is_refused(tmp_path, change, named):
     path = tmp_path / "c"
     qth.metts(**RUN, checkpoint=path)

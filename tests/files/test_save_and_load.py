@@ -439,6 +439,7 @@ def write_as_another_python(path, monkeypatch, version, text, differing):
     ],
     ids=["same", "older", "newer", "newest", "one of many", "all of many"],
 )
+@pytest.mark.slow
 def test_a_file_opens_under_other_unicode_tables(tmp_path, monkeypatch, version, text, differing):
     monkeypatch.setattr(sys, "executable", "")  # the same check, without starting 54 processes
     path = tmp_path / "a.nc"

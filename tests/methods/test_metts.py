@@ -148,6 +148,7 @@ def test_the_identity_has_no_error():
     assert (run.one_err == 0).all() and (run.one_tau == 1).all()
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_result_for_any_workers():
     def run(**where):
         return qth.metts(qth.xxz(6), 2, ENERGY, samples=102, seed=1, **where)

@@ -67,6 +67,7 @@ def test_the_default_basis_is_random(H, fixed):
     assert run.attrs["basis"] == "random"
 
 
+@pytest.mark.slow
 def test_the_default_sees_the_rare_triplet_below_a_spin_gap():
     H = qth.xxz(qth.Lattice("chain", 6, cyclic=True))
     seen = ENERGY | {"M2": sum(op("Sz", i) for i in range(6)) ** 2}
@@ -76,6 +77,7 @@ def test_the_default_sees_the_rare_triplet_below_a_spin_gap():
 
 @pytest.mark.parametrize(("H", "fixed"), [(RING, None), (HUBBARD_RING, {"n": 4})])
 @pytest.mark.parametrize(("gaps", "seen"), [(3, "[1-9] of"), (9, "0 of")])
+@pytest.mark.slow
 def test_a_rare_sector_warns_whether_or_not_it_was_seen(H, fixed, gaps, seen):
     beta = gaps / np.diff(qth.lowest_states(H, 2, fixed=fixed).energies.values).item()
     with pytest.warns(qth.AccuracyWarning, match=f"total spin too seldom.* {seen}"):

@@ -61,6 +61,7 @@ def test_halving_the_step_shows_the_order(order):
     + [(qth.bose_hubbard(32, J=J, mu=0.5), D) for J, D in [(0.09375, 16), (0.125, 21), (0.25, 44)]],
     ids=repr,
 )
+@pytest.mark.slow
 def test_bond_dimensions_of_the_papers_tables(H, published):
     assert abs(qth.purify(H, 4, eps=1e-10, dt=0.125).bond_sizes().max() - published) <= 1
 

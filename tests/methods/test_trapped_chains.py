@@ -61,6 +61,7 @@ ALONG_X = qth.Hamiltonian(
         (ALONG_X, "Sx", range(8)),
     ],
 )
+@pytest.mark.slow
 def test_a_rare_ordered_state_is_in_the_error_bar_or_warns(H, name, seeds):
     observable, wrong = qth.Product({0: name}), 0
     exact = qth.exact.measure(H, 8, observable)
@@ -74,6 +75,7 @@ def test_a_rare_ordered_state_is_in_the_error_bar_or_warns(H, name, seeds):
     assert wrong  # or the seeds no longer test it
 
 
+@pytest.mark.slow
 def test_enough_samples_end_the_warning_of_a_rare_state():
     H = qth.xxz(4, 2.0, j=-1, hz=0.14)
     with pytest.warns(qth.AccuracyWarning, match="weight of up to 0.01,.*more samples"):

@@ -93,6 +93,7 @@ def test_hubbard_greens_function(hubbard, scheme):
 
 
 @pytest.mark.parametrize("scheme", "ABC")
+@pytest.mark.slow
 def test_jordan_wigner_string_under_every_method(scheme):
     H, expected = qth.spinless_fermions(6, mu=0.3), 0.1016804264 - 0.0239910672j
     green = qth.Response("c", "cdag", [1], origin=1, sites=[4], scheme=scheme)

@@ -56,6 +56,7 @@ def test_cases_from_the_field():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_a_canonical_purification(name):
     H, fixed, x, y = MODELS[name]
     state = qth.purify(H, 1.2, fixed=fixed, **TIGHT)
@@ -295,6 +296,7 @@ def test_two_species_with_their_own_numbers(fixed, tmp_path):
     ("rows", "constant"),
     [([[0, 1], [1, 0]], 0), ([[1, -np.sqrt(2)]], 1e3), ([[1e-20, 0], [0, 1e20]], 0)],
 )
+@pytest.mark.slow
 def test_the_mean_of_an_expression(L, rows, constant, tmp_path):
     beta, rows = 0.4, np.array(rows)
     parts = (n(0), n(1)) if isinf(L) else (EVEN, ODD)

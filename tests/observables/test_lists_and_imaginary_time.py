@@ -54,6 +54,7 @@ def observables_of(x, y):
 
 
 @pytest.mark.parametrize("name", LISTS)
+@pytest.mark.slow
 def test_lists_on_a_purification(name):
     H, x, y = LISTS[name]
     state = qth.purify(H, 1, **TIGHT)

@@ -163,6 +163,7 @@ def at_mean(H, z, value):
 
 
 @pytest.mark.parametrize("name", ["general", "fermions"])
+@pytest.mark.slow
 def test_a_mean(name, tmp_path):
     (H, seen, _), z = case(name, None), names_of(name)[0]
     mu, shifted = at_mean(H, z, 0.9)

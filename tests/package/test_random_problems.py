@@ -72,6 +72,7 @@ def _small_enough_for_dense(rng, family):
 
 @pytest.mark.parametrize(("seed", "beta"), [(0, 0.7), (1, 9.0), (2, 2.0)])
 @pytest.mark.parametrize("family", LARGE)
+@pytest.mark.slow
 def test_a_large_reference_agrees_with_dense_matrices(family, seed, beta):
     rng = np.random.default_rng(seed)
     model = replace(_small_enough_for_dense(rng, family), beta=beta)

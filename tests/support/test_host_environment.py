@@ -116,6 +116,7 @@ def test_each_processor_has_cache_files_of_its_own(tmp_path):
     assert len(list(tmp_path.rglob("*twice*.nbi"))) == 2
 
 
+@pytest.mark.slow
 def test_a_faulty_cache_costs_only_a_compilation(tmp_path):
     def messages(**environment):
         done = run(tmp_path, KERNEL, NUMBA_CACHE_DIR=tmp_path, **environment)
