@@ -59,6 +59,7 @@ def test_bars_stay_near_the_error_where_two_rungs_of_tdvp_agree_by_chance():
         assert (abs(table[name] - exact) < 2 * table[f"{name}_err"]).all()
 
 
+@pytest.mark.slow
 def test_an_infinite_gas_at_a_mean_density():
     """Half filling needs no chemical potential beyond the one in H."""
     H, betas = qth.spinless_fermions(inf, mu=0.3), np.linspace(0.05, 1.5, 8)

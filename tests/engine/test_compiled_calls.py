@@ -312,6 +312,7 @@ with ThreadPoolExecutor(1) as pool:
 """
 
 
+@pytest.mark.slow
 def test_other_peoples_code_compiles_beside_ours(tmp_path):
     done = run(tmp_path, OTHERS, NUMBA_CACHE_DIR=tmp_path)
     assert done.stdout == "1 2 3 4 5 6 7 8 True\n"

@@ -253,6 +253,7 @@ def test_what_is_out_of_scope_is_refused(call, message):
         call(backend="numpy")
 
 
+@pytest.mark.slow
 def test_the_figures_take_a_backend(tmp_path):
     command = [sys.executable, "-m", "quimb_thermal.figures", "--size", "tiny", "--out", tmp_path]
     refused = subprocess.run([*command, "table1", "--backend", "numpy"], capture_output=True)

@@ -102,6 +102,7 @@ def test_tiny_beta():
         (qth.hubbard(4, U=200, mu=100), 50, (3, 0), -0.0040361487),
     ],
 )
+@pytest.mark.slow
 def test_one_large_term(H, beta, sites, value):
     close(qth.purify(H, beta).measure(qth.Product(dict.fromkeys(sites, "Sz"))), value, 1e-4)
 

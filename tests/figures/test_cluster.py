@@ -68,6 +68,7 @@ def test_a_task_sees_the_memory_limit_of_its_worker(client):
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
+@pytest.mark.slow
 def test_on_step_is_refused_only_where_it_cannot_be_sent(client, tmp_path):
     run, lock = RUN | {"samples": 8, "observables": {}}, threading.Lock()
     qth.metts(**run, executor=client, on_step=lambda *_: (tmp_path / "called").touch())

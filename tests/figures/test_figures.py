@@ -40,6 +40,7 @@ def test_every_figure_has_its_files_and_states_its_size(out):
 
 
 @pytest.mark.parametrize("name", ["fig4", "fig5", "fig8"])
+@pytest.mark.slow
 def test_equal_cost(numbers, name):
     both = numbers(name)
     close((both.samples - np.maximum(both.cost_p // both.cost_m, 1)).fillna(0), 0, 0)
@@ -48,6 +49,7 @@ def test_equal_cost(numbers, name):
     assert (warm.error_p.max("distance") < warm.error_m.max("distance").min("eps_m")).all()
 
 
+@pytest.mark.slow
 def test_references_are_right(numbers):
     pair = qth.exact.measure(qth.xxz(6, 3), 16, qth.Correlator("S-", "S+"))
     close(numbers("fig4").reference.sel(delta=3, beta=16), pair, 1e-5)
@@ -73,6 +75,7 @@ def test_a_reference_bounds_its_error(observable, beta):
     assert error < np.linalg.norm(known.error) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_figure_states_the_margin_of_its_references(numbers):
     four = numbers("fig4")
     assert (four.reference_error.sel(delta=0) == 0).all()
@@ -102,6 +105,7 @@ def test_noisy_times_are_not_kept(tmp_path, monkeypatch):
     close(figures.compute("fig10", "tiny", out=tmp_path).a, 2, 1e-6)
 
 
+@pytest.mark.slow
 def test_sampling_figures(numbers):
     error = numbers("fig2").error
     assert error.sel(eps=1e-8, N=16) < error.sel(eps=1e-8, N=1) / 2
@@ -115,6 +119,7 @@ def test_sampling_figures(numbers):
     assert nine.error_p.sel(eps_p=1e-10).max() < nine.error_p.sel(eps_p=1e-6).max() / 10
 
 
+@pytest.mark.slow
 def test_cost_and_reference_figures(numbers):
     assert np.isfinite(numbers("fig10").step_seconds).all()
     assert (numbers("fig11").cost.diff("time") > 0).all()
@@ -122,6 +127,7 @@ def test_cost_and_reference_figures(numbers):
     close(twelve.from_exact, twelve.from_quasi_exact, 2e-5)
 
 
+@pytest.mark.slow
 def test_tables(numbers):
     gaps = numbers("table1").gap.sel(L=4)
     close(gaps.sel(model="Δ=0"), np.cos(2 * np.pi / 5), 1e-6)

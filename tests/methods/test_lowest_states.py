@@ -100,6 +100,7 @@ def test_a_gauge_theory():
     close(qth.lowest_states(qth.Hamiltonian(sites, H)).energies, [-2.861469], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_hidden_point_group_hides_no_level():
     """Like a molecule: a Hubbard ring in its real orbitals, with a deep core level."""
     orbitals = np.linalg.eigh(-np.roll(np.eye(6), 1, 0) - np.roll(np.eye(6), -1, 0))[1]

@@ -183,6 +183,7 @@ def test_blas_has_one_thread_during_a_run_only():
     assert seen == {1} and threads() == before
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

@@ -94,6 +94,7 @@ def test_a_sector_too_rare_to_matter_does_not_warn():
     assert abs(run.E + 2) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_default_changes_the_parity_of_electrons_that_are_not_fixed():
     run = qth.metts(TWO_SPECIES, 4, ENERGY, samples=200, seed=1, fixed=ONE_FERMION)
     assert abs(run.E + 2.18556) < 4 * run.E_err

@@ -36,6 +36,7 @@ def test_chains_that_all_sit_in_one_state_warn_and_keep_their_samples():
     ],
 )
 @pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.slow
 def test_order_is_noticed_whatever_is_measured(H, chains):
     with pytest.warns(qth.AccuracyWarning, match="trapped in .* ordered state"):
         qth.metts(H, 8, {}, samples=24, chains=chains, dt=0.05, order=2, seed=0, workers=1)
@@ -94,6 +95,7 @@ def test_enough_samples_end_the_warning_of_a_rare_state():
         ({"delta": 8.0, "j": -1, "hz": 0.01}, 8, {"chains": 1, "basis": "z"}, "trial chain"),
     ],
 )
+@pytest.mark.slow
 def test_no_sample_or_warning_depends_on_the_unit_of_energy(model, beta, options, expected):
     def run(unit):
         H = qth.xxz(4, **model | {"j": unit * model.get("j", 1), "hz": unit * model["hz"]})
@@ -121,6 +123,7 @@ def test_the_verdict_does_not_depend_on_workers_or_on_a_checkpoint(tmp_path):
     assert len(messages) == 1
 
 
+@pytest.mark.slow
 def test_a_long_run_that_visits_both_states_does_not_warn():
     H = qth.xxz(4, 2.0, j=-1, hz=0.05)
     run = qth.metts(H, 8, FIRST, samples=4000, dt=0.5, seed=0, workers=1)

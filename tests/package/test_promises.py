@@ -79,6 +79,7 @@ def held(path):
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
 @pytest.mark.parametrize("name", HALF_DONE)
 @pytest.mark.parametrize("stop", [1, 3])
+@pytest.mark.slow
 def test_a_checkpoint_of_format_1_keeps_its_values_and_goes_on_as_accurately(name, stop, tmp_path):
     def count(*_):
         steps.append(1)

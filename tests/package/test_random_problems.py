@@ -38,10 +38,12 @@ def assert_no_fault(*key):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_value_is_right_or_a_warning_explains_it(seed):
     assert_no_fault(seed)
 
 
+@pytest.mark.slow
 def test_the_methods_that_the_first_seeds_miss():
     tried = {found.method for seed in SEEDS for found in outcomes_of(seed)}
     for method in sorted(METHODS.keys() - tried):
@@ -55,11 +57,13 @@ def test_most_values_are_right_without_a_warning():
 
 
 @pytest.mark.parametrize("seed", [198, 525, 559])
+@pytest.mark.slow
 def test_lowest_states_misses_no_level(seed):
     assert_no_fault(seed)
 
 
 @pytest.mark.parametrize("seed", [9, 12, 15])
+@pytest.mark.slow
 def test_estimate_keeps_a_weak_coupling(seed):
     assert_no_fault(seed, "weak chain", "estimate")
 

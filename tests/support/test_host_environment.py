@@ -149,6 +149,7 @@ for function in ORDER:
 """
 
 
+@pytest.mark.slow
 def test_our_kernels_and_a_users_keep_their_digits_whichever_compiles_first(tmp_path):
     first, second = (
         run(tmp_path, PRODUCTS.replace("ORDER", order), NUMBA_CACHE_DIR=tmp_path).stdout
@@ -176,6 +177,7 @@ print(any("linkonce" in line and "norm" in line and line.startswith("define")
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_owns_its_parts_and_has_the_same_digits_from_the_cache(tmp_path):
     fresh, cached = (run(tmp_path, SUMS, NUMBA_CACHE_DIR=tmp_path) for _ in range(2))
     assert "compiling" in fresh.stderr and "compiling" not in cached.stderr
