@@ -23,71 +23,72 @@ def hamiltonian_for(p0: Any, H: Any) -> Any:
 class Front:
     """The state, the clock and the totals of an evolution, under quimb's names."""
 
-    # Each subclass makes its own.
-    _run: Run
+    # Each subclass makes its own. The prefix keeps it apart from the names in a user's subclass.
+    _qth_run: Run
 
     @property
     def t(self) -> float:
         """The time of `pt`."""
-        return self._run.progress.t
+        return self._qth_run.progress.t
 
     @t.setter
     def t(self, value: float) -> None:
-        self._run.progress = self._run.progress._replace(t=checks.real("t", value))
+        self._qth_run.progress = self._qth_run.progress._replace(t=checks.real("t", value))
 
     @property
     def imag(self) -> bool:
         """Whether the time is imaginary."""
-        return self._run.imag
+        return self._qth_run.imag
 
     @imag.setter
     def imag(self, value: bool) -> None:
-        self._run.imag = value
+        if hasattr(self, "_qth_run"):  # a subclass may set it before the constructor does
+            self._qth_run.imag = value
 
     @property
     def log_norm(self) -> float:
         """ln of the norm that the state would have without normalisation or truncation."""
-        return self._run.edited().log_norm
+        return self._qth_run.edited().log_norm
 
     @property
     def discarded_weight(self) -> float:
         """The sum of all dropped Schmidt weights."""
-        return self._run.progress.discarded_weight
+        return self._qth_run.progress.discarded_weight
 
     @property
     def cost(self) -> float:
         """The integral of the cost model over bonds and time."""
-        return self._run.progress.cost
+        return self._qth_run.progress.cost
 
     @property
     def pt(self) -> qtn.MatrixProductState:
         """A copy of the state at the time `t`."""
-        return self._run.to_mps()
+        return self._qth_run.to_mps()
 
     @property
     def _pt(self) -> qtn.MatrixProductState:
         """The state itself, as in quimb: it follows the evolution, and edits of it count."""
-        return self._run.lent()
+        return self._qth_run.lent()
 
     @_pt.setter
     def _pt(self, mps: qtn.MatrixProductState) -> None:
         if not isinstance(mps, qtn.MatrixProductState):
             raise TypeError(f"_pt must be a quimb MatrixProductState, not {type(mps).__name__}.")
-        self._run.adopt(mps)
+        self._qth_run.adopt(mps)
 
     def bond_sizes(self) -> np.ndarray:
         """Return the L - 1 bond dimensions of `pt`."""
-        return self._run.edited().state.bond_sizes()
+        return self._qth_run.edited().state.bond_sizes()
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _run=copy(self._run))
+        vars(twin).update(vars(self), _qth_run=copy(self._qth_run))
         return twin
 
     def __repr__(self) -> str:
         clock = "imaginary" if self.imag else "real"
         return (
-            f"<{type(self).__name__} L={self._run.terms.L}, {clock} time t={self.t:g}, "
+            f"<{type(self).__name__} L={self._qth_run.terms.L}, {clock} time t={self.t:g}, "
             f"max bond {self.bond_sizes().max()}, discarded weight {self.discarded_weight:.1e}>"
         )
 

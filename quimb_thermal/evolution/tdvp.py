@@ -73,15 +73,15 @@ class TDVP(Front):
         base = PURE_COOLING if imag else METTS
         settings = base.updated(dt=dt, progbar=progbar, integrator="tdvp", **evolution)
         self.H, self.settings = hamiltonian_for(p0, H), settings
-        self._run = Run(p0, operator_terms(self.H), t0, settings, imag)
+        self._qth_run = Run(p0, operator_terms(self.H), t0, settings, imag)
         self.L, self.t0, self.dt, self.progbar = p0.L, self.t, settings.dt, settings.progbar
-        settings.suited(self._run.terms, imag)
-        if not isinstance(self._run.progress.state, FiniteMps):
+        settings.suited(self._qth_run.terms, imag)
+        if not isinstance(self._qth_run.progress.state, FiniteMps):
             raise TypeError("TDVP needs a state of numpy arrays. Convert p0 with apply_to_arrays.")
 
     def _settings_for(self, dt: float | None) -> Settings:
         settings = self.settings.updated(dt=self.dt if dt is None else dt)
-        return settings.suited(self._run.under(operator_terms(self.H)), self.imag)
+        return settings.suited(self._qth_run.under(operator_terms(self.H)), self.imag)
 
     def update_to(self, T: float, dt: float | None = None, progbar: bool | None = None) -> None:
         """Evolve to a later or an earlier time.
@@ -97,7 +97,7 @@ class TDVP(Front):
             Replace the constructor's values, for this call.
         """
         T, shown = checks.real("T", T), self.progbar if progbar is None else progbar
-        self._run.advance(TdvpEvolver, T, self._settings_for(dt).updated(progbar=shown))
+        self._qth_run.advance(TdvpEvolver, T, self._settings_for(dt).updated(progbar=shown))
 
     def at_times(
         self, ts: Any, dt: float | None = None, progbar: bool | None = None
@@ -126,5 +126,5 @@ class TDVP(Front):
             By default the largest step. A negative one goes backwards.
         """
         if dt is None:
-            dt = self._settings_for(None).largest_step(self._run.terms.scale or 1.0)
+            dt = self._settings_for(None).largest_step(self._qth_run.terms.scale or 1.0)
         self.update_to(self.t + checks.real("dt", dt), progbar=False)

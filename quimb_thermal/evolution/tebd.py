@@ -111,10 +111,11 @@ class TEBD(Front, qtn.TEBD):
         base = PURE_COOLING if imag and not (dt or tol or order or split_opts) else METTS
         settings = base.updated(dt=dt, progbar=progbar, max_bond=max_bond, **evolution)
         self.settings, self.H = _with_order(settings, order), hamiltonian_for(p0, H)
-        self._run = Run(p0, gate_terms(self.H)[0], t0, settings, imag)
+        self._qth_run = Run(p0, gate_terms(self.H)[0], t0, settings, imag)
         self.L, self.t0, self.dt, self.progbar = p0.L, self.t, settings.dt, settings.progbar
         self.tol, self.split_opts, self.cyclic = tol, dict(split_opts or {}), False
         self._eps_given, self._err = evolution.get("eps") is not None, 0.0
+        # `step` prefers `_last_dt` to the attribute `dt` while that is in this list of one or none.
         self._last_dt, self._dt_outranks = self.dt, [self.dt]
         # As in quimb, the direction and the share of a step of a layer that is held back.
         self._queued_sweep: list[Any] | None = None
@@ -132,29 +133,31 @@ class TEBD(Front, qtn.TEBD):
 
     @_dt.setter
     def _dt(self, dt: float) -> None:
-        # `step` takes this one for as long as the attribute `dt` stays what it is now.
         self._last_dt, self._dt_outranks = dt, [self.dt]
 
     def _default_step(self) -> float:
         """Return the step that `step` and `sweep` take unless they are given one."""
         if self._last_dt and self.dt in self._dt_outranks:
             return self._last_dt
-        return self.settings.updated(dt=self.dt).largest_step(self._terms().scale or 1.0)
+        return self.settings.updated(dt=self.dt).largest_step(self._checked_terms().scale or 1.0)
 
     def _remember(self, settings: Settings, tol: float | None) -> None:
-        """Set `_dt`. A call's own `dt` does not outlast it where the constructor has one."""
+        """Set `_dt` to a call's step, and note whether `step` should go on with it.
+
+        It should if `tol` chose it, or if the constructor was given no `dt`.
+        """
         lasts = settings.dt and (tol or not self.dt or settings.dt == self._default_step())
-        self._last_dt = settings.largest_step(self._run.terms.scale or 1.0)
+        self._last_dt = settings.largest_step(self._qth_run.terms.scale or 1.0)
         self._dt_outranks = [self.dt] if lasts else []
 
-    def _terms(self) -> Terms:
+    def _checked_terms(self) -> Terms:
         """Check `H` and `_pt`, which users may have replaced or edited."""
         terms, self._hermitian = gate_terms(self.H)
-        return self._run.under(terms)
+        return self._qth_run.under(terms)
 
     def _is_hooked(self) -> bool:
         """Tell whether `GateEvolver` would pass over something that the user supplied."""
-        self._terms()
+        self._checked_terms()
         replaced = any(
             getattr(getattr(self, name), "__func__", None) is not original
             for name, original in _HOOKS
@@ -163,12 +166,12 @@ class TEBD(Front, qtn.TEBD):
 
     def _get_gate_from_ham(self, dt_frac: float, sites: tuple[int, int]) -> Any:
         factor = -(1.0 if self.imag else 1j) * (self._dt or self._default_step()) * dt_frac
-        return gate_of(self.H, sites, factor, self._run.terms.d)
+        return gate_of(self.H, sites, factor, self._qth_run.terms.d)
 
     def _compute_sweep_dt_tol(
         self, T: float, dt: float | None, tol: float | None, order: int | None
     ) -> float:
-        scale = self._terms().scale or 1.0
+        scale = self._checked_terms().scale or 1.0
         self._dt = step = self._settings_for(T, dt, tol, order).largest_step(scale)
         return step
 
@@ -181,7 +184,7 @@ class TEBD(Front, qtn.TEBD):
         if dt and tol:
             raise ValueError(f"Give dt or tol, not both: they are {dt!r} and {tol!r}.")
         options = dict(self.split_opts)
-        self._run.renormalises = bool(options.pop("renorm", None))
+        self._qth_run.renormalises = bool(options.pop("renorm", None))
         if "cutoff_mode" in options:
             options.setdefault("cutoff", 1e-10)  # quimb's default
         settings = self.settings.updated(dt=dt, max_bond=_cap(options.pop("max_bond", None)))
@@ -191,11 +194,11 @@ class TEBD(Front, qtn.TEBD):
                 checks.positive("tol", tol), abs(T - self.t), settings.order
             )
             settings = settings.updated(dt=step)
-        state = self._run.edited().state
+        state = self._qth_run.edited().state
         if options != getattr(state, "split_opts", {}):
             backend = getattr(state, "backend", None) or Backend.of("numpy")
             state = replace(QuimbMps.of(state.arrays(), backend), split_opts=options)
-            self._run.progress = self._run.progress._replace(state=state)
+            self._qth_run.progress = self._qth_run.progress._replace(state=state)
         return (
             settings.updated(eps=0.0) if "cutoff" in options and not self._eps_given else settings
         )
@@ -243,9 +246,9 @@ class TEBD(Front, qtn.TEBD):
     def _evolve(self, T: float, settings: Settings) -> None:
         """Go to `T` without hooks, and add to quimb's estimate of the Trotter error."""
         span = abs(T - self.t)
-        self._run.advance(GateEvolver, T, settings)
+        self._qth_run.advance(GateEvolver, T, settings)
         if span:
-            step = span / steps_over(span, self._run.terms, settings)
+            step = span / steps_over(span, self._qth_run.terms, settings)
             self._err += self._ham_norm * span * step**settings.order
 
     @contextmanager
@@ -254,13 +257,13 @@ class TEBD(Front, qtn.TEBD):
         if self._in_call:
             yield
             return
-        with self._run.checked(span, settings):
-            before, self._in_call = (self._run.progress, self._queued_sweep, self._err), True
+        with self._qth_run.checked(span, settings):
+            before, self._in_call = (self._qth_run.progress, self._queued_sweep, self._err), True
             try:
                 yield
             except BaseException:
                 progress, self._queued_sweep, self._err = before
-                self._run.settle(progress)
+                self._qth_run.settle(progress)
                 raise
             finally:
                 self._in_call = False
@@ -318,7 +321,7 @@ class TEBD(Front, qtn.TEBD):
                 settings = self._settings_for(self.t + span, 1.5 * abs(span), None, order)
                 self._evolve(self.t + span, settings.updated(progbar=False))
             return
-        self._dt, run, err = self._default_step(), self._run, self._err
+        self._dt, run, err = self._default_step(), self._qth_run, self._err
         settings = self._settings_for(self.t, abs(span) or None, None, order)
         with self._as_one_call(span, settings):
             super().step(settings.order, dt, None, **_)
@@ -349,7 +352,10 @@ class TEBD(Front, qtn.TEBD):
         if direction not in ("right", "left"):
             raise ValueError(f"direction must be 'right' or 'left', not {direction!r}.")
         dt_frac = checks.real("dt_frac", dt_frac)
-        hooked, step, run = self._is_hooked(), self._default_step(), self._run
+        if self._queued_sweep and not queue:  # the hooks of this layer must see the held one done
+            held, self._queued_sweep = self._queued_sweep, None
+            self.sweep(*held, queue=False)
+        hooked, step, run = self._is_hooked(), self._default_step(), self._qth_run
         settings = self._settings_for(self.t, step if hooked else None, None, None)
         evolver = GateEvolver(run.progress, run.terms, settings.updated(progbar=False), self.imag)
         if hooked:
@@ -364,7 +370,7 @@ class TEBD(Front, qtn.TEBD):
         self, direction: str, dt_frac: float, queue: bool, settings: Settings
     ) -> Iterator[Stage]:
         """Run quimb's `sweep`, with the paper's truncation and the gates that `self` gives it."""
-        run, start, held, gates = self._run, self._run.progress, self._queued_sweep, []
+        run, start, held, gates = self._qth_run, self._qth_run.progress, self._queued_sweep, []
         rule = Rule.of(pace_of(self._dt, run.terms, settings, self.t).eps, settings.max_bond)
         check_layer_memory(start.state, settings)
 

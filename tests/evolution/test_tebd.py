@@ -382,3 +382,36 @@ def test_a_hook_may_measure_the_state_in_place():
     tebd = Watching(p0, H, dt=0.1, eps=0)
     tebd.update_to(0.2)
     close(vector(tebd.pt), expm(-0.2j * dense(H)) @ vector(p0), 1e-6)
+
+
+def test_a_gate_hook_sees_the_held_layer_done():
+    kick = np.array([[np.cos(0.1), 1j * np.sin(0.1)], [1j * np.sin(0.1), np.cos(0.1)]])
+
+    def evolved(base):
+        class Kicked(base):
+            def _get_gate_from_ham(self, share, sites):
+                if sites == (0, 1):
+                    self._pt.gate_(kick, 1, contract=True)
+                return super()._get_gate_from_ham(share, sites)
+
+        start = qtn.MPS_neel_state(4).astype(complex)
+        tebd = Kicked(start, qtn.ham_1d_heis(4), dt=0.2, progbar=False)
+        tebd.update_to(0.4, order=2)
+        return tebd.pt.to_dense()
+
+    assert np.abs(evolved(qth.TEBD) - evolved(qtn.TEBD)).max() < 1e-8
+
+
+@pytest.mark.parametrize("base", [qth.TEBD, qth.TDVP])
+def test_a_subclass_may_use_plain_names_of_its_own(base):
+    class Own(base):
+        def __init__(self, *args):
+            self.imag, self._terms = False, {}
+            super().__init__(*args)
+
+        def _run(self):
+            self.update_to(0.1)
+
+    evolution = Own(qtn.MPS_neel_state(4), qth.xxz(4))
+    evolution._run()
+    assert evolution.t == 0.1
