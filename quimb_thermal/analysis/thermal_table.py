@@ -179,7 +179,7 @@ class TableRequest:
 
     def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
         """Return the result of as many coolings as a `goal` needs, with its errors."""
-        exposure = Exposure(self.terms, self.betas, self.observables)
+        exposure = Exposure(self.terms, self.betas, self.observables, {"heat_capacity": "energy"})
         outcome = goal.reach(self._rung, exposure, settings, run)
         last, bounds = outcome.verdict.last, outcome.verdict.bounds
         values = {name: bound.values for name, bound in bounds.items()}

@@ -172,6 +172,11 @@ class Verdict:
         statistical = -ndtri(_RISK / 2 / values.size) * reading.noise + 0 * error
         hidden = self._hidden(key, ~early) + reading.least + rounding
         truncation = np.maximum(error - trotter, hidden)
+        if integral := self.exposure.slopes.get(key):
+            # An error δE that a cap builds up on the way to β has a slope of about δE / β. Rungs
+            # can miss it, since one may take C from the variance and the next from the slope.
+            implied = self.exposure.betas * self._bound(integral).truncation
+            truncation = np.maximum(truncation, reading.capped * implied)
         # An error far below the largest decides nothing.
         asymptotic = not (early & (truncation > truncation.max() / _MARGIN**2)).any()
         return Bound(values, trotter, truncation, statistical, rounding, asymptotic)

@@ -84,9 +84,19 @@ def unit_of(observable: Any, terms: Terms, values: np.ndarray) -> np.ndarray:
 
 
 class Exposure:
-    """For how long the state behind each quantity evolves, and the weakest coupling in H."""
+    """For how long the state behind each quantity evolves, and the weakest coupling in H.
 
-    def __init__(self, terms: Terms, betas: np.ndarray, observables: Mapping[str, Any]) -> None:
+    `slopes` names the quantities that are ``±β² d/dβ`` of another one, with that one's name.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        betas: np.ndarray,
+        observables: Mapping[str, Any],
+        slopes: Mapping[str, str] | None = None,
+    ) -> None:
+        self.betas, self.slopes = betas, slopes or {}
         # Each is over β and any times. A quantity that is no observable needs only the cooling.
         self.durations: dict[str, np.ndarray] = defaultdict(lambda: betas / 2)
         for key, observable in observables.items():
