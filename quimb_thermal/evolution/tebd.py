@@ -353,8 +353,8 @@ class TEBD(Front, qtn.TEBD):
             raise ValueError(f"direction must be 'right' or 'left', not {direction!r}.")
         dt_frac = checks.real("dt_frac", dt_frac)
         if self._queued_sweep and not queue:  # the hooks of this layer must see the held one done
-            held, self._queued_sweep = self._queued_sweep, None
-            self.sweep(*held, queue=False)
+            (held_direction, held_share), self._queued_sweep = self._queued_sweep, None
+            self.sweep(held_direction, held_share, queue=False)
         hooked, step, run = self._is_hooked(), self._default_step(), self._qth_run
         settings = self._settings_for(self.t, step if hooked else None, None, None)
         evolver = GateEvolver(run.progress, run.terms, settings.updated(progbar=False), self.imag)
