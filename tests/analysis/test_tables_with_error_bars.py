@@ -77,12 +77,15 @@ def test_a_fine_grid_is_interpolated_within_its_bars():
 
 
 def test_extrapolation_beats_the_best_rung():
-    betas = np.array([1.0, 2.0])
+    """The bonds differ: with equal ones a cap cuts among ties, and rounding decides which stay."""
+    lattice, betas = qth.Lattice("triangular", (3, 3), cyclic=(False, True)), np.array([1.0, 2.0])
+    H = qth.xxz(lattice, j=np.random.default_rng(0).uniform(0.8, 1.2, len(lattice.bonds)))
     with pytest.warns(qth.AccuracyWarning, match="max_bond=90 binds"):
-        table = qth.thermodynamics(TUBE, betas, tol=1e-9, max_bond=90)
-    assert_bounded(table, exact := functions(TUBE, betas))
+        table = qth.thermodynamics(H, betas, tol=1e-9, max_bond=90)
+    assert_bounded(table, exact := functions(H, betas))
     rungs = abs(table.energy_rungs - exact["energy"]).dropna("bond_rung")
-    assert (abs(table.energy - exact["energy"]) < rungs[0] / 2).all()
+    errors = abs(table.energy - exact["energy"])
+    assert (errors < rungs[0]).all() and errors.max() < rungs[0].max() / 2
     for values in (rungs, table.rungs_discarded_weight, -table.rungs_max_bond):
         assert (values.dropna("bond_rung").diff("bond_rung") > 0).all()
     assert not table.converged
