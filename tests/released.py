@@ -120,6 +120,14 @@ STATES_3 = {
     "flipped_state": lambda: qth.purify(qth.ising(5, hx=0.6), 1),
     "reduced_infinite_state": lambda: qth.purify(qth.xxz(np.inf), 1),
 }
+# Each operator has parts of two charges, whose states a checkpoint tells apart only by their order.
+BOTH_SPINS = qth.Response(
+    [qth.op("c_up", 0) + qth.op("c_down", 0)],
+    [qth.op("cdag_up", 0) + 2 * qth.op("cdag_down", 0)],
+    [0, 0.2, 0.4, 0.6],
+    sites=[0],
+    eps=1e-5,
+)
 HALF_DONE_3 = HALF_DONE_2 | {
     "reduced_tdvp": (lambda **run: cooled(qth.purify(TRIANGLE, 3, **run)), 3),
     "reduced_gates": (lambda **run: cooled(qth.purify(qth.xxz(5, spin=1), 3, **run)), 2),
@@ -130,6 +138,12 @@ HALF_DONE_3 = HALF_DONE_2 | {
     "reduced_window": (
         _on("reduced_infinite_state", qth.Response("S-", "S+", [1, 4], sites=[0, 3]), STATES_3),
         2,
+    ),
+    "two_charges_window": (
+        lambda **run: (
+            qth.purify(qth.hubbard(np.inf, U=2), 0.4, eps=1e-7).measure(BOTH_SPINS, **run).values
+        ),
+        3,
     ),
     "axis": (
         lambda **run: (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..support.limits import check_limit
-from .charges import Conserved, conserved_on_bonds, generic_charges
+from .charges import chain_charges
 from .ensembles import Ensemble
 from .fingerprints import fingerprint
 from .lattices import Lattice
@@ -100,24 +100,14 @@ class BondTerms:
         return np.array([filled[np.unique(self.index[k::2])].any(axis=0) for k in (0, 1)])
 
     @cached_property
-    def _conserved(self) -> Conserved:
-        d, unit = self.d, np.eye(self.d, dtype=np.int8)
-        even, odd = self.patterns.reshape(2, d, d, d, d).swapaxes(2, 3).reshape(2, d * d, d * d)
-        grades = (unit[:, None] - unit).reshape(d * d, d)  # |a⟩⟨b| adds the charge q[a] - q[b]
-        # Only differences of charges matter, so the order 1 pins each site's first state to 0.
-        return conserved_on_bonds(
-            even | odd.T, grades, d, {x: int(not x % d) for x in range(2 * d)}
-        )
-
-    @cached_property
     def charges(self) -> np.ndarray:
         """``[site, state]``: one integer that stands for all conserved U(1) charges."""
-        return generic_charges(self._conserved, [self.d] * 2)[np.arange(self.L) % 2]
+        return chain_charges(self.patterns, self.d)[0][np.arange(self.L) % 2]
 
     @cached_property
     def rank(self) -> int:
         """The number of independent U(1) charges that H conserves."""
-        return len(self._conserved.generators(0))
+        return chain_charges(self.patterns, self.d)[1]
 
     def mpo(self, shift: float = 0.0) -> list[np.ndarray]:
         """Return the tensors (left, right, out, in) of ``H - shift``."""

@@ -152,6 +152,38 @@ def conserved_on_bonds(
     return Conserved([[(0, 0, form) for form in forms]], orders)
 
 
+def chain_charges(patterns: np.ndarray, d: int) -> tuple[np.ndarray, int]:
+    """Return ``charge[site parity, state]`` of a chain, and how many U(1)s it stands for.
+
+    The `patterns` are those of the even and the odd bonds. The integers are part of the file
+    format: the checkpoint of an infinite `Response` lists its states in the order of their charges.
+    `conserved_on_bonds` finds the same U(1)s in another basis, and so cannot take its place.
+    """
+    unit = np.eye(2 * d, dtype=np.int64)
+    equations = [unit[[0, d]]]  # only differences matter, so state 0 has charge 0
+    for pattern, (left, right) in zip(patterns, ((0, d), (d, 0)), strict=True):
+        a, b, c, e = np.nonzero(pattern.reshape(d, d, d, d))
+        equations.append(unit[left + a] + unit[right + b] - unit[left + c] - unit[right + e])
+    vectors = _null_vectors(np.array(sorted(set(map(tuple, np.concatenate(equations))))))
+    total = np.zeros(2 * d, np.int64)
+    for k, vector in enumerate(vectors):
+        total += pow(1_000_003, k, 2**36 - 5) * vector
+    return total.reshape(2, d), len(vectors)
+
+
+def _null_vectors(equations: np.ndarray) -> list[np.ndarray]:
+    """Return integer vectors that span the solutions, by exact elimination."""
+    basis = list(np.eye(equations.shape[1], dtype=np.int64))
+    for equation in equations:
+        values = [int(equation @ vector) for vector in basis]
+        pivot = next((k for k, value in enumerate(values) if value), None)
+        if pivot is not None:
+            vector, value = basis.pop(pivot), values.pop(pivot)
+            basis = [value * other - v * vector for other, v in zip(basis, values, strict=True)]
+            basis = [other // np.gcd.reduce(other) for other in basis]
+    return basis
+
+
 def generic_charges(group: Conserved, dims: Sequence[int]) -> np.ndarray:
     """Return ``charge[site, state]``: a generic integer combination of the U(1)s of a group."""
     values = group.values({x: pow(1_000_003, x, 2**31 - 1) for x in group.generators(0)})
