@@ -84,8 +84,7 @@ def test_extrapolation_beats_the_best_rung():
         table = qth.thermodynamics(H, betas, tol=1e-9, max_bond=90)
     assert_bounded(table, exact := functions(H, betas))
     rungs = abs(table.energy_rungs - exact["energy"]).dropna("bond_rung")
-    errors = abs(table.energy - exact["energy"])
-    assert (errors < rungs[0]).all() and errors.max() < rungs[0].max() / 2
+    assert (abs(table.energy - exact["energy"]) < rungs[0] / 2).all()
     for values in (rungs, table.rungs_discarded_weight, -table.rungs_max_bond):
         assert (values.dropna("bond_rung").diff("bond_rung") > 0).all()
     assert not table.converged

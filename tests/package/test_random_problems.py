@@ -51,6 +51,7 @@ def test_the_methods_that_the_first_seeds_miss():
         assert_no_fault(seed, None, method)
 
 
+@pytest.mark.slow
 def test_most_values_are_right_without_a_warning():
     verdicts = Counter(found.verdict for seed in SEEDS for found in outcomes_of(seed))
     assert verdicts["right"] >= LEAST_RIGHT * (verdicts.total() - verdicts["unchecked"]), verdicts
