@@ -100,14 +100,18 @@ class BondTerms:
         return np.array([filled[np.unique(self.index[k::2])].any(axis=0) for k in (0, 1)])
 
     @cached_property
+    def _charges_and_rank(self) -> tuple[np.ndarray, int]:
+        return chain_charges(self.patterns, self.d)
+
+    @cached_property
     def charges(self) -> np.ndarray:
         """``[site, state]``: one integer that stands for all conserved U(1) charges."""
-        return chain_charges(self.patterns, self.d)[0][np.arange(self.L) % 2]
+        return self._charges_and_rank[0][np.arange(self.L) % 2]
 
     @cached_property
     def rank(self) -> int:
         """The number of independent U(1) charges that H conserves."""
-        return chain_charges(self.patterns, self.d)[1]
+        return self._charges_and_rank[1]
 
     def mpo(self, shift: float = 0.0) -> list[np.ndarray]:
         """Return the tensors (left, right, out, in) of ``H - shift``."""
