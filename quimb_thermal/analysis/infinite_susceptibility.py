@@ -5,18 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..evolution.defaults import CARE_IN_FIELDS
 from ..evolution.integrators import cooler, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import paced
-from ..models.bonds import BondTerms
 from ..models.expressions import Expression
 from ..models.hamiltonian import Hamiltonian
-from ..models.infinite import Blocking, starting_in_cell
-from ..models.terms import Terms, blend, conserves, terms_like
+from ..models.terms import Terms, blend, conserves, sums_commute, terms_like
 from ..support.errors import warn
 from .susceptibility import Heartbeat, MeasuredCooling, States, check_without_mean, tuned_charges
 
@@ -30,7 +26,7 @@ _LINEAR = 1e-2
 class _InFields(MeasuredCooling):
     """For any M: χ by Richardson's rule, from four more states in small fields."""
 
-    def __init__(self, operator: BondTerms, terms: Terms, settings: Settings, beta: float) -> None:
+    def __init__(self, operator: Terms, terms: Terms, settings: Settings, beta: float) -> None:
         self.size, scale = operator.width / 2 or 1.0, terms.scale or 1 / (beta or 1.0)
         self.field = _FIELD / self.size / max(beta, 1 / scale) / settings.pieces
         self.shifted = {
@@ -68,20 +64,6 @@ class _InFields(MeasuredCooling):
         return psi, self.moment(psi), (4 * chi_h - chi_2h) / 3
 
 
-def _commutes(terms: Any, total: Expression, blocking: Blocking) -> bool:
-    """Tell whether M acts within blocks, and commutes with each term."""
-    on_blocks, d = blocking.bound(blocking.over_period(total))[1], blocking.d
-    if on_blocks.reach > 1:
-        return False
-    parts = np.zeros((blocking.blocks, d, d), complex)
-    for coefficient, factors, *_ in on_blocks.terms:
-        for block, k in factors:
-            parts[block] += coefficient * on_blocks.matrices[k]
-    pairs = np.kron(parts, np.eye(d)[None]) + np.kron(np.eye(d)[None], np.roll(parts, -1, axis=0))
-    rest = np.abs(terms.bonds @ pairs - pairs @ terms.bonds).max()
-    return bool(rest <= 1e-13 * terms.largest * np.abs(pairs).max())
-
-
 def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
     """Return the sum of M over all unit cells, in the blocks of `terms`, if a field can couple."""
     try:
@@ -91,11 +73,11 @@ def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
 
 
 def infinite_cooling(
-    operator: Any, total: Expression, shown: Any, terms: Terms, beta: float
+    operator: Any, shown: Any, terms: Terms, beta: float
 ) -> Callable[[Settings], MeasuredCooling]:
     """Choose the way to the susceptibility of M up to `beta`, given its `cell_operator`."""
     kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
-    if kept and _commutes(terms, starting_in_cell(total, terms.infinite.cell.L), terms.infinite):
+    if kept and sums_commute(terms, operator):
         return partial(MeasuredCooling, operator, terms)
     check_without_mean(shown, terms)
     return partial(_InFields, operator, terms, beta=beta)

@@ -9,7 +9,7 @@ import xarray as xr
 from ..evolution.settings import THERMODYNAMICS
 from ..evolution.steps import check_steps
 from ..files.checkpoint import open_checkpoint
-from ..files.migration import as_begun
+from ..files.migration import as_begun, merged_states
 from ..methods.sampling.results import check_keys
 from ..models.expressions import Expression, op
 from ..models.fingerprints import fingerprint
@@ -111,8 +111,9 @@ def thermodynamics(
     >>> table.entropy.values.round(4)
     array([0.6931, 0.5996])
     """
-    terms, betas = terms_of(H, fixed, mean, infinite=True), checks.reals("betas", betas)
-    terms, settings = as_begun(terms, THERMODYNAMICS.updated(**evolution), checkpoint)
+    settings, betas = THERMODYNAMICS.updated(**evolution), checks.reals("betas", betas)
+    terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
+    terms, settings = as_begun(terms, settings, checkpoint)
     settings = settings.suited(terms, imag=True)
     check_steps(betas.max() / 2, terms, settings)
     if settings.backend and settings.backend.is_single:
@@ -134,7 +135,7 @@ def thermodynamics(
     bound: Any
     if terms.infinite:
         bound = cell_operator(total, operator, terms)
-        cooling = infinite_cooling(bound, total, operator, terms, betas.max())
+        cooling = infinite_cooling(bound, operator, terms, betas.max())
     else:
         bound = bind_expression(total, sites)
         cooling = cooling_for(bound, operator, terms)

@@ -36,6 +36,8 @@ CARE_AT_MEAN, CARE_IN_FIELDS = sqrt(10), 10.0
 # The longest time between two changes of μ. In a longer one, the states that the next μ favours
 # can fall below the threshold.
 LEG_AT_MEAN = 0.3
+# Gates cost the sixth power of a block's states. Beyond so many, TDVP on single sites is faster.
+MERGED_STATES = 6
 # ln of the number of states of 20 spins ½. A smaller system is cheap, and gets finer defaults.
 _SMALL_SYSTEM = 13.8
 

@@ -11,6 +11,7 @@ from ..engine import Backend
 from ..models.bonds import BondTerms
 from ..models.terms import Terms
 from ..support import checks
+from ..support.limits import LIMITS
 from . import defaults
 from .cost import CostModel
 from .pace import Pace
@@ -68,17 +69,23 @@ class Settings:
         """Whether the keywords ask for the paper's procedure, wherever gates can serve."""
         return self.integrator == "paper" or bool(self.chosen & {"dt", "order"})
 
+    @property
+    def merged(self) -> float:
+        """The most states into which the sites of an infinite system are merged, to take gates."""
+        if self.integrator != "auto":
+            return 1 if self.integrator == "tdvp" else inf
+        return LIMITS["states in a block"] if self.follows_paper else defaults.MERGED_STATES
+
     def suited(self, terms: Terms, imag: bool) -> "Settings":
         """Choose the route for these terms, and take its defaults."""
         gates = isinstance(terms, BondTerms)
-        if self.integrator in ("tebd", "paper") and not gates:
+        # An infinite state whose sites were not merged can go on only by TDVP.
+        if self.integrator in ("tebd", "paper") and not gates and not terms.infinite:
             raise ValueError(
                 f"integrator={self.integrator!r} needs nearest-neighbour terms on an open chain of "
                 f"equal sites, which {terms.description} does not have. Use integrator='tdvp' or "
                 "'auto'."
             )
-        if self.integrator == "tdvp" and terms.infinite:
-            raise ValueError("An infinite system is evolved by gates. Leave out integrator='tdvp'.")
         route = "paper" if self.follows_paper else "fast"
         route = route if gates and self.integrator != "tdvp" else "tdvp"
         if self.backend:

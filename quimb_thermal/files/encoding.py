@@ -120,7 +120,7 @@ def decode_terms(group: xr.Dataset) -> Terms:
         codes, *sizes = json.loads(group.attrs["infinite"])
         terms = replace(terms, infinite=Blocking(Sites.from_codes(np.array(codes)), *sizes))
     totals = map(_decode_totals, json.loads(group.attrs.get("ensemble", "[]")))
-    return terms_of(terms, *totals, infinite=True)
+    return terms_of(terms, *totals, merged=0)
 
 
 def _decode_hamiltonian(group: xr.Dataset) -> Terms:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 from ..evolution.settings import Settings
@@ -24,6 +25,11 @@ def saved_identity(checkpoint: Any) -> dict[str, Any]:
     if checkpoint is None or not (path := container.as_path(checkpoint)).exists():
         return {}
     return json.loads(container.read(path)[1][""].attrs.get("identity", "{}"))
+
+
+def merged_states(settings: Settings, checkpoint: Any) -> float:
+    """Return `Settings.merged`. Up to format 3, every infinite system was merged for gates."""
+    return inf if format_of(checkpoint) < 4 else settings.merged
 
 
 def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, Settings]:

@@ -22,7 +22,7 @@ from ..evolution.symmetries import restricted, symmetry_of
 from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import decode_progress, decode_terms, encode_progress, encode_terms
-from ..files.migration import as_begun
+from ..files.migration import as_begun, merged_states
 from ..files.storage import CODECS
 from ..models import networks
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
@@ -462,6 +462,7 @@ def purify(
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    terms = terms_of(H, fixed, mean, infinite=True)
+    merged = merged_states(PURIFICATION.updated(**evolution), checkpoint)
+    terms = terms_of(H, fixed, mean, merged=merged)
     hot = Purification(terms, PURIFICATION, infinite_temperature(terms))
     return hot.cool(beta, checkpoint=checkpoint, **evolution)

@@ -1,14 +1,13 @@
 """Variational lower bounds on ln Z. They do not depend on a cooling, and so can test one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import reduce
 from itertools import accumulate
 
 import numpy as np
 
 from .bonds import BondTerms
-from .terms import Terms, period_of
+from .terms import Terms, period_of, unrolled
 
 # If a quarter of all random starts relax to the best product state, 24 miss it once in 1,000 runs.
 _STARTS, _SWEEPS = 24, 3
@@ -53,10 +52,10 @@ def _relaxed(mpo: Sequence[np.ndarray], dims: np.ndarray) -> list[np.ndarray]:
 def product_energy(terms: Terms) -> float:
     """Return the least energy found of a product state, E. Then ``ln Z ≥ -βE``."""
     mpo = terms.mpo()
-    if isinstance(terms, BondTerms) and terms.infinite:  # repeat the middle one of three periods
-        n, longer = terms.L - 1, replace(terms, index=np.tile(terms.index, 3), infinite=None)
-        middle = _relaxed(longer.mpo(), longer.sites.dims)[n : 2 * n]
-        vectors = [*middle, middle[0]]
+    if terms.infinite:  # repeat the middle period of a finite stretch
+        n, margin = terms.infinite.blocks, (terms.L - 2) // terms.infinite.blocks + 1
+        longer = unrolled(terms, 2 * margin + 1)
+        vectors = _relaxed(longer.mpo(), longer.sites.dims)[margin * n :][:n] * (margin + 1)
     else:
         vectors = _relaxed(mpo, terms.sites.dims)
     return float(reduce(np.matmul, map(_mean, mpo, vectors)).real.min()) / period_of(terms)

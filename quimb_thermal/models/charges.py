@@ -7,7 +7,7 @@ of them. Should two sectors ever share its value they merge, which costs time an
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, count, pairwise
-from math import gcd
+from math import gcd, prod
 
 import numpy as np
 
@@ -115,6 +115,11 @@ class Conserved:
         """List the unknowns that are left with this order."""
         return [x for x, n in self.orders.items() if n == order]
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """The number of U(1)s, and the order of the discrete group."""
+        return len(self.generators(0)), prod(filter(None, self.orders.values()))
+
     def values(self, weights: Mapping[int, int]) -> dict[int, int]:
         """Return the value of each original unknown, given those of the generators (else 0)."""
         return {
@@ -124,17 +129,20 @@ class Conserved:
 
 
 def conserved_by(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> Conserved:
-    """Find the diagonal charges of a compressed MPO, with the unknowns ``site * d + state``."""
+    """Find the diagonal charges of a compressed MPO, with the unknowns ``site * d + state``.
+
+    If the MPO has more sites than `dims`, those sites repeat, and so do their charges.
+    """
     d = max(dims)
 
     def elements(site: int) -> Iterator[tuple[int, int, Form]]:
-        listed = np.array(np.nonzero(mpo[site]))
+        listed, first = np.array(np.nonzero(mpo[site])), site % len(dims) * d
         listed[2:, listed[2] == listed[3]] = 0
         for left, right, new, old in np.unique(listed, axis=1).T.tolist():
-            yield left, right, {site * d + new: 1, site * d + old: -1} if new != old else {}
+            yield left, right, {first + new: 1, first + old: -1} if new != old else {}
 
     orders = {i * d + k: int(not k) for i, size in enumerate(dims) for k in range(size)}
-    return Conserved(map(elements, range(len(dims))), orders)
+    return Conserved(map(elements, range(len(mpo))), orders)
 
 
 def conserved_on_bonds(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import sqrt
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ class MpoTerms:
 
     `sources` are the expression and the MPOs of which H is the sum. Exact references start from
     them, so that they do not depend on the compression.
+
+    For an infinite system, `infinite` is its `Blocking`. The tensors then hold the terms that begin
+    in the first period, and cover as many blocks as those reach.
     """
 
     arrays: Sequence[np.ndarray]
@@ -31,7 +34,7 @@ class MpoTerms:
     lattice: Lattice | None = None
     sources: tuple[Expression | Sequence[np.ndarray], ...] = ()
     ensemble: Ensemble | None = None
-    infinite: ClassVar[Any] = None
+    infinite: Any = None
 
     @property
     def L(self) -> int:
@@ -42,6 +45,15 @@ class MpoTerms:
     def d(self) -> int:
         """The largest local dimension."""
         return self.sites.d
+
+    @property
+    def _dims(self) -> list[int]:
+        """The dimensions of all sites, or of one period."""
+        return self.sites.dims[: self.infinite.blocks if self.infinite else None].tolist()
+
+    def _repeated(self, rows: np.ndarray) -> np.ndarray:
+        """Extend an array over the sites of one period to all that the tensors cover."""
+        return rows[np.arange(self.L) % len(self._dims)]
 
     @property
     def is_real(self) -> bool:
@@ -58,12 +70,12 @@ class MpoTerms:
     @cached_property
     def conserved(self) -> Conserved:
         """The group of its charges that are diagonal on the sites."""
-        return conserved_by(self.arrays, self.sites.dims.tolist())
+        return conserved_by(self.arrays, self._dims)
 
     @cached_property
     def charges(self) -> np.ndarray:
         """``[site, state]``: one integer that stands for all conserved U(1) charges."""
-        return generic_charges(self.conserved, self.sites.dims.tolist())
+        return self._repeated(generic_charges(self.conserved, self._dims))
 
     @property
     def rank(self) -> int:
@@ -72,11 +84,16 @@ class MpoTerms:
 
     def conserves(self, charges: np.ndarray) -> bool:
         """Tell whether H conserves ``charges[site, state]``."""
-        return mpo_conserves(self.arrays, charges)
+        return mpo_conserves(self.arrays, self._repeated(charges))
 
     @cached_property
     def _strengths(self) -> tuple[np.ndarray, np.ndarray]:
-        return mpos.strengths(self.arrays, self.sites.dims.tolist())
+        sizes = mpos.strengths(self.arrays, self.sites.dims.tolist())
+        if not self.infinite:
+            return sizes
+        # The terms of different periods are orthogonal, so their squares add.
+        on_sites, across = (np.bincount(np.arange(len(s)) % len(self._dims), s**2) for s in sizes)
+        return np.sqrt(on_sites), np.sqrt(across)
 
     @property
     def largest(self) -> float:

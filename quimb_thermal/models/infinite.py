@@ -1,6 +1,7 @@
-"""Infinite systems. Sites are merged into equal blocks, so that only neighbouring blocks couple.
+"""Infinite systems, whose state repeats after a period: a whole number of unit cells.
 
-The state repeats after a period, which is a whole number of unit cells and an even one of blocks.
+Each tensor of the state holds one *block* of sites. Under an MPO that is a single site. For gates,
+sites are merged until only neighbouring blocks couple, and a period has an even number of them.
 """
 
 from collections import defaultdict
@@ -106,16 +107,21 @@ class Blocking:
     seam: bool = True
 
     @classmethod
-    def for_terms(cls, cell: Sites, terms: Expression) -> "Blocking":
-        """Find the smallest blocks for terms that begin in the first cell."""
+    def for_gates(cls, cell: Sites, terms: Expression, most: float) -> "Blocking | None":
+        """Find the smallest blocks for terms that begin in the first cell.
+
+        Returns None if sites would have to be merged into more than `most` states.
+        """
         for block in count(1):
             layout = cls(cell, block, lcm(cell.L, 2 * block) // block)
             states = {prod(row) for row in layout.sites.dims.reshape(-1, block).tolist()}
+            if block > 1 and min(states) > most:
+                return None
             check_limit(
                 "states in a block" if block > 1 else "states on a site",
                 min(states),
                 f"The infinite system, of which at least {block} sites must be merged into one,",
-                "Use shorter terms, a narrower lattice, or a long finite system.",
+                "Leave out integrator= to evolve it without gates, or use smaller sites.",
             )
             if len(states) == 1 and layout.holds(terms):
                 return layout
@@ -133,8 +139,13 @@ class Blocking:
 
     @property
     def d(self) -> int:
-        """The states of a block."""
-        return int(self.sites.dims[: self.block].prod())
+        """The states of the largest block."""
+        return int(self.sites.dims.reshape(-1, self.block).prod(axis=1).max())
+
+    def as_sites(self, blocks: int) -> Sites:
+        """Return the first blocks as sites. A merged one counts as a spin with as many states."""
+        merged = uniform(Site("spin", self.d), blocks)
+        return merged if self.block > 1 else tiled(self.cell, blocks)
 
     def over_period(self, terms: Expression) -> Expression:
         """Return the terms of a period, given those of one cell."""
@@ -164,16 +175,14 @@ class Blocking:
         (in_cell := Ensemble(self.cell, (), tuple(folded))).check_means(n)
         copies = tuple(self.period // (1 if isinstance(key, str) else n) for key, _ in mean)
         tuned = np.array([self.diagonals(diagonal) for diagonal in in_cell.tuned])
-        blocks = uniform(Site("spin", self.d), self.blocks)
-        return Ensemble(blocks, mean=mean, copies=copies, on_blocks=tuned)
+        return Ensemble(self.as_sites(self.blocks), mean=mean, copies=copies, on_blocks=tuned)
 
     def _merged(self, number: int, factors: dict[int, np.ndarray]) -> np.ndarray:
         """Return the Kronecker product of ``factors[site]``, or of 1, over a block's sites."""
         members = range(number * self.block, (number + 1) * self.block)
         dims = [self.cell.each[i % self.cell.L].d for i in members]
-        return reduce(
-            np.kron, (factors.get(i, np.eye(d))[:d, :d] for i, d in zip(members, dims, strict=True))
-        )
+        each = (factors.get(i, np.eye(d))[:d, :d] for i, d in zip(members, dims, strict=True))
+        return np.pad(reduce(np.kron, each), (0, self.d - prod(dims)))
 
     @cached_property
     def parities(self) -> np.ndarray:
@@ -190,18 +199,20 @@ class Blocking:
         """Return ``[block, state]`` of a sum of diagonals ``values[site of the cell, state]``."""
         each = [values[i % self.cell.L, :d] for i, d in enumerate(self.sites.dims)]
         groups = (each[k * self.block : (k + 1) * self.block] for k in range(self.blocks))
-        return np.array([reduce(np.add.outer, group).ravel() for group in groups])
+        sums = (reduce(np.add.outer, group).ravel() for group in groups)
+        return np.array([np.resize(row, self.d) for row in sums])  # repeating pads a smaller site
 
-    def bound(self, expression: Expression) -> tuple[int, Products]:
+    def bound(self, expression: Expression, least: int = 0) -> tuple[int, Products]:
         """Write an expression as products on blocks, counted from the period in which it begins.
 
         Return the number of that period's first block, and the products. Those that are odd in
-        fermions have their Jordan-Wigner string from that block on.
+        fermions have their Jordan-Wigner string from that block on. They cover `least` blocks or
+        more.
         """
         shift = min(map(first_site, expression.terms), default=0) // self.period * self.period
         moved = expression.shifted(-shift)
         check_limit("sites", last_site(moved), "An operator that long", "Shorten it.")
-        blocks = max(last_site(moved) // self.block + 1, 2)
+        blocks = max(last_site(moved) // self.block + 1, 2, least)
         on_sites = bind_expression(moved, tiled(self.cell, blocks * self.block))
         matrices, terms = [np.zeros((self.d, self.d))], []
         for coefficient, factors, odd, source in on_sites.terms:
@@ -211,8 +222,7 @@ class Blocking:
             matrices += [self._merged(k, placed) for k in touched]
             on_blocks = tuple(f._replace(site=f.site // self.block) for f in source)
             terms.append(Term(coefficient, merged, odd, on_blocks))
-        products = Products(uniform(Site("spin", self.d), blocks), terms, np.array(matrices))
-        return shift // self.block, products
+        return shift // self.block, Products(self.as_sites(blocks), terms, np.array(matrices))
 
     def bonds(self, terms: Expression) -> np.ndarray:
         """Return the term between each block of a period and the next, if it `holds` them."""

@@ -45,7 +45,14 @@ def sum_of_sites(operators: np.ndarray) -> list[np.ndarray]:
     arrays = np.zeros((len(operators), 2, 2, *operators.shape[1:]), operators.dtype)
     arrays[:, 0, 0] = arrays[:, 1, 1] = np.eye(operators.shape[1])
     arrays[:, 0, 1] = operators
-    return [arrays[0][:1], *arrays[1:-1], arrays[-1][:, -1:]]
+    first, *others = *arrays[:-1], arrays[-1][:, -1:]
+    return [first[:1], *others]
+
+
+def shifted(mpo: Sequence[np.ndarray], start: int, identities: np.ndarray) -> list[np.ndarray]:
+    """Return an MPO that begins at the site `start`, with ``identities[site]`` on all others."""
+    idle = list(identities[:, None, None])
+    return [*idle[:start], *mpo, *idle[start + len(mpo) :]]
 
 
 def scaled(mpo: Sequence[np.ndarray], factor: complex) -> list[np.ndarray]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from math import ceil, inf
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +20,7 @@ from .fingerprints import fingerprint, projection
 from .foreign import cleaned, pair_terms, sector_of, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
-from .infinite import Blocking, moved_to_start, tiled
+from .infinite import Blocking, moved_to_start, starting_in_cell, tiled
 from .products import Products, bind_expression, with_fields
 from .sites import Site, Sites, is_hermitian
 
@@ -63,47 +65,65 @@ def _check_even(products: Products) -> None:
         )
 
 
-def _on_blocks(H: Hamiltonian, layout: Blocking | None = None) -> BondTerms:
-    """Check an infinite Hamiltonian, and put it on its own blocks or on those of a `layout`."""
+def _not_hermitian(expression: Expression, products: Products) -> ValueError:
+    lonely = _lonely_term(expression, products)
+    cause = f"the term {lonely} lacks its partner" if lonely else "its MPO differs from its adjoint"
+    return ValueError(f"H is not Hermitian: {cause}. Add the conjugate, as in term + term.H.")
+
+
+def _of_period(H: Hamiltonian, terms: Expression, blocking: Blocking) -> MpoTerms:
+    """Return the MPO of all terms that begin in the first period, given those of one cell."""
+    products = blocking.bound(blocking.over_period(starting_in_cell(terms, blocking.cell.L)), blocking.blocks)[1]
+    arrays = mpos.compressed(products.arrays(), products.sites.dims.tolist())
+    name = f"infinite:{fingerprint(blocking.cell.codes, np.array(products.fingerprint))}"
+    return MpoTerms(arrays, products.sites, name, repr(H), H.lattice, infinite=blocking)
+
+
+def _infinite(H: Hamiltonian, merged: float, layout: Blocking | None = None) -> Terms:
+    """Check an infinite Hamiltonian, and put it on the blocks of a `layout`, or on its own.
+
+    Those are for gates if that takes no more than `merged` states, and otherwise single sites.
+    """
     cell = Sites(H.sites)
     (terms,), sites = moved_to_start([H.terms], cell)
     _check_even(products := bind_expression(terms, sites))
     terms = Expression(pair for pair in terms.terms.items() if pair[1])
-    blocking = replace(layout, cell=cell) if layout else Blocking.for_terms(cell, terms)
-    if layout and not (
-        layout.period % cell.L == 0
-        and np.array_equal(tiled(cell, layout.period).dims, layout.sites.dims)
-        and blocking.holds(terms)
-    ):
-        raise ValueError(
-            f"{H!r} does not fit the thermal state, which repeats after {layout.period} sites and "
-            f"couples blocks of {layout.block}. Use a finite system."
-        )
-    check_size(blocking.blocks, blocking.d, f"blocks of {blocking.d} states")
-    bonds = blocking.bonds(terms)
-    if np.isfinite(bonds).all() and not is_hermitian(bonds):  # `cleaned` reports an overflow
-        raise ValueError(
-            f"H is not Hermitian: the term {_lonely_term(terms, products)} lacks its partner. Add "
-            "the conjugate, as in term + term.H."
-        )
-    return replace(_symmetrised(bonds, Site("spin", blocking.d), H), infinite=blocking)
+    blocking = replace(layout, cell=cell) if layout else Blocking.for_gates(cell, terms, merged)
+    if blocking and merged and blocking.holds(terms):
+        check_size(blocking.blocks, blocking.d, f"blocks of {blocking.d} states")
+        bonds = blocking.bonds(terms)
+        if np.isfinite(bonds).all() and not is_hermitian(bonds):  # `cleaned` reports an overflow
+            raise _not_hermitian(terms, products)
+        return replace(_symmetrised(bonds, Site("spin", blocking.d), H), infinite=blocking)
+    # A charge may alternate from cell to cell. Two cells are taken only if that gains one.
+    layouts = [blocking] if blocking else [Blocking(cell, 1, k * cell.L) for k in (1, 2)]
+    general = max((_of_period(H, terms, each) for each in layouts), key=lambda H: H.conserved.size)
+    if not mpos.is_hermitian_mpo(general.arrays):
+        raise _not_hermitian(terms, products)
+    return general
 
 
 def terms_like(H: Any, other: Terms) -> Terms:
     """Check a second Hamiltonian, which is infinite if and only if the `other` is."""
-    if not other.infinite:
+    if not (layout := other.infinite):
         return operator_terms(H)
     if not (isinstance(H, Hamiltonian) and H.infinite):
         raise TypeError(
             f"The thermal state is infinite, but this {type(H).__name__} is not. Use L=math.inf, "
             "or an expression for what acts on a few sites."
         )
-    return _on_blocks(H, other.infinite)
+    cell = Sites(H.sites)
+    if layout.period % cell.L or (tiled(cell, layout.period).dims != layout.sites.dims).any():
+        raise ValueError(
+            f"{H!r} does not fit the thermal state, which repeats after {layout.sites}. Use the "
+            "same sites, and give the thermal state's Hamiltonian a cell as long as this one."
+        )
+    return _infinite(H, inf if isinstance(other, BondTerms) else 0, layout)
 
 
-def _checked(H: Hamiltonian) -> Terms:
+def _checked(H: Hamiltonian, merged: float) -> Terms:
     if H.infinite:
-        return _on_blocks(H)
+        return _infinite(H, merged)
     sites = Sites(H.sites)
     _check_even(products := bind_expression(H.terms, sites))
     name = f"{'+'.join(site.kind for site in sites.kinds)}:"
@@ -119,15 +139,11 @@ def _checked(H: Hamiltonian) -> Terms:
     whole = mpos.added(list(products.arrays()), *H.mpos) if H.mpos else products.arrays()
     arrays = mpos.compressed(whole, sites.dims.tolist())
     if not mpos.is_hermitian_mpo(arrays):
-        lonely = _lonely_term(H.terms, products)
-        cause = (
-            f"the term {lonely} lacks its partner" if lonely else "its MPO differs from its adjoint"
-        )
-        raise ValueError(f"H is not Hermitian: {cause}. Add the conjugate, as in term + term.H.")
+        raise _not_hermitian(H.terms, products)
     return MpoTerms(arrays, sites, name, repr(H), H.lattice, (H.terms, *H.mpos))
 
 
-def _read(H: Any) -> Terms:
+def _read(H: Any, merged: float = 0) -> Terms:
     if isinstance(H, Terms):
         return H
     if isinstance(H, LocalHam1D) and all(max(where) - min(where) == 1 for where in H.terms):
@@ -144,7 +160,7 @@ def _read(H: Any) -> Terms:
         )
         raise TypeError(f"H must be a Hamiltonian, not {type(H).__name__}. {advice}")
     with one_blas_thread():
-        return _checked(general)
+        return _checked(general, merged)
 
 
 def conserves(terms: Terms, charges: np.ndarray) -> bool:
@@ -195,12 +211,15 @@ def operator_terms(H: Any) -> Terms:
     return terms
 
 
-def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, infinite: bool = False) -> Terms:
-    """Check a Hamiltonian and its ensemble, and copy its terms. It may be `infinite` if allowed."""
-    terms, sector = _read(H), H.sector if isinstance(H, Hamiltonian) else sector_of(H)
+def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, merged: float | None = None) -> Terms:
+    """Check a Hamiltonian and its ensemble, and copy its terms.
+
+    It may be infinite only if `merged` is given: the most states into which sites are merged.
+    """
+    terms, sector = _read(H, merged or 0), H.sector if isinstance(H, Hamiltonian) else sector_of(H)
     implied = sector.totals(terms.sites) if sector else ()
     totals = checked_totals("fixed", fixed, implied), checked_totals("mean", mean)
-    if not infinite:
+    if merged is None:
         _check_finite(terms)
     if terms.infinite and totals[0]:
         raise ValueError(
@@ -258,12 +277,12 @@ def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:
     ensemble = replace(terms.ensemble, mean=()) if terms.ensemble.fixed else None
     fields = -np.tensordot(potentials, terms.ensemble.tuned, 1)[:, :, None]
     fields = fields * terms.ensemble.sites.identities
-    if terms.infinite:  # the first block is also the last
-        fields = np.concatenate([fields[:1] / 2, fields[1:], fields[:1] / 2])
     if isinstance(terms, BondTerms):
+        if terms.infinite:  # the first block is also the last
+            fields = np.concatenate([fields[:1] / 2, fields[1:], fields[:1] / 2])
         shifted = BondTerms.from_bonds(with_fields(terms.bonds, fields), terms.site)
         return replace(terms, distinct=shifted.distinct, index=shifted.index, ensemble=ensemble)
-    whole = mpos.added(terms.arrays, mpos.sum_of_sites(fields))
+    whole = mpos.added(terms.arrays, mpos.shifted(mpos.sum_of_sites(fields), 0, terms.sites.identities))
     arrays = mpos.compressed(whole, terms.sites.dims.tolist())
     return replace(terms, arrays=arrays, sources=(), ensemble=ensemble)
 
@@ -273,18 +292,41 @@ def as_mpo(terms: Terms) -> MpoTerms:
     if isinstance(terms, MpoTerms):
         return terms
     arrays = mpos.compressed(terms.mpo(), terms.sites.dims.tolist())
-    return MpoTerms(arrays, terms.sites, terms.fingerprint, terms.description, terms.lattice)
+    names = terms.fingerprint, terms.description
+    return MpoTerms(arrays, terms.sites, *names, terms.lattice, infinite=terms.infinite)
 
 
 def blend(parts: Sequence[Terms], weights: Sequence[float], sites: Sites) -> Terms:
     """Return a linear combination of Hamiltonians on these `sites`."""
-    pairs = list(zip(parts, weights, strict=True))
+    pairs, blocking = list(zip(parts, weights, strict=True)), parts[0].infinite
     bonds: Any = [weight * part.bonds for part, weight in pairs if isinstance(part, BondTerms)]
     if len(bonds) == len(parts):
-        return replace(BondTerms.from_bonds(sum(bonds), sites.each[0]), infinite=parts[0].infinite)
-    whole = mpos.added(*(mpos.scaled(part.mpo(), weight) for part, weight in pairs))
+        return replace(BondTerms.from_bonds(sum(bonds), sites.each[0]), infinite=blocking)
+    sites = blocking.as_sites(max(part.L for part in parts)) if blocking else sites
+    each = (mpos.scaled(part.mpo(), weight) for part, weight in pairs)
+    whole = mpos.added(*(mpos.shifted(mpo, 0, sites.identities) for mpo in each))
     name = fingerprint(np.array([part.fingerprint for part in parts]), np.array(weights))
-    return MpoTerms(mpos.compressed(whole, sites.dims.tolist()), sites, name)
+    return MpoTerms(mpos.compressed(whole, sites.dims.tolist()), sites, name, infinite=blocking)
+
+
+def unrolled(terms: Terms, periods: int) -> Terms:
+    """Return the finite system whose terms are those of some periods of an infinite one."""
+    if isinstance(terms, BondTerms):
+        return replace(terms, index=np.tile(terms.index, periods), infinite=None, ensemble=None)
+    n = terms.infinite.blocks
+    sites = terms.infinite.as_sites((periods - 1) * n + terms.L)
+
+    @cache
+    def first(count: int) -> Sequence[np.ndarray]:
+        """Add up the terms by halves, so that no MPO on the way has many channels."""
+        if count == 1:
+            return terms.arrays
+        half, length = count // 2, (count - 1) * n + terms.L
+        parts = (first(half), 0), (first(count - half), half * n)
+        whole = mpos.added(*(mpos.shifted(*part, sites.identities[:length]) for part in parts))
+        return mpos.compressed(whole, sites.dims[:length].tolist())
+
+    return MpoTerms(first(periods), sites, f"{periods}:{terms.fingerprint}", terms.description)
 
 
 def distance(first: Terms, second: Terms) -> float:
@@ -297,3 +339,13 @@ def commutes(terms: Terms, mpo: Sequence[np.ndarray]) -> bool:
     H = terms.mpo()
     orders = (list(mpos.multiplied(*pair)) for pair in [(H, mpo), (mpo, H)])
     return mpos.relative_difference(*orders) < 1e-13
+
+
+def sums_commute(terms: Terms, other: Terms) -> bool:
+    """Tell whether the terms of one period commute with the whole of a second infinite sum."""
+    n = terms.infinite.blocks
+    margin = ceil((other.L - 1) / n)
+    total = unrolled(other, margin + ceil(terms.L / n))
+    ones = terms.infinite.as_sites(total.L).identities
+    placed = MpoTerms(mpos.shifted(terms.mpo(), margin * n, ones), total.sites, "")
+    return commutes(placed, total.mpo())

@@ -49,10 +49,11 @@ class WindowEvolution(TimeSeries):
     def _arrange(self, state: State) -> None:
         """List the operators that are evolved, and the overlaps that give each value."""
         response, labels, blocking = self.response, self.labels, self.terms.infinite
-        # Bras are shifted by multiples of `stride` tensors, the period of H. If that is odd and the
-        # charges alternate, only the state's whole period, which is even, leaves them alike.
+        # Bras are shifted by multiples of `stride` tensors, the period of H. If the charges
+        # alternate from one of those to the next, only the state's whole period leaves them alike.
         stride = lcm(blocking.cell.L, blocking.block) // blocking.block
-        if stride % 2 and (state.frame.alternates or not np.array_equal(*self.terms.charges[:2])):
+        charges = self.terms.charges[: blocking.blocks]
+        if not (state.frame.repeats(stride) and np.array_equal(charges, np.roll(charges, stride, 0))):
             stride = blocking.blocks
         count = places_in_period(response.x, blocking) * stride // blocking.blocks
         strides, self.places = np.divmod(labels.coords["site"], count)
@@ -72,7 +73,7 @@ class WindowEvolution(TimeSeries):
     def _parts(self, expression: Expression) -> dict[tuple[int, bool], _Start]:
         """Split an operator by its charge and its parity."""
         first, products = self.terms.infinite.bound(expression)
-        charges = self.terms.charges[np.arange(products.sites.L) % 2]
+        charges = self.terms.charges[np.arange(products.sites.L) % self.terms.infinite.blocks]
         parts = {}
         for odd in (False, True):
             alike = replace(products, terms=[term for term in products.terms if term.odd == odd])

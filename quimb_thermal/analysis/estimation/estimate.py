@@ -11,6 +11,7 @@ from ...evolution.integrators import infinite_temperature
 from ...evolution.settings import PURIFICATION, Settings
 from ...evolution.steps import check_steps
 from ...files.checkpoint import Section, open_checkpoint
+from ...files.migration import merged_states
 from ...methods.purification import Purification
 from ...models.terms import Terms, identity_of, terms_of
 from ...observables.labels import merge, model_attrs
@@ -108,12 +109,13 @@ def estimate(
     >>> round(float(answer.E), 6), answer.method
     (-2.033368, 'purification')
     """
-    terms, beta = terms_of(H, fixed, mean, infinite=True), checks.beta(beta)
+    settings = PURIFICATION.updated(workers=workers, progbar=progbar, **evolution)
+    terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
+    beta = checks.beta(beta)
     if not isinstance(observables, Mapping) or not observables:
         raise TypeError(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
-    settings = PURIFICATION.updated(workers=workers, progbar=progbar, **evolution)
     goal = Goal(checks.positive("tol", tol), max_time, settings, observables)
     settings = settings.suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)

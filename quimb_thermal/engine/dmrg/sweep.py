@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..native.jit import allocating
-from ..operators.environment import across, action, edge, extended, identity, image
+from ..operators.environment import across, action, edge, edges, extended, identity, image
 from ..operators.lanczos import lowest
 from ..operators.mpo import SparseMpo, superposed
 from ..tdvp.expansion import expanded
@@ -144,13 +144,13 @@ def swept(
     if task.t:
         for lower in below:
             sites = _projected_out(sites, lower, rule)
-        wide = expanded(sites, operator, _ROUGH / task.t, rule.max_bond, 1, rng)
+        wide = expanded(sites, edges(sites, operator), operator, _ROUGH / task.t, rule.max_bond, 1, rng)
         rough = Accuracy(_ROUGH, False)
         step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
         energy = -step.log_norm / task.t
         return step.sites, SweepReport(step.discarded, step.capped, energy, 0.0, step.spread)
     amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
-    wide = expanded(sites, operator, amplitude, rule.max_bond, 1, rng)
+    wide = expanded(sites, edges(sites, operator), operator, amplitude, rule.max_bond, 1, rng)
     sites, envs, others = (
         wide.sites,
         wide.environments,

@@ -70,11 +70,6 @@ class Multiplets:
         """Whether every multiplet is a single state."""
         return self.kind != "spin"
 
-    @property
-    def alternates(self) -> bool:
-        """Whether the first two tensors differ in their slots."""
-        return not np.array_equal(*self.local[:2])
-
     @cached_property
     def algebras(self) -> list[Algebra]:
         """The multiplets of each site."""
@@ -82,14 +77,24 @@ class Multiplets:
 
     @cached_property
     def raising(self) -> np.ndarray:
-        """The total S⁺ of the first tensor's sites."""
-        return raising(*_by_tensor(self.sites, len(self.local))[0])
+        """The total S⁺ of each tensor's sites."""
+        merged, d = _by_tensor(self.sites, len(self.local)), isqrt(self.local.shape[1])
+        distinct = {part: raising(*part) for part in set(merged)}
+        return np.array([np.pad(distinct[part], (0, d - len(distinct[part]))) for part in merged])
+
+    def repeats(self, tensors: int) -> bool:
+        """Tell whether the slots repeat after so many tensors."""
+        return np.array_equal(self.local, np.roll(self.local, tensors, 0))
 
     def over(self, tensors: np.ndarray) -> Self:
-        """Return the multiplets of the tensors with these indices, in this order."""
-        merged = _by_tensor(self.sites, len(self.local))
+        """Return the multiplets of the tensors at these positions, along which they repeat."""
+        merged, tensors = _by_tensor(self.sites, len(self.local)), tensors % len(self.local)
         sites = Sites(tuple(site for k in tensors for site in merged[k]))
         return type(self)(self.kind, sites, self.local[tensors], self.name)
+
+    def covering(self, count: int) -> Self:
+        """Return the multiplets of the first `count` tensors."""
+        return self if count == len(self.local) else self.over(np.arange(count))
 
     @cached_property
     def widest(self) -> int:

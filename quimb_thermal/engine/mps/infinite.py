@@ -1,41 +1,45 @@
 """An infinite purification: a few tensors in B form that repeat (Vidal's iTEBD).
 
 Imaginary time leaves it only nearly canonical. So whatever is measured starts from the fixed points
-of its transfer matrix, and is exact in any gauge. One period is small, so a state that is reduced
-is measured with its multiplets written out.
+of its transfer matrix, and is exact in any gauge.
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import cycle
-from math import inf, log
+from itertools import cycle, islice
+from math import ceil, inf, log
 
 import numpy as np
 
 from ...models.charges import mpo_conserves
-from ...models.mpos import multiplied, pruned, strengths
+from ...models.mpos import added, multiplied, pruned, scaled, shifted, strengths
 from ...models.terms import Terms
-from ..groups.labels import dual, fuse
-from ..operators import overlap
-from ..operators.environment import across_mpo
+from ..groups.labels import NOWHERE, as_label, fuse
+from ..operators.environment import across_mpo, on_channel
 from ..operators.mpo import Mpo, SparseMpo, applied
-from ..symmetry.frame import Factors
+from ..symmetry.frame import U1, BraKet, Factors
+from ..symmetry.reduction import TooWideError
 from ..symmetry.unreduction import whole_values
 from ..tebd.layers import Gates
-from ..tensors.table import CHARGE, Packed
-from ..tensors.tensor import Tensor, no_leg, packed
+from ..tensors.table import Packed
+from ..tensors.tensor import Tensor, blank, packed
 from ..tensors.truncation import Rule
 from .b_form import BFormMps
 from .finite import FiniteMps
 from .protocol import State, Sweeps
-from .transfer import FixedPoints, Transfer
+from .transfer import FixedPoints, Transfer, spectral_radius
 
 # The rows of a right-canonical tensor have norm 1. The gauge is restored once one is longer than
 # this. In a cooling that stays nearly canonical they reach about 1.2.
 _DRIFTED = 2.0
 # Up to this bond dimension a sharp threshold costs nothing, and it keeps degenerate pairs whole.
 _SHARP_UP_TO = 64
+# Up to this bond dimension a state is measured with its multiplets written out, which takes less
+# time than reducing the operators does.
+import os
+_WHOLE_UP_TO = int(os.environ.get("WHOLE", 150))
 
 
 class InfiniteMps(BFormMps):
@@ -49,7 +53,7 @@ class InfiniteMps(BFormMps):
     @property
     def nbytes(self) -> int:
         """The memory that a gate on it takes, which outweighs that of its entries."""
-        return super().nbytes * self.d**2 // len(self.sites)
+        return super().nbytes * max(self.d**2 // len(self.sites), 1)
 
     @cached_property
     def charges(self) -> np.ndarray:
@@ -94,13 +98,12 @@ class InfiniteMps(BFormMps):
 
     @cached_property
     def _transfer(self) -> Transfer:
-        return Transfer(self.sites, self.sites)
+        return Transfer(self.sites, self.sites, self.frame)
 
     @cached_property
     def _fixed_points(self) -> FixedPoints:
-        bond, weights = self.sites[0].inner, self.values[0].astype(self.sites[0].data.dtype) ** 2
-        diagonals = (np.diag(diagonal)[:, None] for diagonal in (weights, np.ones_like(weights)))
-        guesses = (Tensor.from_dense(matrix, bond, no_leg(), bond) for matrix in diagonals)
+        bond, dtype = self.sites[0].inner, self.sites[0].data.dtype
+        guesses = (Tensor.diagonal(bond, weights, dtype) for weights in (self.values[0] ** 2, 1.0))
         return self._transfer.fixed_points(*guesses)
 
     @property
@@ -125,102 +128,138 @@ class InfiniteMps(BFormMps):
             sites[i] = gauges[i][1].times(changed.transposed())
         return replace(self, sites=sites, values=[values for *_, values in gauges])
 
-    def _operator_kinds(self, signs: np.ndarray) -> set[tuple[int, bool]]:
-        """Return the charge and the parity of every product of operators that the bond carries."""
-        bond = self.sites[0].inner[:, CHARGE]
-        carried = set(fuse(bond[:, None], dual(bond)).ravel().tolist())
-        factors = {
-            kind
-            for site, sign in zip(self.sites, signs, strict=True)
-            for kind in zip(site.local.tolist(), (np.outer(sign, sign) < 0).flat, strict=True)
-        }
-        kinds: set[tuple[int, bool]] = set()
-        new = {(0, False)}
+    @property
+    def _measured(self) -> "InfiniteMps":
+        return self.unreduced() if self.bond_sizes().max() <= _WHOLE_UP_TO else self
+
+    def _leg(self, sector: int) -> Tensor:
+        """Return an environment for operators of one sector. It is empty if no bond carries one."""
+        site, leg = self.sites[0], self.frame.channel_leg(np.array([sector]))
+        return blank(site.inner, leg, site.inner, site.data.dtype)
+
+    def _operator_kinds(self, odd: np.ndarray) -> set[tuple[int, bool]]:
+        """Return the sector and the parity of every product of operators that the bond carries.
+
+        ``odd[site, local state]`` is the parity of each operator of a site.
+        """
+        slots = np.array([site.local for site in self.sites])
+        factors = set(zip(slots[slots != NOWHERE].tolist(), odd[slots != NOWHERE].tolist()))
+        single = {(as_label(slot), parity) for slot, parity in factors}
+        kinds: dict[tuple[int, bool], bool] = {}
+        new = {(self.frame.trivial, False)}
         while new:
-            kinds |= new
-            products = {(fuse(q, r), odd != other) for q, odd in new for r, other in factors}
-            new = {(q, odd) for q, odd in products - kinds if q in carried or (q, odd) in factors}
-        return {(max(q, dual(q)), odd) for q, odd in kinds if q in carried}
+            kinds |= {kind: kind[0] != NOWHERE and self._leg(kind[0]).data.size > 0 for kind in new}
+            live = [kind for kind in new if kinds[kind] or kind in single]
+            new = {(fuse(q, r), a != b) for q, a in live for r, b in factors} - kinds.keys()
+        adjoint = {q: int(as_label(self._leg(q).local[0])) for (q, _), is_carried in kinds.items() if is_carried}
+        return {(max(q, adjoint[q]), parity) for (q, parity), is_carried in kinds.items() if is_carried}
+
+    def _decay_length(self, sector: int, signs: np.ndarray | None = None) -> float:
+        """Return the correlation length of operators in a sector, whose string has these signs."""
+        env, transfer = self._leg(sector), self._transfer
+        if signs is not None:
+            kets = list(map(Tensor.scaled, self.sites, signs))
+            transfer = Transfer(self.sites, kets, self.frame)
+        decaying = transfer.decaying(env, self._fixed_points, signs is None)
+        kept = spectral_radius(decaying, len(env.data), env.data.dtype)
+        return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
+
+    def healing_length(self) -> float:
+        return self._decay_length(self.frame.trivial)
 
     def correlation_length(self, signs: np.ndarray | None = None) -> float:
-        state = self.unreduced()
-        kinds = {(0, False)} if signs is None else state._operator_kinds(signs)
-        strings = None if signs is None else np.repeat(signs, self.d, axis=1)
-        kept = max(
-            state._transfer.slowest(state._fixed_points, q, strings if odd else None)
-            for q, odd in kinds
-        )
-        return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
+        if (state := self._measured) is not self:
+            return state.correlation_length(signs)
+        if signs is None:
+            return max(map(self._decay_length, self.frame.neutral_sectors()))
+        strings = self.frame.diagonal(np.repeat(signs, self.d, axis=1))
+        kinds = self._operator_kinds(strings * self.frame.diagonal(np.tile(signs, self.d)) < 0)
+        return max(self._decay_length(q, strings if odd else None) for q, odd in kinds)
 
     def span_elements(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         """Do so on as many sites as `factors` cover. The ket must be this state."""
         assert ket is self
-        state = self.unreduced()
+        state = self._measured
         data, start, first, sectors, bonds, local = packed(state._normalised)
         k = np.arange(len(factors[0]) + 1) % len(start)
         stretch = Packed(data, start[k[:-1]], first[k], sectors[k], bonds, local[k[:-1]])
-        left, right = (end.dense()[:, 0] for end in state._fixed_points[:2])
-        return overlap.span_elements(stretch, stretch, spans, factors, (left, right))
+        with suppress(TooWideError):
+            states = BraKet(stretch, stretch, ends=state._fixed_points[:2])
+            return state.frame.over(k[:-1]).span_elements(states, spans, factors)
+        return self._whole.span_elements(self._whole, spans, factors)
 
-    def _across(self, mpo: Sequence[np.ndarray], backwards: bool = False) -> Tensor:
-        """Take a fixed point across an MPO that covers whole periods and conserves the charges."""
-        sparse, local = Mpo.from_arrays(mpo), np.array([site.local for site in self.sites])
-        dtype = np.result_type(self.sites[0].data, sparse.operators)
-        operator = SparseMpo.of(sparse, local[np.arange(len(mpo)) % len(local)], dtype)
-        sites, (left, right, _) = [s.astype(dtype) for s in self._normalised], self._fixed_points
+    def _invariant(self, mpo: Iterable[np.ndarray]) -> SparseMpo | None:
+        """Return the part of an MPO on whole periods that has a mean, if there is one."""
+        if not (live := pruned(list(mpo)))[0].any():
+            return None
+        frame, sites = self.frame.over(np.arange(len(live))), islice(cycle(self.sites), len(live))
+        return frame.invariant_on(Mpo.from_arrays(live), list(sites))
+
+    def _across(self, operator: SparseMpo, length: int, backwards: bool = False) -> Tensor:
+        """Take a fixed point across the first sites of an operator, or `backwards` across the last."""
+        sites = [site.astype(operator.dtype) for site in self._normalised]
         if backwards:
-            transposed = [site.transposed() for site in sites[::-1]]
-            return across_mpo(right.astype(dtype), operator.reflected, cycle(transposed))
-        return across_mpo(left.astype(dtype), operator, cycle(sites))
+            sites, operator = [site.transposed() for site in sites[::-1]], operator.reflected
+        end = self._fixed_points.right if backwards else self._fixed_points.left
+        env = on_channel(end.astype(operator.dtype), operator.channels[0], 0)
+        return across_mpo(env, operator, islice(cycle(sites), length))
 
     def _closed(self, mpo: Iterable[np.ndarray]) -> complex:
-        """Return the expectation of such an MPO, between the two fixed points."""
-        live = pruned(list(mpo))
-        return self._across(live).data @ self._fixed_points.right.data if live[0].any() else 0.0
+        """Return the expectation of an MPO on whole periods, between the two fixed points."""
+        if not (operator := self._invariant(mpo)):
+            return 0.0
+        return self._across(operator, len(operator.links)).data @ self._fixed_points.right.data
 
-    def _padded(self, mpo: Sequence[np.ndarray], before: int, periods: int) -> list[np.ndarray]:
-        """Extend an MPO by identities to some `periods`, of which `before` lie to its left."""
-        ones, n = np.eye(self.d)[None, None], len(self.sites)
-        return [*[ones] * (before * n), *mpo, *[ones] * ((periods - before) * n - len(mpo))]
+    def _padded(self, mpo: Sequence[np.ndarray], before: int = 0, after: int = 0) -> list[np.ndarray]:
+        """Extend an MPO by identities to whole periods, and by some more periods on either side."""
+        n = len(self.sites)
+        ones = np.tile(np.eye(self.d), ((before + ceil(len(mpo) / n) + after) * n, 1, 1))
+        return shifted(mpo, before * n, ones)
 
     def _fitting(self, *mpos: Sequence[np.ndarray]) -> "InfiniteMps":
-        """Return this state in blocks that some MPOs conserve."""
+        """Return this state in blocks in which some MPOs can be measured."""
+        state = self._measured
         tiled = (self.charges[np.arange(len(mpo)) % len(self.sites)] for mpo in mpos)
-        kept = all(map(mpo_conserves, map(pruned, mpos), tiled))
-        return self.unreduced() if kept else self._uncharged
+        kept = state.frame is not U1 or all(map(mpo_conserves, map(pruned, mpos), tiled))
+        return state if kept else self._uncharged
 
     _uncharged = cached_property(without_charges)
 
     def mean(self, mpo: Iterable[np.ndarray]) -> float:
-        """Return ⟨A₀⟩, the mean per period of a Hermitian ΣₙAₙ. A₀ may cover two periods."""
-        padded = self._padded(list(mpo), 0, 2)
+        """Return ⟨A₀⟩, the mean per period of a Hermitian ΣₙAₙ. A₀ may cover several periods."""
+        padded = self._padded(list(mpo))
         return self._fitting(padded)._closed(padded).real
 
     def _centred(self, mpo: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Return A - ⟨A⟩ on two periods."""
-        first = mpo[0].copy()
-        first[0, -1] -= self.mean(mpo) * np.eye(self.d)
-        return pruned(self._padded([first, *mpo[1:]], 0, 2))
+        """Return A - ⟨A⟩ on whole periods."""
+        ones = [np.eye(self.d)[None, None]] * len(mpo)
+        return pruned(self._padded(added(mpo, scaled(ones, -self.mean(mpo)))))
+
+    def _ahead(self, x: list[np.ndarray], y: list[np.ndarray]) -> complex:
+        """Return ``Σ ⟨X₀ Yₙ⟩`` over n ≥ 1, for operators on whole periods that have no mean."""
+        total, n = 0j, len(self.sites)
+        for k in range(1, len(x) // n):  # they overlap
+            spare = (len(y) - len(x)) // n + k
+            pair = self._padded(x, 0, max(spare, 0)), self._padded(y, k, max(-spare, 0))
+            total += self._closed(multiplied(*pair))
+        # All further n add up to a geometric sum of transfer matrices between the two.
+        if apart := self._invariant([*x, *y]):
+            env, size = self._across(apart, len(x)), strengths(x, [self.d] * len(x))[0].max()
+            summed = self._transfer.geometric_sum(env, self._fixed_points, size)
+            total += summed.data @ self._across(apart, len(y), backwards=True).data
+        return total
 
     def covariance(self, first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
-        """Return ``Σₙ ⟨A₀ Bₙ⟩ - ⟨A₀⟩⟨Bₙ⟩`` over the periods n, for A₀ and B₀ as in `mean`.
-
-        On every bond of these MPOs, the last channel must be that of the terms that have ended.
-        """
+        """Return ``Σₙ ⟨A₀ Bₙ⟩ - ⟨A₀⟩⟨Bₙ⟩`` over the periods n, for A₀ and B₀ as in `mean`."""
         a = self._centred(first)
         b = a if first is second else self._centred(second)
         if not (a[0].any() and b[0].any()):
             return 0.0
-        state = self._fitting(a, b)
-        # A₀ and Bₙ overlap for |n| ≤ 1. All other n add up to a geometric sum of transfer matrices.
-        total = state._closed(multiplied(a, b))
-        for x, y in [(a, b)] if first is second else [(a, b), (b, a)]:
-            near = state._closed(multiplied(self._padded(x, 0, 3), self._padded(y, 1, 3)))
-            size = strengths(x, [self.d] * len(x))[0].max()
-            summed = state._transfer.geometric_sum(state._across(x), state._fixed_points, size)
-            far = summed.data @ state._across(y, backwards=True).data
-            total += (near + far) * (2 if first is second else 1)
-        return total.real
+        state, spare = self._fitting(a, b), (len(b) - len(a)) // len(self.sites)
+        pair = self._padded(a, 0, max(spare, 0)), self._padded(b, 0, max(-spare, 0))
+        ahead = state._ahead(a, b)
+        behind = ahead if first is second else state._ahead(b, a)
+        return (state._closed(multiplied(*pair)) + ahead + behind).real
 
 
 def _gauge(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:

@@ -16,8 +16,13 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 
 from ...support.errors import warn
 from ...support.interruption import poll
-from ..operators.environment import across
-from ..tensors.tensor import Tensor, blank
+from ..groups.labels import TRIVIAL, as_label
+from ..operators.environment import across, extended, on_channel
+from ..operators.links import Links
+from ..symmetry.frame import U1, Frame
+from ..tensors.tensor import Tensor
+
+Map = Callable[[np.ndarray], np.ndarray]
 
 # An error of the fixed points is magnified by the correlation length, so this is near rounding.
 _TOLERANCE = 1e-14
@@ -37,9 +42,7 @@ class FixedPoints(NamedTuple):
     value: complex
 
 
-def _dominant(
-    apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray
-) -> tuple[complex, np.ndarray]:
+def _dominant(apply: Map, x: np.ndarray) -> tuple[complex, np.ndarray]:
     """Find the dominant eigenpair by Arnoldi's method. Unlike ARPACK, it can stop at any vector."""
     for _ in range(_RESTARTS):
         basis = np.empty((_VECTORS + 1, len(x)), x.dtype)
@@ -67,18 +70,21 @@ def _dominant(
 class Transfer:
     """The map of an environment [bra, ket] across the sites of one period."""
 
-    def __init__(self, bras: Sequence[Tensor], kets: Sequence[Tensor]) -> None:
-        self.pairs = list(zip(bras, kets, strict=True))
+    def __init__(self, bras: Sequence[Tensor], kets: Sequence[Tensor], frame: Frame = U1) -> None:
+        self.bras, self.kets, self.frame = [bra.transposed() for bra in bras], kets, frame
+        self._links: dict[bytes, list[Links]] = {}
 
     @cached_property
     def _transposed(self) -> list[tuple[Tensor, Tensor]]:
-        return [(bra.transposed(), ket.transposed()) for bra, ket in self.pairs[::-1]]
+        return [(bra, ket.transposed()) for bra, ket in zip(self.bras, self.kets, strict=True)][::-1]
 
-    def forwards(self, env: Tensor, signs: np.ndarray | None = None) -> Tensor:
-        """Take a left environment to the right, with any ``signs[site, state]``."""
+    def forwards(self, env: Tensor) -> Tensor:
+        """Take a left environment to the right. Its channels may carry charges and spins."""
         poll()
-        for i, pair in enumerate(self.pairs):
-            env = across(env, *pair, None if signs is None else signs[i])
+        if (key := env.local.tobytes()) not in self._links:
+            self._links[key] = self.frame.carried(self.kets, env.local).links
+        for links, bra, ket in zip(self._links[key], self.bras, self.kets, strict=True):
+            env = extended(env, links, env.local, ket, bra)
         return env
 
     def backwards(self, env: Tensor) -> Tensor:
@@ -93,20 +99,26 @@ class Transfer:
         last = _dominant(lambda x: self.backwards(right.holding(x)).data, right.data)[1]
         return FixedPoints(left.holding(first / (first @ last)), right.holding(last), value)
 
-    def _decaying(self, x: np.ndarray, fixed: FixedPoints) -> np.ndarray:
-        """Apply the normalised map without its dominant part."""
-        if x.dtype != fixed.left.data.dtype:
-            return self._decaying(x.real.copy(), fixed) + 1j * self._decaying(x.imag.copy(), fixed)
-        moved = self.forwards(fixed.left.holding(np.ascontiguousarray(x))).data / fixed.value
-        return moved - (moved @ fixed.right.data) * fixed.left.data
+    def decaying(self, like: Tensor, fixed: FixedPoints, deflated: bool = True) -> Map:
+        """Return the normalised map on the entries of an environment, less any dominant part."""
+        neutral = np.flatnonzero(np.isin(as_label(like.local), (0, TRIVIAL)) & deflated).tolist()
+        dominant = [[on_channel(end, like.local, k).data for end in fixed[:2]] for k in neutral]
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            if x.dtype != fixed.left.data.dtype:
+                return apply(x.real) + 1j * apply(x.imag)
+            moved = self.forwards(like.holding(np.ascontiguousarray(x))).data / fixed.value
+            return moved - sum((moved @ right) * left for left, right in dominant)
+
+        return apply
 
     def geometric_sum(self, env: Tensor, fixed: FixedPoints, size: float) -> Tensor:
         """Return ``env (1 + T + T² + …)``, for a left environment that has no dominant part.
 
         `size` is about the norm of the operator in `env`, and sets the absolute tolerance.
         """
-        shape = (len(env.data),) * 2
-        rest = LinearOperator(shape, lambda x: x - self._decaying(x, fixed), dtype=env.data.dtype)
+        shape, decaying = (len(env.data),) * 2, self.decaying(env, fixed)
+        rest = LinearOperator(shape, lambda x: x - decaying(x), dtype=env.data.dtype)
         floor = 1e-15 * size * np.linalg.norm(fixed.left.data)
         total, failed = gmres(
             rest, env.data, rtol=1e-10, atol=floor, restart=_VECTORS, maxiter=_RESTARTS
@@ -115,26 +127,18 @@ class Transfer:
             warn(_UNRESOLVED)
         return env.holding(total)
 
-    def slowest(self, fixed: FixedPoints, charge: int, signs: np.ndarray | None) -> float:
-        """Return |λ₁/λ₀|: the slowest decay per period, for operators of this charge and string."""
-        bra, ket = self.pairs[0]
-        env = blank(bra.inner, np.array([charge]), ket.inner, ket.data.dtype)
-        size = len(env.data)
 
-        def apply(x: np.ndarray) -> np.ndarray:
-            if not charge and signs is None:
-                return self._decaying(x, fixed)
-            return self.forwards(env.holding(np.ascontiguousarray(x)), signs).data / fixed.value
-
-        if size <= 64:
-            rows = [apply(x) for x in np.eye(size, dtype=env.data.dtype)]
-            return float(np.abs(np.linalg.eigvals(np.reshape(rows, (size, size)))).max(initial=0))
-        start = np.random.default_rng(0).normal(size=size).astype(env.data.dtype)
-        if not apply(start).any():  # which ARPACK refuses
-            return 0.0
-        operator = LinearOperator((size, size), apply, dtype=env.data.dtype)
-        try:
-            values = eigs(operator, 2, v0=start, tol=1e-9, return_eigenvectors=False)
-        except ArpackNoConvergence:
-            return 1.0
-        return float(np.abs(values).max())
+def spectral_radius(apply: Map, size: int, dtype: np.dtype) -> float:
+    """Return the largest modulus of an eigenvalue of a map on vectors of this size."""
+    if size <= 64:
+        rows = [apply(x) for x in np.eye(size, dtype=dtype)]
+        return float(np.abs(np.linalg.eigvals(np.reshape(rows, (size, size)))).max(initial=0))
+    start = np.random.default_rng(0).normal(size=size).astype(dtype)
+    if not apply(start).any():  # which ARPACK refuses
+        return 0.0
+    operator = LinearOperator((size, size), apply, dtype=dtype)
+    try:
+        values = eigs(operator, 2, v0=start, tol=1e-9, return_eigenvectors=False)
+    except ArpackNoConvergence:
+        return 1.0
+    return float(np.abs(values).max())

@@ -96,11 +96,10 @@ def _relabelled(site: Tensor, slot: np.ndarray) -> Tensor:
 @lru_cache(maxsize=8)
 def _carrying(state: InfiniteMps, charge: int) -> tuple[list[Tensor], list[np.ndarray]]:
     """Return the tensors and the values of a period, with a charge or a spin passing through."""
-    n, frame = len(state.sites), state.frame
+    frame = state.frame
     if len(leg := frame.channel_leg(np.array([charge]))) == 1:
         return [_relabelled(site, dual(leg)) for site in state.sites], state.values
-    links = frame.carried(state.sites, charge)
-    return _multiplied(SparseMpo([links] * n, [leg] * (n + 1)), state.sites, state.values, frame)
+    return _multiplied(frame.carried(state.sites, leg), state.sites, state.values, frame)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +162,7 @@ class WindowMps(BFormMps):
         """Return the whole state, background and all, some positions further on."""
         old, order = self.background, np.roll(range(len(self.background.sites)), distance)
         sites, outside = (
-            [s.holding(s.data.conj()) if conjugate else s for s in tensors]
+            [s.conj() if conjugate else s for s in tensors]
             for tensors in (self.sites, [old.sites[k] for k in order])
         )
         background = replace(old, sites=outside, values=[old.values[k] for k in order])

@@ -18,6 +18,7 @@ import numpy as np
 
 from ...support.threads import together
 from ..native.jit import allocating, compiled_as
+from ..tensors.table import STATES
 from ..tensors.tensor import Tensor, blank, tensor_of
 from .contraction import plan, run
 from .links import Links, diagonal
@@ -41,6 +42,22 @@ _diagonal = compiled_as(diagonal)(cache(diagonal))
 def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
     """Return the environment beyond an end of the chain."""
     return tensor_of(bond, channel, bond, np.ones(1, dtype))
+
+
+@allocating
+def edges(sites: list[Tensor], operator: SparseMpo) -> tuple[Tensor, Tensor]:
+    """Return the environments beyond both ends of a finite chain."""
+    first, last, dtype = operator.channels[0], operator.channels[-1], operator.dtype
+    return edge(sites[0].inner, first, dtype), edge(sites[-1].outer, last, dtype)
+
+
+def on_channel(matrix: Tensor, channels: np.ndarray, k: int) -> Tensor:
+    """Return the environment that has a matrix in its channel k, which carries no charge."""
+    env = blank(matrix.inner, channels, matrix.outer, matrix.data.dtype)
+    starts = env.table[:, STATES + 2 * k].tolist()
+    for block, part, a in zip(env.blocks().values(), matrix.blocks().values(), starts, strict=True):
+        block[:, a : a + part.shape[1]] = part
+    return env
 
 
 @allocating
@@ -118,7 +135,7 @@ def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra:
     The `bra` is transposed: its inner bond is that one.
     """
     far = blank(bra.inner, channels, ket.outer, ket.data.dtype)
-    tensors = bra.holding(bra.data.conj()), near, ket, far
+    tensors = bra.conj(), near, ket, far
     act(_contraction(tensors, links, _TO_FAR, False), near.data, far.data)
     return far
 

@@ -1,5 +1,6 @@
 """One site of an MPO as kernels take it, and its product with a site of an MPS."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,15 @@ def reflected(links: Links) -> Links:
     return Links(_exchanged(links.where), links.values, links.factors)
 
 
+def joined(parts: Iterable[tuple[Links, int, int]]) -> Links:
+    """Return the sum of some links, each with the numbers of its first near and far channel."""
+    moved, start = [], 0
+    for links, near, far in parts:
+        moved.append(links._replace(where=links.where + np.array([near, far, 0, 0, start, start])))
+        start += len(links.factors)
+    return Links(*map(np.concatenate, zip(*moved, strict=True)))
+
+
 @allocating
 def diagonal(n: int, first: int, dtype: np.dtype) -> Links:
     """Return the links that join each of `n` channels, or states if `first` is 2, to itself."""
@@ -63,6 +73,12 @@ def diagonal(n: int, first: int, dtype: np.dtype) -> Links:
     for k in range(n):
         where[k, first] = where[k, first + 1] = k
     return Links(where, np.ones(n, dtype), np.ones(MOST_J + 1))
+
+
+def passing_sites(channels: int, states: int, dtype: np.dtype) -> Links:
+    """Return the links of the identity on a site, for several channels that have no spin."""
+    where = np.indices((channels, states)).reshape(2, -1).repeat(2, axis=0).T
+    return Links.abelian(where, np.ones(len(where), dtype))
 
 
 @entry

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from math import gcd, isqrt, lcm, prod
+from math import gcd, isqrt, lcm
 
 import numpy as np
 
 from ...models.bonds import BondTerms
 from ...models.charges import ABSENT, Conserved, Form, conserved_on_bonds, group_name
 from ...models.terms import Terms, as_mpo
-from ..groups.algebra import raising
 from ..groups.labels import MOST_CHARGE, MOST_N, MOST_PARITIES, TRIVIAL, pack
 from ..groups.multiplets import algebras_on
 from .frame import U1, Frame
@@ -22,7 +21,7 @@ MOST_STATES = 12
 
 def _bare(terms: Terms, kind: str) -> ReducedFrame:
     """Return a *bare* frame: the basis of one kind of `Algebra`, with all charges still zero."""
-    sites, n = (terms.infinite.sites, terms.L - 1) if terms.infinite else (terms.sites, terms.L)
+    sites, n = (terms.infinite or terms).sites, terms.infinite.blocks if terms.infinite else terms.L
     labels = [np.full(len(algebra.spins), TRIVIAL) for algebra in algebras_on(kind, sites, n)]
     return ReducedFrame.of(kind, sites, labels, 1, "")
 
@@ -33,8 +32,8 @@ def _totals_are_scalars(terms: Terms, frame: ReducedFrame) -> bool:
         return True
     diagonals = [*(ensemble.tuned if ensemble.mean else ())]
     diagonals += [ensemble.charges] if ensemble.fixed else []
-    plus = frame.raising if terms.infinite else terms.sites.stacked(raising)
-    return not any((plus * (total[:, :, None] != total[:, None])).any() for total in diagonals)
+    changes = (total[:, :, None] != total[:, None] for total in diagonals)
+    return not any((frame.raising * changed).any() for changed in changes)
 
 
 def _orders(frame: ReducedFrame, period: int) -> dict[int, int]:
@@ -49,14 +48,15 @@ def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
         return as_mpo(terms).conserved
     if not (H := reduced_terms.__wrapped__(terms, frame)):
         return None
+    period = len(frame.local)
 
     def elements(i: int, cores: Sequence[np.ndarray] = H.cores) -> Iterator[tuple[int, int, Form]]:
-        left, slot, right = np.nonzero(cores[i])
-        listed = np.column_stack([left, right, frame.algebras[i].grades[slot]]).tolist()
+        (left, slot, right), site = np.nonzero(cores[i]), i % period
+        listed = np.column_stack([left, right, frame.algebras[site].grades[slot]]).tolist()
         for a, b, *grade in sorted(set(map(tuple, listed))):
-            yield a, b, {i * terms.d + k: c for k, c in enumerate(grade) if c}
+            yield a, b, {site * terms.d + k: c for k, c in enumerate(grade) if c}
 
-    return Conserved(map(elements, range(terms.L)), _orders(frame, terms.L))
+    return Conserved(map(elements, range(terms.L)), _orders(frame, period))
 
 
 def _conserved_by_bonds(terms: Terms, frame: ReducedFrame) -> Conserved | None:
@@ -124,13 +124,6 @@ def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Reduc
     return frame if reduced_terms(terms, frame) else None
 
 
-def _order(group: Conserved | None) -> tuple[int, int]:
-    """Return the number of U(1)s, and the size of the discrete group."""
-    if not group:
-        return 0, 1
-    return len(group.generators(0)), prod(filter(None, group.orders.values()))
-
-
 @lru_cache(maxsize=4)
 def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame:
     """Return the frame of SU(2) or of a discrete group, or `U1` if U(1)s are all there is.
@@ -140,18 +133,17 @@ def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame:
     """
     if terms.d > MOST_STATES:
         return U1
-    conserved, period = (_conserved_by_bonds, 2) if gates else (_conserved_by_mpo, terms.L)
     bare = _bare(terms, "spin")
+    conserved, period = (_conserved_by_bonds, 2) if gates else (_conserved_by_mpo, len(bare.local))
     if bare.widest and not abelian and _totals_are_scalars(terms, bare):
         group = conserved(terms, bare)
         if group and (frame := _frame(terms, bare, group, period)):
             return frame
     frames = [_bare(terms, "plain")]
-    spins = np.array([site.kind == "spin" for site in bare.sites.each])
+    spins = np.reshape([site.kind == "spin" for site in bare.sites.each], (len(bare.local), -1))
     # A spin flip reverses Sᶻ, so its basis is tried only where the spins have no U(1) charge.
-    charges = terms.charges if gates else as_mpo(terms).charges[spins]
+    charges = terms.charges if gates else as_mpo(terms).charges[:period][spins.any(axis=1)]
     frames += [_bare(terms, "flip")] if spins.any() and not (charges % ABSENT).any() else []
-    found = ((frame, conserved(terms, frame)) for frame in frames)
-    bare, group = max(found, key=lambda pair: _order(pair[1]))
-    is_discrete = _order(group)[1] > 1
-    return (_frame(terms, bare, group, period) if group and is_discrete else None) or U1
+    found = [(frame, group) for frame in frames if (group := conserved(terms, frame))]
+    bare, group = max(found, key=lambda pair: pair[1].size)
+    return (_frame(terms, bare, group, period) if group.size[1] > 1 else None) or U1

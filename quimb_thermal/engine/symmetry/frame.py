@@ -7,6 +7,7 @@ tables, and sets no limit on a site's dimension or on the charges.
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ import xarray as xr
 from ...models.mpos import crossing
 from ...models.terms import Terms, as_mpo
 from ..operators import overlap
-from ..operators.environment import across_mpo, edge, identity
-from ..operators.links import Links
+from ..operators.environment import across_mpo, edge
+from ..operators.links import Links, joined, passing_sites
 from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
 from ..tensors.table import Packed
 from ..tensors.tensor import Tensor, typed, unpacked
@@ -31,29 +32,30 @@ _NO_LINKS, _NO_RECOUPLING = np.zeros(0, np.int64), np.zeros((2, 1, 0))
 
 
 class BraKet(NamedTuple):
-    """Two finite states in one frame, and twice the projection of each one's spin."""
+    """Two finite states in one frame, and twice the projection of each one's spin.
+
+    A stretch of an infinite state has `ends`: the matrices [bra, ket] that stand for all the rest.
+    """
 
     bra: Packed
     ket: Packed
-    projections: tuple[int, int]
+    projections: tuple[int, int] = 0, 0
+    ends: tuple[Tensor, Tensor] | None = None
 
 
 def commutator(physical: SparseMpo, ancilla: SparseMpo) -> SparseMpo:
     """Return H ⊗ 1 - 1 ⊗ H*, given the two. The second's channels follow those of the first."""
     shifts = [0, *map(len, physical.channels[1:-1]), 0]  # the two share their outer channels
 
-    def joined(first: Sequence[Links], second: Sequence[Links]) -> list[Links]:
-        links = []
-        for i, (a, b) in enumerate(zip(first, second, strict=True)):
-            moved = b.where + np.array([*shifts[i : i + 2], 0, 0, *[len(a.factors)] * 2])
-            b = Links(moved, b.values if i else -b.values, b.factors)
-            links.append(Links(*map(np.concatenate, zip(a, b, strict=True))))
-        return links
+    def difference(first: Sequence[Links], second: Sequence[Links]) -> list[Links]:
+        negated = [b if i else b._replace(values=-b.values) for i, b in enumerate(second)]
+        each = zip(first, negated, pairwise(shifts), strict=False)
+        return [joined([(a, 0, 0), (b, near, far)]) for a, b, (near, far) in each]
 
     first, *inner, last = physical.channels
     both = map(np.concatenate, zip(inner, ancilla.channels[1:-1], strict=True))
-    crossing = joined(physical.crossing, ancilla.crossing)
-    return SparseMpo(joined(physical.links, ancilla.links), [first, *both, last], crossing)
+    crossing = difference(physical.crossing, ancilla.crossing)
+    return SparseMpo(difference(physical.links, ancilla.links), [first, *both, last], crossing)
 
 
 @lru_cache(maxsize=4)
@@ -77,16 +79,13 @@ class Frame:
 
     # The group, if it is more than the U(1)s of H.
     name = ""
+    # The sector of an operator that the symmetry leaves as it is.
+    trivial = 0
 
     @property
     def is_abelian(self) -> bool:
         """Whether every index is a single state."""
         return True
-
-    @property
-    def alternates(self) -> bool:
-        """Whether the labels that it adds to the U(1) charges differ on the first two tensors."""
-        return False
 
     def __reduce__(self) -> str | tuple[object, ...]:
         return "U1"  # so that there is only one, also in another process
@@ -94,6 +93,10 @@ class Frame:
     def stored(self, projection: int) -> xr.Dataset:
         """Return what a file holds of it, for a state whose spin has this projection."""
         return xr.Dataset()
+
+    def repeats(self, tensors: int) -> bool:
+        """Tell whether the labels that it adds to the U(1) charges repeat after so many tensors."""
+        return True
 
     def over(self, tensors: np.ndarray) -> "Frame":
         """Return the frame of some of the tensors."""
@@ -141,7 +144,8 @@ class Frame:
 
     def hamiltonian(self, terms: Terms, mps: Packed, dtype: np.dtype, both_legs: bool) -> SparseMpo:
         """Return H, or its commutator for `both_legs`, as TDVP takes it on these tensors."""
-        return _hamiltonian(terms, mps.local.tobytes(), dtype, both_legs)
+        local = mps.local[np.arange(terms.L) % len(mps.local)]
+        return _hamiltonian(terms, local.tobytes(), dtype, both_legs)
 
     # Other operators. A reduced frame raises `TooWideError` for one whose spin it cannot hold.
 
@@ -149,17 +153,27 @@ class Frame:
         """Split an MPO of one U(1) charge into tensor operators, each with its projection."""
         return [(SparseMpo.on(mpo, sites), 0)]
 
+    def invariant_on(self, mpo: Mpo, sites: Sequence[Tensor]) -> SparseMpo | None:
+        """Return the part of an MPO that the symmetry leaves as it is, or None if that is zero."""
+        operator = SparseMpo.on(mpo, sites)
+        return None if operator.channels[-1].any() else operator
+
     def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
         """Tell whether a sum of two states, each with its (sector, projection), fits this frame."""
         return True
+
+    def neutral_sectors(self) -> set[int]:
+        """Return the sectors of the operators of one site that change no U(1) charge."""
+        return {self.trivial}
 
     def channel_leg(self, sectors: np.ndarray) -> np.ndarray:
         """Return the local leg of an environment, for channels with these sectors."""
         return -sectors
 
-    def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
-        """Return the links of the identity on any of these sites, for a channel in this sector."""
-        return identity(len(sites[0].local), sites[0].data.dtype)
+    def carried(self, sites: Sequence[Tensor], leg: np.ndarray) -> SparseMpo:
+        """Return the identity on these sites, which passes on the channels of an environment."""
+        links = passing_sites(len(leg), len(sites[0].local), sites[0].data.dtype)
+        return SparseMpo([links] * len(sites), [leg] * (len(sites) + 1))
 
     def sharing(self, leg: np.ndarray) -> int:
         """Count the copies of a Schmidt state that share its weight, once fused with this leg."""
@@ -167,7 +181,7 @@ class Frame:
 
     def sandwich(self, states: BraKet, mpo: Mpo) -> complex:
         """Return ``⟨bra|mpo|ket⟩``."""
-        bra, ket, _ = states
+        bra, ket = states[:2]
         dtype = np.result_type(bra.data, ket.data, mpo.operators)
         if bra is ket and ket.data.nbytes > _BLOCKS_PAY * len(ket.start):
             with suppress(MixedChargeError):
@@ -180,9 +194,8 @@ class Frame:
 
     def span_elements(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
         """Do as `State.span_elements`."""
-        return overlap.span_elements(
-            *states[:2], spans, factors, (np.ones((1, 1)), np.ones((1, 1)))
-        )
+        ends = [end.dense()[:, 0] for end in states.ends] if states.ends else np.ones((2, 1, 1))
+        return overlap.span_elements(*states[:2], spans, factors, ends)
 
 
 U1 = Frame()

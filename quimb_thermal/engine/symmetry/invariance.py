@@ -8,7 +8,6 @@ from ...models import mpos
 from ...models.bonds import BondTerms
 from ...models.general import MpoTerms
 from ...models.terms import Terms, as_mpo
-from ..groups.algebra import raising
 from ..groups.labels import MOST_S, TRIVIAL, as_label, fuse, spin
 from ..groups.multiplets import Multiplets
 from ..groups.pairs import count_pairs
@@ -21,9 +20,8 @@ _ROUNDING = 1e-13
 _MOST_PAIRS = 350
 
 
-def _has_su2(H: MpoTerms) -> bool:
-    """Tell whether H commutes with the total S⁺, and so with S⁻ and Sᶻ."""
-    plus = H.sites.stacked(raising)
+def _has_su2(H: MpoTerms, plus: np.ndarray) -> bool:
+    """Tell whether H commutes with the sum of all ``S⁺ = plus[site]``, and so with S⁻ and Sᶻ."""
     arrays = []  # the MPO of [S⁺, H]: the site on which S⁺ acts leads from one copy of H to another
     for array, s_plus in zip(H.arrays, plus, strict=True):
         left, right = array.shape[:2]
@@ -43,7 +41,7 @@ def bond_pairs(terms: BondTerms, frame: Multiplets) -> np.ndarray | None:
     """
     d, rounding = terms.d, _ROUNDING * terms.largest
     if frame.kind == "spin":
-        plus = np.kron(frame.raising, np.eye(d)) + np.kron(np.eye(d), frame.raising)
+        plus = np.kron(frame.raising[0], np.eye(d)) + np.kron(np.eye(d), frame.raising[1])
         if np.abs(plus @ terms.distinct - terms.distinct @ plus).max() > rounding:
             return None
     legs = terms.distinct.reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(-1, d * d, d * d)
@@ -74,8 +72,8 @@ def gates_keep(terms: Terms, frame: Multiplets) -> bool:
 @lru_cache(maxsize=4)
 def reduced_terms(terms: Terms, frame: Multiplets, side: int = 0) -> ReducedMpo | None:
     """Return H in a frame, for multiplying from one `side`; or None if it breaks the symmetry."""
-    H = as_mpo(terms)
-    if frame.kind == "spin" and not _has_su2(H):
+    H, frame = as_mpo(terms), frame.covering(terms.L)
+    if frame.kind == "spin" and not _has_su2(H, frame.raising):
         return None
     try:
         parts = Parts(H.arrays, frame, 2 * MOST_S, side)

@@ -12,14 +12,14 @@ import numpy as np
 from ..groups.algebra import Algebra
 from ..groups.labels import spin
 from ..groups.multiplets import Multiplets
-from ..operators.environment import edge, extended
+from ..operators.environment import extended
 from ..operators.links import Links, reflected
-from ..tensors.tensor import Tensor, tensor_of
+from ..tensors.tensor import Tensor
 from .recoupling import site_links
-from .reduction import SECTOR, START, core_of, crossed
+from .reduction import SECTOR, core_of, crossed
 
 
-class _Side(NamedTuple):
+class Side(NamedTuple):
     """An environment, and the bytes of its channels."""
 
     env: Tensor
@@ -63,17 +63,17 @@ def span_elements(
     kets: list[Tensor],
     frame: Multiplets,
     top: int,
-    ends: tuple[np.ndarray, np.ndarray],
+    ends: tuple[Side, Side],
     spans: np.ndarray,
     factors: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> np.ndarray:
-    """Do as `State.span_elements`, given the channels of the last bond and their environments."""
+    """Do as `State.span_elements`, given the environments on the first and the last bond."""
     dtype, legs = kets[0].data.dtype, {}
     before, within, after = (np.asarray(part, dtype) for part in factors)
 
     def across(
-        side: _Side | None, i: int, factor: np.ndarray, wanted: bytes | None, back: bool = False
-    ) -> _Side | None:
+        side: Side | None, i: int, factor: np.ndarray, wanted: bytes | None, back: bool = False
+    ) -> Side | None:
         site, matrix = (frame.algebras[i], frame.added[i][0].tobytes()), (factor.tobytes(), dtype)
         if not (side and (step := _step(site, matrix, side.channels, wanted, top, back))):
             return None
@@ -81,20 +81,15 @@ def span_elements(
         if far not in legs:
             legs[far] = frame.channel_leg(_rows(far)[:, SECTOR])
         ket, bra = (mps[i].transposed() if back else mps[i] for mps in (kets, bras))
-        return _Side(extended(side.env, links, legs[far], ket, bra.transposed()), far)
+        return Side(extended(side.env, links, legs[far], ket, bra.transposed()), far)
 
-    values, (channels, last) = np.zeros(len(spans), dtype), ends
-    if not (len(channels) and len(spans)):
-        return values
-    leg = frame.channel_leg(channels[:, SECTOR])
-    env = tensor_of(bras[-1].outer, leg, kets[-1].outer, last.astype(dtype))
-    side: _Side | None = _Side(env, channels.tobytes())
+    side: Side | None = ends[1]
     rights, needed = {len(kets): side}, set(spans[:, 1].tolist())
     for i in range(len(kets) - 1, min(needed) - 1, -1):
         side = across(side, i, after[i], None, back=True)
         rights[i] = side if i in needed else None
 
-    side = _Side(edge(kets[0].inner, frame.channel_leg(START[:, SECTOR]), dtype), START.tobytes())
+    side, values = ends[0], np.zeros(len(spans), dtype)
     reached, firsts = 0, np.r_[0, np.cumsum(spans[:, 1] - spans[:, 0])]
     for k in np.argsort(spans[:, 0], kind="stable").tolist():
         start, end = spans[k].tolist()

@@ -60,11 +60,11 @@ def site_links(
     return Links(rows, values[each], factors)
 
 
-@lru_cache(maxsize=16)
-def carried(algebra: Algebra, spin: int, top: int) -> Links:
-    """Return the links of the identity on a site, for one channel that has this spin."""
-    spins = np.array([spin]), np.array([spin])
-    return site_links(np.zeros((1, 3), int), np.ones(1), spins, algebra, 0, top)
+@lru_cache(maxsize=256)
+def carried(algebra: Algebra, spins: tuple[int, ...], top: int, dtype: np.dtype) -> Links:
+    """Return the links of the identity on a site, for channels that have these spins."""
+    where = np.arange(len(spins))[:, None] * [1, 0, 1]
+    return site_links(where, np.ones(len(spins), dtype), (np.array(spins),) * 2, algebra, 0, top)
 
 
 def _links(mpo: ReducedMpo, frame: Multiplets, side: int, top: int, dtype: np.dtype) -> list[Links]:

@@ -20,19 +20,18 @@ from ...models.charges import padded_charges
 from ...models.sites import Sites
 from ...models.terms import Terms
 from ..groups.clebsch import clebsch
-from ..groups.labels import TRIVIAL, fuse, spin
+from ..groups.labels import NOWHERE, TRIVIAL, as_label, fuse, spin, u1_charge
 from ..groups.multiplets import Multiplets
 from ..groups.pairs import pairs_of
-from ..operators.environment import across_mpo, edge
-from ..operators.links import Links
+from ..operators.environment import across_mpo, edge, on_channel
 from ..operators.mpo import Mpo, SparseMpo
 from ..tensors.table import CHARGE, STATES, Packed
-from ..tensors.tensor import Tensor, blank, packed, typed, unpacked
+from ..tensors.tensor import Tensor, blank, packed, tensor_of, typed, unpacked
 from . import products
 from .frame import U1, BraKet, Factors, Frame
 from .invariance import gates_keep, reduced_terms
 from .recoupling import carried, operator_of, parts_of, sparse_mpo
-from .reduction import ReducedMpo
+from .reduction import SECTOR, START, ReducedMpo
 from .unreduction import whole_site
 
 
@@ -51,11 +50,14 @@ def _sides(terms: Terms, frame: "ReducedFrame", both_legs: bool) -> list[Reduced
 def _hamiltonian(
     terms: Terms, frame: "ReducedFrame", top: int, dtype: np.dtype, both_legs: bool
 ) -> SparseMpo:
-    return sparse_mpo(_sides(terms, frame, both_legs), frame, top, dtype, crossing=True)
+    sides = _sides(terms, frame, both_legs)
+    return sparse_mpo(sides, frame.covering(terms.L), top, dtype, crossing=True)
 
 
 class ReducedFrame(Multiplets, Frame):
     """A frame of `Multiplets`. `Frame` says what its methods do."""
+
+    trivial = TRIVIAL
 
     def __reduce__(self) -> tuple[object, ...]:
         return ReducedFrame, (self.kind, self.sites, self.local, self.name)
@@ -92,13 +94,14 @@ class ReducedFrame(Multiplets, Frame):
         return list(map(whole_site, sites, self.algebras, self.plain, kept))
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
-        return values[:, np.abs(self.algebras[0].states).argmax(axis=1)]
+        states = (np.abs(algebra.states).argmax(axis=1) for algebra in self.algebras)
+        return np.array([np.resize(row[k], len(row)) for row, k in zip(values, states, strict=True)])
 
     def evolves(self, terms: Terms, gates: bool) -> bool:
         return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self))
 
     def is_conserved(self, terms: Terms, charges: np.ndarray) -> bool:
-        return self.evolves(terms, True) or (not terms.infinite and self.evolves(terms, False))
+        return self.evolves(terms, True) or self.evolves(terms, False)
 
     def gates(self, matrices: np.ndarray, both_legs: bool) -> tuple[np.ndarray, np.ndarray]:
         if self.kind == "plain":  # its slots are the sites' own states
@@ -127,13 +130,27 @@ class ReducedFrame(Multiplets, Frame):
                 found.append((sparse_mpo([part], self, top, dtype), projection))
         return found
 
+    def invariant_on(self, mpo: Mpo, sites: Sequence[Tensor]) -> SparseMpo | None:
+        top = self.table_size(largest_spin(site.inner for site in sites))
+        parts = parts_of(mpo, self, 2 * top)
+        ends = np.flatnonzero(parts.ends[:, SECTOR] == TRIVIAL).tolist()
+        dtype = np.result_type(mpo.operators, sites[0].data)
+        return operator_of(parts, ends[0], top, dtype) if ends else None
+
     def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
         return first == second  # the last bond holds one component of one multiplet
 
-    def carried(self, sites: Sequence[Tensor], sector: int) -> Links:
-        top = self.table_size(largest_spin(site.outer for site in sites) + int(spin(sector)))
-        links = carried(self.algebras[0], spin(sector), top)
-        return links._replace(values=links.values.astype(sites[0].data.dtype))
+    def neutral_sectors(self) -> set[int]:
+        labels = as_label(self.local[self.local != NOWHERE])
+        return set(labels[u1_charge(labels) == 0].tolist())
+
+    def carried(self, sites: Sequence[Tensor], leg: np.ndarray) -> SparseMpo:
+        each, spins = spin(as_label(leg)).tolist(), ()
+        while each:  # a channel of spin j has 2j + 1 slots
+            spins, each = (*spins, each[0]), each[each[0] + 1 :]
+        top = self.table_size(largest_spin(site.outer for site in sites) + max(spins))
+        links = [carried(algebra, spins, top, sites[0].data.dtype) for algebra in self.algebras]
+        return SparseMpo(links, [leg] * (len(sites) + 1))
 
     def sharing(self, leg: np.ndarray) -> int:
         return len(leg)
@@ -166,7 +183,17 @@ class ReducedFrame(Multiplets, Frame):
         top = self.table_size(largest_spin([states.bra.bonds, states.ket.bonds]))
         dtype = np.result_type(states.bra.data, states.ket.data, *factors)
         bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
-        return products.span_elements(bras, kets, self, top, self._ends(states), spans, factors)
+        channels, values = (START, None) if states.ends else self._ends(states)
+        if not (len(channels) and len(spans)):
+            return np.zeros(len(spans), dtype)
+        first, last = (self.channel_leg(rows[:, SECTOR]) for rows in (START, channels))
+        if states.ends:
+            left, right = (on_channel(end.astype(dtype), first, 0) for end in states.ends)
+        else:
+            left = edge(kets[0].inner, first, dtype)
+            right = tensor_of(bras[-1].outer, last, kets[-1].outer, np.asarray(values, dtype))
+        ends = products.Side(left, START.tobytes()), products.Side(right, channels.tobytes())
+        return products.span_elements(bras, kets, self, top, ends, spans, factors)
 
 
 def stored_frame(group: xr.Dataset, local: np.ndarray) -> Frame:

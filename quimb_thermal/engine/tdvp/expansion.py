@@ -18,7 +18,7 @@ from numpy.random import Generator
 from ...support.interruption import poll
 from ..groups.labels import dimension
 from ..native.jit import allocating, entry
-from ..operators.environment import edge, extended, image
+from ..operators.environment import extended, image
 from ..operators.mpo import SparseMpo
 from ..tensors.block_kernels import fill_sketch
 from ..tensors.bonds import count_states, sketch_bond, with_sizes
@@ -113,6 +113,7 @@ def _room(bond: np.ndarray, max_bond: int) -> int:
 @allocating
 def _left_vectors(
     sites: list[Tensor],
+    env: Tensor,
     operator: SparseMpo,
     least: float,
     max_bond: int,
@@ -122,7 +123,6 @@ def _left_vectors(
     """Sweep to the right, and return what each bond gains."""
     dtype, centre = operator.dtype, sites[0]
     found = []
-    env = edge(centre.inner, operator.channels[0], dtype)
     for i in range(len(sites) - 1):
         poll()
         site, links, channels = sites[i], operator.links[i], operator.channels[i + 1]
@@ -200,6 +200,7 @@ def _amplitudes(
 @allocating
 def expanded(
     sites: list[Tensor],
+    ends: tuple[Tensor, Tensor],
     operator: SparseMpo,
     amplitude: float,
     max_bond: int,
@@ -208,10 +209,11 @@ def expanded(
 ) -> Expansion:
     """Add to right-canonical `sites` the residual's vectors above `amplitude`.
 
-    `boost` multiplies the size of the sketches. The splitting error needs `operator.crossing`.
+    `ends` are the environments beyond them. `boost` multiplies the size of the sketches. The
+    splitting error needs `operator.crossing`.
     """
-    lefts = _left_vectors(sites, operator, amplitude**2, max_bond, boost, rng)
-    sites, env = sites.copy(), edge(sites[-1].outer, operator.channels[-1], operator.dtype)
+    lefts = _left_vectors(sites, ends[0], operator, amplitude**2, max_bond, boost, rng)
+    sites, env = sites.copy(), ends[1]
     environments, backwards = [env], operator.reflected.links
     residual = largest = missed = splitting_error = left_out = capped = 0.0
     for i in range(len(sites) - 1, 0, -1):
@@ -238,7 +240,7 @@ def expanded(
         env = extended(env, backwards[-1 - i], operator.channels[i], site.transposed(), site)
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
-    environments.append(edge(sites[0].inner, operator.channels[0], operator.dtype))
+    environments.append(ends[0])
     environments.reverse()
     return Expansion(
         sites, environments, residual, largest, missed, splitting_error, left_out, capped

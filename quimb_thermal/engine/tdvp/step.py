@@ -1,20 +1,23 @@
-"""A finite MPS under one Hamiltonian, ready for one step."""
+"""An MPS under one Hamiltonian, ready for one step."""
 
-from dataclasses import replace
 from functools import lru_cache, reduce
 from math import inf, sqrt
+from typing import Any
 
 import numpy as np
 
 from ...models.terms import Terms
 from ..mps.finite import FiniteMps
+from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
-from ..operators.environment import extended, image
-from ..tensors.tensor import packed
+from ..mps.window import WindowMps
 from ..tensors.truncation import Rule
-from .expansion import expanded
-from .sweep import Accuracy, evolved
+from .chain import Chain, Task, variance_of
+from .period import Period
+from .sweep import Accuracy
+from .window import Window
 
+_CHAINS: dict[type, Any] = {FiniteMps: Chain, InfiniteMps: Period, WindowMps: Window}
 # A bond gains the vectors whose amplitude would reach this share of √eps within the step.
 # A lower share widens the bonds more, and allows longer steps.
 _SEEDS = 0.3
@@ -60,17 +63,13 @@ class TdvpStep:
     def __init__(
         self, state: State, terms: Terms, longest: complex, rule: Rule, both_legs: bool = False
     ) -> None:
-        assert isinstance(state, FiniteMps)
         real = terms.is_real and not longest.imag
-        dtype = np.result_type(state.tensors.data, float if real else complex)
-        self._state, self._rule, self._energy = state, rule, _energy_bound(terms)
-        self._operator = state.frame.hamiltonian(terms, state.tensors, dtype, both_legs)
+        self._rule, self._energy = rule, _energy_bound(terms)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
+        task = Task(terms, real, both_legs, sqrt(max(rule.eps, 1e-26)), abs(longest))
+        self._chain: Chain = _CHAINS[type(state)](state, task)
         for boost in (1, 3, 9, 27):
-            sites, rng = state.sites(dtype), np.random.default_rng(0)
-            self._wide = expanded(
-                sites, self._operator, _SEEDS * amplitude, rule.max_bond, boost, rng
-            )
+            self._wide = self._chain.expanded(_SEEDS * amplitude, rule.max_bond, boost)
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
@@ -81,31 +80,15 @@ class TdvpStep:
     @staticmethod
     def bytes_needed(state: State, terms: Terms, rule: Rule, both_legs: bool) -> int:
         """Estimate the memory of a step: environments, Lanczos vectors, and copies of the state."""
-        assert isinstance(state, FiniteMps)
         wider = 1.3 if state.bond_sizes().max() >= rule.max_bond else 2.5
-        data, start, *_, local = state.tensors
+        sizes, local_states = _CHAINS[type(state)].sizes(state, terms)
         channels = max(array.shape[1] for array in terms.mpo()) * (2 if both_legs else 1)
-        largest = np.diff(np.sort(start), append=len(data)).max() * data.itemsize
-        copies = 3 + 1.2 * channels / local.shape[1]
-        return int(wider * (state.nbytes * copies + _LANCZOS_VECTORS * largest))
+        copies = 3 + 1.2 * channels / local_states
+        return int(wider * (sizes.sum() * copies + _LANCZOS_VECTORS * sizes.max()))
 
     def variance(self) -> float:
-        """Return ``⟨H²⟩ - ⟨H⟩²``, at a cost that is linear in the channels of H.
-
-        It adds up the parts of H|ψ⟩ that first leave the left basis at each site.
-        The expansion has made the right bases wide enough to hold those parts.
-        """
-        wide, operator = self._wide, self._operator
-        near, centre, total = wide.environments[0], wide.sites[0], 0.0
-        for i, links in enumerate(operator.links):
-            matrix, basis = centre.transposed().qr()
-            moved = image(near, links, centre, wide.environments[i + 1].transposed())
-            total += moved.transposed().projected_out(basis).weight
-            if i + 1 < len(wide.sites):
-                channels = operator.channels[i + 1]
-                near = extended(near, links, channels, basis.transposed(), basis)
-                centre = matrix.times(wide.sites[i + 1])
-        return total
+        """Return ``⟨H²⟩ - ⟨H⟩²``, for one period if the state is infinite."""
+        return variance_of(self._wide.sites, self._wide.environments, self._chain.operator)
 
     def take(self, t: complex) -> tuple[State, float, float, float]:
         """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
@@ -114,8 +97,6 @@ class TdvpStep:
         rounding = _SINGLE * (1 + abs(t) / 2 * self._energy)
         # Single precision has a narrow range, too.
         accuracy = Accuracy(_LANCZOS * error, rounding <= error and 1e-9 < self._energy < 1e9)
-        sites, log_norm, discarded, capped, self.spread = evolved(
-            wide.sites, wide.environments, self._operator, complex(t), accuracy, self._rule
-        )
-        lost = discarded + squared * wide.left_out, capped + squared * wide.capped
-        return replace(self._state, tensors=packed(sites)), log_norm, *lost
+        state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule, error)
+        _, log_norm, discarded, capped, self.spread = stepped
+        return state, log_norm, discarded + squared * wide.left_out, capped + squared * wide.capped

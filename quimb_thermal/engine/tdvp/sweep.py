@@ -43,7 +43,7 @@ class Accuracy(NamedTuple):
 
 
 @allocating
-def _advanced(
+def advanced(
     near: Tensor,
     links: Links,
     tensor: Tensor,
@@ -81,17 +81,17 @@ def _sweep(
             matrix, basis = facing.qr()
             cancels = due and len(basis.data) == facing.square
         if due and not cancels:
-            centre = _advanced(envs[i], links, sites[i], far, t, accuracy, totals)
+            centre = advanced(envs[i], links, sites[i], far, t, accuracy, totals)
             matrix, basis = centre.transposed().qr()
         near = extended(envs[i], links, channels, basis.transposed(), basis)
         due = cancels or sites[i + 1].square < 0
         if due and not cancels:
             idle = passing(len(channels), operator.dtype)
-            matrix = _advanced(near, idle, matrix, far, -t, accuracy, totals)
+            matrix = advanced(near, idle, matrix, far, -t, accuracy, totals)
         envs[i + 1], sites[i], sites[i + 1] = near, basis, matrix.times(sites[i + 1])
     if due:
         far = envs[-1].transposed()
-        sites[-1] = _advanced(envs[-2], operator.links[-1], sites[-1], far, t, accuracy, totals)
+        sites[-1] = advanced(envs[-2], operator.links[-1], sites[-1], far, t, accuracy, totals)
     sites[-1] = sites[-1].transposed()
     sites.reverse()
     envs.reverse()

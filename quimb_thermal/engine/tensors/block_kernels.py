@@ -35,18 +35,19 @@ def overlay(
 
 @entry
 def multiply(
-    matrix: np.ndarray, factors: np.ndarray, data: np.ndarray, table: np.ndarray, out: np.ndarray
+    matrix: np.ndarray, data: np.ndarray, out: np.ndarray, tables: tuple[np.ndarray, ...]
 ) -> None:
-    """Multiply a tensor's inner bond by a matrix on that bond, with the table `factors`."""
-    target = address(out)
-    for s in range(len(factors)):
-        left = row(view(factors), s)
-        right = row(view(table), outer(left, 0))
+    """Multiply a tensor's inner bond by a matrix on that bond. `tables` describe all three."""
+    for s in range(len(tables[0])):
+        left = row(view(tables[0]), s)
+        if outer(left, 0) < 0:
+            continue
+        right = row(view(tables[1]), outer(left, 0))
+        target = at(address(out), row(view(tables[2]), s)[START])
         m, n, k = left[SIZE], right[WIDTH], right[SIZE]
         a = at(address(matrix), left[START]), k, PLAIN
         if n:
             gemm((m, n, k), 1.0, a, (at(address(data), right[START]), n, PLAIN), 0.0, target, n)
-        target = at(target, m * n)
 
 
 @entry

@@ -96,6 +96,13 @@ class Tensor:
         """Take the entries that the charges allow from an array (inner, local, outer)."""
         return tensor_of(inner, local, outer, array[_allowed(inner, local, outer)])
 
+    @classmethod
+    def diagonal(cls, bond: np.ndarray, values: np.ndarray | float, dtype: np.dtype) -> "Tensor":
+        """Make a diagonal matrix on a bond."""
+        entries = np.full(bond[:, SIZE].sum(), values, dtype)
+        blocks = map(np.diag, np.split(entries, bond[:-1, SIZE].cumsum()))
+        return tensor_of(bond, no_leg(), bond, np.concatenate([each.ravel() for each in blocks]))
+
     def dense(self) -> np.ndarray:
         """Undo `from_dense`."""
         allowed = _allowed(self.inner, self.local, self.outer)
@@ -145,6 +152,15 @@ class Tensor:
         """Return the tensor with entries of this type."""
         return self if self.data.dtype == dtype else self.holding(self.data.astype(dtype))
 
+    def conj(self) -> "Tensor":
+        """Return the complex conjugate."""
+        return self.holding(self.data.conj())
+
+    def polar(self) -> "Tensor":
+        """Return the nearest isometry: U V† for the SVD of each block, U S V†."""
+        factors = (np.linalg.svd(block, full_matrices=False) for block in self.blocks().values())
+        return self.holding(np.concatenate([(u @ vh).ravel() for u, _, vh in factors]))
+
     def holding(self, data: np.ndarray) -> "Tensor":
         """Return the tensor with other entries."""
         return Tensor(data, self.inner, self.local, self.outer, self.table)
@@ -181,7 +197,8 @@ class Tensor:
     def times(self, tensor: "Tensor") -> "Tensor":
         """Contract this matrix's outer bond with a tensor's inner bond."""
         new = blank(self.inner, tensor.local, tensor.outer, self.data.dtype)
-        block_kernels.multiply(self.data, self.table, tensor.data, tensor.table, new.data)
+        tables = self.table, tensor.table, new.table
+        block_kernels.multiply(self.data, tensor.data, new.data, tables)
         return new
 
     def projected_out(self, isometry: "Tensor") -> "Tensor":

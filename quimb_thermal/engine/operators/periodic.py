@@ -1,0 +1,101 @@
+"""A Hamiltonian that repeats for ever, as the MPO of one period, and its environments.
+
+H = Σₙ Hₙ, where H₀ has the terms that begin in the first period. Each bond has two channels that
+carry the identity: one before a copy of H₀ begins, and one after it has ended. Its other channels
+are those of all the copies that are under way there.
+"""
+
+from collections.abc import Sequence
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from ...support.interruption import poll
+from ..tensors.tensor import Tensor
+from .environment import extended, identity, on_channel
+from .links import Links, joined
+from .mpo import SparseMpo
+
+_BEFORE, _AFTER = 0, 1
+# Whatever repeats does so after about ln(1 / tolerance) correlation lengths. A state for which so
+# many periods are too few is nearly ordered, and its cooling warns.
+MOST_PERIODS = 400
+
+
+class PeriodicMpo(NamedTuple):
+    """The `mpo` of one period, and the number of sites that H₀ covers.
+
+    In an environment of the far side, the channel `idle` holds the identity. The other of the first
+    two holds the energy of that side.
+    """
+
+    mpo: SparseMpo
+    covered: int
+    idle: int = _AFTER
+
+    @classmethod
+    def of(cls, first: SparseMpo, period: int, states: int) -> "PeriodicMpo":
+        """Add up the translates of the MPO of H₀, on sites with so many local `states`."""
+        legs, offsets = [[first.channels[0]] * 2 for _ in range(period)], [_BEFORE]
+        for bond, leg in enumerate(first.channels[1:-1], 1):
+            offsets.append(sum(map(len, legs[bond % period])))
+            legs[bond % period].append(leg)
+        offsets.append(_AFTER)
+
+        def folded(links: Sequence[Links], *others: tuple[Links, int, int]) -> list[Links]:
+            placed = list(zip(links, offsets, offsets[1:], strict=False))
+            return [joined([*others, *placed[i::period]]) for i in range(period)]
+
+        idle = [(identity(states, first.dtype), k, k) for k in (_BEFORE, _AFTER)]
+        channels = [np.concatenate(leg) for leg in (*legs, legs[0])]
+        mpo = SparseMpo(folded(first.links, *idle), channels, folded(first.crossing))
+        return cls(mpo, len(first.links))
+
+    @property
+    def reflected(self) -> "PeriodicMpo":
+        """The operator as seen from the other end."""
+        return PeriodicMpo(self.mpo.reflected, self.covered, 1 - self.idle)
+
+    @property
+    def overhang(self) -> int:
+        """The periods beyond its own into which a term can reach, and at least 1."""
+        return max(ceil(self.covered / len(self.mpo.links)) - 1, 1)
+
+    def between(self, start: int, stop: int) -> SparseMpo:
+        """Return the MPO on a range of sites, with open channels at both ends."""
+        places = np.arange(start, stop + 1) % len(self.mpo.links)
+        links, crossing = ([each[k] for k in places[:-1]] for each in (self.mpo.links, self.mpo.crossing))
+        return SparseMpo(links, [self.mpo.channels[k] for k in places], crossing)
+
+    def levelled(self, env: Tensor, matrix: Tensor) -> tuple[Tensor, float]:
+        """Take the mean out of the energy in an environment of the far side, as it would diverge.
+
+        `matrix` is the centre of the state, on that bond. Returns that mean too.
+        """
+        one = Tensor.diagonal(env.inner, 1.0, env.data.dtype)
+        constant = on_channel(one, env.local, 1 - self.idle)
+        mean = np.vdot(*(matrix.conj().times(each).data for each in (constant, env))).real
+        return env.holding(env.data - mean * constant.data), mean
+
+    def environments(
+        self, sites: list[Tensor], matrix: Tensor, tolerance: float, guess: Tensor | None = None
+    ) -> list[Tensor]:
+        """Return the environment of all that lies beyond each bond of right-canonical `sites`.
+
+        Periods are added until the action on the centre, `matrix`, changes by less than `tolerance`.
+        """
+        mpo, backwards = self.mpo, self.mpo.reflected.links[::-1]
+        one = Tensor.diagonal(sites[0].inner, 1.0, mpo.dtype)
+        last = guess or on_channel(one, mpo.channels[0], self.idle)
+        kets = [site.transposed() for site in sites]
+        for periods in range(MOST_PERIODS):
+            poll()
+            envs = [last]
+            for i in reversed(range(len(sites))):
+                envs.insert(0, extended(envs[0], backwards[i], mpo.channels[i], kets[i], sites[i]))
+            last = self.levelled(envs[0], matrix)[0]
+            change = matrix.conj().times(last.holding(last.data - envs[-1].data))
+            if change.weight <= tolerance**2 and (guess or periods >= self.overhang):
+                break
+        return envs

@@ -1,0 +1,1 @@
+class Window: pass
