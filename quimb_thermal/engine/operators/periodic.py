@@ -96,6 +96,8 @@ class PeriodicMpo(NamedTuple):
                 envs.insert(0, extended(envs[0], backwards[i], mpo.channels[i], kets[i], sites[i]))
             last = self.levelled(envs[0], matrix)[0]
             change = matrix.conj().times(last.holding(last.data - envs[-1].data))
-            if change.weight <= tolerance**2 and (guess or periods >= self.overhang):
+            import os
+            whole = np.abs(last.data - envs[-1].data).max() <= float(os.environ.get("ENV", 10)) * tolerance
+            if whole and change.weight <= tolerance**2 and (guess or periods >= self.overhang):
                 break
         return envs

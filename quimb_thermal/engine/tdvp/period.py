@@ -30,10 +30,9 @@ from .expansion import Expansion, expanded
 from .sweep import Accuracy, Stepped, advanced
 
 import os
-# The share of a step's error by which a sweep may fail to repeat.
-_REPEATS = float(os.environ.get("REP", 0.3))
-# The same for changes of gauge and for environments, of which a period costs far less.
-SETTLED = float(os.environ.get("SET", 0.03))
+_REPEATS = float(os.environ.get("REP", 1))
+SETTLED = float(os.environ.get("SET", 0.05))
+TAU = float(os.environ.get("TAU", 0.5))
 STATS = {}
 
 
@@ -76,35 +75,42 @@ def _swept(
             envs.insert(0, near)
             far, idle = env.transposed(), passing(len(env.local), mpo.dtype)
             centre = advanced(near, links, matrix.times(site), far, t, accuracy, totals)
-            matrix, basis = centre.transposed().qr()
+            ahead, basis = centre.transposed().qr()
             near = extended(near, links, env.local, basis.transposed(), basis)
-            matrix = advanced(near, idle, matrix, far, -t, accuracy, totals)
+            matrix = advanced(near, idle, ahead, far, -t, accuracy, totals)
             bases.insert(0, basis)
         # A finite sweep ends on a site, whose step takes out the energy of all that lies behind it.
         near, energy = operator.reflected.levelled(near, matrix.transposed())
-        yield _Pass(bases, envs, matrix, totals[0] - t.real * energy, totals[1])
+        yield _Pass(bases, envs, ahead, totals[0] - t.real * energy, totals[1])
 
 
-def _closed(matrix: Tensor, passes: Iterator[_Pass], tolerance: float) -> tuple[_Pass, float]:
-    """Return the first of the `passes` from `matrix` that repeats, and the amplitude that does not.
+def _modulus(matrix: Tensor) -> np.ndarray:
+    """Return the entries of √(C†C), which a unitary on the inner bond leaves as they are."""
+    return matrix.with_singular_values(np.ones_like).conj().transposed().times(matrix).data
 
-    With the polar decomposition C = U P, the centre repeats once P does, and then W = U′ U†.
-    """
-    unitary = matrix.polar()
+
+def _closed(matrix: Tensor, passes: Iterator[_Pass], tolerance: float, damping: float) -> _Pass:
+    """Return the first of the `passes` from `matrix` that repeats."""
+    modulus = _modulus(matrix)
     for periods, last in enumerate(passes, 1):
-        before, inverse, unitary = matrix, unitary.conj().transposed(), last.matrix.polar()
-        matrix = last.matrix
-        change = unitary.conj().transposed().times(matrix).data - inverse.times(before).data
-        if (mismatch := float(np.linalg.norm(change))) <= tolerance or periods == MOST_PERIODS:
+        before, matrix, previous = matrix, last.matrix, modulus
+        modulus = _modulus(matrix)
+        if last.envs and os.environ.get("V"): print(f"{np.linalg.norm(modulus - previous)/tolerance:.2g}", end=" ")
+        if np.linalg.norm(modulus - previous) <= tolerance or periods == MOST_PERIODS:
             break
     STATS.setdefault(bool(last.envs), []).append(periods)
-    closing = unitary.times(inverse).polar().transposed().times(last.sites[0])
-    return last._replace(sites=[closing, *last.sites[1:]], matrix=before.transposed()), mismatch
+    inverse = before.with_singular_values(lambda s: s / (s**2 + damping**2)).conj()
+    closing = inverse.times(matrix.transposed())
+    if not last.envs or TAU == 0.01:
+        polar = lambda x: x.with_singular_values(np.ones_like)
+        closing = polar(polar(before).conj().times(polar(matrix).transposed()))
+    closing = closing.times(last.sites[0])
+    return last._replace(sites=[closing, *last.sites[1:]], matrix=before.transposed())
 
 
-def _turned(matrix: Tensor, sites: list[Tensor], tolerance: float) -> _Pass:
+def _turned(period: _Pass, tolerance: float) -> _Pass:
     """Return the same state, canonical from the other side."""
-    return _closed(matrix, _regauged(matrix, sites), tolerance)[0]
+    return _closed(period.matrix, _regauged(period.matrix, period.sites), tolerance, tolerance)
 
 
 def _truncated(
@@ -138,14 +144,20 @@ class Period(Chain):
     def __init__(self, state: InfiniteMps, task: Task) -> None:
         self.state, dtype = state, task.dtype(state.sites[0].data)
         self.periodic = periodic_mpo(state, task, dtype)
-        self.operator, tolerance = self.periodic.mpo, SETTLED * task.error
+        self.operator, self.tolerance = self.periodic.mpo, SETTLED * task.error / task.longest
         values = Tensor.diagonal(state.sites[0].inner, state.values[0], dtype)
-        mirrored = _turned(values, [site.astype(dtype) for site in state.sites], tolerance)
-        self.sites, _, self.matrix, *_ = _turned(mirrored.matrix, mirrored.sites, tolerance)
-        self.log_scale, self.tolerance = mirrored.log_norm, tolerance / task.longest
-        behind = mirrored.sites, self.matrix.transposed(), self.tolerance
-        self.left = self.periodic.reflected.environments(*behind)[0]
-        self.rights = self.periodic.environments(self.sites, self.matrix, self.tolerance)
+        stored = _Pass([site.astype(dtype) for site in state.sites], [], values, 0.0)
+        self.longest = task.longest
+        self.left, self.narrow = self._settled(stored, self.periodic, task.error)
+
+    def _settled(self, old: _Pass, operator: PeriodicMpo, error: float) -> tuple[Tensor, _Pass]:
+        tolerance = SETTLED * error
+        behind = _turned(old, tolerance)
+        sites, _, matrix, log_norm, _ = _turned(behind, tolerance)
+        tolerance /= self.longest
+        near = operator.reflected.environments(behind.sites, matrix.transposed(), tolerance)[0]
+        envs = operator.environments(sites, matrix, tolerance)
+        return near, _Pass(sites, envs[1:], matrix, old.log_norm + behind.log_norm + log_norm)
 
     @staticmethod
     def sizes(state: Any, terms: Terms) -> tuple[np.ndarray, int]:
@@ -158,22 +170,22 @@ class Period(Chain):
         Its two outer bonds gain nearly the same vectors, and are joined by their overlaps. Any
         mistake in that spoils only the new vectors, which have no weight yet.
         """
-        n, operator = len(self.sites), self.periodic
+        (sites, rights, matrix, *_), n, operator = self.narrow, len(self.state.sites), self.periodic
         start = operator.overhang * n
         stop = start + operator.covered
-        narrow = list(islice(cycle(self.sites), stop + n))
-        stretch = [self.matrix.times(narrow[0]), *narrow[1:stop]]
-        ends, rng = (self.left, self.rights[stop % n]), np.random.default_rng(0)
+        narrow = list(islice(cycle(sites), stop + n))
+        stretch = [matrix.times(narrow[0]), *narrow[1:stop]]
+        ends, rng = (self.left, rights[(stop - 1) % n]), np.random.default_rng(0)
         wide = expanded(stretch, ends, operator.between(0, stop), amplitude, max_bond, boost, rng)
         overlap = Tensor.diagonal(stretch[-1].outer, 1.0, self.operator.dtype)
         shifted = zip(wide.sites[start:], wide.sites[start + n :] + narrow[stop:], strict=True)
         for bra, ket in reversed(list(shifted)):
             overlap = across(overlap, bra.transposed(), ket.transposed())
         sites = wide.sites[start : start + n]
-        sites[-1] = overlap.times(sites[-1].transposed()).transposed().polar()
-        matrix = self.matrix.resized(self.matrix.inner, sites[0].inner)
+        sites[-1] = overlap.times(sites[-1].transposed()).transposed().with_singular_values(np.ones_like)
+        matrix = matrix.resized(matrix.inner, sites[0].inner)
         envs = operator.environments(sites, matrix, self.tolerance, wide.environments[start])
-        self.wide = _Pass(sites, envs[1:], matrix, 0.0)
+        self.wide = _Pass(sites, envs[1:], matrix, self.narrow.log_norm)
         return wide._replace(
             sites=[matrix.times(sites[0]), *sites[1:]],
             environments=[self.left, *envs[1:]],
@@ -184,13 +196,16 @@ class Period(Chain):
     def evolved(
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
-        near, period, log_norm, lost, spread = self.left, self.wide, self.log_scale, 0.0, 0.0
+        near, period, spread = self.left, self.wide, 0.0
         for operator in (self.periodic, self.periodic.reflected):
-            passes, near = _swept(near, period, operator, t / 2, accuracy), period.envs[-1]
-            period, mismatch = _closed(period.matrix, passes, _REPEATS * error)
-            log_norm, spread = log_norm + period.log_norm, max(spread, period.spread)
-            lost += mismatch**2
-        matrix = _turned(period.matrix, period.sites, SETTLED * error).matrix.transposed()
-        sites, values, discarded, capped = _truncated(matrix, period.sites, rule)
-        stepped = Stepped(sites, float(log_norm), discarded + lost, capped, float(spread))
+            if operator is not self.periodic:
+                near, period = self._settled(period, operator, error)
+            passes, log_norm = _swept(near, period, operator, t / 2, accuracy), period.log_norm
+            period = _closed(period.matrix, passes, _REPEATS * error, TAU * error)
+            period = period._replace(log_norm=log_norm + period.log_norm)
+            spread = max(spread, period.spread)
+        behind = _turned(period, SETTLED * error)
+        last = _turned(behind, SETTLED * error)
+        sites, values, discarded, capped = _truncated(last.matrix, last.sites, rule)
+        stepped = Stepped(sites, float(period.log_norm + behind.log_norm + last.log_norm), discarded, capped, float(spread))
         return replace(self.state, sites=sites, values=values), stepped

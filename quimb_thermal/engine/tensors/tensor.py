@@ -5,7 +5,7 @@ way outwards. A matrix on a bond is a tensor whose local leg is `no_leg()`. `tab
 layout. The methods that sweeps use run both in Python and in compiled code.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -156,10 +156,11 @@ class Tensor:
         """Return the complex conjugate."""
         return self.holding(self.data.conj())
 
-    def polar(self) -> "Tensor":
-        """Return the nearest isometry: U V† for the SVD of each block, U S V†."""
+    def with_singular_values(self, function: Callable[[np.ndarray], np.ndarray]) -> "Tensor":
+        """Return U f(S) V† for the SVD of each block, U S V†."""
         factors = (np.linalg.svd(block, full_matrices=False) for block in self.blocks().values())
-        return self.holding(np.concatenate([(u @ vh).ravel() for u, _, vh in factors]))
+        blocks = [((u * function(s)) @ vh).ravel() for u, s, vh in factors]
+        return self.holding(np.concatenate(blocks))
 
     def holding(self, data: np.ndarray) -> "Tensor":
         """Return the tensor with other entries."""
