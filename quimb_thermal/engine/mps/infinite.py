@@ -29,7 +29,7 @@ from ..tensors.truncation import Rule
 from .b_form import BFormMps
 from .finite import FiniteMps
 from .protocol import State, Sweeps
-from .transfer import FixedPoints, Transfer, spectral_radius
+from .transfer import FixedPoints, Transfer, leading_moduli
 
 # The rows of a right-canonical tensor have norm 1. The gauge is restored once one is longer than
 # this. In a cooling that stays nearly canonical they reach about 1.2.
@@ -161,7 +161,7 @@ class InfiniteMps(BFormMps):
             kets = list(map(Tensor.scaled, self.sites, signs))
             transfer = Transfer(self.sites, kets, self.frame)
         decaying = transfer.decaying(env, self._fixed_points, signs is None)
-        kept = spectral_radius(decaying, len(env.data), env.data.dtype)
+        kept = leading_moduli(decaying, env.data, 1e-9)[0]
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
 
     def healing_length(self) -> float:

@@ -128,17 +128,18 @@ class Transfer:
         return env.holding(total)
 
 
-def spectral_radius(apply: Map, size: int, dtype: np.dtype) -> float:
-    """Return the largest modulus of an eigenvalue of a map on vectors of this size."""
-    if size <= 64:
-        rows = [apply(x) for x in np.eye(size, dtype=dtype)]
-        return float(np.abs(np.linalg.eigvals(np.reshape(rows, (size, size)))).max(initial=0))
+def leading_moduli(apply: Map, like: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the two largest moduli of the eigenvalues of a map on vectors `like` this one."""
+    size, dtype = len(like), like.dtype
     start = np.random.default_rng(0).normal(size=size).astype(dtype)
-    if not apply(start).any():  # which ARPACK refuses
-        return 0.0
-    operator = LinearOperator((size, size), apply, dtype=dtype)
-    try:
-        values = eigs(operator, 2, v0=start, tol=1e-9, return_eigenvectors=False)
-    except ArpackNoConvergence:
-        return 1.0
-    return float(np.abs(values).max())
+    if size <= 64:
+        values = np.linalg.eigvals(np.reshape(list(map(apply, np.eye(size, dtype=dtype))), (size, size)))
+    elif not apply(start).any():  # which ARPACK refuses
+        values = np.zeros(0)
+    else:
+        operator = LinearOperator((size, size), lambda x: apply(np.ascontiguousarray(x)), dtype=dtype)
+        try:
+            values = eigs(operator, 2, v0=start, tol=tolerance, return_eigenvectors=False)
+        except ArpackNoConvergence:
+            values = np.ones(2)
+    return np.sort(np.abs([*values, 0.0, 0.0]))[:-3:-1]

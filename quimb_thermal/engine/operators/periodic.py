@@ -83,7 +83,7 @@ class PeriodicMpo(NamedTuple):
     ) -> list[Tensor]:
         """Return the environment of all that lies beyond each bond of right-canonical `sites`.
 
-        Periods are added until the action on the centre, `matrix`, changes by less than `tolerance`.
+        Periods are added until no entry changes by `tolerance`. `matrix` is the centre.
         """
         mpo, backwards = self.mpo, self.mpo.reflected.links[::-1]
         one = Tensor.diagonal(sites[0].inner, 1.0, mpo.dtype)
@@ -95,9 +95,8 @@ class PeriodicMpo(NamedTuple):
             for i in reversed(range(len(sites))):
                 envs.insert(0, extended(envs[0], backwards[i], mpo.channels[i], kets[i], sites[i]))
             last = self.levelled(envs[0], matrix)[0]
-            change = matrix.conj().times(last.holding(last.data - envs[-1].data))
-            import os
-            whole = np.abs(last.data - envs[-1].data).max() <= float(os.environ.get("ENV", 10)) * tolerance
-            if whole and change.weight <= tolerance**2 and (guess or periods >= self.overhang):
+            rounding = 1e-13 * np.abs(last.data).max()
+            change = np.abs(last.data - envs[-1].data).max()
+            if change <= tolerance + rounding and (guess or periods >= self.overhang):
                 break
         return envs

@@ -1,12 +1,17 @@
 """A step of TDVP on an infinite state: the finite sweep, run along it until it repeats.
 
 A sweep leaves new left-canonical tensors A behind it, and has the old right-canonical B ahead.
-Far from where it began, its centre C is the same after each period but for a unitary W::
+Far from where it began, it takes its centre C across a period to a C′ of the same weights::
 
-    C──B──B──B──B──   →   A──A──W──C──B──B──
+    C──B──B──B──B──   →   A──A──C′──B──B──
 
-So the A of that period, with W, are the state after the sweep. The sweep back makes the step one of
-second order, exactly as on a finite chain. The method is mptoolkit's (I. McCulloch and J. Osborne).
+So ``A A C′ C⁻¹`` is the period of the state after the sweep. The sweep back makes the step one of
+second order, exactly as on a finite chain. The idea is mptoolkit's (I. McCulloch and J. Osborne).
+
+Vectors that are lighter than the error of a step are mostly noise. If such a vector leads back to
+itself after a period, it is a false order, which can outgrow the true state. So C⁻¹ is damped::
+
+    1/s   →   s / (s² + δ²)    for each singular value s of C.
 """
 
 from collections.abc import Iterator
@@ -21,18 +26,26 @@ from ...models.terms import Terms
 from ...support.interruption import poll
 from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
+from ..mps.transfer import Transfer, leading_moduli
 from ..operators.environment import across, extended, passing
 from ..operators.periodic import MOST_PERIODS, PeriodicMpo
-from ..tensors.tensor import Tensor, packed
+from ..tensors.bonds import count_states
+from ..tensors.tensor import Tensor, blank, no_leg, packed
 from ..tensors.truncation import Rule
 from .chain import Chain, Task
 from .expansion import Expansion, expanded
 from .sweep import Accuracy, Stepped, advanced
 
-import os
-_REPEATS = float(os.environ.get("REP", 1))
-SETTLED = float(os.environ.get("SET", 0.05))
-TAU = float(os.environ.get("TAU", 0.5))
+# A sweep may fail to repeat by the error of a step, since what that costs is smaller by step × H.
+# The mismatch of a change of gauge enters in full. It may be this share of the lightest vector that
+# is kept, and an environment may add the second share to the error.
+SETTLED, ENVIRONMENTS = 0.05, 0.3
+# A change of gauge drops the vectors below this many mismatches, since it cannot tell them apart.
+_RESOLVED = 6.0
+# δ is the lightest vector that is kept. It is doubled while a δ of so many errors of a step would
+# widen the gap of the transfer matrix by the second factor. A true slow mode has heavy vectors, and
+# does not notice.
+_NOISE, _FALSE_GAP = 16.0, 4.0
 STATS = {}
 
 
@@ -49,17 +62,20 @@ class _Pass(NamedTuple):
     spread: float = 0.0
 
 
-def _regauged(matrix: Tensor, sites: list[Tensor]) -> Iterator[_Pass]:
-    """Move the centre through one period after another."""
+def _regauged(old: _Pass, floor: float) -> Iterator[_Pass]:
+    """Move the centre through one period after another. Vectors below `floor` end with a period."""
+    matrix, rule = old.matrix, Rule.of(floor**2, None)
     while True:
         poll()
         bases: list[Tensor] = []
-        for site in sites:
+        for site in old.sites[:-1]:
             matrix, basis = matrix.times(site).transposed().qr()
             bases.insert(0, basis)
-        norm = sqrt(matrix.weight)
-        matrix = matrix.holding(matrix.data / norm)
-        yield _Pass(bases, [], matrix, log(norm))
+        centre = matrix.times(old.sites[-1]).transposed()
+        matrix, basis, *_ = centre.truncated(rule)
+        # A vector at the floor must not come and go for ever.
+        rule = rule._replace(max_bond=count_states(matrix.inner))
+        yield _Pass([basis, *bases], [], matrix, log(centre.weight) / 2)
 
 
 def _swept(
@@ -84,33 +100,60 @@ def _swept(
         yield _Pass(bases, envs, ahead, totals[0] - t.real * energy, totals[1])
 
 
-def _modulus(matrix: Tensor) -> np.ndarray:
-    """Return the entries of √(C†C), which a unitary on the inner bond leaves as they are."""
-    return matrix.with_singular_values(np.ones_like).conj().transposed().times(matrix).data
+def _unitary(matrix: Tensor) -> Tensor:
+    """Return U of the polar decomposition U P."""
+    return matrix.with_singular_values(np.ones_like)
 
 
-def _closed(matrix: Tensor, passes: Iterator[_Pass], tolerance: float, damping: float) -> _Pass:
-    """Return the first of the `passes` from `matrix` that repeats."""
-    modulus = _modulus(matrix)
+def _repeating(matrix: Tensor, passes: Iterator[_Pass], tolerance: float) -> tuple[Tensor, _Pass]:
+    """Return the first of the `passes` from `matrix` that repeats, and the centre before it.
+
+    The basis behind a pass is arbitrary, so the centres are compared by their P.
+    """
+    modulus = _unitary(matrix).conj().transposed().times(matrix).data
     for periods, last in enumerate(passes, 1):
         before, matrix, previous = matrix, last.matrix, modulus
-        modulus = _modulus(matrix)
-        if last.envs and os.environ.get("V"): print(f"{np.linalg.norm(modulus - previous)/tolerance:.2g}", end=" ")
+        modulus = _unitary(matrix).conj().transposed().times(matrix).data
         if np.linalg.norm(modulus - previous) <= tolerance or periods == MOST_PERIODS:
             break
     STATS.setdefault(bool(last.envs), []).append(periods)
-    inverse = before.with_singular_values(lambda s: s / (s**2 + damping**2)).conj()
-    closing = inverse.times(matrix.transposed())
-    if not last.envs or TAU == 0.01:
-        polar = lambda x: x.with_singular_values(np.ones_like)
-        closing = polar(polar(before).conj().times(polar(matrix).transposed()))
-    closing = closing.times(last.sites[0])
-    return last._replace(sites=[closing, *last.sites[1:]], matrix=before.transposed())
+    return before, last
 
 
-def _turned(period: _Pass, tolerance: float) -> _Pass:
-    """Return the same state, canonical from the other side."""
-    return _closed(period.matrix, _regauged(period.matrix, period.sites), tolerance, tolerance)
+def _closed(before: Tensor, last: _Pass, closing: Tensor) -> _Pass:
+    """Lead a pass back to the basis in which it began."""
+    sites = [closing.times(last.sites[0]), *last.sites[1:]]
+    return last._replace(sites=sites, matrix=before.transposed())
+
+
+def _turned(old: _Pass, tolerance: float) -> _Pass:
+    """Return the same state, canonical from the other side. Here C′ C⁻¹ is a unitary."""
+    before, last = _repeating(old.matrix, _regauged(old, _RESOLVED * tolerance), tolerance)
+    closing = _unitary(_unitary(before).conj().times(_unitary(last.matrix).transposed()))
+    return _closed(before, last, closing)._replace(log_norm=old.log_norm + last.log_norm)
+
+
+def _gap(period: _Pass) -> float:
+    """Return 1 - |λ|, for the second eigenvalue λ of the transfer matrix."""
+    transfer, bond = Transfer(period.sites, period.sites), period.sites[0].inner
+    like = blank(bond, no_leg(), bond, period.matrix.data.dtype)
+    return 1 - leading_moduli(lambda x: transfer.forwards(like.holding(x)).data, like.data, 0.03)[1]
+
+
+def _damped(before: Tensor, last: _Pass, damping: float, strongest: float) -> tuple[_Pass, float]:
+    """Close a sweep with a δ in this range. Also returns the weight that the damping takes."""
+
+    def closed(delta: float) -> _Pass:
+        inverse = before.with_singular_values(lambda s: s / (s**2 + delta**2)).conj()
+        return _closed(before, last, inverse.times(last.matrix.transposed()))
+
+    if (gap := _gap(period := closed(damping))) < 1 / _FALSE_GAP:
+        true_gap = _gap(closed(strongest))
+        while gap < true_gap / _FALSE_GAP and damping < strongest:
+            damping *= 2
+            STATS.setdefault("doubled", []).append(gap)
+            gap = _gap(period := closed(damping))
+    return period, before.with_singular_values(lambda s: s / (1 + (s / damping) ** 2)).weight
 
 
 def _truncated(
@@ -144,20 +187,20 @@ class Period(Chain):
     def __init__(self, state: InfiniteMps, task: Task) -> None:
         self.state, dtype = state, task.dtype(state.sites[0].data)
         self.periodic = periodic_mpo(state, task, dtype)
-        self.operator, self.tolerance = self.periodic.mpo, SETTLED * task.error / task.longest
+        self.operator, self.tolerance = self.periodic.mpo, ENVIRONMENTS * task.error / task.longest
         values = Tensor.diagonal(state.sites[0].inner, state.values[0], dtype)
         stored = _Pass([site.astype(dtype) for site in state.sites], [], values, 0.0)
-        self.longest = task.longest
+        self.longest, self.least = task.longest, task.error
         self.left, self.narrow = self._settled(stored, self.periodic, task.error)
 
     def _settled(self, old: _Pass, operator: PeriodicMpo, error: float) -> tuple[Tensor, _Pass]:
-        tolerance = SETTLED * error
-        behind = _turned(old, tolerance)
-        sites, _, matrix, log_norm, _ = _turned(behind, tolerance)
-        tolerance /= self.longest
+        """Return the environment behind a period, and that period in its right-canonical form."""
+        behind = _turned(old, SETTLED * error)
+        sites, _, matrix, log_norm, _ = _turned(behind, SETTLED * error)
+        tolerance = ENVIRONMENTS * error / self.longest
         near = operator.reflected.environments(behind.sites, matrix.transposed(), tolerance)[0]
         envs = operator.environments(sites, matrix, tolerance)
-        return near, _Pass(sites, envs[1:], matrix, old.log_norm + behind.log_norm + log_norm)
+        return near, _Pass(sites, envs[1:], matrix, log_norm)
 
     @staticmethod
     def sizes(state: Any, terms: Terms) -> tuple[np.ndarray, int]:
@@ -182,7 +225,7 @@ class Period(Chain):
         for bra, ket in reversed(list(shifted)):
             overlap = across(overlap, bra.transposed(), ket.transposed())
         sites = wide.sites[start : start + n]
-        sites[-1] = overlap.times(sites[-1].transposed()).transposed().with_singular_values(np.ones_like)
+        sites[-1] = _unitary(overlap.times(sites[-1].transposed()).transposed())
         matrix = matrix.resized(matrix.inner, sites[0].inner)
         envs = operator.environments(sites, matrix, self.tolerance, wide.environments[start])
         self.wide = _Pass(sites, envs[1:], matrix, self.narrow.log_norm)
@@ -196,16 +239,19 @@ class Period(Chain):
     def evolved(
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
-        near, period, spread = self.left, self.wide, 0.0
+        near, period, spread, lost = self.left, self.wide, 0.0, 0.0
+        # Under a cap, the error of a step can exceed the Schmidt values that are kept.
+        lightest = max(min(error, *map(np.min, self.state.values)) / 2, self.least)
         for operator in (self.periodic, self.periodic.reflected):
             if operator is not self.periodic:
-                near, period = self._settled(period, operator, error)
-            passes, log_norm = _swept(near, period, operator, t / 2, accuracy), period.log_norm
-            period = _closed(period.matrix, passes, _REPEATS * error, TAU * error)
-            period = period._replace(log_norm=log_norm + period.log_norm)
-            spread = max(spread, period.spread)
-        behind = _turned(period, SETTLED * error)
-        last = _turned(behind, SETTLED * error)
-        sites, values, discarded, capped = _truncated(last.matrix, last.sites, rule)
-        stepped = Stepped(sites, float(period.log_norm + behind.log_norm + last.log_norm), discarded, capped, float(spread))
+                near, period = self._settled(period, operator, lightest)
+            passes = _swept(near, period, operator, t / 2, accuracy)
+            before, last = _repeating(period.matrix, passes, error)
+            last = last._replace(log_norm=period.log_norm + last.log_norm)
+            period, damped = _damped(before, last, lightest, _NOISE * error)
+            spread, lost = max(spread, last.spread), lost + damped
+        period = _turned(_turned(period, SETTLED * lightest), SETTLED * lightest)
+        sites, values, discarded, capped = _truncated(period.matrix, period.sites, rule)
+        capped += lost * (lightest > self.least)
+        stepped = Stepped(sites, float(period.log_norm), discarded + lost, capped, float(spread))
         return replace(self.state, sites=sites, values=values), stepped
