@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from hashlib import sha256
 from itertools import accumulate
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,19 @@ def shifted(mpo: Sequence[np.ndarray], start: int, identities: np.ndarray) -> li
     """Return an MPO that begins at the site `start`, with ``identities[site]`` on all others."""
     idle = list(identities[:, None, None])
     return [*idle[:start], *mpo, *idle[start + len(mpo) :]]
+
+
+def split(array: np.ndarray, dims: Sequence[int], size: int) -> Iterator[np.ndarray]:
+    """Yield the tensors, padded to `size` states, of the sites that one tensor has merged."""
+    for k, d in enumerate(dims):
+        left, right, rest = *array.shape[:2], prod(dims[k + 1 :])
+        array = array[..., : d * rest, : d * rest]
+        first = array
+        if k + 1 < len(dims):  # an identity hands this site's states on, as channels
+            first = np.eye(left * d * d).reshape(left, d, d, -1).transpose(0, 3, 1, 2)
+            apart = array.reshape(left, right, d, rest, d, rest).transpose(0, 2, 4, 1, 3, 5)
+            array = apart.reshape(-1, right, rest, rest)
+        yield np.pad(first, [(0, 0), (0, 0), (0, size - d), (0, size - d)])
 
 
 def scaled(mpo: Sequence[np.ndarray], factor: complex) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 from math import ceil, inf
 from typing import Any, TypeAlias
 
@@ -327,6 +328,18 @@ def unrolled(terms: Terms, periods: int) -> Terms:
         return mpos.compressed(whole, sites.dims[:length].tolist())
 
     return MpoTerms(first(periods), sites, f"{periods}:{terms.fingerprint}", terms.description)
+
+
+def stretch_of(terms: Terms, periods: int) -> Terms:
+    """Do as `unrolled`, on the sites as the user wrote them."""
+    blocking, finite = terms.infinite, unrolled(terms, periods)
+    sites = tiled(blocking.cell, finite.L * blocking.block)
+    if isinstance(finite, BondTerms) and blocking.block == len(sites.kinds) == 1:
+        return replace(finite, site=sites.each[0])
+    dims = sites.dims.reshape(-1, blocking.block).tolist()
+    apart = chain(*(mpos.split(*pair, sites.d) for pair in zip(finite.mpo(), dims, strict=True)))
+    arrays = mpos.compressed(apart, sites.dims.tolist())
+    return MpoTerms(arrays, sites, finite.fingerprint, terms.description)
 
 
 def distance(first: Terms, second: Terms) -> float:

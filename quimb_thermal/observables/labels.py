@@ -316,18 +316,18 @@ def _response_labels(
     response: Response, terms: Terms, beta: float, attrs: dict[str, Any]
 ) -> Labels:
     """Check a `Response`, and note the symmetries that give its values at negative times."""
+    check_times(response, beta)
     if blocking := terms.infinite:
         response = with_sites(response, terms, beta)
-        if np.iscomplexobj(response.times) or response.scheme in ("A", "B"):
+        if response.scheme in ("A", "B"):
             raise ValueError(
-                "On an infinite system a Response has real times and scheme C. For imaginary "
-                "times, or for the schemes A and B, use a long finite system."
+                f"On an infinite system a Response has scheme C, not {response.scheme}. Leave out "
+                "scheme=, or use a long finite system."
             )
         sample, sites = stand_in(response, blocking)
         x, y = places_of(sample.x, sites), places_of(sample.y, sites)
         attrs["scheme"], coords = "C", _in_pairs(response, blocking)
     else:
-        check_times(response, beta)
         x = places_of(response.x, terms.sites, sites_of(response, terms.sites))
         y = places_of(response.y, terms.sites, [attrs["origin"]])
         sample, coords = response, {"site": x.wanted}

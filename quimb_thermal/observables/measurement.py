@@ -16,6 +16,7 @@ from .imaginary import Imaginary
 from .labels import Labels, labels_of
 from .response import SCHEMES, with_scheme
 from .static import Static, static
+from .stretch import StretchImaginary
 from .time_series import Timed
 from .unit_cell import with_sites
 from .window_evolution import WindowEvolution
@@ -49,7 +50,8 @@ def bind(
     elif not isinstance(observable, Response):
         return Measurement(labels_of(observable, terms, beta), static(observable, terms))
     elif terms.infinite:
-        observable, kind = with_sites(observable, terms, beta), WindowEvolution
+        observable, imaginary = with_sites(observable, terms, beta), np.iscomplexobj(observable.times)
+        kind = partial(StretchImaginary, beta=beta) if imaginary else WindowEvolution
     else:
         observable = with_scheme(observable, settings, pure)
         imaginary = np.iscomplexobj(observable.times)

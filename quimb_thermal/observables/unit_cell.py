@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..models.bonds import BondTerms
 from ..models.expressions import Expression, op
 from ..models.infinite import Blocking, moved_to_start
 from ..models.sites import Sites
@@ -17,8 +18,8 @@ from ..support.limits import check_limit
 from .descriptions import Correlator, Local, Product, Response
 from .places import is_listed
 
-# A response reaches about scale × (_SPEED × t + _THERMAL × β) tensors far. No signal is as fast as
-# _SPEED, and the second term is about a dozen thermal correlation lengths.
+# A response reaches about scale × (_SPEED × t + _THERMAL × β) of the longest terms far. No signal is as
+# fast as _SPEED, and the second term is about a dozen thermal correlation lengths.
 _SPEED, _THERMAL = 2.5, 6.0
 
 
@@ -60,7 +61,8 @@ def with_sites(observable: Any, terms: Terms, beta: float) -> Any:
     blocking = terms.infinite
     if not (blocking and isinstance(observable, Response)) or observable.sites:
         return observable
-    blocks = terms.scale * (_SPEED * np.abs(observable.times).max() + _THERMAL * beta) + 8
+    blocks = terms.scale * (_SPEED * np.abs(np.real(observable.times)).max() + _THERMAL * beta) + 8
+    blocks *= 1 if isinstance(terms, BondTerms) else terms.L - 1
     check_limit(
         "grid points", blocks, "The light cone", "Check the units of the times and of beta."
     )

@@ -1,7 +1,7 @@
 """An infinite MPS that differs from a repeating `background` only within a window.
 
-Both take the same gates. The window gains a site at an edge that a gate crosses, and loses it again
-if it is still the background's, so that it follows the light cone::
+The window gains sites at its edges for each step, and loses them again if they are still the
+background's, so that it follows the light cone. Any gates act on the background too::
 
     ··· B──B──[ B──B──B──B ]──B──B ···
               first
@@ -28,7 +28,7 @@ from .protocol import State, Sweeps
 from .transfer import Transfer
 
 # A site at an edge counts as the background's if they differ by less than this multiple of the
-# weight that a layer discards. At 1, the noise of truncation would widen the window at every layer.
+# weight that a step discards. At 1, the noise of truncation would widen the window at every step.
 _SAME = 4.0
 
 
@@ -144,9 +144,9 @@ class WindowMps(BFormMps):
         """Return the tensor at any position."""
         if self.first <= position < self.end:
             return self.sites[position - self.first]
-        return self._outside(position, left=position < self.first)
+        return self.outside(position, left=position < self.first)
 
-    def _outside(self, position: int, left: bool) -> Tensor:
+    def outside(self, position: int, left: bool) -> Tensor:
         """Return the background's tensor, as it is on one side of the window."""
         k = position % len(self.background.sites)
         if not left:
@@ -154,7 +154,8 @@ class WindowMps(BFormMps):
         site = self.background.sites[k]
         return site if self.signs is None else site.scaled(self.signs[k])
 
-    def _values_at(self, position: int, left: bool = True) -> np.ndarray:
+    def values_at(self, position: int, left: bool = True) -> np.ndarray:
+        """Return the background's Schmidt values, as they are on one side of the window."""
         values = self.background.values if left else _carrying(self.background, self.charge)[1]
         return values[position % len(values)]
 
@@ -172,37 +173,45 @@ class WindowMps(BFormMps):
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         which, n = gates.which[layers[0]], len(self.background.sites)
-        first = self.first - int(which[(self.first - 1) % n] >= 0)
-        end = self.end + int(which[(self.end - 1) % n] >= 0)
-        sites = [self.at(position) for position in range(first, end)]
-        values = [self._values_at(first)] * (self.first - first) + self.values
-        values += [self._values_at(self.end, left=False)] * (end - self.end)
+        before, after = (int(which[(edge - 1) % n] >= 0) for edge in (self.first, self.end))
         # The background keeps its gauge, which the window's outer bonds share.
         background, outside = self.background.gated(gates, which, rule)
-        wider = replace(self, background=background, sites=sites, values=values, first=first)
-        inside = which[np.arange(first, end - 1) % n]
+        wider = replace(self.padded(before, after), background=background)
+        inside = which[np.arange(wider.first, wider.end - 1) % n]
         window, record = wider.gated(gates, inside, rule)
-        window = window._trimmed(_SAME * max(rule.eps + float(outside["discarded"]), 1e-24))
+        window = window.trimmed(rule.eps + float(outside["discarded"]))
         return Sweeps(window, record[None], window.bond_sizes()[None])
 
-    def _trimmed(self, tolerance: float) -> "WindowMps":
-        """Hand the sites at both edges back to the background, as long as they equal its sites."""
+    def padded(self, before: int, after: int) -> "WindowMps":
+        """Take some sites of the background into the window."""
+        left, right = range(self.first - before, self.first), range(self.end, self.end + after)
+        sites = list(map(self.at, range(left.start, right.stop)))
+        values = [*map(self.values_at, left), *self.values]
+        values += [self.values_at(position, left=False) for position in right]
+        return replace(self, sites=sites, values=values, first=left.start)
+
+    def trimmed(self, noise: float) -> "WindowMps":
+        """Hand the sites at both edges back to the background, as long as they equal its sites.
+
+        `noise` is the weight by which the last step has changed a site of the background.
+        """
+        tolerance = _SAME * max(noise, 1e-24)
         sites, values, first = list(self.sites), list(self.values), self.first
         while len(sites) > 2:
-            basis = self._outside(first + len(sites) - 1, left=False)
+            basis = self.outside(first + len(sites) - 1, left=False)
             matrices, rest = _fitted(sites[-1], basis)
             if rest.weighted(values[-1]).weight > tolerance:
                 break
             sites[-2:] = [_rebased(sites[-2].transposed(), matrices, basis.inner).transposed()]
             values.pop()
         while len(sites) > 2:
-            basis = self._outside(first, left=True).weighted(values[0]).transposed()
+            basis = self.outside(first, left=True).weighted(values[0]).transposed()
             matrices, rest = _fitted(sites[0].weighted(values[0]).transposed(), basis)
             if rest.weight > tolerance:
                 break
             first += 1
             sites[:2] = [_rebased(sites[1], matrices, basis.inner)]
-            values[:2] = [self._values_at(first)]
+            values[:2] = [self.values_at(first)]
         return replace(self, sites=sites, values=values, first=first)
 
     def _closing(self, right: Tensor) -> Tensor:

@@ -141,13 +141,11 @@ def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra:
 
 
 @allocating
-def across(env: Tensor, bra: Tensor, ket: Tensor, signs: np.ndarray | None = None) -> Tensor:
-    """Take an environment across a site that has no operator, or only these `signs`."""
+def across(env: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
+    """Take an environment across a site that has no operator."""
     if not env.data.size:  # the bra and the ket have no charge in common
         return blank(bra.outer, env.local, ket.outer, ket.data.dtype)
     links = identity(len(ket.local), ket.data.dtype)
-    if signs is not None:
-        links = links._replace(values=signs * links.values)
     return extended(env, links, env.local, ket, bra.transposed())
 
 
