@@ -126,7 +126,7 @@ def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
         drive = terms_like(H, terms)
     except (TypeError, ValueError) as error:
         raise type(error)(f"The drive is not valid at t={t:g}. {error}") from None
-    if not np.array_equal(drive.sites.dims, terms.sites.dims):
+    if not (terms.infinite or np.array_equal(drive.sites.dims, terms.sites.dims)):
         raise ValueError(
             f"At t={t:g} the drive has L={drive.L} and is on {drive.sites}, but the thermal state "
             f"is on {terms.sites}. Their dimensions must agree."

@@ -68,15 +68,15 @@ class PeriodicMpo(NamedTuple):
         links, crossing = ([each[k] for k in places[:-1]] for each in (self.mpo.links, self.mpo.crossing))
         return SparseMpo(links, [self.mpo.channels[k] for k in places], crossing)
 
-    def levelled(self, env: Tensor, matrix: Tensor) -> tuple[Tensor, float]:
+    def levelled(self, env: Tensor, matrix: Tensor) -> Tensor:
         """Take the mean out of the energy in an environment of the far side, as it would diverge.
 
-        `matrix` is the centre of the state, on that bond. Returns that mean too.
+        `matrix` is the centre of the state, on that bond.
         """
         one = Tensor.diagonal(env.inner, 1.0, env.data.dtype)
         constant = on_channel(one, env.local, 1 - self.idle)
         mean = np.vdot(*(matrix.conj().times(each).data for each in (constant, env))).real
-        return env.holding(env.data - mean * constant.data), mean
+        return env.holding(env.data - mean * constant.data)
 
     def environments(
         self, sites: list[Tensor], matrix: Tensor, tolerance: float, guess: Tensor | None = None
@@ -94,7 +94,7 @@ class PeriodicMpo(NamedTuple):
             envs = [last]
             for i in reversed(range(len(sites))):
                 envs.insert(0, extended(envs[0], backwards[i], mpo.channels[i], kets[i], sites[i]))
-            last = self.levelled(envs[0], matrix)[0]
+            last = self.levelled(envs[0], matrix)
             rounding = 1e-13 * np.abs(last.data).max()
             change = np.abs(last.data - envs[-1].data).max()
             if change <= tolerance + rounding and (guess or periods >= self.overhang):

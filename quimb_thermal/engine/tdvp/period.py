@@ -52,13 +52,13 @@ STATS = {}
 class _Pass(NamedTuple):
     """One period as a sweep leaves it: mirrored, so that the next sweep goes back.
 
-    Its `sites` are right-canonical in that direction, and `envs` are the environments beyond them.
+    Its `sites` are right-canonical in that direction. Once it is closed, `matrix` is the centre
+    before them. Until then it is C′, from the new basis to the old.
     """
 
     sites: list[Tensor]
-    envs: list[Tensor]
-    matrix: Tensor  # the centre, from the new basis to the old
-    log_norm: float
+    matrix: Tensor
+    log_norm: float = 0.0
     spread: float = 0.0
 
 
@@ -75,29 +75,33 @@ def _regauged(old: _Pass, floor: float) -> Iterator[_Pass]:
         matrix, basis, *_ = centre.truncated(rule)
         # A vector at the floor must not come and go for ever.
         rule = rule._replace(max_bond=count_states(matrix.inner))
-        yield _Pass([basis, *bases], [], matrix, log(centre.weight) / 2)
+        yield _Pass([basis, *bases], matrix, log(centre.weight) / 2)
 
 
 def _swept(
-    near: Tensor, old: _Pass, operator: PeriodicMpo, t: complex, accuracy: Accuracy
+    old: _Pass, envs: list[Tensor], operator: PeriodicMpo, t: complex, accuracy: Accuracy
 ) -> Iterator[_Pass]:
-    """Do the same, with each site evolved by `t` and each bond by `-t`, as in `sweep`."""
-    matrix, mpo = old.matrix, operator.mpo
+    """Do the same, with each site evolved by `t` and each bond by `-t`, as in `sweep`.
+
+    `envs` are the environment behind the period, and those beyond each site. A pass ends with a
+    site, since the step of a bond takes the weight off its new vectors again. The far environment
+    drops by the energy of a period from pass to pass, and so that energy enters the norm.
+    """
+    (near, *fars), matrix, totals = envs, old.matrix, np.zeros(2)
     while True:
         bases: list[Tensor] = []
-        envs: list[Tensor] = []
-        totals = np.zeros(2)
-        for site, links, env in zip(old.sites, mpo.links, old.envs, strict=True):
-            envs.insert(0, near)
-            far, idle = env.transposed(), passing(len(env.local), mpo.dtype)
+        for site, links, env in zip(old.sites, operator.mpo.links, fars, strict=True):
+            far, idle = env.transposed(), passing(len(env.local), operator.mpo.dtype)
             centre = advanced(near, links, matrix.times(site), far, t, accuracy, totals)
-            ahead, basis = centre.transposed().qr()
-            near = extended(near, links, env.local, basis.transposed(), basis)
-            matrix = advanced(near, idle, ahead, far, -t, accuracy, totals)
+            matrix, basis = centre.transposed().qr()
             bases.insert(0, basis)
-        # A finite sweep ends on a site, whose step takes out the energy of all that lies behind it.
-        near, energy = operator.reflected.levelled(near, matrix.transposed())
-        yield _Pass(bases, envs, ahead, totals[0] - t.real * energy, totals[1])
+            if ends_pass := len(bases) == len(fars):
+                yield _Pass(bases, matrix, old.log_norm + totals[0], totals[1])
+                totals[0] = 0.0
+            near = extended(near, links, env.local, basis.transposed(), basis)
+            if ends_pass:
+                near = operator.reflected.levelled(near, matrix.transposed())
+            matrix = advanced(near, idle, matrix, far, -t, accuracy, totals)
 
 
 def _unitary(matrix: Tensor) -> Tensor:
@@ -116,7 +120,7 @@ def _repeating(matrix: Tensor, passes: Iterator[_Pass], tolerance: float) -> tup
         modulus = _unitary(matrix).conj().transposed().times(matrix).data
         if np.linalg.norm(modulus - previous) <= tolerance or periods == MOST_PERIODS:
             break
-    STATS.setdefault(bool(last.envs), []).append(periods)
+    STATS.setdefault(bool(last.spread), []).append(periods + bool(last.spread))
     return before, last
 
 
@@ -189,18 +193,18 @@ class Period(Chain):
         self.periodic = periodic_mpo(state, task, dtype)
         self.operator, self.tolerance = self.periodic.mpo, ENVIRONMENTS * task.error / task.longest
         values = Tensor.diagonal(state.sites[0].inner, state.values[0], dtype)
-        stored = _Pass([site.astype(dtype) for site in state.sites], [], values, 0.0)
+        stored = _Pass([site.astype(dtype) for site in state.sites], values)
         self.longest, self.least = task.longest, task.error
-        self.left, self.narrow = self._settled(stored, self.periodic, task.error)
+        self.narrow, self.envs = self._settled(stored, self.periodic, task.error)
 
-    def _settled(self, old: _Pass, operator: PeriodicMpo, error: float) -> tuple[Tensor, _Pass]:
-        """Return the environment behind a period, and that period in its right-canonical form."""
+    def _settled(
+        self, old: _Pass, operator: PeriodicMpo, error: float
+    ) -> tuple[_Pass, list[Tensor]]:
+        """Return a period in its right-canonical form, and the environments for `_swept`."""
         behind = _turned(old, SETTLED * error)
-        sites, _, matrix, log_norm, _ = _turned(behind, SETTLED * error)
-        tolerance = ENVIRONMENTS * error / self.longest
-        near = operator.reflected.environments(behind.sites, matrix.transposed(), tolerance)[0]
-        envs = operator.environments(sites, matrix, tolerance)
-        return near, _Pass(sites, envs[1:], matrix, log_norm)
+        new, tolerance = _turned(behind, SETTLED * error), ENVIRONMENTS * error / self.longest
+        near = operator.reflected.environments(behind.sites, new.matrix.transposed(), tolerance)[0]
+        return new, [near, *operator.environments(new.sites, new.matrix, tolerance)[1:]]
 
     @staticmethod
     def sizes(state: Any, terms: Terms) -> tuple[np.ndarray, int]:
@@ -213,12 +217,12 @@ class Period(Chain):
         Its two outer bonds gain nearly the same vectors, and are joined by their overlaps. Any
         mistake in that spoils only the new vectors, which have no weight yet.
         """
-        (sites, rights, matrix, *_), n, operator = self.narrow, len(self.state.sites), self.periodic
+        (sites, matrix, *_), n, operator = self.narrow, len(self.state.sites), self.periodic
         start = operator.overhang * n
         stop = start + operator.covered
         narrow = list(islice(cycle(sites), stop + n))
         stretch = [matrix.times(narrow[0]), *narrow[1:stop]]
-        ends, rng = (self.left, rights[(stop - 1) % n]), np.random.default_rng(0)
+        ends, rng = (self.envs[0], self.envs[(stop - 1) % n + 1]), np.random.default_rng(0)
         wide = expanded(stretch, ends, operator.between(0, stop), amplitude, max_bond, boost, rng)
         overlap = Tensor.diagonal(stretch[-1].outer, 1.0, self.operator.dtype)
         shifted = zip(wide.sites[start:], wide.sites[start + n :] + narrow[stop:], strict=True)
@@ -228,10 +232,11 @@ class Period(Chain):
         sites[-1] = _unitary(overlap.times(sites[-1].transposed()).transposed())
         matrix = matrix.resized(matrix.inner, sites[0].inner)
         envs = operator.environments(sites, matrix, self.tolerance, wide.environments[start])
-        self.wide = _Pass(sites, envs[1:], matrix, self.narrow.log_norm)
+        self.wide = _Pass(sites, matrix, self.narrow.log_norm)
         return wide._replace(
-            sites=[matrix.times(sites[0]), *sites[1:]],
-            environments=[self.left, *envs[1:]],
+            # The old tensors give the new vectors a weight of exactly 0, which `variance_of` needs.
+            sites=[a.resized(b.inner if k else a.inner, b.outer) for k, (a, b) in enumerate(zip(stretch, sites))],
+            environments=[self.envs[0], *envs[1:]],
             left_out=wide.left_out * n / (stop - 1),
             capped=wide.capped * n / (stop - 1),
         )
@@ -239,15 +244,14 @@ class Period(Chain):
     def evolved(
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
-        near, period, spread, lost = self.left, self.wide, 0.0, 0.0
         # Under a cap, the error of a step can exceed the Schmidt values that are kept.
         lightest = max(min(error, *map(np.min, self.state.values)) / 2, self.least)
+        period, envs, spread, lost = self.wide, wide.environments, 0.0, 0.0
         for operator in (self.periodic, self.periodic.reflected):
             if operator is not self.periodic:
-                near, period = self._settled(period, operator, lightest)
-            passes = _swept(near, period, operator, t / 2, accuracy)
-            before, last = _repeating(period.matrix, passes, error)
-            last = last._replace(log_norm=period.log_norm + last.log_norm)
+                period, envs = self._settled(period, operator, lightest)
+            passes = _swept(period, envs, operator, t / 2, accuracy)
+            before, last = _repeating(next(passes).matrix, passes, error)
             period, damped = _damped(before, last, lightest, _NOISE * error)
             spread, lost = max(spread, last.spread), lost + damped
         period = _turned(_turned(period, SETTLED * lightest), SETTLED * lightest)
