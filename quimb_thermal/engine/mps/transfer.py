@@ -93,11 +93,16 @@ class Transfer:
             env = across(env, *pair)
         return env
 
+    def dominant(self, guess: Tensor) -> tuple[complex, Tensor]:
+        """Find the largest eigenvalue, and its left environment."""
+        value, data = _dominant(lambda x: self.forwards(guess.holding(x)).data, guess.data)
+        return value, guess.holding(data)
+
     def fixed_points(self, left: Tensor, right: Tensor) -> FixedPoints:
         """Find the dominant environments, from these guesses."""
-        value, first = _dominant(lambda x: self.forwards(left.holding(x)).data, left.data)
+        value, left = self.dominant(left)
         last = _dominant(lambda x: self.backwards(right.holding(x)).data, right.data)[1]
-        return FixedPoints(left.holding(first / (first @ last)), right.holding(last), value)
+        return FixedPoints(left.holding(left.data / (left.data @ last)), right.holding(last), value)
 
     def decaying(self, like: Tensor, fixed: FixedPoints, deflated: bool = True) -> Map:
         """Return the normalised map on the entries of an environment, less any dominant part."""

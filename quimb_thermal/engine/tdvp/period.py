@@ -16,6 +16,7 @@ itself after a period, it is a false order, which can outgrow the true state. So
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import cycle, islice
 from math import log, sqrt
 from typing import Any, NamedTuple
@@ -46,6 +47,8 @@ _RESOLVED = 6.0
 # widen the gap of the transfer matrix by the second factor. A true slow mode has heavy vectors, and
 # does not notice.
 _NOISE, _FALSE_GAP = 16.0, 4.0
+# A change of gauge that has not settled after so many periods takes a short cut.
+_PLAIN_PERIODS = 16
 STATS = {}
 
 
@@ -62,16 +65,16 @@ class _Pass(NamedTuple):
     spread: float = 0.0
 
 
-def _regauged(old: _Pass, floor: float) -> Iterator[_Pass]:
+def _regauged(sites: list[Tensor], matrix: Tensor, floor: float) -> Iterator[_Pass]:
     """Move the centre through one period after another. Vectors below `floor` end with a period."""
-    matrix, rule = old.matrix, Rule.of(floor**2, None)
+    rule = Rule.of(floor**2, None)
     while True:
         poll()
         bases: list[Tensor] = []
-        for site in old.sites[:-1]:
+        for site in sites[:-1]:
             matrix, basis = matrix.times(site).transposed().qr()
             bases.insert(0, basis)
-        centre = matrix.times(old.sites[-1]).transposed()
+        centre = matrix.times(sites[-1]).transposed()
         matrix, basis, *_ = centre.truncated(rule)
         # A vector at the floor must not come and go for ever.
         rule = rule._replace(max_bond=count_states(matrix.inner))
@@ -109,19 +112,30 @@ def _unitary(matrix: Tensor) -> Tensor:
     return matrix.with_singular_values(np.ones_like)
 
 
-def _repeating(matrix: Tensor, passes: Iterator[_Pass], tolerance: float) -> tuple[Tensor, _Pass]:
-    """Return the first of the `passes` from `matrix` that repeats, and the centre before it.
+def _repeating(
+    matrix: Tensor, passes: Iterator[_Pass], tolerance: float, most: int = MOST_PERIODS
+) -> tuple[Tensor, _Pass, float]:
+    """Follow `passes` from `matrix` until one repeats. Returns C, that pass, and its mismatch.
 
-    The basis behind a pass is arbitrary, so the centres are compared by their P.
+    The basis behind a pass is arbitrary, so centres are compared by the P of C = U P.
     """
     modulus = _unitary(matrix).conj().transposed().times(matrix).data
-    for periods, last in enumerate(passes, 1):
+    for k, last in enumerate(islice(passes, most)):
+        if not k: STATS.setdefault(bool(last.spread), []).append(bool(last.spread))
+        STATS[bool(last.spread)][-1] += 1
         before, matrix, previous = matrix, last.matrix, modulus
         modulus = _unitary(matrix).conj().transposed().times(matrix).data
-        if np.linalg.norm(modulus - previous) <= tolerance or periods == MOST_PERIODS:
+        if (mismatch := float(np.linalg.norm(modulus - previous))) <= tolerance:
             break
-    STATS.setdefault(bool(last.spread), []).append(periods + bool(last.spread))
-    return before, last
+    return before, last, mismatch
+
+
+def _fixed_centre(old: _Pass) -> Tensor:
+    """Return √ρ for the transfer matrix's left fixed point ρ, which Arnoldi's method finds."""
+    guess = old.matrix.conj().transposed().times(old.matrix)
+    density = Transfer(old.sites, old.sites).dominant(guess)[1]
+    trace = sum(map(np.trace, density.blocks().values()))
+    return density.holding(density.data / trace).with_singular_values(np.sqrt)
 
 
 def _closed(before: Tensor, last: _Pass, closing: Tensor) -> _Pass:
@@ -132,7 +146,11 @@ def _closed(before: Tensor, last: _Pass, closing: Tensor) -> _Pass:
 
 def _turned(old: _Pass, tolerance: float) -> _Pass:
     """Return the same state, canonical from the other side. Here C′ C⁻¹ is a unitary."""
-    before, last = _repeating(old.matrix, _regauged(old, _RESOLVED * tolerance), tolerance)
+    sweep = partial(_regauged, old.sites, floor=_RESOLVED * tolerance)
+    before, last, mismatch = _repeating(old.matrix, sweep(old.matrix), tolerance, _PLAIN_PERIODS)
+    if mismatch > tolerance:
+        start = _fixed_centre(old)
+        before, last, _ = _repeating(start, sweep(start), tolerance)
     closing = _unitary(_unitary(before).conj().times(_unitary(last.matrix).transposed()))
     return _closed(before, last, closing)._replace(log_norm=old.log_norm + last.log_norm)
 
@@ -251,9 +269,9 @@ class Period(Chain):
             if operator is not self.periodic:
                 period, envs = self._settled(period, operator, lightest)
             passes = _swept(period, envs, operator, t / 2, accuracy)
-            before, last = _repeating(next(passes).matrix, passes, error)
+            before, last, mismatch = _repeating(next(passes).matrix, passes, error)
             period, damped = _damped(before, last, lightest, _NOISE * error)
-            spread, lost = max(spread, last.spread), lost + damped
+            spread, lost = max(spread, last.spread), lost + damped + max(mismatch**2 - error**2, 0.0)
         period = _turned(_turned(period, SETTLED * lightest), SETTLED * lightest)
         sites, values, discarded, capped = _truncated(period.matrix, period.sites, rule)
         capped += lost * (lightest > self.least)
