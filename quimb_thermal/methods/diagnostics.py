@@ -1,7 +1,7 @@
 """Check a cooled purification against what must hold, and warn of what makes it untrustworthy."""
 
 from functools import cached_property
-from math import inf, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -88,12 +88,12 @@ class Diagnostics:
             return None
         terms = with_potentials(terms, np.divide(psi.alphas, b.beta)) if psi.alphas else terms
         log_z, gates = log_z_of(psi, self.terms), isinstance(terms, BondTerms)
-        bounds = [classical_log_z(terms, b.beta)] if isinstance(terms, BondTerms) else []
+        bounds = [classical_log_z(terms, b.beta)]
         # Another phase costs one domain wall on an open chain and two on an infinite one. Two are
         # also counted under an MPO, where a wall can cut several terms.
         if b.beta * terms.width * (1 if gates and not terms.infinite else 2) > _COLD:
             bounds.append(-b.beta * (product_energy(terms) if psi.alphas else self._product_energy))
-        if log_z < max(bounds, default=-inf) - slack:
+        if log_z < max(bounds) - slack:
             return f"its ln Z is {log_z:.6g}, but unentangled states alone give {max(bounds):.6g}"
         return None
 
@@ -115,7 +115,8 @@ class Diagnostics:
         periods = psi.state.correlation_length() / blocking.blocks
         # Truncation may have taken the defects that end correlations, or favoured one order.
         error = periods * max(lost, 1e-14, _ORDER_ERROR * sqrt(lost) * (periods > _LONG))
-        if error > _RESOLVED:
+        # What a cap costs on any system is for its own warning, or for an error bar, to say.
+        if error > max(_RESOLVED, sqrt(psi.capped_weight)):
             warn(
                 f"At beta={2 * psi.t:g} the correlation length is {periods * blocking.period:.2g} "
                 "sites, more than this state resolves. So it, an order parameter, the "

@@ -3,22 +3,55 @@
 from collections.abc import Sequence
 from functools import reduce
 from itertools import accumulate
+from math import inf, prod
 
 import numpy as np
 
+from ..support.limits import LIMITS
 from .bonds import BondTerms
 from .terms import Terms, period_of, unrolled
 
 # If a quarter of all random starts relax to the best product state, 24 miss it once in 1,000 runs.
 _STARTS, _SWEEPS = 24, 3
+# The most basis states whose energies are listed one by one, which takes about 0.01 s.
+_CONFIGURATIONS = 2**16
 
 
-def classical_log_z(terms: BondTerms, beta: float) -> float:
-    """Return Peierls' bound ``ln Σ exp(-β⟨s|H|s⟩)`` over basis states s; per site if infinite."""
-    d, log_sum = terms.d, np.logaddexp.reduce
-    weights = -beta * np.einsum("kss->ks", terms.distinct).real.reshape(-1, d, d)[terms.index]
+def _transfer_matrices(terms: Terms, beta: float) -> np.ndarray | None:
+    """Return ln of the classical transfer matrices of the diagonal of H, if they are small.
+
+    Under an MPO there is one for a period. Its rows are the states of the sites that the terms of
+    the period before reach as well, and its columns those of the sites a period further on.
+    """
+    if isinstance(terms, BondTerms):
+        diagonals = np.einsum("kss->ks", terms.distinct).real
+        return -beta * diagonals.reshape(-1, terms.d, terms.d)[terms.index]
+    dims = terms.sites.dims.tolist()
+    if not terms.infinite or prod(dims) > _CONFIGURATIONS:
+        return None
+    if (shared := prod(dims[terms.infinite.blocks :])) > LIMITS["states in a block"]:
+        return None
+    energies = np.ones((1, 1))
+    for array, d in zip(terms.arrays, dims, strict=True):
+        diagonal = np.einsum("abss->asb", array[..., :d, :d])
+        energies = np.tensordot(energies, diagonal, 1).reshape(-1, array.shape[1])
+    states, matrix = np.arange(len(energies)), np.full((shared, shared), -inf)
+    first, last = states // (len(states) // shared), states % shared
+    np.logaddexp.at(matrix, (first, last), -beta * energies[:, 0].real)
+    return matrix[None]
+
+
+def classical_log_z(terms: Terms, beta: float) -> float:
+    """Return Peierls' bound ``ln Σ exp(-β⟨s|H|s⟩)`` over basis states s; per site if infinite.
+
+    It is -inf, which is no bound, where the sum would take too long.
+    """
+    weights, log_sum = _transfer_matrices(terms, beta), np.logaddexp.reduce
+    if weights is None:
+        return -inf
     if not terms.infinite:
-        return log_sum(reduce(lambda row, w: log_sum(row[:, None] + w), weights, np.zeros(d)))
+        start = np.zeros(terms.d)
+        return log_sum(reduce(lambda row, w: log_sum(row[:, None] + w), weights, start))
     # Squaring a period's transfer matrix, in logarithms, brings out its largest eigenvalue.
     period, doublings = reduce(lambda a, b: log_sum(a[:, :, None] + b, axis=1), weights), 30
     for _ in range(doublings):

@@ -242,6 +242,12 @@ def strengths(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> tuple[np.ndarra
     return np.array(on_sites), np.array(across)
 
 
+def couplings(mpo: Sequence[np.ndarray], dims: Sequence[int], bond: int) -> np.ndarray:
+    """Return the σₖ of the terms ``Σ σₖ Aₖ ⊗ Bₖ`` across a bond, for orthonormal Aₖ and Bₖ."""
+    left, right = _halves(_cores(mpo, dims))
+    return np.linalg.svd(left[bond][1:] @ right[bond][1:].T, compute_uv=False)
+
+
 def crossing(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
     """Return tensors that select the terms across each bond.
 

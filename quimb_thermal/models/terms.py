@@ -21,7 +21,7 @@ from .fingerprints import fingerprint, projection
 from .foreign import cleaned, pair_terms, sector_of, site_of_terms
 from .general import MpoTerms
 from .hamiltonian import Hamiltonian, as_hamiltonian
-from .infinite import Blocking, moved_to_start, starting_in_cell, tiled
+from .infinite import Blocking, first_site, moved_to_start, starting_in_cell, tiled
 from .products import Products, bind_expression, with_fields
 from .sites import Site, Sites, is_hermitian
 
@@ -74,7 +74,11 @@ def _not_hermitian(expression: Expression, products: Products) -> ValueError:
 
 def _of_period(H: Hamiltonian, terms: Expression, blocking: Blocking) -> MpoTerms:
     """Return the MPO of all terms that begin in the first period, given those of one cell."""
-    products = blocking.bound(blocking.over_period(starting_in_cell(terms, blocking.cell.L)), blocking.blocks)[1]
+    reach = max((f.site - first_site(term) for term in terms.terms for f in term), default=0)
+    remedy = "Use a narrower lattice or shorter terms."
+    check_limit("sites between the ends of a term", reach, "The infinite system", remedy)
+    in_period = blocking.over_period(starting_in_cell(terms, blocking.cell.L))
+    products = blocking.bound(in_period, blocking.blocks)[1]
     arrays = mpos.compressed(products.arrays(), products.sites.dims.tolist())
     name = f"infinite:{fingerprint(blocking.cell.codes, np.array(products.fingerprint))}"
     return MpoTerms(arrays, products.sites, name, repr(H), H.lattice, infinite=blocking)
@@ -261,6 +265,13 @@ def extent_of(terms: Terms) -> int:
 def log_dimension_of(terms: Terms) -> float:
     """Return ln of the number of states of the whole system, or of one period."""
     return (terms.infinite or terms).sites.log_dimension
+
+
+def channels_of(terms: Terms) -> int:
+    """Count the channels of the MPO on its widest bond; of all its translates, if infinite."""
+    period = terms.infinite.blocks if terms.infinite else terms.L
+    channels = [array.shape[1] for array in terms.mpo()]
+    return int(np.bincount(np.arange(terms.L) % period, channels).max())
 
 
 def identity_of(terms: Terms) -> dict[str, Any]:

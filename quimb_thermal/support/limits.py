@@ -4,6 +4,8 @@ LIMITS = {
     "sites": 10**6,
     "states on a site": 64,
     "states in a block": 50,
+    "sites between the ends of a term": 40,
+    "states on a bond": 10**5,
     "entries in the bond terms": 2**28,
     "sites under an MPO": 10**5,
     "entries in an MPO": 2**27,

@@ -8,7 +8,8 @@ It takes an environment across one period, here of two sites::
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -134,17 +135,27 @@ class Transfer:
 
 
 def leading_moduli(apply: Map, like: np.ndarray, tolerance: float) -> np.ndarray:
-    """Return the two largest moduli of the eigenvalues of a map on vectors `like` this one."""
+    """Return the two largest moduli of the eigenvalues of a map on vectors `like` this one.
+
+    Long terms put many eigenvalues near one circle, where Arnoldi's method stalls. A power of the
+    map draws their moduli apart.
+    """
     size, dtype = len(like), like.dtype
-    start = np.random.default_rng(0).normal(size=size).astype(dtype)
+    start, moduli = np.random.default_rng(0).normal(size=size).astype(dtype), np.ones(2)
+
+    def repeated(power: int, x: np.ndarray) -> np.ndarray:
+        return reduce(lambda y, _: apply(np.ascontiguousarray(y)), range(power), x)
+
     if size <= 64:
-        values = np.linalg.eigvals(np.reshape(list(map(apply, np.eye(size, dtype=dtype))), (size, size)))
+        matrix = np.reshape(list(map(apply, np.eye(size, dtype=dtype))), (size, size))
+        moduli = np.abs(np.linalg.eigvals(matrix))
     elif not apply(start).any():  # which ARPACK refuses
-        values = np.zeros(0)
+        moduli = np.zeros(0)
     else:
-        operator = LinearOperator((size, size), lambda x: apply(np.ascontiguousarray(x)), dtype=dtype)
-        try:
-            values = eigs(operator, 2, v0=start, tol=tolerance, return_eigenvectors=False)
-        except ArpackNoConvergence:
-            values = np.ones(2)
-    return np.sort(np.abs([*values, 0.0, 0.0]))[:-3:-1]
+        for power in (1, 8, 64):
+            operator = LinearOperator((size, size), partial(repeated, power), dtype=dtype)
+            with suppress(ArpackNoConvergence):
+                values = eigs(operator, 2, v0=start, tol=tolerance, maxiter=_RESTARTS)[0]
+                moduli = np.abs(values) ** (1 / power)
+                break
+    return np.sort([*moduli, 0.0, 0.0])[:-3:-1]

@@ -78,25 +78,41 @@ class PeriodicMpo(NamedTuple):
         mean = np.vdot(*(matrix.conj().times(each).data for each in (constant, env))).real
         return env.holding(env.data - mean * constant.data)
 
+    def _across(self, env: Tensor, sites: list[Tensor], links: Sequence[Links]) -> list[Tensor]:
+        """Take an environment of the far side through a period, and return it on every bond."""
+        poll()
+        envs = [env]
+        for i in reversed(range(len(sites))):
+            ket = sites[i].transposed()
+            envs.insert(0, extended(envs[0], links[i], self.mpo.channels[i], ket, sites[i]))
+        return envs
+
     def environments(
         self, sites: list[Tensor], matrix: Tensor, tolerance: float, guess: Tensor | None = None
     ) -> list[Tensor]:
         """Return the environment of all that lies beyond each bond of right-canonical `sites`.
 
-        Periods are added until no entry changes by `tolerance`. `matrix` is the centre.
+        The channels of single terms are complete after a few periods. The energy goes on changing
+        by δ, Tδ, T²δ, …, for which the transfer matrix T needs only that one channel. Entries may
+        err by `tolerance`. `matrix` is the centre.
         """
-        mpo, backwards = self.mpo, self.mpo.reflected.links[::-1]
+        mpo, energy = self.mpo, 1 - self.idle
         one = Tensor.diagonal(sites[0].inner, 1.0, mpo.dtype)
         last = guess or on_channel(one, mpo.channels[0], self.idle)
-        kets = [site.transposed() for site in sites]
-        for periods in range(MOST_PERIODS):
-            poll()
-            envs = [last]
-            for i in reversed(range(len(sites))):
-                envs.insert(0, extended(envs[0], backwards[i], mpo.channels[i], kets[i], sites[i]))
+        is_energy = on_channel(one.holding(np.ones_like(one.data)), last.local, energy).data != 0
+        for _ in range(self.overhang + 1):
+            envs = self._across(last, sites, mpo.reflected.links[::-1])
             last = self.levelled(envs[0], matrix)
-            rounding = 1e-13 * np.abs(last.data).max()
-            change = np.abs(last.data - envs[-1].data).max()
-            if change <= tolerance + rounding and (guess or periods >= self.overhang):
+            change = last.holding(last.data - envs[-1].data)
+            allowed = tolerance + 1e-13 * np.abs(last.data).max()
+            if guess and np.abs(change.data[~is_energy]).max() <= allowed:
                 break
-        return envs
+        alone = [joined([(identity(len(sites[0].local), mpo.dtype), energy, energy)])] * len(sites)
+        total = change.data.copy()
+        for _ in range(MOST_PERIODS):
+            if np.abs(change.data).max() <= allowed:
+                break
+            change = self.levelled(self._across(change, sites, alone)[0], matrix)
+            total += change.data
+        rest = self._across(last.holding(total * is_energy), sites, alone)
+        return [env.holding(env.data + more.data) for env, more in zip(envs, rest, strict=True)]

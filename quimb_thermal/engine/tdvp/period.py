@@ -49,7 +49,6 @@ _RESOLVED = 6.0
 _NOISE, _FALSE_GAP = 16.0, 4.0
 # A change of gauge that has not settled after so many periods takes a short cut.
 _PLAIN_PERIODS = 16
-STATS = {}
 
 
 class _Pass(NamedTuple):
@@ -120,9 +119,7 @@ def _repeating(
     The basis behind a pass is arbitrary, so centres are compared by the P of C = U P.
     """
     modulus = _unitary(matrix).conj().transposed().times(matrix).data
-    for k, last in enumerate(islice(passes, most)):
-        if not k: STATS.setdefault(bool(last.spread), []).append(bool(last.spread))
-        STATS[bool(last.spread)][-1] += 1
+    for last in islice(passes, most):
         before, matrix, previous = matrix, last.matrix, modulus
         modulus = _unitary(matrix).conj().transposed().times(matrix).data
         if (mismatch := float(np.linalg.norm(modulus - previous))) <= tolerance:
@@ -173,7 +170,6 @@ def _damped(before: Tensor, last: _Pass, damping: float, strongest: float) -> tu
         true_gap = _gap(closed(strongest))
         while gap < true_gap / _FALSE_GAP and damping < strongest:
             damping *= 2
-            STATS.setdefault("doubled", []).append(gap)
             gap = _gap(period := closed(damping))
     return period, before.with_singular_values(lambda s: s / (1 + (s / damping) ** 2)).weight
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...models.terms import Terms
+from ...models.terms import Terms, channels_of
 from ..mps.finite import FiniteMps
 from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
@@ -82,7 +82,7 @@ class TdvpStep:
         """Estimate the memory of a step: environments, Lanczos vectors, and copies of the state."""
         wider = 1.3 if state.bond_sizes().max() >= rule.max_bond else 2.5
         sizes, local_states = _CHAINS[type(state)].sizes(state, terms)
-        channels = max(array.shape[1] for array in terms.mpo()) * (2 if both_legs else 1)
+        channels = channels_of(terms) * (2 if both_legs else 1)
         copies = 3 + 1.2 * channels / local_states
         return int(wider * (sizes.sum() * copies + _LANCZOS_VECTORS * sizes.max()))
 
