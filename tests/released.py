@@ -115,10 +115,13 @@ FINER_2 = {
 
 # The same calls made the files in format_3, with these.
 TRIANGLE = qth.hubbard(qth.Lattice("chain", 3, cyclic=True), U=2)
+# Format 3 has its sites merged in threes, and format 4 has an MPO.
+THIRD = qth.xxz(np.inf, 0.6, j=0.3) + 0.2 * qth.op("Sz", 0) * qth.op("Sz", 3)
 STATES_3 = {
     "reduced_state": lambda: qth.purify(TRIANGLE, 1, fixed={"n": 3}),
     "flipped_state": lambda: qth.purify(qth.ising(5, hx=0.6), 1),
     "reduced_infinite_state": lambda: qth.purify(qth.xxz(np.inf), 1),
+    "merged_state": lambda: qth.purify(THIRD, 1, eps=1e-7),
 }
 # Each operator has parts of two charges, whose states a checkpoint tells apart only by their order.
 BOTH_SPINS = qth.Response(
@@ -129,6 +132,7 @@ BOTH_SPINS = qth.Response(
     eps=1e-5,
 )
 HALF_DONE_3 = HALF_DONE_2 | {
+    "merged": (lambda **run: cooled(qth.purify(THIRD, 12, eps=1e-7, **run)), 2),
     "reduced_tdvp": (lambda **run: cooled(qth.purify(TRIANGLE, 3, **run)), 3),
     "reduced_gates": (lambda **run: cooled(qth.purify(qth.xxz(5, spin=1), 3, **run)), 2),
     "reduced_response": (
@@ -176,6 +180,7 @@ HALF_DONE_3 = HALF_DONE_2 | {
 SAVED_4 = {
     "dataset": (lambda: qth.thermodynamics(H, [1, 2]), lambda table: table.energy.values),
     "purification": (lambda: qth.purify(H, 1), lambda state: cooled(state.cool(2))),
+    "period": (STATES_3["merged_state"], lambda state: cooled(state.cool(2))),
     "lowest_states": (
         lambda: qth.lowest_states(H, 2),
         lambda states: np.r_[states.energies, states.measure(qth.Local("Sz"))],
@@ -184,6 +189,7 @@ SAVED_4 = {
 HALF_DONE_4 = {
     "purify": HALF_DONE_2["fast"],
     "thermodynamics": HALF_DONE_2["kubo"],
+    "cooling_period": (lambda **run: cooled(qth.purify(THIRD, 3, eps=1e-7, **run)), 2),
     "metts": (HALF_DONE_2["symmetric"][0], 145),  # after the burn-in
 }
 

@@ -60,7 +60,7 @@ def _flip_loops(bonds: np.ndarray, spins: np.ndarray, string: np.ndarray) -> Non
 
 @numba.njit
 def binned(bonds: np.ndarray, beta: float, sweeps: int) -> np.ndarray:
-    """Return the energy and the susceptibility of one site, in each of `BINS` bins."""
+    """Return the total energy, and the susceptibility of one site, in each of `BINS` bins."""
     np.random.seed(2)
     spins, string = np.ones(bonds.max() + 1, np.int64), np.full(int(2 * beta * len(bonds)), -1)
     sums = np.zeros((BINS, 2))

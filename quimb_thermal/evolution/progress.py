@@ -41,6 +41,14 @@ class Cap(NamedTuple):
     since: float = nan
 
 
+def readings_of_decay(psi: Progress) -> list[State]:
+    """Return the infinite states of whose correlation lengths the shortest is the true one.
+
+    Noise can only add slow modes. Damping it may also take the rare defects that end an order.
+    """
+    return [psi.state, psi.state.without_noise()] if psi.step else [psi.state]  # as TDVP leaves one
+
+
 def warn_if_capped(
     max_bond: int | None, weight: float, since: float, clock: str, harm: str = ""
 ) -> None:

@@ -15,7 +15,7 @@ from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
 from ..evolution.evolver import check_memory
 from ..evolution.integrators import cooler, infinite_temperature, log_z_of
-from ..evolution.progress import Progress, warn_if_capped
+from ..evolution.progress import Progress, readings_of_decay, warn_if_capped
 from ..evolution.settings import PURIFICATION, Settings
 from ..evolution.steps import check_steps
 from ..evolution.symmetries import restricted, symmetry_of
@@ -123,7 +123,8 @@ class Purification:
                 "Correlator."
             )
         with one_blas_thread():
-            return blocking.block * self._progress.state.correlation_length(blocking.signs)
+            states = readings_of_decay(self._progress)
+            return blocking.block * min(s.correlation_length(blocking.signs) for s in states)
 
     @property
     def attrs(self) -> dict[str, Any]:

@@ -294,7 +294,9 @@ def with_potentials(terms: Terms, potentials: np.ndarray) -> Terms:
             fields = np.concatenate([fields[:1] / 2, fields[1:], fields[:1] / 2])
         shifted = BondTerms.from_bonds(with_fields(terms.bonds, fields), terms.site)
         return replace(terms, distinct=shifted.distinct, index=shifted.index, ensemble=ensemble)
-    whole = mpos.added(terms.arrays, mpos.shifted(mpos.sum_of_sites(fields), 0, terms.sites.identities))
+    whole = mpos.added(
+        terms.arrays, mpos.shifted(mpos.sum_of_sites(fields), 0, terms.sites.identities)
+    )
     arrays = mpos.compressed(whole, terms.sites.dims.tolist())
     return replace(terms, arrays=arrays, sources=(), ensemble=ensemble)
 

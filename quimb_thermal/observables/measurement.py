@@ -50,7 +50,10 @@ def bind(
     elif not isinstance(observable, Response):
         return Measurement(labels_of(observable, terms, beta), static(observable, terms))
     elif terms.infinite:
-        observable, imaginary = with_sites(observable, terms, beta), np.iscomplexobj(observable.times)
+        observable, imaginary = (
+            with_sites(observable, terms, beta),
+            np.iscomplexobj(observable.times),
+        )
         kind = partial(StretchImaginary, beta=beta) if imaginary else WindowEvolution
     else:
         observable = with_scheme(observable, settings, pure)

@@ -10,6 +10,7 @@ from math import ceil, log
 from typing import Any
 
 from ..evolution.integrators import cooler, infinite_temperature
+from ..evolution.progress import readings_of_decay
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
 from ..models.fingerprints import fingerprint
@@ -65,15 +66,20 @@ class StretchImaginary(Timed):
         if partial.done.all():
             return
         with one_blas_thread():
-            terms, shift = self._stretch(thermal.cooled.state.healing_length())
+            states = readings_of_decay(thermal.cooled)
+            terms, shift = self._stretch(min(state.healing_length() for state in states))
         # Merged sites have been taken apart, so that gates may no longer serve.
-        settings = self.given if self.terms.infinite.block == 1 else self.given.updated(integrator="auto")
+        settings = (
+            self.given if self.terms.infinite.block == 1 else self.given.updated(integrator="auto")
+        )
         quiet = replace(settings, on_step=None, heartbeat=heartbeat).suited(terms, imag=True)
         cooled = cooler(infinite_temperature(terms, quiet), terms, quiet).advance(self.beta / 2)
         xs = tuple(x.shifted(shift) for x in self.xs)
         columns = partial.values.reshape(len(self.times), len(xs), self.parts)
         for part, y in enumerate(self.ys):
             finite = replace(self.response, x=xs, y=(y.shifted(shift),), origin=0, sites=None)
-            method = Imaginary(finite, labels_of(finite, terms, self.beta), terms, settings, self.beta)
+            method = Imaginary(
+                finite, labels_of(finite, terms, self.beta), terms, settings, self.beta
+            )
             view = PartialResult(columns[:, :, part], partial.totals[part : part + 1])
             method.fill(ThermalState(cooled), view, heartbeat, progbar)

@@ -53,7 +53,9 @@ class WindowEvolution(TimeSeries):
         # alternate from one of those to the next, only the state's whole period leaves them alike.
         stride = lcm(blocking.cell.L, blocking.block) // blocking.block
         charges = self.terms.charges[: blocking.blocks]
-        if not (state.frame.repeats(stride) and np.array_equal(charges, np.roll(charges, stride, 0))):
+        if not (
+            state.frame.repeats(stride) and np.array_equal(charges, np.roll(charges, stride, 0))
+        ):
             stride = blocking.blocks
         count = places_in_period(response.x, blocking) * stride // blocking.blocks
         strides, self.places = np.divmod(labels.coords["site"], count)

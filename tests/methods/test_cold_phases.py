@@ -125,7 +125,7 @@ def test_the_default_step_does_not_depend_on_where_the_cell_begins():
         return op("Sz", k) * op("Sz", k + 1) + op("Sz", k + 1) * op("Sx", k + 2)
 
     first, moved = (qth.Hamiltonian([Site("spin")] * 2, bonds(k), infinite=True) for k in (0, 1))
-    assert terms_of(first, infinite=True).scale == pytest.approx(0.639, abs=1e-3)
+    assert terms_of(first, merged=1).scale == pytest.approx(0.639, abs=1e-3)
     assert qth.purify(first, 1).attrs["dt"] == qth.purify(moved, 1).attrs["dt"]
 
 

@@ -255,7 +255,8 @@ def ordered(rng, infinite):
 def free(rng, infinite, length=None):
     """Hopping and pairing of fermions."""
     sites = (FERMION,) * (rng.integers(1, 3) if infinite else length or rng.integers(2, 7))
-    n, real, reach = len(sites), rng.random() < 0.6, pick(rng, [1] * 7 + [2])
+    reaches = [1] * 5 + [2, 3, 3] if infinite else [1] * 7 + [2]  # gates do not serve a reach of 3
+    n, real, reach = len(sites), rng.random() < 0.6, pick(rng, reaches)
     pairs = [p for p in combinations(range(n + reach * infinite), 2) if p[0] < n]
     pieces = [diagonal_piece(sites, [i], coupling(rng)) for i in range(n)]
     for name in ["cdag"] + ["c"] * (rng.random() < 0.3):

@@ -170,7 +170,7 @@ class Response(Correlator):
         end = float(f"{rng.uniform(0.3, 2 if model.small else 0.6) / model.scale:.2g}")
         times = pick(rng, [[0, end], [end / 2, end], [-end, end / 4]])
         scheme = "auto" if model.infinite else pick(rng, ["auto", "A", "B", "C"])
-        if model.beta and model.small and rng.random() < 0.3:
+        if model.beta and (model.small or model.family == "infinite free") and rng.random() < 0.3:
             times, scheme = [-0.25j * model.beta, -1j * model.beta], "auto"
             # Towards another sector, ⟨x(τ) y⟩ may grow exponentially, and has no natural size.
             times = [-1j * min(model.beta / 2, end)] if model.fixed else times

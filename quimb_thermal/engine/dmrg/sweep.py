@@ -144,7 +144,9 @@ def swept(
     if task.t:
         for lower in below:
             sites = _projected_out(sites, lower, rule)
-        wide = expanded(sites, edges(sites, operator), operator, _ROUGH / task.t, rule.max_bond, 1, rng)
+        wide = expanded(
+            sites, edges(sites, operator), operator, _ROUGH / task.t, rule.max_bond, 1, rng
+        )
         rough = Accuracy(_ROUGH, False)
         step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
         energy = -step.log_norm / task.t

@@ -38,8 +38,10 @@ _DRIFTED = 2.0
 _SHARP_UP_TO = 64
 # Up to this bond dimension a state is measured with its multiplets written out, which takes less
 # time than reducing the operators does.
-import os
-_WHOLE_UP_TO = int(os.environ.get("WHOLE", 150))
+_WHOLE_UP_TO = 150
+# A Schmidt value below this share of the second largest may be noise. Damping those shortens a
+# true correlation length by about 1%.
+_NOISE = 1e-3
 
 
 class InfiniteMps(BFormMps):
@@ -151,8 +153,14 @@ class InfiniteMps(BFormMps):
             kinds |= {kind: kind[0] != NOWHERE and self._leg(kind[0]).data.size > 0 for kind in new}
             live = [kind for kind in new if kinds[kind] or kind in single]
             new = {(fuse(q, r), a != b) for q, a in live for r, b in factors} - kinds.keys()
-        adjoint = {q: int(as_label(self._leg(q).local[0])) for (q, _), is_carried in kinds.items() if is_carried}
-        return {(max(q, adjoint[q]), parity) for (q, parity), is_carried in kinds.items() if is_carried}
+        adjoint = {
+            q: int(as_label(self._leg(q).local[0]))
+            for (q, _), is_carried in kinds.items()
+            if is_carried
+        }
+        return {
+            (max(q, adjoint[q]), parity) for (q, parity), is_carried in kinds.items() if is_carried
+        }
 
     def _decay_length(self, sector: int, signs: np.ndarray | None = None) -> float:
         """Return the correlation length of operators in a sector, whose string has these signs."""
@@ -163,6 +171,11 @@ class InfiniteMps(BFormMps):
         decaying = transfer.decaying(env, self._fixed_points, signs is None)
         kept = leading_moduli(decaying, env.data, 1e-9)[0]
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
+
+    def without_noise(self) -> "InfiniteMps":
+        noise = _NOISE * max(np.sort(np.r_[0.0, values])[-2] for values in self.values)
+        factors = (values**2 / (values**2 + noise**2) for values in self.values)
+        return replace(self, sites=list(map(Tensor.weighted, self.sites, factors)))
 
     def healing_length(self) -> float:
         return self._decay_length(self.frame.trivial)
@@ -210,7 +223,9 @@ class InfiniteMps(BFormMps):
             return 0.0
         return self._across(operator, len(operator.links)).data @ self._fixed_points.right.data
 
-    def _padded(self, mpo: Sequence[np.ndarray], before: int = 0, after: int = 0) -> list[np.ndarray]:
+    def _padded(
+        self, mpo: Sequence[np.ndarray], before: int = 0, after: int = 0
+    ) -> list[np.ndarray]:
         """Extend an MPO by identities to whole periods, and by some more periods on either side."""
         n = len(self.sites)
         ones = np.tile(np.eye(self.d), ((before + ceil(len(mpo) / n) + after) * n, 1, 1))

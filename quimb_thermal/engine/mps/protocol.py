@@ -154,6 +154,10 @@ class State(ABC):
         """
         raise self._lacks("correlation length")
 
+    def without_noise(self) -> "State":
+        """Damp the lightest Schmidt vectors, in which the errors of TDVP can form slow modes."""
+        raise self._lacks("correlation length")
+
     def healing_length(self) -> float:
         """Return the same for operators that have its symmetry. An end is felt about so far."""
         raise self._lacks("correlation length")

@@ -77,7 +77,9 @@ class Transfer:
 
     @cached_property
     def _transposed(self) -> list[tuple[Tensor, Tensor]]:
-        return [(bra, ket.transposed()) for bra, ket in zip(self.bras, self.kets, strict=True)][::-1]
+        return [(bra, ket.transposed()) for bra, ket in zip(self.bras, self.kets, strict=True)][
+            ::-1
+        ]
 
     def forwards(self, env: Tensor) -> Tensor:
         """Take a left environment to the right. Its channels may carry charges and spins."""

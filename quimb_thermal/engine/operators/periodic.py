@@ -65,7 +65,9 @@ class PeriodicMpo(NamedTuple):
     def between(self, start: int, stop: int) -> SparseMpo:
         """Return the MPO on a range of sites, with open channels at both ends."""
         places = np.arange(start, stop + 1) % len(self.mpo.links)
-        links, crossing = ([each[k] for k in places[:-1]] for each in (self.mpo.links, self.mpo.crossing))
+        links, crossing = (
+            [each[k] for k in places[:-1]] for each in (self.mpo.links, self.mpo.crossing)
+        )
         return SparseMpo(links, [self.mpo.channels[k] for k in places], crossing)
 
     def levelled(self, env: Tensor, matrix: Tensor) -> Tensor:
@@ -74,9 +76,9 @@ class PeriodicMpo(NamedTuple):
         `matrix` is the centre of the state, on that bond.
         """
         one = Tensor.diagonal(env.inner, 1.0, env.data.dtype)
-        constant = on_channel(one, env.local, 1 - self.idle)
-        mean = np.vdot(*(matrix.conj().times(each).data for each in (constant, env))).real
-        return env.holding(env.data - mean * constant.data)
+        density = matrix.transposed().times(matrix.conj())
+        constant, weights = (on_channel(m, env.local, 1 - self.idle).data for m in (one, density))
+        return env.holding(env.data - np.vdot(weights, env.data).real * constant)
 
     def _across(self, env: Tensor, sites: list[Tensor], links: Sequence[Links]) -> list[Tensor]:
         """Take an environment of the far side through a period, and return it on every bond."""

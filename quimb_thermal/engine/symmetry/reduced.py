@@ -95,7 +95,9 @@ class ReducedFrame(Multiplets, Frame):
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
         states = (np.abs(algebra.states).argmax(axis=1) for algebra in self.algebras)
-        return np.array([np.resize(row[k], len(row)) for row, k in zip(values, states, strict=True)])
+        return np.array(
+            [np.resize(row[k], len(row)) for row, k in zip(values, states, strict=True)]
+        )
 
     def evolves(self, terms: Terms, gates: bool) -> bool:
         return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self))

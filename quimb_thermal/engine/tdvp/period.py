@@ -249,7 +249,10 @@ class Period(Chain):
         self.wide = _Pass(sites, matrix, self.narrow.log_norm)
         return wide._replace(
             # The old tensors give the new vectors a weight of exactly 0, which `variance_of` needs.
-            sites=[a.resized(b.inner if k else a.inner, b.outer) for k, (a, b) in enumerate(zip(stretch, sites))],
+            sites=[
+                a.resized(b.inner if k else a.inner, b.outer)
+                for k, (a, b) in enumerate(zip(stretch, sites))
+            ],
             environments=[self.envs[0], *envs[1:]],
             left_out=wide.left_out * n / (stop - 1),
             capped=wide.capped * n / (stop - 1),
@@ -267,7 +270,10 @@ class Period(Chain):
             passes = _swept(period, envs, operator, t / 2, accuracy)
             before, last, mismatch = _repeating(next(passes).matrix, passes, error)
             period, damped = _damped(before, last, lightest, _NOISE * error)
-            spread, lost = max(spread, last.spread), lost + damped + max(mismatch**2 - error**2, 0.0)
+            spread, lost = (
+                max(spread, last.spread),
+                lost + damped + max(mismatch**2 - error**2, 0.0),
+            )
         period = _turned(_turned(period, SETTLED * lightest), SETTLED * lightest)
         sites, values, discarded, capped = _truncated(period.matrix, period.sites, rule)
         capped += lost * (lightest > self.least)

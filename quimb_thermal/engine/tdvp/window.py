@@ -47,7 +47,9 @@ def _background(state: InfiniteMps, charge: int, signs: bytes, task: Task) -> _B
     ahead = [empty.outside(k, left=False) for k in range(n)]
     operator, tolerance = periodic_mpo(state, task, dtype, *ahead), ENVIRONMENTS * task.error
     lefts, rights = (
-        way.environments(sites, Tensor.diagonal(sites[0].inner, values, dtype), tolerance / task.longest)
+        way.environments(
+            sites, Tensor.diagonal(sites[0].inner, values, dtype), tolerance / task.longest
+        )
         for way, sites, values in [
             (operator.reflected, behind, empty.values_at(0)),
             (operator, ahead, empty.values_at(0, left=False)),
