@@ -429,7 +429,7 @@ def purify(
         The order of the Trotter decomposition.
     integrator : {"auto", "tebd", "paper", "tdvp"}
         The fastest gates, the paper's procedure, or TDVP. By default the first where H has only
-        nearest neighbours on equal sites, and otherwise the last.
+        nearest neighbours on equal sites, or is infinite and narrow; and otherwise the last.
     symmetry : {"auto", "abelian", "none"}
         Use all that is found; all but SU(2); or no more than the `fixed` totals. The result's
         ``attrs["symmetry"]`` names the group.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import chain
-from math import ceil, inf
+from math import ceil, inf, lcm
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -109,7 +109,10 @@ def _infinite(H: Hamiltonian, merged: float, layout: Blocking | None = None) -> 
 
 
 def terms_like(H: Any, other: Terms) -> Terms:
-    """Check a second Hamiltonian, which is infinite if and only if the `other` is."""
+    """Check a second Hamiltonian, which is infinite if and only if the `other` is.
+
+    It then has the blocks of the other, and the shortest period in which both repeat.
+    """
     if not (layout := other.infinite):
         return operator_terms(H)
     if not (isinstance(H, Hamiltonian) and H.infinite):
@@ -118,10 +121,10 @@ def terms_like(H: Any, other: Terms) -> Terms:
             "or an expression for what acts on a few sites."
         )
     cell = Sites(H.sites)
-    if layout.period % cell.L or (tiled(cell, layout.period).dims != layout.sites.dims).any():
+    layout = replace(layout, blocks=lcm(layout.period, cell.L) // layout.block)
+    if (tiled(cell, layout.period).dims != layout.sites.dims).any():
         raise ValueError(
-            f"{H!r} does not fit the thermal state, which repeats after {layout.sites}. Use the "
-            "same sites, and give the thermal state's Hamiltonian a cell as long as this one."
+            f"{H!r} does not fit the thermal state, whose cell is {layout.cell}. Use those sites."
         )
     return _infinite(H, inf if isinstance(other, BondTerms) else 0, layout)
 
@@ -336,11 +339,19 @@ def unrolled(terms: Terms, periods: int) -> Terms:
         if count == 1:
             return terms.arrays
         half, length = count // 2, (count - 1) * n + terms.L
-        parts = (first(half), 0), (first(count - half), half * n)
-        whole = mpos.added(*(mpos.shifted(*part, sites.identities[:length]) for part in parts))
+        parts, ones = [(first(half), 0), (first(count - half), half * n)], sites.identities[:length]
+        whole = mpos.added(*(mpos.shifted(mpo, start, ones) for mpo, start in parts))
         return mpos.compressed(whole, sites.dims[:length].tolist())
 
     return MpoTerms(first(periods), sites, f"{periods}:{terms.fingerprint}", terms.description)
+
+
+def with_period(terms: Terms, blocks: int) -> Terms:
+    """Return the same infinite system, with a period of so many blocks: a multiple of its own."""
+    if blocks == terms.infinite.blocks:
+        return terms
+    longer = unrolled(terms, blocks // terms.infinite.blocks)
+    return replace(longer, infinite=replace(terms.infinite, blocks=blocks))
 
 
 def stretch_of(terms: Terms, periods: int) -> Terms:

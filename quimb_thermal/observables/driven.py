@@ -20,7 +20,7 @@ from ..evolution.settings import Settings
 from ..evolution.steps import check_steps, count_steps, pace_of
 from ..models.fingerprints import fingerprint
 from ..models.general import MpoTerms
-from ..models.terms import Terms, blend, distance
+from ..models.terms import Terms, blend, distance, with_period
 from ..support.errors import warn
 from .descriptions import Driven
 from .labels import Labels, drive_at
@@ -59,6 +59,8 @@ class Quench(TimeSeries):
 
     def __init__(self, driven: Driven, labels: Labels, terms: Terms, settings: Settings) -> None:
         super().__init__(driven, labels, terms, settings)
+        for t in (0.0, self.times.min(), self.times.max()) if terms.infinite else ():
+            terms = with_period(terms, drive_at(driven, float(t), terms).infinite.blocks)
         self._measure, self._driven, self.thermal = static(driven.observable, terms), driven, terms
         names = [self._measure.fingerprint, *(part.fingerprint for part in self.prepare())]
         self.fingerprint = fingerprint(self.times, np.array(names))
@@ -66,7 +68,13 @@ class Quench(TimeSeries):
 
     def at(self, t: float) -> Terms:
         """Evaluate the drive."""
-        return drive_at(self._driven, float(t), self.thermal)
+        drive, layout = drive_at(self._driven, float(t), self.thermal), self.thermal.infinite
+        if layout and drive.infinite.blocks != layout.blocks:
+            raise ValueError(
+                f"At t={t:g} the drive has a cell of {drive.infinite.cell.L} sites, which it has "
+                "neither at t=0 nor at the last time. Give it one cell at all times."
+            )
+        return drive
 
     def prepare(self) -> list[Terms]:
         """Choose the steps, and return all the terms that will act."""
@@ -86,7 +94,8 @@ class Quench(TimeSeries):
 
     def tracks(self, state: State, part: int) -> list[Track]:
         """Return the thermal state."""
-        return [Track(Progress(state.canonical()))]
+        state, layout = state.canonical(), self.thermal.infinite
+        return [Track(Progress(state.with_period(layout.blocks) if layout else state))]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""

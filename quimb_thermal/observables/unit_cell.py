@@ -18,8 +18,8 @@ from ..support.limits import check_limit
 from .descriptions import Correlator, Local, Product, Response
 from .places import is_listed
 
-# A response reaches about scale × (_SPEED × t + _THERMAL × β) of the longest terms far. No signal is as
-# fast as _SPEED, and the second term is about a dozen thermal correlation lengths.
+# A response reaches about scale × (_SPEED × t + _THERMAL × β) of the longest terms far. No signal
+# is as fast as _SPEED, and the second term is about a dozen thermal correlation lengths.
 _SPEED, _THERMAL = 2.5, 6.0
 
 

@@ -199,3 +199,15 @@ def test_files_and_checkpoints(tmp_path):
         with pytest.raises(KeyboardInterrupt):
             loaded.measure(response, checkpoint=tmp_path / name, on_step=interrupt_after(2))
         close(loaded.measure(response, checkpoint=tmp_path / name), state.measure(response), 1e-9)
+
+
+@pytest.mark.parametrize("integrator", ["tebd", "tdvp"])
+def test_a_second_hamiltonian_may_have_a_longer_cell_and_range(integrator):
+    def trimerised(L):
+        return qth.xxz(L, j=np.resize([1, 0.2, 0.5], 3 if inf == L else L - 1))
+
+    state, long = qth.purify(qth.xxz(inf), 0.5, integrator=integrator), qth.purify(qth.xxz(18), 0.5)
+    close(state.measure(trimerised(inf)), state.measure(Energy()) * 1.7 / 3, 1e-6)
+    close(state.measure(chain(exchange(0, 3))), state.measure(exchange(0, 3)), 1e-6)
+    found = state.measure(qth.Driven(trimerised(inf), exchange(1, 2), [1]))
+    close(found, long.measure(qth.Driven(trimerised(18), exchange(10, 11), [1])), 2e-5)

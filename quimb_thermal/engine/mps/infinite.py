@@ -52,6 +52,11 @@ class InfiniteMps(BFormMps):
         """Repeat a product state."""
         return cls(state.sites(), [np.ones(1)] * state.L, state.d, frame=state.frame)
 
+    def with_period(self, tensors: int) -> "InfiniteMps":
+        copies, frame = tensors // len(self.sites), self.frame.over(np.arange(tensors))
+        longer = replace(self, sites=self.sites * copies, values=self.values * copies, frame=frame)
+        return longer if copies > 1 else self
+
     @property
     def nbytes(self) -> int:
         """The memory that a gate on it takes, which outweighs that of its entries."""
@@ -145,7 +150,9 @@ class InfiniteMps(BFormMps):
         ``odd[site, local state]`` is the parity of each operator of a site.
         """
         slots = np.array([site.local for site in self.sites])
-        factors = set(zip(slots[slots != NOWHERE].tolist(), odd[slots != NOWHERE].tolist()))
+        factors = set(
+            zip(slots[slots != NOWHERE].tolist(), odd[slots != NOWHERE].tolist(), strict=True)
+        )
         single = {(as_label(slot), parity) for slot, parity in factors}
         kinds: dict[tuple[int, bool], bool] = {}
         new = {(self.frame.trivial, False)}
@@ -209,7 +216,7 @@ class InfiniteMps(BFormMps):
         return frame.invariant_on(Mpo.from_arrays(live), list(sites))
 
     def _across(self, operator: SparseMpo, length: int, backwards: bool = False) -> Tensor:
-        """Take a fixed point across the first sites of an operator, or `backwards` across the last."""
+        """Take a fixed point across the first sites of an operator, or `backwards` the last."""
         sites = [site.astype(operator.dtype) for site in self._normalised]
         if backwards:
             sites, operator = [site.transposed() for site in sites[::-1]], operator.reflected

@@ -154,6 +154,10 @@ class State(ABC):
         """
         raise self._lacks("correlation length")
 
+    def with_period(self, tensors: int) -> "State":
+        """Return the same infinite state, with a period of so many tensors."""
+        raise self._lacks("period")
+
     def without_noise(self) -> "State":
         """Damp the lightest Schmidt vectors, in which the errors of TDVP can form slow modes."""
         raise self._lacks("correlation length")

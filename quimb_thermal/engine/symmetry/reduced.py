@@ -147,7 +147,8 @@ class ReducedFrame(Multiplets, Frame):
         return set(labels[u1_charge(labels) == 0].tolist())
 
     def carried(self, sites: Sequence[Tensor], leg: np.ndarray) -> SparseMpo:
-        each, spins = spin(as_label(leg)).tolist(), ()
+        each = spin(as_label(leg)).tolist()
+        spins: tuple[int, ...] = ()
         while each:  # a channel of spin j has 2j + 1 slots
             spins, each = (*spins, each[0]), each[each[0] + 1 :]
         top = self.table_size(largest_spin(site.outer for site in sites) + max(spins))

@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
-from math import log, sqrt
+from math import log
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -222,6 +222,7 @@ class Period(Chain):
 
     @staticmethod
     def sizes(state: Any, terms: Terms) -> tuple[np.ndarray, int]:
+        """Do as for a chain, which is as long as the stretch that `expanded` widens."""
         period = [site.data.nbytes for site in state.sites]
         return np.resize(period, 2 * terms.L), len(state.sites[0].local)
 
@@ -251,7 +252,7 @@ class Period(Chain):
             # The old tensors give the new vectors a weight of exactly 0, which `variance_of` needs.
             sites=[
                 a.resized(b.inner if k else a.inner, b.outer)
-                for k, (a, b) in enumerate(zip(stretch, sites))
+                for k, (a, b) in enumerate(zip(stretch, sites, strict=False))
             ],
             environments=[self.envs[0], *envs[1:]],
             left_out=wide.left_out * n / (stop - 1),
@@ -261,6 +262,7 @@ class Period(Chain):
     def evolved(
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
+        """Sweep there and back, by half of `t` each, and truncate the period."""
         # Under a cap, the error of a step can exceed the Schmidt values that are kept.
         lightest = max(min(error, *map(np.min, self.state.values)) / 2, self.least)
         period, envs, spread, lost = self.wide, wide.environments, 0.0, 0.0

@@ -83,6 +83,7 @@ class Window(Chain):
 
     @staticmethod
     def sizes(state: Any, terms: Terms) -> tuple[np.ndarray, int]:
+        """Do as for a chain, with the margins."""
         sites = state.padded(_MARGIN * terms.L, _MARGIN * terms.L).sites
         return np.array([site.data.nbytes for site in sites]), len(sites[0].local)
 
@@ -94,11 +95,14 @@ class Window(Chain):
     def evolved(
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
+        """Do as for a chain, and give up the sites at the ends that match the background."""
         stepped = evolved(wide.sites, wide.environments, self.operator, t, accuracy, rule)
         # Go back to the B form, in which each bond has its Schmidt basis.
         mirrored, first = list(stepped.sites), self.state.values[0]
         recentre(mirrored, rule, False)
-        centre, sites, values = mirrored[0], [], []
+        centre = mirrored[0]
+        sites: list[Tensor] = []
+        values: list[np.ndarray] = []
         for site in mirrored[1:]:
             matrix, basis, weights, *_ = centre.transposed().truncated(Rule.of(1e-3 * rule.eps))
             centre = matrix.times(site)
