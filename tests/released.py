@@ -132,6 +132,11 @@ BOTH_SPINS = qth.Response(
     eps=1e-5,
 )
 HALF_DONE_3 = HALF_DONE_2 | {
+    "merged_response": (
+        _on("merged_state", qth.Response("Sz", "Sz", [2, 8], sites=[0], eps=1e-4), STATES_3),
+        2,
+    ),
+    "merged_cooling": (lambda **run: cooled(STATES_3["merged_state"]().cool(12, **run)), 2),
     "merged": (lambda **run: cooled(qth.purify(THIRD, 12, eps=1e-7, **run)), 2),
     "reduced_tdvp": (lambda **run: cooled(qth.purify(TRIANGLE, 3, **run)), 3),
     "reduced_gates": (lambda **run: cooled(qth.purify(qth.xxz(5, spin=1), 3, **run)), 2),

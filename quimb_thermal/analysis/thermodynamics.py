@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..evolution.settings import THERMODYNAMICS
 from ..evolution.steps import check_steps
+from ..evolution.width import check_width
 from ..files.checkpoint import open_checkpoint
 from ..files.migration import as_begun, merged_states
 from ..methods.sampling.results import check_keys
@@ -126,6 +127,8 @@ def thermodynamics(
     if tol is not None or max_time is not None:
         goal = Goal(tol, max_time, settings, [*_variable_names(terms), *observables])
         observables = without_accuracy(observables)
+    else:
+        check_width(terms, betas.max(), settings)
     observables = {key: with_sites(each, terms, betas.max()) for key, each in observables.items()}
     measurements = bound_in_advance(observables, terms, settings, checks.beta(betas.min()))
     sites = written_sites(terms)

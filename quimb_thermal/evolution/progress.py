@@ -21,6 +21,11 @@ class Progress(NamedTuple):
     step: float = 0.0  # that TDVP will try next; 0 before its first
     alphas: tuple[float, ...] = ()  # β times each chemical potential that `mean=` has set
 
+    @property
+    def by_tdvp(self) -> bool:
+        """Whether TDVP has evolved it, which alone proposes a next `step`."""
+        return bool(self.step)
+
     def after(self, state: State, log_norm: float, discarded: float, capped: float) -> "Progress":
         """Return a new `state` at the same time, with what it took to make added to the totals."""
         return Progress(
@@ -46,7 +51,7 @@ def readings_of_decay(psi: Progress) -> list[State]:
 
     Noise can only add slow modes. Damping it may also take the rare defects that end an order.
     """
-    return [psi.state, psi.state.without_noise()] if psi.step else [psi.state]  # as TDVP leaves one
+    return [psi.state, psi.state.without_noise()] if psi.by_tdvp else [psi.state]
 
 
 def warn_if_capped(

@@ -134,7 +134,7 @@ def check_steps(
         if (step * terms.scale) ** 2 < 200 * eps or (short and total * sqrt(eps) > tolerated):
             enough = min((tolerated / total) ** 2, (step * terms.scale) ** 2 / 1e4)
             warn(
-                f"Steps of about {step:.1g} are too short for eps={eps:g}: a gate hardly lifts a "
+                f"Steps of about {step:.1g} are too short for eps={eps:g}: each hardly lifts a "
                 "new Schmidt weight over eps, so correlations are lost. Lower eps below "
                 f"{10.0 ** floor(log10(enough)):g}, take longer steps in fewer calls, or leave "
                 "both eps and dt open.",

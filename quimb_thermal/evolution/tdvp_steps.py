@@ -11,7 +11,6 @@ from .pace import Pace
 from .progress import Progress
 from .settings import Settings
 from .steps import pace_of, paced
-from .width import check_width
 
 # Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
 # three times that in real time. Being of second order, it is followed only down to this.
@@ -89,8 +88,6 @@ class TdvpEvolver(Evolver):
         if at.t == until:
             return
         ready, pace = None, pace_of(end - at.t, terms, settings, end)
-        if terms.infinite and not (at.t or settings.max_bond) and self.imag:
-            check_width(terms, end, pace.eps)
         while at.t != until:
             allowed = TDVP_ERROR * max(sqrt(pace.threshold(at.t)), _FINEST) / settings.pieces
             if not at.step:

@@ -7,15 +7,19 @@ While τ is below 1 / scale, the terms ``Σ σₖ Aₖ ⊗ Bₖ`` across a bond 
 So each set of them gives one Schmidt state, whose weight is the product of their (τσₖ)².
 """
 
+from functools import lru_cache
 from math import ceil, log
 
 import numpy as np
 
+from ..models.bonds import BondTerms
 from ..models.mpos import couplings
 from ..models.terms import Terms, channels_of, unrolled
 from ..support.limits import LIMITS, check_limit
+from .settings import Settings
 
 
+@lru_cache(maxsize=1)
 def expected_bond(terms: Terms, tau: float, eps: float) -> float:
     """Count the sets of couplings whose weight exceeds `eps`, after cooling by `tau`."""
     n = terms.infinite.blocks
@@ -24,14 +28,17 @@ def expected_bond(terms: Terms, tau: float, eps: float) -> float:
     sizes = couplings(finite.mpo(), finite.sites.dims.tolist(), (periods - 1) * n + 1)
     sets = np.zeros(round(-log(max(eps, 1e-28))) + 1)  # by -ln of their weight
     sets[0] = 1
-    for cost in np.ceil(-2 * np.log(np.tanh(tau * sizes[sizes > 0]))).astype(int).clip(1):
+    for cost in np.ceil(-2 * np.log(np.tanh(tau * sizes[tau * sizes > 0]))).astype(int).clip(1):
         sets[cost:] += sets[:-cost].copy()
     return float(sets.sum())
 
 
-def check_width(terms: Terms, tau: float, eps: float) -> None:
-    """Refuse to cool an infinite system by `tau`, with no cap, if its bonds would be absurd."""
+def check_width(terms: Terms, beta: float, settings: Settings) -> None:
+    """Refuse to cool an infinite system to `beta`, with no cap, if its bonds would be absurd."""
+    if not (terms.infinite and beta) or isinstance(terms, BondTerms) or settings.max_bond:
+        return
     if channels_of(terms) > log(LIMITS["states on a bond"], 2):  # or there are too few sets
-        given = f"Cooling {terms.description} to beta={2 * tau:g}, by a rough forecast,"
-        remedy = "Give max_bond= or max_time=, or take a narrower system."
-        check_limit("states on a bond", expected_bond(terms, tau, eps), given, remedy)
+        bond = expected_bond(terms, beta / 2, settings.suited(terms, imag=True).eps)
+        given = f"Cooling {terms.description} to beta={beta:g}, by a rough forecast,"
+        remedy = "Give max_bond=, use thermodynamics with max_time=, or take a narrower system."
+        check_limit("states on a bond", bond, given, remedy)

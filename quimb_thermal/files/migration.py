@@ -3,7 +3,7 @@
 import json
 from dataclasses import replace
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..evolution.settings import Settings
 from ..models.terms import Terms
@@ -25,6 +25,22 @@ def saved_identity(checkpoint: Any) -> dict[str, Any]:
     if checkpoint is None or not (path := container.as_path(checkpoint)).exists():
         return {}
     return json.loads(container.read(path)[1][""].attrs.get("identity", "{}"))
+
+
+class History(NamedTuple):
+    """The calls that made an infinite state under an MPO. Up to format 3 they merged its sites.
+
+    An old checkpoint of a later `cool` or `measure` needs that merged state, so it is made again.
+    """
+
+    H: Any
+    mean: Any
+    coolings: tuple[tuple[float, dict[str, Any]], ...] = ()
+
+    def after(self, beta: float, evolution: dict[str, Any]) -> "History":
+        """Add a cooling."""
+        unwatched = {name: value for name, value in evolution.items() if name != "on_step"}
+        return self._replace(coolings=(*self.coolings, (beta, unwatched)))
 
 
 def merged_states(settings: Settings, checkpoint: Any) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..evolution.chemical_potential import warn_if_incompressible
+from ..evolution.defaults import TDVP_ERROR
 from ..evolution.integrators import infinite_temperature, log_z_of
 from ..evolution.progress import Progress
 from ..models.bonds import BondTerms
@@ -114,7 +115,8 @@ class Diagnostics:
         blocking, lost = self.terms.infinite, psi.discarded_weight
         periods = psi.state.correlation_length() / blocking.blocks
         # Truncation may have taken the defects that end correlations, or favoured one order.
-        error = periods * max(lost, 1e-14, _ORDER_ERROR * sqrt(lost) * (periods > _LONG))
+        bias = _ORDER_ERROR * sqrt(lost) * (TDVP_ERROR if psi.by_tdvp else 1)
+        error = periods * max(lost, 1e-14, bias * (periods > _LONG))
         # What a cap costs on any system is for its own warning, or for an error bar, to say.
         if error > max(_RESOLVED, sqrt(psi.capped_weight)):
             warn(

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,14 @@ from ..evolution.progress import Progress, readings_of_decay, warn_if_capped
 from ..evolution.settings import PURIFICATION, Settings
 from ..evolution.steps import check_steps
 from ..evolution.symmetries import restricted, symmetry_of
+from ..evolution.width import check_width
 from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import decode_progress, decode_terms, encode_progress, encode_terms
-from ..files.migration import as_begun, merged_states
+from ..files.migration import History, as_begun, format_of, merged_states
 from ..files.storage import CODECS
 from ..models import networks
+from ..models.general import MpoTerms
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
 from ..observables.descriptions import Response
 from ..observables.labels import model_attrs
@@ -71,11 +74,24 @@ class Purification:
         progress: Progress,
         used: Mapping[str, Any] | None = None,
         taken: tuple[float, int] = (0.0, 0),
+        history: History | None = None,
     ) -> None:
         self._terms, self._settings, self._progress = terms, settings, progress
         # `used` is the `Settings.attrs` of its cooling, since a loaded state may have had other
         # defaults. `taken` is the imaginary time and the number of steps so far.
         self._used, self._taken = dict(used or settings.attrs(terms.scale)), taken
+        self._history = history
+
+    def _known_to(self, checkpoint: Any) -> "Purification":
+        """Return this state, or the one on merged sites that an old `checkpoint` began with."""
+        if not self._history or format_of(checkpoint) >= 4:
+            return self
+        H, mean, coolings = self._history
+        terms = terms_of(H, mean=mean, merged=inf)
+        state = Purification(terms, PURIFICATION, infinite_temperature(terms))
+        for beta, evolution in coolings:
+            state = state.cool(beta, **evolution)
+        return state
 
     @property
     def beta(self) -> float:
@@ -167,6 +183,8 @@ class Purification:
         Purification
             A new state.
         """
+        if (known := self._known_to(checkpoint)) is not self:
+            return known.cool(beta, checkpoint=checkpoint, **evolution)
         beta = checks.beta(beta)
         if beta < self.beta * (1 - 1e-12):
             raise ValueError(
@@ -176,6 +194,7 @@ class Purification:
         terms, settings = as_begun(self._terms, kept, checkpoint)
         settings = settings.suited(terms, imag=True)
         taken = check_steps((beta - self.beta) / 2, terms, settings, self._taken)
+        check_width(terms, beta, kept)
         used = settings.attrs(terms.scale)
         identity = {"call": "purify", **identity_of(terms), **used}
         identity |= {"beta": beta, "initial state": self._description()}
@@ -191,7 +210,8 @@ class Purification:
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
         Diagnostics(terms, kept.is_rough, before).check(end)
-        return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken)
+        history = self._history.after(beta, evolution) if self._history else None
+        return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken, history)
 
     def _start_for(self, settings: Settings) -> Progress:
         """Return the state with no more symmetry than `settings` allow, on their back end."""
@@ -225,6 +245,8 @@ class Purification:
         OutOfMemory
             If the bonds grow too large. Its ``partial`` holds the times reached.
         """
+        if (known := self._known_to(checkpoint)) is not self:
+            return known.measure(observable, checkpoint=checkpoint, **evolution)
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
         settings = settings.suited(terms, imag=True)
         psi = self._start_for(settings)
@@ -463,7 +485,9 @@ def purify(
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    merged = merged_states(PURIFICATION.updated(**evolution), checkpoint)
-    terms = terms_of(H, fixed, mean, merged=merged)
-    hot = Purification(terms, PURIFICATION, infinite_temperature(terms))
+    settings = PURIFICATION.updated(**evolution)
+    terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
+    check_width(terms, checks.beta(beta), settings)
+    history = History(H, mean) if terms.infinite and isinstance(terms, MpoTerms) else None
+    hot = Purification(terms, PURIFICATION, infinite_temperature(terms), history=history)
     return hot.cool(beta, checkpoint=checkpoint, **evolution)

@@ -92,6 +92,8 @@ def _infinite(H: Hamiltonian, merged: float, layout: Blocking | None = None) -> 
     cell = Sites(H.sites)
     (terms,), sites = moved_to_start([H.terms], cell)
     _check_even(products := bind_expression(terms, sites))
+    if not np.isfinite([term.coefficient for term in products.terms]).all():
+        raise ValueError(f"{H!r} has coefficients that are not finite. Use smaller units.")
     terms = Expression(pair for pair in terms.terms.items() if pair[1])
     blocking = replace(layout, cell=cell) if layout else Blocking.for_gates(cell, terms, merged)
     if blocking and merged and blocking.holds(terms):
@@ -222,7 +224,9 @@ def operator_terms(H: Any) -> Terms:
 def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, merged: float | None = None) -> Terms:
     """Check a Hamiltonian and its ensemble, and copy its terms.
 
-    It may be infinite only if `merged` is given: the most states into which sites are merged.
+    It may be infinite only if `merged` is given: the most states into which sites are merged for
+    gates. With 1 no sites are, and with 0 even nearest neighbours get an MPO. `Terms` stay as
+    they are.
     """
     terms, sector = _read(H, merged or 0), H.sector if isinstance(H, Hamiltonian) else sector_of(H)
     implied = sector.totals(terms.sites) if sector else ()

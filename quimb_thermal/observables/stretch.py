@@ -13,6 +13,7 @@ from ..evolution.integrators import cooler, infinite_temperature
 from ..evolution.progress import readings_of_decay
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
+from ..models.bonds import BondTerms
 from ..models.fingerprints import fingerprint
 from ..models.infinite import first_site, last_site
 from ..models.terms import Terms, stretch_of
@@ -68,10 +69,9 @@ class StretchImaginary(Timed):
         with one_blas_thread():
             states = readings_of_decay(thermal.cooled)
             terms, shift = self._stretch(min(state.healing_length() for state in states))
-        # Merged sites have been taken apart, so that gates may no longer serve.
-        settings = (
-            self.given if self.terms.infinite.block == 1 else self.given.updated(integrator="auto")
-        )
+        # Gates may not serve the stretch, whose merged sites have been taken apart.
+        gates, settings = isinstance(terms, BondTerms), self.given
+        settings = settings if gates else settings.updated(integrator="tdvp")
         quiet = replace(settings, on_step=None, heartbeat=heartbeat).suited(terms, imag=True)
         cooled = cooler(infinite_temperature(terms, quiet), terms, quiet).advance(self.beta / 2)
         xs = tuple(x.shifted(shift) for x in self.xs)

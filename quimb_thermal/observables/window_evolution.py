@@ -104,6 +104,8 @@ class WindowEvolution(TimeSeries):
             (name, Track(Progress(window), rate, True))
             for name, (mpo, first, odd, rate) in self.starts.items()
             for window in WindowMps.images_of(mpo, first, background, signs if odd else None)
+            # An image that vanishes has no tangent space. Checkpoints of gates count it.
+            if self.settings.route != "tdvp" or window.overlaps(window, [0], 0, False).any()
         ]
         self._owners = [name for name, _ in images]
         return [track for _, track in images]

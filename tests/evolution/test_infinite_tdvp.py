@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import close, exchange
 from released import interrupt_after
-from scipy.special import expit
+from scipy.special import expit, j0
 
 import quimb_thermal as qth
 from quimb_thermal import Correlator, Energy, Hamiltonian, Lattice, Response, Site, op
@@ -211,3 +211,42 @@ def test_a_second_hamiltonian_may_have_a_longer_cell_and_range(integrator):
     close(state.measure(chain(exchange(0, 3))), state.measure(exchange(0, 3)), 1e-6)
     found = state.measure(qth.Driven(trimerised(inf), exchange(1, 2), [1]))
     close(found, long.measure(qth.Driven(trimerised(18), exchange(10, 11), [1])), 2e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-22, 1e-12, 1e9])
+def test_units_change_nothing(unit):
+    def energy(u):
+        H = chain(u * exchange(0, 1), u * exchange(0, 3))
+        return qth.purify(H, 0.3 / u, eps=1e-9).measure(Energy()) / u
+
+    close(energy(unit), energy(1), 2e-5)
+
+
+def test_mixed_sites_of_one_size():
+    H = chain(op("n", 0) * op("Sz", 1), sites=(Site("fermion"), SPIN))
+    state = qth.purify(H, 1)
+    close(state.log_z, np.log(2 + 2 * np.cosh(0.5)) / 2, 1e-9)
+    decay = state.measure(Response([op("S+", 1)], [op("S-", 1)], [-0.3j], sites=[0]), order=4)
+    close(decay, (1 + np.exp(-0.2)) / (2 + 2 * np.cosh(0.5)), 1e-6)
+
+
+@pytest.mark.parametrize("y", ["S+", "Sx"])
+def test_an_operator_may_annihilate_the_state(y):
+    state = qth.purify(qth.xxz(inf, hz=4), 20, integrator="tdvp")
+    found = state.measure(Response("Sx", y, [0.5], sites=[0]))
+    close(abs(found), (y == "Sx") * abs(j0(0.5)) / 4, 1e-4)
+
+
+@pytest.mark.parametrize("reach", [5, 6])
+@pytest.mark.slow
+def test_a_bound_covers_the_second_order_that_a_small_bond_lacks(reach):
+    hops = op("cdag", 0) * (0.3 * op("c", reach) - op("c", 1))
+    row = qth.thermodynamics(chain(hops, hops.H, sites=[Site("fermion")]), [0.5], tol=1e-2)
+    k = 2 * pi * np.arange(200) / 200
+    exact = (1 / 8 / np.cosh((0.3 * np.cos(reach * k) - np.cos(k)) / 2) ** 2).mean()
+    assert abs(row.susceptibility - exact) <= row.susceptibility_err
+
+
+def test_a_false_order_warns():
+    with pytest.warns(qth.AccuracyWarning, match="order parameter"):
+        qth.purify(qth.ising(inf, j=1, hx=0.2, hz=0.2), 20, integrator="tdvp")

@@ -139,6 +139,7 @@ def test_other_bad_calls(call, message):
         (lambda: qth.purify(qtn.LocalHam2D(10, 200, TERM), 1), "entries in an MPO"),
         (lambda: qth.purify(qth.xxz(tube(np.inf, 6)), 1, integrator="tebd"), "64 states in a"),
         (lambda: qth.purify(qth.xxz(tube(np.inf, 12)), 2), "states on a bond.*max_bond"),
+        (lambda: qth.purify(qth.xxz(tube(np.inf, 12)), 0).cool(2), "states on a bond"),
         (lambda: qth.purify(qth.xxz(tube(np.inf, 99)), 1, max_bond=9), "ends of a term.*narrower"),
         (lambda: qth.xxz(tube(np.inf, 10**6)), "sites in a unit cell.*narrower"),
         (lambda: qth.purify(qth.xxz(10**4), 10**6), "steps times sites"),

@@ -138,6 +138,10 @@ class Verdict:
         # A cap can cut off one whole coupling, however large that would grow. Nothing grows far in
         # the first few steps, so the extrapolation covers those, if the runs are asymptotic.
         late = np.maximum(np.maximum(steps, 1) - FREE_STEPS[0] * asymptotic, 0)
+        # But a bond too small for the second order loses whole terms from the first step on. In an
+        # infinite system it loses the same ones in every cell.
+        if not self.gates and self.last.fineness.max_bond < self.exposure.second_order:
+            late = steps + FREE_STEPS[0]
         share = np.where(reading.discarded > _HEAVY, 1.0, _WHOLE) * reading.capped
         by_cap = share * np.sqrt(late * reading.discarded)
         # A term J SᶻSᶻ builds the amplitude J t / 4, and moves its own mean by half of that. It may

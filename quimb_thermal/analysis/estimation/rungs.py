@@ -14,7 +14,7 @@ import xarray as xr
 from ...evolution.defaults import LEG_AT_MEAN, at_rate
 from ...evolution.settings import Settings
 from ...models.expressions import Expression
-from ...models.terms import Terms
+from ...models.terms import Terms, channels_of
 from ...observables.descriptions import OPERATORS, Driven, Energy, Response
 from ...observables.labels import magnitude
 from ..tabulation import Columns
@@ -102,6 +102,8 @@ class Exposure:
         for key, observable in observables.items():
             self.durations[key] = np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
         self.weakest = terms.weakest
+        # The second order of exp(-τH) has a state for each pair of the couplings across a bond.
+        self.second_order = channels_of(terms) ** 2 / 2 if terms.infinite else 0.0
         # With mean=, no step is longer than the time between two changes of μ.
         tuned = terms.ensemble and terms.ensemble.mean and terms.scale
         self.leg = LEG_AT_MEAN / terms.scale if tuned else inf

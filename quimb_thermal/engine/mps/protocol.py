@@ -163,7 +163,7 @@ class State(ABC):
         raise self._lacks("correlation length")
 
     def healing_length(self) -> float:
-        """Return the same for operators that have its symmetry. An end is felt about so far."""
+        """Return the correlation length of invariant operators: an end is felt about so far."""
         raise self._lacks("correlation length")
 
     def overlaps(

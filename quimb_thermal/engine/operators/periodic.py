@@ -27,15 +27,17 @@ class PeriodicMpo(NamedTuple):
     """The `mpo` of one period, and the number of sites that H₀ covers.
 
     In an environment of the far side, the channel `idle` holds the identity. The other of the first
-    two holds the energy of that side.
+    two holds the energy of that side. As on a finite chain, every channel of a left environment is
+    an energy, so that one threshold serves them all. For that, its identity is times `unit`.
     """
 
     mpo: SparseMpo
     covered: int
+    unit: float
     idle: int = _AFTER
 
     @classmethod
-    def of(cls, first: SparseMpo, period: int, states: int) -> "PeriodicMpo":
+    def of(cls, first: SparseMpo, period: int, states: int, unit: float) -> "PeriodicMpo":
         """Add up the translates of the MPO of H₀, on sites with so many local `states`."""
         legs, offsets = [[first.channels[0]] * 2 for _ in range(period)], [_BEFORE]
         for bond, leg in enumerate(first.channels[1:-1], 1):
@@ -44,18 +46,19 @@ class PeriodicMpo(NamedTuple):
         offsets.append(_AFTER)
 
         def folded(links: Sequence[Links], *others: tuple[Links, int, int]) -> list[Links]:
+            links = [each._replace(values=each.values / unit) for each in links[:1]] + [*links[1:]]
             placed = list(zip(links, offsets, offsets[1:], strict=False))
             return [joined([*others, *placed[i::period]]) for i in range(period)]
 
         idle = [(identity(states, first.dtype), k, k) for k in (_BEFORE, _AFTER)]
         channels = [np.concatenate(leg) for leg in (*legs, legs[0])]
         mpo = SparseMpo(folded(first.links, *idle), channels, folded(first.crossing))
-        return cls(mpo, len(first.links))
+        return cls(mpo, len(first.links), unit)
 
     @property
     def reflected(self) -> "PeriodicMpo":
         """The operator as seen from the other end."""
-        return PeriodicMpo(self.mpo.reflected, self.covered, 1 - self.idle)
+        return PeriodicMpo(self.mpo.reflected, self.covered, self.unit, 1 - self.idle)
 
     @property
     def overhang(self) -> int:
@@ -89,26 +92,23 @@ class PeriodicMpo(NamedTuple):
             envs.insert(0, extended(envs[0], links[i], self.mpo.channels[i], ket, sites[i]))
         return envs
 
-    def environments(
-        self, sites: list[Tensor], matrix: Tensor, tolerance: float, guess: Tensor | None = None
-    ) -> list[Tensor]:
+    def environments(self, sites: list[Tensor], matrix: Tensor, tolerance: float) -> list[Tensor]:
         """Return the environment of all that lies beyond each bond of right-canonical `sites`.
 
         The channels of single terms are complete after a few periods. The energy goes on changing
-        by δ, Tδ, T²δ, …, for which the transfer matrix T needs only that one channel. Entries may
+        by δ, Tδ, T²δ, …, for which the transfer matrix T needs only that one channel. It may
         err by `tolerance`. `matrix` is the centre.
         """
         mpo, energy = self.mpo, 1 - self.idle
-        one = Tensor.diagonal(sites[0].inner, 1.0, mpo.dtype)
-        last = guess or on_channel(one, mpo.channels[0], self.idle)
+        size = self.unit if self.idle == _BEFORE else 1.0
+        one = Tensor.diagonal(sites[0].inner, size, mpo.dtype)
+        last = on_channel(one, mpo.channels[0], self.idle)
         is_energy = on_channel(one.holding(np.ones_like(one.data)), last.local, energy).data != 0
         for _ in range(self.overhang + 1):
             envs = self._across(last, sites, mpo.reflected.links[::-1])
             last = self.levelled(envs[0], matrix)
-            change = last.holding(last.data - envs[-1].data)
-            allowed = tolerance + 1e-13 * np.abs(last.data).max()
-            if guess and np.abs(change.data[~is_energy]).max() <= allowed:
-                break
+        change = last.holding((last.data - envs[-1].data) * is_energy)
+        allowed = tolerance * size / self.unit + 1e-13 * np.abs(envs[0].data[is_energy]).max()
         alone = [joined([(identity(len(sites[0].local), mpo.dtype), energy, energy)])] * len(sites)
         total = change.data.copy()
         for _ in range(MOST_PERIODS):
@@ -116,5 +116,5 @@ class PeriodicMpo(NamedTuple):
                 break
             change = self.levelled(self._across(change, sites, alone)[0], matrix)
             total += change.data
-        rest = self._across(last.holding(total * is_energy), sites, alone)
+        rest = self._across(last.holding(total), sites, alone)
         return [env.holding(env.data + more.data) for env, more in zip(envs, rest, strict=True)]

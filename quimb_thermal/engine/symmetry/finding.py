@@ -145,5 +145,7 @@ def find_frame(terms: Terms, abelian: bool, gates: bool) -> Frame:
     charges = terms.charges if gates else as_mpo(terms).charges[:period][spins.any(axis=1)]
     frames += [_bare(terms, "flip")] if spins.any() and not (charges % ABSENT).any() else []
     found = [(frame, group) for frame in frames if (group := conserved(terms, frame))]
+    if not found:  # gates need the same frame on all sites
+        return U1
     bare, group = max(found, key=lambda pair: pair[1].size)
     return (_frame(terms, bare, group, period) if group.size[1] > 1 else None) or U1

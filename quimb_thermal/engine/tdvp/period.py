@@ -193,7 +193,7 @@ def periodic_mpo(state: InfiniteMps, task: Task, dtype: np.dtype, *more: Tensor)
     """Return the Hamiltonian of a task, for the bonds of a state and of some `more` tensors."""
     tensors = packed([*state.sites, *more])._replace(local=packed(state.sites).local)
     first = state.frame.hamiltonian(task.terms, tensors, dtype, task.both_legs)
-    return PeriodicMpo.of(first, len(state.sites), tensors.local.shape[1])
+    return PeriodicMpo.of(first, len(state.sites), tensors.local.shape[1], task.terms.scale or 1.0)
 
 
 class Period(Chain):
@@ -246,7 +246,7 @@ class Period(Chain):
         sites = wide.sites[start : start + n]
         sites[-1] = _unitary(overlap.times(sites[-1].transposed()).transposed())
         matrix = matrix.resized(matrix.inner, sites[0].inner)
-        envs = operator.environments(sites, matrix, self.tolerance, wide.environments[start])
+        envs = operator.environments(sites, matrix, self.tolerance)
         self.wide = _Pass(sites, matrix, self.narrow.log_norm)
         return wide._replace(
             # The old tensors give the new vectors a weight of exactly 0, which `variance_of` needs.
