@@ -39,10 +39,8 @@ def identity_in(
         state, log_norm = sector_identity(ensemble, charges)
         log_norm -= terms.sites.log_dimension / 2
     else:
-        state, log_norm = (
-            FiniteMps.identity(charges[: terms.infinite.blocks] if terms.infinite else charges),
-            0.0,
-        )
+        charges = charges[: terms.infinite.blocks] if terms.infinite else charges
+        state, log_norm = FiniteMps.identity(charges), 0.0
     if state is None:
         return None
     state = state.within(frame)

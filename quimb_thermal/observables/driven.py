@@ -59,8 +59,10 @@ class Quench(TimeSeries):
 
     def __init__(self, driven: Driven, labels: Labels, terms: Terms, settings: Settings) -> None:
         super().__init__(driven, labels, terms, settings)
-        for t in (0.0, self.times.min(), self.times.max()) if terms.infinite else ():
-            terms = with_period(terms, drive_at(driven, float(t), terms).infinite.blocks)
+        if terms.infinite:  # the state must repeat as the drive does
+            ends = [self.times.min(), self.times.max()] if callable(driven.hamiltonian) else []
+            for t in dict.fromkeys([0.0, *map(float, ends)]):
+                terms = with_period(terms, drive_at(driven, t, terms).infinite.blocks)
         self._measure, self._driven, self.thermal = static(driven.observable, terms), driven, terms
         names = [self._measure.fingerprint, *(part.fingerprint for part in self.prepare())]
         self.fingerprint = fingerprint(self.times, np.array(names))

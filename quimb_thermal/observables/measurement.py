@@ -50,10 +50,8 @@ def bind(
     elif not isinstance(observable, Response):
         return Measurement(labels_of(observable, terms, beta), static(observable, terms))
     elif terms.infinite:
-        observable, imaginary = (
-            with_sites(observable, terms, beta),
-            np.iscomplexobj(observable.times),
-        )
+        observable = with_sites(observable, terms, beta)
+        imaginary = np.iscomplexobj(observable.times)
         kind = partial(StretchImaginary, beta=beta) if imaginary else WindowEvolution
     else:
         observable = with_scheme(observable, settings, pure)

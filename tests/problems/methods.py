@@ -189,7 +189,7 @@ def _chain(model):
     return model.gates and model.small
 
 
-def _has_gates(model):
+def _chain_or_infinite(model):
     return _chain(model) or model.infinite
 
 
@@ -278,7 +278,7 @@ TIMED = (ob.Response, ob.Driven)
 METHODS = {
     "purify": Method(10, purify, OF_STATES, 3, _uncapped),
     "purify, order=4": Method(2, partial(purify, order=4), OF_STATES, 2, _few_steps),
-    "purify, tdvp": Method(2, partial(purify, integrator="tdvp"), OF_STATES, 2, _has_gates),
+    "purify, tdvp": Method(2, partial(purify, integrator="tdvp"), OF_STATES, 2, _chain_or_infinite),
     "purify, numpy": Method(2, partial(purify, backend="numpy"), OF_STATES, 2, _for_quimb),
     "purify, max_bond": Method(2, purify, OF_CAPPED_STATES, 3, _cappable, _cap),
     "cool": Method(3, cool, OF_STATES, 2, _uncapped),

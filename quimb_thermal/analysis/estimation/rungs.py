@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain, islice
 from math import inf, prod, sqrt
 from typing import Any, NamedTuple
@@ -101,12 +102,15 @@ class Exposure:
         self.durations: dict[str, np.ndarray] = defaultdict(lambda: betas / 2)
         for key, observable in observables.items():
             self.durations[key] = np.add.outer(betas / 2, np.abs(getattr(observable, "times", 0.0)))
-        self.weakest = terms.weakest
-        # The second order of exp(-τH) has a state for each pair of the couplings across a bond.
-        self.second_order = channels_of(terms) ** 2 / 2 if terms.infinite else 0.0
+        self._terms, self.weakest = terms, terms.weakest
         # With mean=, no step is longer than the time between two changes of μ.
         tuned = terms.ensemble and terms.ensemble.mean and terms.scale
         self.leg = LEG_AT_MEAN / terms.scale if tuned else inf
+
+    @cached_property
+    def second_order(self) -> float:
+        """The states of exp(-τH) in second order: one for each pair of couplings across a bond."""
+        return channels_of(self._terms) ** 2 / 2 if self._terms.infinite else 0.0
 
 
 class Reading(NamedTuple):

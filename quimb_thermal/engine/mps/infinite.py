@@ -53,9 +53,10 @@ class InfiniteMps(BFormMps):
         return cls(state.sites(), [np.ones(1)] * state.L, state.d, frame=state.frame)
 
     def with_period(self, tensors: int) -> "InfiniteMps":
-        copies, frame = tensors // len(self.sites), self.frame.over(np.arange(tensors))
-        longer = replace(self, sites=self.sites * copies, values=self.values * copies, frame=frame)
-        return longer if copies > 1 else self
+        if (copies := tensors // len(self.sites)) == 1:
+            return self
+        frame = self.frame.over(np.arange(tensors))
+        return replace(self, sites=self.sites * copies, values=self.values * copies, frame=frame)
 
     @property
     def nbytes(self) -> int:
@@ -160,14 +161,9 @@ class InfiniteMps(BFormMps):
             kinds |= {kind: kind[0] != NOWHERE and self._leg(kind[0]).data.size > 0 for kind in new}
             live = [kind for kind in new if kinds[kind] or kind in single]
             new = {(fuse(q, r), a != b) for q, a in live for r, b in factors} - kinds.keys()
-        adjoint = {
-            q: int(as_label(self._leg(q).local[0]))
-            for (q, _), is_carried in kinds.items()
-            if is_carried
-        }
-        return {
-            (max(q, adjoint[q]), parity) for (q, parity), is_carried in kinds.items() if is_carried
-        }
+        carried = [kind for kind, is_carried in kinds.items() if is_carried]
+        adjoint = {q: int(as_label(self._leg(q).local[0])) for q, _ in carried}
+        return {(max(q, adjoint[q]), parity) for q, parity in carried}
 
     def _decay_length(self, sector: int, signs: np.ndarray | None = None) -> float:
         """Return the correlation length of operators in a sector, whose string has these signs."""

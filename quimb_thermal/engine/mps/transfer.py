@@ -77,9 +77,8 @@ class Transfer:
 
     @cached_property
     def _transposed(self) -> list[tuple[Tensor, Tensor]]:
-        return [(bra, ket.transposed()) for bra, ket in zip(self.bras, self.kets, strict=True)][
-            ::-1
-        ]
+        pairs = zip(self.bras[::-1], self.kets[::-1], strict=True)
+        return [(bra, ket.transposed()) for bra, ket in pairs]
 
     def forwards(self, env: Tensor) -> Tensor:
         """Take a left environment to the right. Its channels may carry charges and spins."""
@@ -157,7 +156,14 @@ def leading_moduli(apply: Map, like: np.ndarray, tolerance: float) -> np.ndarray
         for power in (1, 8, 64):
             operator = LinearOperator((size, size), partial(repeated, power), dtype=dtype)
             with suppress(ArpackNoConvergence):
-                values = eigs(operator, 2, v0=start, tol=tolerance, maxiter=_RESTARTS)[0]
+                values = eigs(
+                    operator,
+                    2,
+                    v0=start,
+                    tol=tolerance,
+                    maxiter=_RESTARTS,
+                    return_eigenvectors=False,
+                )
                 moduli = np.abs(values) ** (1 / power)
                 break
     return np.sort([*moduli, 0.0, 0.0])[:-3:-1]

@@ -272,10 +272,8 @@ class Period(Chain):
             passes = _swept(period, envs, operator, t / 2, accuracy)
             before, last, mismatch = _repeating(next(passes).matrix, passes, error)
             period, damped = _damped(before, last, lightest, _NOISE * error)
-            spread, lost = (
-                max(spread, last.spread),
-                lost + damped + max(mismatch**2 - error**2, 0.0),
-            )
+            spread = max(spread, last.spread)
+            lost = lost + damped + max(mismatch**2 - error**2, 0.0)
         period = _turned(_turned(period, SETTLED * lightest), SETTLED * lightest)
         sites, values, discarded, capped = _truncated(period.matrix, period.sites, rule)
         capped += lost * (lightest > self.least)
