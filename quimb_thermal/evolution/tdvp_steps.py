@@ -1,7 +1,7 @@
 """The integrator for any Hamiltonian: TDVP with bond expansion, in steps that follow its error."""
 
 from collections.abc import Iterator
-from math import ceil, sqrt
+from math import ceil, log, sqrt
 
 from ..engine import Rule, TdvpStep
 from ..models.terms import Terms
@@ -24,16 +24,24 @@ _FINEST = 1e-11
 _STABLE = 4.0
 # An imaginary step at most doubles the time, but may always be this long, in units of 1 / scale.
 _FIRST = 0.25
+# While a purification is hot, a Schmidt value that takes n terms of H grows as tⁿ. At a cap n is
+# this or more, and so the cap will cost far more at the end than it does now.
+_ORDER_AT_CAP = 3
+
+
+def _lost_to_cap(at: Progress, terms: Terms) -> float:
+    """Return the amplitude that `max_bond` has taken from an average bond."""
+    return sqrt(at.capped_weight / terms.L)
 
 
 class TdvpEvolver(Evolver):
     """Chooses the length of each `TdvpStep` by the error of the last."""
 
-    def _longest(self, t: float, terms: Terms, settings: Settings) -> float:
-        """Return the longest step that may start at the time `t`."""
+    def _longest(self, t: float, terms: Terms, settings: Settings, ratio: float = 2) -> float:
+        """Return the longest step from `t`. In imaginary time it ends by `ratio` × t."""
         longest, scale = settings.largest_step(terms.scale), terms.scale or 1e-100
         if self.imag:
-            longest = min(longest, _STABLE / scale, max(abs(t), _FIRST / scale))
+            longest = min(longest, _STABLE / scale, max((ratio - 1) * abs(t), _FIRST / scale))
         return longest / settings.pieces
 
     def _widened(self, at: Progress, terms: Terms, pace: Pace, settings: Settings) -> TdvpStep:
@@ -44,7 +52,7 @@ class TdvpEvolver(Evolver):
         need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
-        return TdvpStep(at.state, terms, t, rule, both_legs)
+        return TdvpStep(at.state, terms, t, rule, both_legs, _lost_to_cap(at, terms))
 
     def _stepped(self, at: Progress, ready: TdvpStep, t: float, settings: Settings) -> Progress:
         after = at.after(*ready.take((t - at.t) * (1.0 if self.imag else 1j)))
@@ -52,7 +60,13 @@ class TdvpEvolver(Evolver):
         return after._replace(t=t, cost=at.cost + cost)
 
     def _judged(
-        self, taken: TdvpStep, ready: TdvpStep, step: float, allowed: float, scale: float
+        self,
+        taken: TdvpStep,
+        ready: TdvpStep,
+        step: float,
+        allowed: float,
+        scale: float,
+        hurried: bool,
     ) -> tuple[float, float]:
         """Judge the step that was `taken`, and led to `ready`.
 
@@ -77,33 +91,49 @@ class TdvpEvolver(Evolver):
             splitting, 1e-300
         )
         # `by_residual` hardly depends on the step if that exceeds `span`, or if the cap binds.
-        is_flat = by_residual > 1 and (span < step or ready.capped_residual)
+        is_flat = by_residual > 1 and (span < step or ready.capped_residual or hurried)
         factor = min(by_residual ** (1 if is_flat else 1 / 3), by_splitting ** (1 / 3), _GROWTH)
         return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)
 
     def _steps(
-        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings
+        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings, hot: float
     ) -> Iterator[Stage]:
-        """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
+        """Take the steps towards `end` that do not pass `until`, repeating rough ones.
+
+        A state that outgrows its cap at a time t < `hot` is *hurried*. Its steps are longer, and
+        may err ``(hot / t)³`` times as much as usual, since the cap's error will grow by as much.
+        """
         if at.t == until:
             return
         ready, pace = None, pace_of(end - at.t, terms, settings, end)
         while at.t != until:
             allowed = TDVP_ERROR * max(sqrt(pace.threshold(at.t)), _FINEST) / settings.pieces
-            if not at.step:
+            if not ready and (hot or not at.step):
                 ready = self._widened(at, terms, pace, settings)
+            if ready and not at.step:
                 # From a product state, the error is about residual × scale × step².
                 at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
-            longest = min(at.step, self._longest(at.t, terms, settings))
-            steps = ceil(abs(end - at.t) / longest * (1 - 1e-10))
-            step = (end - at.t) / steps
+            aim, ratio = end, 2.0
+            if ready and ready.outgrows_cap and 0 < at.t < min(hot, end / 3):
+                aim = end / 2
+                ratio = (aim / at.t) ** (1 / ceil(log(aim / at.t, _GROWTH)))
+            longest = min(at.step, self._longest(at.t, terms, settings, ratio))
+            step = (aim - at.t) / ceil(abs(aim - at.t) / longest * (1 - 1e-10))
             if abs(step) > abs(until - at.t) * (1 + 1e-9):
                 return
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
             taken = ready or self._widened(at, terms, pace, settings)
             after = self._stepped(at, taken, t, settings)
+            if hot and t == end and _lost_to_cap(after, terms) > allowed / _REJECTED:
+                # Judging the last step would take a widening, and the cap's error decides anyway.
+                yield Stage(after._replace(step=at.step), t, True)
+                return
             ready = self._widened(after, terms, pace, settings)
-            margin, growth = self._judged(taken, ready, abs(step), allowed, terms.scale or 1e-100)
+            hurried = ready.outgrows_cap and 0 < t < hot
+            if hurried:
+                allowed = max(allowed * (hot / t) ** _ORDER_AT_CAP, _lost_to_cap(after, terms))
+            scale = terms.scale or 1e-100
+            margin, growth = self._judged(taken, ready, abs(step), allowed, scale, hurried)
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
                 at, ready = at._replace(step=abs(step) * growth), None
                 continue
@@ -114,10 +144,12 @@ class TdvpEvolver(Evolver):
         self, start: Progress, t: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Take whole steps from `start` to the time `t`."""
-        return self._steps(start, t, t, terms, settings)
+        cools = self.imag and self.both_legs and not settings.usual.wary
+        hot = min(t, settings.largest_step(terms.scale)) if cools else 0.0
+        return self._steps(start, t, t, terms, settings, hot)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""
         steady = paced(end, self.terms, settings, self.imag)
         start = self.ready(self.terms, steady)
-        self.follow(self._steps(start, end, t, self.terms, steady), t, steady)
+        self.follow(self._steps(start, end, t, self.terms, steady, 0.0), t, steady)

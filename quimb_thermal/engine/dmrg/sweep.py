@@ -15,7 +15,7 @@ from ..operators.environment import across, action, edge, edges, extended, ident
 from ..operators.lanczos import lowest
 from ..operators.mpo import SparseMpo, superposed
 from ..tdvp.expansion import expanded
-from ..tdvp.sweep import Accuracy, evolved, recentre
+from ..tdvp.sweep import evolved, recentre
 from ..tensors.tensor import Tensor, no_leg
 from ..tensors.truncation import Rule
 
@@ -91,7 +91,7 @@ def _relax(
     discarded = capped = energy = overlap = 0.0
     for i, links in enumerate(operator.links):
         centre = sites[i]
-        H = action(envs[i], links, centre, envs[i + 1].transposed(), False)
+        H = action(envs[i], links, centre, envs[i + 1].transposed())
         lower = _seen_from(centre, i, others)
         data, energy, overlap = lowest(H, lower, task.penalty, centre.data, tolerance)
         sites[i] = centre.holding(data).transposed()
@@ -147,8 +147,7 @@ def swept(
         wide = expanded(
             sites, edges(sites, operator), operator, _ROUGH / task.t, rule.max_bond, 1, rng
         )
-        rough = Accuracy(_ROUGH, False)
-        step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
+        step = evolved(wide.sites, wide.environments, operator, complex(task.t), _ROUGH, rule)
         energy = -step.log_norm / task.t
         return step.sites, SweepReport(step.discarded, step.capped, energy, 0.0, step.spread)
     amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest

@@ -10,17 +10,19 @@ from numba import types
 from numba.core import cgutils
 
 from .jit import intrinsic
-from .simd import broadcast, fused, times_i, vector_type
+from .simd import Lanes, broadcast, fused, times_i
+from .target import WIDE_BITS
 
-# A tile has TILE real rows of up to WIDEST vectors: 12 sums and their factors fill 16 registers.
-TILE, WIDEST = 4, 3
+# A tile has TILE real rows of up to WIDEST vectors. Its sums and their factors fill the registers:
+# 4 × 3 + 4 of AVX2's 16, and 8 × 3 + 4 of AVX-512's 32.
+TILE, WIDEST = WIDE_BITS // 64, 3
 
 
-def _tiles(builder: Any, dtype: Any, vectors: int, args: Any) -> None:
+def _tiles(builder: Any, lanes: Lanes, vectors: int, args: Any) -> None:
     """Emit the product for one width. A complex row counts as its two parts."""
     rows, length, a, stride, b, c, keep = args
-    vector, number = vector_type(dtype), rows.type
-    parts = 2 if isinstance(dtype, types.Complex) else 1
+    vector, number = lanes.vector, rows.type
+    parts = 2 if isinstance(lanes.dtype, types.Complex) else 1
     b, c = (builder.bitcast(each, vector.as_pointer()) for each in (b, c))
     sums = [[cgutils.alloca_once(builder, vector) for _ in range(vectors)] for _ in range(TILE)]
 
@@ -39,9 +41,10 @@ def _tiles(builder: Any, dtype: Any, vectors: int, args: Any) -> None:
             for r, totals in enumerate(sums):
                 entry = builder.gep(starts[r // parts], [loop.index])
                 entry = builder.bitcast(entry, vector.element.as_pointer())
-                factor = broadcast(builder, builder.load(builder.gep(entry, [number(r % parts)])))
-                for total, lanes in zip(totals, loaded, strict=True):
-                    builder.store(fused(builder, builder.load(total), factor, lanes), total)
+                part = builder.load(builder.gep(entry, [number(r % parts)]))
+                factor = broadcast(builder, part, vector)
+                for total, other in zip(totals, loaded, strict=True):
+                    builder.store(fused(builder, builder.load(total), factor, other), total)
         results = []
         for r, row in enumerate(tile_rows):
             for v in range(vectors):
@@ -70,7 +73,7 @@ def times_panel(
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for width in range(1, WIDEST + 1):
             with builder.if_then(builder.icmp_signed("==", args[0], args[0].type(width))):
-                _tiles(builder, a.dtype, width, args[1:])
+                _tiles(builder, Lanes(b), width, args[1:])
 
     index = types.intp
     return types.void(index, index, index, a, index, b, c, types.boolean), build

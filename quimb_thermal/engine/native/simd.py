@@ -1,9 +1,9 @@
-"""Raw pointers and 256-bit vectors for numba.
+"""Raw pointers and SIMD vectors for numba.
 
 A METTS is made of rows with 4 to 40 entries. At that length numba's array views cost more than
 the arithmetic, and LLVM's own vectoriser never leaves its scalar remainder loop. A `Lanes` value
-holds four real or two complex numbers, or twice that in single precision; LLVM maps it to whatever
-registers the machine has.
+has 256 bits: four real or two complex numbers, or twice that in single precision. LLVM maps it to
+whatever registers the machine has. Behind a `wide` pointer, vectors are as wide as those registers.
 """
 
 from typing import Any, TypeAlias
@@ -13,6 +13,7 @@ from numba import types
 from numba.extending import models, register_model
 
 from .jit import intrinsic
+from .target import WIDE_BITS
 
 Pointer: TypeAlias = Any
 Scalar: TypeAlias = Any
@@ -21,33 +22,49 @@ _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
 
 
-def vector_type(dtype: Any) -> Any:
-    """Return LLVM's type of a vector that holds numbers of this type."""
-    single = getattr(dtype, "underlying_float", dtype) == types.float32
-    return ir.VectorType(ir.FloatType(), 8) if single else ir.VectorType(ir.DoubleType(), 4)
+class WidePointer(types.CPointer):
+    """The numba type of a pointer that is read in vectors of so many `bits`."""
+
+    def __init__(self, dtype: Any, bits: int) -> None:
+        super().__init__(dtype)
+        self.bits, self.name = bits, f"{dtype}*{bits}"
+
+    @property
+    def key(self) -> Any:
+        """What tells it from other types."""
+        return self.dtype, self.bits
+
+
+register_model(WidePointer)(models.PointerModel)
 
 
 class Lanes(types.Type):
-    """The numba type of one vector of `dtype` numbers."""
+    """The numba type of one vector behind a `pointer`."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, pointer: Any) -> None:
+        self.dtype, self.bits = pointer.dtype, getattr(pointer, "bits", 256)
+        super().__init__(f"Lanes({self.dtype}, {self.bits})")
+
+    @property
+    def vector(self) -> Any:
+        """LLVM's type, in which a complex number takes two lanes."""
+        real = getattr(self.dtype, "underlying_float", self.dtype)
+        element = ir.FloatType() if real == types.float32 else ir.DoubleType()
+        return ir.VectorType(element, self.bits // real.bitwidth)
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, vector_type(lanes.dtype))
+        super().__init__(manager, lanes, lanes.vector)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(order))(order))
 
 
-def broadcast(builder: Any, value: Any) -> Any:
-    """Emit a vector that repeats a real number."""
-    vector = vector_type(types.float32 if isinstance(value.type, ir.FloatType) else types.float64)
+def broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    """Emit a vector of this type that repeats a real number."""
     first = builder.insert_element(vector(None), value, _INDEX(0))
     return _shuffle(builder, first, [0] * vector.count)
 
@@ -63,8 +80,8 @@ def fused(builder: Any, total: Any, x: Any, y: Any) -> Any:
     return builder.fadd(total, builder.fmul(x, y, flags=_FUSE), flags=_FUSE)
 
 
-def _vector_at(builder: Any, dtype: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), vector_type(dtype).as_pointer())
+def _vector_at(builder: Any, kind: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), Lanes(kind).vector.as_pointer())
 
 
 @intrinsic
@@ -75,6 +92,12 @@ def address(_: Any, array: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
 
     return types.CPointer(array.dtype)(array), build
+
+
+@intrinsic
+def wide(_: Any, pointer: Any) -> Any:
+    """Let a pointer be read in the widest vectors that the processor has."""
+    return WidePointer(pointer.dtype, WIDE_BITS)(pointer), lambda c, b, s, args: args[0]
 
 
 @intrinsic
@@ -96,14 +119,14 @@ def count_up(_: Any, pointer: Any) -> Any:
 @intrinsic
 def lane_count(_: Any, pointer: Any) -> Any:
     """Count the entries behind `pointer` that fill one vector."""
-    count = 256 // pointer.dtype.bitwidth
+    count = Lanes(pointer).bits // pointer.dtype.bitwidth
     return types.intp(pointer), lambda context, b, s, a: context.get_constant(types.intp, count)
 
 
 @intrinsic
 def zeros(_: Any, pointer: Any) -> Any:
     """Make a vector of zeros of the type behind `pointer`."""
-    return Lanes(pointer.dtype)(pointer), lambda c, b, s, a: vector_type(pointer.dtype)(None)
+    return Lanes(pointer)(pointer), lambda c, b, s, a: Lanes(pointer).vector(None)
 
 
 @intrinsic
@@ -111,9 +134,9 @@ def load(_: Any, pointer: Any, index: Any) -> Any:
     """Read the vector that starts at ``pointer[index]``."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_vector_at(builder, pointer.dtype, *args), align=4)
+        return builder.load(_vector_at(builder, pointer, *args), align=4)
 
-    return Lanes(pointer.dtype)(pointer, types.intp), build
+    return Lanes(pointer)(pointer, types.intp), build
 
 
 @intrinsic
@@ -121,7 +144,7 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
     """Write a vector from ``pointer[index]`` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _vector_at(builder, pointer.dtype, *args[:2]), align=4)
+        builder.store(args[2], _vector_at(builder, pointer, *args[:2]), align=4)
 
     return types.void(pointer, types.intp, vector), build
 
@@ -137,7 +160,7 @@ def add_scaled(_: Any, y: Any, a: Any, x: Any) -> Any:
             real, imag = (builder.extract_value(factor, part) for part in (0, 1))
             terms = [(real, vector), (imag, times_i(builder, vector))]
         for number, lanes in terms:
-            total = fused(builder, total, broadcast(builder, number), lanes)
+            total = fused(builder, total, broadcast(builder, number, lanes.type), lanes)
         return total
 
     return y(y, a, x), build

@@ -17,11 +17,15 @@ def _integer_bits() -> int:
 
 INTEGER_BITS = _integer_bits()
 _SETTINGS = vars(config)  # numba fills them in at run time
+_GIVEN_FEATURES = _SETTINGS["CPU_FEATURES"]
+_FEATURES = codegen.get_host_cpu_features() if _GIVEN_FEATURES is None else _GIVEN_FEATURES
+# The widest vectors. NEON's are half as wide as AVX2's, but it has twice as many registers.
+WIDE_BITS = 512 if "+avx512f" in _FEATURES.split(",") else 256
 TARGET = (
     binding.get_process_triple(),
     binding.get_host_cpu_name(),
     codegen.get_host_cpu_features(),
     _SETTINGS["CPU_NAME"],
-    _SETTINGS["CPU_FEATURES"],
+    _GIVEN_FEATURES,
     INTEGER_BITS,
 )

@@ -20,7 +20,19 @@ import numpy as np
 from ..groups.labels import spin
 from ..native.jit import allocating, entry, inlined, kernel
 from ..native.panel import TILE, WIDEST, times_panel
-from ..native.simd import Pointer, add_scaled, address, at, count_up, lane_count, load, store, zeros
+from ..native.simd import (
+    Pointer,
+    add_scaled,
+    address,
+    at,
+    count_up,
+    lane_count,
+    load,
+    store,
+    wide,
+    zeros,
+)
+from ..native.target import WIDE_BITS
 from ..tensors.table import (
     CHARGE,
     SIZE,
@@ -97,12 +109,12 @@ def plan(
     bond: np.ndarray,
     links: tuple[np.ndarray, np.ndarray, np.ndarray],
     roles: np.ndarray,
-    lanes: int,
+    itemsize: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
     """Plan for the `tables` of left, middle, right and out, and the `bond` of t.
 
     `roles` are the columns of `Links.where` that hold x, y, u, v and the start of the factors.
-    `lanes` numbers fill one SIMD vector. Returns the instructions; the source and the coefficient
+    A number has `itemsize` bytes. Returns the instructions; the source and the coefficient
     of each term of a mixture; the tasks; and the rows of scratch space needed. A task is one panel:
     (first instruction, end of its instructions, first column, number of columns, operations).
     """
@@ -112,7 +124,7 @@ def plan(
     xs, ys, us, vs = states_of(outs), states_of(lefts), states_of(middles), states_of(rights)
     to_right, to_out = _inverse(rights, len(bond)), _inverse(outs, len(bond))
     first, following = _by_target(where, roles, xs, ys)
-    most, panels = len(bond) * len(where), 0
+    most, panels, lanes = len(bond) * len(where), 0, WIDE_BITS // 8 // itemsize
     for t in range(len(bond)):
         panels += bond[t, SIZE] // (WIDEST * lanes) + 1
     code = np.empty((3 * most + len(bond) * (vs + 2 * xs), _FIELDS), np.int64)
@@ -228,8 +240,10 @@ def run(
 
     Any number of threads may do so at once. They count the tasks that they have `begun`, from 0.
     """
-    spare = np.empty(room * WIDEST * lane_count(address(left)), left.dtype)
-    scratch, lanes = address(spare), lane_count(address(left))
+    lanes = lane_count(wide(address(left)))
+    spare = np.empty((room * WIDEST + 1) * lanes, left.dtype)
+    # A vector that lay across two cache lines would take two reads.
+    scratch = wide(at(address(spare), -(spare.ctypes.data // spare.itemsize) & lanes - 1))
     task = count_up(address(begun))
     while task < len(tasks):
         first, n = tasks[task, 2], tasks[task, 3]

@@ -10,7 +10,9 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
 `action` and `image` take the far environment transposed, as several of them can share that.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
@@ -33,9 +35,24 @@ _SHARE = 5_000_000
 # The `roles` of `contraction.plan`, if the result is the bra and if it is the far environment.
 _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
 _SINGLE = str.maketrans("dD", "fF")  # numpy's codes of double and of single precision
+# The entries of `left` from which single precision saves more than converting to it costs.
+_SINGLE_FROM = 4000
 
-
+_may_be_single = ContextVar("may_be_single", default=False)
 _diagonal = compiled_as(diagonal)(cache(diagonal))
+
+
+@contextmanager
+def single_precision(allowed: bool) -> Iterator[None]:
+    """Within a `with`, perhaps let large contractions round to 7 digits, at twice the speed.
+
+    Their factors and results are stored in double precision all the same.
+    """
+    token = _may_be_single.set(allowed)
+    try:
+        yield
+    finally:
+        _may_be_single.reset(token)
 
 
 @allocating
@@ -72,10 +89,10 @@ def identity(states: int, dtype: np.dtype) -> Links:
     return _diagonal(states, 2, dtype)
 
 
-def _planned(tensors: Operands, links: Links, roles: np.ndarray, single: bool) -> Any:
+def _planned(tensors: Operands, links: Links, roles: np.ndarray) -> Any:
     left, middle, right, out = tensors
-    tables, lanes = (left.table, middle.table, right.table, out.table), 32 // out.data.itemsize
-    return plan(tables, out.outer, links, roles, lanes), left.data, right.data
+    tables = left.table, middle.table, right.table, out.table
+    return plan(tables, out.outer, links, roles, out.data.itemsize), left.data, right.data
 
 
 def _follow(H: Any, x: np.ndarray, out: np.ndarray) -> None:
@@ -90,15 +107,16 @@ def act(H: Action, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled_as(_planned)
-def _contraction(tensors: Operands, links: Links, roles: np.ndarray, single: bool) -> Action:
+def _contraction(tensors: Operands, links: Links, roles: np.ndarray) -> Action:
     """Plan a contraction, and return a function that runs it on any entries of `middle`.
 
-    Compiled code calls `_planned` instead, which has neither threads nor `single` precision.
+    Compiled code calls `_planned` instead, which has neither threads nor single precision.
     """
     left, middle, right, out = tensors
+    single = len(left.data) >= _SINGLE_FROM and _may_be_single.get()
     dtype = np.dtype(out.data.dtype.char.translate(_SINGLE)) if single else out.data.dtype
-    tables, lanes = (left.table, middle.table, right.table, out.table), 32 // dtype.itemsize
-    code, sources, weights, tasks, room = plan(tables, out.outer, (*links,), roles, lanes)
+    tables = left.table, middle.table, right.table, out.table
+    code, sources, weights, tasks, room = plan(tables, out.outer, (*links,), roles, dtype.itemsize)
     weights = weights.astype(dtype, copy=False)
     work = partial(
         run, code, sources, weights, room, left.data.astype(dtype, copy=False), right.data
@@ -115,16 +133,16 @@ def _contraction(tensors: Operands, links: Links, roles: np.ndarray, single: boo
 
 
 @allocating
-def action(near: Tensor, links: Links, ket: Tensor, far: Tensor, single: bool) -> Action:
-    """Return the effective Hamiltonian of a tensor like `ket`, perhaps in `single` precision."""
-    return _contraction((near, ket, far, ket), links, _TO_BRA, single)
+def action(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Action:
+    """Return the effective Hamiltonian of a tensor like `ket`."""
+    return _contraction((near, ket, far, ket), links, _TO_BRA)
 
 
 @allocating
 def image(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
     """Return the effective Hamiltonian times `ket`: everything contracted but the bra."""
     bra = blank(near.inner, ket.local, far.outer, ket.data.dtype)
-    act(_contraction((near, ket, far, bra), links, _TO_BRA, False), ket.data, bra.data)
+    act(_contraction((near, ket, far, bra), links, _TO_BRA), ket.data, bra.data)
     return bra
 
 
@@ -136,7 +154,7 @@ def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra:
     """
     far = blank(bra.inner, channels, ket.outer, ket.data.dtype)
     tensors = bra.conj(), near, ket, far
-    act(_contraction(tensors, links, _TO_FAR, False), near.data, far.data)
+    act(_contraction(tensors, links, _TO_FAR), near.data, far.data)
     return far
 
 

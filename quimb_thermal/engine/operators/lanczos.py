@@ -30,6 +30,9 @@ def _lanczos_step(
 
     The first two rows of `reals` keep the tridiagonal matrix. `series` receives the normalised
     coefficients of the vectors. Returns their relative error, and ln of the norm taken out.
+
+    An exponential uses the new vector too, with the energy of the last as a guess at its own. That
+    gains an order in t for nothing. For the lowest state, the error is the residual.
     """
     n, m = vectors.shape[1], j + 1
     alpha, beta = address(reals), at(address(reals), reals.shape[1])
@@ -40,6 +43,7 @@ def _lanczos_step(
     beta[j] = sqrt(axpy_weight(n, -alpha[j], last, new))
     scale(n, 1.0 / max(beta[j], 1e-300), new, new)
 
+    alpha[m], m = alpha[j], m + (t != _FOREVER)
     basis = at(beta, reals.shape[1])
     energies = at(basis, m * m)
     clear(m * m, basis)
@@ -49,7 +53,7 @@ def _lanczos_step(
             basis[i * m + i - 1] = basis[i * m + i - m] = beta[i - 1]
     if not eigh(m, basis, energies):
         return np.inf, 0.0
-    shift = energies[0] if t.real > 0 else energies[j]  # so that nothing overflows
+    shift = energies[0] if t.real > 0 else energies[m - 1]  # so that nothing overflows
     clear(m, address(series))
     for k in range(m):
         exponent = complex(t.real * (energies[k] - shift), t.imag * (energies[k] + alpha[0]))
@@ -58,7 +62,13 @@ def _lanczos_step(
             series[i] += weight * basis[k * m + i]
     norm = sqrt(weight_of(m, address(series)))
     scale(m, 1.0 / norm, address(series), address(series))
-    return abs(t) * beta[j] * abs(series[j]) / m, np.log(norm) - t.real * (shift + alpha[0])
+    log_norm = np.log(norm) - t.real * (shift + alpha[0])
+    if t == _FOREVER:
+        return beta[j] * abs(series[j]), log_norm
+    # The guess, and the coupling to a further vector, are each off by about half the range of the
+    # energies found. A single vector shows nothing of that range.
+    next_order = abs(t) * (energies[m - 1] - energies[0]) / 2 / m if j else 1.0
+    return abs(series[m - 1]) * min(next_order, 1.0), log_norm
 
 
 @entry
@@ -109,19 +119,17 @@ def _krylov(
     """Approach ``exp(-t H) x``. For the lowest state, the tolerance is that of the residual."""
     poll()
     vectors = np.empty((_MOST_VECTORS + 1, len(x)), x.dtype)
-    reals = np.empty((3, _MOST_VECTORS**2 + eigh_room(_MOST_VECTORS)))
-    series, norm = np.empty(_MOST_VECTORS, np.complex128), _begin(x, vectors)
+    reals = np.empty((3, len(vectors) ** 2 + eigh_room(len(vectors))))
+    series, norm = np.empty(len(vectors), np.complex128), _begin(x, vectors)
     for j in range(_MOST_VECTORS):
         act(H, vectors[j], vectors[j + 1])
         if len(lower):
             _penalise(vectors[j], vectors[j + 1], lower, penalty)
         error, log_norm = _lanczos_step(vectors, j, t, reals, series)
-        if t == _FOREVER:
-            if error * (j + 1) / _FOREVER <= max(tolerance, _ENOUGH * reals[1, 0]):
-                break
-        elif error <= tolerance:
+        if error <= max(tolerance, _ENOUGH * reals[1, 0] * (t == _FOREVER)):
             break
-    return _Result(_combined(vectors, j + 1, series), error, log_norm + log(norm), reals[1, 0])
+    total = _combined(vectors, j + 1 + (t != _FOREVER), series)
+    return _Result(total, error, log_norm + log(norm), reals[1, 0])
 
 
 @allocating

@@ -11,10 +11,10 @@ from ..mps.finite import FiniteMps
 from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
 from ..mps.window import WindowMps
+from ..tensors.bonds import count_states
 from ..tensors.truncation import Rule
-from .chain import Chain, Task, variance_of
+from .chain import Accuracy, Chain, Task, variance_of
 from .period import Period
-from .sweep import Accuracy
 from .window import Window
 
 _CHAINS: dict[type, Any] = {FiniteMps: Chain, InfiniteMps: Period, WindowMps: Window}
@@ -29,8 +29,8 @@ _MISSED = 10.0
 _LANCZOS = 0.02
 # About the number of Lanczos vectors at that tolerance. It only enters the forecast of the memory.
 _LANCZOS_VECTORS = 14
-# Rounding exp(-tH/2) to single precision errs by well below this number times 1 + |t| ‖H‖ / 2.
-# Single precision is allowed if the step's error is larger than that.
+# Single precision changes H by about this share of its norm, and so a sweep by that times |t| / 2.
+# It is allowed if the step's error is larger than that.
 _SINGLE = 3e-7
 
 
@@ -53,6 +53,8 @@ class TdvpStep:
         The same on the bonds that are at `max_bond`, if it is larger there; and otherwise 0.
     is_capped : bool
         Whether `max_bond` leaves some bond no room.
+    outgrows_cap : bool
+        Whether the widening has taken some bond beyond `max_bond`.
     splitting_error : float
         The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across a bond that
         may grow. It is large where a state, like one magnon, has a low rank exactly.
@@ -61,12 +63,21 @@ class TdvpStep:
     """
 
     def __init__(
-        self, state: State, terms: Terms, longest: complex, rule: Rule, both_legs: bool = False
+        self,
+        state: State,
+        terms: Terms,
+        longest: complex,
+        rule: Rule,
+        both_legs: bool = False,
+        lost: float = 0.0,
     ) -> None:
+        """Widen the bonds. `lost` is the amplitude that `max_bond` has already taken from each."""
         real = terms.is_real and not longest.imag
         self._rule, self._energy = rule, _energy_bound(terms)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
-        task = Task(terms, real, both_legs, sqrt(max(rule.eps, 1e-26)), abs(longest))
+        error = sqrt(max(rule.eps, 1e-26))
+        single = self._is_single(abs(longest), max(error, lost))
+        task = Task(terms, real, both_legs, error, abs(longest), single)
         self._chain: Chain = _CHAINS[type(state)](state, task)
         for boost in (1, 3, 9, 27):
             self._wide = self._chain.expanded(_SEEDS * amplitude, rule.max_bond, boost)
@@ -75,7 +86,12 @@ class TdvpStep:
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
         self.spread = inf
         self.is_capped = self._wide.capped > 0 or state.bond_sizes().max() >= rule.max_bond
+        self.outgrows_cap = max(count_states(s.outer) for s in self._wide.sites) > rule.max_bond
         self.capped_residual = self._wide.largest * (self._wide.largest > self.residual)
+
+    def _is_single(self, t: float, error: float) -> bool:
+        """Tell whether single precision has the digits and the range for a step with this error."""
+        return _SINGLE * t / 2 * self._energy <= error and 1e-9 < self._energy < 1e9
 
     @staticmethod
     def bytes_needed(state: State, terms: Terms, rule: Rule, both_legs: bool) -> int:
@@ -94,9 +110,7 @@ class TdvpStep:
         """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
         wide, squared = self._wide, abs(t) ** 2
         error = max(sqrt(self._rule.eps), abs(t) * self.capped_residual, 1e-13)
-        rounding = _SINGLE * (1 + abs(t) / 2 * self._energy)
-        # Single precision has a narrow range, too.
-        accuracy = Accuracy(_LANCZOS * error, rounding <= error and 1e-9 < self._energy < 1e9)
-        state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule, error)
+        accuracy = Accuracy(error, _LANCZOS * error, self._is_single(abs(t), error))
+        state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule)
         _, log_norm, discarded, capped, self.spread = stepped
         return state, log_norm, discarded + squared * wide.left_out, capped + squared * wide.capped

@@ -17,10 +17,10 @@ from ..mps.protocol import State
 from ..mps.window import WindowMps
 from ..tensors.tensor import Tensor
 from ..tensors.truncation import NO_CAP, Rule
-from .chain import Chain, Task, variance_of
+from .chain import Accuracy, Chain, Task, variance_of
 from .expansion import Expansion
 from .period import ENVIRONMENTS, Period, periodic_mpo
-from .sweep import Accuracy, Stepped, evolved, recentre
+from .sweep import Stepped, recentre
 
 # In one step, a signal crosses fewer than so many of the longest terms.
 _MARGIN = 2
@@ -71,6 +71,7 @@ class Window(Chain):
     def __init__(self, state: WindowMps, task: Task) -> None:
         margin, outside = _MARGIN * (task.terms.L - 1), state.background
         self.state = state = state.padded(margin, margin)
+        self.single = task.single
         signs = b"" if state.signs is None else state.signs.astype(float).tobytes()
         self.background, n = _background(outside, state.charge, signs, task), len(outside.sites)
         self.ends = self.background.lefts[state.first % n], self.background.rights[state.end % n]
@@ -93,10 +94,10 @@ class Window(Chain):
         return wide._replace(residual=max(wide.residual - self.background.residual, 0.0))
 
     def evolved(
-        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
+        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule
     ) -> tuple[State, Stepped]:
         """Do as for a chain, and give up the sites at the ends that match the background."""
-        stepped = evolved(wide.sites, wide.environments, self.operator, t, accuracy, rule)
+        stepped = self.swept(wide, t, accuracy, rule)
         # Go back to the B form, in which each bond has its Schmidt basis.
         mirrored, first = list(stepped.sites), self.state.values[0]
         recentre(mirrored, rule, False)
