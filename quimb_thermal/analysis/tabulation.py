@@ -18,7 +18,7 @@ from ..methods.purification import Purification
 from ..models.terms import extent_of
 from ..observables.descriptions import Driven, Response
 from ..observables.labels import magnitude
-from ..support.machine import one_blas_thread, progress_bar
+from ..support.machine import progress_bar
 from ..support.threads import team
 from .interpolation import interpolated, nodes_for
 from .susceptibility import MeasuredCooling, States
@@ -97,7 +97,6 @@ class Tabulator:
             return states | {"table": xr.Dataset(table, attrs={"rows": len(rows)})}
 
         with (
-            one_blas_thread(),
             team(cooling.settings.workers),
             progress_bar(self.progbar, betas[-1], "cooling") as bar,
             section.keeping(snapshot) as heartbeat,

@@ -10,7 +10,7 @@ from ..engine import QuimbMps, scratch
 from ..models.terms import Terms
 from ..support.errors import OutOfMemory
 from ..support.interruption import poll
-from ..support.machine import free_memory, one_blas_thread, progress_bar
+from ..support.machine import free_memory, progress_bar
 from ..support.threads import team
 from .progress import Progress
 from .settings import Settings
@@ -134,7 +134,7 @@ class Evolver(ABC):
         label = "imaginary time" if self.imag else "real time"
         bar: Any = progress_bar(settings.progbar, abs(t - begun), label) if shown else nullcontext()
         try:
-            with bar, one_blas_thread(), team(settings.workers):
+            with bar, team(settings.workers):
                 for self.latest, time, ends_step in stages:
                     state, _, _, discarded, cost, *_ = self.latest
                     if shown:

@@ -54,8 +54,10 @@ class TdvpEvolver(Evolver):
         t = longest if self.imag else 1j * longest
         return TdvpStep(at.state, terms, t, rule, both_legs, _lost_to_cap(at, terms))
 
-    def _stepped(self, at: Progress, ready: TdvpStep, t: float, settings: Settings) -> Progress:
-        after = at.after(*ready.take((t - at.t) * (1.0 if self.imag else 1j)))
+    def _stepped(
+        self, at: Progress, ready: TdvpStep, t: float, foreseen: float, settings: Settings
+    ) -> Progress:
+        after = at.after(*ready.take((t - at.t) * (1.0 if self.imag else 1j), foreseen))
         cost = abs(t - at.t) * float(settings.cost_model(after.state.bond_sizes()).sum())
         return after._replace(t=t, cost=at.cost + cost)
 
@@ -123,7 +125,10 @@ class TdvpEvolver(Evolver):
                 return
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
             taken = ready or self._widened(at, terms, pace, settings)
-            after = self._stepped(at, taken, t, settings)
+            foreseen = 0.0
+            if taken.outgrows_cap and 0 < at.t < hot:
+                foreseen = sqrt(pace.threshold(at.t)) * (min(t, hot) / at.t) ** _ORDER_AT_CAP
+            after = self._stepped(at, taken, t, foreseen, settings)
             if hot and t == end and _lost_to_cap(after, terms) > allowed / _REJECTED:
                 # Judging the last step would take a widening, and the cap's error decides anyway.
                 yield Stage(after._replace(step=at.step), t, True)

@@ -49,6 +49,12 @@ def _set(limits: dict[Any, int]) -> None:
         pass
 
 
+def limit_helper() -> None:
+    """Hold BLAS to one thread for good, in a thread that ends within a `one_blas_thread`."""
+    with _holders.lock:
+        _set(dict.fromkeys(libraries().lib_controllers, 1))
+
+
 class _Holders:
     """The threads within `one_blas_thread`, and the limits that each found as it entered."""
 

@@ -7,16 +7,18 @@ import multiprocessing
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from .blas import one_blas_thread
+from .blas import limit_helper, one_blas_thread
 from .interruption import holding_ctrl_c, raise_ctrl_c, watching_ctrl_c
 from .machine import threads_for
 
 T = TypeVar("T")
+# Work gets one thread for this many operations, since waking one takes time.
+_SHARE = 3_000_000
 
 
 def _in_a_pool() -> bool:
@@ -44,7 +46,7 @@ class _Team:
         if not self.size:
             self.size = 1 if self.workers is None and _in_a_pool() else threads_for(self.workers)
         if self.size > 1 and not self.pool:
-            self.pool = ThreadPoolExecutor(self.size - 1, "quimb_thermal")
+            self.pool = ThreadPoolExecutor(self.size - 1, "quimb_thermal", limit_helper)
         return self.size - 1
 
 
@@ -53,11 +55,14 @@ _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 @contextmanager
 def team(workers: int | None) -> Iterator[None]:
-    """Let `shared` use this many threads within a `with`; None for one on each core."""
+    """Let `shared` use this many threads within a `with`; None for one on each core.
+
+    Each of them keeps BLAS to itself.
+    """
     if _team.get():
         yield
         return
-    with watching_ctrl_c():
+    with watching_ctrl_c(), one_blas_thread():
         new_team = _Team(workers)
         try:
             _team.set(new_team)
@@ -78,14 +83,13 @@ def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
     waiting = list(range(len(tasks)))[::-1]
 
     def work() -> None:
-        with one_blas_thread():
-            while True:
-                raise_ctrl_c()
-                try:
-                    k = waiting.pop()
-                except IndexError:
-                    return
-                results[k] = function(tasks[k])
+        while True:
+            raise_ctrl_c()
+            try:
+                k = waiting.pop()
+            except IndexError:
+                return
+            results[k] = function(tasks[k])
 
     with holding_ctrl_c():  # it could leave one of the pool's locks taken, and the helpers stuck
         futures = [current.pool.submit(work) for _ in range(helpers)]
@@ -93,13 +97,15 @@ def shared(function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
             work()
         finally:
             waiting.clear()
-            wait(futures)
-        for future in futures:
-            future.result()
+            # A helper that has not woken yet is not waited for.
+            errors = [future.exception() for future in futures if not future.cancel()]
+        for error in filter(None, errors):
+            raise error
     return results
 
 
-def together(function: Callable[[], Any], most: int) -> None:
-    """Call a function on each thread, up to `most`. The calls share out the work themselves."""
-    current = _team.get()
-    shared(lambda _: function(), range(min(1 + current.helpers(), most) if current else 1))
+def threads_worth(operations: int) -> int:
+    """Count the threads that are there for some work, and that it would keep busy."""
+    if operations < 2 * _SHARE or not (current := _team.get()):
+        return 1
+    return min(1 + current.helpers(), operations // _SHARE)

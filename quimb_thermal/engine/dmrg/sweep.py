@@ -14,8 +14,8 @@ from ..native.jit import allocating
 from ..operators.environment import across, action, edge, edges, extended, identity, image
 from ..operators.lanczos import lowest
 from ..operators.mpo import SparseMpo, superposed
-from ..tdvp.expansion import expanded
-from ..tdvp.sweep import evolved, recentre
+from ..tdvp.expansion import Widening, expanded
+from ..tdvp.sweep import Accuracy, evolved, recentre
 from ..tensors.tensor import Tensor, no_leg
 from ..tensors.truncation import Rule
 
@@ -71,7 +71,7 @@ def _seen_from(centre: Tensor, i: int, others: list[_Lower]) -> np.ndarray:
     for k, (sites, envs) in enumerate(others):
         if envs[i].data.size and envs[i + 1].data.size:
             idle = identity(len(centre.local), dtype)
-            seen = image(envs[i], idle, sites[i], envs[i + 1].transposed()).data
+            seen = image(envs[i], idle, sites[i], envs[i + 1].transposed(), False).data
             for n in range(len(seen)):  # numba takes seconds to compile the assignment of a row
                 vectors[k, n] = seen[n]
     return vectors
@@ -91,7 +91,7 @@ def _relax(
     discarded = capped = energy = overlap = 0.0
     for i, links in enumerate(operator.links):
         centre = sites[i]
-        H = action(envs[i], links, centre, envs[i + 1].transposed())
+        H = action(envs[i], links, centre, envs[i + 1].transposed(), False)
         lower = _seen_from(centre, i, others)
         data, energy, overlap = lowest(H, lower, task.penalty, centre.data, tolerance)
         sites[i] = centre.holding(data).transposed()
@@ -103,7 +103,7 @@ def _relax(
         else:
             matrix, sites[i] = sites[i].qr()
         passed, sites[i + 1] = sites[i].transposed(), matrix.times(sites[i + 1])
-        envs[i + 1] = extended(envs[i], links, operator.channels[i + 1], passed, sites[i])
+        envs[i + 1] = extended(envs[i], links, operator.channels[i + 1], passed, sites[i], False)
         for other in others:
             other.envs[i + 1] = across(other.envs[i], passed, other.sites[i])
     sites.reverse()
@@ -144,14 +144,17 @@ def swept(
     if task.t:
         for lower in below:
             sites = _projected_out(sites, lower, rule)
-        wide = expanded(
-            sites, edges(sites, operator), operator, _ROUGH / task.t, rule.max_bond, 1, rng
+        widening, rough = (
+            Widening(_ROUGH / task.t, rule.max_bond, 1, False),
+            Accuracy(_ROUGH, False),
         )
-        step = evolved(wide.sites, wide.environments, operator, complex(task.t), _ROUGH, rule)
+        wide = expanded(sites, edges(sites, operator), operator, widening, rng)
+        step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
         energy = -step.log_norm / task.t
         return step.sites, SweepReport(step.discarded, step.capped, energy, 0.0, step.spread)
     amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
-    wide = expanded(sites, edges(sites, operator), operator, amplitude, rule.max_bond, 1, rng)
+    widening = Widening(amplitude, rule.max_bond, 1, False)
+    wide = expanded(sites, edges(sites, operator), operator, widening, rng)
     sites, envs, others = (
         wide.sites,
         wide.environments,

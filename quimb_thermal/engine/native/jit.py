@@ -2,10 +2,12 @@
 
 import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial, wraps
 from pathlib import Path
+from time import thread_time
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,6 +16,7 @@ from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
 from ...support.interruption import holding_ctrl_c, poll
+from ...support.threads import shared, threads_worth
 from .boundary import ArrayClassByName, check_signature
 from .linking import PartCompiler, WholeCompiler
 from .target import TARGET
@@ -22,6 +25,8 @@ from .target import TARGET
 intrinsic: Any = numba.extending.intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+_may_compile = ContextVar("may_compile", default=True)
 
 # No "nnan" or "ninf": a NaN must stay detectable.
 _MATH = {"contract", "reassoc", "nsz"}
@@ -94,6 +99,39 @@ def compiled_as(substitute: Any) -> Callable[[F], F]:
 compiled_as(lambda: None)(poll)  # compiled code cannot poll for Ctrl-C, so its calls are short
 
 
+class _NotCachedError(Exception):
+    """A kernel is not on disk, and may not be compiled now."""
+
+
+class Deferred:
+    """Chooses between a kernel that takes `seconds` to compile, and Python that does the same.
+
+    A kernel that is on disk is used at once. Otherwise Python runs until it has taken as long as
+    compiling would, so that no job takes more than twice the time that the best choice would give.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self.spent: dict[Hashable, float] = {}  # by each kind of arguments that is not on disk
+
+    def __call__(self, kind: Hashable, compiled: Callable[[], T], in_python: Callable[[], T]) -> T:
+        """Make one of the two calls."""
+        if self.spent.get(kind, 0.0) >= self.seconds:
+            return compiled()
+        if kind not in self.spent:
+            token = _may_compile.set(False)
+            try:
+                return compiled()
+            except _NotCachedError:
+                self.spent[kind] = 0.0
+            finally:
+                _may_compile.reset(token)
+        start = thread_time()  # which leaves out the waits for other threads
+        result = in_python()
+        self.spent[kind] += thread_time() - start
+        return result
+
+
 class _EntryCompiler(WholeCompiler):
     """Explain the pause when a kernel is missing from the cache, and guard its `boundary`."""
 
@@ -101,6 +139,8 @@ class _EntryCompiler(WholeCompiler):
     explained = False
 
     def compile_extra(self, func: Any) -> Any:
+        if not _may_compile.get():
+            raise _NotCachedError
         if not self.explained:
             _EntryCompiler.explained = True
             print(
@@ -132,3 +172,26 @@ def entry(function: F) -> F:
         return compiled(*args)
 
     return compiled_as(function)(cast(F, call))
+
+
+def in_parts(cost: int) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Make an `entry` of ``function(first, last, ...)``, which does a range of independent parts.
+
+    It is called as ``function(parts, entries, ...)``. From Python, threads then share the parts if
+    that pays, for so many `entries` in all that each take as long as `cost` operations.
+    """
+
+    def decorate(function: Callable[..., None]) -> Callable[..., None]:
+        some = entry(function)
+
+        @compiled_as(lambda parts, entries, *args: some(0, parts, *args))
+        @wraps(some)
+        def all_parts(parts: int, entries: int, *args: Any) -> None:
+            if parts > 1 and threads_worth(cost * entries) > 1:
+                shared(lambda k: some(k, k + 1, *args), range(parts))
+            else:
+                some(0, parts, *args)
+
+        return all_parts
+
+    return decorate

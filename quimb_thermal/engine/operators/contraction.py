@@ -53,7 +53,8 @@ from ..tensors.table import (
 # The fields are the kind; the corner, stride, rows and columns of a block; and the rows of the
 # panel that are read and written. A mixture has its first term and the number of its terms in
 # place of the corner and the columns.
-_FETCH, _MIDDLE, _MIX, _LEFT, _ADD_LEFT, _STORE = range(6)
+# Where the block of `right` is an identity, the product is just *taken* from `middle`.
+_FETCH, _TAKE, _MIDDLE, _MIX, _LEFT, _ADD_LEFT, _STORE = range(7)
 _FIELDS = 7
 # The rows of the panel that one product with `left` sums over: they fill half a first-level cache.
 _RUN = 160
@@ -104,23 +105,50 @@ def _by_target(where: np.ndarray, roles: np.ndarray, xs: int, ys: int) -> tuple[
 
 
 @entry
+def identity_in(data: np.ndarray, table: np.ndarray, tolerance: float) -> tuple[int, float]:
+    """Find a local state whose blocks are all c times the identity. Returns it, or -1, and c.
+
+    An environment of an isometry has such a channel, for the terms that have not begun yet.
+    """
+    for state in range(states_of(view(table)) * (len(data) > 0)):
+        fits, size = True, 0.0
+        for s in range(len(table)):
+            sector = row(view(table), s)
+            fits = fits and columns(sector, state) == sector[SIZE]
+            block, n = at(address(data), sector[START] + column(sector, state)), 0
+            size = block[0].real if fits and not s else size
+            while fits and n < sector[SIZE]:
+                for k in range(sector[SIZE]):
+                    miss = block[n * sector[WIDTH] + k] - size * (n == k)
+                    fits &= abs(miss.real) + abs(miss.imag) < tolerance * abs(size)
+                n += 1
+        if fits:
+            return state, size
+    return -1, 1.0
+
+
+@entry
 def plan(
     tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     bond: np.ndarray,
     links: tuple[np.ndarray, np.ndarray, np.ndarray],
     roles: np.ndarray,
     itemsize: int,
+    identities: tuple[tuple[int, float], ...],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
     """Plan for the `tables` of left, middle, right and out, and the `bond` of t.
 
     `roles` are the columns of `Links.where` that hold x, y, u, v and the start of the factors.
-    A number has `itemsize` bytes. Returns the instructions; the source and the coefficient
-    of each term of a mixture; the tasks; and the rows of scratch space needed. A task is one panel:
-    (first instruction, end of its instructions, first column, number of columns, operations).
+    A number has `itemsize` bytes. No product is taken with the `identities` of the three factors.
+
+    Returns the instructions; the source and the coefficient of each term of a mixture; the tasks;
+    and the rows of scratch space needed. A task is one panel: (first instruction, end of its
+    instructions, first column, number of columns, operations).
     """
     lefts, middles = view(tables[0]), view(tables[1])
     rights, outs = view(tables[2]), view(tables[3])
     where, values, factors = links
+    (idle_y, left_size), (idle_u, middle_size), (idle_v, right_size) = identities
     xs, ys, us, vs = states_of(outs), states_of(lefts), states_of(middles), states_of(rights)
     to_right, to_out = _inverse(rights, len(bond)), _inverse(outs, len(bond))
     first, following = _by_target(where, roles, xs, ys)
@@ -145,32 +173,44 @@ def plan(
             if i < 0:
                 continue
             left, kind, length = row(lefts, i), _LEFT, 0
-            for y in range(ys + 1):
+            # The mixture that meets an identity comes first, and goes straight to the result.
+            for turn in range(-1 if idle_y >= 0 else 0, ys + 1):
+                y = idle_y if turn < 0 else turn
                 j = outer(left, y) if y < ys else -1
                 middle, before, n = row(middles, max(j, 0)), terms, -1
-                if j >= 0:
+                if j >= 0 and turn != idle_y:
                     n = first[x * ys + y]
                 while n >= 0:
                     u, v = where[n, roles[2]], where[n, roles[3]]
                     k = to_right[t * vs + v]
                     if k >= 0 and columns(middle, u):
-                        if made[v] < 0:
+                        pair = (u + 1) * vs + v
+                        if made[pair] < 0 and v == idle_v:
+                            count = _emit(address(code), count, _block(middle, u, _TAKE, 0, free))
+                            made[pair], free = free, free + middle[SIZE]
+                        if made[pair] < 0 and made[v] < 0:
                             fetch = _block(row(rights, k), v, _FETCH, 0, free)
                             count = _emit(address(code), count, fetch)
                             made[v], free = free, free + row(rights, k)[SIZE]
-                        pair = (u + 1) * vs + v
+                        if made[pair] < 0 and u == idle_u:
+                            made[pair] = made[v]
                         if made[pair] < 0:
                             product = _block(middle, u, _MIDDLE, made[v], free)
                             count = _emit(address(code), count, product)
                             made[pair], free = free, free + _padded(middle[SIZE])
                             effort += middle[SIZE] * columns(middle, u)
                         factor = factors[where[n, roles[4]] + spin(left[CHARGE])]
+                        factor *= left_size if y == idle_y else 1.0
+                        factor *= middle_size if u == idle_u else 1.0
+                        factor *= right_size if v == idle_v else 1.0
                         sources[terms], coefficients[terms] = made[pair], values[n] * factor
                         terms += 1
                     n = following[n]
                 if terms > before:
-                    mix = _MIX, before, 0, middle[SIZE], terms - before, 0, tallest + length
-                    count, length = _emit(address(code), count, mix), length + middle[SIZE]
+                    to = 0 if turn < 0 else tallest + length
+                    mix = _MIX, before, 0, middle[SIZE], terms - before, 0, to
+                    count = _emit(address(code), count, mix)
+                    kind, length = (_ADD_LEFT, 0) if turn < 0 else (kind, length + middle[SIZE])
                 if length and (y == ys or length >= _RUN or (j >= 0 and terms == before)):
                     corner = left[START] + column(left, y + (terms > before)) - length
                     product = kind, corner, left[WIDTH], left[SIZE], length, tallest, 0
@@ -241,7 +281,8 @@ def run(
     Any number of threads may do so at once. They count the tasks that they have `begun`, from 0.
     """
     lanes = lane_count(wide(address(left)))
-    spare = np.empty((room * WIDEST + 1) * lanes, left.dtype)
+    # The room is ample for a `_mix` that reads beyond its last row.
+    spare = np.empty((room * WIDEST + 5) * lanes, left.dtype)
     # A vector that lay across two cache lines would take two reads.
     scratch = wide(at(address(spare), -(spare.ctypes.data // spare.itemsize) & lanes - 1))
     task = count_up(address(begun))
@@ -262,10 +303,13 @@ def run(
             if kind == _MIX:
                 terms = at(address(sources), corner), at(address(coefficients), corner)
                 _mix(rows * width, length, terms[0], terms[1], (scratch, width), target)
-            elif kind == _FETCH:
+            elif kind <= _TAKE:
                 for i in range(rows):  # what lies beyond the last column must be a number
                     store(target, (i + 1) * width - lanes, zeros(target))
-                _copy(rows, n, at(address(right), corner + first), stride, target, width)
+                if kind == _FETCH:
+                    _copy(rows, n, at(address(right), corner + first), stride, target, width)
+                else:
+                    _copy(rows, n, at(address(middle), corner + first), stride, target, width)
             elif kind == _STORE:
                 _copy(rows, n, source, width, at(address(out), corner + first), stride)
             else:

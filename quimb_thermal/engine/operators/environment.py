@@ -10,49 +10,30 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
 `action` and `image` take the far environment transposed, as several of them can share that.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache, partial
-from typing import Any
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...support.threads import together
+from ...support.threads import shared, threads_worth
 from ..native.jit import allocating, compiled_as
 from ..tensors.table import STATES
 from ..tensors.tensor import Tensor, blank, tensor_of
-from .contraction import plan, run
+from .contraction import identity_in, plan, run
 from .links import Links, diagonal
 from .mpo import SparseMpo
 
-# An effective Hamiltonian, for `act`. In compiled code it is the plan of its contraction.
-Action = Callable[[np.ndarray, np.ndarray], None]
 Operands = tuple[Tensor, Tensor, Tensor, Tensor]  # left, middle, right and out
 
-# A contraction gets one thread for this many operations, since waking one takes time.
-_SHARE = 5_000_000
 # The `roles` of `contraction.plan`, if the result is the bra and if it is the far environment.
 _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
-_SINGLE = str.maketrans("dD", "fF")  # numpy's codes of double and of single precision
-# The entries of `left` from which single precision saves more than converting to it costs.
-_SINGLE_FROM = 4000
+# The entries of `left` and `middle` from which single precision saves more than converting costs.
+_SINGLE_FROM = 6000
+# How far rounding leaves an environment's identity from exact, in double and in single precision.
+_ROUNDING = 1e-14, 1e-6
 
-_may_be_single = ContextVar("may_be_single", default=False)
 _diagonal = compiled_as(diagonal)(cache(diagonal))
-
-
-@contextmanager
-def single_precision(allowed: bool) -> Iterator[None]:
-    """Within a `with`, perhaps let large contractions round to 7 digits, at twice the speed.
-
-    Their factors and results are stored in double precision all the same.
-    """
-    token = _may_be_single.set(allowed)
-    try:
-        yield
-    finally:
-        _may_be_single.reset(token)
 
 
 @allocating
@@ -89,72 +70,102 @@ def identity(states: int, dtype: np.dtype) -> Links:
     return _diagonal(states, 2, dtype)
 
 
-def _planned(tensors: Operands, links: Links, roles: np.ndarray) -> Any:
-    left, middle, right, out = tensors
-    tables = left.table, middle.table, right.table, out.table
-    return plan(tables, out.outer, links, roles, out.data.itemsize), left.data, right.data
+class Action(NamedTuple):
+    """A planned contraction, which takes any entries of `middle`; so an effective Hamiltonian.
+
+    It has its coefficients and `left` in both precisions, and runs in single if those are filled.
+    """
+
+    program: tuple[np.ndarray, np.ndarray, int]
+    tasks: np.ndarray
+    right: np.ndarray
+    double: tuple[np.ndarray, np.ndarray]
+    single: tuple[np.ndarray, np.ndarray]
 
 
-def _follow(H: Any, x: np.ndarray, out: np.ndarray) -> None:
-    (code, sources, weights, tasks, room), left, right = H
-    run(code, sources, weights, room, left, right, x, out, tasks, np.zeros(1, np.int64))
+@allocating
+def _rounded(data: np.ndarray) -> np.ndarray:
+    return data.astype(_single_type(data))
 
 
-@compiled_as(_follow)
+@compiled_as(lambda data: np.complex64 if isinstance(data[0], complex) else np.float32)
+def _single_type(data: np.ndarray) -> Any:
+    return np.complex64 if data.dtype.kind == "c" else np.float32
+
+
+@allocating
+def _run_alone(H: Action, factors: Any, x: np.ndarray, out: np.ndarray, begun: Any) -> None:
+    (code, sources, room), (weights, left) = H.program, factors
+    run(code, sources, weights, room, left, H.right, x, out, H.tasks, begun)
+
+
+@compiled_as(lambda H, factors, x, out: _run_alone(H, factors, x, out, np.zeros(1, np.int64)))
+def _run(H: Action, factors: Any, x: np.ndarray, out: np.ndarray) -> None:
+    begun, efforts = np.zeros(1, np.int64), H.tasks[:, 4]
+    if (threads := min(threads_worth(sum(efforts.tolist())), len(efforts))) < 2:
+        return _run_alone(H, factors, x, out, begun)
+    H = H._replace(tasks=H.tasks[np.argsort(-efforts)])  # the longest first, for an even finish
+    shared(lambda _: _run_alone(H, factors, x, out, begun), range(threads))
+
+
+@allocating
 def act(H: Action, x: np.ndarray, out: np.ndarray) -> None:
     """Write H times the entries `x` to `out`."""
-    H(x, out)
+    if len(H.single[1]):
+        _run(H, H.single, _rounded(x), out)
+    else:
+        _run(H, H.double, x, out)
 
 
-@compiled_as(_planned)
-def _contraction(tensors: Operands, links: Links, roles: np.ndarray) -> Action:
-    """Plan a contraction, and return a function that runs it on any entries of `middle`.
-
-    Compiled code calls `_planned` instead, which has neither threads nor single precision.
-    """
+@allocating
+def _planned(tensors: Operands, links: Links, to_far: bool, single: bool) -> Action:
     left, middle, right, out = tensors
-    single = len(left.data) >= _SINGLE_FROM and _may_be_single.get()
-    dtype = np.dtype(out.data.dtype.char.translate(_SINGLE)) if single else out.data.dtype
+    single = single and len(left.data) + len(middle.data) >= _SINGLE_FROM
+    rounding, none = _ROUNDING[1 if single else 0], (-1, 1.0)
+    if to_far:
+        roles, identities = _TO_FAR, (none, identity_in(middle.data, middle.table, rounding), none)
+    else:
+        near = identity_in(left.data, left.table, rounding)
+        roles, identities = _TO_BRA, (near, none, identity_in(right.data, right.table, rounding))
     tables = left.table, middle.table, right.table, out.table
-    code, sources, weights, tasks, room = plan(tables, out.outer, (*links,), roles, dtype.itemsize)
-    weights = weights.astype(dtype, copy=False)
-    work = partial(
-        run, code, sources, weights, room, left.data.astype(dtype, copy=False), right.data
+    itemsize = out.data.itemsize // (2 if single else 1)
+    code, sources, weights, tasks, room = plan(
+        tables, out.outer, links[:], roles, itemsize, identities
     )
-    helpers = min(sum(tasks[:, 4].tolist()) // _SHARE, len(tasks))
-    if helpers > 1:  # the longest first, for an even finish
-        tasks = tasks[np.argsort(-tasks[:, 4], kind="stable")]
-
-    def contract(x: np.ndarray, result: np.ndarray) -> None:
-        arguments = x.astype(dtype, copy=False), result, tasks, np.zeros(1, np.int64)
-        together(partial(work, *arguments), helpers) if helpers > 1 else work(*arguments)
-
-    return contract
+    rounded = (
+        _rounded(weights[: len(weights) * single]),
+        _rounded(left.data[: len(left.data) * single]),
+    )
+    return Action((code, sources, room), tasks, right.data, (weights, left.data), rounded)
 
 
 @allocating
-def action(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Action:
-    """Return the effective Hamiltonian of a tensor like `ket`."""
-    return _contraction((near, ket, far, ket), links, _TO_BRA)
+def action(near: Tensor, links: Links, ket: Tensor, far: Tensor, single: bool) -> Action:
+    """Return the effective Hamiltonian of a tensor like `ket`.
+
+    Here and below, `single` lets a large contraction round to 7 digits, at twice the speed.
+    """
+    return _planned((near, ket, far, ket), links, False, single)
 
 
 @allocating
-def image(near: Tensor, links: Links, ket: Tensor, far: Tensor) -> Tensor:
+def image(near: Tensor, links: Links, ket: Tensor, far: Tensor, single: bool = False) -> Tensor:
     """Return the effective Hamiltonian times `ket`: everything contracted but the bra."""
     bra = blank(near.inner, ket.local, far.outer, ket.data.dtype)
-    act(_contraction((near, ket, far, bra), links, _TO_BRA), ket.data, bra.data)
+    act(_planned((near, ket, far, bra), links, False, single), ket.data, bra.data)
     return bra
 
 
 @allocating
-def extended(near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra: Tensor) -> Tensor:
+def extended(
+    near: Tensor, links: Links, channels: np.ndarray, ket: Tensor, bra: Tensor, single: bool = False
+) -> Tensor:
     """Take an environment across one site, to the far bond with these `channels`.
 
     The `bra` is transposed: its inner bond is that one.
     """
     far = blank(bra.inner, channels, ket.outer, ket.data.dtype)
-    tensors = bra.conj(), near, ket, far
-    act(_contraction(tensors, links, _TO_FAR), near.data, far.data)
+    act(_planned((bra.conj(), near, ket, far), links, True, single), near.data, far.data)
     return far
 
 
@@ -164,7 +175,7 @@ def across(env: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
     if not env.data.size:  # the bra and the ket have no charge in common
         return blank(bra.outer, env.local, ket.outer, ket.data.dtype)
     links = identity(len(ket.local), ket.data.dtype)
-    return extended(env, links, env.local, ket, bra.transposed())
+    return extended(env, links, env.local, ket, bra.transposed(), False)
 
 
 def across_mpo(

@@ -1,14 +1,14 @@
 """The exponential and the lowest state of an effective Hamiltonian, in a Krylov space."""
 
 from math import log, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...support.interruption import poll
-from ..native.jit import allocating, entry
+from ..native.jit import allocating, entry, in_parts
 from ..native.lapack import eigh, eigh_room
-from ..native.rows import axpy, axpy_weight, clear, dot, scale, weight_of
+from ..native.rows import axpy, clear, dot, scale, weight_of
 from ..native.simd import address, at
 from .environment import Action, act
 
@@ -20,29 +20,66 @@ _FOREVER = 1e150
 _ENOUGH = 0.1
 # Vectors are summed this many entries at a time, so that the sum stays in the first-level cache.
 _CHUNK = 1024
+# Threads share a vector in parts of this many entries. So its sums do not depend on their number.
+_PART = 64 * _CHUNK
+
+
+@in_parts(cost=25)
+def _update(first: int, last: int, vectors: np.ndarray, rows: Any, factors: Any, sums: Any) -> None:
+    """Set y = a x + b y in some parts, and write ⟨z|y⟩ of each to `sums`.
+
+    The `rows` of the `vectors` are x, y and z, and the `factors` are a and b.
+    """
+    length, (a, b) = vectors.shape[1], factors
+    for part in range(first, last):
+        n, start = min(_PART, length - part * _PART), at(address(vectors), part * _PART)
+        x, y = at(start, rows[0] * length), at(start, rows[1] * length)
+        if a:
+            axpy(n, a, x, y)
+        if b != 1:
+            scale(n, b, y, y)
+        else:
+            sums[part] = dot(n, at(start, rows[2] * length), y).real
+
+
+@allocating
+def _orthonormalise(vectors: np.ndarray, j: int, reals: np.ndarray) -> None:
+    """Do so to ``vectors[j + 1]``, which is H times ``vectors[j]``.
+
+    The first two rows of `reals` keep the diagonals of the tridiagonal matrix.
+    """
+    n, new = vectors.shape[1], j + 1
+    sums, before = np.empty(_parts(n)), reals[1, j - 1] if j else 0.0
+    _update(len(sums), n, vectors, (max(j - 1, 0), new, j), (-before, 1.0), sums)
+    reals[0, j] = _total(sums)
+    _update(len(sums), n, vectors, (j, new, new), (-reals[0, j], 1.0), sums)
+    reals[1, j] = sqrt(_total(sums))
+    _update(len(sums), n, vectors, (new, new, new), (0.0, 1.0 / max(reals[1, j], 1e-300)), sums)
+
+
+@allocating
+def _parts(entries: int) -> int:
+    return (entries + _PART - 1) // _PART
 
 
 @entry
-def _lanczos_step(
-    vectors: np.ndarray, j: int, t: complex, reals: np.ndarray, series: np.ndarray
-) -> tuple[float, float]:
-    """Orthonormalise ``vectors[j + 1]``, which is H times ``vectors[j]``, and expand exp(-t H).
+def _total(sums: np.ndarray) -> float:
+    total = 0.0
+    for part in range(len(sums)):
+        total += sums[part]
+    return total
 
-    The first two rows of `reals` keep the tridiagonal matrix. `series` receives the normalised
-    coefficients of the vectors. Returns their relative error, and ln of the norm taken out.
 
-    An exponential uses the new vector too, with the energy of the last as a guess at its own. That
-    gains an order in t for nothing. For the lowest state, the error is the residual.
+@entry
+def _expansion(j: int, t: complex, reals: np.ndarray, series: np.ndarray) -> tuple[float, float]:
+    """Expand exp(-t H) in the vectors up to j + 1, given their tridiagonal matrix in `reals`.
+
+    `series` receives the normalised coefficients. Returns their relative error, and ln of the norm
+    taken out. The last vector's energy is not known yet, and that of the one before serves as a
+    guess, which gains an order in t for nothing. The lowest state does without that vector, and
+    its error is the residual.
     """
-    n, m = vectors.shape[1], j + 1
-    alpha, beta = address(reals), at(address(reals), reals.shape[1])
-    last, new = at(address(vectors), j * n), at(address(vectors), m * n)
-    if j:
-        axpy(n, -beta[j - 1], at(last, -n), new)
-    alpha[j] = dot(n, last, new).real
-    beta[j] = sqrt(axpy_weight(n, -alpha[j], last, new))
-    scale(n, 1.0 / max(beta[j], 1e-300), new, new)
-
+    m, alpha, beta = j + 1, address(reals), at(address(reals), reals.shape[1])
     alpha[m], m = alpha[j], m + (t != _FOREVER)
     basis = at(beta, reals.shape[1])
     energies = at(basis, m * m)
@@ -79,18 +116,17 @@ def _begin(x: np.ndarray, vectors: np.ndarray) -> float:
     return norm
 
 
-@entry
-def _combined(vectors: np.ndarray, m: int, series: np.ndarray) -> np.ndarray:
+@in_parts(cost=80)
+def _combine(first: int, last: int, vectors: np.ndarray, series: np.ndarray, total: Any) -> None:
+    """Add the first vectors, times the `series`, to some parts of a `total`."""
     n = vectors.shape[1]
-    total = np.zeros(n, vectors.dtype)
-    for start in range(0, n, _CHUNK):
-        for k in range(m):
-            part, to = at(address(vectors), k * n + start), at(address(total), start)
+    for start in range(first * _PART, min(last * _PART, n), _CHUNK):
+        for k in range(len(series)):
+            chunk, to = at(address(vectors), k * n + start), at(address(total), start)
             if isinstance(total[0], complex):
-                axpy(min(_CHUNK, n - start), series[k], part, to)
+                axpy(min(_CHUNK, n - start), series[k], chunk, to)
             else:
-                axpy(min(_CHUNK, n - start), series[k].real, part, to)
-    return total
+                axpy(min(_CHUNK, n - start), series[k].real, chunk, to)
 
 
 @entry
@@ -125,10 +161,12 @@ def _krylov(
         act(H, vectors[j], vectors[j + 1])
         if len(lower):
             _penalise(vectors[j], vectors[j + 1], lower, penalty)
-        error, log_norm = _lanczos_step(vectors, j, t, reals, series)
+        _orthonormalise(vectors, j, reals)
+        error, log_norm = _expansion(j, t, reals, series)
         if error <= max(tolerance, _ENOUGH * reals[1, 0] * (t == _FOREVER)):
             break
-    total = _combined(vectors, j + 1 + (t != _FOREVER), series)
+    total = np.zeros(len(x), x.dtype)
+    _combine(_parts(len(x)), len(x), vectors, series[: j + 1 + (t != _FOREVER)], total)
     return _Result(total, error, log_norm + log(norm), reals[1, 0])
 
 

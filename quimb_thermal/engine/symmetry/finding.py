@@ -46,7 +46,7 @@ def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
     """Find the abelian charges that H conserves in a bare frame, or None if H breaks its SU(2)."""
     if frame.kind == "plain":
         return as_mpo(terms).conserved
-    if not (H := reduced_terms.__wrapped__(terms, frame)):
+    if not (H := reduced_terms(terms, frame)):
         return None
     period = len(frame.local)
 

@@ -69,7 +69,7 @@ def gates_keep(terms: Terms, frame: Multiplets) -> bool:
     return bool((fuse(fuse(TRIVIAL, slots[bond, left]), slots[bond + 1, right]) == TRIVIAL).all())
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def reduced_terms(terms: Terms, frame: Multiplets, side: int = 0) -> ReducedMpo | None:
     """Return H in a frame, for multiplying from one `side`; or None if it breaks the symmetry."""
     H, frame = as_mpo(terms), frame.covering(terms.L)

@@ -7,12 +7,13 @@ import numpy as np
 
 from ...models.terms import Terms
 from ..mps.protocol import State
-from ..operators.environment import edges, extended, image, single_precision
+from ..operators.environment import edges, extended, image
 from ..operators.mpo import SparseMpo
 from ..tensors.tensor import Tensor, packed
 from ..tensors.truncation import Rule
-from .expansion import Expansion, expanded
-from .sweep import Stepped, evolved
+from . import dispatch
+from .expansion import Expansion, Widening
+from .sweep import Accuracy, Stepped
 
 
 class Task(NamedTuple):
@@ -23,19 +24,10 @@ class Task(NamedTuple):
     both_legs: bool
     error: float  # √eps, the amplitude that truncation may lose
     longest: float  # |t|, at most
-    single: bool = False  # whether the bonds may be widened in single precision
 
     def dtype(self, entries: np.ndarray) -> np.dtype:
         """Return the type that the step gives to a state with these entries."""
         return np.result_type(entries, float if self.real else complex)
-
-
-class Accuracy(NamedTuple):
-    """The error of a step, that of each exponential, and whether single precision serves."""
-
-    error: float
-    tolerance: float
-    single: bool
 
 
 class Chain:
@@ -48,7 +40,7 @@ class Chain:
         self.state, dtype = state, task.dtype(state.tensors.data)
         self.operator = state.frame.hamiltonian(task.terms, state.tensors, dtype, task.both_legs)
         self.sites = state.sites(dtype)
-        self.ends, self.single = edges(self.sites, self.operator), task.single
+        self.ends = edges(self.sites, self.operator)
 
     @staticmethod
     def sizes(state: Any, terms: Terms) -> tuple[np.ndarray, int]:
@@ -56,24 +48,16 @@ class Chain:
         data, start, *_, local = state.tensors
         return np.diff(np.sort(start), append=len(data)) * data.itemsize, local.shape[1]
 
-    def expanded(self, amplitude: float, max_bond: int, boost: int) -> Expansion:
+    def expanded(self, how: Widening) -> Expansion:
         """Do as `expansion.expanded`."""
-        rng = np.random.default_rng(0)
-        with single_precision(self.single):
-            return expanded(self.sites, self.ends, self.operator, amplitude, max_bond, boost, rng)
+        return dispatch.expanded(self.sites, self.ends, self.operator, how)
 
     def evolved(
-        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule
+        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
-        """Do as `sweep.evolved`, and return the new state too."""
-        stepped = self.swept(wide, t, accuracy, rule)
+        """Do as `sweep.evolved`, and return the new state too. `error` is that of the step."""
+        stepped = dispatch.evolved(wide, self.operator, t, accuracy, rule)
         return replace(self.state, tensors=packed(stepped.sites)), stepped
-
-    def swept(self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule) -> Stepped:
-        """Do as `sweep.evolved`."""
-        sites, envs = wide.sites, wide.environments
-        with single_precision(accuracy.single):
-            return evolved(sites, envs, self.operator, t, accuracy.tolerance, rule)
 
 
 def variance_of(sites: list[Tensor], environments: list[Tensor], operator: SparseMpo) -> float:

@@ -42,6 +42,15 @@ _NEARLY_COMPLETE = 1 / 16
 _ROUNDING = 1e-27
 
 
+class Widening(NamedTuple):
+    """Add the residual's vectors above `amplitude`, found by sketches `boost` times as large."""
+
+    amplitude: float
+    max_bond: int
+    boost: int
+    single: bool  # whether single precision resolves that amplitude
+
+
 class Expansion(NamedTuple):
     """The same state on wider bonds, with its centre on the first site.
 
@@ -115,14 +124,12 @@ def _left_vectors(
     sites: list[Tensor],
     env: Tensor,
     operator: SparseMpo,
-    least: float,
-    max_bond: int,
-    boost: int,
+    how: Widening,
     rng: Generator,
 ) -> list[_Left]:
     """Sweep to the right, and return what each bond gains."""
     dtype, centre = operator.dtype, sites[0]
-    found = []
+    (amplitude, max_bond, boost, single), found = how, []
     for i in range(len(sites) - 1):
         poll()
         site, links, channels = sites[i], operator.links[i], operator.channels[i + 1]
@@ -131,11 +138,12 @@ def _left_vectors(
         share = min(boost * _SKETCH, room / count_states(site.outer))
         sizes = sketch_bond(basis.inner, basis.local, basis.outer, share, boost * _FEW)
         sketch = _random(sizes, channels, site.outer, dtype, rng)
-        candidates = image(env, links, site, sketch.transposed()).transposed()
-        new = probe = _new_rows(candidates, basis, least / _SKETCH_SLACK, room)[0].isometry
+        candidates = image(env, links, site, sketch.transposed(), single).transposed()
+        new = probe = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, room)[0].isometry
         basis = basis.stacked(new) if len(new.inner) else basis
         stray = _random(_one_each(sizes), basis.local, basis.outer, dtype, rng)
-        both = extended(env, links, channels, site, basis.stacked(stray.projected_out(basis)))
+        bra = basis.stacked(stray.projected_out(basis))
+        both = extended(env, links, channels, site, bra, single)
         env = both.resized(basis.inner, both.outer)
         centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
         if len(new.inner):
@@ -202,17 +210,15 @@ def expanded(
     sites: list[Tensor],
     ends: tuple[Tensor, Tensor],
     operator: SparseMpo,
-    amplitude: float,
-    max_bond: int,
-    boost: int,
+    how: Widening,
     rng: Generator,
 ) -> Expansion:
-    """Add to right-canonical `sites` the residual's vectors above `amplitude`.
+    """Widen right-canonical `sites`, beyond which lie the environments `ends`.
 
-    `ends` are the environments beyond them. `boost` multiplies the size of the sketches. The
-    splitting error needs `operator.crossing`.
+    The splitting error needs `operator.crossing`.
     """
-    lefts = _left_vectors(sites, ends[0], operator, amplitude**2, max_bond, boost, rng)
+    amplitude, max_bond, _, single = how
+    lefts = _left_vectors(sites, ends[0], operator, how, rng)
     sites, env = sites.copy(), ends[1]
     environments, backwards = [env], operator.reflected.links
     residual = largest = missed = splitting_error = left_out = capped = 0.0
@@ -220,14 +226,15 @@ def expanded(
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
         left, far, lacking, full = lefts.pop(), env.transposed(), 0.0, False
-        unseen, gained = image(left.stray, links, site, far), left.new.inner
+        unseen, gained = image(left.stray, links, site, far, single), left.new.inner
         if len(gained):
             may_grow = _has_room(site.inner, gained, max_bond)
             if may_grow and len(operator.crossing):
-                on_left = image(left.new, operator.crossing[i], site, far).weight
-                on_right = image(left.probe, operator.crossing[i], site, far).projected_out(site)
+                across = operator.crossing[i]
+                on_left = image(left.new, across, site, far, single).weight
+                on_right = image(left.probe, across, site, far, single).projected_out(site)
                 splitting_error = max(splitting_error, sqrt(on_left * on_right.weight))
-            candidates = image(left.new, links, site, far)
+            candidates = image(left.new, links, site, far, single)
             new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
             heaviest, used_up = _amplitudes(new.matrix.inner, new.weights, gained, left.sketch)
             if len(new.isometry.inner):
@@ -237,7 +244,9 @@ def expanded(
         sites[i] = site = _completed(site, rng)
         lacking += unseen.projected_out(site).weight
         left_out, capped = left_out + lacking, capped + lacking * full
-        env = extended(env, backwards[-1 - i], operator.channels[i], site.transposed(), site)
+        env = extended(
+            env, backwards[-1 - i], operator.channels[i], site.transposed(), site, single
+        )
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(ends[0])

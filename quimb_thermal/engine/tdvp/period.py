@@ -28,14 +28,15 @@ from ...support.interruption import poll
 from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
 from ..mps.transfer import Transfer, leading_moduli
-from ..operators.environment import across, extended, passing, single_precision
+from ..operators.environment import across, extended, passing
 from ..operators.periodic import MOST_PERIODS, PeriodicMpo
 from ..tensors.bonds import count_states
 from ..tensors.tensor import Tensor, blank, no_leg, packed
 from ..tensors.truncation import Rule
-from .chain import Accuracy, Chain, Task
-from .expansion import Expansion, expanded
-from .sweep import Stepped, advanced
+from . import dispatch
+from .chain import Chain, Task
+from .expansion import Expansion, Widening
+from .sweep import Accuracy, Stepped, advanced
 
 # A sweep may fail to repeat by the error of a step, since what that costs is smaller by step × H.
 # The mismatch of a change of gauge enters in full. It may be this share of the lightest vector that
@@ -81,7 +82,7 @@ def _regauged(sites: list[Tensor], matrix: Tensor, floor: float) -> Iterator[_Pa
 
 
 def _swept(
-    old: _Pass, envs: list[Tensor], operator: PeriodicMpo, t: complex, tolerance: float
+    old: _Pass, envs: list[Tensor], operator: PeriodicMpo, t: complex, accuracy: Accuracy
 ) -> Iterator[_Pass]:
     """Do the same, with each site evolved by `t` and each bond by `-t`, as in `sweep`.
 
@@ -94,16 +95,16 @@ def _swept(
         bases: list[Tensor] = []
         for site, links, env in zip(old.sites, operator.mpo.links, fars, strict=True):
             far, idle = env.transposed(), passing(len(env.local), operator.mpo.dtype)
-            centre = advanced(near, links, matrix.times(site), far, t, tolerance, totals)
+            centre = advanced(near, links, matrix.times(site), far, t, accuracy, totals)
             matrix, basis = centre.transposed().qr()
             bases.insert(0, basis)
             if ends_pass := len(bases) == len(fars):
                 yield _Pass(bases, matrix, old.log_norm + totals[0], totals[1])
                 totals[0] = 0.0
-            near = extended(near, links, env.local, basis.transposed(), basis)
+            near = extended(near, links, env.local, basis.transposed(), basis, accuracy.single)
             if ends_pass:
                 near = operator.reflected.levelled(near, matrix.transposed())
-            matrix = advanced(near, idle, matrix, far, -t, tolerance, totals)
+            matrix = advanced(near, idle, matrix, far, -t, accuracy, totals)
 
 
 def _unitary(matrix: Tensor) -> Tensor:
@@ -208,7 +209,7 @@ class Period(Chain):
         self.operator, self.tolerance = self.periodic.mpo, ENVIRONMENTS * task.error / task.longest
         values = Tensor.diagonal(state.sites[0].inner, state.values[0], dtype)
         stored = _Pass([site.astype(dtype) for site in state.sites], values)
-        self.longest, self.least, self.single = task.longest, task.error, task.single
+        self.longest, self.least = task.longest, task.error
         self.narrow, self.envs = self._settled(stored, self.periodic, task.error)
 
     def _settled(
@@ -226,7 +227,7 @@ class Period(Chain):
         period = [site.data.nbytes for site in state.sites]
         return np.resize(period, 2 * terms.L), len(state.sites[0].local)
 
-    def expanded(self, amplitude: float, max_bond: int, boost: int) -> Expansion:
+    def expanded(self, how: Widening) -> Expansion:
         """Expand a stretch that holds every term that touches one period, and repeat that period.
 
         Its two outer bonds gain nearly the same vectors, and are joined by their overlaps. Any
@@ -237,10 +238,8 @@ class Period(Chain):
         stop = start + operator.covered
         narrow = list(islice(cycle(sites), stop + n))
         stretch = [matrix.times(narrow[0]), *narrow[1:stop]]
-        ends, rng = (self.envs[0], self.envs[(stop - 1) % n + 1]), np.random.default_rng(0)
-        within = operator.between(0, stop)
-        with single_precision(self.single):
-            wide = expanded(stretch, ends, within, amplitude, max_bond, boost, rng)
+        ends = self.envs[0], self.envs[(stop - 1) % n + 1]
+        wide = dispatch.expanded(stretch, ends, operator.between(0, stop), how)
         overlap = Tensor.diagonal(stretch[-1].outer, 1.0, self.operator.dtype)
         shifted = zip(wide.sites[start:], wide.sites[start + n :] + narrow[stop:], strict=True)
         for bra, ket in reversed(list(shifted)):
@@ -262,18 +261,17 @@ class Period(Chain):
         )
 
     def evolved(
-        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule
+        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
         """Sweep there and back, by half of `t` each, and truncate the period."""
-        error = accuracy.error  # under a cap, it can exceed the Schmidt values that are kept
+        # Under a cap, the error of a step can exceed the Schmidt values that are kept.
         lightest = max(min(error, *map(np.min, self.state.values)) / 2, self.least)
         period, envs, spread, lost = self.wide, wide.environments, 0.0, 0.0
         for operator in (self.periodic, self.periodic.reflected):
             if operator is not self.periodic:
                 period, envs = self._settled(period, operator, lightest)
-            passes = _swept(period, envs, operator, t / 2, accuracy.tolerance)
-            with single_precision(accuracy.single):
-                before, last, mismatch = _repeating(next(passes).matrix, passes, error)
+            passes = _swept(period, envs, operator, t / 2, accuracy)
+            before, last, mismatch = _repeating(next(passes).matrix, passes, error)
             period, damped = _damped(before, last, lightest, _NOISE * error)
             spread = max(spread, last.spread)
             lost = lost + damped + max(mismatch**2 - error**2, 0.0)

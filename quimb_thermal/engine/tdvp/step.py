@@ -13,8 +13,10 @@ from ..mps.protocol import State
 from ..mps.window import WindowMps
 from ..tensors.bonds import count_states
 from ..tensors.truncation import Rule
-from .chain import Accuracy, Chain, Task, variance_of
+from .chain import Chain, Task, variance_of
+from .expansion import Widening
 from .period import Period
+from .sweep import Accuracy
 from .window import Window
 
 _CHAINS: dict[type, Any] = {FiniteMps: Chain, InfiniteMps: Period, WindowMps: Window}
@@ -77,10 +79,12 @@ class TdvpStep:
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         error = sqrt(max(rule.eps, 1e-26))
         single = self._is_single(abs(longest), max(error, lost))
-        task = Task(terms, real, both_legs, error, abs(longest), single)
+        task = Task(terms, real, both_legs, error, abs(longest))
         self._chain: Chain = _CHAINS[type(state)](state, task)
         for boost in (1, 3, 9, 27):
-            self._wide = self._chain.expanded(_SEEDS * amplitude, rule.max_bond, boost)
+            self._wide = self._chain.expanded(
+                Widening(_SEEDS * amplitude, rule.max_bond, boost, single)
+            )
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
@@ -91,7 +95,7 @@ class TdvpStep:
 
     def _is_single(self, t: float, error: float) -> bool:
         """Tell whether single precision has the digits and the range for a step with this error."""
-        return _SINGLE * t / 2 * self._energy <= error and 1e-9 < self._energy < 1e9
+        return bool(_SINGLE * t / 2 * self._energy <= error and 1e-9 < self._energy < 1e9)
 
     @staticmethod
     def bytes_needed(state: State, terms: Terms, rule: Rule, both_legs: bool) -> int:
@@ -106,11 +110,15 @@ class TdvpStep:
         """Return ``⟨H²⟩ - ⟨H⟩²``, for one period if the state is infinite."""
         return variance_of(self._wide.sites, self._wide.environments, self._chain.operator)
 
-    def take(self, t: complex) -> tuple[State, float, float, float]:
-        """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost."""
+    def take(self, t: complex, foreseen: float = 0.0) -> tuple[State, float, float, float]:
+        """Apply ``exp(-t H)``, once. Returns the state, ln of its norm, and the weights lost.
+
+        The arithmetic need be no finer than an error that is `foreseen`.
+        """
         wide, squared = self._wide, abs(t) ** 2
         error = max(sqrt(self._rule.eps), abs(t) * self.capped_residual, 1e-13)
-        accuracy = Accuracy(error, _LANCZOS * error, self._is_single(abs(t), error))
-        state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule)
+        coarse = max(error, foreseen)
+        accuracy = Accuracy(_LANCZOS * coarse, self._is_single(abs(t), coarse))
+        state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule, error)
         _, log_norm, discarded, capped, self.spread = stepped
         return state, log_norm, discarded + squared * wide.left_out, capped + squared * wide.capped

@@ -32,6 +32,13 @@ class Stepped(NamedTuple):
     spread: float
 
 
+class Accuracy(NamedTuple):
+    """The error allowed in each exponential, and whether single precision would meet it."""
+
+    tolerance: float
+    single: bool
+
+
 @allocating
 def advanced(
     near: Tensor,
@@ -39,12 +46,12 @@ def advanced(
     tensor: Tensor,
     far: Tensor,
     t: complex,
-    tolerance: float,
+    accuracy: Accuracy,
     totals: np.ndarray,
 ) -> Tensor:
     """Apply ``exp(-t H_eff)``, and normalise. `totals` are Σ ln(norm) and the largest ΔH_eff."""
-    H = action(near, links, tensor, far)
-    data, log_norm, spread = exponentiated(H, tensor.data, t, tolerance)
+    H = action(near, links, tensor, far, accuracy.single)
+    data, log_norm, spread = exponentiated(H, tensor.data, t, accuracy.tolerance)
     totals[0], totals[1] = totals[0] + log_norm, max(totals[1], spread)
     return tensor.holding(data)
 
@@ -55,7 +62,7 @@ def _sweep(
     envs: list[Tensor],
     operator: SparseMpo,
     t: complex,
-    tolerance: float,
+    accuracy: Accuracy,
     totals: np.ndarray,
 ) -> None:
     """Evolve every site by `t`. Each bond goes back in time, as both its sites go forwards.
@@ -71,17 +78,17 @@ def _sweep(
             matrix, basis = facing.qr()
             cancels = due and len(basis.data) == facing.square
         if due and not cancels:
-            centre = advanced(envs[i], links, sites[i], far, t, tolerance, totals)
+            centre = advanced(envs[i], links, sites[i], far, t, accuracy, totals)
             matrix, basis = centre.transposed().qr()
-        near = extended(envs[i], links, channels, basis.transposed(), basis)
+        near = extended(envs[i], links, channels, basis.transposed(), basis, accuracy.single)
         due = cancels or sites[i + 1].square < 0
         if due and not cancels:
             idle = passing(len(channels), operator.dtype)
-            matrix = advanced(near, idle, matrix, far, -t, tolerance, totals)
+            matrix = advanced(near, idle, matrix, far, -t, accuracy, totals)
         envs[i + 1], sites[i], sites[i + 1] = near, basis, matrix.times(sites[i + 1])
     if due:
         far = envs[-1].transposed()
-        sites[-1] = advanced(envs[-2], operator.links[-1], sites[-1], far, t, tolerance, totals)
+        sites[-1] = advanced(envs[-2], operator.links[-1], sites[-1], far, t, accuracy, totals)
     sites[-1] = sites[-1].transposed()
     sites.reverse()
     envs.reverse()
@@ -109,16 +116,13 @@ def evolved(
     envs: list[Tensor],
     operator: SparseMpo,
     t: complex,
-    tolerance: float,
+    accuracy: Accuracy,
     rule: Rule,
 ) -> Stepped:
-    """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists.
-
-    Each exponential may err by `tolerance`.
-    """
+    """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
     totals = np.zeros(2)
     for way in (operator, operator.reflected):
-        _sweep(sites, envs, way, t / 2, tolerance, totals)
+        _sweep(sites, envs, way, t / 2, accuracy, totals)
     while envs:  # numba's `clear` would never free them
         envs.pop()
     discarded, capped = recentre(sites, rule, True)

@@ -17,10 +17,11 @@ from ..mps.protocol import State
 from ..mps.window import WindowMps
 from ..tensors.tensor import Tensor
 from ..tensors.truncation import NO_CAP, Rule
-from .chain import Accuracy, Chain, Task, variance_of
-from .expansion import Expansion
+from . import dispatch
+from .chain import Chain, Task, variance_of
+from .expansion import Expansion, Widening
 from .period import ENVIRONMENTS, Period, periodic_mpo
-from .sweep import Stepped, recentre
+from .sweep import Accuracy, Stepped, recentre
 
 # In one step, a signal crosses fewer than so many of the longest terms.
 _MARGIN = 2
@@ -56,7 +57,7 @@ def _background(state: InfiniteMps, charge: int, signs: bytes, task: Task) -> _B
         ]
     )
     period = Period(state, task)
-    wide = period.expanded(task.error / task.longest, NO_CAP, 1)
+    wide = period.expanded(Widening(task.error / task.longest, NO_CAP, 1, False))
     variance = variance_of(wide.sites, wide.environments, period.operator)
     return _Background(lefts[::-1], rights, wide.residual, variance)
 
@@ -71,7 +72,6 @@ class Window(Chain):
     def __init__(self, state: WindowMps, task: Task) -> None:
         margin, outside = _MARGIN * (task.terms.L - 1), state.background
         self.state = state = state.padded(margin, margin)
-        self.single = task.single
         signs = b"" if state.signs is None else state.signs.astype(float).tobytes()
         self.background, n = _background(outside, state.charge, signs, task), len(outside.sites)
         self.ends = self.background.lefts[state.first % n], self.background.rights[state.end % n]
@@ -88,16 +88,16 @@ class Window(Chain):
         sites = state.padded(_MARGIN * terms.L, _MARGIN * terms.L).sites
         return np.array([site.data.nbytes for site in sites]), len(sites[0].local)
 
-    def expanded(self, amplitude: float, max_bond: int, boost: int) -> Expansion:
+    def expanded(self, how: Widening) -> Expansion:
         """Do so, but leave the background's residual out of the error: no step has caused it."""
-        wide = super().expanded(amplitude, max_bond, boost)
+        wide = super().expanded(how)
         return wide._replace(residual=max(wide.residual - self.background.residual, 0.0))
 
     def evolved(
-        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule
+        self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
         """Do as for a chain, and give up the sites at the ends that match the background."""
-        stepped = self.swept(wide, t, accuracy, rule)
+        stepped = dispatch.evolved(wide, self.operator, t, accuracy, rule)
         # Go back to the B form, in which each bond has its Schmidt basis.
         mirrored, first = list(stepped.sites), self.state.values[0]
         recentre(mirrored, rule, False)

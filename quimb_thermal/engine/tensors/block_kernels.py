@@ -1,14 +1,31 @@
-"""The compiled loops behind `Tensor`'s methods. Each tensor comes as its entries and its table."""
+"""The compiled loops behind `Tensor`'s methods. Each tensor comes as its entries and its table.
+
+Where threads share a loop, it runs over the inner sectors from `first` to `last`.
+"""
 
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
-from ..native.jit import entry
+from ..native.jit import entry, in_parts
 from ..native.lapack import ADJOINT, PLAIN, gemm
 from ..native.rows import scale, weight_of
 from ..native.simd import Scalar, address, at
-from .table import CHARGE, SIZE, START, WIDTH, column, columns, find, outer, row, states_of, view
+from .table import (
+    CHARGE,
+    SIZE,
+    START,
+    WIDTH,
+    column,
+    columns,
+    find,
+    outer,
+    row,
+    states_of,
+    transpose,
+    view,
+)
 
 
 @entry
@@ -33,12 +50,20 @@ def overlay(
                 scale(columns(old, state), 1.0, at(source, a), at(target, b))
 
 
-@entry
+@in_parts(cost=60)
+def transpose_blocks(
+    first: int, last: int, data: np.ndarray, table: np.ndarray, out: np.ndarray, other: np.ndarray
+) -> None:
+    """Do as `transpose`. `other` is the table of `out`."""
+    transpose(address(data), view(table[first:last]), address(out), view(other))
+
+
+@in_parts(cost=150)
 def multiply(
-    matrix: np.ndarray, data: np.ndarray, out: np.ndarray, tables: tuple[np.ndarray, ...]
+    first: int, last: int, matrix: np.ndarray, data: np.ndarray, out: np.ndarray, tables: Any
 ) -> None:
     """Multiply a tensor's inner bond by a matrix on that bond. `tables` describe all three."""
-    for s in range(len(tables[0])):
+    for s in range(first, last):
         left = row(view(tables[0]), s)
         if outer(left, 0) < 0:
             continue
@@ -50,20 +75,22 @@ def multiply(
             gemm((m, n, k), 1.0, a, (at(address(data), right[START]), n, PLAIN), 0.0, target, n)
 
 
-@entry
+@in_parts(cost=300)
 def project_out(
-    data: np.ndarray, table: np.ndarray, basis: np.ndarray, spanned: np.ndarray, spare: np.ndarray
+    first: int, last: int, data: np.ndarray, table: np.ndarray, basis: np.ndarray, spanned: Any
 ) -> None:
-    """Remove from each row its part along the orthonormal rows of `basis`."""
-    for s in range(len(table)):
+    """Remove from each row its part along the orthonormal rows of `basis`, with that table."""
+    for s in range(first, last):
         sector = row(view(table), s)
         t = find(view(spanned), sector[CHARGE])
         if t >= 0 and sector[WIDTH]:
             other = row(view(spanned), t)
             m, n, k = sector[SIZE], sector[WIDTH], other[SIZE]
             rows, b = at(address(data), sector[START]), at(address(basis), other[START])
+            spare = np.empty(m * k + 1, data.dtype)
             gemm((m, k, n), 1.0, (rows, n, PLAIN), (b, n, ADJOINT), 0.0, address(spare), k)
             gemm((m, n, k), -1.0, (address(spare), k, PLAIN), (b, n, PLAIN), 1.0, rows, n)
+            spare[0] = 0.0  # a last use, so that it outlives its pointers
 
 
 @entry

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import allocating, entry, inlined, kernel
+from ..native.jit import allocating, entry, in_parts, inlined, kernel
 from ..native.lapack import ADJOINT, PLAIN, gemm
 from ..native.rows import axpy, axpy_weight, dot, scale, weight_of
 from ..native.simd import Pointer, address, at
@@ -22,6 +22,9 @@ PANEL = 12
 # A panel ends when its best row has only this share of the weight of a row outside it.
 # A lower share gives longer panels, and reveals the rank later.
 _PIVOT_SLACK = 0.05
+
+# The rank of each sector, and the entries of r and q. Their blocks begin where the tensor's do.
+Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Work(NamedTuple):
@@ -162,16 +165,26 @@ def keep_alive(arrays: tuple[np.ndarray, ...]) -> None:
     arrays[0][0], arrays[1][0], arrays[2][0] = 0, 0, 0
 
 
-@entry
-def qr_blocks(data: np.ndarray, table: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Write each block as ``rᵀ q``, and its rank to `kept`. Returns r and q, with room to spare."""
+@in_parts(cost=300)
+def qr_blocks(first: int, last: int, data: np.ndarray, table: np.ndarray, out: Factors) -> None:
+    """Write the blocks of some sectors as ``rᵀ q``."""
+    kept, r, q = out
     work, owners = make_work(indices(view(table), len(table)), data)
-    q, r = np.empty(len(data), data.dtype), np.empty(len(data), data.dtype)
-    used = filled = 0
-    for s in range(len(table)):
-        m, n, block = table[s, SIZE], table[s, WIDTH], at(address(q), used)
-        scale(m * n, 1.0, at(address(data), table[s, START]), block)
-        kept[s] = pivoted_qr(m, n, block, 1e-200, at(address(r), filled), work)[0]
-        used, filled = used + kept[s] * n, filled + kept[s] * m
+    for s in range(first, last):
+        m, n, start = table[s, SIZE], table[s, WIDTH], table[s, START]
+        scale(m * n, 1.0, at(address(data), start), at(address(q), start))
+        kept[s] = pivoted_qr(m, n, at(address(q), start), 1e-200, at(address(r), start), work)[0]
     keep_alive(owners)
-    return r, q
+
+
+@entry
+def close_gaps(table: np.ndarray, factors: Factors) -> None:
+    """Move the blocks of r, and those of q, end to end."""
+    kept, r, q = factors
+    for array, length in ((r, SIZE), (q, WIDTH)):
+        filled = 0
+        for s in range(len(table)):
+            start, count = table[s, START], kept[s] * table[s, length]
+            if start > filled:
+                scale(count, 1.0, at(address(array), start), at(address(array), filled))
+            filled += count

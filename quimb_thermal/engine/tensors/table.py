@@ -164,20 +164,3 @@ def transpose(data: Pointer, table: Table, out: Pointer, transposed: Table) -> N
                         while i < min(first + 16, m):
                             target[j * width + i] = source[i * n + j]
                             i += 1
-
-
-@entry
-def transpose_into(
-    data: np.ndarray,
-    table: np.ndarray,
-    local: np.ndarray,
-    inner: np.ndarray,
-    out: np.ndarray,
-    other: np.ndarray,
-) -> None:
-    """Do as `transpose` from Python, and fill `other`, the result's table.
-
-    `local` and `inner` are the result's legs.
-    """
-    new = tabulate(view(inner), len(local), address(local), False, view(table), address(other))
-    transpose(address(data), view(table), address(out), new)

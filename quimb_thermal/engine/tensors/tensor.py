@@ -11,34 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...support.threads import shared
 from ..groups.labels import allowed_entries, dual
-from ..native.jit import allocating, compiled_as
+from ..native.jit import allocating
 from ..native.structs import Struct, compile_class
 from . import block_kernels
 from .bonds import direct_sum, with_sizes
-from .qr import qr_blocks
-from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for, transpose_into
+from .qr import Factors, close_gaps, qr_blocks
+from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for
 from .truncation import Rule, split_blocks
-
-# From this many entries on, threads share the blocks of a QR.
-_SHARED_FROM = 30_000
 
 
 def _allowed(inner: np.ndarray, local: np.ndarray, outer: np.ndarray) -> np.ndarray:
     return allowed_entries(np.repeat(*inner.T), local, np.repeat(*outer.T))
-
-
-@compiled_as(qr_blocks.__wrapped__)  # type: ignore[attr-defined]
-def _shared_qr(data: np.ndarray, table: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
-    if len(data) < _SHARED_FROM:
-        return qr_blocks(data, table, kept)
-
-    def factors(s: int) -> tuple[np.ndarray, np.ndarray]:
-        r, q = qr_blocks(data, table[s : s + 1], kept[s : s + 1])
-        return r[: kept[s] * table[s, SIZE]], q[: kept[s] * table[s, WIDTH]]
-
-    return tuple(map(np.concatenate, zip(*shared(factors, range(len(kept))), strict=True)))
 
 
 @allocating
@@ -178,10 +162,11 @@ class Tensor:
 
     def transposed(self) -> "Tensor":
         """Exchange the inner and the outer bond."""
-        data, local = np.empty(len(self.data), self.data.dtype), dual(self.local)
-        table = np.empty((len(self.outer), self.table.shape[1]), np.int64)
-        transpose_into(self.data, self.table, local, self.outer, data, table)
-        return Tensor(data, self.outer, local, self.inner, table)
+        size = len(self.data)
+        new = tensor_of(self.outer, dual(self.local), self.inner, np.empty(size, self.data.dtype))
+        operands = self.data, self.table, new.data, new.table
+        block_kernels.transpose_blocks(len(self.inner), size, *operands)
+        return new
 
     def resized(self, inner: np.ndarray, outer: np.ndarray, last: bool = False) -> "Tensor":
         """Pad with zeros, or cut the inner bond down to the first or `last` rows of each sector."""
@@ -199,33 +184,38 @@ class Tensor:
         """Contract this matrix's outer bond with a tensor's inner bond."""
         new = blank(self.inner, tensor.local, tensor.outer, self.data.dtype)
         tables = self.table, tensor.table, new.table
-        block_kernels.multiply(self.data, tensor.data, new.data, tables)
+        operands = self.data, tensor.data, new.data, tables
+        block_kernels.multiply(len(self.inner), len(new.data), *operands)
         return new
 
     def projected_out(self, isometry: "Tensor") -> "Tensor":
         """Return ``self (1 - Q†Q)``: each row without its part along the isometry's rows."""
         data = self.data.copy()
-        spare = np.empty(len(data) + len(isometry.data), data.dtype)
-        block_kernels.project_out(data, self.table, isometry.data, isometry.table, spare)
+        operands = data, self.table, isometry.data, isometry.table
+        block_kernels.project_out(len(self.inner), len(data), *operands)
         return self.holding(data)
 
-    def _factors(self, kept: np.ndarray, r: np.ndarray, q: np.ndarray) -> tuple["Tensor", "Tensor"]:
+    def _room_for_factors(self) -> Factors:
+        size, dtype = len(self.data), self.data.dtype
+        return np.zeros(len(self.inner), np.int64), np.empty(size, dtype), np.empty(size, dtype)
+
+    def _as_tensors(self, factors: Factors) -> tuple["Tensor", "Tensor"]:
+        close_gaps(self.table, factors)
+        kept, r, q = factors
         bond = with_sizes(self.inner, kept)
         return tensor_of(bond, no_leg(), self.inner, r), tensor_of(bond, self.local, self.outer, q)
 
     def qr(self) -> tuple["Tensor", "Tensor"]:
         """Return R and the isometry Q, with ``self = Rᵀ Q`` over their new inner bond."""
-        kept = np.zeros(len(self.inner), np.int64)
-        r, q = _shared_qr(self.data, self.table, kept)
-        return self._factors(kept, r, q)
+        factors = self._room_for_factors()
+        qr_blocks(len(self.inner), len(self.data), self.data, self.table, factors)
+        return self._as_tensors(factors)
 
     def truncated(self, rule: Rule) -> "Truncation":
         """Do as `qr`, by a truncated SVD. The matrix is normalised."""
-        kept = np.zeros(len(self.inner), np.int64)
-        r, q, weights, lost, capped = split_blocks(
-            self.data, self.table, kept, rule.eps, rule.max_bond
-        )
-        matrix, isometry = self._factors(kept, r, q)
+        factors = self._room_for_factors()
+        weights, lost, capped = split_blocks(self.data, self.table, rule, factors)
+        matrix, isometry = self._as_tensors(factors)
         return Truncation(matrix, isometry, weights, lost, capped)
 
 

@@ -1,17 +1,17 @@
 """Truncate a bond by the rule of Binder and Barthel: drop each Schmidt weight λ² below eps."""
 
 from math import inf, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..groups.labels import dimension
-from ..native.jit import entry, kernel
+from ..native.jit import allocating, entry, in_parts, kernel
 from ..native.rows import matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
-from .qr import Work, keep_alive, make_work, polish
+from .qr import Factors, Work, keep_alive, make_work, polish
 from .schmidt import LOOSE_SLACK, SLACK, schmidt_room, schmidt_vectors
-from .table import CHARGE, SIZE, START, STATES, WIDTH, Table, entries, row
+from .table import CHARGE, SIZE, START, WIDTH, Table, entries, indices, row, view
 
 # Double precision cannot tell a smaller normalised weight from zero.
 ROUNDING = 1e-30
@@ -62,13 +62,18 @@ def _drop_lightest(theta: Table, found: Pointer, weight: Pointer) -> tuple[float
 
 @kernel
 def _select(
-    theta: Table, found: Pointer, weight: Pointer, threshold: float, max_bond: int
+    theta: Table, found: Pointer, weight: Pointer, total: float, rule: Rule
 ) -> tuple[float, float]:
     """Zero the weights of the Schmidt vectors to drop, given the number `found` in each sector.
 
-    Returns the weight that fell below `threshold`, and the further weight lost to `max_bond`.
+    Returns the weight that fell below eps × `total`, and the further weight lost to `max_bond`.
     """
-    remaining, indices, lost, capped, i = 0, 0, 0.0, 0.0, 0
+    heaviest, i = 0.0, 0
+    for s in range(theta.sectors):
+        for _ in range(found[s]):
+            heaviest, i = max(heaviest, weight[i] / dimension(row(theta, s)[CHARGE])), i + 1
+    threshold = min(max(rule.eps, ROUNDING) * total, heaviest)
+    remaining, multiplets, lost, capped, i = 0, 0, 0.0, 0.0, 0
     for s in range(theta.sectors):
         states = dimension(row(theta, s)[CHARGE])
         for _ in range(found[s]):
@@ -76,12 +81,49 @@ def _select(
                 lost += weight[i]
                 weight[i] = 0.0
             else:
-                remaining, indices = remaining + states, indices + 1
+                remaining, multiplets = remaining + states, multiplets + 1
             i += 1
-    while remaining > max_bond and indices > 1:  # a multiplet is not split
+    while remaining > rule.max_bond and multiplets > 1:  # a multiplet is not split
         dropped, states = _drop_lightest(theta, found, weight)
-        capped, remaining, indices = capped + dropped, remaining - states, indices - 1
+        capped, remaining, multiplets = capped + dropped, remaining - states, multiplets - 1
     return lost, capped
+
+
+@kernel
+def _resolution(theta: Table, total: float, rule: Rule) -> tuple[float, bool]:
+    """Return the least weight of a Schmidt vector to be found, and whether the cap may bind."""
+    most = 0
+    for s in range(theta.sectors):
+        sector = row(theta, s)
+        most += min(sector[SIZE], sector[WIDTH]) * dimension(sector[CHARGE])
+    # However large eps is, the heaviest vector must be found and kept.
+    return min(max(rule.eps, ROUNDING) * total, total / max(most, 1)), most > rule.max_bond
+
+
+@kernel
+def _projected(
+    shape: tuple[int, int, int],
+    block: Pointer,
+    found: tuple[Pointer, Pointer],
+    out: tuple[Pointer, Pointer],
+    spare: Pointer,
+    work: Work,
+) -> int:
+    """Write `out`, the isometry and the centre of one block, and return their number of rows.
+
+    The `shape` is that of the block, and the number of the (vectors, weights) that were `found`.
+    """
+    (m, n, count), (vectors, weight), (isometry, centre), k = shape, found, out, 0
+    for i in range(count):
+        if weight[i] > 0.0:
+            scale(m, 1.0, at(vectors, i * m), at(isometry, k * m))
+            k += 1
+    if k:
+        k = polish(k, m, isometry, spare, work)
+        for i in range(k * m):
+            spare[i] = isometry[i].conjugate()
+        matmul(k, n, m, spare, False, block, centre)
+    return k
 
 
 @kernel
@@ -102,80 +144,115 @@ def split(
     total = weight_of(entries(theta), data)
     if not total > _VANISHED:
         return Loss(0.0, 0.0, 0.0)
-    threshold, most = max(rule.eps, ROUNDING) * total, 0
+    resolved, may_cap = _resolution(theta, total, rule)
+    found, unresolved = 0, 0.0
     for s in range(theta.sectors):
         sector = row(theta, s)
-        most += min(sector[SIZE], sector[WIDTH]) * dimension(sector[CHARGE])
-
-    # However large eps is, the heaviest vector must be found and kept.
-    resolved, may_cap = min(threshold, total / most), most > rule.max_bond
-    found, unresolved, heaviest = 0, 0.0, 0.0
-    for s in range(theta.sectors):
-        sector = row(theta, s)
-        m, n, kept[s] = sector[SIZE], sector[WIDTH], 0
+        m, n, start, kept[s] = sector[SIZE], sector[WIDTH], sector[START], 0
         if m and n:
-            block, c, weights = (
-                at(data, sector[START]),
-                at(vectors, sector[START]),
-                at(weight, found),
-            )
+            block, c, weights = at(data, start), at(vectors, start), at(weight, found)
             kept[s], rest = schmidt_vectors(
                 m, n, block, resolved, rule.slack, may_cap, c, weights, spare, work
             )
-            for i in range(kept[s]):
-                heaviest = max(heaviest, weights[i] / dimension(sector[CHARGE]))
             found, unresolved = found + kept[s], unresolved + rest
-    lost, capped = _select(theta, kept, weight, min(threshold, heaviest), rule.max_bond)
+    lost, capped = _select(theta, kept, weight, total, rule)
 
     filled = 0
     for s in range(theta.sectors):
         sector = row(theta, s)
-        m, n, k = sector[SIZE], sector[WIDTH], 0
-        for i in range(kept[s]):
-            if weight[i] > 0.0:
-                scale(m, 1.0, at(vectors, sector[START] + i * m), at(isometry, k * m))
-                k += 1
-        weight = at(weight, kept[s])
-        if k:
-            k = polish(k, m, isometry, spare, work)
-            for i in range(k * m):
-                spare[i] = isometry[i].conjugate()
-            matmul(k, n, m, spare, False, at(data, sector[START]), at(centre, filled))
-            isometry, filled = at(isometry, k * m), filled + k * n
+        m, n, start = sector[SIZE], sector[WIDTH], sector[START]
+        schmidt, out = (at(vectors, start), weight), (isometry, at(centre, filled))
+        k = _projected((m, n, kept[s]), at(data, start), schmidt, out, spare, work)
+        weight, isometry, filled = at(weight, kept[s]), at(isometry, k * m), filled + k * n
         kept[s] = k
     scale(filled, 1.0 / sqrt(weight_of(filled, centre)), centre, centre)
     return Loss(total, (unresolved + lost + capped) / total, capped / total)
 
 
+# `split_blocks` does the same in stages that threads can share. `split` makes an isometry of the
+# columns, so the stages transpose each block. Each of its rows has a place for a weight.
+
+
 @entry
+def _stage_resolution(data: np.ndarray, table: np.ndarray, rule: Any) -> tuple[float, float, bool]:
+    total = weight_of(len(data), address(data))
+    resolved, may_cap = _resolution(view(table), total, Rule(*rule))
+    return total, resolved, may_cap
+
+
+@in_parts(cost=1000)
+def _stage_vectors(
+    first: int, last: int, data: np.ndarray, table: np.ndarray, resolution: Any, found: Any
+) -> None:
+    (_, resolved, may_cap), (blocks, vectors, weights, unresolved) = resolution, found
+    for s in range(first, last):
+        n, m, start = table[s, SIZE], table[s, WIDTH], table[s, START]
+        block, c = at(address(blocks), start), at(address(vectors), start)
+        for j in range(m):
+            for i in range(n):
+                block[j * n + i] = data[start + i * m + j]
+        if m:
+            (work, owners), spare = make_work(m, data), np.empty(schmidt_room(m, n), data.dtype)
+            weight = at(address(weights), indices(view(table), s))
+            _, unresolved[s] = schmidt_vectors(
+                m, n, block, resolved, SLACK, may_cap, c, weight, address(spare), work
+            )
+            keep_alive(owners)
+            spare[0] = 0.0
+
+
+@entry
+def _stage_selection(table: np.ndarray, total: float, rule: Any, found: Any) -> tuple[float, float]:
+    counts = np.empty(len(table), np.int64)
+    for s in range(len(table)):
+        counts[s] = table[s, SIZE]
+    lost, capped = _select(view(table), address(counts), address(found[2]), total, Rule(*rule))
+    for s in range(len(counts)):
+        lost += found[3][s]
+    counts[0] = 0  # a last use, so that it outlives its pointer
+    return (lost + capped) / total, capped / total
+
+
+@in_parts(cost=400)
+def _stage_projection(first: int, last: int, table: np.ndarray, found: Any, out: Factors) -> None:
+    (blocks, vectors, weights, _), (kept, r, q) = found, out
+    for s in range(first, last):
+        n, m, start = table[s, SIZE], table[s, WIDTH], table[s, START]
+        (work, owners), spare = make_work(n, r), np.empty(m * n + 1, r.dtype)
+        schmidt = at(address(vectors), start), at(address(weights), indices(view(table), s))
+        block, to = at(address(blocks), start), (at(address(q), start), at(address(r), start))
+        kept[s] = _projected((m, n, n), block, schmidt, to, address(spare), work)
+        keep_alive(owners)
+        spare[0] = 0.0
+
+
+@entry
+def _stage_norm(table: np.ndarray, kept: np.ndarray, r: np.ndarray, weights: np.ndarray) -> int:
+    """Normalise r, after writing the weight of each of its rows. Returns their number."""
+    count, total = 0, 0.0
+    for s in range(len(table)):
+        for k in range(kept[s]):
+            n = table[s, SIZE]
+            weights[count] = weight_of(n, at(address(r), table[s, START] + k * n))
+            count, total = count + 1, total + weights[count]
+    for s in range(len(table)):
+        block = at(address(r), table[s, START])
+        scale(kept[s] * table[s, SIZE], 1.0 / sqrt(total), block, block)
+    return count
+
+
+@allocating
 def split_blocks(
-    data: np.ndarray, table: np.ndarray, kept: np.ndarray, eps: float, max_bond: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
-    """Do as `qr_blocks`, by `split`. Also gives each weight kept, and the two shares lost."""
-    size, longest, room = len(data), 1, 0
-    for s in range(len(table)):
-        m, n = table[s, SIZE], table[s, WIDTH]
-        longest, room = max(longest, n), max(room, schmidt_room(n, m))
-    work, owners = make_work(longest, data)
-    cells, weights = np.empty(STATES * len(table), np.int64), np.empty(size + 1)
-    spare = np.empty(2 * size + room, data.dtype)
-    q, r = np.empty(size, data.dtype), np.empty(size, data.dtype)
-    # `split` makes an isometry of the columns, so it gets each block transposed.
-    theta, blocks = Table(len(table), STATES, address(cells)), address(spare)
-    for s in range(len(table)):
-        m, n, start, new = table[s, SIZE], table[s, WIDTH], table[s, START], row(theta, s)
-        new[CHARGE], new[SIZE], new[WIDTH], new[START] = table[s, CHARGE], n, m, start
-        for j in range(n):
-            for i in range(m):
-                blocks[start + j * m + i] = data[start + i * n + j]
-    scratch = at(blocks, size), address(weights), at(blocks, 2 * size), work
-    rule = Rule(eps, max_bond, SLACK)
-    total, lost, capped = split(theta, blocks, rule, address(kept), address(q), address(r), scratch)
-    filled = count = 0
-    for s in range(len(table)):
-        for _ in range(kept[s]):
-            weights[count] = total * (1 - lost) * weight_of(table[s, SIZE], at(address(r), filled))
-            filled, count = filled + table[s, SIZE], count + 1
-    keep_alive(owners)
-    cells[0], spare[0] = 0, 0.0
-    return r, q, weights[:count], lost, capped
+    data: np.ndarray, table: np.ndarray, rule: Rule, out: Factors
+) -> tuple[np.ndarray, float, float]:
+    """Do as `qr_blocks`, by a truncated SVD. Returns each weight kept, and the two shares lost."""
+    limits, sectors, size = (rule.eps, rule.max_bond, SLACK), len(table), len(data)
+    resolution = _stage_resolution(data, table, limits)
+    if not resolution[0] > _VANISHED:
+        return np.zeros(0), 0.0, 0.0
+    weights = np.zeros(table[:, SIZE].sum())
+    found = np.empty(size, data.dtype), np.empty(size, data.dtype), weights, np.zeros(sectors)
+    _stage_vectors(sectors, size, data, table, resolution, found)
+    discarded, capped = _stage_selection(table, resolution[0], limits, found)
+    _stage_projection(sectors, size, table, found, out)
+    return weights[: _stage_norm(table, out[0], out[1], weights)], discarded, capped

@@ -25,7 +25,6 @@ from ...observables.measurement import bind
 from ...observables.time_series import ThermalState, Timed
 from ...support import checks
 from ...support.errors import warn
-from ...support.machine import one_blas_thread
 from ...support.threads import team
 from ..resuming import filled
 from .levels import DEGENERATE, LIKELY
@@ -78,7 +77,7 @@ class LowestStates:
     @cached_property
     def _variances(self) -> list[float]:
         terms, rule = self._terms, Rule.of(1e-6 * self._levels.attrs["eps"])
-        with one_blas_thread(), team(self._settings.workers):
+        with team(self._settings.workers):
             steps = (TdvpStep(state, terms, 1 / (terms.scale or 1), rule) for state in self._states)
             return [step.variance() for step in steps]
 
@@ -197,7 +196,7 @@ class LowestStates:
             tau = -np.imag(observable.times).min() if imaginary else 0.0
             self._warn_of_the_rest(max(beta - tau, 0.0))
         if not isinstance(method, Timed):
-            with one_blas_thread(), team(settings.workers):
+            with team(settings.workers):
                 mean = sum(share * method(self._states[k]) for k, share in shares.items())
             return labels.wrap(mean, attrs)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
