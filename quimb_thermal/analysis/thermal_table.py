@@ -91,7 +91,7 @@ class TableRequest:
     def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
         """Cool once. Returns what was measured, and the attributes of the result."""
         terms, given = self.terms, self.operator[0]
-        diagnostics = Diagnostics(terms, settings.is_rough)
+        diagnostics = Diagnostics(terms, settings)
         cooling = partial(self.cooling, replace(settings, progbar=False))
         tabulator = Tabulator(
             cooling, self.observables, self._moment, settings.progbar, diagnostics

@@ -52,7 +52,11 @@ class TdvpEvolver(Evolver):
         need = TdvpStep.bytes_needed(at.state, terms, rule, both_legs)
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
-        return TdvpStep(at.state, terms, t, rule, both_legs, _lost_to_cap(at, terms))
+        # Under a cap, cooling from one side gives a lower energy, as it spends less of the bond on
+        # the ancillas. That tells only once the state is no longer hot.
+        lost, is_hot = _lost_to_cap(at, terms), (at.t + longest) * terms.scale <= 1
+        symmetric = self.imag and self.both_legs and (is_hot or not lost)
+        return TdvpStep(at.state, terms, t, rule, both_legs, lost, symmetric)
 
     def _stepped(
         self, at: Progress, ready: TdvpStep, t: float, foreseen: float, settings: Settings

@@ -10,6 +10,7 @@ from ..evolution.chemical_potential import warn_if_incompressible
 from ..evolution.defaults import TDVP_ERROR
 from ..evolution.integrators import infinite_temperature, log_z_of
 from ..evolution.progress import Progress
+from ..evolution.settings import Settings
 from ..models.bonds import BondTerms
 from ..models.bounds import classical_log_z, product_energy
 from ..models.terms import Terms, extent_of, period_of, with_potentials
@@ -17,7 +18,7 @@ from ..observables.cutoff import TopOccupations, warn_if_cut_off
 from ..observables.descriptions import Energy
 from ..observables.static import Static, static
 from ..support.errors import warn
-from ..support.machine import one_blas_thread
+from ..support.threads import team
 
 # A correlation length is warned of if it may give local averages a larger error than this.
 _RESOLVED = 1e-4
@@ -26,7 +27,7 @@ _RESOLVED = 1e-4
 _ORDER_ERROR = 0.02
 # Up to this correlation length in periods, that is no more than the ordinary error of truncation.
 _LONG = 300
-# The error allowed in ln Z for each site and unit of β × scale: by default, and if `rough`.
+# The error allowed in ln Z for each site and unit of β × scale: by default, and if rough.
 _SLACK, _ROUGH_SLACK = 1e-4, 3e-3
 # From this β × a domain wall's energy on, its weight exp(-βE) comes near a default threshold. Then
 # truncation may lose a phase, and ln Z is also compared with that of the best product state.
@@ -44,11 +45,12 @@ class _Point(NamedTuple):
 class Diagnostics:
     """Checks the states of one cooling from `start` on, and warns at most once of each cause.
 
-    If the user may have traded accuracy for time, the settings are `rough` and the checks laxer.
+    If the user may have traded accuracy for time in the `settings`, the checks are laxer.
     """
 
-    def __init__(self, terms: Terms, rough: bool, start: Progress | None = None) -> None:
-        self.terms, self.slack = terms, _ROUGH_SLACK if rough else _SLACK
+    def __init__(self, terms: Terms, settings: Settings, start: Progress | None = None) -> None:
+        self.terms, self.slack = terms, _ROUGH_SLACK if settings.is_rough else _SLACK
+        self.workers = settings.workers
         self.start, self.cut_off, self.inconsistent = start, False, False
         self.occupations = TopOccupations(terms)
         self.previous: _Point | None = None
@@ -129,7 +131,7 @@ class Diagnostics:
     def check(self, psi: Progress, energy: float | None = None, last: bool = True) -> None:
         """Check the next state, whose `energy` may be known. Only the `last` gets every check."""
         terms, beta = self.terms, 2 * psi.t
-        with one_blas_thread():
+        with team(self.workers):
             self.cut_off = self.cut_off or warn_if_cut_off(self.occupations(psi.state), beta)
             if beta and not self.inconsistent:
                 self.inconsistent = self._warn_if_inconsistent(psi, energy)

@@ -209,7 +209,7 @@ class Purification:
                 end = cooling.advance(beta / 2, settings=replace(settings, heartbeat=heartbeat))
         lost = end.capped_weight - self._progress.capped_weight
         warn_if_capped(settings.max_bond, lost, 2 * end.capped_from, "beta")
-        Diagnostics(terms, kept.is_rough, before).check(end)
+        Diagnostics(terms, kept, before).check(end)
         history = self._history.after(beta, evolution) if self._history else None
         return Purification(self._terms, kept.suited(terms, imag=True), end, used, taken, history)
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 class _Thread(threading.local):
     conditions: tuple[Callable[[], bool], ...] = ()
     pressed = holding = False  # whether a Ctrl-C has come, and whether it must wait
+    watching = False  # whether our handler has been set, which is slow to ask
 
 
 _thread = _Thread()
@@ -47,6 +48,7 @@ def _on_ctrl_c(*_: object) -> None:
 
 def _put_back_handler() -> None:
     """Restore Python's own handler, unless the program has set another in the meantime."""
+    _thread.watching = False
     if signal.getsignal(signal.SIGINT) is _on_ctrl_c:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -70,12 +72,17 @@ def watching_ctrl_c() -> Iterator[None]:
     Python drops an exception that is raised in a destructor, and numpy can replace it by another.
     """
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    if (
+        not is_main
+        or _thread.watching
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
         yield
         return
     try:
         _thread.pressed = _thread.holding = False
         signal.signal(signal.SIGINT, _on_ctrl_c)
+        _thread.watching = True
         yield
     finally:
         _thread.holding = True  # so that nothing keeps the handler from being put back

@@ -18,15 +18,17 @@ import numpy as np
 
 from ...support.interruption import poll
 from ...support.threads import shared
-from ..groups.labels import dual, sector_states
+from ..groups.labels import dual
+from ..native.jit import entry
 from ..symmetry.frame import U1, Frame
 from ..tebd.gate import one_gate
 from ..tebd.layers import Gates
 from ..tebd.scratch import scratch
 from ..tebd.sweep import RECORD
 from ..tebd.workspace import GateTables
+from ..tensors.bonds import count_states
 from ..tensors.table import SIZE
-from ..tensors.tensor import Tensor
+from ..tensors.tensor import Tensor, tensor_of
 from ..tensors.truncation import Rule
 from .protocol import State, Sweeps
 
@@ -34,21 +36,31 @@ from .protocol import State, Sweeps
 _Chosen = tuple[GateTables, int, tuple[int, bool, bool]]
 
 
+@entry
+def _gated(
+    values: np.ndarray, fields: Any, gate: _Chosen, rule: Rule, spare: np.ndarray
+) -> tuple[Any, ...]:
+    """Do as `gate_pair`, on the `fields` of two tensors. Also returns the scratch space."""
+    left, right = Tensor(*fields[0]), Tensor(*fields[1])
+    bonds, legs = (right.outer, right.inner, left.inner), (right.local, left.local)
+    sites = right.data, left.weighted(values).transposed().data
+    isometry, centre, bond, spare, loss = one_gate(bonds, legs, sites, *gate, rule, spare)
+    new = tensor_of(bond, dual(left.local), left.inner, centre)
+    # Each column was only scaled by its value, so dividing by that again loses no digit.
+    left = new.transposed().weighted(1 / values)
+    right = tensor_of(bond, right.local, right.outer, isometry)
+    return left.fields, new.row_norms(), right.holding(right.data.copy()).fields, loss, spare
+
+
 def gate_pair(
     values: np.ndarray, left: Tensor, right: Tensor, gate: _Chosen, rule: Rule
 ) -> tuple[Tensor, np.ndarray, Tensor, tuple[float, float, float]]:
     """Return both sites after a gate, the Schmidt values between them, and the `Loss`."""
-    bonds, legs = (right.outer, right.inner, left.inner), (right.local, left.local)
-    sites = right.data, left.weighted(values).transposed().data
-    isometry, centre, bond, scratch.array, loss = one_gate(
-        bonds, legs, sites, *gate, rule, scratch.of(right.data.dtype)
-    )
+    pair, spare = (left.fields, right.fields), scratch.of(right.data.dtype)
+    first, between, second, loss, scratch.array = _gated(values, pair, gate, rule, spare)
     if not 0.0 < loss[0] < inf:
         raise FloatingPointError("The state vanished in a gate. Lower dt.")
-    new = Tensor.copied(bond, dual(left.local), left.inner, centre)
-    # Each column was only scaled by its value, so dividing by that again loses no digit.
-    divided = new.transposed().weighted(1 / values)
-    return divided, new.row_norms(), Tensor.copied(bond, right.local, right.outer, isometry), loss
+    return Tensor(*first), between, Tensor(*second), loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +78,7 @@ class BFormMps(State):
         return sum(site.data.nbytes for site in self.sites)
 
     def bond_sizes(self) -> np.ndarray:
-        return np.array([sector_states(site.outer).sum() for site in self.sites])
+        return np.array([count_states(site.outer) for site in self.sites])
 
     def multiplets(self) -> np.ndarray:
         return np.array([site.outer[:, SIZE].sum() for site in self.sites])

@@ -126,9 +126,10 @@ class Deferred:
                 self.spent[kind] = 0.0
             finally:
                 _may_compile.reset(token)
-        start = thread_time()  # which leaves out the waits for other threads
+        start, before = thread_time(), _EntryCompiler.count  # that clock stops while others run
         result = in_python()
-        self.spent[kind] += thread_time() - start
+        if _EntryCompiler.count == before:  # or else the time went into compiling small kernels
+            self.spent[kind] += thread_time() - start
         return result
 
 
@@ -136,13 +137,13 @@ class _EntryCompiler(WholeCompiler):
     """Explain the pause when a kernel is missing from the cache, and guard its `boundary`."""
 
     outlook = "later runs load them from disk"
-    explained = False
+    count = 0
 
     def compile_extra(self, func: Any) -> Any:
         if not _may_compile.get():
             raise _NotCachedError
-        if not self.explained:
-            _EntryCompiler.explained = True
+        _EntryCompiler.count += 1
+        if self.count == 1:
             print(
                 f"quimb_thermal: compiling kernels, which takes under a minute; {self.outlook}.",
                 file=sys.stderr,

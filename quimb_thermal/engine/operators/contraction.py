@@ -224,8 +224,14 @@ def plan(
         vectors = (size + lanes - 1) // lanes
         for rest in range((vectors + WIDEST - 1) // WIDEST, 0, -1):
             taken = (vectors + rest - 1) // rest
-            n, task = min(taken * lanes, size - start), at(address(tasks), 5 * listed)
-            task[0], task[1], task[2], task[3], task[4] = begun, count, start, n, 2 * n * effort
+            n, place = min(taken * lanes, size - start), listed
+            while place and tasks[place - 1, 4] < taken * lanes * 2 * effort:
+                place -= 1  # the longest come first, so that threads finish together
+                for field in range(5):
+                    tasks[place + 1, field] = tasks[place, field]
+            task = at(address(tasks), 5 * place)
+            task[0], task[1], task[2], task[3] = begun, count, start, n
+            task[4] = taken * lanes * 2 * effort
             listed, start, vectors = listed + 1, start + n, vectors - taken
     return code, sources, coefficients[:terms], tasks[:listed], room
 

@@ -104,7 +104,6 @@ def _run(H: Action, factors: Any, x: np.ndarray, out: np.ndarray) -> None:
     begun, efforts = np.zeros(1, np.int64), H.tasks[:, 4]
     if (threads := min(threads_worth(sum(efforts.tolist())), len(efforts))) < 2:
         return _run_alone(H, factors, x, out, begun)
-    H = H._replace(tasks=H.tasks[np.argsort(-efforts)])  # the longest first, for an even finish
     shared(lambda _: _run_alone(H, factors, x, out, begun), range(threads))
 
 

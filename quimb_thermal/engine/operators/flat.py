@@ -51,7 +51,7 @@ def tensors_in(flat: tuple[Flat, ...]) -> list[Tensor]:
 @allocating
 def fields_of(tensors: list[Tensor]) -> list[Any]:
     """Return the arguments of each `Tensor`, on their way out of compiled code."""
-    return [(each.data, each.inner, each.local, each.outer, each.table) for each in tensors]
+    return [each.fields for each in tensors]
 
 
 @lru_cache(maxsize=2)

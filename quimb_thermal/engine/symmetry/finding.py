@@ -46,7 +46,7 @@ def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
     """Find the abelian charges that H conserves in a bare frame, or None if H breaks its SU(2)."""
     if frame.kind == "plain":
         return as_mpo(terms).conserved
-    if not (H := reduced_terms(terms, frame)):
+    if not (H := reduced_terms(terms, frame, 0)):
         return None
     period = len(frame.local)
 
@@ -121,7 +121,7 @@ def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> Reduc
         for charge, odd, (new, old) in zip(charges, parities, places, strict=True)
     ]
     frame = ReducedFrame.of("spin", terms.sites, labels, 1, "")
-    return frame if reduced_terms(terms, frame) else None
+    return frame if reduced_terms(terms, frame, 0) else None
 
 
 @lru_cache(maxsize=4)

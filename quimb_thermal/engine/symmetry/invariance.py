@@ -70,7 +70,7 @@ def gates_keep(terms: Terms, frame: Multiplets) -> bool:
 
 
 @lru_cache(maxsize=8)
-def reduced_terms(terms: Terms, frame: Multiplets, side: int = 0) -> ReducedMpo | None:
+def reduced_terms(terms: Terms, frame: Multiplets, side: int) -> ReducedMpo | None:
     """Return H in a frame, for multiplying from one `side`; or None if it breaks the symmetry."""
     H, frame = as_mpo(terms), frame.covering(terms.L)
     if frame.kind == "spin" and not _has_su2(H, frame.raising):

@@ -173,7 +173,7 @@ class PureLabels:
         """Return H, with tables for the spins that these states have or a sweep may add."""
         if not (frame := self.frame):
             return self._abelian
-        H = reduced_terms(self.terms, frame)
+        H = reduced_terms(self.terms, frame, 0)
         assert H
         bonds = np.concatenate([site.outer[:, CHARGE] for sites in states for site in sites])
         most = int(labels.spin(bonds).max()) + H.largest_spin

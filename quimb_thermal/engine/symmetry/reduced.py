@@ -100,7 +100,7 @@ class ReducedFrame(Multiplets, Frame):
         )
 
     def evolves(self, terms: Terms, gates: bool) -> bool:
-        return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self))
+        return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self, 0))
 
     def is_conserved(self, terms: Terms, charges: np.ndarray) -> bool:
         return self.evolves(terms, True) or self.evolves(terms, False)

@@ -15,6 +15,7 @@ from ..tensors.bonds import count_states
 from ..tensors.truncation import Rule
 from .chain import Chain, Task, variance_of
 from .expansion import Widening
+from .hermitian import HermitianChain, is_hermitian
 from .period import Period
 from .sweep import Accuracy
 from .window import Window
@@ -72,15 +73,20 @@ class TdvpStep:
         rule: Rule,
         both_legs: bool = False,
         lost: float = 0.0,
+        symmetric: bool = False,
     ) -> None:
-        """Widen the bonds. `lost` is the amplitude that `max_bond` has already taken from each."""
+        """Widen the bonds. `lost` is the amplitude that `max_bond` has already taken from each.
+
+        A `symmetric` step may apply {H, ·} / 2 for H, to a purification that commutes with H.
+        """
         real = terms.is_real and not longest.imag
         self._rule, self._energy = rule, _energy_bound(terms)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         error = sqrt(max(rule.eps, 1e-26))
         single = self._is_single(abs(longest), max(error, lost))
         task = Task(terms, real, both_legs, error, abs(longest))
-        self._chain: Chain = _CHAINS[type(state)](state, task)
+        hermitian = symmetric and not real and is_hermitian(state)
+        self._chain: Chain = (HermitianChain if hermitian else _CHAINS[type(state)])(state, task)
         for boost in (1, 3, 9, 27):
             self._wide = self._chain.expanded(
                 Widening(_SEEDS * amplitude, rule.max_bond, boost, single)

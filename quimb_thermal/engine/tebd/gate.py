@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import entry, kernel
+from ..native.jit import allocating, kernel
 from ..native.rows import clear, combine, matmul, scale, weight_of
 from ..native.simd import Pointer, address, at
 from ..tensors.qr import keep_alive, pivoted_qr
@@ -139,7 +139,7 @@ def through_qr(cut: Cut, sites: Passage, space: Buffers, lists: Lists) -> Loss:
     return Loss(total, 0.0, 0.0)
 
 
-@entry
+@allocating
 def one_gate(
     bonds: tuple[np.ndarray, np.ndarray, np.ndarray],
     legs: tuple[np.ndarray, np.ndarray],
@@ -150,7 +150,7 @@ def one_gate(
     rule: Rule,
     scratch: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[float, float, float]]:
-    """Do as `through_gate` from Python, for two `sites` whose inner bond is the middle one.
+    """Do as `through_gate` on arrays, for two `sites` whose inner bond is the middle one.
 
     Returns the isometry's and the centre's entries, the new bond, the scratch space, and the loss.
     """

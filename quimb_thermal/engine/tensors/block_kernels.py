@@ -20,6 +20,7 @@ from .table import (
     column,
     columns,
     find,
+    indices,
     outer,
     row,
     states_of,
@@ -97,6 +98,29 @@ def project_out(
 def weight(data: np.ndarray) -> float:
     """Return ``Σ |data|²``."""
     return weight_of(len(data), address(data))
+
+
+@entry
+def weighted(data: np.ndarray, table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply each row by a real number."""
+    out, k = np.empty(len(data), data.dtype), 0
+    for s in range(len(table)):
+        for i in range(table[s, SIZE]):
+            start = table[s, START] + i * table[s, WIDTH]
+            scale(table[s, WIDTH], values[k], at(address(data), start), at(address(out), start))
+            k += 1
+    return out
+
+
+@entry
+def row_norms(data: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return the norm of each row."""
+    norms, k = np.empty(indices(view(table), len(table))), 0
+    for s in range(len(table)):
+        for i in range(table[s, SIZE]):
+            start = at(address(data), table[s, START] + i * table[s, WIDTH])
+            norms[k], k = sqrt(weight_of(table[s, WIDTH], start)), k + 1
+    return norms
 
 
 @entry

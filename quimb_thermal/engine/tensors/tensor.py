@@ -17,7 +17,7 @@ from ..native.structs import Struct, compile_class
 from . import block_kernels
 from .bonds import direct_sum, with_sizes
 from .qr import Factors, close_gaps, qr_blocks
-from .table import SIZE, START, STATES, WIDTH, Packed, fill_table, stride_for
+from .table import SIZE, START, STATES, Packed, fill_table, stride_for
 from .truncation import Rule, split_blocks
 
 
@@ -66,14 +66,6 @@ class Tensor:
     table: np.ndarray
 
     @classmethod
-    def copied(
-        cls, inner: np.ndarray, local: np.ndarray, outer: np.ndarray, buffer: np.ndarray
-    ) -> "Tensor":
-        """Make a tensor from the first entries of a larger buffer."""
-        new = tensor_of(inner, local, outer, buffer)
-        return new.holding(new.data.copy())
-
-    @classmethod
     def from_dense(
         cls, array: np.ndarray, inner: np.ndarray, local: np.ndarray, outer: np.ndarray
     ) -> "Tensor":
@@ -112,19 +104,11 @@ class Tensor:
 
     def weighted(self, values: np.ndarray) -> "Tensor":
         """Multiply each row by a number."""
-        return self.holding(self.data * np.repeat(values, self._widths))
+        return self.holding(block_kernels.weighted(self.data, self.table, values))
 
     def row_norms(self) -> np.ndarray:
         """Return the norm of each row."""
-        widths = self._widths
-        squares, filled = np.zeros(len(widths)), widths > 0
-        starts = (np.cumsum(widths) - widths)[filled]
-        squares[filled] = np.add.reduceat(np.abs(self.data) ** 2, starts)
-        return np.sqrt(squares)
-
-    @property
-    def _widths(self) -> np.ndarray:
-        return np.repeat(self.table[:, WIDTH], self.table[:, SIZE])
+        return block_kernels.row_norms(self.data, self.table)
 
     def without_charges(self) -> "Tensor":
         """Return the same tensor as one block."""
@@ -149,6 +133,11 @@ class Tensor:
     def holding(self, data: np.ndarray) -> "Tensor":
         """Return the tensor with other entries."""
         return Tensor(data, self.inner, self.local, self.outer, self.table)
+
+    @property
+    def fields(self) -> tuple[np.ndarray, ...]:
+        """The arguments that make it, which may pass between Python and compiled code."""
+        return self.data, self.inner, self.local, self.outer, self.table
 
     @property
     def weight(self) -> float:
