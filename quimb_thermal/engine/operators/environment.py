@@ -29,7 +29,7 @@ Operands = tuple[Tensor, Tensor, Tensor, Tensor]  # left, middle, right and out
 # The `roles` of `contraction.plan`, if the result is the bra and if it is the far environment.
 _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
 # The entries of `left` and `middle` from which single precision saves more than converting costs.
-_SINGLE_FROM = 6000
+_SINGLE_FROM = 1500
 # How far rounding leaves an environment's identity from exact, in double and in single precision.
 _ROUNDING = 1e-14, 1e-6
 

@@ -84,7 +84,7 @@ def _anticommutator(H: SparseMpo, d: int) -> SparseMpo:
 class HermitianChain(Chain):
     """A state that `is_hermitian` and commutes with H, as the real chain Uψ = Re ψ + Im ψ."""
 
-    def __init__(self, state: FiniteMps, task: Task) -> None:
+    def __init__(self, state: Any, task: Task) -> None:
         self.state, mps = state, state.tensors
         H = state.frame.hamiltonian(task.terms, mps, np.dtype(complex), False)
         self.operator = _anticommutator(H, state.d)
