@@ -9,10 +9,10 @@ import quimb_thermal as qth
 from .lattice_sides import Bonds
 
 
-def on_cylinder(name: str, columns: int, width: int = 4) -> Any:
+def on_cylinder(name: str, columns: int, width: int = 4, U: float = 10, mu: float = 5) -> Any:
     """Return the Heisenberg or the Hubbard model on a square lattice that is closed in y."""
     tube = qth.Lattice("square", (columns, width), cyclic=(False, True))
-    return qth.xxz(tube) if name == "Heisenberg" else qth.hubbard(tube, U=10, mu=5)
+    return qth.xxz(tube) if name == "Heisenberg" else qth.hubbard(tube, U=U, mu=mu)
 
 
 def spins(bonds: Bonds) -> qth.Hamiltonian:

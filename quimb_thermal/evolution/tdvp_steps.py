@@ -119,9 +119,9 @@ class TdvpEvolver(Evolver):
             if ready and not at.step:
                 # From a product state, the error is about residual × scale × step².
                 at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
-            aim, ratio = end, 2.0
-            if ready and ready.outgrows_cap and 0 < at.t < min(hot, end / 3):
-                aim = end / 2
+            aim, ratio, early = end, 2.0, min(end, 2 * hot) / 4
+            if ready and ready.outgrows_cap and 0 < at.t < early * (1 - 1e-9):
+                aim = early
                 ratio = (aim / at.t) ** (1 / ceil(log(aim / at.t, _GROWTH)))
             longest = min(at.step, self._longest(at.t, terms, settings, ratio))
             step = (aim - at.t) / ceil(abs(aim - at.t) / longest * (1 - 1e-10))
@@ -131,7 +131,8 @@ class TdvpEvolver(Evolver):
             taken = ready or self._widened(at, terms, pace, settings)
             foreseen = 0.0
             if taken.outgrows_cap and 0 < at.t < hot:
-                foreseen = sqrt(pace.threshold(at.t)) * (min(t, hot) / at.t) ** _ORDER_AT_CAP
+                at_cap = max(sqrt(pace.threshold(at.t)), _lost_to_cap(at, terms))
+                foreseen = at_cap * (min(t, hot) / at.t) ** _ORDER_AT_CAP
             after = self._stepped(at, taken, t, foreseen, settings)
             if hot and t == end and _lost_to_cap(after, terms) > allowed / _REJECTED:
                 # Judging the last step would take a widening, and the cap's error decides anyway.
