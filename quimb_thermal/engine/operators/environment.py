@@ -30,6 +30,8 @@ Operands = tuple[Tensor, Tensor, Tensor, Tensor]  # left, middle, right and out
 _TO_BRA, _TO_FAR = np.array([2, 0, 3, 1, 4]), np.array([1, 2, 0, 3, 5])
 # The entries of `left` and `middle` from which single precision saves more than converting costs.
 _SINGLE_FROM = 1500
+# The entries of an environment from which its memory matters.
+_COMPACT_FROM = 30_000
 # How far rounding leaves an environment's identity from exact, in double and in single precision.
 _ROUNDING = 1e-14, 1e-6
 
@@ -73,47 +75,57 @@ def identity(states: int, dtype: np.dtype) -> Links:
 class Action(NamedTuple):
     """A planned contraction, which takes any entries of `middle`; so an effective Hamiltonian.
 
-    It has its coefficients and `left` in both precisions, and runs in single if those are filled.
+    Its factors are the coefficients, `left` and `right`. Unless it runs in single precision, the
+    `rounded` ones are empty.
     """
 
     program: tuple[np.ndarray, np.ndarray, int]
     tasks: np.ndarray
-    right: np.ndarray
-    double: tuple[np.ndarray, np.ndarray]
-    single: tuple[np.ndarray, np.ndarray]
+    factors: tuple[np.ndarray, np.ndarray, np.ndarray]
+    rounded: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@allocating
+def _compiled_rounded(data: Any) -> Any:
+    return data.astype(np.complex64 if isinstance(data.dtype.type(0), complex) else np.float32)
+
+
+@compiled_as(_compiled_rounded)
 def _rounded(data: np.ndarray) -> np.ndarray:
-    return data.astype(_single_type(data))
+    return data.astype(np.complex64 if data.dtype.kind == "c" else np.float32, copy=False)
 
 
-@compiled_as(lambda data: np.complex64 if isinstance(data[0], complex) else np.float32)
-def _single_type(data: np.ndarray) -> Any:
-    return np.complex64 if data.dtype.kind == "c" else np.float32
+@compiled_as(lambda env, single: env)
+def compact(env: Tensor, single: bool) -> Tensor:
+    """Halve the memory of a large environment that was contracted in `single` precision.
+
+    That changes no digit. The result serves only in contractions, and can be transposed.
+    """
+    return env.holding(_rounded(env.data)) if single and len(env.data) > _COMPACT_FROM else env
 
 
 @allocating
 def _run_alone(H: Action, factors: Any, x: np.ndarray, out: np.ndarray, begun: Any) -> None:
-    (code, sources, room), (weights, left) = H.program, factors
-    run(code, sources, weights, room, left, H.right, x, out, H.tasks, begun)
+    (code, sources, room), (weights, left, right) = H.program, factors
+    run(code, sources, weights, room, left, right, x, out, H.tasks, begun)
 
 
 @compiled_as(lambda H, factors, x, out: _run_alone(H, factors, x, out, np.zeros(1, np.int64)))
 def _run(H: Action, factors: Any, x: np.ndarray, out: np.ndarray) -> None:
-    begun, efforts = np.zeros(1, np.int64), H.tasks[:, 4]
-    if (threads := min(threads_worth(sum(efforts.tolist())), len(efforts))) < 2:
-        return _run_alone(H, factors, x, out, begun)
-    shared(lambda _: _run_alone(H, factors, x, out, begun), range(threads))
+    dtype, begun = factors[0].dtype, np.zeros(1, np.int64)
+    x, *factors = (each.astype(dtype, copy=False) for each in (x, *factors))  # if `compact`
+    if (threads := min(threads_worth(sum(H.tasks[:, 4].tolist())), len(H.tasks))) > 1:
+        shared(lambda _: _run_alone(H, factors, x, out, begun), range(threads))
+    else:
+        _run_alone(H, factors, x, out, begun)
 
 
 @allocating
 def act(H: Action, x: np.ndarray, out: np.ndarray) -> None:
     """Write H times the entries `x` to `out`."""
-    if len(H.single[1]):
-        _run(H, H.single, _rounded(x), out)
+    if len(H.rounded[1]):
+        _run(H, H.rounded, _rounded(x), out)
     else:
-        _run(H, H.double, x, out)
+        _run(H, H.factors, x, out)
 
 
 @allocating
@@ -131,11 +143,9 @@ def _planned(tensors: Operands, links: Links, to_far: bool, single: bool) -> Act
     code, sources, weights, tasks, room = plan(
         tables, out.outer, links[:], roles, itemsize, identities
     )
-    rounded = (
-        _rounded(weights[: len(weights) * single]),
-        _rounded(left.data[: len(left.data) * single]),
-    )
-    return Action((code, sources, room), tasks, right.data, (weights, left.data), rounded)
+    end = 2**62 if single else 0
+    rounded = _rounded(weights[:end]), _rounded(left.data[:end]), _rounded(right.data[:end])
+    return Action((code, sources, room), tasks, (weights, left.data, right.data), rounded)
 
 
 @allocating

@@ -18,7 +18,7 @@ from numpy.random import Generator
 from ...support.interruption import poll
 from ..groups.labels import dimension
 from ..native.jit import allocating, entry
-from ..operators.environment import extended, image
+from ..operators.environment import compact, extended, image
 from ..operators.mpo import SparseMpo
 from ..tensors.block_kernels import fill_sketch
 from ..tensors.bonds import count_states, sketch_bond, with_sizes
@@ -247,6 +247,7 @@ def expanded(
         env = extended(
             env, backwards[-1 - i], operator.channels[i], site.transposed(), site, single
         )
+        env = compact(env, single)
         environments.append(env)
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(ends[0])

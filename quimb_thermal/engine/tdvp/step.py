@@ -127,4 +127,5 @@ class TdvpStep:
         accuracy = Accuracy(_LANCZOS * coarse, self._is_single(abs(t), coarse))
         state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule, error)
         _, log_norm, discarded, capped, self.spread = stepped
+        del self._wide, self._chain  # whose memory the next step needs
         return state, log_norm, discarded + squared * wide.left_out, capped + squared * wide.capped

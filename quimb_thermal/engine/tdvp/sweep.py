@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..native.jit import allocating
-from ..operators.environment import action, extended, passing
+from ..operators.environment import action, compact, extended, passing
 from ..operators.lanczos import exponentiated
 from ..operators.links import Links
 from ..operators.mpo import SparseMpo
@@ -81,6 +81,7 @@ def _sweep(
             centre = advanced(envs[i], links, sites[i], far, t, accuracy, totals)
             matrix, basis = centre.transposed().qr()
         near = extended(envs[i], links, channels, basis.transposed(), basis, accuracy.single)
+        near = compact(near, accuracy.single)
         due = cancels or sites[i + 1].square < 0
         if due and not cancels:
             idle = passing(len(channels), operator.dtype)
