@@ -12,4 +12,8 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
+    from quimb_thermal.engine.tdvp import dispatch
+
+    # Otherwise the clock would decide which tests see the compiled sweeps.
+    dispatch._EXPANSION.seconds = dispatch._SWEEP.seconds = 0.0
     gc.freeze()  # or every collection would walk through the imported libraries

@@ -26,7 +26,7 @@ def _reach(name: str, shape: tuple[int, int], beta: float, cap: int) -> Any:
 
 def wide() -> None:
     """The 12×6 Heisenberg cylinder at β = 2, to set beside validations/cylinders_by_qmc.py."""
-    for cap in (750, 1500):
+    for cap in (1500, 4000):
         _reach("Heisenberg", (12, 6), 2, cap)
 
 

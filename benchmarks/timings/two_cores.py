@@ -46,18 +46,21 @@ def evolutions() -> None:
         )
 
 
-def cooling(cap: int, workers: int) -> Callable[[], Any]:
-    """Purify the 8×4 Heisenberg cylinder at β = 2."""
-    return lambda: qth.purify(on_cylinder("Heisenberg", 8), 2, max_bond=cap, workers=workers).log_z
+def cooling(cap: int | None, workers: int) -> Callable[[], Any]:
+    """Purify the 8×4 Heisenberg cylinder at β = 2; or with no cap, the spin-1 chain at β = 4."""
+    H, beta = (on_cylinder("Heisenberg", 8), 2) if cap else (qth.xxz(32, spin=1), 4)
+    return lambda: qth.purify(H, beta, max_bond=cap, workers=workers, progbar=False).log_z
 
 
-def cylinder() -> None:
-    """The 8×4 Heisenberg cylinder on one core and on two."""
-    for cap in (900, 2000):
-        one, two = (timed(cooling, cap, n, cores=n, seconds=30) for n in (1, 2))
-        ratio = one.seconds / two.seconds
-        print(f"D = {cap}: {one.seconds:.3g} s, {two.seconds:.3g} s, {ratio:.2f}×", flush=True)
+def whole_calls() -> None:
+    """Whole calls on one core and on two, and what Amdahl's law makes of that on more."""
+    for cap in (None, 900, 2000):
+        one, two = (timed(cooling, cap, n, cores=n, seconds=12) for n in (1, 2))
+        serial = 2 * two.seconds / one.seconds - 1  # which includes the cost of sharing
+        limits = (f"{1 / (serial + (1 - serial) / n):.1f}× on {n}" for n in (2, 16, 64))
+        times = f"{one.seconds:.3g} s, {two.seconds:.3g} s"
+        print(f"D = {cap}: {times}; serial {serial:.0%}; {', '.join(limits)}", flush=True)
 
 
 if __name__ == "__main__":
-    run_chosen(evolutions, cylinder)
+    run_chosen(evolutions, whole_calls)

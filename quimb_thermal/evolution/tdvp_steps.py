@@ -1,12 +1,13 @@
 """The integrator for any Hamiltonian: TDVP with bond expansion, in steps that follow its error."""
 
 from collections.abc import Iterator
-from math import ceil, log, sqrt
+from math import ceil, sqrt
 
 from ..engine import Rule, TdvpStep
 from ..models.terms import Terms
 from .defaults import TDVP_ERROR
 from .evolver import Evolver, Stage, check_memory
+from .haste import Haste, lost_to_cap
 from .pace import Pace
 from .progress import Progress
 from .settings import Settings
@@ -24,14 +25,6 @@ _FINEST = 1e-11
 _STABLE = 4.0
 # An imaginary step at most doubles the time, but may always be this long, in units of 1 / scale.
 _FIRST = 0.25
-# While a purification is hot, a Schmidt value that takes n terms of H grows as tⁿ. At a cap n is
-# this or more, and so the cap will cost far more at the end than it does now.
-_ORDER_AT_CAP = 3
-
-
-def _lost_to_cap(at: Progress, terms: Terms) -> float:
-    """Return the amplitude that `max_bond` has taken from an average bond."""
-    return sqrt(at.capped_weight / terms.L)
 
 
 class TdvpEvolver(Evolver):
@@ -54,7 +47,7 @@ class TdvpEvolver(Evolver):
         t = longest if self.imag else 1j * longest
         # Under a cap, cooling from one side gives a lower energy, as it spends less of the bond on
         # the ancillas. That tells only once the state is no longer hot.
-        lost, is_hot = _lost_to_cap(at, terms), (at.t + longest) * terms.scale <= 1
+        lost, is_hot = lost_to_cap(at, terms), (at.t + longest) * terms.scale <= 1
         symmetric = self.imag and self.both_legs and (is_hot or not lost)
         return TdvpStep(at.state, terms, t, rule, both_legs, lost, symmetric)
 
@@ -102,48 +95,39 @@ class TdvpEvolver(Evolver):
         return min(by_residual, by_splitting), max(factor, 1 / _GROWTH)
 
     def _steps(
-        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings, hot: float
+        self, at: Progress, end: float, until: float, terms: Terms, settings: Settings, haste: Haste
     ) -> Iterator[Stage]:
-        """Take the steps towards `end` that do not pass `until`, repeating rough ones.
-
-        A state that outgrows its cap at a time t < `hot` is *hurried*. Its steps are longer, and
-        may err ``(hot / t)³`` times as much as usual, since the cap's error will grow by as much.
-        """
+        """Take the steps towards `end` that do not pass `until`, repeating rough ones."""
         if at.t == until:
             return
         ready, pace = None, pace_of(end - at.t, terms, settings, end)
         while at.t != until:
-            allowed = TDVP_ERROR * max(sqrt(pace.threshold(at.t)), _FINEST) / settings.pieces
-            if not ready and (hot or not at.step):
-                ready = self._widened(at, terms, pace, settings)
+            amplitude = sqrt(pace.threshold(at.t))
+            allowed = TDVP_ERROR * max(amplitude, _FINEST) / settings.pieces
+            if haste.end or not at.step:  # then the step depends on the widening
+                ready = ready or self._widened(at, terms, pace, settings)
             if ready and not at.step:
                 # From a product state, the error is about residual × scale × step².
                 at = at._replace(step=sqrt(allowed / (ready.residual * terms.scale or 1e-300)) / 2)
-            aim, ratio, early = end, 2.0, min(end, 2 * hot) / 4
-            if ready and ready.outgrows_cap and 0 < at.t < early * (1 - 1e-9):
-                aim = early
-                ratio = (aim / at.t) ** (1 / ceil(log(aim / at.t, _GROWTH)))
+            aim, ratio = (ready and haste.leap(ready, at.t, _GROWTH)) or (end, 2)
             longest = min(at.step, self._longest(at.t, terms, settings, ratio))
             step = (aim - at.t) / ceil(abs(aim - at.t) / longest * (1 - 1e-10))
             if abs(step) > abs(until - at.t) * (1 + 1e-9):
                 return
             t = until if abs(at.t + step - until) <= 1e-9 * abs(step) else at.t + step
             taken = ready or self._widened(at, terms, pace, settings)
-            foreseen = 0.0
-            if taken.outgrows_cap and 0 < at.t < hot:
-                at_cap = max(sqrt(pace.threshold(at.t)), _lost_to_cap(at, terms))
-                foreseen = at_cap * (min(t, hot) / at.t) ** _ORDER_AT_CAP
+            foreseen = max(amplitude, lost_to_cap(at, terms)) * haste.growth(taken, at.t, t)
             after = self._stepped(at, taken, t, foreseen, settings)
-            if hot and t == end and _lost_to_cap(after, terms) > allowed / _REJECTED:
+            lost = lost_to_cap(after, terms)
+            if haste.end and t == end and lost > allowed / _REJECTED:
                 # Judging the last step would take a widening, and the cap's error decides anyway.
                 yield Stage(after._replace(step=at.step), t, True)
                 return
             ready = self._widened(after, terms, pace, settings)
-            hurried = ready.outgrows_cap and 0 < t < hot
-            if hurried:
-                allowed = max(allowed * (hot / t) ** _ORDER_AT_CAP, _lost_to_cap(after, terms))
+            if to_come := haste.growth(ready, t, end):
+                allowed = max(allowed * to_come, lost)
             scale = terms.scale or 1e-100
-            margin, growth = self._judged(taken, ready, abs(step), allowed, scale, hurried)
+            margin, growth = self._judged(taken, ready, abs(step), allowed, scale, bool(to_come))
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
                 at, ready = at._replace(step=abs(step) * growth), None
                 continue
@@ -154,12 +138,13 @@ class TdvpEvolver(Evolver):
         self, start: Progress, t: float, terms: Terms, settings: Settings
     ) -> Iterator[Stage]:
         """Take whole steps from `start` to the time `t`."""
-        cools = self.imag and self.both_legs and not settings.usual.wary
-        hot = min(t, settings.largest_step(terms.scale)) if cools else 0.0
-        return self._steps(start, t, t, terms, settings, hot)
+        # The runs that `tol` compares must differ by their settings alone.
+        hurries = self.imag and self.both_legs and not settings.usual.wary
+        haste = Haste(t, min(t, settings.largest_step(terms.scale))) if hurries else Haste()
+        return self._steps(start, t, t, terms, settings, haste)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:
         """Take the steps on the way to `end` that do not pass `t`."""
         steady = paced(end, self.terms, settings, self.imag)
         start = self.ready(self.terms, steady)
-        self.follow(self._steps(start, end, t, self.terms, steady, 0.0), t, steady)
+        self.follow(self._steps(start, end, t, self.terms, steady, Haste()), t, steady)

@@ -19,9 +19,9 @@ from processes import (
 )
 
 import quimb_thermal as qth
-from quimb_thermal.engine.dmrg import dispatch
 from quimb_thermal.engine.native.generators import addresses_of, generator_at
 from quimb_thermal.engine.native.jit import entry
+from quimb_thermal.engine.operators import flat
 from quimb_thermal.support.threads import shared, team
 
 pytestmark = pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")
@@ -40,7 +40,7 @@ def workload():
     qth.metts(chain, 1, {"E": qth.Energy()}, **sampling)
     qth.lowest_states(chain, 2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dispatch, "_LARGE", 0)  # so that Python makes each call of a sweep
+        patch.setattr(flat, "LARGE", 0)  # so that Python makes each call of a sweep
         qth.lowest_states(qth.xxz(4), 2, fixed={"Sz": 0})
 
 
@@ -73,6 +73,7 @@ def test_no_entry_runs_python_code_in_which_a_signal_could_be_handled():
             threading.setprofile(None)
     modules = [m for name, m in sys.modules.items() if name.startswith("quimb_thermal.")]
     members = [member for module in modules for member in vars(module).values()]
+    members += [getattr(member, "__wrapped__", None) for member in members]  # of `in_parts`
     entries = {f.__wrapped__ for f in members if getattr(f, "__code__", None) is CALL}
     assert reached == entries, "the workload must call every entry"
     assert not inside

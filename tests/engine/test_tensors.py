@@ -1,16 +1,20 @@
 """Block-sparse tensors and their kernels against dense numpy."""
 
 import numpy as np
+import pytest
 from helpers import close, embed, random_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from quimb_thermal.engine import FiniteMps, Mpo, Rule
-from quimb_thermal.engine.operators.environment import extended, image
+from quimb_thermal.engine.operators.contraction import identity_in
+from quimb_thermal.engine.operators.environment import action, extended, image, passing
 from quimb_thermal.engine.operators.lanczos import exponentiated
 from quimb_thermal.engine.operators.links import Links
-from quimb_thermal.engine.tensors.tensor import Tensor, blank, no_leg
+from quimb_thermal.engine.tensors.tensor import Tensor, blank, no_leg, tensor_of
+from quimb_thermal.support import threads
+from quimb_thermal.support.threads import team
 
 drawn = given(seed=st.integers(0, 2**32), real=st.booleans(), largest=st.sampled_from([2, 7, 70]))
 few = settings(max_examples=40)
@@ -125,16 +129,87 @@ def test_environments_and_effective_hamiltonians(seed, real, largest):
 
 
 @few
+@drawn
+def test_identities_are_skipped_in_either_precision(seed, real, largest):
+    def with_identity(channels, bond, size):
+        array = make.tensor(bond, channels, bond).dense()
+        array[:, np.flatnonzero(channels == 0)[-1]] = size * np.eye(len(array))
+        env = Tensor.from_dense(array, bond, channels, bond)
+        assert identity_in(env.data, env.table, 1e-14)[0] >= 0
+        return env
+
+    make = Maker(seed, real, largest)
+    ket, channels = make.tensor(), (make.leg(), make.leg())
+    links, w = make.links(channels[0], ket.local, channels[1])
+    near, far = with_identity(channels[0], ket.inner, -2), with_identity(channels[1], ket.outer, 3)
+    opened = np.einsum("xak,ktl,abst->xsbl", near.dense(), ket.dense(), w, optimize=True)
+    closed = np.tensordot(ket.dense().conj(), opened, ([0, 1], [0, 1]))
+    applied = np.tensordot(opened, far.dense().T, ([2, 3], [1, 0]))
+    for single, error in [(False, 1e-13), (True, 1e-5)]:
+        beyond = extended(near, links, channels[1], ket, ket.transposed(), single)
+        close(beyond.dense(), closed, error * np.abs(closed).max())
+        result = image(near, links, ket, far.transposed(), single)
+        close(result.dense(), applied, error * np.abs(applied).max())
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_threads_change_no_digit_of_a_tensor(real, monkeypatch):
+    def results(workers):
+        with team(workers):
+            (r, q), cut = a.qr(), a.truncated(Rule.of(1e-3, 40))
+            tensors = a.transposed(), r, q, *cut[:2], matrix.times(a), a.projected_out(cut.isometry)
+            evolved = exponentiated(H, wide.data, 0.1 + 0j, 1e-6)[0]
+        return np.concatenate([*(tensor.data for tensor in tensors), cut.weights, evolved])
+
+    monkeypatch.setattr(threads, "_SHARE", 1)
+    make = Maker(3, real, 70)
+    a = make.tensor()
+    matrix = make.tensor(a.inner, no_leg(), a.inner)
+    bond = np.array([[0, 300]])  # so that a Lanczos vector has several parts
+    wide, h = make.tensor(bond, no_leg(), bond), random_matrix(300, make.rng, real) / 20
+    side = wide.holding((h + h.conj().T).ravel())
+    H = action(side, passing(1, h.dtype), wide, side, False)
+    one = results(1)
+    assert np.array_equal(one, results(3))
+    energies, basis = np.linalg.eigh(rows(side))
+    turned = basis.conj().T @ rows(wide) @ basis * np.exp(-0.1 * np.outer(energies, energies))
+    close(
+        one[-(300**2) :], (basis @ turned @ basis.conj().T).ravel() / np.linalg.norm(turned), 1e-7
+    )
+
+
+def acting(matrix, vector):
+    """Return a matrix as the effective Hamiltonian of a vector."""
+    long, short = np.array([[0, len(vector)]]), np.array([[0, 1]])
+    near = tensor_of(long, no_leg(), long, matrix.ravel())
+    far = tensor_of(short, no_leg(), short, np.ones(1, vector.dtype))
+    return action(
+        near, passing(1, vector.dtype), tensor_of(long, no_leg(), short, vector), far, False
+    )
+
+
+@few
 @given(seed=st.integers(0, 2**32), t=st.sampled_from([0.1, -0.3, 2.0, 0.2j, 3j]))
 def test_the_lanczos_exponential(seed, t):
     make = Maker(seed, not t.imag, 7)
-    a = make.tensor()
-    h = random_matrix(len(a.data), make.rng, make.real) / 4
+    x = make.numbers(n := int(make.rng.integers(1, 60)))
+    h = random_matrix(n, make.rng, make.real) / 4
     h = h + h.conj().T
-    result, log_norm, _ = exponentiated(
-        lambda x, out: np.matmul(h, x, out=out), a.data, complex(t), 1e-12
-    )
-    close(result, expm(-t * h) @ a.data / np.exp(log_norm), 1e-9)
+    result, log_norm, _ = exponentiated(acting(h, x), x, complex(t), 1e-12)
+    close(result, expm(-t * h) @ x / np.exp(log_norm), 1e-9)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5, 1e-8])
+@pytest.mark.parametrize("t", [0.02, 0.25, -0.25, 1.0, 0.25j])
+def test_the_lanczos_error_is_about_its_tolerance(t, tolerance):
+    rng = np.random.default_rng(0)
+    band, x = rng.normal(size=300), rng.normal(size=300) + 0j
+    near_ground = np.r_[0, 1 + 6 * rng.random(299)], np.r_[1, 1e-4 * x[1:]]
+    for energies, start in [(band + 7, x), (band / 2 + 8 * (np.arange(300) < 3), x), near_ground]:
+        H = acting(np.diag(energies + 0j), start)
+        result, log_norm, _ = exponentiated(H, start, complex(t), tolerance)
+        exact = np.exp(-t * energies - log_norm) * start
+        assert np.linalg.norm(result - exact) < 2 * tolerance
 
 
 def vector(state):

@@ -44,6 +44,7 @@ def remote():
     assert qth.metts and qth.compare  # which imports every kernel
     modules = [m for name, m in sys.modules.items() if name.startswith("quimb_thermal.engine.")]
     entries = {f for m in modules for f in vars(m).values() if hasattr(f, "__wrapped__")}
+    entries |= {f.__wrapped__ for f in entries}  # those that run in parts
     cells = [cell for f in entries for cell in getattr(f, "__closure__", None) or ()]
     kernels = [(c, c.cell_contents) for c in cells if isinstance(c.cell_contents, Dispatcher)]
     executor = Remote()
@@ -77,7 +78,7 @@ def test_a_large_state_loads_its_own_kernels(remote):
     H, keywords = qth.xxz(8, spin=1.5), {"samples": 1, "burn_in": 0, "eps": 1e-16}
     qth.metts(H, 1, {"E": qth.Energy()}, seed=0, executor=remote, **keywords)
     assert remote.here == remote.there
-    assert {"one_gate", "run"} <= {name for name, *_ in remote.there}
+    assert {"_gated", "run"} <= {name for name, *_ in remote.there}
 
 
 @pytest.mark.parametrize("H", [CHAIN, RING])
@@ -113,4 +114,4 @@ def test_the_figures_load_those_of_small_and_large_purifications(remote):
     for job in jobs:
         run_jobs({0: job}, "", None, None, remote, False)
     assert remote.here >= remote.there
-    assert "one_gate" in {name for name, *_ in remote.there}
+    assert "_gated" in {name for name, *_ in remote.there}

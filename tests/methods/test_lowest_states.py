@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 import quimb_thermal as qth
 from quimb_thermal import Lattice, Site, op
 from quimb_thermal.engine import Sectors
-from quimb_thermal.engine.dmrg import dispatch
+from quimb_thermal.engine.operators import flat
 from quimb_thermal.exact import dense
 from quimb_thermal.methods.lowest import levels, search
 from quimb_thermal.models.terms import terms_of
@@ -244,7 +244,7 @@ def test_a_total_spin_beyond_the_labels_of_su2_is_not_missed():
 
 @pytest.mark.parametrize("name", ["Majumdar-Ghosh", "no symmetry"])
 def test_large_tensors_take_the_same_sweep_in_python(name, monkeypatch):
-    monkeypatch.setattr(dispatch, "_LARGE", 0)
+    monkeypatch.setattr(flat, "LARGE", 0)
     H = CASES[name][0]
     close(qth.lowest_states(H, 2).energies, spectrum(H)[:2], 1e-9)
 

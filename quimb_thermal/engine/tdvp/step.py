@@ -88,9 +88,8 @@ class TdvpStep:
         hermitian = symmetric and not real and is_hermitian(state)
         self._chain: Chain = (HermitianChain if hermitian else _CHAINS[type(state)])(state, task)
         for boost in (1, 3, 9, 27):
-            self._wide = self._chain.expanded(
-                Widening(_SEEDS * amplitude, rule.max_bond, boost, single)
-            )
+            how = Widening(_SEEDS * amplitude, rule.max_bond, boost, single)
+            self._wide = self._chain.expanded(how)
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
