@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from quimb_thermal.engine import FiniteMps, Mpo, Rule
-from quimb_thermal.engine.operators.contraction import identity_in
+from quimb_thermal.engine.operators.contraction import identity_channel
 from quimb_thermal.engine.operators.environment import action, extended, image, passing
 from quimb_thermal.engine.operators.lanczos import exponentiated
 from quimb_thermal.engine.operators.links import Links
@@ -135,7 +135,7 @@ def test_identities_are_skipped_in_either_precision(seed, real, largest):
         array = make.tensor(bond, channels, bond).dense()
         array[:, np.flatnonzero(channels == 0)[-1]] = size * np.eye(len(array))
         env = Tensor.from_dense(array, bond, channels, bond)
-        assert identity_in(env.data, env.table, 1e-14)[0] >= 0
+        assert identity_channel(env.data, env.table, 1e-14)[0] >= 0
         return env
 
     make = Maker(seed, real, largest)

@@ -29,7 +29,7 @@ def dispatched(
     """Do as `swept`."""
     poll()
     rng = np.random.default_rng(0)
-    if not flat.is_small(sites):
+    if not flat.is_small(sites, operator):
         return swept(sites, below, operator, task, rng)
     tensors = flat.flat_tensors(site for state in (sites, *below) for site in state)
     fields, outcome = _swept(tensors, flat.flat_operator(operator), task, addresses_of(rng))

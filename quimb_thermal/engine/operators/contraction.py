@@ -105,7 +105,7 @@ def _by_target(where: np.ndarray, roles: np.ndarray, xs: int, ys: int) -> tuple[
 
 
 @entry
-def identity_in(data: np.ndarray, table: np.ndarray, tolerance: float) -> tuple[int, float]:
+def identity_channel(data: np.ndarray, table: np.ndarray, tolerance: float) -> tuple[int, float]:
     """Find a local state whose blocks are all c times the identity. Returns it, or -1, and c.
 
     An environment of an isometry has such a channel, for the terms that have not begun yet.

@@ -20,7 +20,7 @@ from ...support.threads import shared, threads_worth
 from ..native.jit import allocating, compiled_as
 from ..tensors.table import STATES
 from ..tensors.tensor import Tensor, blank, tensor_of
-from .contraction import identity_in, plan, run
+from .contraction import identity_channel, plan, run
 from .links import Links, diagonal
 from .mpo import SparseMpo
 
@@ -134,10 +134,16 @@ def _planned(tensors: Operands, links: Links, to_far: bool, single: bool) -> Act
     single = single and len(left.data) + len(middle.data) >= _SINGLE_FROM
     rounding, none = _ROUNDING[1 if single else 0], (-1, 1.0)
     if to_far:
-        roles, identities = _TO_FAR, (none, identity_in(middle.data, middle.table, rounding), none)
+        roles, identities = (
+            _TO_FAR,
+            (none, identity_channel(middle.data, middle.table, rounding), none),
+        )
     else:
-        near = identity_in(left.data, left.table, rounding)
-        roles, identities = _TO_BRA, (near, none, identity_in(right.data, right.table, rounding))
+        near = identity_channel(left.data, left.table, rounding)
+        roles, identities = (
+            _TO_BRA,
+            (near, none, identity_channel(right.data, right.table, rounding)),
+        )
     tables = left.table, middle.table, right.table, out.table
     itemsize = out.data.itemsize // (2 if single else 1)
     code, sources, weights, tasks, room = plan(

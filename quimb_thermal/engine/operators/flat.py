@@ -13,14 +13,17 @@ from .links import Links
 from .mpo import SparseMpo
 
 # The mean entries of a site from which Python takes under a fifth of the time, and threads pay.
-LARGE = 5000
+# Under an MPO with more than so many channels, each entry takes more work in proportion.
+LARGE, _CHANNELS = 5000, 16
 
 Flat = tuple[np.ndarray, np.ndarray]  # some arrays end to end, and where each begins
 
 
-def is_small(sites: Sequence[Tensor]) -> bool:
+def is_small(sites: Sequence[Tensor], operator: SparseMpo) -> bool:
     """Tell whether a sweep over these sites is faster as one compiled call than in Python."""
-    return sum(len(site.data) for site in sites) <= LARGE * len(sites)
+    widths = (max(len(channels) / _CHANNELS, 1) for channels in operator.channels)
+    work = sum(len(site.data) * width for site, width in zip(sites, widths, strict=False))
+    return work <= LARGE * len(sites)
 
 
 def _flat(arrays: Sequence[np.ndarray]) -> Flat:

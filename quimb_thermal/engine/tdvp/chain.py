@@ -57,7 +57,11 @@ class Chain:
     ) -> tuple[State, Stepped]:
         """Do as `sweep.evolved`, and return the new state too. `error` is that of the step."""
         stepped = dispatch.evolved(wide, self.operator, t, accuracy, rule)
-        return replace(self.state, tensors=packed(stepped.sites)), stepped
+        return self.state_of(stepped.sites), stepped
+
+    def state_of(self, sites: list[Tensor]) -> State:
+        """Return the state that has these sites."""
+        return replace(self.state, tensors=packed(sites))
 
 
 def variance_of(sites: list[Tensor], environments: list[Tensor], operator: SparseMpo) -> float:

@@ -58,7 +58,8 @@ def expanded(
         wide, environments, numbers = _expanded(tensors, mpo, how, addresses_of(rng))
         return Expansion(_tensors(wide), _tensors(environments), *numbers)
 
-    return _EXPANSION(operator.dtype, compiled, in_python) if flat.is_small(sites) else in_python()
+    is_small = flat.is_small(sites, operator)
+    return _EXPANSION(operator.dtype, compiled, in_python) if is_small else in_python()
 
 
 def evolved(
@@ -74,4 +75,5 @@ def evolved(
         sites, numbers = _evolved(tensors, flat.flat_operator(operator), t, accuracy, rule)
         return Stepped(_tensors(sites), *numbers)
 
-    return _SWEEP(operator.dtype, compiled, in_python) if flat.is_small(wide.sites) else in_python()
+    is_small = flat.is_small(wide.sites, operator)
+    return _SWEEP(operator.dtype, compiled, in_python) if is_small else in_python()

@@ -10,7 +10,6 @@ of a complex one. The change of basis is::
 It mixes the charges q and -q, so it serves only states that have none.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 from math import isqrt
 from typing import Any
@@ -22,24 +21,22 @@ from ..mps.protocol import State
 from ..operators.environment import edges
 from ..operators.links import Links
 from ..operators.mpo import SparseMpo
-from ..tensors.table import SIZE, Packed
-from ..tensors.tensor import unpacked
+from ..tensors.table import SIZE
+from ..tensors.tensor import Tensor
 from .chain import Chain, Task
-from .sweep import Stepped
 
 
-def _exchanged(mps: Packed) -> np.ndarray:
+def _exchanged(site: Tensor) -> np.ndarray:
     """Return the entries of Pψ."""
-    d, rows = isqrt(mps.local.shape[1]), mps.bonds[mps.first, SIZE]
-    sites = zip(np.split(mps.data, mps.start[1:]), rows, strict=False)
-    return np.concatenate([data.reshape(n, d, d, -1).swapaxes(1, 2).ravel() for data, n in sites])
+    d = isqrt(len(site.local))
+    return site.data.reshape(site.inner[0, SIZE], d, d, -1).swapaxes(1, 2).ravel()
 
 
 def is_hermitian(state: State) -> bool:
     """Tell whether a purification has no charges, and is Hermitian on every site."""
     if not isinstance(state, FiniteMps) or state.tensors.local.any():
         return False
-    return np.array_equal(_exchanged(state.tensors), state.tensors.data.conj())
+    return all(np.array_equal(_exchanged(site), site.data.conj()) for site in state.sites())
 
 
 def _real_links(links: Links, d: int) -> Links:
@@ -85,16 +82,12 @@ class HermitianChain(Chain):
     """A state that `is_hermitian` and commutes with H, as the real chain Uψ = Re ψ + Im ψ."""
 
     def __init__(self, state: Any, task: Task) -> None:
-        self.state, mps = state, state.tensors
-        H = state.frame.hamiltonian(task.terms, mps, np.dtype(complex), False)
-        self.operator = _anticommutator(H, state.d)
-        self.sites = unpacked(mps._replace(data=mps.data.real + mps.data.imag))
+        H = state.frame.hamiltonian(task.terms, state.tensors, np.dtype(complex), False)
+        self.state, self.operator = state, _anticommutator(H, state.d)
+        self.sites = [site.holding(site.data.real + site.data.imag) for site in state.sites()]
         self.ends = edges(self.sites, self.operator)
 
-    def evolved(self, *step: Any) -> tuple[State, Stepped]:  # type: ignore[override]
-        """Do as for a chain, and go back to the sites' own basis."""
-        state, stepped = super().evolved(*step)
-        assert isinstance(state, FiniteMps)
-        real, exchanged = state.tensors.data, _exchanged(state.tensors)
-        data = (real + exchanged) / 2 + 0.5j * (real - exchanged)
-        return replace(state, tensors=state.tensors._replace(data=data)), stepped
+    def state_of(self, sites: list[Tensor]) -> State:
+        """Do as for a chain, back in the sites' own basis."""
+        back = (s.holding((1 + 1j) / 2 * s.data + (1 - 1j) / 2 * _exchanged(s)) for s in sites)
+        return super().state_of(list(back))
