@@ -34,6 +34,7 @@ def workload():
     state.measure(qth.Response("Sz", "Sz", [0.2]))
     state.measure(qth.Local([exchange(i, i + 1) for i in range(5)]))
     qth.purify(ring, 1).measure(qth.Energy())
+    qth.purify(qth.xxz(inf), 0.5).measure(qth.Response("Sz", "Sz", [0.1], sites=[0]))
     qth.purify(qth.xxz(inf), 0.5).measure(qth.Energy())
     qth.purify(qth.xxz(6, 0.9, spin=1), 2, eps=1e-14, workers=1).measure(qth.Energy())
     sampling = {"samples": 2, "burn_in": 0, "basis": "xz", "seed": 0, "workers": 1}

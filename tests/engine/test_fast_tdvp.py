@@ -21,8 +21,9 @@ J1J2 = qth.xxz(20) + qth.xxz(qth.Lattice("chain", 20).neighbours(2), j=0.5)
 
 @pytest.mark.parametrize("kinds", [[SPIN] * 7, [SPIN] * 8, [ONE] * 4])
 def test_a_complex_hamiltonian_cools_in_real_arithmetic(kinds):
-    H = random_general(kinds, len(kinds), terms=14)
+    H = random_general(kinds, 1, terms=14)
     state = qth.purify(H, 1).cool(2.5)
+    assert state.attrs["symmetry"] == "none"
     assert state._progress.state.tensors.data.imag.any() and is_hermitian(state._progress.state)
     close(state.log_z, qth.exact.log_z(H, 2.5), 1e-4)
     for seen in (qth.Energy(), qth.Correlator("Sy", "Sz"), qth.Response("Sy", "S+", [0.3])):
@@ -78,7 +79,7 @@ def test_a_hurried_cooling_resumes_to_the_same_digits(steps, tmp_path):
     [
         lambda: qth.purify(TUBE, 1, max_bond=150).log_z,
         lambda: qth.purify(random_general([SPIN] * 7, 0), 4, max_bond=20).log_z,
-        lambda: qth.purify(J1J2, 0.5).measure(qth.Response("Sz", "Sz", [0.3], max_bond=60)),
+        lambda: qth.purify(J1J2, 0.5).measure(qth.Response("Sz", "Sz", [0.3]), max_bond=60),
         lambda: qth.metts(TUBE, 2, {"E": qth.Energy()}, samples=2, burn_in=0, seed=0).E_samples,
     ],
 )
