@@ -21,7 +21,7 @@ J1J2 = qth.xxz(20) + qth.xxz(qth.Lattice("chain", 20).neighbours(2), j=0.5)
 
 @pytest.mark.parametrize("kinds", [[SPIN] * 7, [SPIN] * 8, [ONE] * 4])
 def test_a_complex_hamiltonian_cools_in_real_arithmetic(kinds):
-    H = random_general(kinds, 1, terms=14)
+    H = random_general(kinds, 0, terms=20)
     state = qth.purify(H, 1).cool(2.5)
     assert state.attrs["symmetry"] == "none"
     assert state._progress.state.tensors.data.imag.any() and is_hermitian(state._progress.state)
@@ -31,7 +31,7 @@ def test_a_complex_hamiltonian_cools_in_real_arithmetic(kinds):
 
 
 def test_under_a_cap_a_cold_state_is_cooled_from_one_side(monkeypatch):
-    H = random_general([SPIN] * 8, 1, terms=20)
+    H = random_general([SPIN] * 8, 0, terms=20)
     exact, state = qth.exact.measure(H, 8, qth.Energy()), qth.purify(H, 8, max_bond=24)
     assert not is_hermitian(state._progress.state)
     monkeypatch.setattr(step, "is_hermitian", lambda state: False)
@@ -78,7 +78,7 @@ def test_a_hurried_cooling_resumes_to_the_same_digits(steps, tmp_path):
     "call",
     [
         lambda: qth.purify(TUBE, 1, max_bond=150).log_z,
-        lambda: qth.purify(random_general([SPIN] * 7, 0), 4, max_bond=20).log_z,
+        lambda: qth.purify(random_general([SPIN] * 7, 0, terms=20), 4, max_bond=20).log_z,
         lambda: qth.purify(J1J2, 0.5).measure(qth.Response("Sz", "Sz", [0.3]), max_bond=60),
         lambda: qth.metts(TUBE, 2, {"E": qth.Energy()}, samples=2, burn_in=0, seed=0).E_samples,
     ],
