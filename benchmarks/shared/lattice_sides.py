@@ -257,7 +257,7 @@ def metts_start() -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-# The fastest settings found that reach each row's error a site: 4e-6, 2.5e-3, 1e-3 and 1e-3.
+# The fastest settings found that reach each row's error a site: 4e-6, 2.5e-3, 1e-3 and 1e-4.
 # block2's TDVP overshoots erratically when its Krylov space is small, and on the J1-J2 chain with
 # SU(2) at most settings near these, so check the energy of every run.
 BEST: dict[tuple[str, str], dict[str, Any]] = {
@@ -271,14 +271,10 @@ BEST: dict[tuple[str, str], dict[str, Any]] = {
     | {"one_site_steps": 3, "krylov_tol": 1e-2},
     ("hubbard", "block2"): {"symmetry": "SU2", "max_bond": 190, "steps": (0.025, 0.025, 0.95)}
     | {"rk4_steps": 2, "krylov_tol": 1e-4},
-    # Its error is 9e-4. At 120 multiplets, a tolerance of 1e-7 and the steps (0.002, 0.018, 0.08,
-    # 0.2, 0.3, 0.4) it is as small as ours, but a tolerance of 1e-6 makes that 2e-3.
-    ("tube", "block2"): {
-        "symmetry": "SU2",
-        "max_bond": 100,
-        "steps": (0.002, 0.018, 0.08, 0.3, 0.6),
-    }
-    | {"krylov_tol": 1e-6},
+    # A tolerance of 1e-6 makes its error 2e-3. With that, 100 multiplets and one step less, it
+    # takes half the time, for an error of 9e-4.
+    ("tube", "block2"): {"symmetry": "SU2", "max_bond": 120, "krylov_tol": 1e-7}
+    | {"steps": (0.002, 0.018, 0.08, 0.2, 0.3, 0.4)},
     ("metts", "tenpy"): {"max_bond": 100, "steps": (0.005, 0.005, 0.29, 0.7, 1.0)}
     | {"svd_min": 1e-4, "krylov_tol": 3e-3},
 }

@@ -25,6 +25,8 @@ _FINEST = 1e-11
 _STABLE = 4.0
 # An imaginary step at most doubles the time, but may always be this long, in units of 1 / scale.
 _FIRST = 0.25
+# Until this time, in the same units, the Schmidt values of a purification grow as powers of t.
+_HOT = 2.0
 
 
 class TdvpEvolver(Evolver):
@@ -46,9 +48,9 @@ class TdvpEvolver(Evolver):
         check_memory(at.state.nbytes, need, settings)
         t = longest if self.imag else 1j * longest
         # Under a cap, cooling from one side gives a lower energy, as it spends less of the bond on
-        # the ancillas. That tells only once the state is no longer hot.
-        lost, is_hot = lost_to_cap(at, terms), (at.t + longest) * terms.scale <= 1
-        symmetric = self.imag and self.both_legs and (is_hot or not lost)
+        # the ancillas. Halfway through the hot times, that changes the error by only a percent.
+        lost, is_early = lost_to_cap(at, terms), (at.t + longest) * terms.scale <= _HOT / 2
+        symmetric = self.imag and self.both_legs and (is_early or not lost)
         return TdvpStep(at.state, terms, t, rule, both_legs, lost, symmetric)
 
     def _stepped(
@@ -119,7 +121,7 @@ class TdvpEvolver(Evolver):
             foreseen = max(amplitude, lost_to_cap(at, terms)) * haste.growth(taken, at.t, t)
             after = self._stepped(at, taken, t, foreseen, settings)
             lost = lost_to_cap(after, terms)
-            if haste.end and t == end and lost > allowed / _REJECTED:
+            if haste.end and t == end and taken.outgrows_cap and lost > allowed / _REJECTED:
                 # Judging the last step would take a widening, and the cap's error decides anyway.
                 yield Stage(after._replace(step=at.step), t, True)
                 return
@@ -140,7 +142,8 @@ class TdvpEvolver(Evolver):
         """Take whole steps from `start` to the time `t`."""
         # The runs that `tol` compares must differ by their settings alone.
         hurries = self.imag and self.both_legs and not settings.usual.wary
-        haste = Haste(t, min(t, settings.largest_step(terms.scale))) if hurries else Haste()
+        hot = min(t, settings.largest_step(terms.scale), _HOT / (terms.scale or 1e-100))
+        haste = Haste(t, hot) if hurries else Haste()
         return self._steps(start, t, t, terms, settings, haste)
 
     def towards(self, t: float, end: float, settings: Settings) -> None:

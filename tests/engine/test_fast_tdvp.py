@@ -56,6 +56,19 @@ def test_haste_saves_steps_at_the_same_error(H, beta, cap, monkeypatch):
     assert (abs(hurried - exact) < 1.2 * abs(patient - exact) + 2e-6 * H.L).all()
 
 
+def test_single_precision_leaves_ln_z_as_it_is(monkeypatch):
+    H = qth.xxz(qth.Lattice("chain", 10, cyclic=True)) + 300 * qth.op("Sz", 0) * qth.op("Sz", 0)
+    single = qth.purify(H, 2, max_bond=100).log_z
+    monkeypatch.setattr(step.TdvpStep, "_is_single", lambda *_: False)
+    assert 0 < abs(single - qth.purify(H, 2, max_bond=100).log_z) < 2e-7 * abs(single)
+
+
+def test_a_raised_cap_brings_back_the_judging_of_steps():
+    capped, times = qth.purify(J1J2, 0.5, max_bond=10), []
+    capped.cool(1, max_bond=400, eps=1e-14, on_step=lambda t, *_: times.append(t))
+    assert len(times) > 1
+
+
 def test_a_cap_that_is_never_reached_changes_no_digit():
     free = qth.purify(J1J2, 1)
     assert qth.purify(J1J2, 1, max_bond=4 * free.bond_sizes().max()).log_z == free.log_z

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from quimb_thermal.engine import FiniteMps, Mpo, Rule
 from quimb_thermal.engine.operators.contraction import identity_channel
 from quimb_thermal.engine.operators.environment import action, extended, image, passing
-from quimb_thermal.engine.operators.lanczos import exponentiated
+from quimb_thermal.engine.operators.lanczos import Accuracy, exponentiated
 from quimb_thermal.engine.operators.links import Links
 from quimb_thermal.engine.tensors.tensor import Tensor, blank, no_leg, tensor_of
 from quimb_thermal.support import threads
@@ -158,7 +158,7 @@ def test_threads_change_no_digit_of_a_tensor(real, monkeypatch):
         with team(workers):
             (r, q), cut = a.qr(), a.truncated(Rule.of(1e-3, 40))
             tensors = a.transposed(), r, q, *cut[:2], matrix.times(a), a.projected_out(cut.isometry)
-            evolved = exponentiated(H, wide.data, 0.1 + 0j, 1e-6)[0]
+            evolved = exponentiated(H, wide.data, 0.1 + 0j, Accuracy(1e-6, 10.0, False))[0]
         return np.concatenate([*(tensor.data for tensor in tensors), cut.weights, evolved])
 
     monkeypatch.setattr(threads, "_SHARE", 1)
@@ -195,7 +195,9 @@ def test_the_lanczos_exponential(seed, t):
     x = make.numbers(n := int(make.rng.integers(1, 60)))
     h = random_matrix(n, make.rng, make.real) / 4
     h = h + h.conj().T
-    result, log_norm, _ = exponentiated(acting(h, x), x, complex(t), 1e-12)
+    result, _, log_norm, *_ = exponentiated(
+        acting(h, x), x, complex(t), Accuracy(1e-12, 1.0, False)
+    )
     close(result, expm(-t * h) @ x / np.exp(log_norm), 1e-9)
 
 
@@ -205,9 +207,13 @@ def test_the_lanczos_error_is_about_its_tolerance(t, tolerance):
     rng = np.random.default_rng(0)
     band, x = rng.normal(size=300), rng.normal(size=300) + 0j
     near_ground = np.r_[0, 1 + 6 * rng.random(299)], np.r_[1, 1e-4 * x[1:]]
-    for energies, start in [(band + 7, x), (band / 2 + 8 * (np.arange(300) < 3), x), near_ground]:
+    far = np.arange(300) < 3
+    faint = band / 50 + 10 * far, x * np.where(far, 1e-5, 1)  # which the first vectors do not see
+    for energies, start in [(band + 7, x), (band / 2 + 8 * far, x), near_ground, faint]:
         H = acting(np.diag(energies + 0j), start)
-        result, log_norm, _ = exponentiated(H, start, complex(t), tolerance)
+        result, _, log_norm, *_ = exponentiated(
+            H, start, complex(t), Accuracy(tolerance, 10.0, False)
+        )
         exact = np.exp(-t * energies - log_norm) * start
         assert np.linalg.norm(result - exact) < 2 * tolerance
 

@@ -12,10 +12,10 @@ from numpy.random import Generator
 
 from ..native.jit import allocating
 from ..operators.environment import across, action, edge, edges, extended, identity, image
-from ..operators.lanczos import lowest
+from ..operators.lanczos import Accuracy, lowest
 from ..operators.mpo import SparseMpo, superposed
 from ..tdvp.expansion import Widening, expanded
-from ..tdvp.sweep import Accuracy, evolved, recentre
+from ..tdvp.sweep import evolved, recentre
 from ..tensors.tensor import Tensor, no_leg
 from ..tensors.truncation import Rule
 
@@ -146,7 +146,7 @@ def swept(
             sites = _projected_out(sites, lower, rule)
         widening, rough = (
             Widening(_ROUGH / task.t, rule.max_bond, 1, False),
-            Accuracy(_ROUGH, False),
+            Accuracy(_ROUGH, task.scale, False),
         )
         wide = expanded(sites, edges(sites, operator), operator, widening, rng)
         step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)

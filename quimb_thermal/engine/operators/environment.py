@@ -35,6 +35,8 @@ _COMPACT_FROM = 30_000
 # How far rounding leaves an environment's identity from exact, in double and in single precision.
 _ROUNDING = 1e-14, 1e-6
 
+_ALL = 2**62  # the end of a slice that takes every entry
+
 _diagonal = compiled_as(diagonal)(cache(diagonal))
 
 
@@ -98,7 +100,7 @@ def _rounded(data: np.ndarray) -> np.ndarray:
 def compact(env: Tensor, single: bool) -> Tensor:
     """Halve the memory of a large environment that was contracted in `single` precision.
 
-    That changes no digit. The result serves only in contractions, and can be transposed.
+    It has no more digits than that. The result can be contracted and transposed, and nothing else.
     """
     return env.holding(_rounded(env.data)) if single and len(env.data) > _COMPACT_FROM else env
 
@@ -149,7 +151,8 @@ def _planned(tensors: Operands, links: Links, to_far: bool, single: bool) -> Act
     code, sources, weights, tasks, room = plan(
         tables, out.outer, links[:], roles, itemsize, identities
     )
-    end = 2**62 if single else 0
+    # Compiled code needs arrays of one type either way, so double precision leaves these empty.
+    end = _ALL if single else 0
     rounded = _rounded(weights[:end]), _rounded(left.data[:end]), _rounded(right.data[:end])
     return Action((code, sources, room), tasks, (weights, left.data, right.data), rounded)
 

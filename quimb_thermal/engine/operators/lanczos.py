@@ -26,7 +26,7 @@ _PART = 64 * _CHUNK
 
 @in_parts(cost=25)
 def _update(first: int, last: int, vectors: np.ndarray, rows: Any, factors: Any, sums: Any) -> None:
-    """Set y = a x + b y in some parts, and write ⟨z|y⟩ of each to `sums`.
+    """In some parts, add a x to y. Then multiply y by b; or if b is 1, write ⟨z|y⟩ to `sums`.
 
     The `rows` of the `vectors` are x, y and z, and the `factors` are a and b.
     """
@@ -71,13 +71,15 @@ def _total(sums: np.ndarray) -> float:
 
 
 @entry
-def _expansion(j: int, t: complex, reals: np.ndarray, series: np.ndarray) -> tuple[float, float]:
+def _expansion(
+    j: int, t: complex, width: float, reals: np.ndarray, series: np.ndarray
+) -> tuple[float, float, float]:
     """Expand exp(-t H) in the vectors up to j + 1, given their tridiagonal matrix in `reals`.
 
-    `series` receives the normalised coefficients. Returns their relative error, and ln of the norm
-    taken out. The last vector's energy is not known yet, and that of the one before serves as a
-    guess, which gains an order in t for nothing. The lowest state does without that vector, and
-    its error is the residual.
+    `series` receives the normalised coefficients. Returns their relative error, ln of the norm
+    taken out, and the mean of H. The last vector's energy is not known yet, and that of the one
+    before serves as a guess, which gains an order in t for nothing. The lowest state does without
+    that vector, and its error is the residual.
     """
     m, alpha, beta = j + 1, address(reals), at(address(reals), reals.shape[1])
     alpha[m], m = alpha[j], m + (t != _FOREVER)
@@ -89,23 +91,25 @@ def _expansion(j: int, t: complex, reals: np.ndarray, series: np.ndarray) -> tup
         if i:
             basis[i * m + i - 1] = basis[i * m + i - m] = beta[i - 1]
     if not eigh(m, basis, energies):
-        return np.inf, 0.0
+        return np.inf, 0.0, 0.0
     shift = energies[0] if t.real > 0 else energies[m - 1]  # so that nothing overflows
     clear(m, address(series))
+    moment = 0.0
     for k in range(m):
         exponent = complex(t.real * (energies[k] - shift), t.imag * (energies[k] + alpha[0]))
         weight = basis[k * m] * np.exp(-exponent)
+        moment += abs(weight) ** 2 * energies[k]
         for i in range(m):
             series[i] += weight * basis[k * m + i]
     norm = sqrt(weight_of(m, address(series)))
     scale(m, 1.0 / norm, address(series), address(series))
-    log_norm = np.log(norm) - t.real * (shift + alpha[0])
+    log_norm, energy = np.log(norm) - t.real * (shift + alpha[0]), alpha[0] + moment / norm**2
     if t == _FOREVER:
-        return beta[j] * abs(series[j]), log_norm
+        return beta[j] * abs(series[j]), log_norm, energy
     # The guess, and the coupling to a further vector, are each off by about half the range of the
-    # energies found. A single vector shows nothing of that range.
-    next_order = abs(t) * (energies[m - 1] - energies[0]) / 2 / m if j else 1.0
-    return abs(series[m - 1]) * min(next_order, 1.0), log_norm
+    # energies found; or by `width`, if the last vector is the first to see a distant band.
+    next_order = abs(t) * max((energies[m - 1] - energies[0]) / 2, width) / m if j else 1.0
+    return abs(series[m - 1]) * min(next_order, 1.0), log_norm, energy
 
 
 @entry
@@ -141,17 +145,29 @@ def _penalise(x: np.ndarray, out: np.ndarray, lower: np.ndarray, penalty: float)
     return total
 
 
-class _Result(NamedTuple):
+class Accuracy(NamedTuple):
+    """The error allowed in each exponential, and whether single precision would meet it."""
+
+    tolerance: float
+    width: float  # about the largest change of energy that one term of H makes
+    single: bool
+
+
+class Exponential(NamedTuple):
+    """``exp(-t H) x`` normalised, its error, and ln of its norm."""
+
     vector: np.ndarray
     error: float
     log_norm: float
-    spread: float  # the standard deviation of H in the first vector
+    spread: float  # the standard deviation of H in x
+    before: float  # the mean of H in x
+    after: float  # and in the vector
 
 
 @allocating
 def _krylov(
-    H: Action, lower: np.ndarray, penalty: float, x: np.ndarray, t: complex, tolerance: float
-) -> _Result:
+    H: Action, lower: np.ndarray, penalty: float, x: np.ndarray, t: complex, accuracy: Accuracy
+) -> Exponential:
     """Approach ``exp(-t H) x``. For the lowest state, the tolerance is that of the residual."""
     poll()
     vectors = np.empty((_MOST_VECTORS + 1, len(x)), x.dtype)
@@ -162,30 +178,29 @@ def _krylov(
         if len(lower):
             _penalise(vectors[j], vectors[j + 1], lower, penalty)
         _orthonormalise(vectors, j, reals)
-        error, log_norm = _expansion(j, t, reals, series)
-        if error <= max(tolerance, _ENOUGH * reals[1, 0] * (t == _FOREVER)):
+        error, log_norm, energy = _expansion(j, t, accuracy.width, reals, series)
+        if error <= max(accuracy.tolerance, _ENOUGH * reals[1, 0] * (t == _FOREVER)):
             break
     total = np.zeros(len(x), x.dtype)
     _combine(_parts(len(x)), len(x), vectors, series[: j + 1 + (t != _FOREVER)], total)
-    return _Result(total, error, log_norm + log(norm), reals[1, 0])
+    return Exponential(total, error, log_norm + log(norm), reals[1, 0], reals[0, 0], energy)
 
 
 @allocating
-def exponentiated(
-    H: Action, x: np.ndarray, t: complex, tolerance: float
-) -> tuple[np.ndarray, float, float]:
-    """Return ``exp(-t H) x`` normalised, ln of its norm, and the standard deviation of H in x."""
-    left, share, log_norm, spread = 1.0, 1.0, 0.0, 0.0
+def exponentiated(H: Action, x: np.ndarray, t: complex, accuracy: Accuracy) -> Exponential:
+    """Apply ``exp(-t H)``, in parts if one Krylov space is too small."""
+    left, share, log_norm, spread, before = 1.0, 1.0, 0.0, 0.0, 0.0
     while left:
-        step = _krylov(H, np.empty((0, 0), x.dtype), 0.0, x, share * t, tolerance)
-        if step.error <= tolerance:
-            spread = step.spread if left == 1 else spread
+        step = _krylov(H, np.empty((0, 0), x.dtype), 0.0, x, share * t, accuracy)
+        if step.error <= accuracy.tolerance:
+            if left == 1:
+                spread, before = step.spread, step.before
             x, left, log_norm = step.vector, left - share, log_norm + step.log_norm
         elif step.error < np.inf:
             share /= 2
         else:
             raise FloatingPointError("The state vanished in a step. Lower dt.")
-    return x, log_norm, spread
+    return Exponential(x, step.error, log_norm, spread, before, step.after)
 
 
 @allocating
@@ -196,7 +211,8 @@ def lowest(
 
     Returns a normalised vector, its mean of H, and its ``Σ |⟨φ|x⟩|²``.
     """
-    x, _, log_norm, _ = _krylov(H, lower, penalty, x, complex(_FOREVER), tolerance)
+    found = _krylov(H, lower, penalty, x, complex(_FOREVER), Accuracy(tolerance, 0.0, False))
+    x, log_norm = found.vector, found.log_norm
     _begin(x, x)
     overlap = _penalise(x, np.zeros(len(x), x.dtype), lower, 0.0)
     return x, -log_norm / _FOREVER - penalty * overlap, overlap

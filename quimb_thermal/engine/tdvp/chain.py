@@ -8,12 +8,13 @@ import numpy as np
 from ...models.terms import Terms
 from ..mps.protocol import State
 from ..operators.environment import edges, extended, image
+from ..operators.lanczos import Accuracy
 from ..operators.mpo import SparseMpo
 from ..tensors.tensor import Tensor, packed
 from ..tensors.truncation import Rule
 from . import dispatch
 from .expansion import Expansion, Widening
-from .sweep import Accuracy, Stepped
+from .sweep import Stepped
 
 
 class Task(NamedTuple):

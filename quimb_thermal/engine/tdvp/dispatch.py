@@ -11,12 +11,13 @@ from ...support.interruption import poll
 from ..native.generators import addresses_of, generator_at
 from ..native.jit import Deferred, entry
 from ..operators import flat
+from ..operators.lanczos import Accuracy
 from ..operators.mpo import SparseMpo
 from ..tensors.tensor import Tensor
 from ..tensors.truncation import Rule
 from . import expansion, sweep
 from .expansion import Expansion, Widening
-from .sweep import Accuracy, Stepped
+from .sweep import Stepped
 
 # About the seconds that compiling each half takes.
 _EXPANSION, _SWEEP = Deferred(15.0), Deferred(15.0)

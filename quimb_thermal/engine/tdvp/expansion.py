@@ -48,7 +48,7 @@ class Widening(NamedTuple):
     amplitude: float
     max_bond: int
     boost: int
-    single: bool  # whether single precision resolves that amplitude
+    single: bool  # whether single precision serves
 
 
 class Expansion(NamedTuple):

@@ -29,6 +29,7 @@ from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
 from ..mps.transfer import Transfer, leading_moduli
 from ..operators.environment import across, extended, passing
+from ..operators.lanczos import Accuracy
 from ..operators.periodic import MOST_PERIODS, PeriodicMpo
 from ..tensors.bonds import count_states
 from ..tensors.tensor import Tensor, blank, no_leg, packed
@@ -36,7 +37,7 @@ from ..tensors.truncation import Rule
 from . import dispatch
 from .chain import Chain, Task
 from .expansion import Expansion, Widening
-from .sweep import Accuracy, Stepped, advanced
+from .sweep import Stepped, advanced
 
 # A sweep may fail to repeat by the error of a step, since what that costs is smaller by step × H.
 # The mismatch of a change of gauge enters in full. It may be this share of the lightest vector that

@@ -11,13 +11,13 @@ from ..mps.finite import FiniteMps
 from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
 from ..mps.window import WindowMps
+from ..operators.lanczos import Accuracy
 from ..tensors.bonds import count_states
 from ..tensors.truncation import Rule
 from .chain import Chain, Task, variance_of
 from .expansion import Widening
 from .hermitian import HermitianChain, is_hermitian
 from .period import Period
-from .sweep import Accuracy
 from .window import Window
 
 _CHAINS: dict[type, Any] = {FiniteMps: Chain, InfiniteMps: Period, WindowMps: Window}
@@ -80,7 +80,7 @@ class TdvpStep:
         A `symmetric` step may apply {H, ·} / 2 for H, to a purification that commutes with H.
         """
         real = terms.is_real and not longest.imag
-        self._rule, self._energy = rule, _energy_bound(terms)
+        self._rule, self._energy, self._width = rule, _energy_bound(terms), float(terms.scale)
         amplitude = sqrt(max(rule.eps, 1e-28)) / abs(longest)
         error = sqrt(max(rule.eps, 1e-26))
         single = self._is_single(abs(longest), max(error, lost))
@@ -123,7 +123,7 @@ class TdvpStep:
         wide, squared = self._wide, abs(t) ** 2
         error = max(sqrt(self._rule.eps), abs(t) * self.capped_residual, 1e-13)
         coarse = max(error, foreseen)
-        accuracy = Accuracy(_LANCZOS * coarse, self._is_single(abs(t), coarse))
+        accuracy = Accuracy(_LANCZOS * coarse, self._width, self._is_single(abs(t), coarse))
         state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule, error)
         _, log_norm, discarded, capped, self.spread = stepped
         del self._wide, self._chain  # whose memory the next step needs

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..native.jit import allocating
 from ..operators.environment import action, compact, extended, passing
-from ..operators.lanczos import exponentiated
+from ..operators.lanczos import Accuracy, exponentiated
 from ..operators.links import Links
 from ..operators.mpo import SparseMpo
 from ..tensors.tensor import Tensor
@@ -32,13 +32,6 @@ class Stepped(NamedTuple):
     spread: float
 
 
-class Accuracy(NamedTuple):
-    """The error allowed in each exponential, and whether single precision would meet it."""
-
-    tolerance: float
-    single: bool
-
-
 @allocating
 def advanced(
     near: Tensor,
@@ -49,9 +42,17 @@ def advanced(
     accuracy: Accuracy,
     totals: np.ndarray,
 ) -> Tensor:
-    """Apply ``exp(-t H_eff)``, and normalise. `totals` are Σ ln(norm) and the largest ΔH_eff."""
+    """Apply ``exp(-t H_eff)``, and normalise. `totals` are Σ ln(norm) and the largest ΔH_eff.
+
+    A third total is the state's energy, which the next effective Hamiltonian must find unchanged.
+    Single precision shifts each by a little of the whole chain's energy, and 4L such shifts would
+    spoil ln Z. So the shift is measured by that mismatch, and taken out of the norm.
+    """
     H = action(near, links, tensor, far, accuracy.single)
-    data, log_norm, spread = exponentiated(H, tensor.data, t, accuracy.tolerance)
+    data, _, log_norm, spread, before, after = exponentiated(H, tensor.data, t, accuracy)
+    if len(totals) > 2:
+        shift = 0.0 if np.isnan(totals[2]) else before - totals[2]
+        log_norm, totals[2] = log_norm + t.real * shift, after - shift
     totals[0], totals[1] = totals[0] + log_norm, max(totals[1], spread)
     return tensor.holding(data)
 
@@ -121,7 +122,8 @@ def evolved(
     rule: Rule,
 ) -> Stepped:
     """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
-    totals = np.zeros(2)
+    totals = np.zeros(3 if accuracy.single else 2)
+    totals[2:] = np.nan
     for way in (operator, operator.reflected):
         _sweep(sites, envs, way, t / 2, accuracy, totals)
     while envs:  # numba's `clear` would never free them

@@ -15,13 +15,14 @@ from ...models.terms import Terms
 from ..mps.infinite import InfiniteMps
 from ..mps.protocol import State
 from ..mps.window import WindowMps
+from ..operators.lanczos import Accuracy
 from ..tensors.tensor import Tensor
 from ..tensors.truncation import NO_CAP, Rule
 from . import dispatch
 from .chain import Chain, Task, variance_of
 from .expansion import Expansion, Widening
 from .period import ENVIRONMENTS, Period, periodic_mpo
-from .sweep import Accuracy, Stepped, recentre
+from .sweep import Stepped, recentre
 
 # In one step, a signal crosses fewer than so many of the longest terms.
 _MARGIN = 2
