@@ -107,7 +107,9 @@ class EnergySlope:
         # at which one point more or less changes least.
         changes = np.abs(np.diff(slopes))
         errors = np.maximum(changes[:-1], changes[1:])
-        slope, error = slopes[errors.argmin() + 1], errors.min()
+        slope = slopes[errors.argmin() + 1]
+        # A variance cannot be negative, so a negative slope is off by at least its own size.
+        slope, error = max(slope, 0.0), max(errors.min(), -slope)
         # A step that discards the weight w loses an amplitude √w. That adds w E² to the variance,
         # where E is 1 / step, or about `scale` if the step is long.
         false_variance = np.diff(discarded) * (2 / np.diff(betas) + self.terms.scale) ** 2
@@ -122,7 +124,7 @@ class EnergySlope:
         # That difference holds the slope's error once, and the gain must exceed it a second time.
         if not (1 - drift) * excess > 2 * error:
             return None
-        return 0.0 if -error < slope < 0 else slope, error + drift * excess
+        return slope, error + drift * excess
 
     def encode(self) -> xr.Dataset:
         """Return what a checkpoint keeps."""
