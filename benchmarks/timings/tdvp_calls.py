@@ -43,7 +43,8 @@ def sampling(sites: int, samples: int) -> Callable[[], Any]:
     H = qth.xxz(qth.Lattice("chain", sites, cyclic=True))
 
     def work() -> Any:
-        run = qth.metts(H, 4, {"E": qth.Energy()}, samples=samples, chains=1, seed=0, progbar=False)
+        chain = {"basis": "random", "chains": 1, "seed": 0, "progbar": False}
+        run = qth.metts(H, 4, {"E": qth.Energy()}, samples=samples, **chain)
         return run.E.item(), run.E_err.item()
 
     return work
