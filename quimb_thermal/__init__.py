@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from .methods.lowest.states import LowestStates
     from .methods.purification import Purification, purify
     from .methods.sampling.metts import metts, typical_states
-    from .models.builtin import bose_hubbard, hubbard, ising, spinless_fermions, xxz
+    from .models.builtin import bose_hubbard, hubbard, ising, spin_model, spinless_fermions, xxz
+    from .models.cells import UnitCell
     from .models.expressions import op
     from .models.hamiltonian import Hamiltonian
     from .models.lattices import Lattice
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
         Local,
         Product,
         Response,
+        Snapshots,
     )
     from .support.errors import AccuracyWarning, OutOfMemory
 
@@ -57,7 +59,15 @@ _HOMES = {
     "models.lattices": ["Lattice"],
     "models.sites": ["Site"],
     "evolution.tdvp": ["TDVP"],
-    "models.builtin": ["bose_hubbard", "hubbard", "ising", "spinless_fermions", "xxz"],
+    "models.builtin": [
+        "bose_hubbard",
+        "hubbard",
+        "ising",
+        "spin_model",
+        "spinless_fermions",
+        "xxz",
+    ],
+    "models.cells": ["UnitCell"],
     "observables.descriptions": [
         "Correlator",
         "DensityMatrix",
@@ -66,6 +76,7 @@ _HOMES = {
         "Local",
         "Product",
         "Response",
+        "Snapshots",
     ],
     "methods.lowest.call": ["lowest_states"],
     "methods.lowest.states": ["LowestStates"],
@@ -80,9 +91,10 @@ _HOMES = {
 __all__ = [
     "TDVP", "TEBD", "AccuracyWarning", "Correlator", "CostModel", "DensityMatrix", "Driven",
     "Energy", "Hamiltonian", "Lattice", "Local", "LowestStates", "OutOfMemory", "Product",
-    "Purification", "Response", "Site", "bose_hubbard", "compare", "estimate", "exact", "hubbard",
-    "ising", "load", "lowest_states", "metts", "op", "purify", "save", "spinless_fermions",
-    "structure_factor", "thermodynamics", "typical_states", "xxz",
+    "Purification", "Response", "Site", "Snapshots", "UnitCell", "bose_hubbard", "compare",
+    "estimate", "exact", "hubbard", "ising", "load", "lowest_states", "metts", "op", "purify",
+    "save", "spin_model", "spinless_fermions", "structure_factor", "thermodynamics",
+    "typical_states", "xxz",
 ]  # fmt: skip
 
 

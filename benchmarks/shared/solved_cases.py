@@ -26,7 +26,7 @@ from scipy.special import expit, exprel, logsumexp, softmax
 
 import quimb_thermal as qth
 from quimb_thermal import Lattice, op
-from quimb_thermal.exact import dense
+from quimb_thermal.exact.matrices import from_expression, hamiltonian_matrix
 from quimb_thermal.models.terms import terms_of
 
 Values = dict[str, Any]
@@ -62,8 +62,8 @@ def _table(betas: np.ndarray, sites: int, row: Callable[[float], tuple[float, ..
 def _diagonalised(H: Any, betas: np.ndarray, name: str, fixed: Any, mean: Any) -> Values:
     """Return the thermodynamic functions of one site. Any total is that of the operator `name`."""
     terms = terms_of(H)
-    matrix = dense._hamiltonian(terms)
-    M = dense._from_expression(sum(op(name, i) for i in range(terms.L)), terms.sites)
+    matrix = hamiltonian_matrix(terms)
+    M = from_expression(sum(op(name, i) for i in range(terms.L)), terms.sites)
     blocks, labels = [], connected_components(abs(matrix) + abs(M) > 1e-12)[1]
     commutes = abs(matrix @ M - M @ matrix).max() < 1e-12
     for sector in (np.flatnonzero(labels == label) for label in np.unique(labels)):

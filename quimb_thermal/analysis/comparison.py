@@ -44,7 +44,7 @@ def _purified(
     terms: Terms, beta: float, observable: Any, evolution: dict[str, Any], section: Section
 ) -> xr.Dataset:
     """Return one purification's values, cost and largest bond."""
-    with silenced("threshold"):
+    with silenced("threshold"), silenced("order"):  # `prepare` has warned of the order
         state = purify(terms, beta, checkpoint=section.section("cooling"), **evolution)
         values = state.measure(observable, checkpoint=section.section("real_time"))
     bond = int(np.r_[state.bond_sizes(), values.coords.get("max_bond", [])].max())

@@ -1,5 +1,6 @@
 """Where the sites of a result lie, and the shortest distances between them."""
 
+import json
 import re
 from itertools import product
 from math import inf, prod
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from ..models.lattices import Lattice
+from ..models.cells import CELLS
 
 # Lengths that agree to this many decimals differ only by rounding.
 _DECIMALS = 9
@@ -47,7 +48,7 @@ class Geometry(NamedTuple):
     @property
     def is_row(self) -> bool:
         """Whether this is a chain, on which a site's number is its position."""
-        return self.basis.size == 1
+        return self.basis.tolist() == [[0]] and self.vectors.tolist() == [[1]]
 
     @property
     def column(self) -> int:
@@ -104,8 +105,10 @@ def geometry_of(result: xr.DataArray) -> Geometry:
     attrs = result.attrs
     if "lattice" in attrs and "places" not in attrs:
         shape = tuple(inf if n == "inf" else int(n) for n in attrs["lattice_shape"].split("×"))
-        cell = Lattice(attrs["lattice"], (1, 1))
-        return Geometry(cell.vectors, cell.positions, shape, _closed(attrs, 2))
+        if cell := CELLS.get(attrs["lattice"]):
+            return Geometry(cell.vectors, cell.basis, shape, _closed(attrs, 2))
+        vectors, basis = map(np.array, json.loads(attrs["lattice_cell"]))
+        return Geometry(vectors, basis, shape, _closed(attrs, len(shape)))
     L = attrs.get("L", inf)
     # The positions of listed operators are unknown, so they form a ring only if there is one for
     # each site. Nor is L the ring's length once the sites are relabelled to other distances.

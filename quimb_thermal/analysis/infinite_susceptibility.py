@@ -26,14 +26,16 @@ _LINEAR = 1e-2
 class _InFields(MeasuredCooling):
     """For any M: χ by Richardson's rule, from four more states in small fields."""
 
-    def __init__(self, operator: Terms, terms: Terms, settings: Settings, beta: float) -> None:
+    def __init__(
+        self, operator: Terms, terms: Terms, quantities: Any, settings: Settings, beta: float
+    ) -> None:
         self.size, scale = operator.width / 2 or 1.0, terms.scale or 1 / (beta or 1.0)
         self.field = _FIELD / self.size / max(beta, 1 / scale) / settings.pieces
         self.shifted = {
             name: blend((terms, operator), (1.0, -k * self.field), terms.sites)
             for name, k in _FIELDS.items()
         }
-        super().__init__(operator, terms, settings)
+        super().__init__(operator, terms, quantities, settings)
 
     def restore(self, states: States) -> None:
         super().restore(states)
@@ -73,11 +75,11 @@ def cell_operator(total: Expression, shown: Any, terms: Terms) -> Terms:
 
 
 def infinite_cooling(
-    operator: Any, shown: Any, terms: Terms, beta: float
+    operator: Any, shown: Any, terms: Terms, quantities: Any, beta: float
 ) -> Callable[[Settings], MeasuredCooling]:
     """Choose the way to the susceptibility of M up to `beta`, given its `cell_operator`."""
     kept = all(conserves(operator, charges) for charges in tuned_charges(terms))
-    if kept and sums_commute(terms, operator):
-        return partial(MeasuredCooling, operator, terms)
+    if "susceptibility" not in quantities or (kept and sums_commute(terms, operator)):
+        return partial(MeasuredCooling, operator, terms, quantities)
     check_without_mean(shown, terms)
-    return partial(_InFields, operator, terms, beta=beta)
+    return partial(_InFields, operator, terms, quantities, beta=beta)

@@ -24,25 +24,39 @@ class Momenta(NamedTuple):
     coords: dict[str, Any]
     vectors: np.ndarray  # [q, axis]
     geometry: Geometry
+    powder: bool = False  # then `vectors` has one axis: the length
+
+    @property
+    def attrs(self) -> dict[str, int]:
+        """What a spectrum records of them."""
+        return {"powder": 1} if self.powder else {}
+
+    def phases(self, distances: np.ndarray, chosen: slice = slice(None)) -> np.ndarray:
+        """Return ``exp(-iq · r)`` over r and q, or its mean over directions, ``sin(qr) / qr``."""
+        vectors = self.vectors[chosen]
+        if self.powder:
+            return np.sinc(np.linalg.norm(distances, axis=1)[:, None] * vectors.T / np.pi)
+        return np.exp(-1j * distances @ vectors.T)
 
     def waves(self, sites: np.ndarray, origin: int) -> np.ndarray:
-        """Return ``exp(-iq · r)`` over site and q, for the shortest r from the origin."""
+        """Return the `phases` over site and q, for the shortest r from the origin."""
         distances, shares = self.geometry.distances(sites, np.array([origin]))
-        return shares @ np.exp(-1j * distances @ self.vectors.T)
+        return shares @ self.phases(distances)
 
 
-def momenta(q: Any, result: xr.DataArray, origins: np.ndarray, name: str) -> Momenta:
+def momenta(q: Any, powder: Any, result: xr.DataArray, origins: np.ndarray, name: str) -> Momenta:
     """Check a user's `q`, and warn of what the result lacks. None gives one q for each cell."""
     geometry, count = geometry_of(result), result.sizes["site"]
     infinite = is_infinite(result.attrs)
     # On an infinite system the count is even, so that π is among the default q.
     places = count + count % 2 if infinite else _places(result)
-    grid = _grid(q, geometry, places)
+    grid = _shells(q, geometry) if checks.flag("powder", powder) else _grid(q, geometry, places)
     # The response of the origin alone is its local spectrum, which is the same at every q.
     if not (name == "response" and np.array_equal(result["site"], origins) and count == 1):
         _check_sites(result, name)
         _check_origins(result, origins, geometry, name)
-        _check_allowed(grid)
+        if not powder:
+            _check_allowed(grid)
     return grid
 
 
@@ -58,6 +72,14 @@ def _places(result: xr.DataArray) -> int:
     return int(attrs.get("places") or sites or result.sizes["site"])
 
 
+def _shells(q: Any, geometry: Geometry) -> Momenta:
+    if q is None or np.ndim(q) > 1 or (lengths := checks.reals("q", q)).min() < 0:
+        raise ValueError(
+            f"With powder=True, q lists lengths of Q, as in numpy.linspace(0, 4, 81), not {q!r}."
+        )
+    return Momenta({"q": lengths}, lengths[:, None], geometry, powder=True)
+
+
 def _grid(q: Any, geometry: Geometry, places: int) -> Momenta:
     if geometry.is_row:
         q = 2 * np.pi * np.arange(places) / places if q is None else checks.reals("q", q)
@@ -67,14 +89,16 @@ def _grid(q: Any, geometry: Geometry, places: int) -> Momenta:
         shape = (2 * ceil(places / geometry.column / 2) if columns == inf else columns, *rows)
         shares = np.indices(shape).reshape(len(shape), -1).T / shape
         q = 2 * np.pi * shares @ np.linalg.pinv(geometry.vectors).T
-    check_limit("grid points", np.size(q) / 2, "q", "Take a coarser grid.")
-    if np.ndim(q) not in (1, 2) or np.shape(q)[-1] != 2:
+    check_limit("grid points", np.size(q) / (axes := geometry.basis.shape[1]), "q", "Take fewer.")
+    if np.ndim(q) > 2 or (np.shape(q)[-1:] != (axes,) and (axes > 1 or np.ndim(q) == 2)):
+        each = ["one number", "a pair, as in q=[(0, 0), (pi, pi)]", "a triple"][axes - 1]
         raise ValueError(
-            "On a lattice in two dimensions each q is a pair, as in q=[(0, 0), (pi, pi)], but q "
-            f"has the shape {np.shape(q)}."
+            f"On a lattice whose positions have {axes} components each q is {each}, but q has the "
+            f"shape {np.shape(q)}."
         )
-    vectors = checks.reals("q", np.ravel(q)).reshape(-1, 2)
-    return Momenta({"qx": ("q", vectors[:, 0]), "qy": ("q", vectors[:, 1])}, vectors, geometry)
+    vectors = checks.reals("q", np.ravel(q)).reshape(-1, axes)
+    names = ("qx", "qy", "qz") if axes > 1 else ("q",)
+    return Momenta({n: ("q", v) for n, v in zip(names, vectors.T, strict=False)}, vectors, geometry)
 
 
 def _shown(vector: np.ndarray) -> str:
@@ -89,7 +113,7 @@ def _check_allowed(grid: Momenta) -> None:
     periods = grid.geometry.periods
     windings = grid.vectors @ periods.T / (2 * np.pi)
     foreign = grid.vectors[(np.abs(windings - np.rint(windings)) > _TYPED).any(axis=1)]
-    if grid.geometry.is_row or not len(foreign):
+    if len(grid.geometry.vectors) == 1 or not len(foreign):
         return
     inverse = np.linalg.pinv(periods)
     excess = shortest_images(foreign[:1] @ inverse @ periods, 2 * np.pi * inverse.T)[0][0]
@@ -115,7 +139,7 @@ def _check_sites(result: xr.DataArray, name: str) -> None:
         warn(
             f"The {name} has gaps or has not faded within its sites, {sites[0]} … {sites[-1]}; the "
             "others count as zero in the sum. Measure more sites on both sides of the origin, and "
-            "subtract any product of means."
+            "subtract any product of means by connected=True."
         )
 
 
@@ -136,14 +160,8 @@ def _check_origins(
     counts = np.bincount((origins % cell).astype(int), minlength=cell)
     if not np.ptp(counts):
         return
-    remedy = "measure it with origin='all'"
-    if name == "response" and not infinite:
-        sublattices = (origins[0] // cell * cell + np.arange(cell)).tolist()
-        remedy = (
-            f"measure a Response for each of origins = {sublattices}, and pass "
-            "xarray.concat(responses, 'origin', combine_attrs='drop_conflicts')"
-            ".assign_coords(origin=origins)"
-        )
+    sublattices = (origins[0] // cell * cell + np.arange(cell)).tolist()
+    remedy = f"measure it with origin='all' or origin={sublattices}"
     warn(
         f"The {cell} sublattices of a unit cell should count equally, but the {name} has "
         f"{counts.tolist()} origins on them. Unless a symmetry makes them alike, {remedy}."

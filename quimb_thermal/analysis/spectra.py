@@ -1,7 +1,7 @@
 """The dynamic structure factor of a response function."""
 
 from collections.abc import Callable
-from math import isqrt
+from math import isqrt, log, sqrt
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,8 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
         response = response.drop_duplicates(dim).sortby(dim)
         if "draw" in response.dims:  # a dataset pads for its other observables
             response = response.dropna(dim, how="all")
+    if {"draw", "origin"} <= set(response.dims):
+        response = response.dropna("origin", how="all")
     return response.transpose(..., "time", "site")
 
 
@@ -155,7 +157,17 @@ def _weights(window: Any, times: np.ndarray) -> np.ndarray:
     return shape * (times[1] - times[0])
 
 
-def _check_decay(signal: np.ndarray, weights: np.ndarray, last: float) -> None:
+def _gaussian(fwhm: Any, window: Any) -> tuple[Callable[[float], float], str]:
+    """Return the window whose lines have this full width at half maximum, and what it needs."""
+    if window != "hann":
+        raise ValueError(f"fwhm={fwhm!r} takes the place of window={window!r}. Give one of them.")
+    sigma = checks.positive("fwhm", fwhm) / sqrt(8 * log(2))
+    needed = sqrt(-2 * log(_RINGING)) / sigma
+    remedy = f"The times are too short for fwhm={fwhm:g}. Raise it, evolve to t={needed:.3g}"
+    return lambda t: np.exp(-((sigma * t) ** 2) / 2), remedy
+
+
+def _check_decay(signal: np.ndarray, weights: np.ndarray, last: float, remedy: str) -> None:
     """Warn if the window leaves so much of ``signal[time, q]`` at t = ±T that the cut rings.
 
     A step of height h = |w C| at each end adds ripples of h / δω at a distance δω from a line. The
@@ -170,7 +182,7 @@ def _check_decay(signal: np.ndarray, weights: np.ndarray, last: float) -> None:
         warn(
             f"Neither the window nor the response has decayed at the last time, {last:g}. The cut "
             f"there broadens lines, and adds side lobes of about {lobe / peak:.0%} of the highest "
-            "peak. Use a window that falls faster, evolve for longer, or raise predict."
+            f"peak. {remedy}, or raise predict."
         )
 
 
@@ -197,6 +209,8 @@ def structure_factor(
     omega: Any = None,
     window: str | Callable[[float], float] | None = "hann",
     predict: float = 1.0,
+    fwhm: float | None = None,
+    powder: bool = False,
 ) -> xr.DataArray:
     """Transform a response to ``S(q, ω) = ∫ dt w(t) exp(iωt) Σⱼ exp(-iq(j - origin)) ⟨xⱼ(t) y⟩``.
 
@@ -218,13 +232,19 @@ def structure_factor(
         Which of a dataset's responses to use.
     q, omega : sequence of float, optional
         By default 2πk/L for k < L, and one period of ω, on which the sum rule is exact. On a
-        lattice `q` lists pairs, by default those that its cells allow; they become ``qx``, ``qy``.
+        lattice each q has as many components as the positions, which become ``qx``, ``qy`` and
+        ``qz``; by default those that its cells allow.
         A q that does not fit around a cylinder or a torus gives an interpolation, and a warning.
     window : {"hann", "gaussian", "parzen", "none"} or function of t
         The w(t). The Gaussian has the width T/4, which broadens each line by 4/T. A function
         warns if its cut at the last time adds side lobes of more than 1% of the highest peak.
     predict : float
         First extend the data to this many times T, by linear prediction for each q.
+    fwhm : float, optional
+        In place of `window`, a Gaussian resolution with this full width at half maximum in ω. It
+        warns if the times are too short for it.
+    powder : bool
+        Average over the directions of Q in three dimensions. `q` then lists its lengths.
 
     Returns
     -------
@@ -234,9 +254,12 @@ def structure_factor(
     """
     response = _select(response, key)
     if is_correlator(response):
-        if omega is not None or predict != 1:
-            raise ValueError("A Correlator has no omega and no predict. Measure a Response.")
-        return static_structure_factor(response, q)
+        if omega is not None or predict != 1 or fwhm is not None:
+            raise ValueError("A Correlator has no omega, predict or fwhm. Measure a Response.")
+        return static_structure_factor(response, q, powder)
+    remedy = "Use a window that falls faster, evolve for longer"
+    if fwhm is not None:
+        window, remedy = _gaussian(fwhm, window)
     sites, attrs = response["site"].values, dict(response.attrs)
     if "origin" in response.dims:
         origins, attrs["origin"] = response["origin"].values, "all"
@@ -264,7 +287,7 @@ def structure_factor(
         )
     steps = round(predict * known)
     times = step * np.arange(-steps, steps + 1)
-    grid = momenta(q, response, origins, "response")
+    grid = momenta(q, powder, response, origins, "response")
     nyquist = np.pi / step
     if omega is None:
         omega = nyquist * np.arange(-2 * steps, 2 * steps) / (2 * steps)
@@ -295,10 +318,11 @@ def structure_factor(
 
     sampled = values.ndim == 4
     attrs["window"] = "function" if callable(window) else str(window).lower()
-    attrs["predict"] = float(predict)
+    attrs |= {"predict": float(predict)} | grid.attrs
+    attrs |= {} if fwhm is None else {"window": "fwhm", "fwhm": float(fwhm)}
     mean = np.nanmean(values, axis=(0, 1)) if sampled else values
     if callable(window):  # the named windows end at zero, and "none" asks for the bare cut
-        _check_decay(_predicted(mean @ np.vstack(over_sites), steps), weights, times[-1])
+        _check_decay(_predicted(mean @ np.vstack(over_sites), steps), weights, times[-1], remedy)
     result = xr.DataArray(
         transform(mean), grid.coords | {"omega": omega}, ("q", "omega"), "structure_factor", attrs
     )

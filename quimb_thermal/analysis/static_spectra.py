@@ -21,7 +21,7 @@ def is_correlator(array: xr.DataArray) -> bool:
     )
 
 
-def static_structure_factor(correlator: xr.DataArray, q: Any) -> xr.DataArray:
+def static_structure_factor(correlator: xr.DataArray, q: Any, powder: bool) -> xr.DataArray:
     """Return the mean over origins of ``Σⱼ exp(-iq · r) ⟨xⱼ y_origin⟩``, with the shortest r."""
     attrs, sampled = dict(correlator.attrs), "draw" in correlator.dims
     if sampled:  # a dataset pads for its other observables
@@ -39,11 +39,11 @@ def static_structure_factor(correlator: xr.DataArray, q: Any) -> xr.DataArray:
     if (missing.any(axis=(-2, -1)) & ~missing.all(axis=(-2, -1))).any() or missing.all():
         raise ValueError("The correlator holds NaN. Select the sites that were measured.")
     sites, origins = correlator["site"].values, correlator["origin"].values
-    grid = momenta(q, correlator, origins, "correlator")
+    grid = momenta(q, powder, correlator, origins, "correlator")
     distances, shares = grid.geometry.distances(sites, origins)
     by_distance = values.reshape(-1, shares.shape[0]) @ shares / len(origins)
-    batches = np.split(grid.vectors, range(_BATCH, len(grid.vectors), _BATCH))
-    spectrum = np.hstack([by_distance @ np.exp(-1j * distances @ batch.T) for batch in batches])
+    batches = (slice(first, first + _BATCH) for first in range(0, len(grid.vectors), _BATCH))
+    spectrum = np.hstack([by_distance @ grid.phases(distances, batch) for batch in batches])
     spectrum = spectrum.reshape(*values.shape[:-2], -1)
     # The type follows the values, so that a multiple of a correlator gives that multiple.
     if np.nanmax(np.abs(spectrum.imag)) <= 1e-13 * np.nansum(np.abs(values), axis=-2).max():
@@ -52,4 +52,4 @@ def static_structure_factor(correlator: xr.DataArray, q: Any) -> xr.DataArray:
     if sampled:
         spectrum, error, *_ = summarise(spectrum)
         coords["err"] = "q", error
-    return xr.DataArray(spectrum, coords, "q", "structure_factor", attrs)
+    return xr.DataArray(spectrum, coords, "q", "structure_factor", attrs | grid.attrs)

@@ -17,9 +17,9 @@ from ..evolution.steps import count_steps, last_stop, paced
 from ..models.bonds import BondTerms
 from ..models.charges import mpo_conserves
 from ..models.ensembles import charges_of
-from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products
 from ..models.terms import Terms, commutes, period_of
+from ..observables.quantities import field_mpo
 from .energy_slope import EnergySlope
 
 States = dict[str, Progress]
@@ -32,8 +32,9 @@ class MeasuredCooling:
     Here M commutes with H, so ``χ = β (⟨M²⟩ - ⟨M⟩²)``. Subclasses serve any other M.
     """
 
-    def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
+    def __init__(self, operator: Any, terms: Terms, quantities: Any, settings: Settings) -> None:
         self.operator, self.terms, self.settings = operator, terms, settings
+        self.quantities = quantities  # what none of them needs is not measured, and counts as 0
         self.slope = EnergySlope(terms, settings, self._tuned_energy)
         self.restore({"state": infinite_temperature(terms, settings)})
 
@@ -53,6 +54,8 @@ class MeasuredCooling:
 
     def moment(self, psi: Progress) -> float:
         """Return ⟨M⟩."""
+        if not {"moment", "susceptibility"} & set(self.quantities):
+            return 0.0
         return psi.state.mean(self._total) / period_of(self.terms)
 
     def visit(self, tau: float, end: float, heartbeat: Heartbeat) -> Progress:
@@ -65,6 +68,8 @@ class MeasuredCooling:
         """Return the purification that `visit` gives, ⟨M⟩ and χ."""
         psi = self.visit(tau, end, heartbeat)
         moment, period = self.moment(psi), period_of(self.terms)
+        if "susceptibility" not in self.quantities:
+            return psi, moment, 0.0
         centred = self.operator.mpo(moment * period)
         return psi, moment, 2 * tau * psi.state.covariance(centred, centred) / period
 
@@ -83,6 +88,8 @@ class MeasuredCooling:
 
     def variance(self, psi: Progress, energy: float) -> float:
         """Return the variance of H about its mean `energy`, at constant mean totals."""
+        if "heat_capacity" not in self.quantities:
+            return 0.0
         if slope := self.slope.in_place_of(2 * psi.t):
             return slope[0]
         terms, state, period = self.terms, psi.state, period_of(self.terms)
@@ -106,9 +113,10 @@ class _Kubo(MeasuredCooling):
     It is kept as one state for each charge that M adds.
     """
 
-    def __init__(self, operator: Any, terms: Terms, settings: Settings) -> None:
+    def __init__(self, operator: Any, terms: Terms, quantities: Any, settings: Settings) -> None:
         # φ is cooled from one side only, for which the fast gates need the steps of real time.
-        super().__init__(operator, terms, settings.suited(terms, imag=settings.route != "fast"))
+        settings = settings.suited(terms, imag=settings.route != "fast")
+        super().__init__(operator, terms, quantities, settings)
 
     def restore(self, states: States) -> None:
         self._states = states
@@ -187,26 +195,18 @@ def check_without_mean(shown: Any, terms: Terms) -> None:
         raise ValueError(
             f"With mean=, the susceptibility needs an operator that commutes with H and with the "
             f"totals, which {shown!r} does not. Add the chemical potential to H and leave out "
-            "mean=, or choose operator='n'."
+            "mean=, choose operator='n', or leave the susceptibility out of quantities=."
         )
 
 
 def cooling_for(
-    operator: Products, shown: Any, terms: Terms
+    operator: Products, shown: Any, terms: Terms, quantities: Any
 ) -> Callable[[Settings], MeasuredCooling]:
     """Choose the way to the susceptibility of the M that a user gave as `shown`."""
-    mpo, ensemble = compressed(operator.arrays(), operator.sites.dims.tolist()), terms.ensemble
-    if not is_hermitian_mpo(mpo) or any(term.odd for term in operator.terms):
-        raise ValueError(
-            "A susceptibility needs an operator that a field can couple to: Hermitian, and even in "
-            f"fermions. {shown!r} is not."
-        )
-    if ensemble and ensemble.fixed and not mpo_conserves(mpo, ensemble.charges):
-        raise ValueError(
-            f"A field on {shown!r} would not keep fixed={ensemble.attrs['fixed']}, so it has no "
-            "susceptibility there. Leave out fixed=, or choose another operator."
-        )
-    if commutes(terms, mpo) and all(mpo_conserves(mpo, q) for q in tuned_charges(terms)):
-        return partial(MeasuredCooling, operator, terms)
+    mpo = field_mpo(operator, shown, terms, quantities)
+    if "susceptibility" not in quantities or (
+        commutes(terms, mpo) and all(mpo_conserves(mpo, q) for q in tuned_charges(terms))
+    ):
+        return partial(MeasuredCooling, operator, terms, quantities)
     check_without_mean(shown, terms)
-    return partial(_Kubo, operator, terms)
+    return partial(_Kubo, operator, terms, quantities)

@@ -73,7 +73,7 @@ class Tabulator:
     ) -> Columns:
         """Measure at each of the ascending `betas`, going on from what `section` holds."""
         saved, rows, slope = section.saved(), [], cooling.slope
-        slope.betas = betas
+        slope.betas = betas if "heat_capacity" in cooling.quantities else betas[:0]
         if saved:
             slope.restore(saved.pop("slope", None))
             table = saved.pop("table")

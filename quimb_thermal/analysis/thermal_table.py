@@ -3,63 +3,37 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import inf
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..evolution.chemical_potential import potentials
 from ..evolution.progress import warn_if_capped
 from ..evolution.settings import Settings
 from ..evolution.symmetries import symmetry_of
 from ..files.checkpoint import Section
 from ..methods.diagnostics import Diagnostics
 from ..models.expressions import Expression
-from ..models.terms import Terms, extent_of, period_of
-from ..observables.labels import magnitude, merge, model_attrs
+from ..models.terms import Terms, extent_of
+from ..observables.labels import magnitude, model_attrs
 from ..observables.measurement import Measurement
+from ..observables.quantities import functions_of, over_betas, table_attrs, table_of
 from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
 from .estimation.climbing import Goal
-from .estimation.rungs import Exposure, Fineness, Rung, reading_of_cooling, thermal_energy
+from .estimation.rungs import Exposure, Fineness, Rung, reading_of_cooling, thermal_energy, unit_of
 from .susceptibility import MeasuredCooling
 from .tabulation import Columns, Tabulator
 
-FUNCTIONS = (
-    "log_z",
-    "free_energy",
-    "energy",
-    "entropy",
-    "heat_capacity",
-    "moment",
-    "susceptibility",
-)
 # A site's entropy or heat capacity may be below zero by this, times 1 + β × scale, unwarned.
 _NEGATIVE = 1e-5
-
-
-def _functions(betas: np.ndarray, columns: Columns, terms: Terms, per_site: bool) -> dict[str, Any]:
-    """Return the variables that follow from what was measured."""
-    log_z, energy = columns["log_z"], columns["energy"]
-    entropy, intensive = log_z + betas * energy, {}
-    if (ensemble := terms.ensemble) and ensemble.mean:
-        targets = ensemble.targets / period_of(terms)
-        entropy = entropy - columns["alphas"] @ targets
-        for name, alphas in zip(ensemble.potential_names, columns["alphas"].T, strict=True):
-            intensive[name] = potentials(alphas, betas)
-    free_energy = np.divide(-log_z, betas, out=np.full_like(betas, -inf), where=betas > 0)
-    values = columns | {"free_energy": free_energy, "entropy": entropy}
-    values["heat_capacity"] = betas**2 * columns["variance"]
-    unit = extent_of(terms) if per_site else 1
-    return {name: values[name] / unit for name in FUNCTIONS} | intensive
 
 
 def _negative_values(betas: np.ndarray, values: Mapping[str, Any], slack: Mapping[str, Any]) -> str:
     """Say where the entropy or the heat capacity is below zero by more than its `slack`."""
     sentences = []
     for name in ("entropy", "heat_capacity"):
-        if (wrong := values[name] < -slack[name]).any():
+        if name in values and (wrong := values[name] < -slack[name]).any():
             sentences.append(
                 f"The {name.replace('_', ' ')} is negative, down to {values[name].min():.2g} and "
                 f"first at beta={betas[wrong][0]:g}, which no thermal state allows."
@@ -74,6 +48,7 @@ class TableRequest:
     terms: Terms
     betas: np.ndarray
     per_site: bool
+    quantities: tuple[str, ...]
     operator: tuple[Any, Expression]
     observables: Mapping[str, Any]
     measurements: Mapping[str, Measurement]
@@ -88,6 +63,10 @@ class TableRequest:
         """The size of the terms that add up to the entropy."""
         return (1 if self.per_site else extent_of(self.terms)) * (1 + self.betas * self.terms.scale)
 
+    def _functions(self, columns: Columns, *more: str) -> dict[str, Any]:
+        names = dict.fromkeys([*self.quantities, *more])
+        return functions_of(columns, self.betas, self.terms, self.per_site, names)
+
     def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
         """Cool once. Returns what was measured, and the attributes of the result."""
         terms, given = self.terms, self.operator[0]
@@ -98,7 +77,7 @@ class TableRequest:
         )
         columns, ends = tabulator.on_grid(self.betas, run)
         worst = max(ends.values(), key=lambda end: end.capped_weight)
-        values = _functions(self.betas, columns, terms, self.per_site)
+        values = self._functions(columns, "entropy")
         # Under a cap any negative value is named. Without one, small errors pass as usual.
         slack = self._size * (ROUNDING if worst.capped_weight else _NEGATIVE)
         negative = _negative_values(self.betas, values, dict.fromkeys(values, slack))
@@ -107,35 +86,26 @@ class TableRequest:
             warn_if_capped(settings.max_bond, worst.capped_weight, since, "beta", negative)
         elif negative:
             warn(f"{negative} Lower eps and any dt, or stop at a higher temperature.", topic="sign")
-        return columns, model_attrs("purification", terms) | settings.attrs(terms.scale) | {
-            "per_site": int(self.per_site or bool(terms.infinite)),
-            "operator": {str: given, Expression: repr(given)}.get(type(given), "array"),
-            "cost": ends["state"].cost,
-            "symmetry": symmetry_of(ends["state"].state, terms, settings),
-        }
+        attrs = model_attrs("purification", terms) | settings.attrs(terms.scale)
+        attrs |= table_attrs(given, self.per_site or bool(terms.infinite))
+        symmetry = symmetry_of(ends["state"].state, terms, settings)
+        return columns, attrs | {"cost": ends["state"].cost, "symmetry": symmetry}
 
     def _wrap(self, key: str, values: np.ndarray) -> xr.DataArray:
-        if key not in self.measurements:
-            return xr.DataArray(values, dims="beta")
-        labels = self.measurements[key].labels
-        attrs = model_attrs("purification", self.terms) | labels.attrs
-        return xr.DataArray(
-            labels.cast(values), labels.coords, ("beta", *labels.coords), attrs=attrs
-        )
+        labels = self.measurements[key].labels if key in self.measurements else None
+        return over_betas(values, labels, model_attrs("purification", self.terms))
 
     def _dataset(
-        self, variables: dict[str, xr.DataArray], attrs: dict[str, Any], *lost: np.ndarray
+        self, variables: dict[str, xr.DataArray], attrs: dict[str, Any], bonds: Any, lost: Any
     ) -> xr.Dataset:
-        betas, (bonds, discarded) = self.betas, lost
-        temperature = np.divide(1, betas, out=np.full_like(betas, inf), where=betas > 0)
-        along = {"beta": betas, "temperature": temperature}
-        along |= {"max_bond": bonds.astype(int), "discarded_weight": discarded}
-        return merge(variables, attrs).assign_coords({n: ("beta", v) for n, v in along.items()})
+        return table_of(
+            variables, attrs, self.betas, max_bond=bonds.astype(int), discarded_weight=lost
+        )
 
     def once(self, settings: Settings, run: Section) -> xr.Dataset:
         """Return the result of one cooling."""
         columns, attrs = self._columns(settings, run)
-        values = _functions(self.betas, columns, self.terms, self.per_site)
+        values = self._functions(columns)
         values |= {key: columns[f"value{k}"] for k, key in enumerate(self.observables)}
         variables = {key: self._wrap(key, value) for key, value in values.items()}
         return self._dataset(variables, attrs, columns["max_bond"], columns["discarded_weight"])
@@ -144,7 +114,11 @@ class TableRequest:
         settings = settings.suited(self.terms, imag=True)
         with silenced("sign"):  # the result of all rungs is what counts
             columns, attrs = self._columns(settings, run)
-        functions = partial(_functions, self.betas, terms=self.terms, per_site=self.per_site)
+
+        def functions(columns: Columns) -> Columns:
+            """The bound on the heat capacity needs that on the energy."""
+            return self._functions(columns, *["energy"] * ("heat_capacity" in self.quantities))
+
         values, moment, scale = functions(columns), self._moment, self.terms.scale
 
         def propagated(sizes: Mapping[str, Any]) -> Columns:
@@ -164,6 +138,8 @@ class TableRequest:
         curie = pair / 4 * extent_of(self.terms)
         aligned = columns["susceptibility"] / np.maximum(curie, 1e-300)
         sizes["moment"] = moment * np.maximum(aligned, 1.0)
+        if "susceptibility" not in self.quantities:
+            sizes["moment"] = unit_of(self.operator[1], self.terms, columns["moment"])
         sizes["susceptibility"] = pair * np.maximum(2 * aligned**2, 1.0)
         units = propagated(sizes | {"alphas": warm[:, None]})
         # A large constant in H cancels in the entropy and the variance, but its rounding does not.
@@ -190,6 +166,7 @@ class TableRequest:
         }
         if negative := _negative_values(self.betas, values, slack):
             warn(f"{negative} Ask for or allow more accuracy, or stop at a higher temperature.")
-        return self._dataset(
-            outcome.variables(self._wrap), outcome.attrs, last.bonds, last.discarded
-        )
+        variables = outcome.variables(self._wrap)
+        for name in () if "energy" in self.quantities else ("energy", "energy_err", "energy_rungs"):
+            variables.pop(name, None)
+        return self._dataset(variables, outcome.attrs, last.bonds, last.discarded)

@@ -6,18 +6,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..evolution.ordering import warn_of_order
 from ..evolution.settings import THERMODYNAMICS
 from ..evolution.steps import check_steps
 from ..evolution.width import check_width
 from ..files.checkpoint import open_checkpoint
 from ..files.migration import as_begun, merged_states
-from ..methods.sampling.results import check_keys
-from ..models.expressions import Expression, op
 from ..models.fingerprints import fingerprint
 from ..models.products import bind_expression
-from ..models.sites import Sites, has_operator
-from ..models.terms import Terms, identity_of, terms_of, written_sites
+from ..models.terms import identity_of, terms_of
 from ..observables.measurement import bound_in_advance
+from ..observables.quantities import (
+    FUNCTIONS,
+    checked_observables,
+    checked_quantities,
+    field_operator,
+    variable_names,
+)
 from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import warn
@@ -25,35 +30,7 @@ from .estimation.climbing import Goal
 from .estimation.rungs import without_accuracy
 from .infinite_susceptibility import cell_operator, infinite_cooling
 from .susceptibility import cooling_for
-from .thermal_table import FUNCTIONS, TableRequest
-
-
-def _total(operator: Any, sites: Sites) -> Expression:
-    """Return the whole M. On mixed sites, a name means the sum over those that have it."""
-    if isinstance(operator, Expression):
-        return operator
-    if not isinstance(operator, str) and np.ndim(operator) == 0:
-        raise TypeError(
-            f"operator must be a name such as 'Sz', a matrix or an expression, not {operator!r}. "
-            "It is the M of the moment and the susceptibility; leave it out for Sz or n."
-        )
-    having = [i for i, site in enumerate(sites.each) if has_operator(site, operator)]
-    return Expression(op(operator, i) for i in having or range(sites.L))
-
-
-def _variable_names(terms: Terms) -> set[str]:
-    potentials = terms.ensemble.potential_names if terms.ensemble else ()
-    return {*FUNCTIONS, "chemical_potential", *potentials}
-
-
-def _check_keys(observables: Any, terms: Terms) -> None:
-    if not isinstance(observables, Mapping):
-        raise TypeError(
-            f"observables must be a dict such as {{'z': Local('Sz')}}, not {observables!r}."
-        )
-    check_keys(list(observables), ())
-    for key in observables.keys() & {*_variable_names(terms), "beta", "temperature", "max_bond"}:
-        raise ValueError(f"The key {key!r} clashes with a variable of the result. Rename it.")
+from .thermal_table import TableRequest
 
 
 @checks.no_temperature
@@ -69,6 +46,7 @@ def thermodynamics(
     tol: float | None = None,
     max_time: float | None = None,
     checkpoint: Any = None,
+    quantities: Any = None,
     **evolution: Any,
 ) -> xr.Dataset:
     """Compute the thermodynamic functions at each of `betas`, from one cooling of a purification.
@@ -87,6 +65,9 @@ def thermodynamics(
         bosons and fermions. If M does not commute with H, that takes several times as long.
     observables : dict, optional
         A name for each further observable to measure at every β.
+    quantities : list of str, optional
+        The thermodynamic functions to compute; by default all. The susceptibility and the heat
+        capacity take the longest.
     tol : float, optional
         The absolute error wanted in every value. The cooling is then repeated with ever finer
         settings, as in `estimate`, and every quantity ``x`` comes with a bound ``x_err``.
@@ -122,29 +103,28 @@ def thermodynamics(
             "In single precision the heat capacity and the susceptibility lose most digits, as "
             "they are differences of large numbers. Use double precision."
         )
-    _check_keys(observables := observables or {}, terms)
+    quantities = checked_quantities(quantities, terms)
+    observables = checked_observables(observables, terms, quantities)
+    warn_of_order(terms, checks.beta(betas.max()), settings)
     goal = None
     if tol is not None or max_time is not None:
-        goal = Goal(tol, max_time, settings, [*_variable_names(terms), *observables])
+        goal = Goal(tol, max_time, settings, [*variable_names(terms), *observables])
         observables = without_accuracy(observables)
     else:
         check_width(terms, betas.max(), settings)
     observables = {key: with_sites(each, terms, betas.max()) for key, each in observables.items()}
     measurements = bound_in_advance(observables, terms, settings, checks.beta(betas.min()))
-    sites = written_sites(terms)
-    if operator is None:
-        operator = "Sz" if any(site.kind == "spin" for site in sites.kinds) else "n"
-    total = _total(operator, sites)
+    operator, total = field_operator(operator, terms)
     bound: Any
     if terms.infinite:
         bound = cell_operator(total, operator, terms)
-        cooling = infinite_cooling(bound, operator, terms, betas.max())
+        cooling = infinite_cooling(bound, operator, terms, quantities, betas.max())
     else:
-        bound = bind_expression(total, sites)
-        cooling = cooling_for(bound, operator, terms)
+        bound = bind_expression(total, terms.sites)
+        cooling = cooling_for(bound, operator, terms, quantities)
     distinct, position = np.unique(betas, return_inverse=True)
     table = TableRequest(
-        terms, distinct, per_site, (operator, total), observables, measurements, cooling
+        terms, distinct, per_site, quantities, (operator, total), observables, measurements, cooling
     )
 
     chosen = (
@@ -153,6 +133,7 @@ def thermodynamics(
     identity = {"call": "thermodynamics", **identity_of(terms), **chosen}
     identity |= {"betas": fingerprint(distinct), "operator": bound.fingerprint}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
+    identity |= {} if quantities == FUNCTIONS else {"quantities": quantities}
     with open_checkpoint(checkpoint, identity) as run:
         result = table.within(goal, settings, run) if goal else table.once(settings, run)
     return result.isel(beta=position)

@@ -53,6 +53,8 @@ class Settings:
     pieces: int = 1
     # End a step on every listed time, in place of reaching it by a side step.
     lands: bool = False
+    # Lay out a drive as the checkpoints up to format 3 did, which know it by those steps.
+    old_drives: bool = False
     # Called many times a second, at moments when the run can be saved.
     heartbeat: Callable[[], Any] | None = None
     # The keywords that the user gave. The others may be adapted.

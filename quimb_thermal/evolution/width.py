@@ -9,6 +9,7 @@ So each set of them gives one Schmidt state, whose weight is the product of thei
 
 from functools import lru_cache
 from math import ceil, log
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,16 @@ from ..support.limits import LIMITS, check_limit
 from .settings import Settings
 
 
+def heavy_sets(amplitudes: np.ndarray, kinds: Any, eps: float) -> float:
+    """Count the sets of couplings that weigh more than `eps`. Each coupling has some `kinds`."""
+    sets = np.zeros(round(-log(max(eps, 1e-28))) + 1)  # by -ln of their weight
+    sets[0] = 1
+    costs = np.ceil(-2 * np.log(np.tanh(amplitudes))).astype(int).clip(1)
+    for cost, count in np.broadcast(costs, kinds):
+        sets[cost:] += count * sets[:-cost]
+    return float(sets.sum())
+
+
 @lru_cache(maxsize=1)
 def expected_bond(terms: Terms, tau: float, eps: float) -> float:
     """Count the sets of couplings whose weight exceeds `eps`, after cooling by `tau`."""
@@ -26,11 +37,7 @@ def expected_bond(terms: Terms, tau: float, eps: float) -> float:
     periods = ceil(terms.L / n)
     finite, tau = unrolled(terms, periods), min(tau, 1 / terms.scale)
     sizes = couplings(finite.mpo(), finite.sites.dims.tolist(), (periods - 1) * n + 1)
-    sets = np.zeros(round(-log(max(eps, 1e-28))) + 1)  # by -ln of their weight
-    sets[0] = 1
-    for cost in np.ceil(-2 * np.log(np.tanh(tau * sizes[tau * sizes > 0]))).astype(int).clip(1):
-        sets[cost:] += sets[:-cost].copy()
-    return float(sets.sum())
+    return heavy_sets(tau * sizes[tau * sizes > 0], 1, eps)
 
 
 def check_width(terms: Terms, beta: float, settings: Settings) -> None:

@@ -1,216 +1,79 @@
 """Thermal averages by full diagonalisation."""
 
-from collections.abc import Sequence
-from functools import cache, reduce
-from itertools import product
-from math import log
-from operator import matmul, mul
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import xarray as xr
 from scipy.integrate import DOP853
-from scipy.special import log_softmax, logsumexp
+from scipy.special import logsumexp
 
 from ..models.bonds import BondTerms
-from ..models.expressions import Expression, op
-from ..models.hamiltonian import Hamiltonian
-from ..models.sites import Sites, changes_parity, has_operator
-from ..models.terms import Terms, terms_of
-from ..observables.descriptions import (
-    Correlator,
-    DensityMatrix,
-    Driven,
-    Energy,
-    Local,
-    Product,
-    Response,
-)
-from ..observables.labels import (
-    Labels,
-    drive_at,
-    labels_of,
-    model_attrs,
-    operator_mpo,
-    origins_of,
-    pairs_of,
-    sites_of,
-)
-from ..observables.places import count_of, is_listed
+from ..models.expressions import Expression
+from ..models.terms import Terms
+from ..observables.descriptions import Driven, Response, at_one_time, has_origins, varies
+from ..observables.drives import drive_at, mixer_of
+from ..observables.labels import Labels, labels_of, model_attrs, origins_of, pairs_of
 from ..support import checks
+from .blocks import Spectrum, check_size, part, small_terms
+from .matrices import at_place, from_expression, hamiltonian_matrix, matrices_of
 
-_MAX_STATES, _MAX_DRIVEN_STATES = 8192, 1024
-
-
-def _check_size(sites: Sites, limit: int) -> None:
-    if sites.log_dimension > log(limit + 0.5):
-        raise ValueError(
-            f"{sites} have 2^{sites.log_dimension / log(2):.3g} states, too large for a dense "
-            f"reference, whose limit is {limit}. Use fewer sites, or purify."
-        )
+# The most states that a `Driven` evolves. A drive is integrated in many steps, and so takes only
+# this many at high temperature, and more where few levels have any weight.
+_DRIVEN, _INTEGRATED = 8192, 1024
 
 
-def _small_terms(H: Any, fixed: Any) -> Terms:
-    if isinstance(H, Hamiltonian) and not H.infinite:  # before its MPO is built
-        _check_size(Sites(H.sites), _MAX_STATES)
-    return terms_of(H, fixed)
+def _response(response: Response, terms: Terms, spectrum: Spectrum, beta: float) -> np.ndarray:
+    """Return ``Σ p_m exp(i(E_m - E_n) t) x_mn y_nm`` over time, site and origin."""
+    sites, times = pairs_of(response, terms.sites)[:, 0], np.array(response.times)
+    origins, log_weights = origins_of(response, terms.sites), spectrum.log_weights(beta)
+    xs = [spectrum.arranged(at_place(response.x, i, terms.sites)) for i in sites]
+    values = np.zeros((len(times), len(sites), len(origins)), complex)
+    for column, origin in enumerate(origins):
+        y = spectrum.arranged(at_place(response.y, origin, terms.sites))
+        for m, n in spectrum.reached(y):
+            energies = [spectrum.eigen(block)[0] for block in (m, n)]
+            # In imaginary time exp(iEt) alone might overflow, so the weight joins its exponent.
+            left, right = (1j * np.outer(times, each - energies[1][0]) for each in energies)
+            left, right, y_mn = np.exp(left + log_weights[m]), np.exp(-right), None
+            for row in (row for row, x in enumerate(xs) if part(x, m, n).count_nonzero()):
+                y_mn = spectrum.elements(y, n, m).T if y_mn is None else y_mn
+                products = spectrum.elements(xs[row], m, n) * y_mn
+                values[:, row, column] += (left @ products * right).sum(axis=1)
+    return values
 
 
-def _from_mpo(arrays: Sequence[np.ndarray], sites: Sites) -> Any:
-    """Contract (left, right, out, in) tensors from the left, one sparse matrix per channel."""
-    channels = [sp.eye_array(1)]
-    for array, d in zip(arrays, sites.dims, strict=True):
-        zero, before, channels = sp.csr_array((channels[0].shape[0] * d,) * 2), channels, []
-        for column in array[:, :, :d, :d].swapaxes(0, 1):
-            pairs = zip(before, column, strict=True)
-            channels.append(sum((sp.kron(a, b, "csr") for a, b in pairs if b.any()), zero))
-    return channels[0]
-
-
-def _from_expression(expression: Expression, sites: Sites) -> Any:
-    """Multiply whole matrices in the order written, which needs no rule for signs."""
-    identity = sp.eye_array(int(sites.dims.prod()), format="csr")
-    whole = cache(lambda f: _on_site(f.operator, f.site, sites))
-    terms = (
-        c * reduce(matmul, map(whole, factors), identity) for factors, c in expression.terms.items()
-    )
-    return sum(terms, 0 * identity)
-
-
-def _hamiltonian(terms: Terms) -> Any:
-    if isinstance(terms, BondTerms):
-        d, L = terms.d, terms.L
-        return sum(
-            sp.kron(sp.kron(sp.eye_array(d**b), term), sp.eye_array(d ** (L - b - 2)), "csr")
-            for b, term in enumerate(terms.bonds)
-        )
-    total: Any = sum(
-        _from_expression(part, terms.sites)
-        if isinstance(part, Expression)
-        else _from_mpo(part, terms.sites)
-        for part in terms.sources or [terms.arrays]
-    )
-    return total.real if terms.is_real else total
-
-
-def _on_site(operator: Any, i: int, sites: Sites) -> Any:
-    """Return the full matrix of an operator on site i, with its Jordan-Wigner string."""
-    site, dims = sites.each[i], sites.dims
-    matrix = site.matrix(operator)
-    string = [s.parity if changes_parity(site, matrix) else np.eye(s.d) for s in sites.each[:i]]
-    factors = [*string, matrix, sp.eye_array(int(dims[i + 1 :].prod()))]
-    return reduce(lambda a, b: sp.kron(a, b, "csr"), factors, sp.eye_array(1))
-
-
-def _at(operator: Any, place: int, sites: Sites) -> Any:
-    if is_listed(operator):
-        return _from_expression(operator[place], sites)
-    return _on_site(operator, place, sites)
-
-
-def _spectrum(terms: Terms, vectors: bool) -> tuple[np.ndarray, Any, np.ndarray]:
-    """Return the energies, perhaps the eigenvectors, and which of them are in the ensemble."""
-    matrix = _hamiltonian(terms).toarray()
-    inside = np.ones(len(matrix), bool)
-    if (ensemble := terms.ensemble) and ensemble.fixed:
-        for (key, value), quantum in zip(ensemble.fixed, ensemble.quanta, strict=True):
-            if isinstance(key, str):
-                key = Expression(
-                    op(key, i) for i, s in enumerate(terms.sites.each) if has_operator(s, key)
-                )
-            inside &= np.abs(_from_expression(key, terms.sites).diagonal() - value) < quantum / 2
-    energies, states = np.zeros(len(matrix)), np.zeros(matrix.shape if vectors else 0, matrix.dtype)
-    for part in (inside, ~inside) if vectors else (inside,):
-        square = np.ix_(part, part)
-        if vectors:
-            energies[part], states[square] = np.linalg.eigh(matrix[square])
-        else:
-            energies[part] = np.linalg.eigvalsh(matrix[square])
-    return energies, states, inside
-
-
-def _transitions(places: Sequence[int], sites: Sites) -> list[Any]:
-    """Return ``|c⟩⟨r|`` for each pair of states of some sites, with the signs of fermions."""
-    kinds, operators = [sites.each[i] for i in places], []
-    for rows, columns in product(np.ndindex(*(site.d for site in kinds)), repeat=2):
-        whole, odd = Expression([((), 1.0)]), False
-        for i, site, r, c in list(zip(places, kinds, rows, columns, strict=True))[::-1]:
-            # A plain Kronecker product is wanted, so undo the sign that the Jordan-Wigner strings
-            # of the later factors leave on this site's state r.
-            matrix = np.outer(*np.eye(site.d)[[c, r]])
-            whole = op(matrix, i) * whole * float(site.parity[r, r] if odd else 1)
-            odd ^= changes_parity(site, matrix)
-        operators.append(_from_expression(whole, sites))
-    return operators
-
-
-def _operators(observable: Any, terms: Terms) -> list[Any]:
-    """Return the full matrix behind each value of a static observable."""
-    sites = terms.sites
-    match observable:
-        case Energy():
-            return [_hamiltonian(terms)]
-        case Local():
-            return [_at(observable.op, i, sites) for i in range(count_of(observable.op, sites))]
-        case Correlator():
-            x = cache(lambda i: _at(observable.x, i, sites))
-            ys = [_at(observable.y, origin, sites) for origin in origins_of(observable, sites)]
-            if observable.origin == "all":
-                return [x(i) @ y for i in sites_of(observable, sites) for y in ys]
-            rows = pairs_of(observable, sites)
-            groups = [[x(i) @ y for i, y in zip(row, ys, strict=True) if i >= 0] for row in rows]
-            return [sum(group) / len(group) for group in groups]
-        case Product():
-            factors = (op(matrix, i) for i, matrix in observable.operators)
-            return [_from_expression(reduce(mul, factors, Expression([((), 1.0)])), terms.sites)]
-        case DensityMatrix():
-            return _transitions(observable.sites, sites)
-        case Expression():
-            return [_from_expression(observable, terms.sites)]
-    return [_from_mpo(operator_mpo(observable, terms.sites), terms.sites)]
-
-
-def _averages(operators: list[Any], root: np.ndarray) -> np.ndarray:
-    """Return ``Tr(root† O root)`` for each operator."""
-    return np.array([np.vdot(root, operator @ root) for operator in operators])
-
-
-def _response(
-    response: Response, terms: Terms, eigen: Any, log_weights: np.ndarray, labels: Labels
-) -> np.ndarray:
-    energies, vectors = eigen
-    y = vectors.conj().T @ (_at(response.y, labels.attrs["origin"], terms.sites) @ vectors)
-    # In imaginary time exp(iEt) alone might overflow, so the weight joins it in the exponent.
-    exponents = 1j * np.outer(response.times, energies - energies.min())
-    left, right = np.exp(exponents + log_weights), np.exp(-exponents)
-    columns = []
-    for i in labels.coords["site"]:
-        x = vectors.conj().T @ (_at(response.x, i, terms.sites) @ vectors)
-        columns.append((left @ (x * y.T) * right).sum(axis=1))
-    return np.transpose(columns)
-
-
-def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
-    operators = _operators(driven.observable, terms)
-    if not callable(driven.hamiltonian):
-        energies, vectors = np.linalg.eigh(_hamiltonian(drive_at(driven, 0.0, terms)).toarray())
+def _evolved(driven: Driven, terms: Terms, root: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield each time of a quench or a drive, with the `Spectrum.root` that has evolved to it."""
+    if not varies(driven):
+        quench = hamiltonian_matrix(drive_at(driven.hamiltonian, 0.0, terms))
+        energies, vectors = np.linalg.eigh(quench.toarray())
         rotated = vectors.conj().T @ root
-        evolved = (vectors * np.exp(-1j * t * energies) @ rotated for t in driven.times)
-        return np.array([_averages(operators, each) for each in evolved])
+        yield from ((t, vectors * np.exp(-1j * t * energies) @ rotated) for t in driven.times)
+        return
+    check_size(np.sqrt(root.size).round(), _INTEGRATED, "In effect, the state under this drive")
+    drive = mixer_of(driven.hamiltonian, terms)
+
+    @lru_cache(maxsize=4096)
+    def matrix_of(operator: Any) -> Any:
+        if isinstance(operator, Terms):
+            return hamiltonian_matrix(operator)
+        return from_expression(Expression([(operator, 1.0)]), drive.sites)
 
     def slope(t: float, flat: np.ndarray) -> np.ndarray:
-        drive = drive_at(driven, float(t), terms)
-        if not isinstance(drive, BondTerms):
-            return -1j * (_hamiltonian(drive) @ flat.reshape(root.shape)).ravel()
-        bonds = enumerate(drive.bonds)
-        return -1j * sum(
-            (term @ flat.reshape(terms.d**b, len(term), -1)).ravel() for b, term in bonds
-        )
+        first, *others = mix = drive.at(float(t)) or {(): 0.0}
+        if isinstance(first, BondTerms) and not others:  # a function gives new bonds at each time
+            bonds = enumerate(mix[first] * first.bonds)
+            return -1j * sum((h @ flat.reshape(terms.d**b, len(h), -1)).ravel() for b, h in bonds)
+        H: Any = sum(weight * matrix_of(operator) for operator, weight in mix.items())
+        if abs(H - H.conj().T).max() > 1e-13 * abs(H).max():
+            drive.terms(mix, t)  # which names the term that lacks its partner
+        return -1j * (H @ flat.reshape(root.shape)).ravel()
 
-    values = {0.0: _averages(operators, root)}
+    yield 0.0, root
     for sign in (1, -1):
-        now, flat = 0.0, root.ravel().astype(complex)
+        now, flat = 0.0, root.ravel()
         for t in sorted({t for t in driven.times if t * sign > 0}, key=abs):
             solver = DOP853(slope, now, flat, t, rtol=1e-12, atol=1e-14)
             while solver.status == "running":
@@ -218,18 +81,60 @@ def _driven(driven: Driven, terms: Terms, root: np.ndarray) -> np.ndarray:
             if failure:
                 raise ValueError(f"The drive cannot be integrated beyond t={solver.t:g}: {failure}")
             now, flat = t, solver.y
-            values[t] = _averages(operators, flat.reshape(root.shape))
-    return np.array([values[t] for t in driven.times])
+            yield t, flat.reshape(root.shape)
+
+
+def _averages(
+    operators: list[Any], driven: Any, terms: Terms, spectrum: Spectrum, betas: np.ndarray
+) -> np.ndarray:
+    """Return ``[β, time, operator]``, with a single time unless a `Driven` is given."""
+    if not isinstance(driven, Driven):
+        weights = np.exp(spectrum.log_weights(betas))
+        return np.transpose([[weights @ spectrum.means(spectrum.arranged(A))] for A in operators])
+    check_size(spectrum.size, _DRIVEN, f"The driven system of {terms.sites}")
+    rows = []
+    for beta in betas:
+        roots = _evolved(driven, terms, spectrum.root(beta))
+        at = {t: [np.vdot(root, A @ root) for A in operators] for t, root in roots}
+        rows.append([at[t] for t in driven.times])
+    return np.array(rows)
+
+
+def values_of(
+    observable: Any, labels: Labels, terms: Terms, spectrum: Spectrum, betas: np.ndarray
+) -> np.ndarray:
+    """Return the values of any observable, over β and its `labels`."""
+    seen, sites = at_one_time(observable), terms.sites
+    responds, connected = isinstance(seen, Response), getattr(seen, "connected", False)
+    operators = [] if responds else matrices_of(seen, terms)
+    count = len(operators)
+    if connected:
+        pairs, origins = pairs_of(seen, sites), origins_of(seen, sites)
+        places, rows = np.unique(np.where(pairs < 0, pairs.max(), pairs), return_inverse=True)
+        operators += [at_place(seen.x, i, sites) for i in places]
+        operators += [at_place(seen.y, i, sites) for i in origins]
+    if operators:
+        values, means = np.split(
+            _averages(operators, observable, terms, spectrum, betas), [count], 2
+        )
+    if responds:
+        values = np.array([_response(seen, terms, spectrum, beta) for beta in betas])
+    if connected:
+        products = means[..., rows] * means[..., None, len(places) :]
+        products = products if has_origins(seen) else products.mean(axis=-1, where=pairs >= 0)
+        values = values.reshape(*values.shape[:2], *products.shape[2:]) - products
+    return values.reshape(len(betas), *labels.shape)
 
 
 @checks.no_temperature
 def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.DataArray:
-    """Measure any observable on a small chain, by dense diagonalisation.
+    """Measure any observable on a small system, by dense diagonalisation.
 
     Parameters
     ----------
     H : Hamiltonian, built-in model or quimb Hamiltonian
-        With at most 8192 states, or 1024 under a time-dependent drive.
+        With at most 8192 states in each charge block, and 2²⁰ in all. A `Driven` takes 8192 in all,
+        and under a time-dependent drive 1024, unless it is cold.
     beta : float
         The inverse temperature.
     observable : observable, expression or quimb MPO
@@ -247,30 +152,20 @@ def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.Da
     >>> round(float(qth.exact.measure(qth.xxz(3), 1, qth.Energy())), 10)
     -0.4282304243
     """
-    terms, beta = _small_terms(H, fixed), checks.beta(beta)
+    terms, beta = small_terms(H, fixed), checks.beta(beta)
     labels = labels_of(observable, terms, beta)
-    integrated = isinstance(observable, Driven) and callable(observable.hamiltonian)
-    _check_size(terms.sites, _MAX_DRIVEN_STATES if integrated else _MAX_STATES)
-    energies, vectors, inside = _spectrum(terms, vectors=True)
-    log_weights = log_softmax(np.where(inside, -beta * energies, -np.inf))
-    weights = np.exp(log_weights)
-    if isinstance(observable, Response):
-        values = _response(observable, terms, (energies, vectors), log_weights, labels)
-    elif isinstance(observable, Driven):
-        values = _driven(observable, terms, vectors * np.sqrt(weights))
-    else:
-        values = _averages(_operators(observable, terms), vectors * np.sqrt(weights))
-    return labels.wrap(values.reshape(labels.shape), model_attrs("exact", terms) | {"beta": beta})
+    values = values_of(observable, labels, terms, Spectrum(terms), np.array([beta]))
+    return labels.wrap(values[0], model_attrs("exact", terms) | {"beta": beta})
 
 
 @checks.no_temperature
 def log_z(H: Any, beta: float, *, fixed: Any = None) -> float:
-    """Return ln of the partition function of a small chain.
+    """Return ln of the partition function of a small system.
 
     Parameters
     ----------
     H : Hamiltonian, built-in model or quimb Hamiltonian
-        With at most 8192 states.
+        With at most 8192 states in each charge block, and 2²⁰ in all.
     beta : float
         The inverse temperature.
     fixed : dict, optional
@@ -280,7 +175,5 @@ def log_z(H: Any, beta: float, *, fixed: Any = None) -> float:
     -------
     float
     """
-    terms, beta = _small_terms(H, fixed), checks.beta(beta)
-    _check_size(terms.sites, _MAX_STATES)
-    energies, _, inside = _spectrum(terms, vectors=False)
-    return float(logsumexp(-beta * energies[inside]))
+    terms, beta = small_terms(H, fixed), checks.beta(beta)
+    return float(logsumexp(-beta * Spectrum(terms, vectors=False).energies))

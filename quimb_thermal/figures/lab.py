@@ -43,8 +43,11 @@ def _describe(value: Any) -> Any:
         return half(terms_of(value).fingerprint, exact=True)
     if is_dataclass(value):
         names = [f.name for f in fields(value) if f.compare]
+        # Version 0.1 had no such fields, and its parts keep their names.
         if isinstance(value, Correlator) and value.sites is None:
-            names.remove("sites")  # version 0.1 had no such field, and its parts keep their names
+            names.remove("sites")
+        if getattr(value, "connected", None) is False:
+            names.remove("connected")
         return type(value).__name__, [_describe(getattr(value, name)) for name in names]
     if isinstance(value, dict):
         return {key: _describe(item) for key, item in value.items()}

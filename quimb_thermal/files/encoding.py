@@ -1,7 +1,7 @@
 """States, Hamiltonians and unfinished measurements as xarray datasets."""
 
 import json
-from dataclasses import astuple, replace
+from dataclasses import replace
 from itertools import pairwise, starmap
 from math import prod
 from typing import Any
@@ -17,7 +17,7 @@ from ..models.ensembles import Key, Totals
 from ..models.expressions import Expression, Matrix, op
 from ..models.general import MpoTerms
 from ..models.infinite import Blocking
-from ..models.lattices import Lattice
+from ..models.lattices import decode_lattice, encode_lattice
 from ..models.sites import Site, Sites
 from ..models.terms import Terms, terms_of
 from ..observables.partial_result import TOTALS, PartialResult
@@ -90,7 +90,7 @@ def encode_terms(terms: Terms) -> xr.Dataset:
     """Write out a Hamiltonian."""
     attrs: dict[str, Any] = {"d": terms.d, "model": terms.description}
     if terms.lattice:
-        attrs["lattice"] = json.dumps(astuple(terms.lattice))
+        attrs["lattice"] = encode_lattice(terms.lattice)
     if terms.ensemble:
         both = terms.ensemble.fixed, terms.ensemble.mean
         attrs["ensemble"] = json.dumps(list(map(_encode_totals, both)))
@@ -125,7 +125,7 @@ def decode_terms(group: xr.Dataset) -> Terms:
 
 def _decode_hamiltonian(group: xr.Dataset) -> Terms:
     attrs, d = group.attrs, int(group.attrs["d"])
-    lattice = Lattice(*json.loads(attrs["lattice"])) if "lattice" in attrs else None
+    lattice = decode_lattice(attrs["lattice"]) if "lattice" in attrs else None
     if "terms" in group:
         bonds = group["terms"].values, group["term_of_bond"].values
         return BondTerms(*bonds, Site(attrs["site_kind"], d), attrs["model"], lattice)

@@ -58,4 +58,4 @@ def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, 
         terms = replace(terms, infinite=replace(terms.infinite, seam=False))
     if version == 1:  # it ended a step on every listed time, and had only the paper's procedure
         settings = replace(settings.updated(order=settings.order), lands=True)
-    return terms, settings
+    return terms, replace(settings, old_drives=version < 4)

@@ -11,11 +11,12 @@ import xarray as xr
 from autoray import do
 from quimb.tensor import MatrixProductOperator, MatrixProductState
 
-from ..engine import QuimbMps, entropies, snapshots
+from ..engine import QuimbMps, entropies
 from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
 from ..evolution.evolver import check_memory
 from ..evolution.integrators import cooler, infinite_temperature, log_z_of
+from ..evolution.ordering import warn_of_order
 from ..evolution.progress import Progress, readings_of_decay, warn_if_capped
 from ..evolution.settings import PURIFICATION, Settings
 from ..evolution.steps import check_steps
@@ -29,7 +30,7 @@ from ..files.storage import CODECS
 from ..models import networks
 from ..models.general import MpoTerms
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
-from ..observables.descriptions import Response
+from ..observables.descriptions import Response, Snapshots
 from ..observables.labels import model_attrs
 from ..observables.measurement import Measurement, bind
 from ..observables.partial_result import PartialResult
@@ -37,11 +38,9 @@ from ..observables.time_series import ThermalState, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory
 from ..support.interruption import watching_ctrl_c
-from ..support.limits import check_limit
 from ..support.machine import one_blas_thread
 from .diagnostics import Diagnostics
-from .resuming import filled
-from .snapshots import product_basis
+from .resuming import filled, seeded
 
 
 class Purification:
@@ -229,7 +228,8 @@ class Purification:
         Parameters
         ----------
         observable : observable, expression or quimb MPO
-            An `Energy`, `Local`, `Correlator`, `Product`, `DensityMatrix`, `Response` or `Driven`.
+            An `Energy`, `Local`, `Correlator`, `Product`, `DensityMatrix`, `Snapshots`, `Response`
+            or `Driven`.
         checkpoint, **evolution
             As for `purify`, for the real-time evolution of a `Response` or a `Driven`. Settings
             that were given for the state still hold.
@@ -249,15 +249,14 @@ class Purification:
             return known.measure(observable, checkpoint=checkpoint, **evolution)
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
         settings = settings.suited(terms, imag=True)
-        psi = self._start_for(settings)
-        measurement = bind(
-            observable, self._terms_for(observable, terms), settings, False, self.beta
-        )
+        psi, (observable, seed) = self._start_for(settings), seeded(observable, checkpoint)
+        seen = self._terms_for(observable, terms)
+        measurement = bind(observable, seen, settings, False, self.beta, draws=True)
         if not isinstance(method := measurement.method, Timed):
             with one_blas_thread():
-                return measurement.labels.wrap(method(psi.state), self.attrs)
+                return measurement.result(method(psi.state), psi.state, self.attrs)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
-        identity |= {"beta": self.beta, "observable": measurement.identity}
+        identity |= {"beta": self.beta, "observable": measurement.identity} | seed
         identity["thermal state"] = self._description()
         with open_checkpoint(checkpoint, identity) as section:
             try:
@@ -287,40 +286,24 @@ class Purification:
         attrs |= {"thermal_cost": self.cost, "real_cost": partial.cost}
         attrs["real_capped_weight"] = partial.capped.weight
         by_time = {name: ("time", values) for name, values in partial.by_time().items()}
-        return measurement.labels.wrap(partial.values, attrs).assign_coords(by_time)
+        with one_blas_thread():
+            result = measurement.result(partial.values, self._progress.state, attrs)
+        return result.assign_coords(by_time)
 
     def snapshots(self, samples: int, *, basis: Any = "z", seed: int | None = None) -> xr.DataArray:
         """Draw independent projective measurements of all sites.
 
         Parameters
         ----------
-        samples : int
-            The number of draws.
-        basis : {"z", "x", "y"}, array or list
-            The standard basis; the same with all spins turned to another axis; a unitary whose
-            columns are the basis; or one of these for each site.
-        seed : int, optional
-            The same seed gives the same draws.
+        samples, basis, seed
+            As for `Snapshots`.
 
         Returns
         -------
         xarray.DataArray
-            The index of each outcome in its basis, over ``draw`` and ``site``. For a spin, 0 is the
-            highest projection.
+            The index of each outcome in its basis, over ``draw`` and ``site``.
         """
-        if (terms := self._terms).infinite:
-            raise ValueError(
-                "An infinite system has no snapshot of all sites. Use a finite one, or the "
-                "diagonal of a DensityMatrix."
-            )
-        samples, seed = checks.count("samples", samples, 1, "samples"), checks.seed(seed)
-        check_limit("values in a result", samples * terms.L, f"samples={samples}", "Draw fewer.")
-        bases, seed = product_basis(basis, terms.sites), checks.new_seed() if seed is None else seed
-        with one_blas_thread():
-            drawn = snapshots(self._progress.state, bases, samples, np.random.default_rng(seed))
-        attrs = self.attrs | {"basis": basis if isinstance(basis, str) else "custom", "seed": seed}
-        coords = {"draw": np.arange(samples), "site": np.arange(terms.L)}
-        return xr.DataArray(drawn, coords, tuple(coords), "snapshots", attrs)
+        return self.measure(Snapshots(samples, basis, seed))
 
     def entanglement_entropy(self) -> xr.DataArray:
         """Return the von Neumann entropy of the purification, ancillas included, on each bond.
@@ -488,6 +471,7 @@ def purify(
     settings = PURIFICATION.updated(**evolution)
     terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
     check_width(terms, checks.beta(beta), settings)
+    warn_of_order(terms, beta, settings)
     history = History(H, mean) if terms.infinite and isinstance(terms, MpoTerms) else None
     hot = Purification(terms, PURIFICATION, infinite_temperature(terms), history=history)
     return hot.cool(beta, checkpoint=checkpoint, **evolution)

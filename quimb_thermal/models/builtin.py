@@ -1,176 +1,26 @@
 """The built-in models."""
 
-from collections.abc import Iterable, Iterator
-from functools import reduce
-from itertools import repeat
-from math import inf, lcm
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from quimb.tensor import LocalHam1D
 
 from ..support import checks
 from ..support.limits import check_limit
-from .bonds import check_size
-from .expressions import Expression, Factor, Monomial
-from .hamiltonian import Arithmetic, Hamiltonian, assembled
-from .lattices import Lattice, check_lattice
-from .products import with_fields
-from .sites import Site, adjoint_name, changes_parity, uniform
+from .couplings import Coupling, Geometry, Model, Where, built, geometry, hopping
+from .hamiltonian import Hamiltonian
+from .sites import Site, is_hermitian
 
-Where = int | float | Lattice | Iterable[tuple[int, int]]
+_AXES = "Sx", "Sy", "Sz"
 
 
-class Model(Arithmetic, LocalHam1D):
-    """A quimb `LocalHam1D` that knows its site operators by name, and adds like a `Hamiltonian`.
-
-    Attributes
-    ----------
-    operators : dict[str, numpy.ndarray]
-        Copies of the named d×d operators.
-    """
-
-    def __init__(self, terms: list[np.ndarray], site: Site, description: str) -> None:
-        super().__init__(len(terms) + 1, {(i, i + 1): term for i, term in enumerate(terms)})
-        self.site = site
-        self._description = description
-
-    @property
-    def operators(self) -> dict[str, np.ndarray]:
-        """Copies of the named d×d operators."""
-        return {name: matrix.copy() for name, matrix in self.site.operators.items()}
-
-    def __repr__(self) -> str:
-        return self._description
-
-
-class _Geometry(NamedTuple):
-    """The sites and bonds of a model. An open chain given by its length has no list of pairs."""
-
-    L: int
-    name: str
-    pairs: list[tuple[int, int]] | None = None
-    lattice: Lattice | None = None
-
-    @property
-    def infinite(self) -> bool:
-        """Whether the lattice is infinite, so that L and `pairs` are those of one unit cell."""
-        return bool(self.lattice and self.lattice.infinite)
-
-    def cell_for(self, on_bonds: list[np.ndarray], on_sites: list[np.ndarray]) -> "_Geometry":
-        """Enlarge the unit cell until it holds a whole number of each list of couplings."""
-        in_cell = self.pairs or []
-        counts = [(len(in_cell) or 1, on_bonds), (self.L, on_sites)]
-        cells = lcm(*(lcm(n, len(values)) // n for n, lists in counts for values in lists))
-        lengths = sorted({len(values) for values in on_bonds + on_sites})
-        given = f"Repeating lists of couplings with the lengths {lengths}"
-        remedy = "Give them a shorter common period, or use a finite system."
-        check_limit("sites in a unit cell", cells * self.L, given, remedy)
-        pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in in_cell]
-        return self._replace(L=cells * self.L, pairs=pairs)
-
-    def each(self, name: str, value: ArrayLike, what: str) -> np.ndarray:
-        """Return a coupling for each "site" or "bond". If infinite, its list may be any length."""
-        count = self.L if what == "site" else self.L - 1 if self.pairs is None else len(self.pairs)
-        values = checks.reals(name, value)
-        if self.infinite:
-            return values
-        if np.ndim(value) and len(values) != count:
-            raise ValueError(
-                f"{name} has {len(values)} values, but the model has {count} {what}s. Give one "
-                f"number, or one value for each {what}."
-            )
-        return np.broadcast_to(values, count)
-
-
-def _geometry(where: Any) -> _Geometry:
-    if isinstance(where, float) and where == inf:
-        return _geometry(Lattice("chain", inf))._replace(name="inf")
-    if isinstance(where, Lattice):
-        if len(where) < 2 and not where.infinite:
-            raise ValueError(f"{where!r} has one site, but a model needs at least 2.")
-        check_lattice(where)
-        return _Geometry(len(where), repr(where), where.bonds, where)
-    if not isinstance(where, Iterable) or isinstance(where, str) or getattr(where, "ndim", 1) == 0:
-        return _Geometry(L := checks.count("L", where, 2, "sites"), str(L))
-    pairs = list(where)
-    if not pairs or not all(np.shape(pair) == (2,) for pair in pairs):
-        raise TypeError(
-            "L must be a length, a Lattice, or a list of pairs of sites such as [(0, 1), (0, 2)], "
-            f"not {where!r}."
-        )
-    for i, j in pairs:
-        if checks.count("A site", i, 0, "sites") == checks.count("A site", j, 0, "sites"):
-            raise ValueError(f"The bond ({i}, {j}) goes from a site to itself. Remove it.")
-    return _Geometry(int(np.max(pairs)) + 1, f"{len(pairs)} bonds", np.array(pairs).tolist())
-
-
-class _Coupling(NamedTuple):
-    """``strengths[place] × Σ weight × product``, where `products` is like {"Sz Sz": weight}."""
-
-    strengths: np.ndarray
-    products: dict[str, float]
-
-    def matrices(self, site: Site, on_bond: bool) -> np.ndarray:
-        """Return the term of each bond or site, with the Jordan-Wigner sign of a hopping."""
-        total: Any = 0
-        for names, weight in self.products.items():
-            a, *rest = (site.operators[name] for name in names.split())
-            if on_bond:
-                total += weight * np.kron(
-                    a @ site.parity if changes_parity(site, a) else a, rest[0]
-                )
-            else:
-                total += weight * reduce(np.matmul, rest, a)
-        return self.strengths[:, None, None] * total
-
-    def terms(self, places: Iterable[Iterable[int]]) -> Iterator[tuple[Monomial, float]]:
-        """Yield (product, coefficient) for an `Expression`. A place lists the sites it acts on."""
-        for strength, place in zip(self.strengths.tolist(), places, strict=True):
-            for names, weight in self.products.items() if strength else ():
-                yield tuple(map(Factor, names.split(), place)), strength * weight
-
-
-def _hopping(site: Site, *lowering: str) -> dict[str, float]:
-    """Return ``a†ᵢ aⱼ + h.c.`` for each of some operators."""
-    products: dict[str, float] = {}
-    for name in lowering:
-        sign = -1.0 if changes_parity(site, site.operators[name]) else 1.0
-        products |= {f"{adjoint_name(name)} {name}": 1.0, f"{name} {adjoint_name(name)}": sign}
-    return products
-
-
-def _model(
-    name: str,
-    site: Site,
-    where: _Geometry,
-    bonds: list[_Coupling],
-    fields: list[_Coupling],
-    shown: dict[str, Any],
-    common: np.ndarray | None = None,
-) -> Model | Hamiltonian:
-    """Build a model. `shown` are the parameters in its repr; `common` multiplies each bond."""
-    given = (f"{key}={'[…]' if np.ndim(value) else f'{value:g}'}" for key, value in shown.items())
-    description = f"{name}({where.name}, {', '.join(given)})"
-    if where.pairs is None:
-        check_size(where.L, site.d, description)
-        pairs: Any = sum(coupling.matrices(site, True) for coupling in bonds)
-        singles: Any = sum(coupling.matrices(site, False) for coupling in fields)
-        pairs = pairs if common is None else common[:, None, None] * pairs
-        return Model(list(with_fields(pairs, singles)), site, description)
-    if where.infinite:
-        on_bonds = [c.strengths for c in bonds] + ([] if common is None else [common])
-        where = where.cell_for(on_bonds, [c.strengths for c in fields])
-        count = len(where.pairs or ())
-        bonds = [c._replace(strengths=np.resize(c.strengths, count)) for c in bonds]
-        fields = [c._replace(strengths=np.resize(c.strengths, where.L)) for c in fields]
-        common = None if common is None else np.resize(common, count)
-    bonds = [c if common is None else c._replace(strengths=common * c.strengths) for c in bonds]
-    parts = [part for coupling in bonds for part in coupling.terms(where.pairs or ())]
-    parts += [part for coupling in fields for part in coupling.terms(map(repeat, range(where.L)))]
-    sites = uniform(site, where.L)
-    return assembled(sites, Expression(parts), description, where.lattice, (), where.infinite)
+def _spin_site(spin: float) -> Site:
+    if not (2 * checks.positive("spin", spin)).is_integer():
+        raise ValueError(f"spin must be a multiple of 0.5, not {spin!r}.")
+    check_limit("states on a site", 2 * spin + 1, f"spin={spin}", "Lower it.")
+    return Site("spin", int(2 * spin) + 1)
 
 
 def xxz(
@@ -199,18 +49,99 @@ def xxz(
     >>> xxz(8, delta=0.5)
     xxz(8, delta=0.5, j=1, hz=0, spin=0.5)
     """
-    where = _geometry(L)
-    if not (2 * checks.positive("spin", spin)).is_integer():
-        raise ValueError(f"spin must be a multiple of 0.5, not {spin!r}.")
-    check_limit("states on a site", 2 * spin + 1, f"spin={spin}", "Lower it.")
-    site = Site("spin", int(2 * spin) + 1)
+    where, site = geometry(L), _spin_site(spin)
     bonds = [
-        _Coupling(where.each("j", 0.5, "bond"), _hopping(site, "S-")),
-        _Coupling(where.each("delta", delta, "bond"), {"Sz Sz": 1}),
+        Coupling(where.each("j", 0.5, "bond"), hopping(site, "S-")),
+        Coupling(where.each("delta", delta, "bond"), {"Sz Sz": 1}),
     ]
-    fields = [_Coupling(-where.each("hz", hz, "site"), {"Sz": 1})]
+    fields = [Coupling(-where.each("hz", hz, "site"), {"Sz": 1})]
     shown = {"delta": delta, "j": j, "hz": hz, "spin": float(spin)}
-    return _model("xxz", site, where, bonds, fields, shown, where.each("j", j, "bond"))
+    return built("xxz", site, where, bonds, fields, shown, where.each("j", j, "bond"))
+
+
+def _entries(name: str, value: Any, shapes: list[tuple[int, ...]], choices: str) -> np.ndarray:
+    """Check an array of real numbers that has one of some `shapes`."""
+    shape = np.array(value, object).shape
+    if shape not in shapes:
+        raise ValueError(f"{name} must be {choices}, not {value!r}.")
+    return checks.reals(name, np.array(value, object).ravel().tolist()).reshape(shape)
+
+
+def _exchange(name: str, value: Any) -> np.ndarray:
+    J = _entries(name, value, [(), (3,), (3, 3)], "a number, 3 diagonal entries or a 3×3 matrix")
+    return J if J.ndim == 2 else J * np.eye(3)
+
+
+def _on_bonds(where: Geometry, J: Any) -> tuple[Geometry, np.ndarray]:
+    """Return the directed bonds, and the exchange matrix of each."""
+    lattice = where.lattice
+    if not isinstance(J, Mapping):
+        where = where._replace(pairs=lattice.directed_bonds) if lattice else where
+        count = where.L - 1 if where.pairs is None else len(where.pairs)
+        return where, np.broadcast_to(_exchange("J", J), (count, 3, 3))
+    if lattice is None:
+        raise TypeError(f"J is a dict by label, but L={where.name} has no labels. Give a Lattice.")
+    if set(J) != set(lattice.labels):
+        raise ValueError(
+            f"J has the labels {list(J)}, but the lattice has {lattice.labels}. Give a value for "
+            "each of those, which may be 0."
+        )
+    pairs, matrices = [], []
+    for label in lattice.labels:
+        pairs += (bonds := lattice[label].directed_bonds)
+        matrices += [_exchange(f"J[{label!r}]", J[label])] * len(bonds)
+    return where._replace(pairs=pairs), np.reshape(matrices, (-1, 3, 3))
+
+
+def spin_model(
+    L: Where, J: Any, *, field: Any = None, anisotropy: Any = None, spin: float = 0.5
+) -> Model | Hamiltonian:
+    """Build the model ``Σ Sₐ·J·S_b - Σ field·S + Σ S·anisotropy·S``, over the bonds from a to b.
+
+    Parameters
+    ----------
+    L : int, math.inf, Lattice or list of pairs of sites
+        The length of an open chain, whose bonds point to the right; or the directed bonds.
+    J : float, 3 diagonal entries, 3×3 matrix, or dict of these
+        The exchange of all bonds, or of each of a lattice's labels. ``D·(Sₐ × S_b)`` along z is
+        ``[[0, D, 0], [-D, 0, 0], [0, 0, 0]]``. Two labels that join the same pair add up.
+    field : vector, optional
+        (hx, hy, hz), or a number for hz. Or a vector for each site, of the cell or of the system.
+    anisotropy : 3 diagonal entries or symmetric 3×3 matrix, optional
+        ``D Sz²`` is (0, 0, D). Or a matrix for each site, of the cell or of the system.
+    spin : float
+        0.5, 1, 1.5, ...
+
+    Returns
+    -------
+    quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
+        With the operators ``Sx Sy Sz S+ S-``.
+
+    Examples
+    --------
+    >>> from quimb_thermal import Lattice
+    >>> torus = Lattice("honeycomb", (3, 2), cyclic=True)
+    >>> kitaev = spin_model(torus, {"x": (-1, 0, 0), "y": (0, -1, 0), "z": (0, 0, -1)})
+    """
+    site, (where, exchange) = _spin_site(spin), _on_bonds(geometry(L), J)
+    counts = where.L, len(where.lattice.cell.basis) if where.lattice else 1
+    each = f"or one for each of {' or '.join(map(str, dict.fromkeys(counts)))} sites"
+    shapes = [(), (3,), *((n, 3) for n in counts)]
+    h = _entries("field", 0 if field is None else field, shapes, f"a vector (hx, hy, hz), {each}")
+    h = np.resize(h if h.ndim else [0, 0, h], (where.L, 3))
+    shapes = [(3,), (3, 3), *((n, 3, 3) for n in counts)]
+    choices = f"3 diagonal entries such as (0, 0, D), a 3×3 matrix, {each}"
+    A = _entries("anisotropy", [0] * 3 if anisotropy is None else anisotropy, shapes, choices)
+    if not is_hermitian(A := np.resize(np.diag(A) if A.ndim == 1 else A, (where.L, 3, 3))):
+        raise ValueError(f"anisotropy must be symmetric, or H is not Hermitian: {anisotropy!r}.")
+    pairs = {(a, b): {f"{_AXES[a]} {_AXES[b]}": 1.0} for a, b in product(range(3), repeat=2)}
+    bonds = [Coupling(exchange[:, a, b], names) for (a, b), names in pairs.items()]
+    fields = [Coupling(A[:, a, b], names) for (a, b), names in pairs.items()]
+    fields += [Coupling(-h[:, a], {name: 1.0}) for a, name in enumerate(_AXES)]
+    given = {"J": exchange if np.ndim(J) or isinstance(J, Mapping) else J}
+    given |= {"field": field, "anisotropy": anisotropy, "spin": float(spin)}
+    shown = {name: value for name, value in given.items() if value is not None}
+    return built("spin_model", site, where, bonds, fields, shown)
 
 
 def ising(
@@ -232,13 +163,13 @@ def ising(
     quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
         With the operators ``Sx Sy Sz S+ S-``.
     """
-    where = _geometry(L)
-    bonds = [_Coupling(where.each("j", j, "bond"), {"Sz Sz": 1})]
+    where = geometry(L)
+    bonds = [Coupling(where.each("j", j, "bond"), {"Sz Sz": 1})]
     fields = [
-        _Coupling(-where.each("hx", hx, "site"), {"Sx": 1}),
-        _Coupling(-where.each("hz", hz, "site"), {"Sz": 1}),
+        Coupling(-where.each("hx", hx, "site"), {"Sx": 1}),
+        Coupling(-where.each("hz", hz, "site"), {"Sz": 1}),
     ]
-    return _model("ising", Site("spin"), where, bonds, fields, {"j": j, "hx": hx, "hz": hz})
+    return built("ising", Site("spin"), where, bonds, fields, {"j": j, "hx": hx, "hz": hz})
 
 
 def bose_hubbard(
@@ -262,16 +193,16 @@ def bose_hubbard(
     quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
         With the operators ``b bdag n``.
     """
-    where, d = _geometry(L), checks.integer("n_max", n_max, 1) + 1
+    where, d = geometry(L), checks.integer("n_max", n_max, 1) + 1
     check_limit("states on a site", d, f"n_max={n_max}", "Lower it.")
     site = Site("boson", d)
-    bonds = [_Coupling(-where.each("J", J, "bond"), _hopping(site, "b"))]
+    bonds = [Coupling(-where.each("J", J, "bond"), hopping(site, "b"))]
     fields = [
-        _Coupling(where.each("U", U, "site"), {"n n": 0.5, "n": -0.5}),
-        _Coupling(-where.each("mu", mu, "site"), {"n": 1}),
+        Coupling(where.each("U", U, "site"), {"n n": 0.5, "n": -0.5}),
+        Coupling(-where.each("mu", mu, "site"), {"n": 1}),
     ]
     shown = {"J": J, "U": U, "mu": mu, "n_max": n_max}
-    return _model("bose_hubbard", site, where, bonds, fields, shown)
+    return built("bose_hubbard", site, where, bonds, fields, shown)
 
 
 def spinless_fermions(
@@ -293,13 +224,13 @@ def spinless_fermions(
     quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
         With the operators ``c cdag n``. Observables add Jordan-Wigner strings themselves.
     """
-    where, site = _geometry(L), Site("fermion")
+    where, site = geometry(L), Site("fermion")
     bonds = [
-        _Coupling(where.each("V", V, "bond"), {"n n": 1}),
-        _Coupling(-where.each("t", t, "bond"), _hopping(site, "c")),
+        Coupling(where.each("V", V, "bond"), {"n n": 1}),
+        Coupling(-where.each("t", t, "bond"), hopping(site, "c")),
     ]
-    fields = [_Coupling(-where.each("mu", mu, "site"), {"n": 1})]
-    return _model("spinless_fermions", site, where, bonds, fields, {"t": t, "V": V, "mu": mu})
+    fields = [Coupling(-where.each("mu", mu, "site"), {"n": 1})]
+    return built("spinless_fermions", site, where, bonds, fields, {"t": t, "V": V, "mu": mu})
 
 
 def hubbard(
@@ -322,10 +253,10 @@ def hubbard(
         With the operators ``c_up cdag_up c_down cdag_down n_up n_down n Sx Sy Sz S+ S-``.
         Observables add Jordan-Wigner strings themselves.
     """
-    where, site = _geometry(L), Site("electron")
-    bonds = [_Coupling(-where.each("t", t, "bond"), _hopping(site, "c_up", "c_down"))]
+    where, site = geometry(L), Site("electron")
+    bonds = [Coupling(-where.each("t", t, "bond"), hopping(site, "c_up", "c_down"))]
     fields = [
-        _Coupling(where.each("U", U, "site"), {"n_up n_down": 1}),
-        _Coupling(-where.each("mu", mu, "site"), {"n": 1}),
+        Coupling(where.each("U", U, "site"), {"n_up n_down": 1}),
+        Coupling(-where.each("mu", mu, "site"), {"n": 1}),
     ]
-    return _model("hubbard", site, where, bonds, fields, {"t": t, "U": U, "mu": mu})
+    return built("hubbard", site, where, bonds, fields, {"t": t, "U": U, "mu": mu})

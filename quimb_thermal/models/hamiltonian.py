@@ -192,10 +192,8 @@ def _in_cell(H: Hamiltonian, count: int) -> Hamiltonian:
 def _common_ground(models: list[Hamiltonian]) -> tuple[Sites, Lattice | None]:
     """Return the sites and the lattice that models share. It is cyclic wherever any is."""
     lattices = [H.lattice for H in models if H.lattice is not None]
-    if (
-        len({(H.sites, H.infinite) for H in models}) > 1
-        or len({(x.kind, x.shape) for x in lattices}) > 1
-    ):
+    places = {(x.shape, x.vectors.tobytes(), x.cell.basis.tobytes()) for x in lattices}
+    if len({(H.sites, H.infinite) for H in models}) > 1 or len(places) > 1:
         raise ValueError(
             f"Cannot combine models on different sites: {models[0]!r}, and {models[1]!r}. Build "
             "both on the same sites, or write one of them with op."
@@ -203,7 +201,7 @@ def _common_ground(models: list[Hamiltonian]) -> tuple[Sites, Lattice | None]:
     if not lattices:
         return Sites(models[0].sites), None
     cyclic = tuple(map(any, zip(*(lattice.cyclic for lattice in lattices), strict=True)))
-    return Sites(models[0].sites), replace(lattices[0], cyclic=cyclic, shell=1)
+    return Sites(models[0].sites), replace(lattices[0], cyclic=cyclic, shell=1, label=None)
 
 
 def _combined(left: Any, sign: str, right: Any) -> Any:

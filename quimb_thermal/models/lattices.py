@@ -1,25 +1,31 @@
 """Lattices in one and two dimensions, with their sites numbered along a chain."""
 
+import json
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
-from math import inf, sqrt
-from typing import Any
+from itertools import chain, product
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..support import checks
 from ..support.limits import check_limit
+from .cells import CELLS, Label, UnitCell, with_shell
 
-_SLANTED = np.array([[sqrt(3) / 2, 0.5], [0.0, 1.0]])
-# The primitive vectors as rows, and the sites of a cell in units of them. Neighbours are 1 apart.
-_KINDS: dict[str, tuple[np.ndarray, list[list[float]]]] = {
-    "chain": (np.eye(2), [[0, 0]]),
-    "square": (np.eye(2), [[0, 0]]),
-    "triangular": (_SLANTED, [[0, 0]]),
-    "honeycomb": (sqrt(3) * _SLANTED, [[0, 0], [1 / 3, 1 / 3]]),
-    "kagome": (2 * _SLANTED, [[0, 0], [0.5, 0], [0, 0.5]]),
-}
+
+class _UnknownLabel(KeyError, ValueError):
+    """A KeyError, by which NumPy knows that a lattice is no sequence, with a plain message."""
+
+    __str__ = ValueError.__str__
+
+
+class _Placed(NamedTuple):
+    """A bond from the site i to the site j."""
+
+    i: int
+    j: int
+    vector: np.ndarray  # even across a seam
 
 
 @dataclass(frozen=True)
@@ -27,19 +33,22 @@ class Lattice:
     """The sites and the bonds of a lattice, which every built-in model takes in place of L.
 
     Sites are numbered column by column: site b of the cell (x, y) is ``(x * Ly + y) * n + b``, for
-    n sites in a cell. Nearest neighbours are 1 apart, and the second primitive vector points up.
+    n sites in a cell. ``lattice[label]`` has the same sites, and only the bonds of that label.
 
     Parameters
     ----------
-    kind : {"chain", "square", "triangular", "honeycomb", "kagome"}
-        The lattice.
+    kind : UnitCell or str
+        A cell of your own; or "chain", "square", "triangular", "honeycomb", "kagome" or
+        "shastry-sutherland", whose nearest neighbours are 1 apart and second vector points up.
     shape : int or (int, int)
-        The unit cells: L for a chain, and otherwise (Lx, Ly). L or Lx may be ``math.inf``; `len`,
+        The unit cells: L for one primitive vector, or (Lx, Ly). L or Lx may be ``math.inf``; `len`,
         `positions` and `bonds` are then those of the first column, whose bonds reach beyond it.
     cyclic : bool or (bool, bool)
         Whether it closes: along all primitive vectors, or along each.
     shell : int
-        Which neighbours are the bonds; see `neighbours`.
+        Above 1, which `neighbours` are the bonds.
+    label : str or int, optional
+        The one label whose bonds are kept.
 
     Examples
     --------
@@ -48,15 +57,18 @@ class Lattice:
     (12, 20, [(0, 1), (0, 3), (0, 4)])
     """
 
-    kind: str
+    kind: str | UnitCell
     shape: Any
     cyclic: Any = False
     shell: int = 1
+    label: Label | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.kind, str) or self.kind not in _KINDS:
-            raise ValueError(f"Unknown lattice {self.kind!r}. Choose {', '.join(_KINDS)}.")
-        rank = 1 if self.kind == "chain" else 2
+        if not isinstance(self.kind, str | UnitCell) or self._whole is None:
+            raise ValueError(
+                f"Unknown lattice {self.kind!r}. Choose {', '.join(CELLS)}, or give a UnitCell."
+            )
+        rank = len(self._whole.vectors)
         shape = tuple(self.shape) if np.ndim(self.shape) else (self.shape,)
         cyclic = tuple(self.cyclic) if np.ndim(self.cyclic) else (self.cyclic,) * rank
         if len(shape) != rank:
@@ -78,6 +90,35 @@ class Lattice:
         object.__setattr__(self, "cyclic", tuple(map(bool, cyclic)))
         check_limit("sites", self._count, f"shape={self.shape}", "Use a smaller lattice.")
         check_limit("shells", checks.integer("k", self.shell, 1), f"k={self.shell}", "Lower k.")
+        if self.label is not None:
+            replace(self, label=None)._check_label(self.label)
+
+    @property
+    def _whole(self) -> Any:
+        return CELLS.get(self.kind) if isinstance(self.kind, str) else self.kind
+
+    @cached_property
+    def _bonded(self) -> UnitCell:
+        return self._whole if self.shell == 1 else with_shell(self._whole, self.shell)
+
+    @property
+    def cell(self) -> UnitCell:
+        """The unit cell, with the bonds that this lattice has."""
+        cell = self._bonded
+        return UnitCell(cell.vectors, cell.basis, {k: cell.bonds[k] for k in self.labels})
+
+    @property
+    def labels(self) -> list[Label]:
+        """The labels of the bonds."""
+        return list(self._bonded.bonds) if self.label is None else [self.label]
+
+    def _check_label(self, label: Any) -> None:
+        if label not in self.labels:
+            raise _UnknownLabel(f"{self!r} has no label {label!r}. Choose one of {self.labels}.")
+
+    def __getitem__(self, label: Label) -> "Lattice":
+        self._check_label(label)
+        return replace(self, label=label)
 
     @property
     def infinite(self) -> bool:
@@ -90,53 +131,51 @@ class Lattice:
 
     @property
     def _count(self) -> int:
-        return self._cells[0] * self._cells[1] * len(_KINDS[self.kind][1])
+        return self._cells[0] * self._cells[1] * len(self._whole.basis)
 
     def __len__(self) -> int:
         return self._count
 
     @property
     def vectors(self) -> np.ndarray:
-        """The two primitive vectors, as rows."""
-        return _KINDS[self.kind][0].copy()
+        """The primitive vectors, as rows. The built-in chain has two, like the square lattice."""
+        return np.eye(2) if self.kind == "chain" else self._whole.vectors
 
     @property
     def positions(self) -> np.ndarray:
-        """The (x, y) of each site."""
-        cells = np.indices(self._cells).reshape(2, -1).T
-        return (cells[:, None] + np.array(_KINDS[self.kind][1])).reshape(-1, 2) @ self.vectors
-
-    def _steps(self) -> list[tuple[int, int, int, int]]:
-        """Return the ways to a neighbour: from site a of a cell, by (dx, dy) cells, to site b."""
-        basis, reach = np.array(_KINDS[self.kind][1]), range(-self.shell - 1, self.shell + 2)
-        in_cell = range(len(basis))
-        ways = np.array(
-            list(product(in_cell, reach, [0] if self.kind == "chain" else reach, in_cell))
-        )
-        moves = (ways[:, 1:3] + basis[ways[:, 3]] - basis[ways[:, 0]]) @ self.vectors
-        squares = np.rint((moves**2).sum(axis=1))  # whole numbers on all these lattices
-        return ways[squares == np.unique(squares)[self.shell]].tolist()
+        """The Cartesian position of each site; (x, y) on the built-in lattices."""
+        vectors, basis = self._whole.vectors, self._whole.basis
+        cells = np.indices(self._cells).reshape(2, -1).T[:, : len(vectors)]
+        return ((cells @ vectors)[:, None] + basis).reshape(len(self), -1)
 
     @cached_property
-    def _bond_vectors(self) -> dict[tuple[int, int], np.ndarray]:
-        """Map each bond to the vector from its first site to its second, even across a seam."""
-        (Lx, Ly), basis = self._cells, np.array(_KINDS[self.kind][1])
-        Lx = self.shell + 2 if self.infinite else Lx
-        closed, n, vectors = (*self.cyclic, False), len(basis), {}
-        for a, dx, dy, b in self._steps():
-            vector = ([dx, dy] + basis[b] - basis[a]) @ _KINDS[self.kind][0]
-            for x, y in product(range(self._cells[0]), range(Ly)):
+    def _placed(self) -> dict[tuple[int, int], _Placed]:
+        """Map each pair i < j to its bond. Of several, one that crosses no seam goes first."""
+        cell, (columns, Ly), closed = self.cell, self._cells, (*self.cyclic, False)
+        vectors, basis, placed = cell.vectors, cell.basis, {}
+        for a, b, shift in chain(*cell.bonds.values()):
+            (dx, dy), vector = (*shift, 0)[:2], shift @ vectors + basis[b] - basis[a]
+            # An infinite lattice has the bonds whose left end is in its first column.
+            Lx, first = (abs(dx) + 1, max(-dx, 0)) if self.infinite else (columns, 0)
+            for x, y in product(range(first, first + columns), range(Ly)):
                 inside = 0 <= x + dx < Lx, 0 <= y + dy < Ly
-                i, j = (x * Ly + y) * n + a, ((x + dx) % Lx * Ly + (y + dy) % Ly) * n + b
+                i = (x * Ly + y) * len(basis) + a
+                j = ((x + dx) % Lx * Ly + (y + dy) % Ly) * len(basis) + b
+                pair = min(i, j), max(i, j)
                 allowed = (inside[0] or closed[0]) and (inside[1] or closed[1])
-                if i < j and allowed and (all(inside) or (i, j) not in vectors):
-                    vectors[i, j] = vector
-        return dict(sorted(vectors.items(), key=lambda bond: bond[0]))
+                if i != j and allowed and (all(inside) or pair not in placed):
+                    placed[pair] = _Placed(i, j, vector)
+        return {pair: placed[pair] for pair in sorted(placed)}
 
     @property
     def bonds(self) -> list[tuple[int, int]]:
-        """The pairs i < j of neighbours, ascending. A pair that meets twice is one bond."""
-        return list(self._bond_vectors)
+        """The bonded pairs i < j, ascending. A pair that meets twice is one bond."""
+        return list(self._placed)
+
+    @property
+    def directed_bonds(self) -> list[tuple[int, int]]:
+        """The same as `bonds`, each from its first site to its second."""
+        return [(bond.i, bond.j) for bond in self._placed.values()]
 
     def neighbours(self, k: int) -> "Lattice":
         """Return the same sites, with the k-th neighbours as bonds.
@@ -150,10 +189,14 @@ class Lattice:
         -------
         Lattice
         """
-        return replace(self, shell=k)
+        # A cell's own bonds need not be those of its nearest neighbours.
+        further, nearest = replace(self, shell=k, label=None), with_shell(self._whole, 1)
+        return further if k > 1 or nearest is self._whole else replace(further, kind=nearest)
 
     def draw(self, ax: Any = None) -> Any:
-        """Draw the numbered sites and the bonds. A bond across a seam shows as two dashed stubs.
+        """Draw the numbered sites, and each bond as an arrow in the colour of its label.
+
+        A bond across a seam shows as two dashed stubs. Three dimensions are seen obliquely.
 
         Parameters
         ----------
@@ -165,19 +208,31 @@ class Lattice:
         matplotlib.axes.Axes
         """
         import matplotlib.pyplot as plt
+        from scipy.spatial.distance import pdist
 
         if self.infinite:
-            return replace(self, shape=(self.shell + 4, *self.shape[1:])).draw(ax)
-        points = self.positions
+            reach = max((j for _, j in self.bonds), default=0) // len(self)
+            return replace(self, shape=(reach + 4, *self.shape[1:])).draw(ax)
+        # The view is scaled so that the two closest sites are 1 apart on the page.
+        view = np.array([[1, 0], [0, 1], [0.3, 0.45]])[: self._whole.basis.shape[1]]
+        apart = pdist(self.positions[:1000] @ view)
+        view /= min(apart[apart > 1e-9 * apart.max(initial=0)], default=1.0)
+        points = self.positions @ view
         if ax is None:
             size = np.ptp(points, axis=0) + 2
-            ax = plt.figure(figsize=size * min(0.6, 12 / size.max())).gca()
-        for (i, j), step in self._bond_vectors.items():
-            if np.allclose(points[i] + step, points[j]):
-                ax.plot(*points[[i, j]].T, color="#555555", lw=1)
-            else:
-                for start, stub in [(points[i], 0.6 * step), (points[j], -0.6 * step)]:
-                    ax.plot(*np.array([start, start + stub]).T, "--", color="#0072B2", lw=1)
+            ax = plt.figure(figsize=size * min(0.7, 12 / size.max())).gca()
+        for k, label in enumerate(self.labels):
+            ax.plot([], [], color=(colour := f"C{k}"), label=str(label))
+            for i, j, vector in self[label]._placed.values():
+                step = vector @ view
+                whole = np.allclose(points[i] + step, points[j])
+                for start, half in [(points[i], step / 2), (points[j], -step / 2)]:
+                    end = start + half * (1.0 if whole else 1.2)
+                    ax.plot(*np.array([start, end]).T, "-" if whole else "--", color=colour, lw=1)
+                arrow = {"arrowstyle": "-|>", "color": colour, "lw": 0, "shrinkB": 0}
+                ax.annotate("", points[i] + 0.6 * step, points[i] + 0.4 * step, arrowprops=arrow)
+        if self.labels:
+            ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         ax.scatter(*points.T, s=230, facecolor="white", edgecolor="black", zorder=3)
         for i, point in enumerate(points):
             ax.annotate(str(i), point, ha="center", va="center", fontsize=8, zorder=4)
@@ -190,7 +245,25 @@ class Lattice:
         shape, cyclic = (x if len(x) > 1 else x[0] for x in (self.shape, self.cyclic))
         closed = f", cyclic={cyclic}" if any(self.cyclic) else ""
         further = f".neighbours({self.shell})" if self.shell > 1 else ""
-        return f"Lattice({self.kind!r}, {shape}{closed}){further}"
+        chosen = "" if self.label is None else f"[{self.label!r}]"
+        return f"Lattice({self.kind!r}, {shape}{closed}){further}{chosen}"
+
+
+def encode_lattice(lattice: Lattice) -> str:
+    """Write a lattice as JSON: its arguments, with a cell of one's own as a list of three."""
+    kind: Any = lattice.kind
+    if isinstance(kind, UnitCell):
+        kind = [kind.vectors.tolist(), kind.basis.tolist(), list(kind.bonds.items())]
+    return json.dumps([kind, lattice.shape, lattice.cyclic, lattice.shell, lattice.label])
+
+
+def decode_lattice(text: str) -> Lattice:
+    """Undo `encode_lattice`."""
+    kind, *rest = json.loads(text)
+    if not isinstance(kind, str):
+        vectors, basis, bonds = kind
+        kind = UnitCell(vectors, basis, dict(bonds))
+    return Lattice(kind, *rest)
 
 
 def check_lattice(lattice: Lattice) -> None:

@@ -18,9 +18,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.linalg import get_lapack_funcs
 
 from .sites import simplest
 
@@ -121,17 +119,38 @@ def local_basis(d: int, padded: int) -> np.ndarray:
     return np.pad(basis, ((0, 0), (0, padded - d), (0, padded - d))).reshape(d * d, -1)
 
 
+def _without_noise(matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    for part in (matrix.real, matrix.imag) if np.iscomplexobj(matrix) else (matrix,):
+        part[np.abs(part) <= noise] = 0
+    return matrix
+
+
 def exact_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Multiply two matrices, with exact zeros where terms cancel."""
-    result, noise = a @ b, _ROUNDING * (np.abs(a) @ np.abs(b))
-    for part in (result.real, result.imag) if np.iscomplexobj(result) else (result,):
-        part[np.abs(part) <= noise] = 0
-    return result
+    return _without_noise(a @ b, _ROUNDING * (np.abs(a) @ np.abs(b)))
 
 
 def _units(sizes: np.ndarray) -> np.ndarray:
     """Return the power of two next above each size, by which a division is exact; 1 for 0."""
     return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
+def _triangle(factored: np.ndarray) -> np.ndarray:
+    """Return the R of a QR, from the array that LAPACK leaves. Wrappers cost more than it does."""
+    rows, columns = min(factored.shape), factored.shape[1]
+    return np.where(np.arange(rows)[:, None] <= np.arange(columns), factored[:rows], 0)
+
+
+def _direct_sum(filled: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the rows and the columns of each part of a matrix that shares none with the others."""
+    remaining = np.asarray(filled.any(axis=1))
+    while remaining.any():
+        rows, count = np.flatnonzero(remaining)[:1], 0
+        while len(rows) > count:
+            count, columns = len(rows), np.flatnonzero(filled[rows].any(axis=0))
+            rows = np.flatnonzero(filled[:, columns].any(axis=1))
+        remaining[rows] = False
+        yield rows, columns
 
 
 def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,30 +159,24 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Such rows are as sparse as the matrix, and never mix parts of a direct sum, such as charges.
     """
     m, n = matrix.shape
-    i, j = np.nonzero(matrix)
     # Some rows are pure numbers and others energies. Scale them, or the rank depends on units.
     balanced = matrix / _units(np.abs(matrix).max(axis=1, keepdims=True))
-    graph = coo_array((np.ones(len(i)), (i, m + j)), (m + n, m + n))
-    labels = connected_components(graph, directed=False)[1]
-    pivots, echelon = [], []
-    for label in np.unique(labels[i]):
-        rows, columns = np.flatnonzero(labels[:m] == label), np.flatnonzero(labels[m:] == label)
-        component = balanced[np.ix_(rows, columns)]
-        r, order = qr(component, mode="r", pivoting=True, check_finite=False)
-        rank = int(np.sum(np.abs(r.diagonal()) > _ROUNDING * abs(r[0, 0])))
-        sizes = np.abs(component).max(axis=0)[order]
-        # An entry that is noise in r would be magnified by a small pivot.
-        r = np.where(np.abs(r[:rank]) > _ROUNDING * sizes / 8, r[:rank], 0)
-        solved = solve_triangular(r[:, :rank], r, check_finite=False)
-        noise = _ROUNDING * sizes / sizes[:rank, None]
-        for part in (solved.real, solved.imag) if np.iscomplexobj(solved) else (solved,):
-            part[np.abs(part) <= noise] = 0
-        echelon.append(np.zeros((rank, n), solved.dtype))
-        echelon[-1][:, columns[order]] = solved
+    pivoted_qr, solve = get_lapack_funcs(("geqp3", "trtrs"), (balanced,))
+    pivots: list[int] = []
+    echelon = np.zeros((min(m, n), n), balanced.dtype)
+    for rows, columns in _direct_sum(matrix != 0):
+        component = balanced[rows[:, None], columns]
+        r, order, *_ = pivoted_qr(component, 64 * (len(columns) + 1))
+        order, diagonal = order - 1, np.abs(r.diagonal())  # LAPACK counts from 1
+        rank = np.count_nonzero(diagonal > _ROUNDING * diagonal[0])
+        noise, r = _ROUNDING * (sizes := np.abs(component).max(axis=0)[order]), _triangle(r[:rank])
+        r[np.abs(r) <= noise / 8] = 0  # a small pivot would magnify such an entry
+        solved = _without_noise(solve(r[:, :rank], r)[0], noise / sizes[:rank, None])
+        echelon[len(pivots) : len(pivots) + rank, columns[order]] = solved
         pivots += columns[order[:rank]].tolist()
     if not pivots:
         return np.zeros((m, 1)), np.eye(1, n)
-    return matrix[:, pivots], np.concatenate(echelon)
+    return matrix[:, pivots], echelon[: len(pivots)]
 
 
 def _swept(cores: Iterable[np.ndarray]) -> list[np.ndarray]:
@@ -226,8 +239,11 @@ def _halves(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndar
     for way in (cores, [core.T for core in cores[::-1]]):
         sides.append([np.ones((1, 1))])
         for core in way:
-            rows = np.tensordot(sides[-1][-1], core, 1).reshape(-1, core.shape[2])
-            sides[-1].append(np.concatenate([rows[:1], np.linalg.qr(rows[1:], mode="r")]))
+            rows = (sides[-1][-1] @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+            if len(rows) > 1:
+                qr = get_lapack_funcs("geqrf", (rows,))
+                rows = np.concatenate([rows[:1], _triangle(qr(rows[1:], 64 * rows.shape[1])[0])])
+            sides[-1].append(rows)
     return sides[0], sides[1][::-1]
 
 

@@ -370,11 +370,6 @@ def stretch_of(terms: Terms, periods: int) -> Terms:
     return MpoTerms(arrays, sites, finite.fingerprint, terms.description)
 
 
-def distance(first: Terms, second: Terms) -> float:
-    """Return the size of the largest term of the difference."""
-    return blend((first, second), (1.0, -1.0), first.sites).largest
-
-
 def commutes(terms: Terms, mpo: Sequence[np.ndarray]) -> bool:
     """Tell whether H commutes with an MPO."""
     H = terms.mpo()

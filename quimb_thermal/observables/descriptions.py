@@ -1,6 +1,7 @@
 """The observables as users write them: small, immutable, and tied to no model or method."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -45,6 +46,22 @@ def _sites(_: str, sites: Any) -> tuple[int, ...]:
     if not count:
         raise ValueError("sites is empty; give at least one, or None for all.")
     return tuple(checks.integer("site", i) for i in np.ravel(sites).tolist())
+
+
+def _origin(name: str, value: Any) -> Any:
+    """Accept one origin, a list of them, or "all", before the model is known."""
+    if isinstance(value, str) and value == "all":
+        return value
+    if not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0):
+        return checks.integer(name, value)
+    if not len(value) or len(set(origins := _sites(name, value))) < len(origins):
+        raise ValueError(f"{name} must list different sites, and at least one, not {value!r}.")
+    return origins
+
+
+def has_origins(observable: Any) -> bool:
+    """Tell whether an observable's result has the dimension ``origin``."""
+    return isinstance(getattr(observable, "origin", None), str | tuple)
 
 
 def _short(value: Any) -> str:
@@ -129,13 +146,16 @@ class Correlator(_Description):
     ----------
     x, y : str, array or list of expressions
         Names or d×d matrices; or one operator for each place, which sites and origins then count.
-    origin : int or "all", optional
-        The site of `y`; by default L // 2, or 0 on an infinite system. "all" gives the matrix.
+    origin : int, list of int or "all", optional
+        The site of `y`; by default L // 2, or 0 on an infinite system. A list or "all" gives a
+        matrix, with the dimension ``origin``. On an infinite system "all" are those of one cell.
     average : int
         Average over this many origins around `origin`, each at the same distance i - origin.
         Pairs that would reach beyond the chain are left out of the average.
     sites : sequence of int, optional
         The sites of `x`; by default all. An infinite system needs them.
+    connected : bool
+        Subtract ⟨xᵢ⟩⟨y_origin⟩.
 
     Examples
     --------
@@ -148,13 +168,15 @@ class Correlator(_Description):
     origin: Any = None
     average: int = 1
     sites: Sequence[int] | None = None
+    connected: bool = False
 
     def __post_init__(self) -> None:
         self._set(x=_frozen(self.x), y=_frozen(self.y))
         self._set(average=checks.integer("average", self.average, 1))
-        self._set_optional(origin=checks.one_origin, sites=_sites)
-        if self.origin == "all" and self.average > 1:
-            raise ValueError("origin='all' gives every origin, so it takes no average.")
+        self._set(connected=checks.flag("connected", self.connected))
+        self._set_optional(origin=_origin, sites=_sites)
+        if has_origins(self) and self.average > 1:
+            raise ValueError(f"origin={self.origin!r} gives each origin, so it takes no average.")
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -208,6 +230,50 @@ class DensityMatrix(_Description):
             raise ValueError(f"The sites of a DensityMatrix must differ, but are {self.sites}.")
 
 
+def _nested(value: Any) -> Any:
+    """Copy a value, with tuples for its lists."""
+    return tuple(map(_nested, value)) if isinstance(value, list | tuple) else deepcopy(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshots(_Description):
+    """Independent projective measurements of all sites, over ``draw`` and ``site``.
+
+    Each value is the index of an outcome in its basis. For a spin, 0 is the highest projection.
+    A finite purification and `LowestStates` take it, alone or in a `Driven`.
+
+    Parameters
+    ----------
+    samples : int
+        The number of draws, at each time.
+    basis : {"z", "x", "y"}, array or list
+        The standard basis; the same with all spins turned to another axis; a unitary whose columns
+        are the basis; or one of these for each site.
+    seed : int, optional
+        The same seed gives the same draws.
+    """
+
+    samples: int
+    basis: Any = "z"
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        self._set(samples=checks.count("samples", self.samples, 1, "samples"))
+        self._set(basis=_nested(self.basis), seed=checks.seed(self.seed))
+
+
+def _drive(parts: Sequence[Any]) -> tuple[Any, ...]:
+    """Check the list form of a drive."""
+    for part in parts or [parts]:
+        pair = isinstance(part, list | tuple) and len(part) == 2 and callable(part[1])
+        if not isinstance(part[0] if pair else part, OPERATORS):
+            raise TypeError(
+                "A drive in a list is [H0, (H1, f1), ...], with Hamiltonians or expressions H and "
+                f"functions f of the time, but it holds {part!r}."
+            )
+    return tuple(tuple(part) if isinstance(part, list) else part for part in parts)
+
+
 class _InTime(_Description):
     times: Sequence[float]
 
@@ -239,8 +305,8 @@ class Response(_InTime):
         Names or d×d matrices; or one operator for each place, which sites and origins then count.
     times : sequence of float
         In any order and spacing, and of either sign; or ``-1j * taus`` for 0 ≤ τ ≤ β.
-    origin : int, optional
-        The site of `y`; by default L // 2. On an infinite system 0, or "all" for a whole cell.
+    origin : int, list of int or "all", optional
+        The site of `y`, as for `Correlator`. Each origin needs its own evolutions.
     sites : sequence of int, optional
         The sites of `x`; by default all.
     scheme : {"auto", "A", "B", "C"}
@@ -251,6 +317,8 @@ class Response(_InTime):
     eps, dt : float, optional
         For the real-time evolution; by default those that were given for the thermal state, and
         otherwise the defaults of real time.
+    connected : bool
+        Subtract ⟨xᵢ⟩⟨y_origin⟩, which is the elastic part of a spectrum.
     """
 
     x: Operator
@@ -261,14 +329,16 @@ class Response(_InTime):
     scheme: str = "auto"
     eps: float | None = None
     dt: float | None = None
+    connected: bool = False
 
     def __post_init__(self) -> None:
+        self._set(connected=checks.flag("connected", self.connected))
         if not isinstance(self.scheme, str) or self.scheme.upper() not in ("AUTO", "A", "B", "C"):
             raise ValueError(f"Unknown scheme {self.scheme!r}. Choose 'auto', 'A', 'B' or 'C'.")
         self._set(x=_frozen(self.x), y=_frozen(self.y))
         self._set(scheme=self.scheme.upper().replace("AUTO", "auto"))
         self._check_evolution(imaginary=True)
-        self._set_optional(origin=checks.one_origin, sites=_sites)
+        self._set_optional(origin=_origin, sites=_sites)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -277,8 +347,9 @@ class Driven(_InTime):
 
     Parameters
     ----------
-    hamiltonian : any Hamiltonian, or a function from t to one
-        A quench, or a drive. It may break the symmetries of the thermal state.
+    hamiltonian : any Hamiltonian, list, or function from t to a Hamiltonian
+        A quench; or a drive, best as ``[H0, (H1, f1), ...]`` for H0 + f1(t) H1 + …, whose
+        operators may be expressions. It may break the symmetries of the thermal state.
     observable : any static observable
         `Energy` stays that of the thermal state's own Hamiltonian.
     times : sequence of float
@@ -295,15 +366,27 @@ class Driven(_InTime):
 
     def __post_init__(self) -> None:
         constant = isinstance(self.hamiltonian, (Hamiltonian, *QUIMB_TYPES))
-        if not (constant or callable(self.hamiltonian)):
+        if isinstance(self.hamiltonian, list | tuple):
+            self._set(hamiltonian=_drive(self.hamiltonian))
+        elif not (constant or callable(self.hamiltonian)):
             raise TypeError(
-                "hamiltonian must be a model, a Hamiltonian or a function from t to one, not "
-                f"{type(self.hamiltonian).__name__}."
+                "hamiltonian must be a model, a Hamiltonian, a list [H0, (H1, f1), ...] or a "
+                f"function from t to a Hamiltonian, not {type(self.hamiltonian).__name__}."
             )
-        static = Energy, Local, Correlator, Product, DensityMatrix, *OPERATORS
+        static = Energy, Local, Correlator, Product, DensityMatrix, Snapshots, *OPERATORS
         if not isinstance(self.observable, static):
             raise TypeError(
-                "Driven measures Energy(), Local, Correlator, Product, DensityMatrix or an "
-                f"expression, not {self.observable!r}."
+                "Driven measures Energy(), Local, Correlator, Product, DensityMatrix, Snapshots "
+                f"or an expression, not {self.observable!r}."
             )
         self._check_evolution()
+
+
+def at_one_time(observable: Any) -> Any:
+    """Return what a `Driven` measures at each time. Any other observable stays as it is."""
+    return observable.observable if isinstance(observable, Driven) else observable
+
+
+def varies(driven: Driven) -> bool:
+    """Tell a drive from a quench."""
+    return isinstance(driven.hamiltonian, tuple) or callable(driven.hamiltonian)

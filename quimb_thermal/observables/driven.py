@@ -7,8 +7,9 @@ once, before any evolution, so that METTS samples and remote workers need only i
 
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
-from math import inf, sqrt
+from functools import partial
+from itertools import chain, pairwise, repeat
+from math import inf, pi, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +21,16 @@ from ..evolution.settings import Settings
 from ..evolution.steps import check_steps, count_steps, pace_of
 from ..models.fingerprints import fingerprint
 from ..models.general import MpoTerms
-from ..models.terms import Terms, blend, distance, with_period
+from ..models.hamiltonian import Hamiltonian
+from ..models.terms import Terms, with_period
 from ..support.errors import warn
+from ..support.machine import one_blas_thread
+from .connected import means_of
 from .descriptions import Driven
-from .labels import Labels, drive_at
+from .drives import Mix, drive_at, mixer_of, operators_in
+from .labels import Labels
+from .partial_result import PartialResult
+from .snapshots import Draws
 from .static import static
 from .time_series import Moment, TimeSeries, Track
 
@@ -40,7 +47,7 @@ _INSIDE = 1e-6
 # its size, where δ is _NEARBY × the step. A smooth drive stays far below that.
 _NEARBY, _CORNER = 1e-4, 1e-7
 
-Exponentials = list[tuple[float, Terms]]  # the time at which each ends, and its terms
+Exponentials = list[tuple[float, Any]]  # the time at which each ends, and its `Mix` or `Terms`
 
 
 class _Leg(NamedTuple):
@@ -60,27 +67,26 @@ class Quench(TimeSeries):
     def __init__(self, driven: Driven, labels: Labels, terms: Terms, settings: Settings) -> None:
         super().__init__(driven, labels, terms, settings)
         if terms.infinite:  # the state must repeat as the drive does
-            ends = [self.times.min(), self.times.max()] if callable(driven.hamiltonian) else []
-            for t in dict.fromkeys([0.0, *map(float, ends)]):
-                terms = with_period(terms, drive_at(driven, t, terms).infinite.blocks)
-        self._measure, self._driven, self.thermal = static(driven.observable, terms), driven, terms
-        names = [self._measure.fingerprint, *(part.fingerprint for part in self.prepare())]
+            for t, H in self._with_own_cells(driven.hamiltonian):
+                terms = with_period(terms, drive_at(H, t, terms).infinite.blocks)
+        self._measure, self.thermal = static(driven.observable, terms), terms
+        self.means = means_of(driven.observable, terms)
+        with one_blas_thread():
+            used = self.prepare(driven.hamiltonian)
+        names = [self._measure.fingerprint, *(part.fingerprint for part in used)]
         self.fingerprint = fingerprint(self.times, np.array(names))
-        del self._driven  # a worker needs only the terms, and a function may not pickle
 
-    def at(self, t: float) -> Terms:
-        """Evaluate the drive."""
-        drive, layout = drive_at(self._driven, float(t), self.thermal), self.thermal.infinite
-        if layout and drive.infinite.blocks != layout.blocks:
-            raise ValueError(
-                f"At t={t:g} the drive has a cell of {drive.infinite.cell.L} sites, which it has "
-                "neither at t=0 nor at the last time. Give it one cell at all times."
-            )
-        return drive
+    def _with_own_cells(self, drive: Any) -> list[tuple[float, Any]]:
+        """Return the Hamiltonians of a drive that may differ in their cells, each with a time."""
+        if isinstance(drive, tuple):
+            listed = (H for H, _ in operators_in(drive, self.terms))
+            return [(0.0, 0 * H if isinstance(H, Hamiltonian) else H) for H in listed]
+        ends = dict.fromkeys([0.0, float(self.times.min()), float(self.times.max())])
+        return [(t, drive(t)) for t in ends] if callable(drive) else [(0.0, drive)]
 
-    def prepare(self) -> list[Terms]:
+    def prepare(self, hamiltonian: Any) -> list[Terms]:
         """Choose the steps, and return all the terms that will act."""
-        self.terms = self.at(0.0)
+        self.terms = drive_at(hamiltonian, 0.0, self.thermal)
         self.choose_step(self.terms)
         return [self.terms]
 
@@ -99,29 +105,42 @@ class Quench(TimeSeries):
         state, layout = state.canonical(), self.thermal.infinite
         return [Track(Progress(state.with_period(layout.blocks) if layout else state))]
 
+    def blank(self) -> PartialResult:
+        """Return a partial result. If connected, each time's row holds its values and means."""
+        blank = super().blank()
+        if self.means:
+            rows = blank.values.reshape(len(self.times), -1)
+            blank.values = np.pad(rows, [(0, 0), (0, self.means.size)], constant_values=np.nan)
+        return blank
+
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""
-        out[0] = self._measure(moment.ends[0].state)
+        state, measure = moment.ends[0].state, self._measure
+        values = measure(state, moment.t) if isinstance(measure, Draws) else measure(state)
+        out[0] = np.append(values, self.means(state)) if self.means else values
         return ()
 
 
 class Drive(Quench):
     """The measurement of a `Driven` whose Hamiltonian depends on time."""
 
-    def prepare(self) -> list[Terms]:
-        """Halve the default step until it follows the drive, and lay out the exponentials."""
+    def prepare(self, hamiltonian: Any) -> list[Terms]:
+        """Find a step that follows the drive, and lay out the exponentials."""
         chosen = self.settings.dt is not None
+        self._drive = drive = mixer_of(hamiltonian, self.thermal, self.settings.old_drives)
         # Probes spaced by the golden ratio cannot all fall on the zeros of a periodic drive.
         ends = min(0, self.times.min()), max(0, self.times.max())
-        probes = [*ends, *np.interp(np.arange(1, 16) * 0.618034 % 1, (0, 1), ends)]
-        strongest = max(map(self.at, probes), key=lambda terms: terms.scale)
-        self.choose_step(strongest)
+        probes = np.r_[ends, np.interp(np.arange(1, 16) * 0.618034 % 1, (0, 1), ends)].tolist()
+        each = (drive.terms(drive.at(t), t) for t in probes)
+        self.choose_step(strongest := max(each, key=lambda terms: terms.scale))
         self._legs: dict[float, _Leg] = {}
-        for halvings in range(_HALVINGS + 1):
-            bend, when = max(self._lay_out(self.times[indices]) for indices in self.directions())
-            if chosen or bend <= _SMOOTH or halvings == _HALVINGS:
-                break
-            self.step = min(self.step, np.ptp(ends)) / 2
+        bend, when = 0.0, 0.0
+        if chosen or not self._takes_long_steps(probes, strongest.scale):
+            for halvings in range(_HALVINGS + 1):
+                bend, when = self._lay_out()
+                if chosen or bend <= _SMOOTH or halvings == _HALVINGS:
+                    break
+                self.step = min(self.step, self.span) / 2
         if bend > (_ROUGH if chosen else _SMOOTH):
             warn(
                 f"The drive changes too abruptly near t={when:.4g} for dt={self.step:.3g}. "
@@ -129,20 +148,55 @@ class Drive(Quench):
             )
         step = min(self.step, self.span or inf) / self.settings.pieces
         self._pace = pace_of(self.span, strongest, self.settings, step=step)
+        for exponentials in chain(*self._legs.values()):
+            exponentials[:] = [(end, drive.terms(mix, end)) for end, mix in exponentials]
+        del self._drive  # a worker needs only the terms, and a function may not pickle
         used = [part for leg in self._legs.values() for _, part in leg.main + leg.side]
         # If H needs an MPO at any time, the whole evolution takes TDVP.
         widest = max([strongest, *used], key=lambda terms: isinstance(terms, MpoTerms))
         self.settings = self.settings.suited(widest, imag=False)
         return used
 
+    def _takes_long_steps(self, probes: list[float], scale: float) -> bool:
+        """Lay out steps beyond the usual one, h₀, if the drive is slow. Tell whether it is.
+
+        TDVP applies an exponential of any length, so only the Magnus step limits h. Relative to
+        the drive's effect it errs by h⁴ scale³ / τ, where τ is the time in which the drive changes.
+        The usual step serves τ = 1 / scale, and so h may be ``h₀ (scale τ)^¼``. A bend's error
+        grows as h² too. Last, the steps are themselves a drive of the frequency 2π / h, which must
+        be at least twice the energy that a change of one site can take.
+        """
+        settings, usual = self.settings, self.step
+        if settings.route != "tdvp" or settings.order != 4 or settings.old_drives:
+            return False
+        values = [self._drive.at(t) for t in probes]
+        self.step = pi / (max(map(self._drive.excitation_bound, values)) or inf)
+        while self.step > usual:
+            change = max(map(self._distance, values, repeat(values[0]), probes))
+            bend, ratio = self._lay_out()[0], self.step / usual
+            if bend * ratio**2 <= _SMOOTH and self._rate * ratio**4 <= scale * change:
+                return True
+            self.step /= 1.5
+        self.step = usual
+        return False
+
+    def _distance(self, first: Mix, second: Mix, t: float) -> float:
+        return self._drive.size(self._drive.mixed((first, second), (1.0, -1.0), t))
+
     def _has_corner(self, t: float) -> bool:
         """Tell whether the drive jumps or has a kink at `t`."""
         nearby = _NEARBY * min(self.step, abs(t))
-        before, there, after = (self.at(t + k * nearby) for k in (-1, 0, 1))
-        return distance(self._mixed((before, after), (0.5, 0.5)), there) > _CORNER * there.largest
+        before, there, after = (self._drive.at(t + k * nearby) for k in (-1, 0, 1))
+        mean = self._drive.mixed((before, after), (0.5, 0.5), t)
+        return self._distance(mean, there, t) > _CORNER * self._drive.size(there)
 
-    def _lay_out(self, times: np.ndarray) -> tuple[float, float]:
-        """Plan the legs to times of one sign. Return the largest bend of a step, and its time."""
+    def _lay_out(self) -> tuple[float, float]:
+        """Plan all legs. Return the largest bend of a step, and its time."""
+        self._rate = 0.0  # the largest ‖dH/dt‖
+        return max(self._lay_out_to(self.times[indices]) for indices in self.directions())
+
+    def _lay_out_to(self, times: np.ndarray) -> tuple[float, float]:
+        """Do as `_lay_out`, for times of one sign."""
         listed, worst = list(dict.fromkeys(times.tolist())), (0.0, 0.0)
         corners = [t for t in listed[:-1] if t and (self.settings.lands or self._has_corner(t))]
         edges = [0.0]
@@ -166,23 +220,23 @@ class Drive(Quench):
 
         H̄ is the mean of H at the two Gauss points.
         """
-        early, middle, late = (self.at((a + b) / 2 + k * _GAUSS * (b - a)) for k in (-1, 0, 1))
-        mean, tilt = self._mixed((early, late), (0.5, 0.5)), self._mixed((late, early), (1.0, -1.0))
+        t, at = (a + b) / 2, self._drive.at
+        mixed, distance = partial(self._drive.mixed, t=t), partial(self._distance, t=t)
+        early, middle, late = (at(t + k * _GAUSS * (b - a)) for k in (-1, 0, 1))
+        mean, tilt = mixed((early, late), (0.5, 0.5)), mixed((late, early), (1.0, -1.0))
+        self._rate = max(self._rate, self._drive.size(tilt) / (2 * _GAUSS * abs(b - a)))
         if self.settings.order == 4:
-            for end, sign in [((a + b) / 2, -1), (b, 1)]:
-                exponentials.append((end, self._mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
+            for end, sign in [(t, -1), (b, 1)]:
+                exponentials.append((end, mixed((mean, tilt), (1.0, sign * 2 * _GAUSS))))
         else:
-            exponentials.append((b, self._mixed((middle,), (1.0,))))
+            exponentials.append((b, mixed((middle,), (1.0,))))
         if self.settings.lands:  # steps end on the listed times, as in format 1
             return distance(mean, middle) * abs(b - a)
         # The Gauss points miss a jump near an end of the step. So compare the mean of H at the two
         # ends with 3H̄ - 2H(midway), which it equals if H(t) is a parabola.
-        first, last = (self.at(t) for t in (a + _INSIDE * (b - a), b - _INSIDE * (b - a)))
-        ends = self._mixed((first, last), (0.5, 0.5)), self._mixed((mean, middle), (3.0, -2.0))
+        first, last = at(a + _INSIDE * (b - a)), at(b - _INSIDE * (b - a))
+        ends = mixed((first, last), (0.5, 0.5)), mixed((mean, middle), (3.0, -2.0))
         return max(distance(mean, middle), distance(*ends)) * abs(b - a)
-
-    def _mixed(self, parts: tuple[Terms, ...], weights: tuple[float, ...]) -> Terms:
-        return blend(parts, weights, self.thermal.sites)
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Evolve under the drive."""

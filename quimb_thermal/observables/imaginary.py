@@ -12,6 +12,7 @@ is its own ψ at all times, and needs only the first line.
 """
 
 from dataclasses import replace
+from itertools import product
 from math import exp, inf
 from typing import Any, NamedTuple
 
@@ -24,13 +25,13 @@ from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
 from ..evolution.symmetries import restricted
-from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from ..support.machine import one_blas_thread, progress_bar
 from .descriptions import Response
 from .labels import Labels
 from .partial_result import PartialResult, totals_of
-from .places import Places, Sum, parts_applied, places_of, undone_by
+from .places import Places, Sum, parts_applied, undone_by
+from .response import operators_of
 from .time_series import ThermalState, Timed
 
 
@@ -53,31 +54,31 @@ class Imaginary(Timed):
         super().__init__(response, labels, terms, settings)
         self.beta, self.taus = beta, np.clip(-self.times.imag, 0, beta)
         check_steps(beta / 2 if beta < inf else self.taus.max(), terms, self.settings)
-        origin = labels.attrs["origin"]
-        self.x = places_of(response.x, terms.sites, labels.coords["site"])
-        y = places_of(response.y, terms.sites, [origin])
-        self.y, self._identity_mpo = y.at(origin), Mpo.product(terms.sites.identities)
-        self.fingerprint = fingerprint(
-            self.x.signature, y.signature, self.times, self.x.wanted, y.wanted
-        )
+        self.x, self.ys, self.fingerprint = operators_of(response, labels, terms)
+        self._identity_mpo = Mpo.product(terms.sites.identities)
+
+    @property
+    def parts(self) -> int:
+        """One for each origin."""
+        return len(self.ys)
 
     def _cooling(self, start: Progress, thermal: ThermalState) -> Evolver:
         # Checkpoints do not hold this cooling. A resumed run repeats it, so it reports no steps.
         quiet = replace(self.settings, on_step=None, progbar=False)
         return evolver(start, self.terms, quiet, imag=True, both_legs=thermal.start is None)
 
-    def _branches(self, thermal: ThermalState, late: bool) -> list[_Branch]:
+    def _branches(self, thermal: ThermalState, y: Sum, late: bool) -> list[_Branch]:
         """Return the terms of the formula for τ > β/2 if `late`, and otherwise for τ ≤ β/2."""
         terms, ensemble = self.terms, self.terms.ensemble
         state = restricted(thermal.cooled.state, terms, self.settings)
         if thermal.energy is not None:
-            return [_Branch(self.x, self.y, None, state)]
+            return [_Branch(self.x, y, None, state)]
         start = thermal.start or infinite_temperature(terms, self.settings, state)
         if not late:
-            return [_Branch(self.x, self.y, self._cooling(start, thermal), state)]
-        parts = self.y.parts(ensemble.charges) if ensemble and ensemble.fixed else {0: self.y}
+            return [_Branch(self.x, y, self._cooling(start, thermal), state)]
+        parts = y.parts(ensemble.charges) if ensemble and ensemble.fixed else {0: y}
         if thermal.start and set(parts) - {0}:
-            return [_Branch(self.x, self.y, self._cooling(start, thermal), None)]
+            return [_Branch(self.x, y, self._cooling(start, thermal), None)]
         branches = []
         for charge, part in parts.items():
             hot, bra, weight = start, state, 1.0
@@ -93,13 +94,14 @@ class Imaginary(Timed):
 
     def _measure(
         self,
+        part: int,
         k: int,
         branches: list[_Branch],
         thermal: ThermalState,
         partial: PartialResult,
         settings: Settings,
     ) -> None:
-        """Write the values and the totals of one time."""
+        """Write the values and the totals of one origin and one time."""
         tau, half = self.taus[k], self.beta / 2 if thermal.energy is None else inf
         symmetric = any(branch.bra is None for branch in branches)
         span = tau if symmetric else min(tau, 2 * half - tau)
@@ -117,9 +119,10 @@ class Imaginary(Timed):
             + parts_applied(b.y, psi.state, undone_by(b.x, psi.state))
             for b, psi in zip(branches, sources, strict=True)
         ]
-        starts = partial.resumed(k, [start for group in groups for start in group])
+        number = part * len(self.taus) + k
+        starts = partial.resumed(number, [start for group in groups for start in group])
         evolvers = [evolver(start, self.terms, settings, imag=True) for start in starts]
-        partial.running = k, evolvers
+        partial.running = number, evolvers
         ends = [moving.advance(span) for moving in evolvers]
         values, rest = np.zeros(len(self.x.wanted), complex), iter(ends)
         for branch, psi, group in zip(branches, sources, groups, strict=True):
@@ -132,23 +135,25 @@ class Imaginary(Timed):
                 unit, shift = 1.0, tau * thermal.energy + 2 * psi.log_norm
             for ket in kets:
                 values += unit * exp(ket.log_norm + shift) * branch.x.between(bra, ket.state)
-        partial.values[k] = values.conj() if tau > half and not symmetric else values
-        partial.totals[0, k] = totals_of(ends, tau)
+        columns = partial.values[k].reshape(len(values), -1)
+        columns[:, part] = values.conj() if tau > half and not symmetric else values
+        partial.totals[part, k] = totals_of(ends, tau)
 
     def fill(
         self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
     ) -> None:
         """Measure what `partial` still lacks."""
         settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
-        with progress_bar(progbar, len(self.taus), "imaginary time") as bar, one_blas_thread():
+        with progress_bar(progbar, partial.done.size, "imaginary time") as bar, one_blas_thread():
             bar.update(int(partial.done.sum()))
-            for late in (False, True):
-                missing = np.flatnonzero(~partial.done[0] & ((self.taus > self.beta / 2) == late))
-                branches = self._branches(thermal, late) if missing.size else []
+            for (part, y), late in product(enumerate(self.ys), (False, True)):
+                due = (self.taus > self.beta / 2) == late
+                missing = np.flatnonzero(~partial.done[part] & due)
+                branches = self._branches(thermal, y, late) if missing.size else []
                 # Take the times in the order in which one cooling reaches their sources ψ.
                 rising = late and all(branch.bra for branch in branches)
                 order = np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
                 for k in missing[order]:
-                    self._measure(int(k), branches, thermal, partial, settings)
+                    self._measure(part, int(k), branches, thermal, partial, settings)
                     bar.update()
         partial.running = -1, []

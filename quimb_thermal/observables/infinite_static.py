@@ -13,7 +13,7 @@ from ..models.hamiltonian import Hamiltonian
 from ..models.infinite import Blocking
 from ..models.terms import Terms, terms_like
 from ..support.limits import check_limit
-from .descriptions import Correlator, Energy, Local
+from .descriptions import Correlator, Energy, Local, has_origins
 from .unit_cell import at_place, in_cell, origins_in, places_in_period, signature, whole
 
 
@@ -92,7 +92,7 @@ class InfiniteStatic:
         if isinstance(observable, Correlator):
             sites = np.array(observable.sites)
             for origin in origins_in(observable, blocking).tolist():
-                shift = 0 if observable.origin == "all" else origin - (observable.origin or 0)
+                shift = 0 if has_origins(observable) else origin - (observable.origin or 0)
                 y = at_place(observable.y, origin, blocking)
                 self.columns.append(_Column(observable.x, (sites + shift).tolist(), y, blocking))
         else:
@@ -108,4 +108,4 @@ class InfiniteStatic:
         matrix = np.transpose([column(state) for column in self.columns])
         if not isinstance(self.observable, Local | Correlator):
             return matrix[0, 0]
-        return matrix if getattr(self.observable, "origin", None) == "all" else matrix.mean(axis=1)
+        return matrix if has_origins(self.observable) else matrix.mean(axis=1)

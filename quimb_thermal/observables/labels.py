@@ -1,6 +1,7 @@
 """Check an observable against a model, and say what its result looks like under any method."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from math import inf, prod
@@ -29,6 +30,9 @@ from .descriptions import (
     Local,
     Product,
     Response,
+    Snapshots,
+    at_one_time,
+    has_origins,
 )
 from .places import OnSites, Places, are_adjoint, count_of, is_listed, phase_of, places_of
 from .unit_cell import in_cell, origins_in, stand_in, with_sites
@@ -61,6 +65,8 @@ class Labels:
 
     def cast(self, values: Any) -> np.ndarray:
         """Return values as floats if the result is sure to be real, and otherwise as complex."""
+        if "draw" in self.coords and np.isfinite(values).all():  # finished snapshots
+            return np.real(values).astype(np.int64)
         return np.array(np.real(values), float) if self.real else np.array(values, complex)
 
     def wrap(self, values: Any, attrs: dict[str, Any]) -> xr.DataArray:
@@ -77,15 +83,16 @@ def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     if terms.lattice:
         attrs["boundaries"] = "×".join("periodic" if x else "open" for x in terms.lattice.cyclic)
     if terms.lattice and terms.lattice.kind != "chain":
-        attrs["lattice"] = terms.lattice.kind
+        kind = terms.lattice.kind
+        attrs["lattice"] = kind if isinstance(kind, str) else "cell"
+        if not isinstance(kind, str):
+            attrs["lattice_cell"] = json.dumps([kind.vectors.tolist(), kind.basis.tolist()])
         attrs["lattice_shape"] = "×".join(map(str, terms.lattice.shape))
     return attrs | (terms.ensemble.attrs if terms.ensemble else {})
 
 
 def origin_of(observable: Correlator | Response, sites: Sites) -> int:
     """Return the one origin of an observable."""
-    if observable.origin == "all":
-        raise ValueError("On a finite system a Response has one origin. Measure one for each.")
     return checks.origin(observable.origin, count_of(observable.y, sites))
 
 
@@ -95,43 +102,31 @@ def sites_of(observable: Correlator | Response, sites: Sites) -> np.ndarray:
     return np.array([checks.site("site", i, count) for i in observable.sites or range(count)])
 
 
-def origins_of(correlator: Correlator, sites: Sites) -> range:
-    """Return the origins that a correlator has, or averages over."""
-    count = count_of(correlator.y, sites)
-    if correlator.origin == "all":
+def origins_of(observable: Correlator | Response, sites: Sites) -> Sequence[int]:
+    """Return the origins that an observable has, or averages over."""
+    count, average = count_of(observable.y, sites), getattr(observable, "average", 1)
+    if observable.origin == "all":
         return range(count)
-    first = origin_of(correlator, sites) - correlator.average // 2
-    if first < 0 or first + correlator.average > count:
+    if has_origins(observable):
+        return [checks.site("origin", i, count) for i in observable.origin]
+    first = origin_of(observable, sites) - average // 2
+    if first < 0 or first + average > count:
         raise ValueError(
-            f"average={correlator.average} needs the origins {first} to "
-            f"{first + correlator.average - 1}, but the sites are 0 to {count - 1}. Lower it."
+            f"average={average} needs the origins {first} to {first + average - 1}, but the "
+            f"sites are 0 to {count - 1}. Lower it."
         )
-    return range(first, first + correlator.average)
+    return range(first, first + average)
 
 
-def pairs_of(correlator: Correlator, sites: Sites) -> np.ndarray:
-    """Return ``[site, origin]``: the place of x in each pair that a correlator averages over.
+def pairs_of(correlator: Correlator | Response, sites: Sites) -> np.ndarray:
+    """Return ``[site, origin]``: the place of x in each pair with an origin.
 
-    x moves along with the origin, so that their distance stays. Beyond the chain its place is -1.
+    In an average x moves with the origin, so that their distance stays. Beyond the chain it is -1.
     """
-    shifts = np.array(origins_of(correlator, sites)) - origin_of(correlator, sites)
+    origins = np.array(origins_of(correlator, sites))
+    shifts = 0 * origins if has_origins(correlator) else origins - origin_of(correlator, sites)
     pairs = sites_of(correlator, sites)[:, None] + shifts
     return np.where((pairs >= 0) & (pairs < count_of(correlator.x, sites)), pairs, -1)
-
-
-def drive_at(driven: Driven, t: float, terms: Terms) -> Terms:
-    """Evaluate and check a drive."""
-    H = driven.hamiltonian(t) if callable(driven.hamiltonian) else driven.hamiltonian
-    try:
-        drive = terms_like(H, terms)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"The drive is not valid at t={t:g}. {error}") from None
-    if not (terms.infinite or np.array_equal(drive.sites.dims, terms.sites.dims)):
-        raise ValueError(
-            f"At t={t:g} the drive has L={drive.L} and is on {drive.sites}, but the thermal state "
-            f"is on {terms.sites}. Their dimensions must agree."
-        )
-    return drive
 
 
 def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
@@ -189,6 +184,15 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
     if isinstance(observable, DensityMatrix):
         states = np.arange(prod(site.d for site in sites_in(observable, terms)))
         return {"row": states, "column": states}, False, True
+    if isinstance(observable, Snapshots):
+        if terms.infinite:
+            raise ValueError(
+                "An infinite system has no snapshot of all sites. Use a finite one, or the "
+                "diagonal of a DensityMatrix."
+            )
+        given = f"samples={observable.samples}"
+        check_limit("values in a result", observable.samples * terms.L, given, "Draw fewer.")
+        return {"draw": np.arange(observable.samples), "site": np.arange(terms.L)}, True, True
     if not (blocking := terms.infinite):
         return _static_on(observable, terms.sites)
     if isinstance(observable, OPERATORS) and not isinstance(observable, Expression):
@@ -204,12 +208,12 @@ def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool,
 
 
 def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.ndarray]:
-    """Return the coordinates ``site`` and, for origin='all', ``origin`` of an infinite system."""
+    """Return the coordinates ``site`` and, for several, ``origin`` of an infinite system."""
     if not observable.sites:
         raise ValueError(
             "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
         )
-    origins = {"origin": origins_in(observable, blocking)} if observable.origin == "all" else {}
+    origins = {"origin": origins_in(observable, blocking)} if has_origins(observable) else {}
     return {"site": np.array(observable.sites)} | origins
 
 
@@ -222,7 +226,7 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
         case Correlator():
             x = places_of(observable.x, sites, sites_of(observable, sites))
             y = places_of(observable.y, sites, origins_of(observable, sites))
-            origins = {"origin": y.wanted} if observable.origin == "all" else {}
+            origins = {"origin": y.wanted} if has_origins(observable) else {}
             return {"site": x.wanted} | origins, hermitian_pair(x, y), real_pair(x, y)
         case Product():
             where = [checks.site("site", i, sites.L) for i, _ in observable.operators]
@@ -305,6 +309,9 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
     attrs: dict[str, Any] = {"observable": repr(observable)}
     if isinstance(observable, DensityMatrix):
         return "density_matrix", attrs
+    if isinstance(drawn := at_one_time(observable), Snapshots):
+        attrs |= {"basis": drawn.basis if isinstance(drawn.basis, str) else "custom"}
+        attrs |= {"seed": drawn.seed}
     if isinstance(observable, Response):
         attrs["scheme"] = observable.scheme.replace("auto", "A")
         # Checkpoints know a response by this text, and those of format 1 have A as its default.
@@ -329,19 +336,25 @@ def _response_labels(
         attrs["scheme"], coords = "C", _in_pairs(response, blocking)
     else:
         x = places_of(response.x, terms.sites, sites_of(response, terms.sites))
-        y = places_of(response.y, terms.sites, [attrs["origin"]])
+        y = places_of(response.y, terms.sites, origins_of(response, terms.sites))
         sample, coords = response, {"site": x.wanted}
+        coords |= {"origin": y.wanted} if has_origins(response) else {}
     attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
     attrs["adjoint_pair"] = int(adjoint_pair(sample, x, y))
     return Labels("response", {"time": np.array(response.times)} | coords, False, attrs)
 
 
-def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
-    """Check an observable, and describe its result."""
+def labels_of(observable: Any, terms: Terms, beta: float = inf, draws: bool = False) -> Labels:
+    """Check an observable, and describe its result. Only a method that `draws` takes snapshots."""
+    if isinstance(at_one_time(observable), Snapshots) and not draws:
+        raise TypeError(
+            "Snapshots are single outcomes, and this call gives averages. Measure them on "
+            "purify(H, beta) or on lowest_states(H), or ask for a DensityMatrix."
+        )
     (name, attrs), sites = described(observable), terms.sites
     if isinstance(observable, Correlator | Response):
         blocking = terms.infinite
-        if not (observable.origin == "all" and (blocking or isinstance(observable, Correlator))):
+        if not has_origins(observable):
             attrs["origin"] = (observable.origin or 0) if blocking else origin_of(observable, sites)
         if is_listed(observable.x) or is_listed(observable.y):
             attrs["places"] = count_of(observable.x, written_sites(terms))
@@ -352,6 +365,22 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf) -> Labels:
         return Labels(name, {"time": np.array(observable.times), **coords}, hermitian, attrs)
     coords, hermitian, real = _static(observable, terms)
     return Labels(name, coords, hermitian or (real and terms.is_real), attrs)
+
+
+def check_keys(keys: list[Any], endings: Sequence[str]) -> None:
+    """Refuse keys whose variables, ``key``, ``key_err`` and ``key_ending``, would clash."""
+    taken = {"cost", "bond_size", "discarded_weight", "chain", "draw", "site", "time"}
+    for key in keys:
+        if not isinstance(key, str) or not key or "/" in key:
+            raise TypeError(
+                f"The key of an observable must be a non-empty string without '/', not {key!r}."
+            )
+        names = {key, *(f"{key}_{ending}" for ending in ("err", *endings))}
+        for name in sorted(names & taken):
+            raise ValueError(
+                f"The key {key!r} clashes with the result's variable {name!r}. Rename it."
+            )
+        taken |= names
 
 
 def merge(variables: dict[str, xr.DataArray], attrs: dict[str, Any]) -> xr.Dataset:

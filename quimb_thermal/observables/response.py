@@ -25,32 +25,49 @@ from ..evolution.steps import check_steps
 from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from .descriptions import Response
-from .labels import Labels
-from .places import parts_applied, places_of, summed_between, undone_by
+from .labels import Labels, origins_of
+from .places import Places, Sum, parts_applied, places_of, summed_between, undone_by
 from .time_series import Moment, TimeSeries, Track
 
 
+def operators_of(response: Response, labels: Labels, terms: Terms) -> tuple[Places, list[Sum], str]:
+    """Return x on its sites, y at each origin, and the fingerprint of the measurement."""
+    x = places_of(response.x, terms.sites, labels.coords["site"])
+    y = places_of(response.y, terms.sites, origins_of(response, terms.sites))
+    times = np.array(response.times)
+    origins = y.wanted if np.iscomplexobj(times) else y.wanted.squeeze()  # as checkpoints have it
+    name = fingerprint(x.signature, y.signature, times, x.wanted, origins)
+    return x, [y.at(origin) for origin in y.wanted.tolist()], name
+
+
 class _Scheme(TimeSeries):
+    """One origin after the other, so that memory does not grow with their number."""
+
     def __init__(
         self, response: Response, labels: Labels, terms: Terms, settings: Settings
     ) -> None:
         super().__init__(response, labels, terms, settings)
         check_steps(self.span, terms, self.settings)
-        self.origin, self.sites = labels.attrs["origin"], labels.coords["site"]
-        self.x = places_of(response.x, terms.sites, self.sites)
-        y = places_of(response.y, terms.sites, [self.origin])
-        self.y, self._identity_mpo = y.at(self.origin), Mpo.product(terms.sites.identities)
-        self.fingerprint = fingerprint(
-            self.x.signature, y.signature, self.times, self.sites, np.array(self.origin)
-        )
+        self.sites = labels.coords["site"]
+        self.x, self.ys, self.fingerprint = operators_of(response, labels, terms)
+        self._identity_mpo = Mpo.product(terms.sites.identities)
 
-    def kets(self, state: State, sites: np.ndarray) -> list[Progress]:
+    @property
+    def parts(self) -> int:
+        return len(self.ys)
+
+    def column(self, out: np.ndarray, part: int) -> np.ndarray:
+        """Return a view of one time's values at the origin of a part."""
+        return out.reshape(len(self.sites), -1)[:, part % len(self.ys)]
+
+    def kets(self, state: State, sites: np.ndarray, part: int) -> list[Progress]:
         """Return the parts of y|state⟩ whose charge x on `sites` can take away."""
-        return parts_applied(self.y, state, undone_by(self.x, state, sites))
+        return parts_applied(self.ys[part % len(self.ys)], state, undone_by(self.x, state, sites))
 
-    def bras(self, state: State, site: int) -> list[Progress]:
+    def bras(self, state: State, site: int, part: int) -> list[Progress]:
         """Return the parts of x†|state⟩ whose charge a part of y adds too."""
-        return parts_applied(self.x.at(site).adjoint(), state, self.y.parts(state.charges))
+        added = self.ys[part % len(self.ys)].parts(state.charges)
+        return parts_applied(self.x.at(site).adjoint(), state, added)
 
     def overlap(self, bras: list[Progress], kets: list[Progress]) -> complex:
         """Return ``Σ⟨bras| Σ|kets⟩``."""
@@ -67,21 +84,22 @@ class _Scheme(TimeSeries):
 
 class _A(_Scheme):
     def tracks(self, state: State, part: int) -> list[Track]:
-        kets = self.kets(state, self.sites)
+        kets = self.kets(state, self.sites, part)
         return [Track(start) for start in (Progress(state), *kets)] if kets else []
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         ends = moment.ends
-        out[0] = summed_between(self.x, ends[0].state, ends[1:]) if ends else 0.0
+        values = summed_between(self.x, ends[0].state, ends[1:]) if ends else 0.0
+        self.column(out, moment.part)[:] = values
         return ()
 
 
 class _PurificationB(_Scheme):
     def tracks(self, state: State, part: int) -> list[Track]:
-        return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites)]
+        return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites, part)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        out[0] = summed_between(self.x, moment.state, moment.ends)
+        self.column(out, moment.part)[:] = summed_between(self.x, moment.state, moment.ends)
         return ()
 
 
@@ -90,15 +108,16 @@ class _PurificationC(_Scheme):
 
     @property
     def parts(self) -> int:
-        return len(self.sites)
+        return len(self.sites) * len(self.ys)
 
     def tracks(self, state: State, part: int) -> list[Track]:
-        bras, kets = self.bras(state, self.sites[part]), self.kets(state, self.sites[[part]])
+        site = self.sites[[part // len(self.ys)]]
+        bras, kets = self.bras(state, site[0], part), self.kets(state, site, part)
         return [Track(bra, -0.5, True) for bra in bras] + [Track(ket, 0.5, True) for ket in kets]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         bras, kets = ([t.progress for t in moment.tracks if t.rate == rate] for rate in (-0.5, 0.5))
-        out[0, moment.part] = self.overlap(bras, kets)
+        self.column(out, moment.part)[moment.part // len(self.ys)] = self.overlap(bras, kets)
         return ()
 
 
@@ -107,9 +126,9 @@ class _MettsB(_Scheme):
         return [Track(Progress(state), -1.0)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        (back,) = moment.ends
-        kets = self.evolved(self.kets(back.state, self.sites), moment.t, moment.settings)
-        out[0] = summed_between(self.x, moment.state, kets)
+        (back,), part = moment.ends, moment.part
+        kets = self.evolved(self.kets(back.state, self.sites, part), moment.t, moment.settings)
+        self.column(out, moment.part)[:] = summed_between(self.x, moment.state, kets)
         return kets
 
 
@@ -118,12 +137,12 @@ class _MettsC(_Scheme):
         return [Track(Progress(state), -0.5), Track(Progress(state), 0.5)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        back, forth = moment.ends
-        kets = self.evolved(self.kets(back.state, self.sites), moment.t / 2, moment.settings)
+        (back, forth), part, half = moment.ends, moment.part, moment.t / 2
+        kets = self.evolved(self.kets(back.state, self.sites, part), half, moment.settings)
         yield from kets
         for k, site in enumerate(self.sites):
-            bras = self.evolved(self.bras(forth.state, site), -moment.t / 2, moment.settings)
-            out[0, k] = self.overlap(bras, kets)
+            bras = self.evolved(self.bras(forth.state, site, part), -half, moment.settings)
+            self.column(out, part)[k] = self.overlap(bras, kets)
             yield from bras
 
 

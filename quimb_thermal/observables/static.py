@@ -14,10 +14,11 @@ from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
 from ..models.terms import Terms, operator_terms
 from .density import Density
-from .descriptions import Correlator, DensityMatrix, Energy, Local, Product
+from .descriptions import Correlator, DensityMatrix, Energy, Local, Product, Snapshots, has_origins
 from .infinite_static import InfiniteStatic
 from .labels import operator_mpo, origins_of, pairs_of, sites_of
 from .places import OnSites, Places, parts_applied, places_of, summed_between, undone_by
+from .snapshots import Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class _Profile:
         return np.take_along_axis(matrix, self.pairs, 0).mean(axis=1, where=self.pairs >= 0)
 
 
-Static = _Expectation | _Profile | Density | InfiniteStatic
+Static = _Expectation | _Profile | Density | Draws | InfiniteStatic
 
 
 def _of_operator(operator: Any, sites: Sites) -> _Expectation:
@@ -94,6 +95,8 @@ def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
     if isinstance(observable, DensityMatrix):
         return Density(observable, terms)
+    if isinstance(observable, Snapshots):
+        return Draws(observable, terms.sites)
     if terms.infinite:
         return InfiniteStatic(observable, terms)
     sites = terms.sites
@@ -105,7 +108,7 @@ def static(observable: Any, terms: Terms) -> Static:
             return _Profile(places_of(observable.op, sites))
         case Correlator():
             y = places_of(observable.y, sites, origins_of(observable, sites))
-            if observable.origin == "all":
+            if has_origins(observable):
                 return _Profile(places_of(observable.x, sites, sites_of(observable, sites)), y)
             pairs = pairs_of(observable, sites)
             wanted = np.unique(pairs[pairs >= 0])

@@ -74,12 +74,9 @@ class StretchImaginary(Timed):
         settings = settings if gates else settings.updated(integrator="tdvp")
         quiet = replace(settings, on_step=None, heartbeat=heartbeat).suited(terms, imag=True)
         cooled = cooler(infinite_temperature(terms, quiet), terms, quiet).advance(self.beta / 2)
-        xs = tuple(x.shifted(shift) for x in self.xs)
-        columns = partial.values.reshape(len(self.times), len(xs), self.parts)
-        for part, y in enumerate(self.ys):
-            finite = replace(self.response, x=xs, y=(y.shifted(shift),), origin=0, sites=None)
-            method = Imaginary(
-                finite, labels_of(finite, terms, self.beta), terms, settings, self.beta
-            )
-            view = PartialResult(columns[:, :, part], partial.totals[part : part + 1])
-            method.fill(ThermalState(cooled), view, heartbeat, progbar)
+        xs, ys = (tuple(each.shifted(shift) for each in side) for side in (self.xs, self.ys))
+        finite = replace(self.response, x=xs, y=ys, origin="all", sites=None)
+        method = Imaginary(finite, labels_of(finite, terms, self.beta), terms, settings, self.beta)
+        # The stretch is cooled anew in each run, so evolutions under way cannot be resumed.
+        finished = PartialResult(partial.values, partial.totals)
+        method.fill(ThermalState(cooled), finished, heartbeat, progbar)

@@ -15,7 +15,7 @@ from ..models.infinite import Blocking, moved_to_start
 from ..models.sites import Sites
 from ..models.terms import Terms
 from ..support.limits import check_limit
-from .descriptions import Correlator, Local, Product, Response
+from .descriptions import Correlator, Local, Product, Response, has_origins
 from .places import is_listed
 
 # A response reaches about scale × (_SPEED × t + _THERMAL × β) of the longest terms far. No signal
@@ -45,6 +45,8 @@ def origins_in(observable: Correlator | Response, blocking: Blocking) -> np.ndar
     """Return the origins that an observable has, or averages over."""
     if observable.origin == "all":
         return np.arange(len(in_cell(observable.y, blocking)))
+    if has_origins(observable):
+        return np.array(observable.origin)
     count = getattr(observable, "average", 1)
     return (observable.origin or 0) - count // 2 + np.arange(count)
 
@@ -67,9 +69,10 @@ def with_sites(observable: Any, terms: Terms, beta: float) -> Any:
         "grid points", blocks, "The light cone", "Check the units of the times and of beta."
     )
     count = len(in_cell(observable.x, blocking))
-    centre = origins_in(observable, blocking)[0] * count // len(in_cell(observable.y, blocking))
+    centres = origins_in(observable, blocking) * count // len(in_cell(observable.y, blocking))
+    first, last = centres.min(), centres.min() if observable.origin == "all" else centres.max()
     radius = ceil(blocks * blocking.block / blocking.cell.L) * count
-    return replace(observable, sites=range(centre - radius, centre + radius + 1))
+    return replace(observable, sites=range(first - radius, last + radius + 1))
 
 
 def _operators(observable: Any) -> dict[str, Any]:

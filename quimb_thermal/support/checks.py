@@ -120,16 +120,11 @@ def origin(value: Any, L: int) -> int:
     return L // 2 if value is None else site("origin", value, L)
 
 
-def one_origin(name: str, value: Any) -> Any:
-    """Accept the `origin` of an observable, before its model is known."""
-    if isinstance(value, str) and value == "all":
-        return value
-    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
-        raise TypeError(
-            f"{name} must be an integer, not {value!r}. Use Correlator(x, y, origin='all') for "
-            "the whole matrix, or measure one Correlator or Response for each origin."
-        )
-    return integer(name, value)
+def flag(name: str, value: Any) -> bool:
+    """Accept True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def no_temperature(function: F) -> F:

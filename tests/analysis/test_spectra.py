@@ -401,7 +401,7 @@ def test_one_sublattice_does_not_stand_for_all():
     with pytest.warns(qth.AccuracyWarning, match="average=3 mixes"):
         qth.structure_factor(qth.exact.measure(H, 1, qth.Correlator("Sz", "Sz", average=3)))
     rows = [qth.exact.measure(H, 1, qth.Response("Sz", "Sz", FEW_TIMES, i)) for i in (3, 4, 5)]
-    with pytest.warns(qth.AccuracyWarning, match=r"origins = \[3, 4, 5\].*concat"):
+    with pytest.warns(qth.AccuracyWarning, match=r"origin=\[3, 4, 5\]"):
         qth.structure_factor(rows[1])
     whole = qth.structure_factor(qth.exact.measure(H, 1, MATRIX))
     close(integral(qth.structure_factor(joined(rows))), whole, 1e-12)

@@ -6,12 +6,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import close, random_hamiltonian
-from scipy.special import logsumexp, softmax
 
 import quimb_thermal as qth
-from quimb_thermal.exact import dense
 from quimb_thermal.figures import lab
-from quimb_thermal.models.terms import terms_of
 from quimb_thermal.support import bars
 
 TUBE = qth.xxz(qth.Lattice("triangular", (3, 3), cyclic=(False, True)))
@@ -19,11 +16,9 @@ BETAS = np.array([2, 0, 0.1, 1])
 
 
 def functions(H, betas, fixed=None):
-    levels, _, inside = dense._spectrum(terms_of(H, fixed), vectors=False)
-    exponents = -np.outer(betas, levels := levels[inside])
-    p = softmax(exponents, axis=1)
-    heat = betas**2 * (p @ levels**2 - (p @ levels) ** 2)
-    return {"log_z": logsumexp(exponents, axis=1), "energy": p @ levels, "heat_capacity": heat}
+    names = ["log_z", "energy", "heat_capacity"]
+    table = qth.exact.thermodynamics(H, betas, fixed=fixed, quantities=names)
+    return {name: table[name].values for name in names}
 
 
 def assert_bounded(table, exact, tol=inf):

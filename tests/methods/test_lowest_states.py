@@ -13,7 +13,8 @@ import quimb_thermal as qth
 from quimb_thermal import Lattice, Site, op
 from quimb_thermal.engine import Sectors
 from quimb_thermal.engine.operators import flat
-from quimb_thermal.exact import dense
+from quimb_thermal.exact.blocks import Spectrum
+from quimb_thermal.exact.matrices import hamiltonian_matrix
 from quimb_thermal.methods.lowest import levels, search
 from quimb_thermal.models.terms import terms_of
 
@@ -45,8 +46,7 @@ CASES = {  # H, the fixed totals, k, and the group
 
 
 def spectrum(H, fixed=None):
-    energies, _, inside = dense._spectrum(terms_of(H, fixed), vectors=False)
-    return np.sort(energies[inside])
+    return np.sort(Spectrum(terms_of(H, fixed), vectors=False).energies)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -57,7 +57,7 @@ def test_the_levels_are_the_dense_ones(name):
     assert group in (None, lowest.attrs["symmetry"])
     vectors = np.array([np.ravel(state.to_dense()) for state in lowest.states])
     close(vectors.conj() @ vectors.T, np.eye(k), 1e-5)
-    images = dense._hamiltonian(terms_of(H)) @ vectors.T - vectors.T * lowest.energies.values
+    images = hamiltonian_matrix(terms_of(H)) @ vectors.T - vectors.T * lowest.energies.values
     close(lowest.variances, np.sum(np.abs(images) ** 2, axis=0), 1e-11 * np.ptp(exact) ** 2)
 
 

@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 
 import quimb_thermal as qth
 from quimb_thermal import Hamiltonian, Lattice, Site, op
-from quimb_thermal.exact.dense import _from_mpo, _hamiltonian
+from quimb_thermal.exact.matrices import _from_mpo, hamiltonian_matrix
 from quimb_thermal.models.terms import terms_of
 
 SPINS, FERMIONS = [Site("spin")] * 4, [Site("fermion")] * 4
@@ -28,7 +28,7 @@ def matrix(H):
     """Return H as the engine gets it, after checking that the dense reference gets the same."""
     terms = terms_of(H)
     result = _from_mpo(terms.mpo(), terms.sites).toarray()
-    close(_hamiltonian(terms).toarray(), result, 1e-12)
+    close(hamiltonian_matrix(terms).toarray(), result, 1e-12)
     return result
 
 
@@ -236,7 +236,8 @@ def test_lattices(kind, sites, neighbours, distances):
 def test_a_cylinder_closes_one_way_and_is_drawn():
     tube = Lattice("square", (2, 3), cyclic=(False, True))
     assert tube.bonds == [(0, 1), (0, 2), (0, 3), (1, 2), (1, 4), (2, 5), (3, 4), (3, 5), (4, 5)]
-    assert len(tube.draw().lines) == 9 + 2
+    halves = [line.get_linestyle() for line in tube.draw().lines if len(line.get_xdata())]
+    assert (halves.count("-"), halves.count("--")) == (2 * 7, 2 * 2)
 
 
 def test_printing_and_pickling():

@@ -134,7 +134,6 @@ def test_thermodynamics_measures_more():
         (lambda state: qth.Local(op("Sz", 0)), "goes in a list"),
         (lambda state: qth.Local([op("Sz", 0), "Sz"]), "only expressions"),
         (lambda state: state.measure(qth.Correlator(currents(4), currents(4), 3)), "0 to 2"),
-        (lambda state: state.measure(qth.Response("Sz", "Sz", [1], "all")), "one origin"),
         (
             lambda state: qth.structure_factor(
                 state.measure(qth.Response("Sz", "Sz", [0, -0.5j, -1j]))

@@ -59,7 +59,7 @@ def test_the_operator_keeps_its_norm(scheme):
 @pytest.mark.parametrize("scheme", "ABC")
 def test_an_annihilated_sample_contributes_zero(scheme):
     response = qth.Response("S-", "S+", [0, 1], scheme=scheme)
-    _, method = bind(response, terms_of(qth.xxz(4)), METTS, pure=True)
+    method = bind(response, terms_of(qth.xxz(4)), METTS, pure=True).method
     partial = method.blank()
     method.fill(
         ThermalState(Progress(FiniteMps.product(np.array([[1.0, 0]] * 4)))), partial, None, False

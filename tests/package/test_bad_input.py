@@ -195,8 +195,6 @@ def test_large_real_sizes_pass(model):
         (lambda: qth.purify(H, 1).cool(temperature=0.1), "beta=1 / T"),
         (lambda: qth.metts(H, observables=ENERGY, samples=9, T=2), "beta=1 / T"),
         (lambda: qth.thermodynamics(H, T=[1, 2]), "betas=1 / Ts"),
-        (lambda: qth.Correlator("Sz", "Sz", origin=[1, 2]), "one Correlator or Response for each"),
-        (lambda: qth.Response("Sz", "Sz", [1], origin=range(3)), "for each origin"),
     ],
 )
 def test_a_first_try_names_the_call_to_use(call, message):

@@ -171,7 +171,10 @@ CAUSES = {
     ),
     r"The boson cutoff binds": (_has_bosons, _only()),
     r"Trotter error is uncontrolled|are too short for eps|single precision": (_never, _only()),
-    r"The samples in this checkpoint|No term of H touches": (_never, _only()),
+    r"The samples in this checkpoint|No term of H touches|In this order of the sites": (
+        _never,
+        _only(),
+    ),
 }
 
 

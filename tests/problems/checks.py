@@ -59,7 +59,7 @@ def _allowance(reading):
         return np.minimum(reading.bars, tol) + ROUNDING * size
     if trial.method == "exact" or reading.is_a(ob.Levels):
         return ROUNDING * size
-    shares = {ob.CorrelationLength: LENGTHS, ob.GroundCorrelator: GROUND}
+    shares = {ob.CorrelationLength: LENGTHS, ob.GroundCorrelator: GROUND, ob.Snapshots: BARS}
     return shares.get(type(reading.observable), DEFAULTS) * size
 
 

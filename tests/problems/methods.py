@@ -25,9 +25,12 @@ from .solutions import BEYOND_DENSE
 SAMPLES = 80
 
 STATIC = (ob.Energy, ob.Local, ob.Correlator, ob.Matrix, ob.Product, ob.Expression, ob.Hermitian)
-MEASURED = (*STATIC, ob.Response, ob.Driven)
-OF_STATES = (*MEASURED, ob.LogZ, ob.ChemicalPotential, ob.CorrelationLength)
-OF_TABLES = (*STATIC, ob.LogZ, ob.ChemicalPotential, ob.Entropy, ob.HeatCapacity, ob.Susceptibility)
+STATIC += (ob.Connected,)
+TIMED = (ob.Response, ob.ConnectedResponse, ob.Driven, ob.Listed)
+MEASURED = (*STATIC, *TIMED)
+OF_STATES = (*MEASURED, ob.Snapshots, ob.LogZ, ob.ChemicalPotential, ob.CorrelationLength)
+FUNCTIONS = (ob.LogZ, ob.Entropy, ob.HeatCapacity, ob.Susceptibility)
+OF_TABLES = (*STATIC, *FUNCTIONS, ob.ChemicalPotential)
 OF_CAPPED_STATES = (*STATIC, ob.LogZ, ob.ChemicalPotential)
 
 
@@ -102,11 +105,11 @@ def thermodynamics(frame, observables, seed, **options):
     options, bonds = _watched(options)
     if "tol" in options:
         options["tol"] = asked(options["tol"], observables, frame.model)
-    # Unless χ is wanted, a constant for M saves its Kubo integral.
     table = qth.thermodynamics(
         frame.hamiltonian(),
         [frame.beta * share for share in shares],
         operator=frame.total(fields[0]) if fields else qth.op("I", 0),
+        quantities=["energy", "entropy", "heat_capacity", *(o.key for o in observables if o.key)],
         observables=_named(observables, frame),
         workers=1,
         **frame.ensemble,
@@ -132,8 +135,12 @@ def exact(frame, observables, seed):
     H, beta = frame.hamiltonian(), frame.beta
 
     def result(o):
-        if o.key:
+        if o.key == "log_z":
             return qth.exact.log_z(H, beta, **frame.ensemble), None
+        if o.key:
+            M = frame.total(o.terms) if o.key == "susceptibility" else qth.op("I", 0)
+            table = qth.exact.thermodynamics(H, [beta], operator=M, **frame.ensemble)
+            return table[o.key][0], None
         return qth.exact.measure(H, beta, o.build(frame), **frame.ensemble), None
 
     return Run(result)
@@ -274,7 +281,6 @@ class Method:
     options: Callable = _no_options
 
 
-TIMED = (ob.Response, ob.Driven)
 METHODS = {
     "purify": Method(10, purify, OF_STATES, 3, _uncapped),
     "purify, order=4": Method(2, partial(purify, order=4), OF_STATES, 2, _few_steps),
@@ -286,7 +292,7 @@ METHODS = {
     "thermodynamics": Method(6, thermodynamics, OF_TABLES, 3, _uncapped),
     "thermodynamics, max_bond": Method(3, thermodynamics, OF_TABLES, 4, _cappable, _cap),
     "thermodynamics, tol": Method(1.5, thermodynamics, OF_TABLES, 3, _bounded, _tol),
-    "exact": Method(4, exact, (*MEASURED, ob.LogZ), 3, _plain),
+    "exact": Method(4, exact, (*MEASURED, *FUNCTIONS), 3, _plain),
     "estimate": Method(2.5, estimate, (*STATIC, ob.Response), 1, _bounded, _tol),
     "metts": Method(1.5, metts, STATIC, 3, _sampled),
     "metts, axis": Method(2, partial(metts, basis="axis"), STATIC, 3, _along_an_axis),

@@ -126,6 +126,10 @@ class Correlator(Observable):
     def draw(cls, rng, model):
         return cls(*_pair(rng, model), int(rng.integers(len(model.sites))), _span(model))
 
+    def _product_of_means(self, state):
+        means = np.array([state.expect(_at(self.x, i)) for i in self.sites])
+        return means * state.expect(_at(self.y, self.origin))
+
     def _arguments(self, frame):
         where = {"origin": frame.site(self.origin), "sites": sorted(map(frame.site, self.sites))}
         return {"x": frame.places(self.x), "y": frame.places(self.y)} | where
@@ -185,6 +189,28 @@ class Response(Correlator):
         return [
             ref.state.response(ref.generator, _at(self.x, i), y, self.times) for i in self.sites
         ]
+
+
+class _AmongOrigins:
+    """Connected, and asked for together with a second origin."""
+
+    def _arguments(self, frame):
+        origins = [frame.site(i) for i in (int(not self.origin), self.origin)]
+        return super()._arguments(frame) | {"origin": origins, "connected": True}
+
+    def arrange(self, result, frame):
+        return super().arrange(result.sel(origin=frame.site(self.origin)), frame)
+
+    def truth(self, ref):
+        return (np.transpose(super().truth(ref)) - self._product_of_means(ref.state)).T
+
+
+class Connected(_AmongOrigins, Correlator):
+    pass
+
+
+class ConnectedResponse(_AmongOrigins, Response):
+    pass
 
 
 @dataclass
@@ -261,6 +287,41 @@ class Driven(Expression):
 
     def truth(self, ref):
         return ref.state.driven(ref.model.terms, self.push, self._shape, self.terms, self.times)
+
+
+class Listed(Driven):
+    """The same, with the drive as a list."""
+
+    def build(self, frame):
+        push = frame.total(al.scaled(self.push, frame.unit))
+        drive = [frame.hamiltonian(), (push, lambda t: self._shape(t * frame.unit))]
+        return replace(super().build(frame), hamiltonian=drive)
+
+
+@dataclass
+class Snapshots(Observable):
+    """The mean of each site's outcome, in the model's own basis."""
+
+    DRAWS = 4000
+
+    def build(self, frame):
+        return qth.Snapshots(self.DRAWS, [frame.rotation(i) for i in frame.order], seed=1)
+
+    def arrange(self, result, frame):
+        return result.mean("draw").values[np.argsort(frame.order)]
+
+    def truth(self, ref):
+        def outcome(i, kind, d):
+            if kind == "spin":
+                return (d - 1) / 2 - ref.state.expect(al.single("Sz", i))
+            names = ["n", "n_down"][: 2 if kind in ("electron", "t-J") else 1]
+            return sum(ref.state.expect(al.single(name, i)) for name in names)
+
+        return [outcome(i, *site) for i, site in enumerate(ref.model.sites)]
+
+    def size(self, model):
+        """The largest standard error."""
+        return max(d - 1 for _, d in model.sites) / 2 / self.DRAWS**0.5
 
 
 @dataclass
@@ -449,11 +510,15 @@ OBSERVABLES = {
     Local: (4, _always),
     Correlator: (4, _always),
     Matrix: (1, lambda model: not model.infinite),
+    Connected: (1.5, _always),
+    Snapshots: (1, lambda model: not model.infinite),
     Product: (2, _always),
     Expression: (2, _always),
     Hermitian: (1, _always),
     Response: (2.5, _evolves),
-    Driven: (0.8, lambda model: _evolves(model) and not model.mean),
+    ConnectedResponse: (0.6, _evolves),
+    Driven: (0.6, lambda model: _evolves(model) and not model.mean),
+    Listed: (0.5, lambda model: _evolves(model) and not model.mean),
     Entropy: (2, _always),
     HeatCapacity: (8, _always),
     Susceptibility: (6, _responds),

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ...evolution.settings import Settings
 from ...files.checkpoint import Section
-from ...methods.sampling.results import check_keys
+from ...observables.labels import check_keys
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...evolution.integrators import infinite_temperature
+from ...evolution.ordering import warn_of_order
 from ...evolution.settings import PURIFICATION, Settings
 from ...evolution.steps import check_steps
 from ...files.checkpoint import Section, open_checkpoint
@@ -119,6 +120,7 @@ def estimate(
     goal = Goal(checks.positive("tol", tol), max_time, settings, observables)
     settings = settings.suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
+    warn_of_order(terms, beta, settings)
     observables = {
         key: with_sites(each, terms, beta) for key, each in without_accuracy(observables).items()
     }

@@ -1,6 +1,7 @@
 """The lowest states of a finite Hamiltonian, and thermal averages over them."""
 
 import json
+from collections.abc import Callable
 from functools import cached_property
 from math import exp, inf
 from typing import Any
@@ -26,7 +27,7 @@ from ...observables.time_series import ThermalState, Timed
 from ...support import checks
 from ...support.errors import warn
 from ...support.threads import team
-from ..resuming import filled
+from ..resuming import filled, seeded
 from .levels import DEGENERATE, LIKELY
 
 # A result is warned of if the states left out have more thermal weight than this.
@@ -181,28 +182,39 @@ class LowestStates:
         """
         beta, terms = _beta(beta), self._terms
         settings = self._settings.updated(**evolution).suited(terms, imag=True)
-        measurement = bind(observable, terms, settings, True, beta)
-        labels, method = measurement
+        observable, seed = seeded(observable, checkpoint)
+        measurement = bind(observable, terms, settings, True, beta, draws=True)
+        labels, method, _ = measurement
         logs = log_softmax(self._exponents(beta)[: len(self._states)])
         # In imaginary time, exp(τE) can make up for a weight that underflows. So there the weight
         # enters as the state's log_norm, and its share is 1.
         imaginary = isinstance(observable, Response) and np.iscomplexobj(observable.times)
-        shares = {k: 1.0 if imaginary else exp(log) for k, log in enumerate(logs) if log > -inf}
-        shares = {k: share for k, share in shares.items() if share}
+        weights = {k: 1.0 if imaginary else exp(log) for k, log in enumerate(logs) if log > -inf}
+        shares: dict[int, Any] = {k: share for k, share in weights.items() if share}
         attrs = self.attrs | {"beta": beta} | measurement.attrs
         if beta == inf:
             self._warn_if_blurred()
         if not (isinstance(observable, Energy) and beta == inf):
             tau = -np.imag(observable.times).min() if imaginary else 0.0
             self._warn_of_the_rest(max(beta - tau, 0.0))
-        if not isinstance(method, Timed):
+        if seed:  # each snapshot is taken in one of the states
+            rng = np.random.default_rng([seed["seed"], 1])
+            drawn = rng.choice(len(logs), (*labels.shape[:-1], 1), p=np.exp(logs))
+            shares = {k: drawn == k for k in np.unique(drawn).tolist()}
+
+        def averaged(measured: Callable[[int], np.ndarray]) -> xr.DataArray:
             with team(settings.workers):
-                mean = sum(share * method(self._states[k]) for k, share in shares.items())
-            return labels.wrap(mean, attrs)
+                parts = {k: measurement.parted(measured(k), self._states[k]) for k in shares}
+            values: Any = sum(shares[k] * part[0] for k, part in parts.items())
+            means: Any = sum(exp(logs[k]) * part[1] for k, part in parts.items())
+            return labels.wrap(measurement.joined(values, means), attrs)
+
+        if not isinstance(method, Timed):
+            return averaged(lambda k: method(self._states[k]))
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": beta, "observable": measurement.identity, "group": attrs["symmetry"]}
         identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
-        with open_checkpoint(checkpoint, identity) as section:
+        with open_checkpoint(checkpoint, identity | seed) as section:
             if section.checkpoint.version < 4 <= self._levels.attrs.get("format", 3):
                 self._adopt(section, list(shares))
             partials = {}
@@ -216,8 +228,7 @@ class LowestStates:
             name: ("time", (np.sum if name == "cost" else np.max)([row[name] for row in each], 0))
             for name in each[0]
         }
-        values = sum(shares[k] * partial.values for k, partial in partials.items())
-        return labels.wrap(values, attrs).assign_coords(by_time)
+        return averaged(lambda k: partials[k].values).assign_coords(by_time)
 
     def _adopt(self, section: Section, used: list[int]) -> None:
         """Take over a checkpoint of format 3, whose states may have had other phases.

@@ -147,20 +147,22 @@ class Sampler:
         if self.scouting:
             row |= {"log_weight": 2 * metts.log_norm, "likeliest": likeliest(metts.state)}
         cost, in_real_time = metts.cost, Cap()
-        for k, (labels, method) in enumerate(self.measurements):
-            if not isinstance(method, Timed):
-                row[f"value{k}"] = labels.cast(method(metts.state))
-                continue
-            partial = method.blank()
-            try:
-                method.fill(ThermalState(metts, start), partial, None, False)
-            except OutOfMemory as error:
-                error.partial = labels.wrap(partial.values, {"method": "one METTS sample"})
-                raise
-            row[f"value{k}"] = labels.cast(partial.values)
-            row |= {f"{name}{k}": values for name, values in partial.by_time().items()}
-            cost += partial.cost
-            in_real_time = max(in_real_time, partial.capped, key=lambda cap: cap.weight)
+        for k, measurement in enumerate(self.measurements):
+            labels, method, connected = measurement
+            if isinstance(method, Timed):
+                partial = method.blank()
+                try:
+                    method.fill(ThermalState(metts, start), partial, None, False)
+                except OutOfMemory as error:
+                    values = measurement.parted(partial.values, metts.state)[0]
+                    error.partial = labels.wrap(values, {"method": "one METTS sample"})
+                    raise
+                row |= {f"{name}{k}": values for name, values in partial.by_time().items()}
+                cost += partial.cost
+                in_real_time = max(in_real_time, partial.capped, key=lambda cap: cap.weight)
+            measured = partial.values if isinstance(method, Timed) else method(metts.state)
+            values, means = measurement.parted(measured, metts.state)
+            row |= {f"value{k}": labels.cast(values)} | ({f"means{k}": means} if connected else {})
         in_cooling = Cap(metts.capped_weight, 2 * metts.capped_from)
         return row | {"cost": cost, "capped": [*in_cooling, *in_real_time]}
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from quimb.tensor import MatrixProductState
 
+from ...evolution.ordering import warn_of_order
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
@@ -19,7 +20,7 @@ from ...files.migration import as_begun, format_of, saved_identity
 from ...models import networks
 from ...models.terms import identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
-from ...observables.labels import model_attrs
+from ...observables.labels import check_keys, model_attrs
 from ...observables.measurement import bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
@@ -27,7 +28,7 @@ from .bases import bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
 from .rehearsal import load_kernels, rehearsal_keywords
-from .results import check_keys, dataset, stack, warn_of_caps
+from .results import ENDINGS, dataset, stack, warn_of_caps
 from .runner import Record, pool_of, run_chains
 from .statistics import Diagnostic
 from .symmetric import check_basis
@@ -42,6 +43,7 @@ def prepare(
     # Each chain gets one thread, since the chains run in parallel.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
+    warn_of_order(terms, beta, settings)
     bases = bases_of(basis, terms, saved_identity(checkpoint).get("basis"))
     if terms.ensemble and bases.cycle is not None:
         check_basis(bases.cycle, bases.name, terms.ensemble)
@@ -96,7 +98,7 @@ def sample(
     sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
     settings = sampler.settings
     pool = pool_of(executor, workers)
-    check_keys(list(observables))
+    check_keys(list(observables), ENDINGS)
     measurements = {
         key: bind(o, terms, settings, True, sampler.beta) for key, o in observables.items()
     }

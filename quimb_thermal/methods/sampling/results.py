@@ -1,6 +1,5 @@
 """Turn the recorded chains into a labelled dataset."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,22 +14,7 @@ from .statistics import Diagnostic, diagnose, summarise
 _PER_SAMPLE = ("cost", "bond_size", "discarded_weight")
 _PER_TIME = ("cost", "max_bond", "discarded_weight")
 _DIMS = ("chain", "draw")
-
-
-def check_keys(keys: list[Any], endings: Sequence[str] = ("tau", "samples", *_PER_TIME)) -> None:
-    """Refuse keys whose variables would overwrite each other."""
-    taken = {*_PER_SAMPLE, *_DIMS, "site", "time"}
-    for key in keys:
-        if not isinstance(key, str) or not key or "/" in key:
-            raise TypeError(
-                f"The key of an observable must be a non-empty string without '/', not {key!r}."
-            )
-        names = {key, *(f"{key}_{ending}" for ending in ("err", *endings))}
-        for name in sorted(names & taken):
-            raise ValueError(
-                f"The key {key!r} clashes with the result's variable {name!r}. Rename it."
-            )
-        taken |= names
+ENDINGS = ("tau", "samples", *_PER_TIME)  # of the variables of one observable
 
 
 def stack(record: Record, draws: list[int]) -> dict[str, np.ndarray]:
@@ -67,6 +51,11 @@ def dataset(
     variables, diagnostics = {}, []
     for k, (key, measurement) in enumerate(measurements.items()):
         samples, labels = columns[f"value{k}"], measurement.labels
+        if measurement.means:
+            means = columns[f"means{k}"]
+            samples = labels.cast(
+                measurement.joined(samples, means, np.nanmean(means, axis=(0, 1)))
+            )
         summary = summarise(samples)
         diagnostics.append(diagnose(key, samples, summary, others))
         mean = variables[key] = labels.wrap(summary.mean, attrs | measurement.attrs)

@@ -1,11 +1,15 @@
-"""The product bases in which snapshots are taken."""
+"""Projective measurements of all sites, in a product basis."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..engine import State, snapshots
+from ..models.fingerprints import fingerprint
 from ..models.rotations import TURNS, basis_along
 from ..models.sites import Site, Sites, has_operator, simplest
+from .descriptions import Driven, Snapshots
 
 
 def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
@@ -29,7 +33,7 @@ def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
     return matrix
 
 
-def product_basis(basis: Any, sites: Sites) -> np.ndarray:
+def _product_basis(basis: Any, sites: Sites) -> np.ndarray:
     """Check a user's `basis`, and return the unitary of each site."""
     if (
         isinstance(basis, str)
@@ -46,3 +50,25 @@ def product_basis(basis: Any, sites: Sites) -> np.ndarray:
         if listed and isinstance(given, str) and given in TURNS and not has_operator(site, "Sx"):
             raise ValueError(f"basis {given!r} turns spins, and site {place} has none. Give 'z'.")
     return simplest(np.array([sites.padded(_checked(*pair, place)) for place, pair in pairs]))
+
+
+def with_seed(observable: Any, seed: int) -> Any:
+    """Give `Snapshots` that have no seed this one, also within a `Driven`."""
+    if isinstance(observable, Driven):
+        return replace(observable, observable=with_seed(observable.observable, seed))
+    return replace(observable, seed=seed) if observable.seed is None else observable
+
+
+class Draws:
+    """`Snapshots`, as a function of the state."""
+
+    def __init__(self, observable: Snapshots, sites: Sites) -> None:
+        self.samples, self.seed = observable.samples, observable.seed
+        self.bases = _product_basis(observable.basis, sites)
+        self.fingerprint = fingerprint(self.bases)
+
+    def __call__(self, state: State, t: float = 0.0) -> np.ndarray:
+        """Return ``[draw, site]``. Each time `t` has random numbers of its own."""
+        bits = np.array([t] if t else []).view(np.uint64).tolist()
+        stream = np.random.SeedSequence(self.seed, spawn_key=bits)
+        return snapshots(state, self.bases, self.samples, np.random.default_rng(stream))

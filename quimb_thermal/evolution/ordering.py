@@ -1,0 +1,101 @@
+"""Warn of an order of the sites that needs exponentially larger bonds than another would.
+
+The bond is forecast as in `width.py`. A site with couplings across a cut takes part in a Schmidt
+state with one of its operators, or with none.
+"""
+
+from collections import defaultdict
+from itertools import combinations
+from math import prod
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..models.expressions import Expression
+from ..models.general import MpoTerms
+from ..models.terms import Terms, channels_of
+from ..support.errors import warn
+from .settings import Settings
+from .width import heavy_sets
+
+# Bonds below the first number are cheap in any order. The forecast is rough, so another order must
+# beat it by the second: by more than two Heisenberg spins on the cut would.
+_CHEAP, _GAIN = 1000, 20
+# The search follows a coupling whose square is at least this share of the largest at its sites.
+_STRONG = 0.01
+_SHOWN = 100  # sites of an order
+
+
+class _Graph:
+    """The summed squares of the couplings between each two sites, and each site's operators."""
+
+    def __init__(self, expression: Expression, terms: Terms) -> None:
+        squares, operators = defaultdict[tuple[int, int], float](float), defaultdict(set)
+        sizes: dict[object, float] = {}
+        for monomial, coefficient in expression.terms.items():
+            for factor in (factor for factor in monomial if factor not in sizes):
+                matrix = terms.sites.each[factor.site].matrix(factor.operator)
+                sizes[factor] = float(np.linalg.norm(matrix)) ** 2 / len(matrix)
+            for a, b in combinations(monomial if coefficient else (), 2):
+                if a.site != b.site:
+                    squares[a.site, b.site] += abs(coefficient) ** 2 * prod(
+                        map(sizes.__getitem__, monomial)
+                    )
+                    operators[a.site].add(a.what)
+                    operators[b.site].add(b.what)
+        self.ends = np.reshape(list(squares), (-1, 2)).astype(int)
+        self.squares, self.L = np.array(list(squares.values())), terms.L
+        self.kinds = np.minimum(
+            [len(operators[i]) for i in range(terms.L)], terms.sites.dims**2 - 1
+        )
+
+    def bond(self, order: np.ndarray, tau: float, eps: float) -> float:
+        """Forecast the bond at the cut that most couplings cross, with the sites in this order."""
+        places = np.argsort(order)
+        first, last = np.sort(places[self.ends], axis=1).T
+        opened, closed = (np.bincount(k, np.sqrt(self.squares), self.L) for k in (first, last))
+        cut = (opened - closed).cumsum().argmax()
+        across, sets = (first <= cut) & (cut < last), []
+        for side in (order[first[across]], order[last[across]]):
+            squares = np.bincount(side, self.squares[across], self.L)
+            kinds = self.kinds[squares > 0]
+            sets.append(heavy_sets(tau * np.sqrt(squares[squares > 0] / kinds), kinds, eps))
+        return min(sets)
+
+    def narrow_order(self) -> np.ndarray:
+        """Return an order in which strongly coupled sites are close."""
+        largest = np.zeros(self.L)
+        np.maximum.at(largest, self.ends, self.squares[:, None])
+        i, j = self.ends[self.squares >= _STRONG * largest[self.ends].min(axis=1)].T
+        links = coo_array((np.ones(len(i)), (i, j)), (self.L, self.L))
+        return reverse_cuthill_mckee((links + links.T).tocsr(), True)[::-1]
+
+
+def warn_of_order(terms: Terms, beta: float, settings: Settings) -> None:
+    """Warn if a cooling to `beta` would be far cheaper with the sites in another order."""
+    sources = terms.sources if isinstance(terms, MpoTerms) else ()
+    if len(sources) != 1 or not beta or channels_of(terms) < np.log2(_CHEAP):
+        return
+    assert isinstance(sources[0], Expression)
+    graph, sites = _Graph(sources[0], terms), np.arange(terms.L)
+    cooling = min(beta / 2, 1 / terms.scale), settings.suited(terms, imag=True).eps
+    if (bond := graph.bond(sites, *cooling)) < _CHEAP:
+        return
+    order = graph.narrow_order()
+    shown = ", ".join([*map(str, order[:_SHOWN]), *"…" * (terms.L > _SHOWN)])
+    remedies = [(order, f"Number them so that the present sites follow each other as {shown}")]
+    if (lattice := terms.lattice) and len(lattice.shape) == 2:
+        swapped = f"shape={lattice.shape[::-1]}, cyclic={lattice.cyclic[::-1]}"
+        swapped += (
+            "" if isinstance(lattice.kind, str) else ", and the cell's vectors and shifts swapped"
+        )
+        by_rows = sites.reshape(*lattice.shape, -1).swapaxes(0, 1).ravel()
+        remedies.insert(0, (by_rows, f"Make Ly the short side of the lattice: {swapped}"))
+    for order, remedy in remedies:
+        if _GAIN * (better := graph.bond(order, *cooling)) < bond:
+            return warn(
+                f"In this order of the sites the bonds grow to about {bond:.0f} states or more. In "
+                f"another they would be about {bond / better:.0f} times smaller. {remedy}.",
+                topic="order",
+            )
