@@ -11,7 +11,7 @@ from released import interrupt_after
 
 import quimb_thermal as qth
 
-# With an empty cache, importing quimb would take most of these tests' time.
+# Importing quimb and the whole engine would take most of these tests' time.
 WITHOUT_QUIMB = f"""
 import sys, types
 sys.modules["quimb_thermal.engine"] = engine = types.ModuleType("engine")

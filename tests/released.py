@@ -181,6 +181,18 @@ HALF_DONE_3 = HALF_DONE_2 | {
     ),
 }
 
+
+def driven_ground_state(**run):
+    """The call of format_3/lowest_drive.nc, which was interrupted after 3 steps."""
+    ring = sum(qth.op("Sz", i) * qth.op("Sz", (i + 1) % 4) for i in range(4))
+
+    def drive(t):
+        return qth.Hamiltonian([qth.Site("spin")] * 4, ring + np.sin(t / 3) * qth.op("Sx", 0))
+
+    observable = qth.Driven(drive, qth.Correlator("Sz", "Sz"), [0.5, 1, 2])
+    return qth.lowest_states(qth.xxz(4, hz=0.3)).measure(observable, **run)
+
+
 # What each saved file of format 4 holds, and the values that it gives once it is loaded.
 SAVED_4 = {
     "dataset": (lambda: qth.thermodynamics(H, [1, 2]), lambda table: table.energy.values),

@@ -1,43 +1,84 @@
-"""How long the first call takes, which compiles the kernels, and a later one, which loads them."""
+"""The wait for kernels: with none on disk, after the command `compile`, and in a crowd.
+
+Each measurement runs new processes on a fresh copy of the package, with empty caches.
+"""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
-
-import quimb_thermal as qth
+from time import perf_counter
 
 from ..shared.command_line import run_chosen
 
-_FIRST_RESULT = """
-import sys, time
-import quimb.tensor
-start = time.perf_counter()
-import quimb_thermal as qth
-tube = qth.Lattice("square", (4, 4), cyclic=(False, True))
-H = qth.xxz(tube if sys.argv[1] == "cylinder" else 32)
-qth.lowest_states(H) if sys.argv[1] == "lowest" else qth.purify(H, 1, max_bond=200)
-print(f"{sys.argv[1]}: {time.perf_counter() - start:.1f} s")
+_PURIFY = "import quimb_thermal as qth; qth.purify(qth.xxz(32), 4).measure(qth.Energy())"
+_NEWCOMER = """
+import numpy as np, quimb_thermal as qth
+tube = qth.xxz(qth.Lattice("triangular", (6, 3), cyclic=(False, True)))
+qth.thermodynamics(tube, 1 / np.geomspace(0.3, 2, 12), per_site=True, tol=0.02)
+zz = qth.Response("Sz", "Sz", times=np.arange(0, 12, 0.5), eps=1e-7)
+qth.structure_factor(qth.purify(qth.xxz(np.inf), beta=8, eps=1e-8).measure(zz), predict=3)
+H, pm = qth.xxz(32), qth.Correlator("S-", "S+")
+qth.purify(H, beta=4).measure(pm)
+qth.metts(H, beta=4, observables={"pm": pm}, samples=200, seed=1)
+qth.estimate(H, beta=4, observables={"pm": pm}, tol=1e-4)
+qth.lowest_states(H)
 """
 
 
-def start() -> None:
-    """The first call ever and a later one, from a copy of the package that cannot hold a cache."""
+@contextmanager
+def _fresh_copy() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "quimb_thermal")
-        shutil.copytree(
-            Path(qth.__file__).parent, copy, ignore=shutil.ignore_patterns("__pycache__")
-        )
-        # A file in the cache folder's place stops even the superuser from writing there.
-        for package in copy.rglob("__init__.py"):
-            package.with_name("__pycache__").touch()
-        for model in ("chain", "chain", "cylinder", "cylinder", "lowest"):
-            environment = os.environ | {"XDG_CACHE_HOME": str(Path(folder, model))}
-            command = [sys.executable, "-W", "ignore", "-c", _FIRST_RESULT, model]
-            subprocess.run(command, cwd=folder, env=environment, check=True)
+        spec, built = find_spec("quimb_thermal"), shutil.ignore_patterns("__pycache__", "kernels")
+        shutil.copytree(Path(spec.origin).parent, Path(folder, "quimb_thermal"), ignore=built)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        yield Path(folder)
+
+
+def _run(
+    folder: Path, *arguments: str, count: int = 1, cache: str = "cache"
+) -> tuple[float, float]:
+    """Return the seconds until `count` processes have ended, and their processor seconds."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache and str(folder / cache), "PYTHONPATH": ""}
+    start, before = perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    command, quiet = [sys.executable, *arguments], {"stdout": subprocess.DEVNULL}
+    running = [
+        subprocess.Popen(command, cwd=folder, env=environment, **quiet) for _ in range(count)
+    ]
+    assert not any(process.wait() for process in running)
+    return perf_counter() - start, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
+def newcomer() -> None:
+    """Examples of most methods, and one `purify` alone; for the first and for the second time."""
+    for name, code in {"examples": _NEWCOMER, "purify": _PURIFY}.items():
+        with _fresh_copy() as folder:
+            cold, warm = (_run(folder, "-c", code)[0] for _ in range(2))
+        print(f"{name}: {cold:.1f} s at first, and then {warm:.1f} s", flush=True)
+
+
+def after_the_command() -> None:
+    """The command, and then the first `purify` of a user whose own cache is empty."""
+    with _fresh_copy() as folder:
+        print(f"compile: {_run(folder, '-m', 'quimb_thermal', 'compile', cache='')[0]:.0f} s")
+        first, second = (_run(folder, "-c", _PURIFY)[0] for _ in range(2))
+        print(f"purify: {first:.1f} s at first, and then {second:.1f} s")
+        print(f"examples: {_run(folder, '-c', _NEWCOMER)[0]:.1f} s")
+
+
+def crowd() -> None:
+    """The processor time of compiling, for one process and for eight that start together."""
+    for count in (1, 8):
+        with _fresh_copy() as folder:
+            cold, warm = (_run(folder, "-c", _PURIFY, count=count)[1] for _ in range(2))
+        print(f"{count} at once: {cold - warm:.1f} s more than the {warm:.1f} s when warm")
 
 
 if __name__ == "__main__":
-    run_chosen(start)
+    run_chosen(newcomer, after_the_command, crowd)

@@ -79,7 +79,7 @@ def as_function() -> None:
 
 def many() -> None:
     """Fifty-one atoms, at the default threshold and at a looser one."""
-    runs = [timed(sweep, 51, "list", eps) for eps in (None, 1e-7)]
+    runs = [timed(sweep, 51, "list", eps) for eps in (None, 1e-8)]
     for seconds, _, result in runs:
         change = abs(result - runs[0].result).max()
         print(

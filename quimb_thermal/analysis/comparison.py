@@ -11,10 +11,10 @@ import xarray as xr
 
 from ..evolution.settings import PURIFICATION, Settings
 from ..files.checkpoint import Checkpoint, Section, open_checkpoint
+from ..files.migration import drives_as_begun
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import prepare, sample
-from ..methods.sampling.rehearsal import load_kernels, rehearsal_keywords
 from ..methods.sampling.runner import pool_of
 from ..models.terms import Terms, identity_of, terms_of
 from ..observables.descriptions import Driven, Response
@@ -57,7 +57,6 @@ def _purify_all(
     calls: dict[str, Callable[[Section], xr.Dataset]],
     run: Section,
     pool: Executor | None,
-    rehearse: Callable[[], None],
 ) -> dict[str, xr.Dataset]:
     """Return the result of each call. Only results stay in the checkpoint."""
     missing = [name for name in calls if "result" not in run.section(name).saved()]
@@ -65,8 +64,6 @@ def _purify_all(
     # processes cannot, so they get all calls that have not begun, at once.
     remote = pool is not None and not isinstance(pool, ThreadPoolExecutor)
     sent = [name for name in missing if remote and not run.section(name).saved()]
-    if sent:
-        load_kernels(pool, rehearse)
     with tasks() as send:
         futures = {name: send(pool, calls[name], Section(Checkpoint())) for name in sent}
         for name in missing:
@@ -222,7 +219,7 @@ def compare(
     sampler = prepare(terms, beta, basis, for_m, checkpoint)
     sampler = replace(sampler, burn_in=checks.count("burn_in", burn_in, 0, "samples"))
     pool = pool_of(executor, workers)
-    settings = PURIFICATION.updated(**for_p).suited(terms, imag=True)
+    settings = drives_as_begun(PURIFICATION.updated(**for_p), checkpoint).suited(terms, imag=True)
     measurement = bind(observable, terms, settings, False, beta)
     labels = measurement.labels
     if beta == 0 and not np.any(labels.coords.get("time", 0)):
@@ -242,12 +239,6 @@ def compare(
         for name, (measured, eps) in wanted.items()
     }
 
-    def rehearse() -> None:
-        """Make the purification with the largest bonds. `sample` rehearses the chains."""
-        measured, eps = min(wanted.values(), key=lambda pair: pair[1])
-        keywords = for_p | rehearsal_keywords(settings.max_bond) | {"eps": eps, "workers": workers}
-        _purified(terms, beta, measured, keywords, Section(Checkpoint()))
-
     def draw(name: str, eps: float, samples: int) -> xr.Dataset:
         chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
         where = identity["seed"], executor, workers, run.section(name)
@@ -255,7 +246,7 @@ def compare(
 
     # The error of a loose threshold is what is measured here, so it needs no warning.
     with open_checkpoint(checkpoint, identity, checks.new_seed) as run, silenced("threshold"):
-        results = _purify_all(calls, run, pool, rehearse)
+        results = _purify_all(calls, run, pool)
         reference = results.pop("reference")["value"].values if reference is None else reference
         purified = _over("eps_p", eps_p, list(results.values()))
         budget = purified["cost"].values, sets, PILOT_DRAWS * chains

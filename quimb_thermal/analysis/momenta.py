@@ -46,6 +46,11 @@ class Momenta(NamedTuple):
 
 def momenta(q: Any, powder: Any, result: xr.DataArray, origins: np.ndarray, name: str) -> Momenta:
     """Check a user's `q`, and warn of what the result lacks. None gives one q for each cell."""
+    if powder and {"places", "lattice"} <= result.attrs.keys():
+        raise ValueError(
+            "A powder average needs positions, which listed operators do not have. Measure named "
+            "operators, and multiply the result by any factor of each site and origin."
+        )
     geometry, count = geometry_of(result), result.sizes["site"]
     infinite = is_infinite(result.attrs)
     # On an infinite system the count is even, so that π is among the default q.

@@ -17,9 +17,11 @@ The rest of the package imports only these names, and never sees how a tensor is
 `Span`                      starts for DMRG, from a `thermal` state, an `excited` or a `given` one
 `snapshots`, `entropies`    single measurements of a purification, and its entanglement
 `encode_state`              a `State` as an xarray dataset, and `decode_state`
+`compile_all`               the work of ``python -m quimb_thermal compile``
 =========================== ======================================================================
 """
 
+from .building import compile_all
 from .dmrg.sectors import Sectors
 from .dmrg.span import Span
 from .dmrg.starts import excited, given, thermal
@@ -56,6 +58,7 @@ __all__ = [
     "State",
     "TdvpStep",
     "WindowMps",
+    "compile_all",
     "decode_state",
     "encode_state",
     "entropies",

@@ -5,10 +5,10 @@ from copy import copy
 from typing import Any, Self
 
 import numpy as np
-import quimb.tensor as qtn
 
 from ..support import checks
 from ..support.machine import progress_bar
+from ..support.quimb import qtn
 from .run import Run
 
 

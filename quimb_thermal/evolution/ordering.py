@@ -4,15 +4,17 @@ The bond is forecast as in `width.py`. A site with couplings across a cut takes 
 state with one of its operators, or with none.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from functools import cache
 from itertools import combinations
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..models.expressions import Expression
+from ..models.expressions import Expression, Factor
 from ..models.general import MpoTerms
 from ..models.terms import Terms, channels_of
 from ..support.errors import warn
@@ -24,31 +26,44 @@ from .width import heavy_sets
 _CHEAP, _GAIN = 1000, 20
 # The search follows a coupling whose square is at least this share of the largest at its sites.
 _STRONG = 0.01
+# What rounding leaves of the squares of terms that cancel.
+_CANCELLED = 1e-12
 _SHOWN = 100  # sites of an order
 
 
 class _Graph:
     """The summed squares of the couplings between each two sites, and each site's operators."""
 
-    def __init__(self, expression: Expression, terms: Terms) -> None:
-        squares, operators = defaultdict[tuple[int, int], float](float), defaultdict(set)
-        sizes: dict[object, float] = {}
+    def __init__(self, expression: Expression, terms: Terms, pure: bool) -> None:
+        @cache
+        def parts(factor: Factor) -> tuple[np.ndarray, float]:
+            """Return the traceless part, which alone couples, as a vector; and the rms size."""
+            matrix = terms.sites.each[factor.site].matrix(factor.operator)
+            matrix = matrix / np.sqrt(d := len(matrix))
+            return (matrix - np.trace(matrix) * np.eye(d) / d).ravel(), float(
+                np.linalg.norm(matrix)
+            )
+
+        # Terms that differ only on two sites are added before they are squared, as they may cancel.
+        alike, squares = defaultdict(list), Counter[Any]()
+        operators: dict[int, set[Factor]] = defaultdict(set)
         for monomial, coefficient in expression.terms.items():
-            for factor in (factor for factor in monomial if factor not in sizes):
-                matrix = terms.sites.each[factor.site].matrix(factor.operator)
-                sizes[factor] = float(np.linalg.norm(matrix)) ** 2 / len(matrix)
-            for a, b in combinations(monomial if coefficient else (), 2):
-                if a.site != b.site:
-                    squares[a.site, b.site] += abs(coefficient) ** 2 * prod(
-                        map(sizes.__getitem__, monomial)
-                    )
-                    operators[a.site].add(a.what)
-                    operators[b.site].add(b.what)
+            for a, b in combinations(monomial, 2):
+                others = tuple(factor for factor in monomial if factor not in (a, b))
+                alike[a.site, b.site, others].append((a, b, coefficient))
+        for (i, j, others), found in alike.items():
+            *sides, weights = zip(*found, strict=True)
+            left, right = (np.array([parts(factor)[0] for factor in side]) for side in sides)
+            overlaps = (left.conj() @ left.T) * (right.conj() @ right.T)
+            square = abs(np.vdot(weights, overlaps @ weights))
+            if i != j and square > _CANCELLED * np.abs(weights) ** 2 @ overlaps.diagonal().real:
+                squares[i, j] += square * prod(parts(factor)[1] ** 2 for factor in others)
+                operators[i].update(sides[0])
+                operators[j].update(sides[1])
         self.ends = np.reshape(list(squares), (-1, 2)).astype(int)
         self.squares, self.L = np.array(list(squares.values())), terms.L
-        self.kinds = np.minimum(
-            [len(operators[i]) for i in range(terms.L)], terms.sites.dims**2 - 1
-        )
+        most = terms.sites.dims ** (1 if pure else 2) - 1
+        self.kinds = np.minimum([len(operators[i]) for i in range(terms.L)], most)
 
     def bond(self, order: np.ndarray, tau: float, eps: float) -> float:
         """Forecast the bond at the cut that most couplings cross, with the sites in this order."""
@@ -72,13 +87,13 @@ class _Graph:
         return reverse_cuthill_mckee((links + links.T).tocsr(), True)[::-1]
 
 
-def warn_of_order(terms: Terms, beta: float, settings: Settings) -> None:
+def warn_of_order(terms: Terms, beta: float, settings: Settings, pure: bool = False) -> None:
     """Warn if a cooling to `beta` would be far cheaper with the sites in another order."""
     sources = terms.sources if isinstance(terms, MpoTerms) else ()
     if len(sources) != 1 or not beta or channels_of(terms) < np.log2(_CHEAP):
         return
     assert isinstance(sources[0], Expression)
-    graph, sites = _Graph(sources[0], terms), np.arange(terms.L)
+    graph, sites = _Graph(sources[0], terms, pure), np.arange(terms.L)
     cooling = min(beta / 2, 1 / terms.scale), settings.suited(terms, imag=True).eps
     if (bond := graph.bond(sites, *cooling)) < _CHEAP:
         return
@@ -95,7 +110,7 @@ def warn_of_order(terms: Terms, beta: float, settings: Settings) -> None:
     for order, remedy in remedies:
         if _GAIN * (better := graph.bond(order, *cooling)) < bond:
             return warn(
-                f"In this order of the sites the bonds grow to about {bond:.0f} states or more. In "
+                f"In this order of the sites uncapped bonds grow to about {bond:.0f} states. In "
                 f"another they would be about {bond / better:.0f} times smaller. {remedy}.",
                 topic="order",
             )

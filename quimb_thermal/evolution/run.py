@@ -10,7 +10,6 @@ from math import exp, log
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
 from ..engine import Backend, FiniteMps, QuimbMps, State
 from ..models import networks
@@ -18,6 +17,7 @@ from ..models.fingerprints import digest
 from ..models.terms import Terms
 from ..support import checks
 from ..support.arrays import to_numpy
+from ..support.quimb import qtn
 from .evolver import Evolver
 from .progress import Progress, warn_if_capped
 from .settings import Settings

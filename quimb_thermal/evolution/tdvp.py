@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
 from ..engine import FiniteMps
 from ..models.terms import operator_terms
 from ..support import checks
+from ..support.quimb import qtn
 from .front import Front, hamiltonian_for, states_at
 from .run import Run
 from .settings import METTS, PURE_COOLING, Settings

@@ -12,12 +12,12 @@ from math import copysign
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
 from ..engine import Backend, QuimbMps, Rule, hooked_sweep
 from ..models.terms import Terms
 from ..support import checks
 from ..support.machine import progress_bar
+from ..support.quimb import qtn
 from .evolver import Stage
 from .front import Front, hamiltonian_for, states_at
 from .layers import GateEvolver, check_layer_memory

@@ -6,13 +6,13 @@ from math import isqrt
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 from scipy.linalg import expm
 
 from ..models.bonds import BondTerms
 from ..models.sites import simplest
 from ..models.terms import operator_terms
 from ..support.arrays import to_numpy
+from ..support.quimb import qtn
 
 
 def _matrix(term: Any) -> np.ndarray:

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import LocalHam1D
 
 from .. import load, save
 from ..engine import Backend
-from ..methods.sampling.runner import check_executor
+from ..methods.sampling.runner import pool_of
 from ..models.fingerprints import half
 from ..models.terms import terms_of
 from ..observables.descriptions import Correlator
@@ -25,6 +24,7 @@ from ..support.blas import most_callers
 from ..support.errors import silenced
 from ..support.interruption import poll, stop_when
 from ..support.machine import one_blas_thread, progress_bar, threads_for
+from ..support.quimb import qtn
 from ..support.tasks import awaited, tasks
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
@@ -39,7 +39,7 @@ _EXACT_ATTRS = (
 
 def _describe(value: Any) -> Any:
     """Turn a job, or a field of one, into plain data whose repr is the same on every machine."""
-    if isinstance(value, LocalHam1D):
+    if isinstance(value, qtn.LocalHam1D):
         return half(terms_of(value).fingerprint, exact=True)
     if is_dataclass(value):
         names = [f.name for f in fields(value) if f.compare]
@@ -153,7 +153,7 @@ def run_jobs(
 ) -> Results:
     """Return each job's result. The bar counts all as equally long, unless given a `Forecaster`."""
     check_backend(jobs, label, backend)
-    cluster = check_executor(executor, workers)
+    cluster = pool_of(executor, workers)
     workers, room = threads_for(workers), most_callers()
     if out is not None:
         Path(out, "parts").mkdir(parents=True, exist_ok=True)

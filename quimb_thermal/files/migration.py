@@ -58,4 +58,9 @@ def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, 
         terms = replace(terms, infinite=replace(terms.infinite, seam=False))
     if version == 1:  # it ended a step on every listed time, and had only the paper's procedure
         settings = replace(settings.updated(order=settings.order), lands=True)
-    return terms, replace(settings, old_drives=version < 4)
+    return terms, drives_as_begun(settings, checkpoint)
+
+
+def drives_as_begun(settings: Settings, checkpoint: Any) -> Settings:
+    """Return the settings under which an old checkpoint knows its drives, by their steps."""
+    return replace(settings, old_drives=format_of(checkpoint) < 4)

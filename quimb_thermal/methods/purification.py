@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from autoray import do
-from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 from ..engine import QuimbMps, entropies
 from ..evolution.chemical_potential import potentials
@@ -39,6 +38,7 @@ from ..support import checks
 from ..support.errors import OutOfMemory
 from ..support.interruption import watching_ctrl_c
 from ..support.machine import one_blas_thread
+from ..support.quimb import qtn
 from .diagnostics import Diagnostics
 from .resuming import filled, seeded
 
@@ -338,7 +338,7 @@ class Purification:
             ) from None
         return networks.unpadded([a * 1 for a in self._progress.state.arrays()], self._terms.sites)
 
-    def to_mps(self) -> MatrixProductState:
+    def to_mps(self) -> qtn.MatrixProductState:
         """Return a normalised quimb MPS, in which site 2i is physical and 2i + 1 its ancilla."""
         arrays = []
         for array in self._arrays(3):
@@ -349,7 +349,7 @@ class Purification:
             arrays += [physical.reshape(left, d, -1), ancilla.reshape(-1, d, right)]
         return networks.to_mps(arrays)
 
-    def to_mpo(self) -> MatrixProductOperator:
+    def to_mpo(self) -> qtn.MatrixProductOperator:
         """Return ``exp(-βH/2) / √Z`` as a quimb MPO."""
         return networks.to_mpo(self._arrays(2))
 

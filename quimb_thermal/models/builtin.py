@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..support import checks
-from ..support.limits import check_limit
+from ..support.limits import LIMITS, check_limit
 from .couplings import Coupling, Geometry, Model, Where, built, geometry, hopping
 from .hamiltonian import Hamiltonian
 from .sites import Site, is_hermitian
@@ -108,7 +108,8 @@ def spin_model(
     field : vector, optional
         (hx, hy, hz), or a number for hz. Or a vector for each site, of the cell or of the system.
     anisotropy : 3 diagonal entries or symmetric 3×3 matrix, optional
-        ``D Sz²`` is (0, 0, D). Or a matrix for each site, of the cell or of the system.
+        ``D Sz²`` is (0, 0, D). Or a full matrix for each site, of the cell or of the system.
+        On an infinite system, a list of these or of fields may cover several cells.
     spin : float
         0.5, 1, 1.5, ...
 
@@ -124,16 +125,24 @@ def spin_model(
     >>> kitaev = spin_model(torus, {"x": (-1, 0, 0), "y": (0, -1, 0), "z": (0, 0, -1)})
     """
     site, (where, exchange) = _spin_site(spin), _on_bonds(geometry(L), J)
-    counts = where.L, len(where.lattice.cell.basis) if where.lattice else 1
+    counts = [where.L, len(where.lattice.cell.basis) if where.lattice else 1]
     each = f"or one for each of {' or '.join(map(str, dict.fromkeys(counts)))} sites"
+    if where.infinite:  # a list may cover several cells
+        each = f"or a list that repeats, with {counts[1]} for each of some cells"
+        counts = list(range(counts[1], LIMITS["sites in a unit cell"] + 1, counts[1]))
     shapes = [(), (3,), *((n, 3) for n in counts)]
     h = _entries("field", 0 if field is None else field, shapes, f"a vector (hx, hy, hz), {each}")
-    h = np.resize(h if h.ndim else [0, 0, h], (where.L, 3))
+    h = np.reshape(h if h.ndim else [0, 0, h], (-1, 3))
     shapes = [(3,), (3, 3), *((n, 3, 3) for n in counts)]
-    choices = f"3 diagonal entries such as (0, 0, D), a 3×3 matrix, {each}"
+    choices = f"3 diagonal entries such as (0, 0, D), a 3×3 matrix, {each} as full matrices"
     A = _entries("anisotropy", [0] * 3 if anisotropy is None else anisotropy, shapes, choices)
-    if not is_hermitian(A := np.resize(np.diag(A) if A.ndim == 1 else A, (where.L, 3, 3))):
-        raise ValueError(f"anisotropy must be symmetric, or H is not Hermitian: {anisotropy!r}.")
+    if not is_hermitian(A := np.reshape(np.diag(A) if A.ndim == 1 else A, (-1, 3, 3))):
+        raise ValueError(
+            f"anisotropy must be symmetric, or H is not Hermitian: {anisotropy!r}. To give each "
+            "site its own, list full matrices."
+        )
+    if not where.infinite:
+        h, A = np.resize(h, (where.L, 3)), np.resize(A, (where.L, 3, 3))
     pairs = {(a, b): {f"{_AXES[a]} {_AXES[b]}": 1.0} for a, b in product(range(3), repeat=2)}
     bonds = [Coupling(exchange[:, a, b], names) for (a, b), names in pairs.items()]
     fields = [Coupling(A[:, a, b], names) for (a, b), names in pairs.items()]

@@ -101,7 +101,8 @@ class UnitCell:
             )
         if not isinstance(bonds, Mapping):
             raise TypeError(f"bonds must be a dict like {{'J': [(0, 0, (1,))]}}, not {bonds!r}.")
-        checked = ((k, _bonds(k, listed, len(basis), len(vectors))) for k, listed in bonds.items())
+        plain = {k.item() if isinstance(k, np.generic) else k: each for k, each in bonds.items()}
+        checked = ((k, _bonds(k, each, len(basis), len(vectors))) for k, each in plain.items())
         object.__setattr__(self, "_vectors", tuple(map(tuple, vectors.tolist())))
         object.__setattr__(self, "_basis", tuple(map(tuple, basis.tolist())))
         object.__setattr__(self, "_bonds", tuple(checked))

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from quimb.tensor import LocalHam1D
 
 from ..support import checks
 from ..support.limits import check_limit
+from ..support.quimb import qtn
 from .bonds import check_size
 from .expressions import Expression, Factor, Monomial
 from .hamiltonian import Arithmetic, Hamiltonian, assembled
@@ -22,7 +22,7 @@ from .sites import Site, adjoint_name, changes_parity, uniform
 Where = int | float | Lattice | Iterable[tuple[int, int]]
 
 
-class Model(Arithmetic, LocalHam1D):
+class Model(Arithmetic, qtn.LocalHam1D):
     """A quimb `LocalHam1D` that knows its site operators by name, and adds like a `Hamiltonian`.
 
     Attributes

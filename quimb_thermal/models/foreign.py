@@ -7,18 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from quimb.operator import SparseOperatorBuilder
 from quimb.operator.builder import get_mat
-from quimb.tensor import (
-    LocalHam1D,
-    LocalHam2D,
-    LocalHam3D,
-    LocalHamGen,
-    LocalHamInfinite2D,
-    MatrixProductOperator,
-)
 
 from ..support.arrays import to_numpy
 from ..support.errors import warn
 from ..support.limits import check_limit
+from ..support.quimb import qtn
 from .ensembles import Totals
 from .expressions import Expression, op
 from .lattices import Lattice, check_lattice
@@ -26,22 +19,22 @@ from .networks import mpo_arrays
 from .products import bind_expression, pair_expression
 from .sites import Site, Sites, has_operator, uniform
 
-QUIMB_TYPES = LocalHamGen, MatrixProductOperator, SparseOperatorBuilder
+QUIMB_TYPES = qtn.LocalHamGen, qtn.MatrixProductOperator, SparseOperatorBuilder
 Parts = tuple[Sites, Expression, tuple[list[np.ndarray], ...]]
 
 
-def pair_terms(H: LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
+def pair_terms(H: qtn.LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
     """Return the number of sites, and the checked array on each pair of site numbers."""
-    if isinstance(H, LocalHamInfinite2D):
+    if isinstance(H, qtn.LocalHamInfinite2D):
         raise TypeError(
             "H is a LocalHamInfinite2D, but only one direction can be infinite. Use a narrow "
             "strip, as in xxz(Lattice('square', (math.inf, 2))), or a finite cylinder."
         )
-    if isinstance(H, LocalHam2D | LocalHam3D):
-        shape = (H.Lx, H.Ly, H.Lz) if isinstance(H, LocalHam3D) else (H.Lx, H.Ly)
+    if isinstance(H, qtn.LocalHam2D | qtn.LocalHam3D):
+        shape = (H.Lx, H.Ly, H.Lz) if isinstance(H, qtn.LocalHam3D) else (H.Lx, H.Ly)
         check_limit("sites", prod(shape), f"shape={shape}", "Use a smaller lattice.")
         labels = list(product(*map(range, shape)))
-    elif isinstance(H, LocalHam1D):
+    elif isinstance(H, qtn.LocalHam1D):
         check_limit("sites", H.L, f"L={H.L}", "Use a shorter chain.")
         labels = list(range(H.L))  # type: ignore[arg-type]
     else:
@@ -79,7 +72,7 @@ def pair_terms(H: LocalHamGen) -> tuple[int, dict[tuple[int, int], np.ndarray]]:
     return len(labels), terms
 
 
-def site_of_terms(H: LocalHamGen, terms: dict[tuple[int, int], np.ndarray]) -> Site:
+def site_of_terms(H: qtn.LocalHamGen, terms: dict[tuple[int, int], np.ndarray]) -> Site:
     """Return the one kind of site: a built-in model's own, and otherwise a spin."""
     first = next(iter(terms.values()))
     for where, array in terms.items():
@@ -149,7 +142,7 @@ def read_quimb(H: Any, sites: Sites | None = None) -> Parts:
     """Return the sites of one of `QUIMB_TYPES`, and H as an expression plus MPOs."""
     if isinstance(H, SparseOperatorBuilder):
         return _from_builder(H, sites)
-    if isinstance(H, MatrixProductOperator):
+    if isinstance(H, qtn.MatrixProductOperator):
         dims = [H.phys_dim(i) for i in range(H.L)]
         sites = sites or Sites(tuple(Site("spin", d) for d in dims))
         _check_dims(sites, dims)
@@ -168,9 +161,9 @@ def read_quimb(H: Any, sites: Sites | None = None) -> Parts:
 
 def lattice_of(H: Any) -> Lattice | None:
     """Return the positions that a quimb Hamiltonian implies."""
-    if isinstance(H, LocalHam1D) and H.cyclic:
+    if isinstance(H, qtn.LocalHam1D) and H.cyclic:
         return Lattice("chain", H.L, cyclic=True)
-    if not isinstance(H, LocalHam2D):
+    if not isinstance(H, qtn.LocalHam2D):
         return None
     # quimb does not keep `cyclic`, so look for terms that join opposite edges. If all pairs of
     # sites are coupled, such terms say nothing about the boundary.

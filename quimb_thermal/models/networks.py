@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from autoray import do, get_namespace
-from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 from ..support.arrays import to_numpy
+from ..support.quimb import qtn
 from .sites import Sites, simplest
 
 
@@ -20,7 +20,7 @@ def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float
             "It needs one tensor on each."
         )
     network = network.fuse_multibonds()
-    operator = isinstance(network, MatrixProductOperator)
+    operator = isinstance(network, qtn.MatrixProductOperator)
     arrays = []
     for i in range(L):
         tensor = network[i]
@@ -49,7 +49,7 @@ def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float
     return arrays, float(network.exponent) * log(10)
 
 
-def _opened(mpo: MatrixProductOperator) -> MatrixProductOperator:
+def _opened(mpo: qtn.MatrixProductOperator) -> qtn.MatrixProductOperator:
     """Carry the closing bond of a periodic MPO through the chain."""
     if not mpo.cyclic or mpo.L < 3 or mpo.num_tensors != mpo.L:
         return mpo
@@ -59,12 +59,14 @@ def _opened(mpo: MatrixProductOperator) -> MatrixProductOperator:
         arrays.append(to_numpy(mpo[i].transpose(*bonds, mpo.upper_ind(i), mpo.lower_ind(i)).data))
     carried = np.eye(len(arrays[0]))[:, :, None, None]
     ends = [end.reshape(-1, *end.shape[2:]) for end in (arrays[0], arrays[-1].swapaxes(0, 1))]
-    opened = MatrixProductOperator([ends[0], *(np.kron(carried, a) for a in arrays[1:-1]), ends[1]])
+    opened = qtn.MatrixProductOperator(
+        [ends[0], *(np.kron(carried, a) for a in arrays[1:-1]), ends[1]]
+    )
     opened.exponent = mpo.exponent
     return opened
 
 
-def mpo_arrays(mpo: MatrixProductOperator, name: str, sites: Sites) -> list[np.ndarray]:
+def mpo_arrays(mpo: qtn.MatrixProductOperator, name: str, sites: Sites) -> list[np.ndarray]:
     """Check a user's MPO, and return its tensors with legs (left, right, out, in)."""
     arrays, log_factor = site_arrays(_opened(mpo), name, sites)
     factor = np.exp(log_factor / sites.L)
@@ -85,11 +87,11 @@ def _in_quimbs_order(arrays: list[Any]) -> list[Any]:
     return [moved[0][0], *moved[1:-1], moved[-1][:, 0]]
 
 
-def to_mps(arrays: list[Any], **names: Any) -> MatrixProductState:
+def to_mps(arrays: list[Any], **names: Any) -> qtn.MatrixProductState:
     """Build a quimb MPS from (left, physical, right) arrays."""
-    return MatrixProductState(_in_quimbs_order(arrays), **names)
+    return qtn.MatrixProductState(_in_quimbs_order(arrays), **names)
 
 
-def to_mpo(arrays: list[np.ndarray]) -> MatrixProductOperator:
+def to_mpo(arrays: list[np.ndarray]) -> qtn.MatrixProductOperator:
     """Build a quimb MPO from (left, out, in, right) arrays."""
-    return MatrixProductOperator(_in_quimbs_order(arrays))
+    return qtn.MatrixProductOperator(_in_quimbs_order(arrays))

@@ -8,10 +8,10 @@ from math import ceil, inf, lcm
 from typing import Any, TypeAlias
 
 import numpy as np
-from quimb.tensor import LocalHam1D
 
 from ..support.blas import one_blas_thread
 from ..support.limits import check_limit
+from ..support.quimb import qtn
 from . import mpos
 from .bonds import BondTerms, check_size
 from .charges import mpo_conserves
@@ -156,7 +156,7 @@ def _checked(H: Hamiltonian, merged: float) -> Terms:
 def _read(H: Any, merged: float = 0) -> Terms:
     if isinstance(H, Terms):
         return H
-    if isinstance(H, LocalHam1D) and all(max(where) - min(where) == 1 for where in H.terms):
+    if isinstance(H, qtn.LocalHam1D) and all(max(where) - min(where) == 1 for where in H.terms):
         L, terms = pair_terms(H)
         site = site_of_terms(H, terms)
         check_size(L, site.d, f"local dimension {site.d}")

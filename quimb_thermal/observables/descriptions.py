@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from quimb.tensor import MatrixProductOperator
 
 from ..models.expressions import Expression, as_expression
 from ..models.foreign import QUIMB_TYPES
@@ -14,6 +13,7 @@ from ..models.hamiltonian import Hamiltonian
 from ..models.sites import Operator, as_matrix
 from ..support import checks
 from ..support.limits import check_limit
+from ..support.quimb import qtn
 
 # Whole operators, whose expectation is one number.
 OPERATORS = Expression, Hamiltonian, *QUIMB_TYPES
@@ -74,7 +74,7 @@ def _short(value: Any) -> str:
         return f"({_short(value[0])}, …, {_short(value[-1])})"
     if isinstance(value, tuple):
         return f"({', '.join(map(_short, value))})"
-    if isinstance(value, MatrixProductOperator):
+    if isinstance(value, qtn.MatrixProductOperator):
         return "<MPO>"
     if callable(value):
         return "<function>"

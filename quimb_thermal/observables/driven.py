@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise, repeat
-from math import inf, pi, sqrt
+from math import ceil, inf, pi, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,7 +134,7 @@ class Drive(Quench):
         each = (drive.terms(drive.at(t), t) for t in probes)
         self.choose_step(strongest := max(each, key=lambda terms: terms.scale))
         self._legs: dict[float, _Leg] = {}
-        bend, when = 0.0, 0.0
+        self._usual, bend, when = self.step, 0.0, 0.0
         if chosen or not self._takes_long_steps(probes, strongest.scale):
             for halvings in range(_HALVINGS + 1):
                 bend, when = self._lay_out()
@@ -166,7 +166,7 @@ class Drive(Quench):
         grows as h² too. Last, the steps are themselves a drive of the frequency 2π / h, which must
         be at least twice the energy that a change of one site can take.
         """
-        settings, usual = self.settings, self.step
+        settings, usual = self.settings, self._usual
         if settings.route != "tdvp" or settings.order != 4 or settings.old_drives:
             return False
         values = [self._drive.at(t) for t in probes]
@@ -221,7 +221,7 @@ class Drive(Quench):
         H̄ is the mean of H at the two Gauss points.
         """
         t, at = (a + b) / 2, self._drive.at
-        mixed, distance = partial(self._drive.mixed, t=t), partial(self._distance, t=t)
+        mixed = partial(self._drive.mixed, t=t)
         early, middle, late = (at(t + k * _GAUSS * (b - a)) for k in (-1, 0, 1))
         mean, tilt = mixed((early, late), (0.5, 0.5)), mixed((late, early), (1.0, -1.0))
         self._rate = max(self._rate, self._drive.size(tilt) / (2 * _GAUSS * abs(b - a)))
@@ -231,12 +231,17 @@ class Drive(Quench):
         else:
             exponentials.append((b, mixed((middle,), (1.0,))))
         if self.settings.lands:  # steps end on the listed times, as in format 1
-            return distance(mean, middle) * abs(b - a)
-        # The Gauss points miss a jump near an end of the step. So compare the mean of H at the two
-        # ends with 3H̄ - 2H(midway), which it equals if H(t) is a parabola.
-        first, last = at(a + _INSIDE * (b - a)), at(b - _INSIDE * (b - a))
-        ends = mixed((first, last), (0.5, 0.5)), mixed((mean, middle), (3.0, -2.0))
-        return max(distance(mean, middle), distance(*ends)) * abs(b - a)
+            return self._distance(mean, middle, t) * abs(b - a)
+        # The Gauss points miss a jump near an end of the step, and a pulse between them. So H is
+        # also held against the parabola through those three points, as often as usual steps would.
+        even, misfits = mixed((mean, middle), (1.0, -1.0)), []
+        count = 2 if self.settings.old_drives else 1 + ceil(3 * max(abs(b - a) / self._usual, 1))
+        for x in np.linspace(_INSIDE - 0.5, 0.5 - _INSIDE, count).tolist():
+            weights = 1.0, -1.0, -x / (2 * _GAUSS), -((x / _GAUSS) ** 2)
+            misfits.append(mixed((at(t + x * (b - a)), middle, tilt, even), weights))
+        if self.settings.old_drives:
+            misfits = [mixed(misfits, (0.5, 0.5))]
+        return max(map(self._drive.size, [even, *misfits])) * abs(b - a)
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Evolve under the drive."""

@@ -134,7 +134,11 @@ class FromList(Mixer):
         parts: list[Any] = []
         weights = []
         for function, built, products in self.parts:
-            weight = as_number(value := function(t) if function else 1.0)
+            try:
+                weight = as_number(value := function(t) if function else 1.0)
+            except (TypeError, ValueError) as error:
+                error.add_note(f"This is at t={t:g}, in a coefficient f(t) of the drive.")
+                raise
             if weight is None or (weight.imag and products is None):
                 raise TypeError(
                     f"At t={t:g} a coefficient of the drive is {value!r}. It must be a number, and "

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import MatrixProductOperator
 
 from .. import __version__
 from ..models.expressions import Expression
@@ -20,6 +19,7 @@ from ..models.sites import Sites, has_operator, is_hermitian
 from ..models.terms import Terms, operator_terms, terms_like, written_sites
 from ..support import checks
 from ..support.limits import check_limit
+from ..support.quimb import qtn
 from .density import sites_in
 from .descriptions import (
     OPERATORS,
@@ -131,7 +131,7 @@ def pairs_of(correlator: Correlator | Response, sites: Sites) -> np.ndarray:
 
 def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
     """Check an expression, a Hamiltonian or a quimb MPO, and return it as an MPO."""
-    if isinstance(observable, MatrixProductOperator):
+    if isinstance(observable, qtn.MatrixProductOperator):
         return mpo_arrays(observable, "The MPO", sites)
     if not isinstance(observable, Expression):
         other = operator_terms(observable)
@@ -292,7 +292,7 @@ def magnitude(observable: Any, terms: Terms) -> float:
             size = _of_product((op for _, op in observable.operators), terms)
         case Driven():
             size = magnitude(observable.observable, terms)
-        case MatrixProductOperator():
+        case qtn.MatrixProductOperator():
             mpo = operator_mpo(observable, terms.sites)
             size = strengths(mpo, terms.sites.dims.tolist())[0].max()
         case Energy():
@@ -304,7 +304,7 @@ def magnitude(observable: Any, terms: Terms) -> float:
 
 def described(observable: Any) -> tuple[str, dict[str, Any]]:
     """Return the name of an observable's result, and the attrs that need no model."""
-    if isinstance(observable, MatrixProductOperator):
+    if isinstance(observable, qtn.MatrixProductOperator):
         return "mpo", {"observable": "MPO"}
     attrs: dict[str, Any] = {"observable": repr(observable)}
     if isinstance(observable, DensityMatrix):

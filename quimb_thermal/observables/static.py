@@ -5,7 +5,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from quimb.tensor import MatrixProductOperator
 
 from ..engine import Mpo, State
 from ..models.expressions import Expression
@@ -13,6 +12,7 @@ from ..models.fingerprints import UNKNOWN, digest, fingerprint
 from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
 from ..models.terms import Terms, operator_terms
+from ..support.quimb import qtn
 from .density import Density
 from .descriptions import Correlator, DensityMatrix, Energy, Local, Product, Snapshots, has_origins
 from .infinite_static import InfiniteStatic
@@ -81,7 +81,7 @@ def _of_operator(operator: Any, sites: Sites) -> _Expectation:
     Its fingerprint is of the operator as written, since the compressed MPO depends on rounding.
     """
     mpo = Mpo.from_arrays(operator_mpo(operator, sites))
-    if isinstance(operator, MatrixProductOperator):
+    if isinstance(operator, qtn.MatrixProductOperator):
         return _Expectation(mpo, fingerprint(*mpo))
     listed = isinstance(operator, Expression)
     written = bind_expression(operator, sites) if listed else operator_terms(operator)

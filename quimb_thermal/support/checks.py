@@ -140,6 +140,8 @@ def no_temperature(function: F) -> F:
                 f"{function.__name__} takes inverse temperatures, not {name}=. Call purify(H, "
                 "beta=1 / T) for one, or thermodynamics(H, betas=1 / Ts) for several."
             )
+        if "mean" in keywords and ".exact." in function.__module__:
+            raise TypeError("exact takes no mean=. Add -mu N to H, with the mu that purify found.")
         with watching_ctrl_c():
             return function(*args, **keywords)
 

@@ -63,3 +63,10 @@ def test_bad_instruments_are_refused(given, message):
     response = qth.exact.measure(H, 1, qth.Response("Sz", "Sz", [0, 0.5, 1], "all"))
     with pytest.raises(ValueError, match=message):
         qth.structure_factor(response, **given)
+
+
+def test_listed_operators_have_no_powder_average():
+    listed = [qth.op("Sz", i) for i in range(6)]
+    correlator = qth.exact.measure(H, 1, qth.Correlator(listed, listed, "all"))
+    with pytest.raises(ValueError, match="needs positions"):
+        qth.structure_factor(correlator, q=[1], powder=True)

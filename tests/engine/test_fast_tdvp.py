@@ -112,7 +112,7 @@ def test_a_deferred_kernel_is_compiled_only_once_python_has_cost_as_much(monkeyp
 
     clock, compiled = [0.0], entry(kernel)
     monkeypatch.setattr("quimb_thermal.engine.native.jit.thread_time", lambda: clock[0])
-    monkeypatch.setattr("quimb_thermal.engine.native.jit._Cache.save_overload", lambda *_: None)
+    monkeypatch.setattr("quimb_thermal.engine.native.store.save", lambda *_: None)
     choose = Deferred(10.0)
     assert [choose(int, lambda: compiled(1), python) for _ in range(4)] == ["Python"] * 3 + [2]
     assert choose(float, lambda: compiled(1.0), python) == "Python"

@@ -9,7 +9,6 @@ from helpers import close, dense, random_hamiltonian, random_matrix
 from scipy.linalg import expm
 
 import quimb_thermal as qth
-from quimb_thermal.engine.tebd import quimb_tebd
 
 
 def vector(mps):
@@ -107,8 +106,8 @@ def test_another_driver_finishes_a_failed_svd(monkeypatch, error):
             raise error("SVD did not converge")
         return split(matrix, **options)
 
-    split, p0 = quimb_tebd.array_split, qtn.MPS_neel_state(4)
-    monkeypatch.setattr(quimb_tebd, "array_split", failing)
+    split, p0 = qtn.decomp.array_split, qtn.MPS_neel_state(4)
+    monkeypatch.setattr(qtn.decomp, "array_split", failing)
     tebd = qth.TEBD(p0, qth.xxz(4), dt=0.05, split_opts={"cutoff": 0.0})
     tebd.update_to(0.5)
     close(vector(tebd.pt), expm(-0.5j * dense(qth.xxz(4))) @ vector(p0), 1e-7)

@@ -17,6 +17,7 @@ from quimb_thermal.exact.blocks import Spectrum
 from quimb_thermal.exact.matrices import hamiltonian_matrix
 from quimb_thermal.methods.lowest import levels, search
 from quimb_thermal.models.terms import terms_of
+from quimb_thermal.support.errors import silenced
 
 RING, RNG = Lattice("chain", 8, cyclic=True), np.random.default_rng(0)
 SPINS = ("_up", "_down")
@@ -244,9 +245,14 @@ def test_a_total_spin_beyond_the_labels_of_su2_is_not_missed():
 
 @pytest.mark.parametrize("name", ["Majumdar-Ghosh", "no symmetry"])
 def test_large_tensors_take_the_same_sweep_in_python(name, monkeypatch):
-    monkeypatch.setattr(flat, "LARGE", 0)
     H = CASES[name][0]
-    close(qth.lowest_states(H, 2).energies, spectrum(H)[:2], 1e-9)
+    compiled = qth.lowest_states(H, 2)
+    monkeypatch.setattr(flat, "LARGE", 0)
+    in_python, shots = qth.lowest_states(H, 2), qth.Snapshots(50, seed=0)
+    close(in_python.energies, spectrum(H)[:2], 1e-9)
+    assert in_python.energies.equals(compiled.energies)
+    with silenced():  # two states may cut through a level
+        assert in_python.measure(shots).equals(compiled.measure(shots))
 
 
 def test_a_long_chain_far_from_half_filling():

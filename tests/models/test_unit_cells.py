@@ -127,6 +127,11 @@ def test_an_infinite_lattice_of_ones_own_has_its_directed_bonds():
     close([infinite.measure(twist) for twist in twists], middle, 2e-5)
 
 
+def test_the_fields_of_an_infinite_chain_repeat():
+    H = qth.spin_model(inf, 1, field=[(0, 0, 1), (0, 0, -0.5)])
+    close(qth.purify(H, 1).log_z, qth.purify(qth.xxz(inf, hz=[1, -0.5]), 1).log_z, 1e-9)
+
+
 def test_the_neighbours_of_a_cell_go_by_distance():
     lattice = Lattice(LADDER, 3)
     distances = np.linalg.norm(lattice.positions[:, None] - lattice.positions, axis=2)
@@ -196,7 +201,10 @@ def leg_by_leg(rungs):
 @pytest.mark.parametrize(
     ("H", "remedy"),
     [
-        (leg_by_leg(10), "follow each other as (0, 10, 1, 11|10, 0, 11, 1|9, 19|19, 9|0, 1, 10)"),
+        (
+            leg_by_leg(10) + qth.ising(20, j=0, hx=0.3),
+            "follow each other as (0, 10, 1, 11|10, 0, 11, 1|9, 19|19, 9|0, 1, 10)",
+        ),
         (qth.xxz(Lattice("square", (3, 10), (True, False))), r"\(10, 3\), cyclic=\(False, True\)"),
     ],
 )

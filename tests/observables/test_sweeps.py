@@ -76,6 +76,17 @@ def test_long_steps_do_not_resonate_with_a_gap_far_above_the_size_of_the_terms()
     close(measured, qth.exact.measure(H, 1000, slow), 2e-5)
 
 
+@pytest.mark.parametrize("times", [[6], [3, 3.3, 6]])
+def test_a_short_smooth_pulse_in_a_quiet_drive_is_not_missed(times):
+    def pulse(t):
+        return 2 * np.pi / 0.3 * np.sin(np.pi * (t - 3) / 0.3) ** 2 * (3 < t < 3.3)
+
+    H = qth.xxz(qth.Lattice("chain", 4, cyclic=True), j=0.2, hz=1)
+    drive = [H, (sum(op("Sx", i) for i in range(4)), pulse)]
+    expected = qth.exact.measure(H, 4, qth.Driven(drive, qth.Local("Sz"), [3, 3.15, 3.3, 6]))[-1]
+    close(qth.purify(H, 4).measure(qth.Driven(drive, qth.Local("Sz"), times))[-1], expected, 2e-5)
+
+
 @pytest.mark.parametrize("method", ["purify", "lowest_states"])
 @pytest.mark.slow
 def test_snapshots_after_a_sweep_have_the_dense_distribution(method):

@@ -18,6 +18,7 @@ from released import (
     TIMES,
     UNCOMPARED,
     cooled,
+    driven_ground_state,
     parameters,
     public,
 )
@@ -122,6 +123,13 @@ def test_a_file_of_format_3_goes_on_to_the_same_values(name, tmp_path):
     call = HALF_DONE_3[name][0] if name in HALF_DONE_3 else None
     values = call(checkpoint=path) if call else cooled(qth.load(path).cool(2))
     np.testing.assert_allclose(values, np.load(HERE / "format_3" / "values.npz")[name], 1e-7, 1e-8)
+
+
+def test_a_drive_of_format_3_keeps_its_steps_on_lowest_states(tmp_path):
+    resumed = driven_ground_state(
+        checkpoint=shutil.copy(HERE / "format_3/lowest_drive.nc", tmp_path)
+    )
+    np.testing.assert_allclose(resumed, driven_ground_state(), atol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::quimb_thermal.AccuracyWarning")

@@ -92,49 +92,6 @@ def test_a_blas_with_a_limit_for_each_thread_is_restored_on_each(monkeypatch):
     assert overlapping(lambda: {library.num_threads}) == ({1}, {4}, {4})
 
 
-KERNEL = """
-import os
-from quimb_thermal.engine.native.jit import entry
-
-def full(*_):
-    raise OSError(28, "No space left on device")
-
-if "FULL" in os.environ:
-    os.replace = full
-
-@entry
-def twice(x):
-    return 2 * x
-
-print(twice(2), twice(0.25))
-"""
-
-
-def test_each_processor_has_cache_files_of_its_own(tmp_path):
-    run(tmp_path, KERNEL, NUMBA_CACHE_DIR=tmp_path)
-    run(tmp_path, KERNEL, NUMBA_CACHE_DIR=tmp_path, NUMBA_CPU_NAME="generic")
-    assert len(list(tmp_path.rglob("*twice*.nbi"))) == 2
-
-
-@pytest.mark.slow
-def test_a_faulty_cache_costs_only_a_compilation(tmp_path):
-    def messages(**environment):
-        done = run(tmp_path, KERNEL, NUMBA_CACHE_DIR=tmp_path, **environment)
-        assert done.stdout.split() == ["4", "0.5"]
-        return done.stderr
-
-    assert messages(FULL=1).count("cannot keep the kernels") == 1
-    assert "compiling" in messages()
-    integer, real = sorted(tmp_path.rglob("*twice*.nbc"))
-    real.write_bytes(integer.read_bytes())  # as when two processes chose the same number
-    assert "compiling" in messages()
-    for ending in ("nbc", "nbi"):
-        for path in tmp_path.rglob(f"*twice*.{ending}"):
-            path.write_bytes(b"")
-        assert "compiling" in messages()
-    assert "compiling" not in messages()
-
-
 PRODUCTS = """
 import numba, numpy as np
 from quimb_thermal.engine.native.jit import entry

@@ -12,7 +12,7 @@ from ...evolution.ordering import warn_of_order
 from ...evolution.settings import PURIFICATION, Settings
 from ...evolution.steps import check_steps
 from ...files.checkpoint import Section, open_checkpoint
-from ...files.migration import merged_states
+from ...files.migration import drives_as_begun, merged_states
 from ...methods.purification import Purification
 from ...models.terms import Terms, identity_of, terms_of
 from ...observables.labels import merge, model_attrs
@@ -118,7 +118,7 @@ def estimate(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
     goal = Goal(checks.positive("tol", tol), max_time, settings, observables)
-    settings = settings.suited(terms, imag=True)
+    settings = drives_as_begun(settings, checkpoint).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
     warn_of_order(terms, beta, settings)
     observables = {

@@ -12,11 +12,11 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 from autoray import do, stop_gradient
 
 from ...models import networks
 from ...support.arrays import to_numpy
+from ...support.quimb import qtn
 from ..operators.mpo import Mpo
 from ..symmetry.frame import Factors
 from ..tebd.backend import Backend

@@ -1,25 +1,25 @@
 """How the engine's functions are compiled and cached."""
 
+import gc
 import hashlib
 import sys
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
-from pathlib import Path
-from time import thread_time
+from math import inf
+from time import monotonic, thread_time
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import sigutils
-from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload, register_jitable
 
 from ...support.interruption import holding_ctrl_c, poll
 from ...support.threads import shared, threads_worth
+from . import store
 from .boundary import ArrayClassByName, check_signature
-from .linking import PartCompiler, WholeCompiler
-from .target import TARGET
+from .linking import MATH, PartCompiler, WholeCompiler
 
 # Calls omit the typing context that a definition takes first, which type checkers cannot know.
 intrinsic: Any = numba.extending.intrinsic
@@ -28,47 +28,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 _may_compile = ContextVar("may_compile", default=True)
 
-# No "nnan" or "ninf": a NaN must stay detectable.
-_MATH = {"contract", "reassoc", "nsz"}
-_OPTIONS: Any = {"fastmath": _MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: Any = {"fastmath": MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _part = partial(register_jitable, pipeline_class=PartCompiler, **_OPTIONS)
 # The compiler options of an `allocating` function, in the form that numba's `overload` takes.
 ALLOCATING = _OPTIONS | {"pipeline_class": PartCompiler, "_nrt": True}
 
-# Part of each cache file's name. numba checks only the file of a cached function, not the files of
-# what it calls, and processors that share an index can overwrite each other's entries.
-_TEXTS = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-_SOURCES = b"".join(text for text in _TEXTS if b"jit import" in text or b"from numba" in text)
-_KEY = hashlib.sha256(_SOURCES + repr(TARGET).encode()).hexdigest()[:12]
-
-
-class _Cache(FunctionCache):
-    """A cache whose faults cost a compilation, and never the run."""
-
-    complained = False
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            loaded = super().load_overload(sig, target_context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with suppress(OSError):
-                self.flush()
-            return None
-        # Two processes that compile at once can give one file name to two signatures.
-        wanted = tuple(sigutils.normalize_signature(sig)[0])
-        return loaded if loaded is not None and tuple(loaded.signature.args) == wanted else None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception as error:  # it reads the index too
-            if not _Cache.complained:
-                _Cache.complained = True
-                print(
-                    f"quimb_thermal: cannot keep the kernels in {self.cache_path} ({error}), so "
-                    "the next run compiles again. Set NUMBA_CACHE_DIR to a folder with room.",
-                    file=sys.stderr,
-                )
+# What the kernels of each of the engine's folders are for, as a notice names it.
+_PURPOSES = {
+    "tebd": "gates", "mps": "states", "tensors": "tensors", "operators": "contractions",
+    "tdvp": "TDVP", "dmrg": "DMRG",
+}  # fmt: skip
+# A compilation that follows the last one by more seconds is a new pause, and gets a new notice.
+_SAME_PAUSE = 2.0
 
 
 def kernel(function: F) -> F:
@@ -126,29 +97,17 @@ class Deferred:
                 self.spent[kind] = 0.0
             finally:
                 _may_compile.reset(token)
-        start, before = thread_time(), _EntryCompiler.count  # that clock stops while others run
+        start, before = thread_time(), Kernel.last_compiled  # that clock stops while others run
         result = in_python()
-        if _EntryCompiler.count == before:  # or else the time went into compiling small kernels
+        if Kernel.last_compiled == before:  # or else the time went into compiling small kernels
             self.spent[kind] += thread_time() - start
         return result
 
 
 class _EntryCompiler(WholeCompiler):
-    """Explain the pause when a kernel is missing from the cache, and guard its `boundary`."""
-
-    outlook = "later runs load them from disk"
-    count = 0
+    """Guard a kernel's `boundary`."""
 
     def compile_extra(self, func: Any) -> Any:
-        if not _may_compile.get():
-            raise _NotCachedError
-        _EntryCompiler.count += 1
-        if self.count == 1:
-            print(
-                f"quimb_thermal: compiling kernels, which takes under a minute; {self.outlook}.",
-                file=sys.stderr,
-                flush=True,
-            )
         context = self.state.targetctx  # a copy that serves this kernel alone
         context.get_python_api = partial(ArrayClassByName, context)
         result = super().compile_extra(func)
@@ -156,17 +115,83 @@ class _EntryCompiler(WholeCompiler):
         return result
 
 
-def entry(function: F) -> F:
-    """Compile a function also for Python to call: cached on disk, and free of the GIL."""
-    function.__qualname__ += f"_{_KEY}"
-    compiled = numba.njit(nogil=True, pipeline_class=_EntryCompiler, **_OPTIONS)(function)
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Pause the garbage collector, whose walks through numba's objects take a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
     try:
-        compiled._cache = _Cache(function)  # what cache=True does, with no way to name the class
-    except (RuntimeError, OSError):
-        _EntryCompiler.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep them"
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class Kernel:
+    """A function that Python calls through numba's `dispatcher`, and its files in the `store`."""
+
+    last_compiled, _named = -inf, set[str]()  # when, and which purposes this pause has named
+
+    def __init__(self, function: Any) -> None:
+        jit = numba.njit(nogil=True, pipeline_class=_EntryCompiler, **_OPTIONS)
+        self.function, self.dispatcher = function, jit(function)
+        self.dispatcher.compile = self.provide
+
+    def file_name(self, arguments: tuple[Any, ...]) -> str:
+        """Name the file for arguments of these types."""
+        code = self.function.__code__
+        key = repr((self.function.__module__, code.co_code, code.co_firstlineno, arguments))
+        return f"{code.co_name.strip('<_>')}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
+
+    def compiled(self, arguments: tuple[Any, ...]) -> Any:
+        """Compile it, and return numba's result."""
+        with global_compiler_lock, _without_collections():
+            return self.dispatcher._compiler.compile(arguments, None)
+
+    def _announce(self) -> None:
+        """Explain the pause, and the first time how to avoid it."""
+        purpose = _PURPOSES.get(self.function.__module__.split(".")[-2:][0], self.function.__name__)
+        if monotonic() - Kernel.last_compiled > _SAME_PAUSE:
+            Kernel._named.clear()
+        if purpose not in Kernel._named:
+            Kernel._named.add(purpose)
+            advice = (
+                " Later runs load them from disk. To build all kernels once and for all, run "
+                "python -m quimb_thermal compile"
+            ) * (Kernel.last_compiled < 0)
+            notice = f"quimb_thermal: compiling the kernels for {purpose}.{advice}"
+            print(notice, file=sys.stderr, flush=True)
+
     # While code is compiled or loaded, LLVM calls back into Python, where a Ctrl-C would be lost.
     # Elsewhere it could leave numba's tables half filled, and every later compilation would fail.
-    compiled._compile_for_args = holding_ctrl_c()(compiled._compile_for_args)
+    @holding_ctrl_c()
+    @global_compiler_lock
+    def provide(self, arguments: tuple[Any, ...]) -> Any:
+        """Load or compile it for these types. The dispatcher calls this when it meets new ones."""
+        dispatcher, name = self.dispatcher, self.file_name(arguments)
+        if arguments not in dispatcher.overloads:
+            if (result := store.load(name, dispatcher.targetctx)) is None:
+                if not _may_compile.get():
+                    raise _NotCachedError
+                self._announce()
+                with store.turn_for(name):
+                    if (result := store.load(name, dispatcher.targetctx)) is None:
+                        store.save(name, result := self.compiled(arguments))
+                Kernel.last_compiled = monotonic()
+            dispatcher.add_overload(result)
+        return dispatcher.overloads[arguments].entry_point
+
+
+KERNELS: dict[tuple[str, str], Kernel] = {}  # by module and name
+
+
+def entry(function: F) -> F:
+    """Compile a function also for Python to call: kept on disk, and free of the GIL.
+
+    Its signatures belong in the list of `engine/kernels.py`.
+    """
+    KERNELS[function.__module__, function.__name__] = Kernel(function)
+    compiled = KERNELS[function.__module__, function.__name__].dispatcher
 
     @wraps(function)
     def call(*args: Any) -> Any:  # so that compiled callers take the source, not `compiled`

@@ -8,8 +8,9 @@ from typing import Any
 
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
 from numba.core.registry import cpu_target
+from numba.core.targetconfig import ConfigStack
 
 from ...support.interruption import raise_ctrl_c
 
@@ -17,27 +18,55 @@ from ...support.interruption import raise_ctrl_c
 # needs it first. Our builds are kept here, apart from those of other people's code.
 _HELPERS: dict[Any, Any] = {}
 
+# No "nnan" or "ninf": a NaN must stay detectable.
+MATH = {"contract", "reassoc", "nsz"}
+# numba compiles a function anew for each set of flags that its callers have. They all show these.
+_AS_CALLER: Any = Flags()
+_AS_CALLER.nrt, _AS_CALLER.fastmath, _AS_CALLER.error_model = True, MATH, "numpy"
 
-class _Part(JITCodeLibrary):
-    """The code of a function that only compiled code calls, kept for its callers to include."""
 
+class _Library(JITCodeLibrary):
     _final_module: Any
+    _linking_libraries: list[Any]
 
-    def _optimize_final_module(self) -> None:
-        """Leave that to the whole."""
+    def _optimize_functions(self, module: Any) -> None:
+        """Leave that to the passes over the whole."""
+        module.data_layout = self.codegen._data_layout
 
-    def _finalize_final_module(self) -> None:
+
+class _Part(_Library):
+    """The code of a function that only compiled code calls, kept for a whole to include."""
+
+    def finalize(self) -> None:
         # numba looks up the module's variables, but nothing calls these copies of its functions.
-        whole, self._final_module = self._final_module, self._final_module.clone()
+        code, self._final_module = self._final_module, self._final_module.clone()
         for function in self._final_module.functions:
             if not function.is_declaration:
                 function.linkage = Linkage.available_externally
-        super()._finalize_final_module()
-        self._final_module = whole
+        self._finalize_final_module()
+        self._final_module = code
+
+    def _verify_declare_only_symbols(self) -> None:
+        """What it calls is linked only into the whole."""
 
 
-class _Whole(JITCodeLibrary):
+def _parts_of(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    """Add all that a library calls, each after the functions that it calls in turn."""
+    for callee in library._linking_libraries:
+        if callee not in found:
+            if isinstance(callee, _Part):
+                _parts_of(callee, found)
+            found[callee] = None
+    return found
+
+
+class _Whole(_Library):
     """The code of a function that Python calls, with private copies of all its parts."""
+
+    def finalize(self) -> None:
+        # The linker takes from a library only what is already called, so callers go first.
+        self._linking_libraries = list(reversed(_parts_of(self, {})))
+        super().finalize()
 
     def _optimize_final_module(self) -> None:
         super()._optimize_final_module()
@@ -57,6 +86,12 @@ class PartCompiler(Compiler):
         self.state.library = self.kind(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
+
+    def define_pipelines(self) -> Any:
+        """Return the usual passes, which here run under one set of flags."""
+        (passes,) = super().define_pipelines()
+        passes.run = ConfigStack().enter(_AS_CALLER)(passes.run)
+        return [passes]
 
 
 class WholeCompiler(PartCompiler):

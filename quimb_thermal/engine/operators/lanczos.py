@@ -113,10 +113,10 @@ def _expansion(
 
 
 @entry
-def _begin(x: np.ndarray, vectors: np.ndarray) -> float:
-    """Make `x` the first vector, and return the norm taken out."""
+def _begin(x: np.ndarray, first: np.ndarray) -> float:
+    """Make `x` the `first` vector, and return the norm taken out."""
     norm = sqrt(weight_of(len(x), address(x)))
-    scale(len(x), 1 / norm, address(x), address(vectors))
+    scale(len(x), 1 / norm, address(x), address(first))
     return norm
 
 
@@ -172,7 +172,7 @@ def _krylov(
     poll()
     vectors = np.empty((_MOST_VECTORS + 1, len(x)), x.dtype)
     reals = np.empty((3, len(vectors) ** 2 + eigh_room(len(vectors))))
-    series, norm = np.empty(len(vectors), np.complex128), _begin(x, vectors)
+    series, norm = np.empty(len(vectors), np.complex128), _begin(x, vectors[0])
     for j in range(_MOST_VECTORS):
         act(H, vectors[j], vectors[j + 1])
         if len(lower):

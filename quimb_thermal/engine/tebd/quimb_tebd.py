@@ -13,12 +13,11 @@ from math import inf, isfinite, log, sqrt
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 import scipy.linalg
 from autoray import astype, get_dtype_name
-from quimb.tensor.decomp import array_split, get_Us_VH, register_split_driver
 
 from ...support.arrays import to_numpy
+from ...support.quimb import qtn
 from ..tensors.truncation import ROUNDING, Rule
 from .backend import Backend
 
@@ -33,9 +32,9 @@ def make_complex(mps: qtn.MatrixProductState) -> None:
     mps.apply_to_arrays(lambda a: astype(a, np.result_type(get_dtype_name(a), 1j).name))
 
 
-@register_split_driver("quimb_thermal")
+@qtn.decomp.register_split_driver("quimb_thermal")
 def _driver(theta: Any, absorb: int, split: Callable[[Any, bool], Any]) -> Any:
-    return split(theta, absorb == get_Us_VH)
+    return split(theta, absorb == qtn.decomp.get_Us_VH)
 
 
 class PaperTEBD(qtn.TEBD):
@@ -98,12 +97,12 @@ class PaperTEBD(qtn.TEBD):
     def _svd(self, theta: Any) -> tuple[Any, Any, Any, list[float]]:
         """Return U, Λ, V† and the λ², by quimb; or, where that fails, by LAPACK's slower driver."""
         try:
-            u, values, vh = array_split(theta, **self.svd)
+            u, values, vh = qtn.decomp.array_split(theta, **self.svd)
             if isfinite(sum(weights := [value * value for value in values.tolist()])):
                 return u, values, vh, weights
         except (np.linalg.LinAlgError, ValueError, RuntimeError):
             if self.options.keys() - {"cutoff"}:  # an error in them must not pass as a failed SVD
-                array_split(np.eye(2), **{"method": "svd", **self.options})
+                qtn.decomp.array_split(np.eye(2), **{"method": "svd", **self.options})
         u, values, vh = scipy.linalg.svd(to_numpy(theta), False, lapack_driver="gesvd")
         return self.backend(u), self.backend(values), self.backend(vh), (values**2).tolist()
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import MatrixProductState
 
 from ...engine import Sectors, given
 from ...evolution.settings import PURIFICATION
@@ -24,6 +23,7 @@ from ...support.errors import OutOfMemory, warn
 from ...support.interruption import watching_ctrl_c
 from ...support.limits import check_limit
 from ...support.machine import one_blas_thread, progress_bar
+from ...support.quimb import qtn
 from ...support.threads import team
 from .levels import FIRST_CAP, Levels
 from .search import Search
@@ -35,7 +35,7 @@ _KEYWORDS = ("eps", "max_bond", "symmetry", "progbar", "workers", "max_memory")
 
 def _start_arrays(start: Any, sites: Sites) -> list[np.ndarray]:
     """Return the (left, physical, right) arrays of one start."""
-    if isinstance(start, MatrixProductState):
+    if isinstance(start, qtn.MatrixProductState):
         arrays = [simplest(to_numpy(a)) for a in networks.site_arrays(start, "start", sites)[0]]
         return [array.astype(np.result_type(float, *arrays)) for array in arrays]
     ragged = isinstance(start, list | tuple) and not all(map(np.isscalar, start))

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import MatrixProductState
 from scipy.special import log_softmax, logsumexp, softmax
 
 from ...engine import Rule, State, TdvpStep, decode_state, encode_state
@@ -17,6 +16,7 @@ from ...evolution.settings import PURIFICATION, Settings
 from ...files.checkpoint import Section, open_checkpoint
 from ...files.container import Groups
 from ...files.encoding import decode_partial, decode_terms, encode_partial, encode_terms
+from ...files.migration import drives_as_begun
 from ...files.storage import CODECS
 from ...models import networks
 from ...models.terms import Terms, identity_of
@@ -26,6 +26,7 @@ from ...observables.measurement import bind
 from ...observables.time_series import ThermalState, Timed
 from ...support import checks
 from ...support.errors import warn
+from ...support.quimb import qtn
 from ...support.threads import team
 from ..resuming import filled, seeded
 from .levels import DEGENERATE, LIKELY
@@ -88,7 +89,7 @@ class LowestStates:
         return self._over_levels("variance", self._variances)
 
     @property
-    def states(self) -> list[MatrixProductState]:
+    def states(self) -> list[qtn.MatrixProductState]:
         """The states, normalised."""
         arrays = ([array[:, :, 0] for array in state.arrays()] for state in self._states)
         return [
@@ -181,7 +182,8 @@ class LowestStates:
             at ``beta - tau``.
         """
         beta, terms = _beta(beta), self._terms
-        settings = self._settings.updated(**evolution).suited(terms, imag=True)
+        settings = drives_as_begun(self._settings.updated(**evolution), checkpoint)
+        settings = settings.suited(terms, imag=True)
         observable, seed = seeded(observable, checkpoint)
         measurement = bind(observable, terms, settings, True, beta, draws=True)
         labels, method, _ = measurement

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from quimb.tensor import MatrixProductState
 
 from ...evolution.ordering import warn_of_order
 from ...evolution.progress import warn_if_capped
@@ -24,10 +23,10 @@ from ...observables.labels import check_keys, model_attrs
 from ...observables.measurement import bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
+from ...support.quimb import qtn
 from .bases import bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
-from .rehearsal import load_kernels, rehearsal_keywords
 from .results import ENDINGS, dataset, stack, warn_of_caps
 from .runner import Record, pool_of, run_chains
 from .statistics import Diagnostic
@@ -43,7 +42,7 @@ def prepare(
     # Each chain gets one thread, since the chains run in parallel.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
-    warn_of_order(terms, beta, settings)
+    warn_of_order(terms, beta, settings, pure=True)
     bases = bases_of(basis, terms, saved_identity(checkpoint).get("basis"))
     if terms.ensemble and bases.cycle is not None:
         check_basis(bases.cycle, bases.name, terms.ensemble)
@@ -66,13 +65,6 @@ def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
             "charge past a site of another kind. The chains go on correctly, but those samples "
             "may bias the means. To do without them, start again with another path."
         )
-
-
-def _rehearse(sampler: Sampler, observables: Mapping[str, Any]) -> None:
-    settings = replace(sampler.settings, **rehearsal_keywords(sampler.settings.max_bond))
-    bound = (bind(o, sampler.terms, settings, True, sampler.beta) for o in observables.values())
-    brief = replace(sampler, settings=settings, measurements=tuple(bound), burn_in=0)
-    brief.sample(Position(0), 1, 0.0)
 
 
 def sample(
@@ -114,8 +106,6 @@ def sample(
         record = Record.decode(section.saved())
         _warn_if_unbridged(sampler, record)
         stops = [sampler.burn_in + n for n in draws]
-        if monitors or any(record.position(k).step < stop for k, stop in enumerate(stops)):
-            load_kernels(pool, partial(_rehearse, sampler, observables))
         with section.keeping(record.encode) as heartbeat:
             try:
                 run_chains(sampler, record, stops, pool, workers, heartbeat)
@@ -241,7 +231,7 @@ def typical_states(
     seed: int | None = None,
     fixed: Mapping[str, float] | None = None,
     **evolution: Any,
-) -> Iterator[MatrixProductState]:
+) -> Iterator[qtn.MatrixProductState]:
     """Iterate endlessly over the METTS of one Markov chain, with no burn-in.
 
     Parameters
@@ -264,7 +254,7 @@ def typical_states(
     sampler = prepare(terms_of(H, fixed), beta, basis, evolution)
     sampler = replace(sampler, seed=checks.new_seed() if seed is None else seed)
 
-    def states() -> Iterator[MatrixProductState]:
+    def states() -> Iterator[qtn.MatrixProductState]:
         worst = 0.0
         for _, state, _ in sampler.walk(Position(0)):
             if state.capped_weight > 10 * worst:

@@ -24,7 +24,6 @@ from ...support import checks
 from ...support.interruption import holding_ctrl_c, poll, stop_when
 from ...support.machine import one_blas_thread, progress_bar, threads_for
 from .markov import Piece, Position, Sampler
-from .rehearsal import load_kernels, rehearse_gates
 
 # Seconds of work in one piece, which is the most that a stop or a lost worker can cost.
 _LOCAL_PIECE, _REMOTE_PIECE = 0.25, 1.0
@@ -105,12 +104,6 @@ def pool_of(executor: Any, workers: Any) -> Executor | None:
             "For a number of local cores, use workers=."
         )
     return executor
-
-
-def check_executor(executor: Any, workers: Any) -> Executor | None:
-    """Do as `pool_of`, for jobs that evolve by gates and have no rehearsal of their own."""
-    load_kernels(pool := pool_of(executor, workers), rehearse_gates)
-    return pool
 
 
 def _check_sendable(on_step: Callable[..., Any], executor: Executor) -> None:
