@@ -245,9 +245,11 @@ class Drive(Quench):
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Evolve under the drive."""
-        leg = self._legs[t]
-        self._apply(track, leg.main)
-        return self._apply(track.aside(track.settings), leg.side)
+        # A track that has begun again must also take the legs to times whose values are known.
+        for time, leg in self._legs.items():
+            if time * t > 0 and abs(track.settled.t) <= abs(time) <= abs(t):
+                self._apply(track, leg.main)
+        return self._apply(track.aside(track.settings), self._legs[t].side)
 
     def _apply(self, track: Evolver, exponentials: Exponentials) -> Progress:
         """Apply, each as one step, the exponentials that the track has not yet passed."""
