@@ -106,8 +106,9 @@ def geometry_of(result: xr.DataArray) -> Geometry:
     if "lattice" in attrs and "places" not in attrs:
         shape = tuple(inf if n == "inf" else int(n) for n in attrs["lattice_shape"].split("×"))
         if cell := CELLS.get(attrs["lattice"]):
-            return Geometry(cell.vectors, cell.basis, shape, _closed(attrs, 2))
-        vectors, basis = map(np.array, json.loads(attrs["lattice_cell"]))
+            vectors, basis = cell.vectors, cell.basis
+        else:
+            vectors, basis = map(np.array, json.loads(attrs["lattice_cell"]))
         return Geometry(vectors, basis, shape, _closed(attrs, len(shape)))
     L = attrs.get("L", inf)
     # The positions of listed operators are unknown, so they form a ring only if there is one for

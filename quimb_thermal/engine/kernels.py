@@ -27,8 +27,8 @@ def _type(value: Any, named: Any = None) -> Any:
     return types.BaseTuple.from_types(list(map(_type, value)), named)
 
 
-_RULE = _type((_REAL, _INT, _REAL), truncation.Rule)
 _PLAIN_RULE, _GENERATOR = (_REAL, _INT, _REAL), (_INT,) * 4
+_RULE = _type(_PLAIN_RULE, truncation.Rule)
 
 
 def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:

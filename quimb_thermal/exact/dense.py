@@ -14,7 +14,7 @@ from ..models.expressions import Expression
 from ..models.terms import Terms
 from ..observables.descriptions import Driven, Response, at_one_time, has_origins, varies
 from ..observables.drives import drive_at, mixer_of
-from ..observables.labels import Labels, labels_of, model_attrs, origins_of, pairs_of
+from ..observables.labels import Labels, labels_of, model_attrs, origins_of, pairs_of, sites_of
 from ..support import checks
 from .blocks import Spectrum, check_size, part, small_terms
 from .matrices import at_place, from_expression, hamiltonian_matrix, matrices_of
@@ -26,7 +26,7 @@ _DRIVEN, _INTEGRATED = 8192, 1024
 
 def _response(response: Response, terms: Terms, spectrum: Spectrum, beta: float) -> np.ndarray:
     """Return ``Σ p_m exp(i(E_m - E_n) t) x_mn y_nm`` over time, site and origin."""
-    sites, times = pairs_of(response, terms.sites)[:, 0], np.array(response.times)
+    sites, times = sites_of(response, terms.sites), np.array(response.times)
     origins, log_weights = origins_of(response, terms.sites), spectrum.log_weights(beta)
     xs = [spectrum.arranged(at_place(response.x, i, terms.sites)) for i in sites]
     values = np.zeros((len(times), len(sites), len(origins)), complex)

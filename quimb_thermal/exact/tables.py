@@ -86,12 +86,13 @@ def thermodynamics(
     operator, total = field_operator(operator, terms)
     field_mpo(bind_expression(total, terms.sites), operator, terms, quantities)
     moment = from_expression(total, terms.sites)
-    turns = {"moment", "susceptibility"} & set(quantities) and sp.triu(moment, 1).count_nonzero()
+    needs_moment = "moment" in quantities or "susceptibility" in quantities
+    turns = needs_moment and sp.triu(moment, 1).count_nonzero()
     spectrum = Spectrum(terms, vectors=bool(observables or turns))
     weights, levels = np.exp(spectrum.log_weights(betas)), spectrum.energies
     columns = {"log_z": logsumexp(-np.outer(betas, levels), axis=1), "energy": weights @ levels}
     columns["variance"] = (weights * (levels - columns["energy"][:, None]) ** 2).sum(axis=1)
-    if {"moment", "susceptibility"} & set(quantities):
+    if needs_moment:
         columns["moment"] = weights @ spectrum.means(moment := spectrum.arranged(moment)).real
     if "susceptibility" in quantities:
         curie, van_vleck = _kubo_sums(moment, spectrum, _DEGENERATE / max(betas.max(), 1e-300))

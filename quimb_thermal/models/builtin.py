@@ -77,8 +77,7 @@ def _on_bonds(where: Geometry, J: Any) -> tuple[Geometry, np.ndarray]:
     lattice = where.lattice
     if not isinstance(J, Mapping):
         where = where._replace(pairs=lattice.directed_bonds) if lattice else where
-        count = where.L - 1 if where.pairs is None else len(where.pairs)
-        return where, np.broadcast_to(_exchange("J", J), (count, 3, 3))
+        return where, np.broadcast_to(_exchange("J", J), (where.bond_count, 3, 3))
     if lattice is None:
         raise TypeError(f"J is a dict by label, but L={where.name} has no labels. Give a Lattice.")
     if set(J) != set(lattice.labels):

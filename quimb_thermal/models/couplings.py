@@ -58,6 +58,11 @@ class Geometry(NamedTuple):
         """Whether the lattice is infinite, so that L and `pairs` are those of one unit cell."""
         return bool(self.lattice and self.lattice.infinite)
 
+    @property
+    def bond_count(self) -> int:
+        """The number of bonds."""
+        return self.L - 1 if self.pairs is None else len(self.pairs)
+
     def cell_for(self, on_bonds: list[np.ndarray], on_sites: list[np.ndarray]) -> "Geometry":
         """Enlarge the unit cell until it holds a whole number of each list of couplings."""
         in_cell = self.pairs or []
@@ -72,7 +77,7 @@ class Geometry(NamedTuple):
 
     def each(self, name: str, value: ArrayLike, what: str) -> np.ndarray:
         """Return a coupling for each "site" or "bond". If infinite, its list may be any length."""
-        count = self.L if what == "site" else self.L - 1 if self.pairs is None else len(self.pairs)
+        count = self.L if what == "site" else self.bond_count
         values = checks.reals(name, value)
         if self.infinite:
             return values

@@ -105,7 +105,9 @@ class Lattice:
     def cell(self) -> UnitCell:
         """The unit cell, with the bonds that this lattice has."""
         cell = self._bonded
-        return UnitCell(cell.vectors, cell.basis, {k: cell.bonds[k] for k in self.labels})
+        if self.label is None:
+            return cell
+        return UnitCell(cell.vectors, cell.basis, {self.label: cell.bonds[self.label]})
 
     @property
     def labels(self) -> list[Label]:
@@ -189,9 +191,11 @@ class Lattice:
         -------
         Lattice
         """
+        shell = replace(self, shell=k, label=None)
         # A cell's own bonds need not be those of its nearest neighbours.
-        further, nearest = replace(self, shell=k, label=None), with_shell(self._whole, 1)
-        return further if k > 1 or nearest is self._whole else replace(further, kind=nearest)
+        if k == 1 and (nearest := with_shell(self._whole, 1)) is not self._whole:
+            return replace(shell, kind=nearest)
+        return shell
 
     def draw(self, ax: Any = None) -> Any:
         """Draw the numbered sites, and each bond as an arrow in the colour of its label.

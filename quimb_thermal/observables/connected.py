@@ -16,7 +16,7 @@ from .descriptions import Correlator, Local, Response, has_origins
 from .labels import origins_of, pairs_of
 from .places import is_listed
 from .static import static
-from .unit_cell import at_place, origins_in, places_in_period
+from .unit_cell import at_place, origins_in, places_in_period, shifts_in
 
 
 class Means:
@@ -26,8 +26,7 @@ class Means:
         self.averaged, blocking = not has_origins(observable), terms.infinite
         if blocking:
             origins = origins_in(observable, blocking)
-            shifts = origins - (observable.origin or 0) if self.averaged else 0 * origins
-            pairs = np.add.outer(np.array(observable.sites), shifts)
+            pairs = np.add.outer(np.array(observable.sites), shifts_in(observable, blocking))
             pairs %= places_in_period(observable.x, blocking)
         else:
             origins = np.array(origins_of(observable, terms.sites))

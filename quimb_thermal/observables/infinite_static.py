@@ -14,7 +14,7 @@ from ..models.infinite import Blocking
 from ..models.terms import Terms, terms_like
 from ..support.limits import check_limit
 from .descriptions import Correlator, Energy, Local, has_origins
-from .unit_cell import at_place, in_cell, origins_in, places_in_period, signature, whole
+from .unit_cell import at_place, in_cell, origins_in, places_in_period, shifts_in, signature, whole
 
 
 class _Term(NamedTuple):
@@ -91,8 +91,8 @@ class InfiniteStatic:
         self.fingerprint = fingerprint(signature(observable, blocking))
         if isinstance(observable, Correlator):
             sites = np.array(observable.sites)
-            for origin in origins_in(observable, blocking).tolist():
-                shift = 0 if has_origins(observable) else origin - (observable.origin or 0)
+            origins, shifts = origins_in(observable, blocking), shifts_in(observable, blocking)
+            for origin, shift in zip(origins.tolist(), shifts, strict=True):
                 y = at_place(observable.y, origin, blocking)
                 self.columns.append(_Column(observable.x, (sites + shift).tolist(), y, blocking))
         else:

@@ -51,6 +51,12 @@ def origins_in(observable: Correlator | Response, blocking: Blocking) -> np.ndar
     return (observable.origin or 0) - count // 2 + np.arange(count)
 
 
+def shifts_in(observable: Correlator | Response, blocking: Blocking) -> np.ndarray:
+    """Return how far x moves with each origin: only in an average, where their distance stays."""
+    origins = origins_in(observable, blocking)
+    return 0 * origins if has_origins(observable) else origins - (observable.origin or 0)
+
+
 def whole(observable: Product | Expression) -> Expression:
     """Return a product as an expression."""
     if isinstance(observable, Expression):

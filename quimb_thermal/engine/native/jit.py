@@ -190,8 +190,8 @@ def entry(function: F) -> F:
 
     Its signatures belong in the list of `engine/kernels.py`.
     """
-    KERNELS[function.__module__, function.__name__] = Kernel(function)
-    compiled = KERNELS[function.__module__, function.__name__].dispatcher
+    KERNELS[function.__module__, function.__name__] = listed = Kernel(function)
+    compiled = listed.dispatcher
 
     @wraps(function)
     def call(*args: Any) -> Any:  # so that compiled callers take the source, not `compiled`

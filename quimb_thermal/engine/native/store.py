@@ -40,11 +40,10 @@ def own_folder() -> Path:
 
 
 def read(name: str) -> bytes | None:
-    """Return the first undamaged file of a kernel, or None."""
+    """Return what the first undamaged file of a kernel holds, or None."""
     for folder, root in product([BUILT.folder(WIDE_BITS), _OWN], [STORE, *CACHES]):
         with suppress(OSError, zlib.error):
-            zlib.decompress(data := (root / folder / name).read_bytes())  # which checks a sum
-            return data
+            return zlib.decompress((root / folder / name).read_bytes())  # which checks a sum
     return None
 
 
@@ -53,19 +52,19 @@ def load(name: str, context: Any) -> CompileResult | None:
     if not (data := read(name)):
         return None
     rtsys.initialize(context)  # numba's allocator
-    return CompileResult._rebuild(context, *pickle.loads(zlib.decompress(data)))
+    return CompileResult._rebuild(context, *pickle.loads(data))
 
 
 def packed(result: Any) -> bytes:
     """Return what the file of a compiled kernel holds."""
-    return zlib.compress(dumps(result._replace(type_annotation=None)._reduce()))
+    return dumps(result._replace(type_annotation=None)._reduce())
 
 
 def write(path: Path, data: bytes) -> None:
-    """Write a file, such that no other process can see a part of it."""
+    """Write a compressed file, such that no other process can see a part of it."""
     draft = path.with_name(f".{uuid4().hex}")
     try:
-        draft.write_bytes(data)
+        draft.write_bytes(zlib.compress(data))
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
