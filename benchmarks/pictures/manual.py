@@ -1,6 +1,7 @@
 """The manual's pictures."""
 
 import re
+import warnings
 from math import inf
 
 import matplotlib.pyplot as plt
@@ -58,5 +59,40 @@ def drude() -> None:
     figure.savefig(DOCS / "drude.png", dpi=150)
 
 
+def convergence() -> None:
+    """Draw docs/convergence.png: true errors against `eps` on a chain, and on a capped cylinder."""
+    warnings.simplefilter("ignore", qth.AccuracyWarning)  # the poor settings are the point
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8.5, 3.4), layout="constrained")
+
+    chain, pair = qth.xxz(32, delta=0), qth.Correlator("S-", "S+")
+    exact, thresholds = qth.exact.xx_correlator(32, beta=8), np.logspace(-6, -16, 11)
+    for dt, marker in ((0.5, "s"), (0.125, "^"), (0.03, "v"), (None, "o")):
+        values = [qth.purify(chain, 8, eps=eps, dt=dt).measure(pair) for eps in thresholds]
+        errors = [float(abs(value - exact).max()) for value in values]
+        label = f"dt = {dt}" if dt else "dt left open"
+        left.loglog(thresholds, errors, marker=marker, ms=4, label=label)
+        print(f"dt={dt}:", *(f"{error:.0e}" for error in errors), flush=True)
+    left.invert_xaxis()
+    left.set(xlabel="eps", ylabel="largest error of the correlator")
+    left.set_title("XX chain, $L=32$, $\\beta=8$")
+
+    tube = qth.xxz(qth.Lattice("triangular", (4, 3), cyclic=(False, True)))
+    ends = {"end-to-end correlator": qth.op("Sz", 0) * qth.op("Sz", 11)}
+    exact, caps = qth.exact.thermodynamics(tube, [6], observables=ends), 2 ** np.arange(5, 11)
+    tables = [qth.thermodynamics(tube, [6], observables=ends, max_bond=cap) for cap in caps]
+    names = [*ends, "susceptibility", "heat_capacity", "entropy", "energy", "free_energy"]
+    for name, marker in zip(names, "osD^v<", strict=True):
+        errors = [abs(table[name].item() / exact[name].item() - 1) for table in tables]
+        right.loglog(caps, errors, marker=marker, ms=4, label=name.replace("_", " "))
+        print(f"{name}:", *(f"{error:.0e}" for error in errors), flush=True)
+    right.set_xticks(caps, map(str, caps))
+    right.set_xticks([], minor=True)
+    right.set(xlabel="max_bond", ylabel="relative error")
+    right.set_title("triangular cylinder, $4\\times3$, $\\beta=6$")
+    for axis in (left, right):
+        axis.legend(frameon=False, fontsize=8, loc="lower left")
+    figure.savefig(DOCS / "convergence.png", dpi=150)
+
+
 if __name__ == "__main__":
-    run_chosen(reach, spectrum, drude)
+    run_chosen(reach, spectrum, drude, convergence)
