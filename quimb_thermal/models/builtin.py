@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..support import checks
 from ..support.limits import LIMITS, check_limit
-from .couplings import Coupling, Geometry, Model, Where, built, geometry, hopping
+from .couplings import Coupling, Geometry, Model, Where, built, geometry, tabulated
 from .hamiltonian import Hamiltonian
 from .sites import Site, is_hermitian
 
@@ -49,14 +49,9 @@ def xxz(
     >>> xxz(8, delta=0.5)
     xxz(8, delta=0.5, j=1, hz=0, spin=0.5)
     """
-    where, site = geometry(L), _spin_site(spin)
-    bonds = [
-        Coupling(where.each("j", 0.5, "bond"), hopping(site, "S-")),
-        Coupling(where.each("delta", delta, "bond"), {"Sz Sz": 1}),
-    ]
-    fields = [Coupling(-where.each("hz", hz, "site"), {"Sz": 1})]
-    shown = {"delta": delta, "j": j, "hz": hz, "spin": float(spin)}
-    return built("xxz", site, where, bonds, fields, shown, where.each("j", j, "bond"))
+    site, fields = _spin_site(spin), {"hz": {"Sz": -1.0}}
+    bonds = {"j": {"S+ S-": 0.5, "S- S+": 0.5}, "delta j": {"Sz Sz": 1.0}}
+    return tabulated("xxz", site, L, bonds, fields, delta=delta, j=j, hz=hz, spin=float(spin))
 
 
 def _entries(name: str, value: Any, shapes: list[tuple[int, ...]], choices: str) -> np.ndarray:
@@ -140,12 +135,10 @@ def spin_model(
             f"anisotropy must be symmetric, or H is not Hermitian: {anisotropy!r}. To give each "
             "site its own, list full matrices."
         )
-    if not where.infinite:
-        h, A = np.resize(h, (where.L, 3)), np.resize(A, (where.L, 3, 3))
     pairs = {(a, b): {f"{_AXES[a]} {_AXES[b]}": 1.0} for a, b in product(range(3), repeat=2)}
-    bonds = [Coupling(exchange[:, a, b], names) for (a, b), names in pairs.items()]
-    fields = [Coupling(A[:, a, b], names) for (a, b), names in pairs.items()]
-    fields += [Coupling(-h[:, a], {name: 1.0}) for a, name in enumerate(_AXES)]
+    bonds = [Coupling([exchange[:, a, b]], names) for (a, b), names in pairs.items()]
+    fields = [Coupling([A[:, a, b]], names) for (a, b), names in pairs.items()]
+    fields += [Coupling([h[:, a]], {name: -1.0}) for a, name in enumerate(_AXES)]
     given = {"J": exchange if np.ndim(J) or isinstance(J, Mapping) else J}
     given |= {"field": field, "anisotropy": anisotropy, "spin": float(spin)}
     shown = {name: value for name, value in given.items() if value is not None}
@@ -171,13 +164,8 @@ def ising(
     quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
         With the operators ``Sx Sy Sz S+ S-``.
     """
-    where = geometry(L)
-    bonds = [Coupling(where.each("j", j, "bond"), {"Sz Sz": 1})]
-    fields = [
-        Coupling(-where.each("hx", hx, "site"), {"Sx": 1}),
-        Coupling(-where.each("hz", hz, "site"), {"Sz": 1}),
-    ]
-    return built("ising", Site("spin"), where, bonds, fields, {"j": j, "hx": hx, "hz": hz})
+    bonds, fields = {"j": {"Sz Sz": 1.0}}, {"hx": {"Sx": -1.0}, "hz": {"Sz": -1.0}}
+    return tabulated("ising", Site("spin"), L, bonds, fields, j=j, hx=hx, hz=hz)
 
 
 def bose_hubbard(
@@ -201,16 +189,11 @@ def bose_hubbard(
     quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
         With the operators ``b bdag n``.
     """
-    where, d = geometry(L), checks.integer("n_max", n_max, 1) + 1
+    d = checks.integer("n_max", n_max, 1) + 1
     check_limit("states on a site", d, f"n_max={n_max}", "Lower it.")
-    site = Site("boson", d)
-    bonds = [Coupling(-where.each("J", J, "bond"), hopping(site, "b"))]
-    fields = [
-        Coupling(where.each("U", U, "site"), {"n n": 0.5, "n": -0.5}),
-        Coupling(-where.each("mu", mu, "site"), {"n": 1}),
-    ]
-    shown = {"J": J, "U": U, "mu": mu, "n_max": n_max}
-    return built("bose_hubbard", site, where, bonds, fields, shown)
+    site, bonds = Site("boson", d), {"J": {"bdag b": -1.0, "b bdag": -1.0}}
+    fields = {"U": {"n n": 0.5, "n": -0.5}, "mu": {"n": -1.0}}
+    return tabulated("bose_hubbard", site, L, bonds, fields, J=J, U=U, mu=mu, n_max=n_max)
 
 
 def spinless_fermions(
@@ -232,13 +215,9 @@ def spinless_fermions(
     quimb.tensor.LocalHam1D for a length, and otherwise Hamiltonian
         With the operators ``c cdag n``. Observables add Jordan-Wigner strings themselves.
     """
-    where, site = geometry(L), Site("fermion")
-    bonds = [
-        Coupling(where.each("V", V, "bond"), {"n n": 1}),
-        Coupling(-where.each("t", t, "bond"), hopping(site, "c")),
-    ]
-    fields = [Coupling(-where.each("mu", mu, "site"), {"n": 1})]
-    return built("spinless_fermions", site, where, bonds, fields, {"t": t, "V": V, "mu": mu})
+    bonds = {"V": {"n n": 1.0}, "t": {"cdag c": -1.0, "c cdag": 1.0}}  # cᵢ c†ⱼ is -c†ⱼ cᵢ
+    fields = {"mu": {"n": -1.0}}
+    return tabulated("spinless_fermions", Site("fermion"), L, bonds, fields, t=t, V=V, mu=mu)
 
 
 def hubbard(
@@ -261,10 +240,7 @@ def hubbard(
         With the operators ``c_up cdag_up c_down cdag_down n_up n_down n Sx Sy Sz S+ S-``.
         Observables add Jordan-Wigner strings themselves.
     """
-    where, site = geometry(L), Site("electron")
-    bonds = [Coupling(-where.each("t", t, "bond"), hopping(site, "c_up", "c_down"))]
-    fields = [
-        Coupling(where.each("U", U, "site"), {"n_up n_down": 1}),
-        Coupling(-where.each("mu", mu, "site"), {"n": 1}),
-    ]
-    return built("hubbard", site, where, bonds, fields, {"t": t, "U": U, "mu": mu})
+    hops = {"cdag_up c_up": -1.0, "c_up cdag_up": 1.0}
+    hops |= {"cdag_down c_down": -1.0, "c_down cdag_down": 1.0}
+    fields = {"U": {"n_up n_down": 1.0}, "mu": {"n": -1.0}}
+    return tabulated("hubbard", Site("electron"), L, {"t": hops}, fields, t=t, U=U, mu=mu)

@@ -1,9 +1,8 @@
 """Lay couplings on the bonds and the sites of a geometry, to make a built-in model."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import repeat
-from math import inf, lcm
+from math import inf, lcm, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +16,10 @@ from .expressions import Expression, Factor, Monomial
 from .hamiltonian import Arithmetic, Hamiltonian, assembled
 from .lattices import Lattice, check_lattice
 from .products import with_fields
-from .sites import Site, adjoint_name, changes_parity, uniform
+from .sites import Site, changes_parity, uniform
 
 Where = int | float | Lattice | Iterable[tuple[int, int]]
+Weights = dict[str, float]  # a sum of products of named operators, such as {"Sz Sz": 1.0}
 
 
 class Model(Arithmetic, qtn.LocalHam1D):
@@ -63,30 +63,28 @@ class Geometry(NamedTuple):
         """The number of bonds."""
         return self.L - 1 if self.pairs is None else len(self.pairs)
 
-    def cell_for(self, on_bonds: list[np.ndarray], on_sites: list[np.ndarray]) -> "Geometry":
+    def cell_for(self, bonds: list["Coupling"], fields: list["Coupling"]) -> "Geometry":
         """Enlarge the unit cell until it holds a whole number of each list of couplings."""
         in_cell = self.pairs or []
+        on_bonds, on_sites = ({len(f) for c in each for f in c.factors} for each in (bonds, fields))
         counts = [(len(in_cell) or 1, on_bonds), (self.L, on_sites)]
-        cells = lcm(*(lcm(n, len(values) or 1) // n for n, lists in counts for values in lists))
-        lengths = sorted({len(values) for values in on_bonds + on_sites})
-        given = f"Repeating lists of couplings with the lengths {lengths}"
+        cells = lcm(*(lcm(n, length or 1) // n for n, lengths in counts for length in lengths))
+        given = f"Repeating lists of couplings with the lengths {sorted(on_bonds | on_sites)}"
         remedy = "Give them a shorter common period, or use a finite system."
         check_limit("sites in a unit cell", cells * self.L, given, remedy)
         pairs = [(i + k * self.L, j + k * self.L) for k in range(cells) for i, j in in_cell]
         return self._replace(L=cells * self.L, pairs=pairs)
 
     def each(self, name: str, value: ArrayLike, what: str) -> np.ndarray:
-        """Return a coupling for each "site" or "bond". If infinite, its list may be any length."""
+        """Check a coupling for each "site" or "bond". If infinite, its list may be any length."""
         count = self.L if what == "site" else self.bond_count
         values = checks.reals(name, value)
-        if self.infinite:
-            return values
-        if np.ndim(value) and len(values) != count:
+        if np.ndim(value) and len(values) != count and not self.infinite:
             raise ValueError(
                 f"{name} has {len(values)} values, but the model has {count} {what}s. Give one "
                 f"number, or one value for each {what}."
             )
-        return np.broadcast_to(values, count)
+        return values
 
 
 def geometry(where: Any) -> Geometry:
@@ -113,10 +111,10 @@ def geometry(where: Any) -> Geometry:
 
 
 class Coupling(NamedTuple):
-    """``strengths[place] × Σ weight × product``, where `products` is like {"Sz Sz": weight}."""
+    """Some `products` on every bond or site, times `factors`: lists that repeat over the places."""
 
-    strengths: np.ndarray
-    products: dict[str, float]
+    factors: list[np.ndarray]
+    products: Weights
 
     def matrices(self, site: Site, on_bond: bool) -> np.ndarray:
         """Return the term of each bond or site, with the Jordan-Wigner sign of a hopping."""
@@ -128,22 +126,14 @@ class Coupling(NamedTuple):
                 total = total + weight * np.kron(strung, rest[0])
             else:
                 total = total + weight * reduce(np.matmul, rest, a)
-        return self.strengths[:, None, None] * total
+        return prod((factor[:, None, None] for factor in self.factors), start=total)
 
-    def terms(self, places: Iterable[Iterable[int]]) -> Iterator[tuple[Monomial, float]]:
+    def terms(self, places: Sequence[tuple[int, int]]) -> Iterator[tuple[Monomial, float]]:
         """Yield (product, coefficient) for an `Expression`. A place lists the sites it acts on."""
-        for strength, place in zip(self.strengths.tolist(), places, strict=True):
+        strengths: Any = prod(np.resize(factor, len(places)) for factor in self.factors)
+        for strength, place in zip(strengths.tolist(), places, strict=True):
             for names, weight in self.products.items() if strength else ():
                 yield tuple(map(Factor, names.split(), place)), strength * weight
-
-
-def hopping(site: Site, *lowering: str) -> dict[str, float]:
-    """Return ``a†ᵢ aⱼ + h.c.`` for each of some operators."""
-    products: dict[str, float] = {}
-    for name in lowering:
-        sign = -1.0 if changes_parity(site, site.operators[name]) else 1.0
-        products |= {f"{adjoint_name(name)} {name}": 1.0, f"{name} {adjoint_name(name)}": sign}
-    return products
 
 
 def built(
@@ -153,26 +143,36 @@ def built(
     bonds: list[Coupling],
     fields: list[Coupling],
     shown: dict[str, Any],
-    common: np.ndarray | None = None,
 ) -> Model | Hamiltonian:
-    """Build a model. `shown` are the parameters in its repr; `common` multiplies each bond."""
+    """Build a model. `shown` are the parameters in its repr."""
     given = (f"{key}={'[…]' if np.ndim(value) else f'{value:g}'}" for key, value in shown.items())
     description = f"{name}({where.name}, {', '.join(given)})"
     if where.pairs is None:
         check_size(where.L, site.d, description)
         pairs: Any = sum(coupling.matrices(site, True) for coupling in bonds)
-        singles: Any = sum(coupling.matrices(site, False) for coupling in fields)
-        pairs = pairs if common is None else common[:, None, None] * pairs
+        singles = sum((c.matrices(site, False) for c in fields), np.zeros((where.L, 1, 1)))
         return Model(list(with_fields(pairs, singles)), site, description)
-    if where.infinite:
-        on_bonds = [c.strengths for c in bonds] + ([] if common is None else [common])
-        where = where.cell_for(on_bonds, [c.strengths for c in fields])
-        count = len(where.pairs or ())
-        bonds = [c._replace(strengths=np.resize(c.strengths, count)) for c in bonds]
-        fields = [c._replace(strengths=np.resize(c.strengths, where.L)) for c in fields]
-        common = None if common is None else np.resize(common, count)
-    bonds = [c if common is None else c._replace(strengths=common * c.strengths) for c in bonds]
+    where = where.cell_for(bonds, fields) if where.infinite else where
     parts = [part for coupling in bonds for part in coupling.terms(where.pairs or ())]
-    parts += [part for coupling in fields for part in coupling.terms(map(repeat, range(where.L)))]
+    parts += [part for c in fields for part in c.terms([(i, i) for i in range(where.L)])]
     sites = uniform(site, where.L)
     return assembled(sites, Expression(parts), description, where.lattice, (), where.infinite)
+
+
+def tabulated(
+    name: str,
+    site: Site,
+    L: Where,
+    bonds: dict[str, Weights],
+    fields: dict[str, Weights],
+    **given: Any,
+) -> Model | Hamiltonian:
+    """Build a model from two tables. A key names the `given` parameters that multiply its entry."""
+    where = geometry(L)
+
+    def coupling(keys: str, products: Weights, what: str) -> Coupling:
+        return Coupling([where.each(key, given[key], what) for key in keys.split()], products)
+
+    on_bonds = [coupling(*row, "bond") for row in bonds.items()]
+    on_sites = [coupling(*row, "site") for row in fields.items()]
+    return built(name, site, where, on_bonds, on_sites, given)
