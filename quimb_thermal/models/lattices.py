@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +18,6 @@ class _UnknownLabel(KeyError, ValueError):
     """A KeyError, by which NumPy knows that a lattice is no sequence, with a plain message."""
 
     __str__ = ValueError.__str__
-
-
-class _Placed(NamedTuple):
-    """A bond from the site i to the site j."""
-
-    i: int
-    j: int
-    vector: np.ndarray  # even across a seam
 
 
 @dataclass(frozen=True)
@@ -88,7 +80,7 @@ class Lattice:
         object.__setattr__(self, "shape", (inf,) * infinite + finite)
         cyclic = (cyclic[0] and not infinite, *cyclic[1:])
         object.__setattr__(self, "cyclic", tuple(map(bool, cyclic)))
-        check_limit("sites", self._count, f"shape={self.shape}", "Use a smaller lattice.")
+        check_limit("sites", self.__len__(), f"shape={self.shape}", "Use a smaller lattice.")
         check_limit("shells", checks.integer("k", self.shell, 1), f"k={self.shell}", "Lower k.")
         if self.label is not None:
             replace(self, label=None)._check_label(self.label)
@@ -98,13 +90,9 @@ class Lattice:
         return CELLS.get(self.kind) if isinstance(self.kind, str) else self.kind
 
     @cached_property
-    def _bonded(self) -> UnitCell:
-        return self._whole if self.shell == 1 else with_shell(self._whole, self.shell)
-
-    @property
     def cell(self) -> UnitCell:
         """The unit cell, with the bonds that this lattice has."""
-        cell = self._bonded
+        cell = self._whole if self.shell == 1 else with_shell(self._whole, self.shell)
         if self.label is None:
             return cell
         return UnitCell(cell.vectors, cell.basis, {self.label: cell.bonds[self.label]})
@@ -112,7 +100,7 @@ class Lattice:
     @property
     def labels(self) -> list[Label]:
         """The labels of the bonds."""
-        return list(self._bonded.bonds) if self.label is None else [self.label]
+        return list(self.cell.bonds)
 
     def _check_label(self, label: Any) -> None:
         if label not in self.labels:
@@ -131,12 +119,8 @@ class Lattice:
     def _cells(self) -> tuple[int, int]:
         return 1 if self.infinite else self.shape[0], (*self.shape, 1)[1]
 
-    @property
-    def _count(self) -> int:
-        return self._cells[0] * self._cells[1] * len(self._whole.basis)
-
     def __len__(self) -> int:
-        return self._count
+        return self._cells[0] * self._cells[1] * len(self._whole.basis)
 
     @property
     def vectors(self) -> np.ndarray:
@@ -151,8 +135,11 @@ class Lattice:
         return ((cells @ vectors)[:, None] + basis).reshape(len(self), -1)
 
     @cached_property
-    def _placed(self) -> dict[tuple[int, int], _Placed]:
-        """Map each pair i < j to its bond. Of several, one that crosses no seam goes first."""
+    def _placed(self) -> dict[tuple[int, int], tuple[int, int, np.ndarray]]:
+        """Map each pair i < j to its bond: from, to, and its vector even across a seam.
+
+        Of several, one that crosses no seam goes first.
+        """
         cell, (columns, Ly), closed = self.cell, self._cells, (*self.cyclic, False)
         vectors, basis, placed = cell.vectors, cell.basis, {}
         for a, b, shift in chain(*cell.bonds.values()):
@@ -166,7 +153,7 @@ class Lattice:
                 pair = min(i, j), max(i, j)
                 allowed = (inside[0] or closed[0]) and (inside[1] or closed[1])
                 if i != j and allowed and (all(inside) or pair not in placed):
-                    placed[pair] = _Placed(i, j, vector)
+                    placed[pair] = i, j, vector
         return {pair: placed[pair] for pair in sorted(placed)}
 
     @property
@@ -177,7 +164,7 @@ class Lattice:
     @property
     def directed_bonds(self) -> list[tuple[int, int]]:
         """The same as `bonds`, each from its first site to its second."""
-        return [(bond.i, bond.j) for bond in self._placed.values()]
+        return [(i, j) for i, j, _ in self._placed.values()]
 
     def neighbours(self, k: int) -> "Lattice":
         """Return the same sites, with the k-th neighbours as bonds.

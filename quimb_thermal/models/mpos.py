@@ -135,12 +135,6 @@ def _units(sizes: np.ndarray) -> np.ndarray:
     return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
-def _triangle(factored: np.ndarray) -> np.ndarray:
-    """Return the R of a QR, from the array that LAPACK leaves. Wrappers cost more than it does."""
-    rows, columns = min(factored.shape), factored.shape[1]
-    return np.where(np.arange(rows)[:, None] <= np.arange(columns), factored[:rows], 0)
-
-
 def _direct_sum(filled: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the rows and the columns of each part of a matrix that shares none with the others."""
     remaining = np.asarray(filled.any(axis=1))
@@ -169,7 +163,7 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         r, order, *_ = pivoted_qr(component, 64 * (len(columns) + 1))
         order, diagonal = order - 1, np.abs(r.diagonal())  # LAPACK counts from 1
         rank = np.count_nonzero(diagonal > _ROUNDING * diagonal[0])
-        noise, r = _ROUNDING * (sizes := np.abs(component).max(axis=0)[order]), _triangle(r[:rank])
+        noise, r = _ROUNDING * (sizes := np.abs(component).max(axis=0)[order]), np.triu(r[:rank])
         r[np.abs(r) <= noise / 8] = 0  # a small pivot would magnify such an entry
         solved = _without_noise(solve(r[:, :rank], r)[0], noise / sizes[:rank, None])
         echelon[len(pivots) : len(pivots) + rank, columns[order]] = solved
@@ -242,7 +236,8 @@ def _halves(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndar
             rows = (sides[-1][-1] @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
             if len(rows) > 1:
                 qr = get_lapack_funcs("geqrf", (rows,))
-                rows = np.concatenate([rows[:1], _triangle(qr(rows[1:], 64 * rows.shape[1])[0])])
+                factored = qr(rows[1:], 64 * rows.shape[1])[0]
+                rows = np.concatenate([rows[:1], np.triu(factored[: rows.shape[1]])])
             sides[-1].append(rows)
     return sides[0], sides[1][::-1]
 

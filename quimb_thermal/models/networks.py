@@ -11,7 +11,9 @@ from ..support.quimb import qtn
 from .sites import Sites, simplest
 
 
-def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float]:
+def site_arrays(
+    network: Any, name: str, sites: Sites, ring: bool = False
+) -> tuple[list[Any], float]:
     """Return a network's (left, *physical, right) tensors, padded, and ln of its prefactor."""
     L = sites.L
     if network.L != L or network.num_tensors != L:
@@ -27,7 +29,8 @@ def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float
         physical = (
             [network.upper_ind(i), network.lower_ind(i)] if operator else [network.site_ind(i)]
         )
-        left, right = (list(tensor.bonds(network[j])) if 0 <= j < L else [] for j in (i - 1, i + 1))
+        left = list(tensor.bonds(network[(i - 1) % L])) if ring or i > 0 else []
+        right = list(tensor.bonds(network[(i + 1) % L])) if ring or i < L - 1 else []
         if any(
             tensor.ind_size(index) > 1 for index in set(tensor.inds) - {*left, *physical, *right}
         ):
@@ -49,28 +52,15 @@ def site_arrays(network: Any, name: str, sites: Sites) -> tuple[list[Any], float
     return arrays, float(network.exponent) * log(10)
 
 
-def _opened(mpo: qtn.MatrixProductOperator) -> qtn.MatrixProductOperator:
-    """Carry the closing bond of a periodic MPO through the chain."""
-    if not mpo.cyclic or mpo.L < 3 or mpo.num_tensors != mpo.L:
-        return mpo
-    arrays = []
-    for i in range(mpo.L):
-        bonds = (mpo.bond(i, (i + k) % mpo.L) for k in (-1, 1))
-        arrays.append(to_numpy(mpo[i].transpose(*bonds, mpo.upper_ind(i), mpo.lower_ind(i)).data))
-    carried = np.eye(len(arrays[0]))[:, :, None, None]
-    ends = [end.reshape(-1, *end.shape[2:]) for end in (arrays[0], arrays[-1].swapaxes(0, 1))]
-    opened = qtn.MatrixProductOperator(
-        [ends[0], *(np.kron(carried, a) for a in arrays[1:-1]), ends[1]]
-    )
-    opened.exponent = mpo.exponent
-    return opened
-
-
 def mpo_arrays(mpo: qtn.MatrixProductOperator, name: str, sites: Sites) -> list[np.ndarray]:
     """Check a user's MPO, and return its tensors with legs (left, right, out, in)."""
-    arrays, log_factor = site_arrays(_opened(mpo), name, sites)
-    factor = np.exp(log_factor / sites.L)
-    return [simplest(to_numpy(a)).transpose(0, 3, 1, 2) * factor for a in arrays]
+    arrays, log_factor = site_arrays(mpo, name, sites, ring := mpo.cyclic and mpo.L > 2)
+    arrays, d = [to_numpy(a).transpose(0, 3, 1, 2) for a in arrays], sites.d
+    if ring:  # carry the closing bond through the chain
+        first, *others, last = arrays
+        others = [np.kron(np.eye(len(first))[:, :, None, None], a) for a in others]
+        arrays = [first.reshape(1, -1, d, d), *others, last.swapaxes(0, 1).reshape(-1, 1, d, d)]
+    return [simplest(a) * np.exp(log_factor / sites.L) for a in arrays]
 
 
 def unpadded(arrays: list[Any], sites: Sites) -> list[Any]:
