@@ -118,14 +118,15 @@ class Ensemble:
     on_blocks: np.ndarray | None = field(default=None, compare=False)  # if infinite: `tuned`
 
     @cached_property
-    def _diagonals(self) -> np.ndarray:
+    def diagonals(self) -> np.ndarray:
+        """``[key, site, state]`` of the operators whose total is fixed."""
         return np.array([diagonal_of(key, self.sites) for key, _ in self.fixed])
 
     @cached_property
     def quanta(self) -> np.ndarray:
         """The amount of each fixed total that counts as 1 in `charges`."""
         quanta = []
-        for (key, _), diagonal in zip(self.fixed, self._diagonals, strict=True):
+        for (key, _), diagonal in zip(self.fixed, self.diagonals, strict=True):
             # Named operators, even n, count in halves: saved states hold their charges so.
             if (quantum := 0.5 if isinstance(key, str) else _quantum(diagonal)) is None:
                 raise ValueError(
@@ -141,8 +142,8 @@ class Ensemble:
 
         A digit is what a state adds to a total, in quanta above the least that its site can add.
         """
-        least = self._diagonals.min(axis=2, keepdims=True)
-        digits = np.rint((self._diagonals - least) / self.quanta[:, None, None]).astype(int)
+        least = self.diagonals.min(axis=2, keepdims=True)
+        digits = np.rint((self.diagonals - least) / self.quanta[:, None, None]).astype(int)
         # A base spans twice the range, so that a difference of two charges has unique digits too.
         bases = 2 * digits.max(axis=2).sum(axis=1) + 1
         self.check_count("combinations of totals", prod(bases.tolist()))
@@ -269,7 +270,7 @@ class Ensemble:
                     f"between {low:g} and {high:g}. For an end of that range, use fixed= on a "
                     "finite system."
                 )
-            for other in self._diagonals:
+            for other in self.diagonals:
                 if np.array_equal(diagonal, other):
                     raise ValueError(f"{name!r} is both in fixed= and in mean=. Give it in one.")
 
@@ -287,7 +288,7 @@ class Ensemble:
         """What a checkpoint compares: `attrs`, and a fingerprint if they abbreviate a total."""
         if all(isinstance(key, str) for key, _ in (*self.fixed, *self.mean)):
             return self.attrs
-        return self.attrs | {"totals": fingerprint(self._diagonals + 0.0, self.tuned + 0.0)}
+        return self.attrs | {"totals": fingerprint(self.diagonals + 0.0, self.tuned + 0.0)}
 
 
 def _shown(totals: Iterable[tuple[Key, float]]) -> str:

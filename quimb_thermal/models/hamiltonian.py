@@ -14,7 +14,7 @@ from .foreign import QUIMB_TYPES, Sector, lattice_of, read_quimb, sector_of
 from .infinite import moved_to_start, repeated, starting_in_cell, tiled, warn_if_translates_cancel
 from .lattices import Lattice
 from .mpos import scaled
-from .products import bind_expression
+from .products import Products, bind_expression
 from .sites import Site, Sites
 
 _LONGEST_DESCRIPTION = 300
@@ -116,14 +116,11 @@ class Hamiltonian(Arithmetic):
             self.formula, self.sector = _name_of(terms), sector_of(terms)
             _, self.terms, self.mpos = read_quimb(terms, Sites(self.sites))
         elif (expression := as_expression(terms)) is not None:
-            self.terms, bound_to = expression, Sites(self.sites)
             if infinite:
-                check_limit("sites in a unit cell", bound_to.L, "sites", "Use a finite system.")
-                warn_if_translates_cancel(expression, bound_to.L)
-                (self.terms,), bound_to = moved_to_start(
-                    [starting_in_cell(expression, bound_to.L)], bound_to
-                )
-            bind_expression(self.terms, bound_to)
+                check_limit("sites in a unit cell", len(sites), "sites", "Use a finite system.")
+                warn_if_translates_cancel(expression, len(sites))
+            self.terms = starting_in_cell(expression, len(sites)) if infinite else expression
+            products_of(self)
         else:
             raise TypeError(
                 "terms must be an expression such as op('Sz', 0) * op('Sz', 1), or a quimb "
@@ -147,6 +144,12 @@ class Hamiltonian(Arithmetic):
         return f"{self.formula} on {cells}{Sites(self.sites)}"
 
 
+def products_of(H: Hamiltonian) -> Products:
+    """Check the terms of H against its sites, which repeat if it is infinite."""
+    sites = moved_to_start([H.terms], Sites(H.sites))[1] if H.infinite else Sites(H.sites)
+    return bind_expression(H.terms, sites)
+
+
 def _fits(lattice: Any, count: int, infinite: bool) -> bool:
     if not isinstance(lattice, Lattice) or lattice.infinite != infinite:
         return False
@@ -166,7 +169,7 @@ def assembled(
     infinite: bool = False,
     sector: Sector | None = None,
 ) -> Hamiltonian:
-    """Make a Hamiltonian from parts that have been checked."""
+    """Make a Hamiltonian from checked parts. If `infinite`, each term begins in the first cell."""
     H = Hamiltonian.__new__(Hamiltonian)
     H.sites, H.terms, H.lattice, H.mpos = sites.each, terms, lattice, mpos
     H.infinite, H.sector = infinite, sector

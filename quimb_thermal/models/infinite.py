@@ -5,7 +5,7 @@ sites are merged until only neighbouring blocks couple, and a period has an even
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import count
@@ -34,23 +34,21 @@ def repeated(terms: Expression, cell: int, cells: int) -> Expression:
     return Expression(terms.shifted(k * cell) for k in range(cells))
 
 
-def _in_first_cell(terms: Expression, cell: int) -> Iterator[tuple[Monomial, complex]]:
-    for monomial, coefficient in terms.terms.items():
-        shift = first_site(monomial) // cell * cell
-        yield tuple(factor._replace(site=factor.site - shift) for factor in monomial), coefficient
+def _in_first_cell(monomial: Monomial, cell: int) -> Monomial:
+    shift = first_site(monomial) // cell * cell
+    return tuple(factor._replace(site=factor.site - shift) for factor in monomial)
 
 
 def starting_in_cell(terms: Expression, cell: int) -> Expression:
     """Move each term by whole cells, so that it begins in the first."""
-    return Expression(_in_first_cell(terms, cell))
+    return Expression((_in_first_cell(monomial, cell), c) for monomial, c in terms.terms.items())
 
 
 def warn_if_translates_cancel(terms: Expression, cell: int) -> None:
     """Warn of a term that the sum over all cells takes away, as a staggered field on one site."""
     translates = defaultdict(list)
-    for monomial, (moved, coefficient) in zip(
-        terms.terms, _in_first_cell(terms, cell), strict=True
-    ):
+    for monomial, coefficient in terms.terms.items():
+        moved = _in_first_cell(monomial, cell)
         # op(-A, i) must cancel op(A, i), so a matrix's first non-zero entry joins the coefficient.
         leading = [f.what.entries if isinstance(f.what, Matrix) else [1] for f in moved]
         scales = [next(filter(None, entries), 1) for entries in leading]

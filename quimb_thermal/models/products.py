@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import groupby, product
@@ -15,7 +15,7 @@ from ..support.limits import check_limit
 from .charges import components
 from .expressions import Expression, Factor, Monomial, op, written
 from .fingerprints import fingerprint
-from .mpos import pruned
+from .mpos import compressed, pruned
 from .sites import Site, Sites, changes_parity, simplest
 
 
@@ -60,6 +60,10 @@ class Products:
         """Return the tensors (left, right, out, in) of this operator minus `shift`."""
         return pruned(list((self.plus(-shift) if shift else self).arrays()))
 
+    def compressed(self) -> list[np.ndarray]:
+        """Return its tensors with the fewest channels."""
+        return compressed(self.arrays(), self.sites.dims.tolist())
+
     def spans(self) -> Iterator[tuple[Term, int, list[np.ndarray]]]:
         """Yield each term with its first site, and a matrix for each from there to its last."""
         identities = self.sites.identities
@@ -103,12 +107,23 @@ class Products:
         ]
         return Products(sites, terms, self.matrices[:, : sites.d, : sites.d]), touched
 
-    def clusters(self) -> Iterator["Products"]:
-        """Yield the terms of each set of sites."""
-        groups = defaultdict(list)
+    def culprit(self, test: Callable[["Products", list[int]], bool]) -> Monomial | None:
+        """Find the term to blame if those on some set of sites fail a `test` of their `compact`.
+
+        That is one which fails alone, and if possible also with any other as its partner.
+        """
+
+        def passes(*terms: Term) -> bool:
+            return test(*replace(self, terms=list(terms)).compact())
+
+        clusters = defaultdict(list)
         for term in self.terms:
-            groups[frozenset(factor.site for factor in term.source)].append(term)
-        return (replace(self, terms=terms) for terms in groups.values())
+            clusters[frozenset(factor.site for factor in term.source)].append(term)
+        for terms in (terms for terms in clusters.values() if not passes(*terms)):
+            suspects = [term for term in terms if not passes(term)]
+            lonely = (a for a in suspects if not any(passes(a, b) for b in suspects))
+            return next(lonely, (suspects or terms)[0]).source
+        return None
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Yield the tensors (left, right, out, in) of an MPO that is not yet compressed.

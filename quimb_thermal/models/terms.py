@@ -15,13 +15,13 @@ from ..support.quimb import qtn
 from . import mpos
 from .bonds import BondTerms, check_size
 from .charges import mpo_conserves
-from .ensembles import Ensemble, Key, charges_of, checked_totals, diagonal_of
+from .ensembles import Ensemble, charges_of, checked_totals
 from .expressions import Expression, written
 from .fingerprints import fingerprint, projection
 from .foreign import cleaned, pair_terms, sector_of, site_of_terms
 from .general import MpoTerms
-from .hamiltonian import Hamiltonian, as_hamiltonian
-from .infinite import Blocking, first_site, moved_to_start, starting_in_cell, tiled
+from .hamiltonian import Hamiltonian, as_hamiltonian, products_of
+from .infinite import Blocking, first_site, tiled
 from .products import Products, bind_expression, with_fields
 from .sites import Site, Sites, is_hermitian
 
@@ -38,38 +38,12 @@ def _on_bonds(terms: dict[tuple[int, int], np.ndarray], L: int, site: Site, name
     return BondTerms.from_bonds(bonds, site, name)
 
 
-def _symmetrised(bonds: np.ndarray, site: Site, H: Hamiltonian) -> BondTerms:
-    """Return H, given its `bonds`, which are Hermitian but for rounding."""
+def _symmetrised(bonds: np.ndarray, site: Site, H: Hamiltonian) -> BondTerms | None:
+    """Return H, given its `bonds`, if they are Hermitian but for rounding."""
+    if np.isfinite(bonds).all() and not is_hermitian(bonds):  # `cleaned` reports an overflow
+        return None
     pairs = {(i, i + 1): (term + term.conj().T) / 2 for i, term in enumerate(bonds)}
     return replace(_on_bonds(pairs, len(bonds) + 1, site, repr(H)), lattice=H.lattice)
-
-
-def _lonely_term(expression: Expression, products: Products) -> str | None:
-    """Find a term whose conjugate is missing."""
-
-    def hermitian(terms: list[Any]) -> bool:
-        return mpos.is_hermitian_mpo(list(replace(products, terms=terms).compact()[0].arrays()))
-
-    for terms in (cluster.terms for cluster in products.clusters() if not hermitian(cluster.terms)):
-        suspects = [term for term in terms if not hermitian([term])]
-        lonely = (a for a in suspects if not any(hermitian([a, b]) for b in suspects))
-        source = next(lonely, (suspects or terms)[0]).source
-        return written(source, expression.terms[source])
-    return None
-
-
-def _check_even(products: Products) -> None:
-    for term in (term for term in products.terms if term.odd):
-        raise ValueError(
-            f"The term {written(term.source)} is odd in fermions, which no Hamiltonian can be. "
-            "Each term needs an even number of fermion operators."
-        )
-
-
-def _not_hermitian(expression: Expression, products: Products) -> ValueError:
-    lonely = _lonely_term(expression, products)
-    cause = f"the term {lonely} lacks its partner" if lonely else "its MPO differs from its adjoint"
-    return ValueError(f"H is not Hermitian: {cause}. Add the conjugate, as in term + term.H.")
 
 
 def _of_period(H: Hamiltonian, terms: Expression, blocking: Blocking) -> MpoTerms:
@@ -77,37 +51,63 @@ def _of_period(H: Hamiltonian, terms: Expression, blocking: Blocking) -> MpoTerm
     reach = max((f.site - first_site(term) for term in terms.terms for f in term), default=0)
     remedy = "Use a narrower lattice or shorter terms."
     check_limit("sites between the ends of a term", reach, "The infinite system", remedy)
-    in_period = blocking.over_period(starting_in_cell(terms, blocking.cell.L))
-    products = blocking.bound(in_period, blocking.blocks)[1]
-    arrays = mpos.compressed(products.arrays(), products.sites.dims.tolist())
+    products = blocking.bound(blocking.over_period(terms), blocking.blocks)[1]
     name = f"infinite:{fingerprint(blocking.cell.codes, np.array(products.fingerprint))}"
+    arrays = products.compressed()
     return MpoTerms(arrays, products.sites, name, repr(H), H.lattice, infinite=blocking)
 
 
-def _infinite(H: Hamiltonian, merged: float, layout: Blocking | None = None) -> Terms:
-    """Check an infinite Hamiltonian, and put it on the blocks of a `layout`, or on its own.
+def _infinite(H: Hamiltonian, merged: float, layout: Blocking | None) -> Terms | None:
+    """Put an infinite Hamiltonian on the blocks of a `layout`, or on its own.
 
     Those are for gates if that takes no more than `merged` states, and otherwise single sites.
+    Returns None if the terms for gates are not Hermitian.
     """
-    cell = Sites(H.sites)
-    (terms,), sites = moved_to_start([H.terms], cell)
-    _check_even(products := bind_expression(terms, sites))
-    if not np.isfinite([term.coefficient for term in products.terms]).all():
-        raise ValueError(f"{H!r} has coefficients that are not finite. Use smaller units.")
-    terms = Expression(pair for pair in terms.terms.items() if pair[1])
+    cell, terms = Sites(H.sites), Expression(pair for pair in H.terms.terms.items() if pair[1])
     blocking = replace(layout, cell=cell) if layout else Blocking.for_gates(cell, terms, merged)
     if blocking and merged and blocking.holds(terms):
         check_size(blocking.blocks, blocking.d, f"blocks of {blocking.d} states")
-        bonds = blocking.bonds(terms)
-        if np.isfinite(bonds).all() and not is_hermitian(bonds):  # `cleaned` reports an overflow
-            raise _not_hermitian(terms, products)
-        return replace(_symmetrised(bonds, Site("spin", blocking.d), H), infinite=blocking)
+        on_bonds = _symmetrised(blocking.bonds(terms), Site("spin", blocking.d), H)
+        return on_bonds and replace(on_bonds, infinite=blocking)
     # A charge may alternate from cell to cell. Two cells are taken only if that gains one.
     layouts = [blocking] if blocking else [Blocking(cell, 1, k * cell.L) for k in (1, 2)]
-    general = max((_of_period(H, terms, each) for each in layouts), key=lambda H: H.conserved.size)
-    if not mpos.is_hermitian_mpo(general.arrays):
-        raise _not_hermitian(terms, products)
-    return general
+    return max((_of_period(H, terms, each) for each in layouts), key=lambda H: H.conserved.size)
+
+
+def _finite(H: Hamiltonian, products: Products) -> Terms:
+    """Put a finite Hamiltonian on its bonds if gates can evolve it, and otherwise into an MPO."""
+    sites = products.sites
+    if not H.mpos and len(sites.kinds) == 1 and products.reach <= 2:
+        check_size(sites.L, sites.d, f"local dimension {sites.d}")
+        if on_bonds := _symmetrised(products.bonds(), sites.each[0], H):
+            return on_bonds
+    remedy = "Use fewer, or only nearest neighbours on an open chain of equal sites."
+    check_limit("sites under an MPO", sites.L, repr(H), remedy)
+    whole = mpos.added(list(products.arrays()), *H.mpos) if H.mpos else products.arrays()
+    arrays = mpos.compressed(whole, sites.dims.tolist())
+    name = f"{'+'.join(site.kind for site in sites.kinds)}:"
+    name += fingerprint(sites.codes, np.array(products.fingerprint), *chain(*H.mpos))
+    return MpoTerms(arrays, sites, name, repr(H), H.lattice, (H.terms, *H.mpos))
+
+
+def _checked(H: Hamiltonian, merged: float, layout: Blocking | None = None) -> Terms:
+    """Return the terms of a Hamiltonian, which must be even in fermions, finite and Hermitian."""
+    products = products_of(H)
+    for term in (term for term in products.terms if term.odd):
+        raise ValueError(
+            f"The term {written(term.source)} is odd in fermions, which no Hamiltonian can be. "
+            "Each term needs an even number of fermion operators."
+        )
+    if not np.isfinite([term.coefficient for term in products.terms]).all():
+        raise ValueError(f"{H!r} has coefficients that are not finite. Use smaller units.")
+    terms = _infinite(H, merged, layout) if H.infinite else _finite(H, products)
+    if isinstance(terms, BondTerms) or (terms and mpos.is_hermitian_mpo(terms.arrays)):
+        return terms
+    cause = "its MPO differs from its adjoint"
+    lonely = products.culprit(lambda part, _: mpos.is_hermitian_mpo(list(part.arrays())))
+    if lonely is not None:
+        cause = f"the term {written(lonely, H.terms.terms[lonely])} lacks its partner"
+    raise ValueError(f"H is not Hermitian: {cause}. Add the conjugate, as in term + term.H.")
 
 
 def terms_like(H: Any, other: Terms) -> Terms:
@@ -128,29 +128,7 @@ def terms_like(H: Any, other: Terms) -> Terms:
         raise ValueError(
             f"{H!r} does not fit the thermal state, whose cell is {layout.cell}. Use those sites."
         )
-    return _infinite(H, inf if isinstance(other, BondTerms) else 0, layout)
-
-
-def _checked(H: Hamiltonian, merged: float) -> Terms:
-    if H.infinite:
-        return _infinite(H, merged)
-    sites = Sites(H.sites)
-    _check_even(products := bind_expression(H.terms, sites))
-    name = f"{'+'.join(site.kind for site in sites.kinds)}:"
-    name += fingerprint(
-        sites.codes, np.array(products.fingerprint), *(a for mpo in H.mpos for a in mpo)
-    )
-    if not H.mpos and len(sites.kinds) == 1 and products.reach <= 2:
-        check_size(sites.L, sites.d, f"local dimension {sites.d}")
-        if is_hermitian(bonds := products.bonds()):
-            return _symmetrised(bonds, sites.each[0], H)
-    remedy = "Use fewer, or only nearest neighbours on an open chain of equal sites."
-    check_limit("sites under an MPO", sites.L, repr(H), remedy)
-    whole = mpos.added(list(products.arrays()), *H.mpos) if H.mpos else products.arrays()
-    arrays = mpos.compressed(whole, sites.dims.tolist())
-    if not mpos.is_hermitian_mpo(arrays):
-        raise _not_hermitian(H.terms, products)
-    return MpoTerms(arrays, sites, name, repr(H), H.lattice, (H.terms, *H.mpos))
+    return _checked(H, inf if isinstance(other, BondTerms) else 0, layout)
 
 
 def _read(H: Any, merged: float = 0) -> Terms:
@@ -187,24 +165,12 @@ def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
         b = terms.breaking(charges).argmax()
         return f"the term on bond ({b}, {b + 1})"
     for expression in (part for part in terms.sources if isinstance(part, Expression)):
-        for cluster in bind_expression(expression, terms.sites).clusters():
-            for charge, part in cluster.by_charge(charges).items():
-                compact = part.compact()[0]
-                if (
-                    charge
-                    and mpos.compressed(compact.arrays(), compact.sites.dims.tolist())[0].any()
-                ):
-                    source = part.terms[0].source
-                    return f"the term {written(source, expression.terms[source])}"
+        products = bind_expression(expression, terms.sites)
+        if source := products.culprit(
+            lambda part, at: mpo_conserves(part.compressed(), charges[at])
+        ):
+            return f"the term {written(source, expression.terms[source])}"
     return "its MPO"
-
-
-def _check_conserved(terms: Terms, name: Key, diagonal: np.ndarray) -> None:
-    if not conserves(terms, charges := charges_of(diagonal)):
-        raise ValueError(
-            f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. Remove "
-            "that term, or leave this total free."
-        )
 
 
 def _check_finite(terms: Terms) -> None:
@@ -230,27 +196,28 @@ def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, merged: float | Non
     """
     terms, sector = _read(H, merged or 0), H.sector if isinstance(H, Hamiltonian) else sector_of(H)
     implied = sector.totals(terms.sites) if sector else ()
-    totals = checked_totals("fixed", fixed, implied), checked_totals("mean", mean)
+    fixed, mean = checked_totals("fixed", fixed, implied), checked_totals("mean", mean)
     if merged is None:
         _check_finite(terms)
-    if terms.infinite and totals[0]:
+    if (blocking := terms.infinite) and fixed:
         raise ValueError(
             "An infinite system has no total to fix. Use mean= with the filling of one site, "
             "which gives the same local averages."
         )
-    if not any(totals):
+    if not (fixed or mean):
         return terms
-    if terms.infinite:
-        ensemble = terms.infinite.ensemble(totals[1])
-        for (name, _), diagonal in zip(ensemble.mean, ensemble.tuned, strict=True):
-            _check_conserved(terms, name, diagonal)
-        return replace(terms, ensemble=ensemble)
-    ensemble = Ensemble(terms.sites, *totals)
-    for name, _ in (*ensemble.fixed, *ensemble.mean):
-        _check_conserved(terms, name, diagonal_of(name, terms.sites))
-    if ensemble.fixed:
+    ensemble = blocking.ensemble(mean) if blocking else Ensemble(terms.sites, fixed, mean)
+    diagonals = *ensemble.diagonals, *ensemble.tuned
+    for (name, _), charges in zip(fixed + mean, map(charges_of, diagonals), strict=True):
+        if not conserves(terms, charges):
+            raise ValueError(
+                f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. "
+                "Remove that term, or leave this total free."
+            )
+    if fixed:
         ensemble.check_sector()
-    ensemble.check_means()
+    if not blocking:  # which has checked the means on its cell
+        ensemble.check_means()
     return replace(terms, ensemble=ensemble)
 
 

@@ -276,6 +276,13 @@ def purified(terms, sites=SPINS):
         ),
         (purified(exchange(0, 1) + 2 * op("S+", 1) * op("S-", 2)), r"2 S\+\[1\] S-\[2\] lacks"),
         (purified(1j * op("Sz", 0)), "not Hermitian"),
+        (purified(exchange(0, 3) * 1e200 * 1e200), "coefficients that are not finite"),
+        (
+            lambda: qth.purify(
+                Hamiltonian(SPINS, exchange(0, 3) + op("Sx", 0) * op("Sy", 3)), 1, fixed={"Sz": 0}
+            ),
+            r"the term Sx\[0\] Sy\[3\] changes it",
+        ),
         (purified(op("c", 1) + op("cdag", 1), FERMIONS), r"c\[1\] is odd in fermions"),
         (purified(op("Sz", 4)), "site 4, which is out of range"),
         (purified(op("Sz", -1)), "out of range"),
