@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from hashlib import sha256
 from itertools import accumulate
-from math import prod
+from math import prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,10 @@ def relative_difference(first: Sequence[np.ndarray], second: Sequence[np.ndarray
 def is_hermitian_mpo(mpo: Sequence[np.ndarray]) -> bool:
     """Tell whether an MPO equals its adjoint, up to rounding."""
     adjoint = [array.conj().swapaxes(2, 3) for array in mpo]
-    return relative_difference(mpo, adjoint) < _ROUNDING * max(1, len(mpo) / 10)
+    # Compression may cut _ROUNDING from any entry of a tensor, and spare that of the adjoint. Such
+    # errors add in quadrature, while those of the arithmetic grow with the length.
+    errors = max(sqrt(max(array.size for array in mpo)), len(mpo) / 10)
+    return relative_difference(mpo, adjoint) < _ROUNDING * errors
 
 
 @cache

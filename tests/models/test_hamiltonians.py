@@ -197,6 +197,16 @@ def test_compression_changes_nothing(seed):
     assert np.abs(matrix(H)).max() > 0.1 and terms_of(H).conserves(terms_of(H).charges)
 
 
+@pytest.mark.parametrize("seed", [159, 188, 209])
+def test_what_compression_cuts_beside_strong_fields_leaves_h_hermitian(seed):
+    rng = np.random.default_rng(seed)
+    ring = Lattice("chain", 2 * int(rng.integers(2, 5)), cyclic=True)
+    H = qth.spin_model(ring, rng.normal(size=(3, 3)), field=50 * rng.normal(size=3), spin=1)
+    terms_of(H)
+    with pytest.raises(ValueError, match=r"S\+\[0\] lacks its partner"):
+        terms_of(H + 1e-8 * op("S+", 0))
+
+
 def test_the_mpo_is_small_real_and_charged():
     tube = terms_of(qth.xxz(Lattice("square", (5, 4), cyclic=(False, True))))
     assert max(len(array) for array in tube.arrays) == 14
