@@ -16,6 +16,7 @@ from ..models.ensembles import diagonal_of
 from ..models.hamiltonian import Hamiltonian
 from ..models.sites import Sites
 from ..models.terms import Terms, terms_of
+from ..support.checks import F, no_temperature
 from .matrices import hamiltonian_matrix
 
 # The most states of a block, which is diagonalised, and of the system, which is kept sparse.
@@ -24,6 +25,12 @@ _BLOCK, _SYSTEM = 8192, 2**20
 _SMALL = 64
 # An entry below this share of the largest is what rounding has left of terms that cancel.
 _ROUNDING = 1e-15
+
+
+def reference(function: F) -> F:
+    """Do as `no_temperature`, and tell users of ``mean=`` what to write."""
+    advice = "exact takes no mean=. Add -mu N to H, with the mu that purify found."
+    return no_temperature(function, mean=advice)
 
 
 def check_size(states: float, limit: int, what: str) -> None:

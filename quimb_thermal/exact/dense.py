@@ -16,7 +16,7 @@ from ..observables.descriptions import Driven, Response, at_one_time, has_origin
 from ..observables.drives import drive_at, mixer_of
 from ..observables.labels import Labels, labels_of, model_attrs, origins_of, pairs_of, sites_of
 from ..support import checks
-from .blocks import Spectrum, check_size, part, small_terms
+from .blocks import Spectrum, check_size, part, reference, small_terms
 from .matrices import at_place, from_expression, hamiltonian_matrix, matrices_of
 
 # The most states that a `Driven` evolves. A drive is integrated in many steps, and so takes only
@@ -126,7 +126,7 @@ def values_of(
     return values.reshape(len(betas), *labels.shape)
 
 
-@checks.no_temperature
+@reference
 def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.DataArray:
     """Measure any observable on a small system, by dense diagonalisation.
 
@@ -158,7 +158,7 @@ def measure(H: Any, beta: float, observable: Any, *, fixed: Any = None) -> xr.Da
     return labels.wrap(values[0], model_attrs("exact", terms) | {"beta": beta})
 
 
-@checks.no_temperature
+@reference
 def log_z(H: Any, beta: float, *, fixed: Any = None) -> float:
     """Return ln of the partition function of a small system.
 

@@ -22,9 +22,10 @@ from ..models.terms import terms_of
 from ..observables.descriptions import Correlator, Response
 from ..observables.labels import labels_of, model_attrs
 from ..support import checks
+from .blocks import reference
 
 
-@checks.no_temperature
+@reference
 def xx_correlator(
     L: int, beta: float, times: Any = None, origin: int | None = None
 ) -> xr.DataArray:

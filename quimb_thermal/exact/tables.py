@@ -21,7 +21,7 @@ from ..observables.quantities import (
     table_of,
 )
 from ..support import checks
-from .blocks import Spectrum, is_number, part, small_terms
+from .blocks import Spectrum, is_number, part, reference, small_terms
 from .dense import values_of
 from .matrices import from_expression
 
@@ -48,7 +48,7 @@ def _kubo_sums(operator: Any, spectrum: Spectrum, close: float) -> tuple[np.ndar
     return curie, van_vleck
 
 
-@checks.no_temperature
+@reference
 def thermodynamics(
     H: Any,
     betas: Any,

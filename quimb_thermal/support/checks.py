@@ -127,10 +127,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def no_temperature(function: F) -> F:
+def no_temperature(function: F, **refused: str) -> F:
     """Decorate a call that takes `beta`, so that it tells users of ``T=`` what to write.
 
-    Such a call is long, so it also ends on any Ctrl-C.
+    Such a call is long, so it also ends on any Ctrl-C. `refused` has the messages for further
+    keywords that it does not take.
     """
 
     @wraps(function)
@@ -140,8 +141,8 @@ def no_temperature(function: F) -> F:
                 f"{function.__name__} takes inverse temperatures, not {name}=. Call purify(H, "
                 "beta=1 / T) for one, or thermodynamics(H, betas=1 / Ts) for several."
             )
-        if "mean" in keywords and ".exact." in function.__module__:
-            raise TypeError("exact takes no mean=. Add -mu N to H, with the mu that purify found.")
+        for name in keywords.keys() & refused.keys():
+            raise TypeError(refused[name])
         with watching_ctrl_c():
             return function(*args, **keywords)
 

@@ -82,3 +82,9 @@ def test_long_cold_chain_against_the_full_pfaffian():
     close(values.sel(time=0, site=64), 0.5, 1e-12)
     for i in (55, 64, 71):
         close(values.sel(time=10, site=i), majorana_pfaffian(128, 16, i, 64, 10), 1e-12)
+
+
+@pytest.mark.parametrize("name", qth.exact.__all__)
+def test_a_mean_is_refused_with_a_remedy(name):
+    with pytest.raises(TypeError, match="Add -mu N to H"):
+        getattr(qth.exact, name)(qth.xxz(3), 1, mean={"Sz": 0})
