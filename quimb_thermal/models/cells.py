@@ -19,13 +19,16 @@ _TYPED = 1e-3
 
 def _points(name: str, rows: Any) -> np.ndarray:
     """Check a list of Cartesian vectors."""
-    points = np.array(rows, object)
+    try:
+        points = np.array(rows)
+    except ValueError:
+        points = np.zeros(0)
     if points.ndim != 2 or not points.size or points.shape[1] > 3:
         raise ValueError(
             f"{name} must list vectors that all have one, two or three components, as in "
             f"[(1, 0, 0)], not {rows!r}."
         )
-    return checks.reals(name, points.ravel().tolist()).reshape(points.shape)
+    return checks.reals(name, points.ravel()).reshape(points.shape)
 
 
 def _forwards(bond: Bond) -> Bond:
