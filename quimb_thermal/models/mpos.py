@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from hashlib import sha256
 from itertools import accumulate
-from math import prod
+from math import prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,10 @@ def relative_difference(first: Sequence[np.ndarray], second: Sequence[np.ndarray
 def is_hermitian_mpo(mpo: Sequence[np.ndarray]) -> bool:
     """Tell whether an MPO equals its adjoint, up to rounding."""
     adjoint = [array.conj().swapaxes(2, 3) for array in mpo]
-    return relative_difference(mpo, adjoint) < _ROUNDING * max(1, len(mpo) / 10)
+    # Compression may cut _ROUNDING from any entry of a tensor, and spare that of the adjoint. Such
+    # errors add in quadrature, while those of the arithmetic grow with the length.
+    errors = max(sqrt(max(array.size for array in mpo)), len(mpo) / 10)
+    return relative_difference(mpo, adjoint) < _ROUNDING * errors
 
 
 @cache
@@ -133,12 +136,6 @@ def exact_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _units(sizes: np.ndarray) -> np.ndarray:
     """Return the power of two next above each size, by which a division is exact; 1 for 0."""
     return np.ldexp(1.0, np.frexp(sizes)[1])
-
-
-def _triangle(factored: np.ndarray) -> np.ndarray:
-    """Return the R of a QR, from the array that LAPACK leaves. Wrappers cost more than it does."""
-    rows, columns = min(factored.shape), factored.shape[1]
-    return np.where(np.arange(rows)[:, None] <= np.arange(columns), factored[:rows], 0)
 
 
 def _direct_sum(filled: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -169,7 +166,7 @@ def _echelon(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         r, order, *_ = pivoted_qr(component, 64 * (len(columns) + 1))
         order, diagonal = order - 1, np.abs(r.diagonal())  # LAPACK counts from 1
         rank = np.count_nonzero(diagonal > _ROUNDING * diagonal[0])
-        noise, r = _ROUNDING * (sizes := np.abs(component).max(axis=0)[order]), _triangle(r[:rank])
+        noise, r = _ROUNDING * (sizes := np.abs(component).max(axis=0)[order]), np.triu(r[:rank])
         r[np.abs(r) <= noise / 8] = 0  # a small pivot would magnify such an entry
         solved = _without_noise(solve(r[:, :rank], r)[0], noise / sizes[:rank, None])
         echelon[len(pivots) : len(pivots) + rank, columns[order]] = solved
@@ -242,7 +239,8 @@ def _halves(cores: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndar
             rows = (sides[-1][-1] @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
             if len(rows) > 1:
                 qr = get_lapack_funcs("geqrf", (rows,))
-                rows = np.concatenate([rows[:1], _triangle(qr(rows[1:], 64 * rows.shape[1])[0])])
+                factored = qr(rows[1:], 64 * rows.shape[1])[0]
+                rows = np.concatenate([rows[:1], np.triu(factored[: rows.shape[1]])])
             sides[-1].append(rows)
     return sides[0], sides[1][::-1]
 

@@ -197,6 +197,16 @@ def test_compression_changes_nothing(seed):
     assert np.abs(matrix(H)).max() > 0.1 and terms_of(H).conserves(terms_of(H).charges)
 
 
+@pytest.mark.parametrize("seed", [159, 188, 209])
+def test_what_compression_cuts_beside_strong_fields_leaves_h_hermitian(seed):
+    rng = np.random.default_rng(seed)
+    ring = Lattice("chain", 2 * int(rng.integers(2, 5)), cyclic=True)
+    H = qth.spin_model(ring, rng.normal(size=(3, 3)), field=50 * rng.normal(size=3), spin=1)
+    terms_of(H)
+    with pytest.raises(ValueError, match=r"S\+\[0\] lacks its partner"):
+        terms_of(H + 1e-8 * op("S+", 0))
+
+
 def test_the_mpo_is_small_real_and_charged():
     tube = terms_of(qth.xxz(Lattice("square", (5, 4), cyclic=(False, True))))
     assert max(len(array) for array in tube.arrays) == 14
@@ -276,6 +286,13 @@ def purified(terms, sites=SPINS):
         ),
         (purified(exchange(0, 1) + 2 * op("S+", 1) * op("S-", 2)), r"2 S\+\[1\] S-\[2\] lacks"),
         (purified(1j * op("Sz", 0)), "not Hermitian"),
+        (purified(exchange(0, 3) * 1e200 * 1e200), "coefficients that are not finite"),
+        (
+            lambda: qth.purify(
+                Hamiltonian(SPINS, exchange(0, 3) + op("Sx", 0) * op("Sy", 3)), 1, fixed={"Sz": 0}
+            ),
+            r"the term Sx\[0\] Sy\[3\] changes it",
+        ),
         (purified(op("c", 1) + op("cdag", 1), FERMIONS), r"c\[1\] is odd in fermions"),
         (purified(op("Sz", 4)), "site 4, which is out of range"),
         (purified(op("Sz", -1)), "out of range"),
