@@ -1,13 +1,14 @@
 """The figures and tables of Binder and Barthel, arXiv:1411.3033.
 
 Run ``python -m quimb_thermal.figures --help``, or call `compute` and `draw`. Each figure's module
-has ``SIZES``, its ``jobs``, a ``collect`` that turns their results into numbers, and a ``draw``.
-A table's module has ``table``, which gives its rows, in place of ``draw``.
+has a ``plan``, which asks for jobs and turns their results into numbers; ``SIZES``, with the plan's
+arguments at each size; and a ``draw``. A table's module has ``table``, which gives its rows, in
+place of ``draw``.
 """
 
 from typing import Any
 
-from .catalogue import module_of, resolve, size_of
+from .catalogue import module_of, plan_of, resolve
 
 __all__ = ["compute", "draw"]
 
@@ -44,14 +45,14 @@ def compute(
     """
     from .. import __version__
     from .forecast import Forecaster
+    from .jobs import numbers_of
     from .lab import run_jobs
 
-    name, module, (size, parameters) = resolve(name), module_of(name), size_of(name, size)
+    name, (size, plan) = resolve(name), plan_of(name, size)
     # A forecast for the progress bar takes minutes of trial runs, so only long sizes get one.
     forecast = Forecaster() if size in ("gallery", "paper") and not backend else None
-    where = out, workers, executor, progbar, backend
-    results = run_jobs(module.jobs(parameters), name, *where, forecast)
-    numbers = module.collect(parameters, results)
+    results = run_jobs(next(plan), name, out, workers, executor, progbar, backend, forecast)
+    numbers = numbers_of(plan, results)
     seconds = sum(result.attrs["seconds"] for result in results.values())
     return numbers.assign_attrs(figure=name, size=size, seconds=seconds, version=__version__)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from . import compute, draw
-from .catalogue import SIZES, TITLES, listing, module_of, resolve, size_of
+from .catalogue import SIZES, TITLES, listing, module_of, plan_of, resolve
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -56,9 +56,8 @@ def _estimate(names: list[str], options: argparse.Namespace) -> None:
 
     forecaster = Forecaster()  # one for all, so that a table reuses its figure's probes
     for name in names:
-        size, parameters = size_of(name, options.size)
-        jobs = list(module_of(name).jobs(parameters).values())
-        forecast = report(jobs, options.out, options.workers, forecaster)
+        size, plan = plan_of(name, options.size)
+        forecast = report(list(next(plan).values()), options.out, options.workers, forecaster)
         print(f"{name} ({size}): {forecast}", flush=True)
 
 
@@ -70,7 +69,7 @@ def _check_backend(names: list[str], options: argparse.Namespace) -> None:
             "--estimate forecasts the compiled engine, and does not go with --backend."
         )
     for name in names:
-        check_backend(module_of(name).jobs(size_of(name, "tiny")[1]), name, options.backend)
+        check_backend(next(plan_of(name, "tiny")[1]), name, options.backend)
 
 
 def _legible(text: str) -> str:

@@ -43,10 +43,10 @@ def module_of(name: str | int) -> Any:
     return import_module(f".{resolve(name)}", __package__)
 
 
-def size_of(name: str | int, size: str) -> tuple[str, Any]:
-    """Return a size's name and parameters. A figure with no "gallery" size has "paper" there."""
+def plan_of(name: str | int, size: str) -> tuple[str, Any]:
+    """Return a size's name and its `Plan`. A figure with no "gallery" size has "paper" there."""
     if size not in SIZES:
         raise ValueError(f"Unknown size {size!r}. Choose {', '.join(SIZES)}.")
-    sizes = module_of(name).SIZES
-    size = size if size in sizes else "paper"
-    return size, sizes[size]
+    module = module_of(name)
+    size = size if size in module.SIZES else "paper"
+    return size, module.plan(*module.SIZES[size])

@@ -1,4 +1,4 @@
-"""What the diagrams fig1 and fig6 share: boxes, arrows, and an empty list of jobs."""
+"""What the diagrams fig1 and fig6 share: boxes, arrows, and a plan without jobs."""
 
 from typing import Any
 
@@ -6,19 +6,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .catalogue import SIZES as _NAMES
+from .jobs import Plan
 from .style import COLUMN, GREY, panels
 
-SIZES = dict.fromkeys(_NAMES)
+SIZES = dict.fromkeys(_NAMES, ())
 Point = tuple[float, float]
 
 
-def jobs(_: None) -> dict[str, Any]:
-    """Return no jobs."""
-    return {}
-
-
-def collect(*_: Any) -> xr.Dataset:
-    """Return no numbers."""
+def plan() -> Plan:
+    """Ask for no jobs, and return no numbers."""
+    yield {}
     return xr.Dataset()
 
 

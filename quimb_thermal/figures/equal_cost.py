@@ -7,35 +7,30 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-import quimb_thermal as qth
-
 from ..analysis.comparison import QUASI_EXACT
 from .jobs import Comparison, Reference, Results, by_distance, grid
 from .style import COLOURS, MARKERS, PAGE, key, legend, panels, threshold
 
 # The paper's METTS thresholds at β = 4 and at β = 16.
 WARM, COLD = (1e-4, 1e-6, 1e-8, 1e-10), (1e-6, 1e-8, 1e-10, 1e-12)
-# Values for `Size.sets` that are the same at both temperatures.
-ONE, TWO, THREE, FOUR = ({4.0: sets, 16.0: sets} for sets in (1, 2, 3, 4))
 
 
-class Size(NamedTuple):
-    """The parameters of a comparison; `eps_m` and `sets` have an entry for each β.
+class Effort(NamedTuple):
+    """The parameters of the comparisons of one model; `eps_m` has an entry for each β.
 
     A set is as many METTS samples as cost one purification. `reference_eps` is the threshold of a
     `Reference`, or None for the paper's quasi-exact data. `cuts` maps the (coupling, β) of a costly
     run to the parameters that it has instead.
     """
 
-    L: int
     eps_p: tuple[float, ...]
     eps_m: dict[float, tuple[float, ...]]
-    sets: dict[float, int]
+    sets: int
     chains: int
     reference_eps: float | None = None
     cuts: dict[tuple[float, float], dict[str, Any]] | None = None
 
-    def at(self, coupling: float, beta: float) -> "Size":
+    def at(self, coupling: float, beta: float) -> "Effort":
         """Return the parameters of one run."""
         return self._replace(**(self.cuts or {}).get((coupling, beta), {}))
 
@@ -50,10 +45,8 @@ class Size(NamedTuple):
         reference = exact
         if exact is None and self.reference_eps:
             reference = Reference(H, beta, same or observable, self.reference_eps)
-        elif exact is None and not isinstance(observable, qth.Response):
-            reference = QUASI_EXACT[0]
         thresholds = self.eps_p, self.eps_m[beta]
-        return Comparison(H, beta, observable, *thresholds, self.sets[beta], self.chains, reference)
+        return Comparison(H, beta, observable, *thresholds, self.sets, self.chains, reference)
 
 
 def reference_margin(result: xr.Dataset) -> float:

@@ -3,10 +3,10 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .diagrams import SIZES, arrow, box, canvas, collect, jobs
+from .diagrams import SIZES, arrow, box, canvas, plan
 from .style import COLOURS
 
-__all__ = ["SIZES", "collect", "draw", "jobs"]
+__all__ = ["SIZES", "draw", "plan"]
 
 
 def draw(_: xr.Dataset) -> Figure:
@@ -18,14 +18,8 @@ def draw(_: xr.Dataset) -> Figure:
     mean = box(axis, (0.15, 0.1), r"$\langle O\rangle_\beta$", COLOURS[2])
     arrow(axis, product, metts, r"apply $e^{-\beta H/2}$ and normalise", (0, 29), -0.3)
     born = r"$|\langle\mathbf{n}'|\phi_\mathbf{n}\rangle|^2$"
-    arrow(
-        axis,
-        metts,
-        product,
-        r"collapse to $|\mathbf{n}'\rangle$" + f"\nwith probability {born}",
-        (0, -35),
-        -0.3,
-    )
+    collapse = r"collapse to $|\mathbf{n}'\rangle$" + f"\nwith probability {born}"
+    arrow(axis, metts, product, collapse, (0, -35), -0.3)
     arrow(axis, metts, value, "measure", (16, 0))
     arrow(axis, value, mean, "average over the samples", (-4, -7))
     return figure

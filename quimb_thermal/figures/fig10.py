@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .jobs import Call, Job, Results
+from .jobs import Call, Plan
 from .style import COLOURS, COLUMN, GREY, legend, panels
 
 # The largest bond dimension.
-SIZES = {"tiny": 96, "quick": 128, "paper": 256}
+SIZES = {"tiny": (96,), "quick": (128,), "paper": (256,)}
 
 
 def time_steps(largest: int, to_fit: bool = True) -> xr.Dataset:
@@ -31,20 +31,11 @@ def time_steps(largest: int, to_fit: bool = True) -> xr.Dataset:
     return xr.Dataset({"step_seconds": ("D", times)}, {"D": sizes})
 
 
-def jobs(largest: int) -> dict[str, Job]:
-    """Time the steps with nothing else running."""
-    return {
-        "times": Call(
-            time_steps,
-            {"largest": largest},
-            ({"largest": 48, "to_fit": False}, (largest / 48) ** 2),
-            alone=True,
-        )
-    }
+def plan(largest: int) -> Plan:
+    """Time the steps with nothing else running. Fit a and b, and the seconds of a unit of cost."""
+    probe = {"largest": 48, "to_fit": False}, (largest / 48) ** 2
+    results = yield {"times": Call(time_steps, {"largest": largest}, probe, alone=True)}
 
-
-def collect(largest: int, results: Results) -> xr.Dataset:
-    """Fit a and b, and find the seconds that one unit of cost takes."""
     times = results["times"]["step_seconds"]
     model = qth.CostModel.fit(times["D"], times)
     unit = np.exp(np.log(times / model(times["D"])).mean())
@@ -58,25 +49,16 @@ def draw(numbers: xr.Dataset) -> Figure:
     """Draw the times over D³, with our fit and the paper's."""
     figure, axes = panels(1, 1, COLUMN, 3.0)
     axis, D = axes[0, 0], numbers["D"].values
-    axis.loglog(
-        D,
-        numbers["step_seconds"] / numbers["unit_seconds"] / D**3,
-        "o",
-        color=COLOURS[0],
-        label="measured",
-    )
+    measured = numbers["step_seconds"] / numbers["unit_seconds"]
+    axis.loglog(D, measured / D**3, "o", color=COLOURS[0], label="measured")
     smooth = np.geomspace(D[0], D[-1])
     ours = qth.CostModel(float(numbers["a"]), float(numbers["b"]))
     for name, model, style in [
         ("fit", ours, {"color": COLOURS[1]}),
         ("paper", qth.CostModel(), {"color": GREY, "ls": "--"}),
     ]:
-        axis.loglog(
-            smooth,
-            model(smooth) / smooth**3,
-            label=f"{name}: $a={model.a:.1f}$, $b={model.b:.1f}$",
-            **style,
-        )
+        label = f"{name}: $a={model.a:.1f}$, $b={model.b:.1f}$"
+        axis.loglog(smooth, model(smooth) / smooth**3, label=label, **style)
     axis.set(xlabel="bond dimension $D$", ylabel="normalised time of a step $/\\,D^3$")
     legend(figure, 2)
     return figure

@@ -1,6 +1,6 @@
 """Errors of purifications against exact and against quasi-exact data, for the XX chain."""
 
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -8,58 +8,40 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .jobs import Cooling, Job, Results, by_distance, grid
+from ..analysis.comparison import QUASI_EXACT
+from .jobs import Cooling, Plan, by_distance, grid
 from .style import COLOURS, COLUMN, MARKERS, key, legend, panels, threshold
 
-
-class Size(NamedTuple):
-    """The length, the last time and the thresholds."""
-
-    L: int
-    t_max: float
-    eps: tuple[float, ...]
-
-
+# The length, the last time and the thresholds.
 SIZES = {
-    "tiny": Size(8, 1, (1e-6, 1e-8)),
-    "quick": Size(16, 4, (1e-6, 1e-8, 1e-10)),
-    "paper": Size(32, 10, (1e-8, 1e-10, 1e-12)),
+    "tiny": (8, 1, (1e-6, 1e-8)),
+    "quick": (16, 4, (1e-6, 1e-8, 1e-10)),
+    "paper": (32, 10, (1e-8, 1e-10, 1e-12)),
 }
-BETAS, QUASI_EXACT, QUASI_EXACT_REAL = (4.0, 16.0), 1e-14, 1e-12
+BETAS = 4.0, 16.0
 
 
-def _times(size: Size) -> list[float]:
-    return np.arange(0, size.t_max + 0.1, 0.5).tolist()
+def plan(L: int, t_max: float, thresholds: tuple[float, ...]) -> Plan:
+    """Measure the response on every site, and take its deviations from both references.
 
-
-def jobs(size: Size) -> dict[Any, Job]:
-    """Measure the response on every site; its values at t = 0 are the static correlator."""
-    H = qth.xxz(size.L, delta=0)
-    return {
-        (beta, eps): Cooling(
-            H,
-            beta,
-            qth.Response("S-", "S+", _times(size), scheme="A", eps=max(eps, QUASI_EXACT_REAL)),
-            eps,
-        )
-        for eps in (QUASI_EXACT, *size.eps)
+    Its values at t = 0 are the static correlator.
+    """
+    H, times = qth.xxz(L, delta=0), np.arange(0, t_max + 0.1, 0.5).tolist()
+    tightest, tightest_real = QUASI_EXACT
+    response = partial(qth.Response, "S-", "S+", times, scheme="A")
+    results = yield {
+        (beta, eps): Cooling(H, beta, response(eps=max(eps, tightest_real)), eps)
+        for eps in (tightest, *thresholds)
         for beta in BETAS
     }
 
-
-def collect(size: Size, results: Results) -> xr.Dataset:
-    """Take the deviations from both references."""
     values = grid(results, "beta", "eps")["value"]
-    exact = grid(
-        {beta: qth.exact.xx_correlator(size.L, beta, _times(size)) for beta in BETAS}, "beta"
-    )
+    exact = grid({beta: qth.exact.xx_correlator(L, beta, times) for beta in BETAS}, "beta")
     bare = values.reset_coords(drop=True)
-    rough, quasi = bare.sel(eps=list(size.eps)), bare.sel(eps=QUASI_EXACT, drop=True)
+    rough, quasi = bare.sel(eps=list(thresholds)), bare.sel(eps=tightest, drop=True)
     numbers = xr.Dataset({"from_exact": abs(rough - exact), "from_quasi_exact": abs(rough - quasi)})
     numbers["bond"] = values["max_bond"].reset_coords(drop=True)
-    return by_distance(numbers, size.L).assign_attrs(
-        parameters=f"XX chain, L = {size.L}, scheme A."
-    )
+    return by_distance(numbers, L).assign_attrs(parameters=f"XX chain, L = {L}, scheme A.")
 
 
 def draw(numbers: xr.Dataset) -> Figure:

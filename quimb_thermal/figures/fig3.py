@@ -1,63 +1,46 @@
 """How averaging over L' central sites lowers the statistical error of METTS."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .jobs import TWICE_SX, Cooling, Job, Results, Sampling, by_distance, grid, set_errors
+from .jobs import TWICE_SX, Cooling, Job, Plan, Sampling, by_distance, grid, set_errors
 from .style import COLOURS, COLUMN, DASHES, key, legend, panels
 
-
-class Size(NamedTuple):
-    """The length, the threshold, the values of L', the set sizes N, and the number of samples."""
-
-    L: int
-    eps: float
-    averages: tuple[int, ...]
-    counts: tuple[int, ...]
-    samples: int
-
-
+# The length, the threshold, the values of L', the set sizes N, and the number of samples.
 SIZES = {
-    "tiny": Size(8, 1e-8, (1, 4), (4, 16), 48),
-    "quick": Size(32, 1e-10, (1, 4, 16), (25, 100), 600),
-    "paper": Size(64, 1e-12, (1, 4, 16), (100, 400), 3200),
+    "tiny": (8, 1e-8, (1, 4), (4, 16), 48),
+    "quick": (32, 1e-10, (1, 4, 16), (25, 100), 600),
+    "paper": (64, 1e-12, (1, 4, 16), (100, 400), 3200),
 }
 BETA, DELTAS = 4.0, (0.0, 1.0, 3.0)
 
 
-def jobs(size: Size) -> dict[Any, Job]:
-    """Sample each average, and compute its quasi-exact value."""
-    pairs = {f"over{n}": qth.Correlator(TWICE_SX, "Sx", average=n) for n in size.averages}
-    work: dict[Any, Job] = {}
+def plan(L: int, eps: float, averages: Sequence[int], counts: Sequence[int], samples: int) -> Plan:
+    """Sample each average, and find its errors against its quasi-exact value."""
+    pairs = {f"over{n}": qth.Correlator(TWICE_SX, "Sx", average=n) for n in averages}
+    jobs: dict[Any, Job] = {}
     for delta in DELTAS:
-        H = qth.xxz(size.L, delta)
-        work[delta] = Sampling(H, BETA, pairs, size.eps, size.samples)
-        work |= {(delta, name): Cooling(H, BETA, pair, 1e-14) for name, pair in pairs.items()}
-    return work
+        H = qth.xxz(L, delta)
+        jobs[delta] = Sampling(H, BETA, pairs, eps, samples)
+        jobs |= {(delta, n): Cooling(H, BETA, pairs[f"over{n}"], 1e-14) for n in averages}
+    runs = yield jobs
 
-
-def collect(size: Size, results: Results) -> xr.Dataset:
-    """Find the errors at the distances that stay within the chain from each of the L' sites."""
     errors = {
-        (delta, n): set_errors(
-            results[delta][f"over{n}_samples"], results[delta, f"over{n}"]["value"], size.counts
-        )
+        (delta, n): set_errors(runs[delta][f"over{n}_samples"], runs[delta, n]["value"], counts)
         for delta in DELTAS
-        for n in size.averages
+        for n in averages
     }
-    reach = slice(1, (size.L - max(size.averages)) // 2)
-    numbers = (
-        by_distance(grid(errors, "delta", "average"), size.L)
-        .sel(distance=reach)
-        .to_dataset(name="error")
-    )
-    return numbers.assign_attrs(
-        parameters=f"XXZ chain, L = {size.L}, β = {BETA:g}, threshold {size.eps:g}, "
-        f"{size.samples} samples for each Δ."
+    # These distances stay within the chain from each of the L' sites.
+    reach = slice(1, (L - max(averages)) // 2)
+    error = by_distance(grid(errors, "delta", "average"), L).sel(distance=reach)
+    return error.to_dataset(name="error").assign_attrs(
+        parameters=f"XXZ chain, L = {L}, β = {BETA:g}, threshold {eps:g}, "
+        f"{samples} samples for each Δ."
     )
 
 

@@ -5,10 +5,10 @@ from itertools import pairwise
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .diagrams import SIZES, arrow, box, canvas, collect, jobs
+from .diagrams import SIZES, arrow, box, canvas, plan
 from .style import COLOURS
 
-__all__ = ["SIZES", "collect", "draw", "jobs"]
+__all__ = ["SIZES", "draw", "plan"]
 
 
 def draw(_: xr.Dataset) -> Figure:

@@ -1,51 +1,31 @@
 """The real-time cost of one METTS sample in the schemes A, B and C."""
 
-from typing import Any, NamedTuple
-
 import xarray as xr
 from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .jobs import Job, Results, Sampling, grid
+from .jobs import Plan, Sampling, grid
 from .style import COLOURS, COLUMN, DASHES, MARKERS, legend, panels
 
-
-class Size(NamedTuple):
-    """The length, the threshold, the times and the samples."""
-
-    L: int
-    eps: float
-    times: tuple[float, ...]
-    samples: int
-
-
+# The length, the threshold, the times and the samples.
 SIZES = {
-    "tiny": Size(8, 1e-8, (1, 3), 2),
-    "quick": Size(16, 1e-10, (1, 2, 3, 4, 6), 4),
-    "paper": Size(32, 1e-10, (1, 2, 4, 6, 8), 4),
+    "tiny": (8, 1e-8, (1, 3), 2),
+    "quick": (16, 1e-10, (1, 2, 3, 4, 6), 4),
+    "paper": (32, 1e-10, (1, 2, 4, 6, 8), 4),
 }
 
 
-def jobs(size: Size) -> dict[Any, Job]:
+def plan(L: int, eps: float, times: tuple[float, ...], samples: int) -> Plan:
     """Measure the autocorrelation of the Heisenberg chain in each scheme, on the same samples."""
-    schemes = {
-        name: qth.Response("S-", "S+", size.times, sites=[size.L // 2], scheme=name)
-        for name in "ABC"
-    }
-    return {
-        beta: Sampling(qth.xxz(size.L), beta, schemes, size.eps, size.samples, chains=2)
-        for beta in (4.0, 16.0)
-    }
+    H = qth.xxz(L)
+    schemes = {name: qth.Response("S-", "S+", times, sites=[L // 2], scheme=name) for name in "ABC"}
+    runs = yield {beta: Sampling(H, beta, schemes, eps, samples, chains=2) for beta in (4.0, 16.0)}
 
-
-def collect(size: Size, results: Results) -> xr.Dataset:
-    """Take the mean cost of reaching each time."""
-    costs = {(beta, name): run[f"{name}_cost"] for beta, run in results.items() for name in "ABC"}
-    numbers = grid(costs, "beta", "scheme").to_dataset(name="cost")
-    return numbers.assign_attrs(
-        parameters=f"Heisenberg chain, L = {size.L}, threshold {size.eps:g}, "
-        f"mean of {size.samples} samples."
+    # The mean cost of reaching each time.
+    costs = {(beta, name): run[f"{name}_cost"] for beta, run in runs.items() for name in schemes}
+    return xr.Dataset({"cost": grid(costs, "beta", "scheme")}).assign_attrs(
+        parameters=f"Heisenberg chain, L = {L}, threshold {eps:g}, mean of {samples} samples."
     )
 
 

@@ -7,53 +7,47 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .equal_cost import COLD, FOUR, ONE, TWO, WARM, Size, add_legend, cut_tails, error_panel, gather
-from .jobs import TWICE_SX, Job, Results
+from .equal_cost import COLD, WARM, Effort, add_legend, cut_tails, error_panel, gather
+from .jobs import TWICE_SX, Plan
 from .style import COLOURS, PAGE, key, panels, threshold
 
-_PAPER = Size(64, (1e-10, 1e-12), {4: WARM, 16: COLD}, FOUR, chains=4)
-_QUICK = Size(8, (1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, TWO, 1, reference_eps=1e-13)
+_TINY = {
+    0.5: Effort((1e-7,), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1, reference_eps=1e-12),
+    1.0: Effort((1e-6,), {4: WARM[:2], 16: COLD[:1]}, sets=1, chains=1),
+}
+_QUICK = Effort((1e-7, 1e-8), {4: WARM[:3], 16: COLD[:3]}, sets=2, chains=1, reference_eps=1e-13)
 _CUTS: dict[tuple[float, float], dict[str, Any]] = {
-    (1, 4): {"sets": ONE},  # each set takes over two hours
+    (1, 4): {"sets": 1},  # each set takes over two hours
     (3, 16): {"reference_eps": 1e-12},  # METTS is a hundred times more accurate here
 }
-_LATE = Size(64, (1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, TWO, 2, 1e-10, _CUTS)
-# Each time has its own size, because the cost grows so fast with it.
+_EARLY = Effort((1e-8, 1e-9), {4: WARM[1:], 16: COLD[:3]}, sets=2, chains=2, reference_eps=1e-12)
+_LATE = Effort((1e-6, 1e-7), {4: WARM[1:3], 16: COLD[:3]}, 2, 2, reference_eps=1e-10, cuts=_CUTS)
+_PAPER = Effort((1e-10, 1e-12), {4: WARM, 16: COLD}, sets=4, chains=4)
+# The length, and an effort for each time, because the cost grows so fast with it.
 SIZES = {
-    "tiny": {
-        0.5: Size(4, (1e-7,), {4: WARM[:2], 16: COLD[:1]}, ONE, 1, reference_eps=1e-12),
-        1.0: Size(4, (1e-6,), {4: WARM[:2], 16: COLD[:1]}, ONE, chains=1),
-    },
-    "quick": {1.0: _QUICK, 2.5: _QUICK},
-    "gallery": {
-        2.5: Size(64, (1e-8, 1e-9), {4: WARM[1:], 16: COLD[:3]}, TWO, 2, reference_eps=1e-12),
-        10.0: _LATE,
-    },
-    "paper": {2.5: _PAPER, 10.0: _PAPER},
+    "tiny": (4, _TINY),
+    "quick": (8, {1.0: _QUICK, 2.5: _QUICK}),
+    "gallery": (64, {2.5: _EARLY, 10.0: _LATE}),
+    "paper": (64, {2.5: _PAPER, 10.0: _PAPER}),
 }
 
 
-def jobs(sizes: dict[float, Size]) -> dict[tuple[float, ...], Job]:
+def plan(L: int, efforts: dict[float, Effort]) -> Plan:
     """Compare at each time on its own, because each has its own cost."""
     # Only the Néel phase needs the form 2Sˣ Sˣ, which makes a purification 1.5 times as costly.
     operators = {0.0: ("S-", "S+"), 1.0: ("S-", "S+"), 3.0: (TWICE_SX, "Sx")}
-    return {
-        (t, delta, beta): size.at(delta, beta).comparison(
-            qth.xxz(size.L, delta),
+    results = yield {
+        (t, delta, beta): effort.at(delta, beta).comparison(
+            qth.xxz(L, delta),
             beta,
             qth.Response(x, y, [t], scheme="A"),
             same=qth.Response("S-", "S+", [t], scheme="B"),
-            exact=None if delta else qth.exact.xx_correlator(size.L, beta, [t]),
+            exact=None if delta else qth.exact.xx_correlator(L, beta, [t]),
         )
-        for t, size in sizes.items()
+        for t, effort in efforts.items()
         for delta, (x, y) in operators.items()
-        for beta in size.eps_m
+        for beta in effort.eps_m
     }
-
-
-def collect(sizes: dict[float, Size], results: Results) -> xr.Dataset:
-    """Join the comparisons."""
-    (L,) = {size.L for size in sizes.values()}
     single = {label: result.squeeze("time", drop=True) for label, result in results.items()}
     return gather(L, single, "XXZ chain, scheme A", "time", "delta", "beta")
 

@@ -42,7 +42,7 @@ def _load_kernels() -> None:
 def _measure(job: Job) -> Load:
     tracemalloc.start()
     try:
-        result = timed(job, Place(workers=1))
+        result = timed(job, Place())
         memory = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -110,8 +110,8 @@ class Forecaster:
         runs: list[Job] = [Cooling(*model, job.observable, eps) for eps in job.eps_p]
         if job.reference is None:
             runs.append(Cooling(*model, *quasi_exact(job.observable, job.eps_p)))
-        elif job.source:
-            runs.append(job.source)
+        elif isinstance(job.reference, Reference):
+            runs.append(job.reference)
         cooled = []
         for run in runs:
             cooled.append(self(run))

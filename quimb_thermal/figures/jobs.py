@@ -1,6 +1,6 @@
 """The independent computations of which the figures are made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -25,12 +25,12 @@ TWICE_SX = np.array([[0.0, 1.0], [1.0, 0.0]])
 class Place(NamedTuple):
     """Where a job keeps its checkpoints, where its Markov chains run, and on which back end.
 
-    Checkpoints are named after the path `stem`. Without one, none are written.
+    Checkpoints are named after the path `stem`. Without one, none are written. Without an
+    `executor`, the chains share one thread.
     """
 
     stem: Path | None = None
     executor: Any = None
-    workers: int | None = None
     backend: str | None = None
 
     def checkpoint(self, name: str) -> Path | None:
@@ -41,13 +41,21 @@ class Place(NamedTuple):
         """Return the place of one of a job's runs."""
         return self._replace(stem=self.stem and self.stem.with_suffix(f".{name}.nc"))
 
+    def delegate(self, run: Callable[["Place"], xr.Dataset]) -> xr.Dataset:
+        """Run on the executor. Other processes may not see our files, so get no checkpoint."""
+        if self.executor is None:
+            return run(self)
+        local = isinstance(self.executor, ThreadPoolExecutor)
+        with tasks() as send:
+            return awaited(send(self.executor, run, self if local else Place(backend=self.backend)))
+
     @property
     def sampling_options(self) -> dict[str, Any]:
         """The keywords that `metts` and `compare` take from this place."""
         return {
             "seed": SEED,
             "executor": self.executor,
-            "workers": self.workers,
+            "workers": None if self.executor else 1,
             "checkpoint": self.checkpoint("chains"),
             "progbar": False,
             "backend": self.backend,
@@ -119,7 +127,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class Sampling:
-    """Measure some observables by METTS, with the paper's Trotter step."""
+    """Measure some observables by `metts`, with these arguments and the paper's Trotter step."""
 
     H: Any
     beta: float
@@ -131,37 +139,15 @@ class Sampling:
 
     def run(self, place: Place) -> xr.Dataset:
         """Return the result of `metts`."""
-        return qth.metts(
-            self.H,
-            self.beta,
-            self.observables,
-            eps=self.eps,
-            dt=DT_M,
-            samples=self.samples,
-            chains=self.chains,
-            burn_in=self.burn_in,
-            **place.sampling_options,
-        )
-
-
-def _delegated(job: Cooling | Reference, place: Place) -> xr.Dataset:
-    """Run a job on the executor. Other processes may not see our files, so get no checkpoint."""
-    if place.executor is None:
-        return job.run(place)
-    local = isinstance(place.executor, ThreadPoolExecutor)
-    with tasks() as send:
-        return awaited(
-            send(place.executor, job.run, place if local else Place(backend=place.backend))
-        )
+        return qth.metts(**vars(self), dt=DT_M, **place.sampling_options)
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Compare both methods at equal cost.
+    """Compare both methods at equal cost, by `compare` with these arguments.
 
-    `reference` is an array of exact values, or a `Reference`, or asks for the paper's quasi-exact
-    data: a purification with the Trotter step of those compared, and a lower threshold. A float is
-    that threshold, for a static observable. None leaves the thresholds to `compare`.
+    `reference` is an array of exact values, or a `Reference`. None asks for the paper's quasi-exact
+    data: a purification with the Trotter step of those compared, and a lower threshold.
     """
 
     H: Any
@@ -173,32 +159,13 @@ class Comparison:
     chains: int
     reference: Any = None
 
-    @property
-    def source(self) -> Cooling | Reference | None:
-        """The job that computes the reference, if it takes one."""
-        if isinstance(self.reference, float):
-            return Cooling(self.H, self.beta, self.observable, self.reference)
-        return self.reference if isinstance(self.reference, Reference) else None
-
     def run(self, place: Place) -> xr.Dataset:
         """Return the result of `compare`, with the ``reference_error`` of a `Reference`."""
-        known = _delegated(self.source, place) if self.source else xr.Dataset()
-        both = qth.compare(
-            self.H,
-            self.beta,
-            self.observable,
-            eps_p=self.eps_p,
-            eps_m=self.eps_m,
-            sets=self.sets,
-            chains=self.chains,
-            reference=known.get("value", self.reference),
-            dt_p=DT_P,
-            dt_m=DT_M,
-            **place.sampling_options,
-        )
-        return (
-            both.assign(reference_error=known["error"].drop_attrs()) if "error" in known else both
-        )
+        if isinstance(self.reference, Reference):
+            known = place.delegate(self.reference.run)
+            both = replace(self, reference=known["value"]).run(place)
+            return both.assign(reference_error=known["error"].drop_attrs())
+        return qth.compare(**vars(self), dt_p=DT_P, dt_m=DT_M, **place.sampling_options)
 
 
 @dataclass(frozen=True)
@@ -221,6 +188,18 @@ class Call:
 
 Job = Cooling | Reference | Sampling | Comparison | Call
 Results = dict[Any, xr.Dataset]
+# A figure yields its jobs once, is sent their results under the same keys, and returns its numbers.
+# So a forecast can take the jobs and go no further.
+Plan = Generator[dict[Any, Job], Results, xr.Dataset]
+
+
+def numbers_of(plan: Plan, results: Results) -> xr.Dataset:
+    """Finish a plan that has yielded its jobs."""
+    try:
+        plan.send(results)
+    except StopIteration as end:
+        return end.value
+    raise RuntimeError("A plan must yield all its jobs at once.")
 
 
 def grid(parts: dict[Any, Any], *dims: str) -> Any:

@@ -3,9 +3,10 @@
 import hashlib
 import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from math import inf, isfinite
 from pathlib import Path
 from time import monotonic
@@ -15,17 +16,17 @@ import numpy as np
 import xarray as xr
 
 from .. import load, save
+from ..analysis.comparison import QUASI_EXACT
 from ..engine import Backend
 from ..methods.sampling.runner import pool_of
 from ..models.fingerprints import half
 from ..models.terms import terms_of
-from ..observables.descriptions import Correlator
+from ..observables.descriptions import Correlator, Response
 from ..support.blas import most_callers
 from ..support.errors import silenced
 from ..support.interruption import poll, stop_when
 from ..support.machine import one_blas_thread, progress_bar, threads_for
 from ..support.quimb import qtn
-from ..support.tasks import awaited, tasks
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
 # The last version in which the result of some job changed. Parts made since then are still right.
@@ -41,6 +42,10 @@ def _describe(value: Any) -> Any:
     """Turn a job, or a field of one, into plain data whose repr is the same on every machine."""
     if isinstance(value, qtn.LocalHam1D):
         return half(terms_of(value).fingerprint, exact=True)
+    # The name of a static comparison holds the threshold of its quasi-exact data.
+    static = isinstance(value, Comparison) and not isinstance(value.observable, Response)
+    if static and value.reference is None:
+        value = replace(value, reference=QUASI_EXACT[0])
     if is_dataclass(value):
         names = [f.name for f in fields(value) if f.compare]
         # Version 0.1 had no such fields, and its parts keep their names.
@@ -77,20 +82,13 @@ def timed(job: Job, place: Place) -> xr.Dataset:
         return job.run(place).assign_attrs(seconds=monotonic() - start)
 
 
-def _result(
-    job: Job, out: Any, cluster: Executor | None, pool: Executor | None, backend: str | None
-) -> xr.Dataset:
+def _result(job: Job, place: Place, on_cluster: bool) -> xr.Dataset:
     """Load a job's part, or compute and store it. Jobs that sample send only their chains away."""
-    path = None if out is None else part_of(job, out, backend)
-    if path and path.exists():
+    if (path := place.stem) and path.exists():
         return load(path)
     poll()
-    samples = isinstance(job, Sampling | Comparison)
-    if cluster and not samples and not getattr(job, "alone", False):
-        with tasks() as send:
-            result = awaited(send(cluster, timed, job, Place(backend=backend)))
-    else:
-        result = timed(job, Place(path, pool, None if pool else 1, backend))
+    stays = isinstance(job, Sampling | Comparison) or getattr(job, "alone", False)
+    result = place.delegate(partial(timed, job)) if on_cluster and not stays else timed(job, place)
     if path:
         save(result, path)
         for checkpoint in path.parent.glob(f"*{path.stem}.*.checkpoint*"):
@@ -159,13 +157,12 @@ def run_jobs(
         Path(out, "parts").mkdir(parents=True, exist_ok=True)
     alone = any(isinstance(job, Call) and job.alone for job in jobs.values())
     stopping, begun = threading.Event(), dict[Any, float]()
-    missing = [
-        k for k, job in jobs.items() if out is None or not part_of(job, out, backend).exists()
-    ]
+    parts = {} if out is None else {key: part_of(job, out, backend) for key, job in jobs.items()}
+    missing = [key for key in jobs if key not in parts or not parts[key].exists()]
 
     def run(key: Any) -> xr.Dataset:
         begun[key] = monotonic()
-        return _result(jobs[key], out, cluster, chain_pool, backend)
+        return _result(jobs[key], Place(parts.get(key), chain_pool, backend), bool(cluster))
 
     def threads(count: int) -> ThreadPoolExecutor:
         return stack.enter_context(

@@ -1,8 +1,8 @@
 """The paper's closing question: whether a few low states beat METTS far below the gap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import thread_time
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,28 +10,15 @@ from matplotlib.figure import Figure
 
 import quimb_thermal as qth
 
-from .jobs import SEED, TWICE_SX, Call, Job, Reference, Results, grid, set_errors
-from .style import COLOURS, GREY, MARKERS, PAGE, key, legend, panels, power
+from .jobs import SEED, TWICE_SX, Call, Job, Plan, Reference, Results, grid, set_errors
+from .style import COLOURS, GREY, MARKERS, PAGE, legend, panels, power
 
-
-class Size(NamedTuple):
-    """The length, the temperatures, and each method's settings from the cheapest up.
-
-    These are the `counts` of lowest states, the thresholds `eps_p`, and the METTS `samples`.
-    """
-
-    L: int
-    betas: tuple[float, ...]
-    counts: tuple[int, ...]
-    eps_p: tuple[float, ...]
-    samples: tuple[int, ...]
-    reference_eps: float
-
-
+# The length, the temperatures, each method's settings from the cheapest up, and the reference's
+# threshold. The settings are the counts of lowest states, the thresholds and the METTS samples.
 SIZES = {
-    "tiny": Size(6, (8, 16), (2, 4), (1e-6, 1e-9), (2, 4), 1e-13),
-    "quick": Size(32, (8, 16, 32), (2, 4, 8), (1e-7, 1e-9, 1e-11), (2, 8, 32), 1e-13),
-    "paper": Size(128, (8, 16, 32), (2, 4, 6), (1e-7, 1e-9, 1e-11, 1e-13), (2, 8, 32), 1e-15),
+    "tiny": (6, (8, 16), (2, 4), (1e-6, 1e-9), (2, 4), 1e-13),
+    "quick": (32, (8, 16, 32), (2, 4, 8), (1e-7, 1e-9, 1e-11), (2, 8, 32), 1e-13),
+    "paper": (128, (8, 16, 32), (2, 4, 6), (1e-7, 1e-9, 1e-11, 1e-13), (2, 8, 32), 1e-15),
 }
 DELTA, EPS_M, BURN_IN = 3.0, 1e-12, 4
 PAIR = qth.Correlator(TWICE_SX, "Sx")
@@ -81,52 +68,55 @@ def by_metts(L: int, beta: float, samples: int) -> xr.Dataset:
     return xr.Dataset({"value": run["x_samples"], "time": _timed(work, L)[1] / BURN_IN})
 
 
-def jobs(size: Size) -> dict[Any, Job]:
-    """Time each run with nothing else running."""
-
-    def job(function: Callable[..., xr.Dataset], **arguments: Any) -> Call:
-        probe = {"L": min(size.L, 12)}, max(size.L / 12, 1) ** 1.5
-        return Call(function, {"L": size.L, **arguments}, probe, alone=True)
-
-    found: dict[Any, Job] = {
-        ("k", k): job(by_lowest_states, k=k, betas=size.betas) for k in size.counts
-    }
-    for beta in size.betas:
-        found["reference", beta] = Reference(qth.xxz(size.L, DELTA), beta, PAIR, size.reference_eps)
-        found["samples", beta] = job(by_metts, beta=beta, samples=2 * size.samples[-1])
-        found |= {(eps, beta): job(by_purification, beta=beta, eps=eps) for eps in size.eps_p}
-    return found
-
-
 def _rms(error: xr.DataArray) -> float:
     return float(np.sqrt((error**2).mean()))
 
 
-def collect(size: Size, results: Results) -> xr.Dataset:
+def _curve(points: list[tuple[float, Any, xr.DataArray]]) -> xr.Dataset:
     """List the setting, the seconds and the rms error of each point."""
-    points, names = {}, ("setting", "processor_seconds", "error")
-    for beta in size.betas:
+    rows = [(float(setting), float(seconds), _rms(error)) for setting, seconds, error in points]
+    coords = {"point": range(len(rows)), "column": ["setting", "processor_seconds", "error"]}
+    return xr.DataArray(rows, coords).to_dataset("column")
+
+
+def plan(
+    L: int,
+    betas: tuple[float, ...],
+    counts: Sequence[int],
+    eps_p: Sequence[float],
+    samples: Sequence[int],
+    reference_eps: float,
+) -> Plan:
+    """Time each run with nothing else running, and find its error."""
+
+    def job(function: Callable[..., xr.Dataset], **arguments: Any) -> Call:
+        probe = {"L": min(L, 12)}, max(L / 12, 1) ** 1.5
+        return Call(function, {"L": L, **arguments}, probe, alone=True)
+
+    jobs: dict[Any, Job] = {("k", k): job(by_lowest_states, k=k, betas=betas) for k in counts}
+    for beta in betas:
+        jobs["reference", beta] = Reference(qth.xxz(L, DELTA), beta, PAIR, reference_eps)
+        jobs["samples", beta] = job(by_metts, beta=beta, samples=2 * samples[-1])
+        jobs |= {(eps, beta): job(by_purification, beta=beta, eps=eps) for eps in eps_p}
+    results = yield jobs
+
+    curves: Results = {}
+    for beta in betas:
         exact, sampled = results["reference", beta]["value"], results["samples", beta]
-        errors = set_errors(sampled["value"], exact, size.samples)
-        lowest = {k: results["k", k].sel(beta=beta, drop=True) for k in size.counts}
-        cooled = {eps: results[eps, beta] for eps in size.eps_p}
-        curves: tuple[list[Any], ...] = (
+        errors = set_errors(sampled["value"], exact, samples)
+        lowest = {k: results["k", k].sel(beta=beta, drop=True) for k in counts}
+        cooled = {eps: results[eps, beta] for eps in eps_p}
+        points: tuple[list[Any], ...] = (
             [(k, run["time"], run["value"] - exact) for k, run in lowest.items()],
-            [(n, (n + BURN_IN) * sampled["time"], errors.sel(N=n)) for n in size.samples],
+            [(n, (n + BURN_IN) * sampled["time"], errors.sel(N=n)) for n in samples],
             [(eps, run["time"], run["value"] - exact) for eps, run in cooled.items()],
         )
-        for method, curve in zip(METHODS, curves, strict=True):
-            for k, (setting, seconds, error) in enumerate(curve):
-                point = float(setting), float(seconds), _rms(error)
-                points[beta, method, k] = xr.Dataset(dict(zip(names, point, strict=True)))
-    bounds = [_rms(results["reference", beta]["error"]) for beta in size.betas]
-    return (
-        grid(points, "beta", "approach", "point")
-        .assign(reference_error=("beta", bounds))
-        .assign_attrs(
-            parameters=f"XXZ chain, Δ = {DELTA:g}, L = {size.L}, one core. The error is "
-            f"the rms over all distances. METTS and DMRG have the threshold {EPS_M:g}."
-        )
+        curves |= {(beta, name): _curve(each) for name, each in zip(METHODS, points, strict=True)}
+    numbers = grid(curves, "beta", "approach")
+    numbers["reference_error"] = "beta", [_rms(results["reference", b]["error"]) for b in betas]
+    return numbers.assign_attrs(
+        parameters=f"XXZ chain, Δ = {DELTA:g}, L = {L}, one core. The error is "
+        f"the rms over all distances. METTS and DMRG have the threshold {EPS_M:g}."
     )
 
 
@@ -138,11 +128,12 @@ def draw(numbers: xr.Dataset) -> Figure:
         for method, colour, marker, text in zip(METHODS, COLOURS, MARKERS, texts, strict=False):
             curve = numbers.sel(beta=beta, approach=method).dropna("point")
             x, y = curve["processor_seconds"].values, curve["error"].values
-            axis.loglog(x, y, color=colour, marker=marker)
+            axis.loglog(x, y, color=colour, marker=marker, label=method)
             for k, (*offset, side) in zip((0, -1), _LABELS[method], strict=True):
                 place = {"xytext": offset, "textcoords": "offset points", "fontsize": 6, "ha": side}
                 axis.annotate(text(curve["setting"].values[k]), (x[k], y[k]), color=colour, **place)
-        axis.axhline(numbers["reference_error"].sel(beta=beta), color=GREY, ls=":")
+        bound = numbers["reference_error"].sel(beta=beta)
+        axis.axhline(bound, color=GREY, ls=":", label="bound on the reference's error")
         axis.set(
             title=rf"$\beta={beta:g}$",
             xlabel="processor time in seconds",
@@ -150,8 +141,5 @@ def draw(numbers: xr.Dataset) -> Figure:
             ymargin=0.1,
         )
     axes[0, 0].set_ylabel("error of the correlator")
-    handles = [
-        key(m, color=c, marker=s) for m, c, s in zip(METHODS, COLOURS, MARKERS, strict=False)
-    ]
-    legend(figure, 4, [*handles, key("bound on the reference's error", ls=":")])
+    legend(figure, 4)
     return figure

@@ -1,25 +1,17 @@
 """Energy gaps by DMRG: the cheapest change of Sᶻ or of the particle number."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 
 import quimb_thermal as qth
 
 from .fig5 import HOPPINGS
-from .jobs import Call, Job, Results, grid
+from .jobs import Call, Plan, grid
 from .tables import Rows, beside
 
-
-class Size(NamedTuple):
-    """The lengths, the DMRG bond dimension, and the most bosons on a site."""
-
-    lengths: tuple[int, ...]
-    bond: int
-    n_max: int
-
-
-SIZES = {"tiny": Size((4,), 9, 2), "quick": Size((32,), 48, 5), "paper": Size((32, 64, 128), 64, 5)}
+# The lengths, the DMRG bond dimension, and the most bosons on a site.
+SIZES = {"tiny": ((4,), 9, 2), "quick": ((32,), 48, 5), "paper": ((32, 64, 128), 64, 5)}
 MODELS: dict[str, Any] = {f"Δ={d}": {"bosons": False, "coupling": d} for d in (0, 1, 3)}
 MODELS |= {f"J={J}": {"bosons": True, "coupling": J} for J in HOPPINGS}
 # Table I of Binder and Barthel, in the order of MODELS.
@@ -52,25 +44,21 @@ def gap(L: int, bosons: bool, coupling: float, bond: int, n_max: int) -> xr.Data
     return xr.Dataset({"gap": lowest - ground.energies[0].item(), "charge": count})
 
 
-def jobs(size: Size) -> dict[Any, Job]:
+def plan(lengths: tuple[int, ...], bond: int, n_max: int) -> Plan:
     """Find each gap."""
-    return {
+    results = yield {
         (L, name): Call(
             gap,
-            {"L": L, **model, "bond": size.bond, "n_max": size.n_max},
+            {"L": L, **model, "bond": bond, "n_max": n_max},
             probe=({"L": min(L, 8)}, max(L / 8, 1) ** 2),
         )
-        for L in size.lengths
+        for L in lengths
         for name, model in MODELS.items()
     }
-
-
-def collect(size: Size, results: Results) -> xr.Dataset:
-    """Join the gaps."""
     return grid(results, "L", "model").assign_attrs(
         parameters=f"gaps of the XXZ chain (Δ) and the Bose-Hubbard chain "
-        f"(J; U = 1, μ = 0.5, n ≤ {size.n_max}) "
-        f"at bond dimension {size.bond}. The paper's values are in brackets."
+        f"(J; U = 1, μ = 0.5, n ≤ {n_max}) "
+        f"at bond dimension {bond}. The paper's values are in brackets."
     )
 
 

@@ -3,15 +3,14 @@
 import xarray as xr
 
 from . import fig4
-from .equal_cost import COLD, WARM, Size
-from .jobs import Results
+from .equal_cost import COLD, WARM, Effort
+from .jobs import Plan
 from .tables import Rows, set_size_rows, set_sizes
 
 # The table needs every METTS threshold but few sets, so its gallery size is not fig4's.
-SIZES = fig4.SIZES | {
-    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, {4: 4, 16: 1}, chains=2)
-}
-jobs = fig4.jobs
+_ONE_SET = {(delta, 16.0): {"sets": 1} for delta in fig4.DELTAS}
+_GALLERY = Effort((1e-10, 1e-12), {4: WARM, 16: COLD}, sets=4, chains=2, cuts=_ONE_SET)
+SIZES = fig4.SIZES | {"gallery": (128, _GALLERY)}
 
 # Table II of Binder and Barthel, for the three values of Δ.
 PUBLISHED = {
@@ -52,9 +51,9 @@ PUBLISHED = {
 }
 
 
-def collect(size: Size, results: Results) -> xr.Dataset:
+def plan(L: int, effort: Effort) -> Plan:
     """Take the table's numbers from the figure's."""
-    return set_sizes(fig4.collect(size, results), published_L=128)
+    return set_sizes((yield from fig4.plan(L, effort)), published_L=128)
 
 
 def table(numbers: xr.Dataset) -> Rows:

@@ -3,11 +3,11 @@
 import xarray as xr
 
 from . import fig5
-from .equal_cost import Size
-from .jobs import Results
+from .equal_cost import Effort
+from .jobs import Plan
 from .tables import Rows, set_size_rows, set_sizes
 
-SIZES, jobs = fig5.SIZES, fig5.jobs
+SIZES = fig5.SIZES
 
 # Table III of Binder and Barthel, for the three values of J.
 PUBLISHED = {
@@ -45,9 +45,9 @@ PUBLISHED = {
 }
 
 
-def collect(size: tuple[Size, int], results: Results) -> xr.Dataset:
+def plan(L: int, n_max: int, effort: Effort) -> Plan:
     """Take the table's numbers from the figure's."""
-    return set_sizes(fig5.collect(size, results), published_L=32)
+    return set_sizes((yield from fig5.plan(L, n_max, effort)), published_L=32)
 
 
 def table(numbers: xr.Dataset) -> Rows:

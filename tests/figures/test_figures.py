@@ -13,10 +13,14 @@ from helpers import close, dense
 
 import quimb_thermal as qth
 from quimb_thermal import figures
-from quimb_thermal.figures import fig4, fig8, forecast, lab, table1
+from quimb_thermal.figures import fig8, forecast, lab, table1
 from quimb_thermal.figures.__main__ import main
-from quimb_thermal.figures.catalogue import TITLES, resolve, size_of
-from quimb_thermal.figures.jobs import Comparison, Cooling, Place, Reference
+from quimb_thermal.figures.catalogue import TITLES, plan_of, resolve
+from quimb_thermal.figures.jobs import Comparison, Cooling, Place, Reference, numbers_of
+
+
+def jobs_of(name, size):
+    return next(plan_of(name, size)[1])
 
 
 @pytest.fixture(scope="module")
@@ -85,15 +89,16 @@ def test_a_figure_states_the_margin_of_its_references(numbers):
 
 @pytest.mark.slow
 def test_a_cut_leaves_out_only_its_own_curves(out):
-    size = fig8.SIZES["tiny"][0.5]._replace(eps_p=(1e-6, 1e-7), cuts={(1, 4): {"eps_p": (1e-6,)}})
-    sizes = {0.5: size, 1.0: size}
-    numbers = fig8.collect(sizes, lab.run_jobs(fig8.jobs(sizes), "", out, 1, None, False))
+    L, efforts = fig8.SIZES["tiny"]
+    effort = efforts[0.5]._replace(eps_p=(1e-6, 1e-7), cuts={(1, 4): {"eps_p": (1e-6,)}})
+    plan = fig8.plan(L, dict.fromkeys(efforts, effort))
+    numbers = numbers_of(plan, lab.run_jobs(next(plan), "", out, 1, None, False))
     missing = numbers.cost_p.isnull()
-    assert missing.sel(delta=1, beta=4, eps_p=1e-7).all() and missing.sum() == len(sizes)
+    assert missing.sel(delta=1, beta=4, eps_p=1e-7).all() and missing.sum() == len(efforts)
     axes = fig8.draw(numbers).axes
     assert len(axes) == 18
     notes = [text.get_text() for axis in axes for text in axis.texts]
-    assert notes == [r"$\beta=4$ was not run"] * len(sizes)
+    assert notes == [r"$\beta=4$ was not run"] * len(efforts)
 
 
 def test_noisy_times_are_not_kept(tmp_path, monkeypatch):
@@ -148,14 +153,14 @@ def test_finished_parts_are_reused_and_changed_ones_are_not(out, monkeypatch, ca
     assert main(["4", "--redraw", "--out", str(out)]) == 0
     assert main(["4", "--estimate", "--size", "tiny", "--out", str(out)]) == 0
     assert "nothing is left" in capsys.readouterr().out
-    job = fig4.jobs(fig4.SIZES["tiny"])[1.0, 4]
+    job = jobs_of("fig4", "tiny")[1.0, 4]
     changes = [{"beta": 5}, {"sets": 2}, {"H": qth.xxz(6, 1 + 1e-12)}, {"observable": qth.Energy()}]
     assert lab.part_of(job, out).exists()
     assert not any(lab.part_of(replace(job, **change), out).exists() for change in changes)
 
 
 def test_the_parts_of_version_0_1_keep_their_names():
-    static, dynamic = (list(m.jobs(m.SIZES["paper"]).values()) for m in (fig4, fig8))
+    static, dynamic = (list(jobs_of(name, "paper").values()) for name in ("fig4", "fig8"))
     ends = [lab.name_of(job)[-6:] for job in static[:4] + dynamic[:4]]
     assert ends == ["ff5342", "3c372e", "cd1238", "3595dc", "e08fb1", "da2fb1", "15ca1b", "cde2f4"]
 
@@ -187,8 +192,9 @@ def test_the_forecast_says_when_it_cannot_tell(monkeypatch, tmp_path):
         return forecast.Load(1e-5 / probe.eps, 0.0, 1 / probe.eps)
 
     monkeypatch.setattr(forecast, "_measure", tenfold_in_a_decade)
+    model = qth.xxz(4), 4, qth.Energy()
     near, far = (
-        Comparison(qth.xxz(4), 4, qth.Energy(), (eps,), (1e-6,), 1, 1, eps) for eps in (1e-7, 1e-14)
+        Comparison(*model, (eps,), (1e-6,), 1, 1, Reference(*model, eps)) for eps in (1e-7, 1e-14)
     )
     forecaster = forecast.Forecaster()
     alone = forecast.report([far], tmp_path, 1, forecaster)
@@ -199,8 +205,8 @@ def test_the_forecast_says_when_it_cannot_tell(monkeypatch, tmp_path):
 
 
 def test_the_gallery_size_is_the_papers_where_that_fits():
-    assert size_of("fig3", "gallery") == size_of("fig3", "paper")
-    assert size_of("fig4", "gallery")[0] == "gallery"
+    assert plan_of("fig3", "gallery")[0] == "paper"
+    assert plan_of("fig4", "gallery")[0] == "gallery"
 
 
 def test_names(capsys):
