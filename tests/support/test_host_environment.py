@@ -23,7 +23,7 @@ from processes import run
 import quimb_thermal as qth
 from quimb_thermal.figures import lab
 from quimb_thermal.figures.jobs import Sampling
-from quimb_thermal.support import blas, cgroups, machine
+from quimb_thermal.support import blas, machine
 from quimb_thermal.support.threads import shared, team
 
 ROOT = Path(__file__).parents[2]
@@ -264,8 +264,8 @@ def test_limits_of_control_groups(tmp_path, monkeypatch, membership, files, core
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
-    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "MOUNT", tmp_path)
+    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert (machine.cores(), machine.free_memory()) == (cores, memory)
 
@@ -273,7 +273,7 @@ def test_limits_of_control_groups(tmp_path, monkeypatch, membership, files, core
 @pytest.fixture
 def large_machine(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(80), raising=False)
-    monkeypatch.setattr(cgroups, "cpu_quotas", list)
+    monkeypatch.setattr(machine, "_cpu_quotas", list)
 
 
 def threads_of_a_team(workers):
