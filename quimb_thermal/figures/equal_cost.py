@@ -132,7 +132,7 @@ def add_legend(figure: Figure, numbers: xr.Dataset, *more: Any) -> None:
     legend(figure, (len(handles) + 1) // 2, handles)
 
 
-def static_figure(numbers: xr.Dataset, dim: str, symbol: str, quantity: str) -> Figure:
+def static_figure(numbers: xr.Dataset, dim: str, symbol: str, pair: str) -> Figure:
     """Lay out a column for each value of `dim`: the correlator, then each eps_p's errors."""
     rows = 1 + numbers.sizes["eps_p"]
     figure, axes = panels(
@@ -146,7 +146,7 @@ def static_figure(numbers: xr.Dataset, dim: str, symbol: str, quantity: str) -> 
         for axis, eps in zip(column[1:], one["eps_p"], strict=True):
             error_panel(axis, one.sel(eps_p=eps))
         column[-1].set_xlabel("distance $i$")
-    axes[0, 0].set_ylabel(f"$|{quantity}|$")
+    axes[0, 0].set_ylabel(rf"$|\langle {pair}\rangle_\beta|$")
     for axis, eps in zip(axes[1:, 0], numbers["eps_p"], strict=True):
         axis.set_ylabel(f"error at the cost of {threshold('P', eps)}")
     cut_tails(axes, 1e-9)

@@ -1,7 +1,6 @@
 """⟨S⁻ᵢS⁺₀⟩ of the XXZ chain, and the errors of both methods at equal cost."""
 
-import xarray as xr
-from matplotlib.figure import Figure
+from functools import partial
 
 import quimb_thermal as qth
 
@@ -38,6 +37,4 @@ def plan(L: int, effort: Effort) -> Plan:
     return gather(L, results, "XXZ chain", "delta", "beta")
 
 
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw one column for each Δ."""
-    return static_figure(numbers, "delta", r"\Delta", r"\langle S^-_i S^+_0\rangle_\beta")
+draw = partial(static_figure, dim="delta", symbol=r"\Delta", pair=r"S^-_i S^+_0")

@@ -1,7 +1,6 @@
 """⟨b†₀bᵢ⟩ of the Bose-Hubbard chain, and the errors of both methods at equal cost."""
 
-import xarray as xr
-from matplotlib.figure import Figure
+from functools import partial
 
 import quimb_thermal as qth
 
@@ -31,6 +30,4 @@ def plan(L: int, n_max: int, effort: Effort) -> Plan:
     return gather(L, results, f"Bose-Hubbard chain, U = 1, μ = 0.5, n ≤ {n_max}", "J", "beta")
 
 
-def draw(numbers: xr.Dataset) -> Figure:
-    """Draw one column for each hopping."""
-    return static_figure(numbers, "J", "J/U", r"\langle b^\dagger_0 b_i\rangle_\beta")
+draw = partial(static_figure, dim="J", symbol="J/U", pair=r"b^\dagger_0 b_i")

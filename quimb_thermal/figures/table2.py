@@ -1,11 +1,10 @@
 """The bond dimensions and the set sizes behind figure 4."""
 
-import xarray as xr
+from functools import partial
 
 from . import fig4
 from .equal_cost import COLD, WARM, Effort
-from .jobs import Plan
-from .tables import Rows, set_size_rows, set_sizes
+from .tables import set_size_rows, set_sizes
 
 # The table needs every METTS threshold but few sets, so its gallery size is not fig4's.
 _ONE_SET = {(delta, 16.0): {"sets": 1} for delta in fig4.DELTAS}
@@ -50,12 +49,5 @@ PUBLISHED = {
     },
 }
 
-
-def plan(L: int, effort: Effort) -> Plan:
-    """Take the table's numbers from the figure's."""
-    return set_sizes((yield from fig4.plan(L, effort)), published_L=128)
-
-
-def table(numbers: xr.Dataset) -> Rows:
-    """Set our numbers beside the paper's."""
-    return set_size_rows(numbers, "delta", "Δ", PUBLISHED)
+plan = partial(set_sizes, fig4.plan, published_L=128)
+table = partial(set_size_rows, dim="delta", symbol="Δ", published=PUBLISHED)

@@ -1,11 +1,9 @@
 """The bond dimensions and the set sizes behind figure 5, from the same runs."""
 
-import xarray as xr
+from functools import partial
 
 from . import fig5
-from .equal_cost import Effort
-from .jobs import Plan
-from .tables import Rows, set_size_rows, set_sizes
+from .tables import set_size_rows, set_sizes
 
 SIZES = fig5.SIZES
 
@@ -44,12 +42,5 @@ PUBLISHED = {
     },
 }
 
-
-def plan(L: int, n_max: int, effort: Effort) -> Plan:
-    """Take the table's numbers from the figure's."""
-    return set_sizes((yield from fig5.plan(L, n_max, effort)), published_L=32)
-
-
-def table(numbers: xr.Dataset) -> Rows:
-    """Set our numbers beside the paper's."""
-    return set_size_rows(numbers, "J", "J", PUBLISHED)
+plan = partial(set_sizes, fig5.plan, published_L=32)
+table = partial(set_size_rows, dim="J", symbol="J", published=PUBLISHED)

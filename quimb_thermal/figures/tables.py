@@ -1,5 +1,6 @@
 """Tables as text and as pictures, and the rows that tables 2 and 3 share."""
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .jobs import Plan
 from .style import PAGE, panels
 
 Rows = list[list[str]]
@@ -40,8 +42,9 @@ def as_picture(rows: Rows) -> Figure:
     return figure
 
 
-def set_sizes(numbers: xr.Dataset, published_L: int) -> xr.Dataset:
-    """Keep the bond dimensions and set sizes of an equal-cost figure."""
+def set_sizes(figure_plan: Callable[..., Plan], *size: Any, published_L: int) -> Plan:
+    """Follow the plan of an equal-cost figure, and keep its bond dimensions and set sizes."""
+    numbers = yield from figure_plan(*size)
     model = numbers.attrs["parameters"].split(". ")[0]
     note = f"{model}. The paper's values, for L = {published_L}, are in brackets."
     return numbers[["bond_p", "bond_m", "samples"]].assign_attrs(parameters=note)
