@@ -1,17 +1,15 @@
 """The bond dimensions and the set sizes behind figure 4."""
 
-import xarray as xr
+from functools import partial
 
 from . import fig4
-from .equal_cost import COLD, WARM, Size
-from .jobs import Results
-from .tables import Rows, set_size_rows, set_sizes
+from .equal_cost import COLD, WARM, Effort
+from .tables import set_size_rows, set_sizes
 
 # The table needs every METTS threshold but few sets, so its gallery size is not fig4's.
-SIZES = fig4.SIZES | {
-    "gallery": Size(128, (1e-10, 1e-12), {4: WARM, 16: COLD}, {4: 4, 16: 1}, chains=2)
-}
-jobs = fig4.jobs
+_ONE_SET = {(delta, 16.0): {"sets": 1} for delta in fig4.DELTAS}
+_GALLERY = Effort((1e-10, 1e-12), {4: WARM, 16: COLD}, sets=4, chains=2, cuts=_ONE_SET)
+SIZES = fig4.SIZES | {"gallery": (128, _GALLERY)}
 
 # Table II of Binder and Barthel, for the three values of Δ.
 PUBLISHED = {
@@ -51,12 +49,5 @@ PUBLISHED = {
     },
 }
 
-
-def collect(size: Size, results: Results) -> xr.Dataset:
-    """Take the table's numbers from the figure's."""
-    return set_sizes(fig4.collect(size, results), published_L=128)
-
-
-def table(numbers: xr.Dataset) -> Rows:
-    """Set our numbers beside the paper's."""
-    return set_size_rows(numbers, "delta", "Δ", PUBLISHED)
+plan = partial(set_sizes, fig4.plan, published_L=128)
+table = partial(set_size_rows, dim="delta", symbol="Δ", published=PUBLISHED)

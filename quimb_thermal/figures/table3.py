@@ -1,13 +1,11 @@
 """The bond dimensions and the set sizes behind figure 5, from the same runs."""
 
-import xarray as xr
+from functools import partial
 
 from . import fig5
-from .equal_cost import Size
-from .jobs import Results
-from .tables import Rows, set_size_rows, set_sizes
+from .tables import set_size_rows, set_sizes
 
-SIZES, jobs = fig5.SIZES, fig5.jobs
+SIZES = fig5.SIZES
 
 # Table III of Binder and Barthel, for the three values of J.
 PUBLISHED = {
@@ -44,12 +42,5 @@ PUBLISHED = {
     },
 }
 
-
-def collect(size: tuple[Size, int], results: Results) -> xr.Dataset:
-    """Take the table's numbers from the figure's."""
-    return set_sizes(fig5.collect(size, results), published_L=32)
-
-
-def table(numbers: xr.Dataset) -> Rows:
-    """Set our numbers beside the paper's."""
-    return set_size_rows(numbers, "J", "J", PUBLISHED)
+plan = partial(set_sizes, fig5.plan, published_L=32)
+table = partial(set_size_rows, dim="J", symbol="J", published=PUBLISHED)
