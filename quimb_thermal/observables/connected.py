@@ -10,36 +10,25 @@ from typing import Any
 import numpy as np
 
 from ..engine import State
-from ..models.expressions import op
 from ..models.terms import Terms
 from .descriptions import Correlator, Local, Response, has_origins
 from .labels import origins_of, pairs_of
-from .places import is_listed
+from .places import at_place, sites_for
 from .static import static
-from .unit_cell import at_place, origins_in, places_in_period, shifts_in
+from .unit_cell import places_in_period
 
 
 class Means:
     """⟨x⟩ and ⟨y⟩ on the places of a `Correlator` or a `Response`, as a function of the state."""
 
     def __init__(self, observable: Correlator | Response, terms: Terms) -> None:
-        self.averaged, blocking = not has_origins(observable), terms.infinite
-        if blocking:
-            origins = origins_in(observable, blocking)
-            pairs = np.add.outer(np.array(observable.sites), shifts_in(observable, blocking))
-            pairs %= places_in_period(observable.x, blocking)
-        else:
-            origins = np.array(origins_of(observable, terms.sites))
-            pairs = pairs_of(observable, terms.sites)
-
-        def at(operator: Any, place: int) -> Any:
-            if blocking:
-                return at_place(operator, place, blocking)
-            return operator[place] if is_listed(operator) else op(operator, place)
-
+        self.averaged, sites = not has_origins(observable), sites_for(terms)
+        origins, pairs = origins_of(observable, sites), pairs_of(observable, sites)
+        if terms.infinite:
+            pairs %= places_in_period(observable.x, terms.infinite)
         self.inside, places = pairs >= 0, np.unique(pairs[pairs >= 0])
-        operators = [at(observable.x, i) for i in places.tolist()]
-        operators += [at(observable.y, i) for i in origins.tolist()]
+        operators = [at_place(observable.x, i, sites) for i in places.tolist()]
+        operators += [at_place(observable.y, i, sites) for i in origins]
         self.size, self._measure = len(operators), static(Local(operators), terms)
         # [site, origin]: where the two means of each pair stand among those measured.
         self.x, self.y = np.searchsorted(places, pairs), len(places) + np.arange(len(origins))[None]

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import chain, pairwise, repeat
-from math import ceil, inf, pi, sqrt
+from math import ceil, inf, pi, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,6 @@ import numpy as np
 from ..engine import State
 from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
-from ..evolution.settings import Settings
 from ..evolution.steps import check_steps, count_steps, pace_of
 from ..models.fingerprints import fingerprint
 from ..models.general import MpoTerms
@@ -28,8 +27,6 @@ from ..support.machine import one_blas_thread
 from .connected import means_of
 from .descriptions import Driven
 from .drives import Mix, drive_at, mixer_of, operators_in
-from .labels import Labels
-from .partial_result import PartialResult
 from .snapshots import Draws
 from .static import static
 from .time_series import Moment, TimeSeries, Track
@@ -64,15 +61,18 @@ class _Leg(NamedTuple):
 class Quench(TimeSeries):
     """The measurement of a `Driven` whose Hamiltonian is constant."""
 
-    def __init__(self, driven: Driven, labels: Labels, terms: Terms, settings: Settings) -> None:
-        super().__init__(driven, labels, terms, settings)
+    def prepare(self, driven: Driven) -> None:
+        """Bind the static observable, and `plan` the evolution."""
+        terms = self.terms
         if terms.infinite:  # the state must repeat as the drive does
             for t, H in self._with_own_cells(driven.hamiltonian):
                 terms = with_period(terms, drive_at(H, t, terms).infinite.blocks)
         self._measure, self.thermal = static(driven.observable, terms), terms
         self.means = means_of(driven.observable, terms)
+        if self.means:  # each time's row of a partial result holds its values and means
+            self.shape = len(self.times), prod(self.shape[1:]) + self.means.size
         with one_blas_thread():
-            used = self.prepare(driven.hamiltonian)
+            used = self.plan(driven.hamiltonian)
         names = [self._measure.fingerprint, *(part.fingerprint for part in used)]
         self.fingerprint = fingerprint(self.times, np.array(names))
 
@@ -84,7 +84,7 @@ class Quench(TimeSeries):
         ends = dict.fromkeys([0.0, float(self.times.min()), float(self.times.max())])
         return [(t, drive(t)) for t in ends] if callable(drive) else [(0.0, drive)]
 
-    def prepare(self, hamiltonian: Any) -> list[Terms]:
+    def plan(self, hamiltonian: Any) -> list[Terms]:
         """Choose the steps, and return all the terms that will act."""
         self.terms = drive_at(hamiltonian, 0.0, self.thermal)
         self.choose_step(self.terms)
@@ -105,26 +105,18 @@ class Quench(TimeSeries):
         state, layout = state.canonical(), self.thermal.infinite
         return [Track(Progress(state.with_period(layout.blocks) if layout else state))]
 
-    def blank(self) -> PartialResult:
-        """Return a partial result. If connected, each time's row holds its values and means."""
-        blank = super().blank()
-        if self.means:
-            rows = blank.values.reshape(len(self.times), -1)
-            blank.values = np.pad(rows, [(0, 0), (0, self.means.size)], constant_values=np.nan)
-        return blank
-
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""
         state, measure = moment.ends[0].state, self._measure
         values = measure(state, moment.t) if isinstance(measure, Draws) else measure(state)
-        out[0] = np.append(values, self.means(state)) if self.means else values
+        out[:] = np.append(values, self.means(state) if self.means else [])
         return ()
 
 
 class Drive(Quench):
     """The measurement of a `Driven` whose Hamiltonian depends on time."""
 
-    def prepare(self, hamiltonian: Any) -> list[Terms]:
+    def plan(self, hamiltonian: Any) -> list[Terms]:
         """Find a step that follows the drive, and lay out the exponentials."""
         chosen = self.settings.dt is not None
         self._drive = drive = mixer_of(hamiltonian, self.thermal, self.settings.old_drives)
@@ -171,8 +163,9 @@ class Drive(Quench):
             return False
         values = [self._drive.at(t) for t in probes]
         self.step = pi / (max(map(self._drive.excitation_bound, values)) or inf)
+        distances = map(self._distance, values, repeat(values[0]), probes)
+        change = max(distances) if self.step > usual else 0.0
         while self.step > usual:
-            change = max(map(self._distance, values, repeat(values[0]), probes))
             bend, ratio = self._lay_out()[0], self.step / usual
             if bend * ratio**2 <= _SMOOTH and self._rate * ratio**4 <= scale * change:
                 return True

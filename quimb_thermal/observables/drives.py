@@ -36,14 +36,6 @@ def drive_at(H: Any, t: float, terms: Terms) -> Terms:
     return drive
 
 
-def _summed(parts: Sequence[Mix], weights: Sequence[Any]) -> Mix:
-    total: Mix = defaultdict(float)
-    for part, factor in zip(parts, weights, strict=True):
-        for operator, weight in part.items():
-            total[operator] += factor * weight
-    return total
-
-
 class Mixer:
     """Evaluates a drive, and does arithmetic on its values. Its products act on `sites`."""
 
@@ -66,9 +58,13 @@ class Mixer:
             )
         return drive
 
-    def mixed(self, parts: Sequence[Mix], weights: Sequence[float], t: float) -> Mix:
+    def mixed(self, parts: Sequence[Mix], weights: Sequence[Any], t: float) -> Mix:
         """Return a linear combination of values near the time `t`."""
-        return _summed(parts, weights)
+        total: Mix = defaultdict(float)
+        for part, factor in zip(parts, weights, strict=True):
+            for operator, weight in part.items():
+                total[operator] += factor * weight
+        return total
 
     def _sizes_of(self, product: Monomial) -> tuple[float, float]:
         """Return the rms size of a product, and a bound on the width of its spectrum."""
@@ -90,15 +86,13 @@ class Mixer:
         """Bound the energy that a change of one site can take, by the widths of the terms there."""
         widths = np.zeros(self.sites.L)
         for key, weight in mix.items():
-            if (
-                products := self._products.get(key) if isinstance(key, Terms) else {key: 1}
-            ) is None:
+            products = self._products.get(key) if isinstance(key, Terms) else {key: 1}
+            if products is None:
                 return inf
             for product, coefficient in products.items():
+                width = abs(weight * coefficient) * self._sizes(product)[1]
                 for site in {factor.site for factor in product}:
-                    widths[site % self.sites.L] += (
-                        abs(weight * coefficient) * self._sizes(product)[1]
-                    )
+                    widths[site % self.sites.L] += width
         return float(widths.max())
 
     def terms(self, mix: Mix, t: float) -> Terms:
@@ -146,7 +140,7 @@ class FromList(Mixer):
                 )
             parts.append({built: 1.0} if built and not weight.imag else products or {})
             weights.append(weight)
-        return _summed(parts, weights)
+        return self.mixed(parts, weights, t)
 
 
 def operators_in(listed: Sequence[Any], thermal: Terms) -> list[tuple[Any, Any]]:
@@ -184,10 +178,10 @@ class FromFunction(Mixer):
             self._matrices |= matrices
         return {self.checked(H, t): 1.0}
 
-    def mixed(self, parts: Sequence[Mix], weights: Sequence[float], t: float) -> Mix:
+    def mixed(self, parts: Sequence[Mix], weights: Sequence[Any], t: float) -> Mix:
         """Return a linear combination of values near the time `t`."""
         if not any(isinstance(key, Terms) for part in parts for key in part):
-            return _summed(parts, weights)
+            return super().mixed(parts, weights, t)
         return {blend([self.terms(part, t) for part in parts], weights, self.thermal.sites): 1.0}
 
 

@@ -11,28 +11,32 @@ weight there, and takes ψ((β - τ)/2) as both bra and ket of the first line in
 is its own ψ at all times, and needs only the first line.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
-from math import exp, inf
-from typing import Any, NamedTuple
+from itertools import chain, product
+from math import ceil, exp, inf, log
+from typing import NamedTuple
 
 import numpy as np
 
 from ..engine import Mpo, State
 from ..evolution.evolver import Evolver
-from ..evolution.integrators import evolver, identity_in, infinite_temperature
-from ..evolution.progress import Progress
+from ..evolution.integrators import cooler, evolver, identity_in, infinite_temperature
+from ..evolution.progress import Progress, readings_of_decay
 from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
 from ..evolution.symmetries import restricted
-from ..models.terms import Terms
-from ..support.machine import one_blas_thread, progress_bar
+from ..models.bonds import BondTerms
+from ..models.infinite import first_site, last_site
+from ..models.terms import Terms, stretch_of
+from ..support.limits import check_limit
 from .descriptions import Response
-from .labels import Labels
+from .labels import labels_of, origins_of, sites_of
 from .partial_result import PartialResult, totals_of
-from .places import Places, Sum, parts_applied, undone_by
+from .places import Places, Sum, at_place, parts_applied, sites_for, undone_by
 from .response import operators_of
 from .time_series import ThermalState, Timed
+from .unit_cell import fingerprint_in_cell
 
 
 class _Branch(NamedTuple):
@@ -48,19 +52,15 @@ class _Branch(NamedTuple):
 class Imaginary(Timed):
     """The measurement of a `Response` whose times are imaginary."""
 
-    def __init__(
-        self, response: Response, labels: Labels, terms: Terms, settings: Settings, beta: float
-    ) -> None:
-        super().__init__(response, labels, terms, settings)
-        self.beta, self.taus = beta, np.clip(-self.times.imag, 0, beta)
-        check_steps(beta / 2 if beta < inf else self.taus.max(), terms, self.settings)
-        self.x, self.ys, self.fingerprint = operators_of(response, labels, terms)
-        self._identity_mpo = Mpo.product(terms.sites.identities)
+    clock = "imaginary time"
 
-    @property
-    def parts(self) -> int:
-        """One for each origin."""
-        return len(self.ys)
+    def prepare(self, response: Response) -> None:
+        """Make one part of each origin."""
+        beta, terms = self.beta, self.terms
+        self.taus = np.clip(-self.times.imag, 0, beta)
+        check_steps(beta / 2 if beta < inf else self.taus.max(), terms, self.settings)
+        self.x, self.ys, self.fingerprint = operators_of(response, terms)
+        self.parts, self._identity_mpo = len(self.ys), Mpo.product(terms.sites.identities)
 
     def _cooling(self, start: Progress, thermal: ThermalState) -> Evolver:
         # Checkpoints do not hold this cooling. A resumed run repeats it, so it reports no steps.
@@ -135,25 +135,72 @@ class Imaginary(Timed):
                 unit, shift = 1.0, tau * thermal.energy + 2 * psi.log_norm
             for ket in kets:
                 values += unit * exp(ket.log_norm + shift) * branch.x.between(bra, ket.state)
-        columns = partial.values[k].reshape(len(values), -1)
-        columns[:, part] = values.conj() if tau > half and not symmetric else values
+        partial.share(part, k)[:] = values.conj() if tau > half and not symmetric else values
         partial.totals[part, k] = totals_of(ends, tau)
 
-    def fill(
-        self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
-    ) -> None:
-        """Measure what `partial` still lacks."""
-        settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
-        with progress_bar(progbar, partial.done.size, "imaginary time") as bar, one_blas_thread():
-            bar.update(int(partial.done.sum()))
-            for (part, y), late in product(enumerate(self.ys), (False, True)):
-                due = (self.taus > self.beta / 2) == late
-                missing = np.flatnonzero(~partial.done[part] & due)
-                branches = self._branches(thermal, y, late) if missing.size else []
-                # Take the times in the order in which one cooling reaches their sources ψ.
-                rising = late and all(branch.bra for branch in branches)
-                order = np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
-                for k in missing[order]:
-                    self._measure(part, int(k), branches, thermal, partial, settings)
-                    bar.update()
-        partial.running = -1, []
+    def measuring(
+        self, thermal: ThermalState, partial: PartialResult, settings: Settings
+    ) -> Iterator[None]:
+        """Take one origin after the other, on each side of β/2."""
+        for (part, y), late in product(enumerate(self.ys), (False, True)):
+            due = (self.taus > self.beta / 2) == late
+            missing = np.flatnonzero(~partial.done[part] & due)
+            branches = self._branches(thermal, y, late) if missing.size else []
+            # Take the times in the order in which one cooling reaches their sources ψ.
+            rising = late and all(branch.bra for branch in branches)
+            order = np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
+            for k in missing[order]:
+                self._measure(part, int(k), branches, thermal, partial, settings)
+                yield
+
+
+class StretchImaginary(Timed):
+    """The same on an infinite system, from the middle of a finite stretch of it.
+
+    An end changes the state at a distance r by exp(-r / ℓ), where ℓ is the healing length of the
+    infinite state. So with a margin of ℓ ln(1 / √eps), the ends cost less than truncation does.
+    """
+
+    clock = Imaginary.clock
+
+    def prepare(self, response: Response) -> None:
+        """List x on its sites, and y at its origins."""
+        check_steps(self.beta / 2, self.terms, self.settings)
+        cell = sites_for(self.terms)
+        self.xs = [at_place(response.x, k, cell) for k in sites_of(response, cell).tolist()]
+        self.ys = [at_place(response.y, k, cell) for k in origins_of(response, cell)]
+        self.response, self.parts = response, len(self.ys)
+        self.fingerprint = fingerprint_in_cell(response, self.terms.infinite)
+
+    def _stretch(self, healing_length: float) -> tuple[Terms, int]:
+        """Return a finite system that holds all operators, and the place in it of the site 0."""
+        blocking, operators = self.terms.infinite, self.xs + self.ys
+        blocks = healing_length * -log(max(self.settings.eps, 1e-28)) / 2 + self.terms.L
+        first = min(map(first_site, chain(*(each.terms for each in operators))), default=0)
+        last, margin = max(map(last_site, operators)), blocks * blocking.block
+        given = f"Imaginary time on this infinite state, whose edges heal over {margin:.3g} sites,"
+        remedy = "Take fewer sites, or a higher temperature."
+        check_limit("sites under an MPO", last - first + 2 * margin, given, remedy)
+        before = ceil((margin - first) / blocking.period)
+        after = ceil((margin + last + 1) / blocking.period)
+        return stretch_of(self.terms, before + after), before * blocking.period
+
+    def measuring(
+        self, thermal: ThermalState, partial: PartialResult, settings: Settings
+    ) -> Iterator[None]:
+        """Cool the stretch, and measure on it. A checkpoint keeps the times that are complete."""
+        if partial.done.all():
+            return
+        states = readings_of_decay(thermal.cooled)
+        terms, shift = self._stretch(min(state.healing_length() for state in states))
+        # Gates may not serve the stretch, whose merged sites have been taken apart.
+        given = self.settings.updated(integrator=None if isinstance(terms, BondTerms) else "tdvp")
+        quiet = replace(given, on_step=None, heartbeat=settings.heartbeat).suited(terms, imag=True)
+        cooled = cooler(infinite_temperature(terms, quiet), terms, quiet).advance(self.beta / 2)
+        xs, ys = (tuple(each.shifted(shift) for each in side) for side in (self.xs, self.ys))
+        finite = replace(self.response, x=xs, y=ys, origin="all", sites=None)
+        method = Imaginary(finite, labels_of(finite, terms, self.beta), terms, given, self.beta)
+        # The stretch is cooled anew in each run, so evolutions under way cannot be resumed.
+        finished = PartialResult(partial.values, partial.totals)
+        settings = replace(method.settings, heartbeat=settings.heartbeat, progbar=False)
+        yield from method.measuring(ThermalState(cooled), finished, settings)

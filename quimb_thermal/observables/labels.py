@@ -12,6 +12,7 @@ import xarray as xr
 
 from .. import __version__
 from ..models.expressions import Expression
+from ..models.infinite import moved_to_start
 from ..models.mpos import compressed, is_hermitian_mpo, strengths
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
@@ -34,8 +35,18 @@ from .descriptions import (
     at_one_time,
     has_origins,
 )
-from .places import OnSites, Places, are_adjoint, count_of, is_listed, phase_of, places_of
-from .unit_cell import in_cell, origins_in, stand_in, with_sites
+from .places import (
+    OnSites,
+    Places,
+    Repeating,
+    are_adjoint,
+    count_of,
+    is_listed,
+    phase_of,
+    places_of,
+    sites_for,
+    whole,
+)
 
 
 def _with_tau(result: Any) -> Any:
@@ -91,15 +102,27 @@ def model_attrs(method: str, terms: Terms) -> dict[str, Any]:
     return attrs | (terms.ensemble.attrs if terms.ensemble else {})
 
 
-def origin_of(observable: Correlator | Response, sites: Sites) -> int:
+def _checked(name: str, places: Sequence[int], count: int, sites: Sites) -> np.ndarray:
+    """Refuse places beyond the ends of a finite system."""
+    endless = isinstance(sites, Repeating)
+    return np.array(places if endless else [checks.site(name, i, count) for i in places])
+
+
+def _origin_of(observable: Correlator | Response, sites: Sites) -> int:
     """Return the one origin of an observable."""
+    if isinstance(sites, Repeating):
+        return observable.origin or 0
     return checks.origin(observable.origin, count_of(observable.y, sites))
 
 
 def sites_of(observable: Correlator | Response, sites: Sites) -> np.ndarray:
     """Return the places of x."""
+    if isinstance(sites, Repeating) and not observable.sites:
+        raise ValueError(
+            "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
+        )
     count = count_of(observable.x, sites)
-    return np.array([checks.site("site", i, count) for i in observable.sites or range(count)])
+    return _checked("site", observable.sites or range(count), count, sites)
 
 
 def origins_of(observable: Correlator | Response, sites: Sites) -> Sequence[int]:
@@ -108,9 +131,9 @@ def origins_of(observable: Correlator | Response, sites: Sites) -> Sequence[int]
     if observable.origin == "all":
         return range(count)
     if has_origins(observable):
-        return [checks.site("origin", i, count) for i in observable.origin]
-    first = origin_of(observable, sites) - average // 2
-    if first < 0 or first + average > count:
+        return _checked("origin", observable.origin, count, sites).tolist()
+    first = _origin_of(observable, sites) - average // 2
+    if (first < 0 or first + average > count) and not isinstance(sites, Repeating):
         raise ValueError(
             f"average={average} needs the origins {first} to {first + average - 1}, but the "
             f"sites are 0 to {count - 1}. Lower it."
@@ -121,12 +144,25 @@ def origins_of(observable: Correlator | Response, sites: Sites) -> Sequence[int]
 def pairs_of(correlator: Correlator | Response, sites: Sites) -> np.ndarray:
     """Return ``[site, origin]``: the place of x in each pair with an origin.
 
-    In an average x moves with the origin, so that their distance stays. Beyond the chain it is -1.
+    In an average x moves with the origin, so that their distance stays. Beyond an end it is -1.
     """
     origins = np.array(origins_of(correlator, sites))
-    shifts = 0 * origins if has_origins(correlator) else origins - origin_of(correlator, sites)
+    shifts = 0 * origins if has_origins(correlator) else origins - _origin_of(correlator, sites)
     pairs = sites_of(correlator, sites)[:, None] + shifts
-    return np.where((pairs >= 0) & (pairs < count_of(correlator.x, sites)), pairs, -1)
+    inside = (pairs >= 0) & (pairs < count_of(correlator.x, sites))
+    return np.where(inside | isinstance(sites, Repeating), pairs, -1)
+
+
+def operands_of(observable: Correlator | Response, sites: Sites) -> tuple[Places, Places]:
+    """Check and return x on its sites, and y at its origins."""
+    x = places_of(observable.x, sites, sites_of(observable, sites))
+    return x, places_of(observable.y, sites, origins_of(observable, sites))
+
+
+def _pair_coords(observable: Correlator | Response, sites: Sites) -> dict[str, np.ndarray]:
+    """Return the coordinates ``site`` and, for several, ``origin``."""
+    origins = {"origin": np.array(origins_of(observable, sites))} if has_origins(observable) else {}
+    return {"site": sites_of(observable, sites)} | origins
 
 
 def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
@@ -138,6 +174,8 @@ def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
         if not np.array_equal(other.sites.dims, sites.dims):
             raise ValueError(f"The observable is on {other.sites}, but H is on {sites}.")
         return other.mpo()
+    if isinstance(sites, Repeating):
+        (observable,), sites = moved_to_start([observable], sites)
     products = bind_expression(observable, sites)
     # The coefficients of a long product may be too small for compression to tell from rounding.
     if max(map(len, observable.terms), default=0) > 8:
@@ -145,12 +183,12 @@ def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
     return compressed(products.arrays(), sites.dims.tolist())
 
 
-def real_pair(x: Places, y: Places) -> bool:
+def _real_pair(x: Places, y: Places) -> bool:
     """Tell whether every product of the two is real."""
     return x.phase is not None and x.phase == y.phase
 
 
-def hermitian_pair(x: Places, y: Places) -> bool:
+def _hermitian_pair(x: Places, y: Places) -> bool:
     """Tell whether every product of the two is sure to be Hermitian."""
     if not (isinstance(x, OnSites) and isinstance(y, OnSites) and x.hermitian and y.hermitian):
         return False
@@ -158,16 +196,16 @@ def hermitian_pair(x: Places, y: Places) -> bool:
     return not all(odd) and all(map(is_hermitian, np.unique(x.matrices @ y.matrices, axis=0)))
 
 
-def adjoint_pair(observable: Response, x: Places, y: Places) -> bool:
+def _adjoint_pair(observable: Response, x: Places, y: Places, sites: Sites) -> bool:
     """Tell whether x is the conjugate of y on every place."""
     if isinstance(x, OnSites) and isinstance(y, OnSites):
         at_origin = x.matrices[y.wanted[0]]
         return np.array_equal(at_origin if at_origin.any() else x.signature, y.signature.conj().T)
     listed = is_listed(observable.x) and is_listed(observable.y)
-    return listed and are_adjoint(observable.x, observable.y, x.sites)
+    return listed and are_adjoint(observable.x, observable.y, sites)
 
 
-def check_times(response: Response, beta: float) -> None:
+def _check_times(response: Response, beta: float) -> None:
     """Refuse imaginary times outside 0 … β."""
     taus = -np.imag(response.times)
     for tau in taus[(taus < 0) | (taus > beta * (1 + 1e-12))][:1]:
@@ -179,55 +217,30 @@ def check_times(response: Response, beta: float) -> None:
 
 def _static(observable: Any, terms: Terms) -> tuple[dict[str, np.ndarray], bool, bool]:
     """Return the coordinates, whether the operator is Hermitian, and whether it is real."""
-    if isinstance(observable, Energy):
-        return {}, True, terms.is_real
-    if isinstance(observable, DensityMatrix):
-        states = np.arange(prod(site.d for site in sites_in(observable, terms)))
-        return {"row": states, "column": states}, False, True
-    if isinstance(observable, Snapshots):
-        if terms.infinite:
-            raise ValueError(
-                "An infinite system has no snapshot of all sites. Use a finite one, or the "
-                "diagonal of a DensityMatrix."
-            )
-        given = f"samples={observable.samples}"
-        check_limit("values in a result", observable.samples * terms.L, given, "Draw fewer.")
-        return {"draw": np.arange(observable.samples), "site": np.arange(terms.L)}, True, True
-    if not (blocking := terms.infinite):
-        return _static_on(observable, terms.sites)
-    if isinstance(observable, OPERATORS) and not isinstance(observable, Expression):
-        return {}, True, terms_like(observable, terms).is_real
-    if not isinstance(observable, Local | Correlator | Product | Expression):
-        return _static_on(observable, blocking.cell)
-    coords, hermitian, real = _static_on(*stand_in(observable, blocking))
-    if isinstance(observable, Local):
-        coords = {"site": np.arange(len(in_cell(observable.op, blocking)))}
-    elif isinstance(observable, Correlator):
-        coords = _in_pairs(observable, blocking)
-    return coords, hermitian, real
-
-
-def _in_pairs(observable: Correlator | Response, blocking: Any) -> dict[str, np.ndarray]:
-    """Return the coordinates ``site`` and, for several, ``origin`` of an infinite system."""
-    if not observable.sites:
-        raise ValueError(
-            "On an infinite system a Correlator needs its sites, as in sites=range(-20, 21)."
-        )
-    origins = {"origin": origins_in(observable, blocking)} if has_origins(observable) else {}
-    return {"site": np.array(observable.sites)} | origins
-
-
-def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bool, bool]:
-    """Do as `_static`, on a finite row of sites."""
+    sites = sites_for(terms)
     match observable:
+        case Energy():
+            return {}, True, terms.is_real
+        case DensityMatrix():
+            states = np.arange(prod(site.d for site in sites_in(observable, terms)))
+            return {"row": states, "column": states}, False, True
+        case Snapshots():
+            if terms.infinite:
+                raise ValueError(
+                    "An infinite system has no snapshot of all sites. Use a finite one, or the "
+                    "diagonal of a DensityMatrix."
+                )
+            given = f"samples={observable.samples}"
+            check_limit("values in a result", observable.samples * terms.L, given, "Draw fewer.")
+            return {"draw": np.arange(observable.samples), "site": np.arange(terms.L)}, True, True
         case Local():
             x = places_of(observable.op, sites)
-            return {"site": x.wanted}, x.hermitian, x.phase == 1
+            return {"site": np.arange(count_of(observable.op, sites))}, x.hermitian, x.phase == 1
         case Correlator():
-            x = places_of(observable.x, sites, sites_of(observable, sites))
-            y = places_of(observable.y, sites, origins_of(observable, sites))
-            origins = {"origin": y.wanted} if has_origins(observable) else {}
-            return {"site": x.wanted} | origins, hermitian_pair(x, y), real_pair(x, y)
+            x, y = operands_of(observable, sites)
+            return _pair_coords(observable, sites), _hermitian_pair(x, y), _real_pair(x, y)
+        case Product() if terms.infinite:
+            return _static(whole(observable), terms)
         case Product():
             where = [checks.site("site", i, sites.L) for i, _ in observable.operators]
             ops = [sites.matrix(op, i) for i, op in observable.operators]
@@ -236,14 +249,16 @@ def _static_on(observable: Any, sites: Sites) -> tuple[dict[str, np.ndarray], bo
             phases = [phase_of([matrix]) for matrix in ops]
             real = None not in phases and phases.count(1j) % 2 == 0
             return {}, odd % 4 < 2 and all(map(is_hermitian, ops)), real
-    if isinstance(observable, OPERATORS):
-        arrays = operator_mpo(observable, sites)
-        return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
-    raise TypeError(
-        f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), an "
-        "expression such as op('Sz', 0) * op('Sz', 3), DensityMatrix(sites), Response(...), "
-        "Driven(...) or a quimb MPO."
-    )
+    if not isinstance(observable, OPERATORS):
+        raise TypeError(
+            f"{observable!r} is not an observable. Use Energy(), Local(op), Correlator(x, y), an "
+            "expression such as op('Sz', 0) * op('Sz', 3), DensityMatrix(sites), Response(...), "
+            "Driven(...) or a quimb MPO."
+        )
+    if terms.infinite and not isinstance(observable, Expression):
+        return {}, True, terms_like(observable, terms).is_real
+    arrays = operator_mpo(observable, sites)
+    return {}, is_hermitian_mpo(arrays), not any(map(np.iscomplexobj, arrays))
 
 
 def _sizes(operator: Any, terms: Terms) -> np.ndarray:
@@ -302,8 +317,8 @@ def magnitude(observable: Any, terms: Terms) -> float:
     return float(size)
 
 
-def described(observable: Any) -> tuple[str, dict[str, Any]]:
-    """Return the name of an observable's result, and the attrs that need no model."""
+def _described(observable: Any, sites: Sites) -> tuple[str, dict[str, Any]]:
+    """Return the name of an observable's result, and its attrs."""
     if isinstance(observable, qtn.MatrixProductOperator):
         return "mpo", {"observable": "MPO"}
     attrs: dict[str, Any] = {"observable": repr(observable)}
@@ -313,9 +328,15 @@ def described(observable: Any) -> tuple[str, dict[str, Any]]:
         attrs |= {"basis": drawn.basis if isinstance(drawn.basis, str) else "custom"}
         attrs |= {"seed": drawn.seed}
     if isinstance(observable, Response):
-        attrs["scheme"] = observable.scheme.replace("auto", "A")
+        default = "C" if isinstance(sites, Repeating) else "A"
+        attrs["scheme"] = observable.scheme.replace("auto", default)
         # Checkpoints know a response by this text, and those of format 1 have A as its default.
         attrs["observable"] = attrs["observable"].replace(", scheme='A'", "")
+    if isinstance(observable, Correlator | Response):
+        if not has_origins(observable):
+            attrs["origin"] = _origin_of(observable, sites)
+        if is_listed(observable.x) or is_listed(observable.y):
+            attrs["places"] = count_of(observable.x, sites)
     return type(observable).__name__.lower(), attrs
 
 
@@ -323,25 +344,17 @@ def _response_labels(
     response: Response, terms: Terms, beta: float, attrs: dict[str, Any]
 ) -> Labels:
     """Check a `Response`, and note the symmetries that give its values at negative times."""
-    check_times(response, beta)
-    if blocking := terms.infinite:
-        response = with_sites(response, terms, beta)
-        if response.scheme in ("A", "B"):
-            raise ValueError(
-                f"On an infinite system a Response has scheme C, not {response.scheme}. Leave out "
-                "scheme=, or use a long finite system."
-            )
-        sample, sites = stand_in(response, blocking)
-        x, y = places_of(sample.x, sites), places_of(sample.y, sites)
-        attrs["scheme"], coords = "C", _in_pairs(response, blocking)
-    else:
-        x = places_of(response.x, terms.sites, sites_of(response, terms.sites))
-        y = places_of(response.y, terms.sites, origins_of(response, terms.sites))
-        sample, coords = response, {"site": x.wanted}
-        coords |= {"origin": y.wanted} if has_origins(response) else {}
-    attrs["time_reversal"] = int(terms.is_real and real_pair(x, y))
-    attrs["adjoint_pair"] = int(adjoint_pair(sample, x, y))
-    return Labels("response", {"time": np.array(response.times)} | coords, False, attrs)
+    _check_times(response, beta)
+    if terms.infinite and response.scheme in ("A", "B"):
+        raise ValueError(
+            f"On an infinite system a Response has scheme C, not {response.scheme}. Leave out "
+            "scheme=, or use a long finite system."
+        )
+    x, y = operands_of(response, sites := sites_for(terms))
+    attrs["time_reversal"] = int(terms.is_real and _real_pair(x, y))
+    attrs["adjoint_pair"] = int(_adjoint_pair(response, x, y, sites))
+    coords = {"time": np.array(response.times)} | _pair_coords(response, sites)
+    return Labels("response", coords, False, attrs)
 
 
 def labels_of(observable: Any, terms: Terms, beta: float = inf, draws: bool = False) -> Labels:
@@ -351,13 +364,7 @@ def labels_of(observable: Any, terms: Terms, beta: float = inf, draws: bool = Fa
             "Snapshots are single outcomes, and this call gives averages. Measure them on "
             "purify(H, beta) or on lowest_states(H), or ask for a DensityMatrix."
         )
-    (name, attrs), sites = described(observable), terms.sites
-    if isinstance(observable, Correlator | Response):
-        blocking = terms.infinite
-        if not has_origins(observable):
-            attrs["origin"] = (observable.origin or 0) if blocking else origin_of(observable, sites)
-        if is_listed(observable.x) or is_listed(observable.y):
-            attrs["places"] = count_of(observable.x, written_sites(terms))
+    name, attrs = _described(observable, sites_for(terms))
     if isinstance(observable, Response):
         return _response_labels(observable, terms, beta, attrs)
     if isinstance(observable, Driven):

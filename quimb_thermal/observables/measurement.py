@@ -1,7 +1,6 @@
 """Bind an observable to a model and to evolution settings."""
 
 from collections.abc import Mapping
-from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -15,11 +14,10 @@ from ..support.errors import silenced
 from .connected import Means, means_of
 from .descriptions import Driven, Response, varies
 from .driven import Drive, Quench
-from .imaginary import Imaginary
+from .imaginary import Imaginary, StretchImaginary
 from .labels import Labels, labels_of
 from .response import SCHEMES, with_scheme
 from .static import Static, static
-from .stretch import StretchImaginary
 from .time_series import Timed
 from .unit_cell import with_sites
 from .window_evolution import WindowEvolution
@@ -85,12 +83,12 @@ def bind(
         imaginary = np.iscomplexobj(observable.times)
         if terms.infinite:
             observable = with_sites(observable, terms, beta)
-            kind = partial(StretchImaginary, beta=beta) if imaginary else WindowEvolution
+            kind = StretchImaginary if imaginary else WindowEvolution
         else:
             observable = with_scheme(observable, settings, pure)
-            kind = partial(Imaginary, beta=beta) if imaginary else SCHEMES[observable.scheme][pure]
+            kind = Imaginary if imaginary else SCHEMES[observable.scheme][pure]
     labels = labels_of(observable, terms, beta, draws)
-    method = kind(observable, labels, terms, settings) if kind else static(observable, terms)
+    method = kind(observable, labels, terms, settings, beta) if kind else static(observable, terms)
     means = method.means if isinstance(method, Quench) else means_of(observable, terms)
     return Measurement(labels, method, means)
 

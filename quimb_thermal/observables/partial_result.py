@@ -49,6 +49,11 @@ class PartialResult:
         """Whether each part has been measured at each time."""
         return ~np.isnan(self.totals["cost"])
 
+    def share(self, part: int, k: int) -> np.ndarray:
+        """Return a flat view of one part's values at the time k. The parts take turns in them."""
+        parts, times = self.totals.shape
+        return self.values.reshape(times, -1, parts)[k, :, part]
+
     def resumed(self, number: int, starts: list[Progress]) -> list[Progress]:
         """Return the states that a pass had reached, or else its `starts`.
 

@@ -1,23 +1,63 @@
 """One operator for each place: a name or a matrix on every site, or a list of expressions.
 
-A place is what the ``site`` of a result counts: a site, or an index into the list.
+A place is what the ``site`` of a result counts: a site, or an index into the list. On an infinite
+system a list gives the places of one cell, and repeats.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain
 from math import exp
-from typing import Any
+from operator import mul
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..engine import Mpo, State
 from ..evolution.progress import Progress
-from ..models.expressions import op
+from ..models.expressions import Expression, op
+from ..models.infinite import moved_to_start
 from ..models.mpos import compressed, is_hermitian_mpo
 from ..models.products import Products, bind_expression
 from ..models.sites import Sites, is_hermitian
+from ..models.terms import Terms
+from .descriptions import Product
+
+# An operator on the tensors of a state: the one from which its products count, and those.
+Placed = tuple[int, Products]
+
+
+class Repeating(Sites):
+    """The unit cell of an infinite system, in which any integer is a place."""
+
+
+def sites_for(terms: Terms) -> Sites:
+    """Return the sites to which observables refer."""
+    return Repeating(terms.infinite.cell.each) if terms.infinite else terms.sites
+
+
+class Spans(NamedTuple):
+    """Terms as `State.span_elements` takes them. Each adds to one of the `rows` of a result."""
+
+    factors: np.ndarray
+    rows: np.ndarray
+    coefficients: np.ndarray
+    spans: np.ndarray
+
+
+def by_parity(operators: Iterable[Placed]) -> dict[bool, Spans]:
+    """Collect the terms of one operator for each row, by whether they are odd in fermions."""
+    groups: dict[bool, list[Any]] = {}
+    for row, (shift, products) in enumerate(operators):
+        for term, first, matrices in products.spans():
+            span = shift + first, shift + first + len(matrices)
+            groups.setdefault(term.odd, []).append((matrices, row, term.coefficient, span))
+    spans = {}
+    for odd, group in sorted(groups.items()):
+        factors, *columns = zip(*group, strict=True)
+        spans[odd] = Spans(np.concatenate(factors), *map(np.array, columns))
+    return spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,24 +161,14 @@ class Listed:
         return Listed({i: each.adjoint() for i, each in self.sums.items()}, self.wanted, self.sites)
 
     @cached_property
-    def _by_parity(self) -> list[tuple[np.ndarray, ...]]:
-        """For even and for odd terms: their string, factors, rows, coefficients and spans."""
-        groups: dict[bool, list[Any]] = {}
-        for row, place in enumerate(self.wanted):
-            for term, first, matrices in self.sums[place].products.spans():
-                span = first, first + len(matrices)
-                groups.setdefault(term.odd, []).append((matrices, row, term.coefficient, span))
-        arrays = []
-        for odd, group in sorted(groups.items()):
-            factors, *columns = zip(*group, strict=True)
-            string = self.sites.parities if odd else self.sites.identities
-            arrays.append((string, np.concatenate(factors), *map(np.array, columns)))
-        return arrays
+    def _by_parity(self) -> dict[bool, Spans]:
+        return by_parity((0, self.sums[place].products) for place in self.wanted)
 
     def between(self, bra: State, ket: State) -> np.ndarray:
         """Return ``⟨bra| xᵢ |ket⟩`` for each wanted place."""
         values = np.zeros(len(self.wanted), complex)
-        for string, factors, rows, coefficients, spans in self._by_parity:
+        for odd, (factors, rows, coefficients, spans) in self._by_parity.items():
+            string = self.sites.parities if odd else self.sites.identities
             terms = bra.span_elements(ket, spans, (string, factors, self.sites.identities))
             np.add.at(values, rows, coefficients * terms)
         return values
@@ -179,8 +209,27 @@ def count_of(operator: Any, sites: Sites) -> int:
     return len(operator) if is_listed(operator) else sites.L
 
 
+def at_place(operator: Any, place: int, sites: Sites) -> Expression:
+    """Return the operator of one place."""
+    if not is_listed(operator):
+        return op(operator, place)
+    cells, within = divmod(place, len(operator))
+    return operator[within].shifted(cells * sites.L)
+
+
+def whole(product: Product) -> Expression:
+    """Return a product as an expression."""
+    return reduce(mul, (op(each, i) for i, each in product.operators), Expression([((), 1.0)]))
+
+
 def places_of(operator: Any, sites: Sites, wanted: Any = None) -> Places:
-    """Check a name, a matrix or a tuple of expressions, on all its places or the `wanted`."""
+    """Check a name, a matrix or a tuple of expressions, on all its places or the `wanted`.
+
+    For an infinite system, a finite row of cells stands in that holds each distinct operator.
+    """
+    if isinstance(sites, Repeating):
+        moved, row = moved_to_start(operator if is_listed(operator) else (), sites)
+        return places_of(tuple(moved) or operator, row)
     wanted = np.arange(count_of(operator, sites)) if wanted is None else np.array(wanted)
     if not is_listed(operator):
         return OnSites(sites.matrices(operator, wanted.tolist()), wanted, sites)
@@ -190,7 +239,7 @@ def places_of(operator: Any, sites: Sites, wanted: Any = None) -> Places:
 
 def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
     """Tell whether two lists of expressions are each other's conjugates, place by place."""
-    differences = (bind_expression(a - b.H, sites) for a, b in zip(x, y, strict=True))
+    differences = (places_of((a - b.H,), sites).at(0).products for a, b in zip(x, y, strict=True))
     return len(x) == len(y) and not any(_compact_mpo(each)[0].any() for each in differences)
 
 

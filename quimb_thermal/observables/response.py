@@ -14,6 +14,7 @@ passes through all times in one evolution. A METTS has to turn around at each ti
 from collections.abc import Iterable
 from dataclasses import replace
 from math import exp
+from typing import Any
 
 import numpy as np
 
@@ -25,15 +26,14 @@ from ..evolution.steps import check_steps
 from ..models.fingerprints import fingerprint
 from ..models.terms import Terms
 from .descriptions import Response
-from .labels import Labels, origins_of
-from .places import Places, Sum, parts_applied, places_of, summed_between, undone_by
+from .labels import operands_of
+from .places import Places, Sum, parts_applied, summed_between, undone_by
 from .time_series import Moment, TimeSeries, Track
 
 
-def operators_of(response: Response, labels: Labels, terms: Terms) -> tuple[Places, list[Sum], str]:
+def operators_of(response: Response, terms: Terms) -> tuple[Places, list[Sum], str]:
     """Return x on its sites, y at each origin, and the fingerprint of the measurement."""
-    x = places_of(response.x, terms.sites, labels.coords["site"])
-    y = places_of(response.y, terms.sites, origins_of(response, terms.sites))
+    x, y = operands_of(response, terms.sites)
     times = np.array(response.times)
     origins = y.wanted if np.iscomplexobj(times) else y.wanted.squeeze()  # as checkpoints have it
     name = fingerprint(x.signature, y.signature, times, x.wanted, origins)
@@ -43,28 +43,16 @@ def operators_of(response: Response, labels: Labels, terms: Terms) -> tuple[Plac
 class _Scheme(TimeSeries):
     """One origin after the other, so that memory does not grow with their number."""
 
-    def __init__(
-        self, response: Response, labels: Labels, terms: Terms, settings: Settings
-    ) -> None:
-        super().__init__(response, labels, terms, settings)
-        check_steps(self.span, terms, self.settings)
-        self.sites = labels.coords["site"]
-        self.x, self.ys, self.fingerprint = operators_of(response, labels, terms)
-        self._identity_mpo = Mpo.product(terms.sites.identities)
+    def prepare(self, response: Response) -> None:
+        check_steps(self.span, self.terms, self.settings)
+        self.x, self.ys, self.fingerprint = operators_of(response, self.terms)
+        self.parts, self._identity_mpo = len(self.ys), Mpo.product(self.terms.sites.identities)
 
-    @property
-    def parts(self) -> int:
-        return len(self.ys)
-
-    def column(self, out: np.ndarray, part: int) -> np.ndarray:
-        """Return a view of one time's values at the origin of a part."""
-        return out.reshape(len(self.sites), -1)[:, part % len(self.ys)]
-
-    def kets(self, state: State, sites: np.ndarray, part: int) -> list[Progress]:
-        """Return the parts of y|state⟩ whose charge x on `sites` can take away."""
+    def kets(self, state: State, part: int, sites: Any = None) -> list[Progress]:
+        """Return the parts of y|state⟩ whose charge x can take away, on any or the given sites."""
         return parts_applied(self.ys[part % len(self.ys)], state, undone_by(self.x, state, sites))
 
-    def bras(self, state: State, site: int, part: int) -> list[Progress]:
+    def bras(self, state: State, part: int, site: int) -> list[Progress]:
         """Return the parts of x†|state⟩ whose charge a part of y adds too."""
         added = self.ys[part % len(self.ys)].parts(state.charges)
         return parts_applied(self.x.at(site).adjoint(), state, added)
@@ -84,40 +72,39 @@ class _Scheme(TimeSeries):
 
 class _A(_Scheme):
     def tracks(self, state: State, part: int) -> list[Track]:
-        kets = self.kets(state, self.sites, part)
+        kets = self.kets(state, part)
         return [Track(start) for start in (Progress(state), *kets)] if kets else []
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         ends = moment.ends
-        values = summed_between(self.x, ends[0].state, ends[1:]) if ends else 0.0
-        self.column(out, moment.part)[:] = values
+        out[:] = summed_between(self.x, ends[0].state, ends[1:]) if ends else 0.0
         return ()
 
 
 class _PurificationB(_Scheme):
     def tracks(self, state: State, part: int) -> list[Track]:
-        return [Track(ket, both_legs=True) for ket in self.kets(state, self.sites, part)]
+        return [Track(ket, both_legs=True) for ket in self.kets(state, part)]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        self.column(out, moment.part)[:] = summed_between(self.x, moment.state, moment.ends)
+        out[:] = summed_between(self.x, moment.state, moment.ends)
         return ()
 
 
 class _PurificationC(_Scheme):
     """One site after the other, so that memory does not grow with the number of sites."""
 
-    @property
-    def parts(self) -> int:
-        return len(self.sites) * len(self.ys)
+    def prepare(self, response: Response) -> None:
+        super().prepare(response)
+        self.parts *= len(self.x.wanted)
 
     def tracks(self, state: State, part: int) -> list[Track]:
-        site = self.sites[[part // len(self.ys)]]
-        bras, kets = self.bras(state, site[0], part), self.kets(state, site, part)
+        site = self.x.wanted[part // len(self.ys)]
+        bras, kets = self.bras(state, part, site), self.kets(state, part, [site])
         return [Track(bra, -0.5, True) for bra in bras] + [Track(ket, 0.5, True) for ket in kets]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         bras, kets = ([t.progress for t in moment.tracks if t.rate == rate] for rate in (-0.5, 0.5))
-        self.column(out, moment.part)[moment.part // len(self.ys)] = self.overlap(bras, kets)
+        out[:] = self.overlap(bras, kets)
         return ()
 
 
@@ -127,8 +114,8 @@ class _MettsB(_Scheme):
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         (back,), part = moment.ends, moment.part
-        kets = self.evolved(self.kets(back.state, self.sites, part), moment.t, moment.settings)
-        self.column(out, moment.part)[:] = summed_between(self.x, moment.state, kets)
+        kets = self.evolved(self.kets(back.state, part), moment.t, moment.settings)
+        out[:] = summed_between(self.x, moment.state, kets)
         return kets
 
 
@@ -138,11 +125,11 @@ class _MettsC(_Scheme):
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
         (back, forth), part, half = moment.ends, moment.part, moment.t / 2
-        kets = self.evolved(self.kets(back.state, self.sites, part), half, moment.settings)
+        kets = self.evolved(self.kets(back.state, part), half, moment.settings)
         yield from kets
-        for k, site in enumerate(self.sites):
-            bras = self.evolved(self.bras(forth.state, site, part), -half, moment.settings)
-            self.column(out, part)[k] = self.overlap(bras, kets)
+        for k, site in enumerate(self.x.wanted):
+            bras = self.evolved(self.bras(forth.state, part, site), -half, moment.settings)
+            out[k] = self.overlap(bras, kets)
             yield from bras
 
 

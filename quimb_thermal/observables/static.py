@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,30 @@ import numpy as np
 from ..engine import Mpo, State
 from ..models.expressions import Expression
 from ..models.fingerprints import UNKNOWN, digest, fingerprint
+from ..models.hamiltonian import Hamiltonian
+from ..models.infinite import Blocking
 from ..models.products import bind_expression
 from ..models.sites import Sites, simplest
-from ..models.terms import Terms, operator_terms
+from ..models.terms import Terms, operator_terms, terms_like
+from ..support.limits import check_limit
 from ..support.quimb import qtn
 from .density import Density
 from .descriptions import Correlator, DensityMatrix, Energy, Local, Product, Snapshots, has_origins
-from .infinite_static import InfiniteStatic
-from .labels import operator_mpo, origins_of, pairs_of, sites_of
-from .places import OnSites, Places, parts_applied, places_of, summed_between, undone_by
+from .labels import operands_of, operator_mpo, origins_of, pairs_of
+from .places import (
+    OnSites,
+    Placed,
+    Places,
+    by_parity,
+    parts_applied,
+    places_of,
+    sites_for,
+    summed_between,
+    undone_by,
+    whole,
+)
 from .snapshots import Draws
+from .unit_cell import fingerprint_in_cell, on_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +87,72 @@ class _Profile:
         return np.take_along_axis(matrix, self.pairs, 0).mean(axis=1, where=self.pairs >= 0)
 
 
-Static = _Expectation | _Profile | Density | Draws | InfiniteStatic
+class _InfiniteMean:
+    """The mean of an infinite Hamiltonian, for one site."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.fingerprint = terms, terms.fingerprint
+
+    def __call__(self, state: State) -> np.ndarray:
+        return np.asarray(state.mean(self.terms.mpo()) / self.terms.infinite.period)
+
+
+class _InfiniteColumn:
+    """``⟨xᵢ y⟩`` for one y and the x of many places, in a time linear in their distance.
+
+    They are written out on `periods` whole periods of the state.
+    """
+
+    def __init__(self, xs: list[Placed], y: Placed, blocking: Blocking) -> None:
+        first = min(start for start, _ in (*xs, y))
+        end = max(start + products.sites.L for start, products in (*xs, y))
+        self.blocking, self.periods = blocking, ceil((end - first) / blocking.blocks)
+        check_limit("sites", self.periods * blocking.period, "So large a distance", "Shorten it.")
+        self.count, self.xs = len(xs), by_parity((start - first, x) for start, x in xs)
+        self.ys = [(term, y[0] - first + start, ops) for term, start, ops in y[1].spans()]
+
+    def __call__(self, state: State) -> np.ndarray:
+        values = np.zeros(self.count, complex)
+        strings = np.tile(self.blocking.parities, (self.periods, 1, 1))
+        for y, start, factors in self.ys:
+            # An odd term's Jordan-Wigner string runs to -∞, and gives 0 unless another cancels it.
+            if not (xs := self.xs.get(y.odd)):
+                continue
+            eye = np.eye(self.blocking.d, dtype=np.result_type(*factors))
+            of_y = np.tile(eye, (len(strings), 1, 1))
+            if y.odd:
+                of_y[:start] = strings[:start]
+            of_y[start : start + len(factors)] = factors
+            joint = xs.factors @ np.concatenate([of_y[a:b] for a, b in xs.spans])
+            before = strings @ of_y if y.odd else of_y
+            means = state.span_elements(state, xs.spans, (before, joint, of_y))
+            np.add.at(values, xs.rows, y.coefficient * means * xs.coefficients)
+        return values
+
+
+class _InfiniteProfile:
+    """A `Local` or a `Correlator` of an infinite state. With `single` it is one number."""
+
+    def __init__(self, observable: Local | Correlator, terms: Terms, single: bool = False) -> None:
+        blocking, cell = terms.infinite, sites_for(terms)
+        self.single, self.averaged = single, not has_origins(observable)
+        self.fingerprint = fingerprint_in_cell(observable, blocking)
+        if isinstance(observable, Local):
+            xs, ys = [on_blocks(observable.op, blocking)], [blocking.bound(Expression([((), 1.0)]))]
+        else:
+            places = pairs_of(observable, cell).T.tolist()
+            xs = [on_blocks(observable.x, blocking, column) for column in places]
+            ys = on_blocks(observable.y, blocking, origins_of(observable, cell))
+        self.columns = [_InfiniteColumn(x, y, blocking) for x, y in zip(xs, ys, strict=True)]
+
+    def __call__(self, state: State) -> np.ndarray:
+        matrix = np.transpose([column(state) for column in self.columns])
+        if self.single:
+            return matrix[0, 0]
+        return matrix.mean(axis=1) if self.averaged else matrix
+
+
+Static = _Expectation | _Profile | _InfiniteMean | _InfiniteProfile | Density | Draws
 
 
 def _of_operator(operator: Any, sites: Sites) -> _Expectation:
@@ -93,23 +173,30 @@ def _of_operator(operator: Any, sites: Sites) -> _Expectation:
 
 def static(observable: Any, terms: Terms) -> Static:
     """Turn a checked observable into a function of the state."""
-    if isinstance(observable, DensityMatrix):
-        return Density(observable, terms)
-    if isinstance(observable, Snapshots):
-        return Draws(observable, terms.sites)
-    if terms.infinite:
-        return InfiniteStatic(observable, terms)
     sites = terms.sites
     match observable:
+        case DensityMatrix():
+            return Density(observable, terms)
+        case Snapshots():
+            return Draws(observable, sites)
+        case Energy() if terms.infinite:
+            return _InfiniteMean(terms)
+        case Hamiltonian() if terms.infinite:
+            return _InfiniteMean(terms_like(observable, terms))
+        case Local() | Correlator() if terms.infinite:
+            return _InfiniteProfile(observable, terms)
+        case Product() | Expression() if terms.infinite:
+            operator = whole(observable) if isinstance(observable, Product) else observable
+            return _InfiniteProfile(Local([operator]), terms, single=True)
         case Energy():
             name = fingerprint(np.array(terms.fingerprint), exact=UNKNOWN)
             return _Expectation(Mpo.from_arrays(terms.mpo()), name)
         case Local():
             return _Profile(places_of(observable.op, sites))
+        case Correlator() if has_origins(observable):
+            return _Profile(*operands_of(observable, sites))
         case Correlator():
             y = places_of(observable.y, sites, origins_of(observable, sites))
-            if has_origins(observable):
-                return _Profile(places_of(observable.x, sites, sites_of(observable, sites)), y)
             pairs = pairs_of(observable, sites)
             wanted = np.unique(pairs[pairs >= 0])
             rows = np.where(pairs < 0, -1, np.searchsorted(wanted, pairs))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,17 +62,27 @@ class Timed(ABC):
     """A measurement that evolves states, and so can be stopped and saved."""
 
     fingerprint: str
+    parts = 1  # the sets of values that need separate evolutions, as sites do in scheme C
+    clock = "real time"
 
-    def __init__(self, observable: Any, labels: Labels, terms: Terms, settings: Settings) -> None:
-        self.labels, self.terms = labels, terms
+    def __init__(
+        self, observable: Any, labels: Labels, terms: Terms, settings: Settings, beta: float
+    ) -> None:
+        self.shape, self.terms, self.beta = labels.shape, terms, beta
         self.times = np.array(observable.times)
         self.settings = settings.updated(eps=observable.eps, dt=observable.dt).suited(terms, False)
         self.step = self.settings.largest_step(terms.scale)
+        self.prepare(observable)
 
-    @property
-    def parts(self) -> int:
-        """The number of sets of values that need separate evolutions, as sites do in scheme C."""
-        return 1
+    @abstractmethod
+    def prepare(self, observable: Any) -> None:
+        """Check and keep all that needs no state, with the `fingerprint`."""
+
+    @abstractmethod
+    def measuring(
+        self, thermal: ThermalState, partial: PartialResult, settings: Settings
+    ) -> Iterator[None]:
+        """Do the work of `fill`, yielding after each time of each part."""
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -81,14 +91,19 @@ class Timed(ABC):
 
     def blank(self) -> PartialResult:
         """Return a partial result with nothing measured."""
-        values = np.full(self.labels.shape, complex(np.nan, np.nan))
+        values = np.full(self.shape, complex(np.nan, np.nan))
         return PartialResult(values, np.full((self.parts, len(values)), np.nan, TOTALS))
 
-    @abstractmethod
     def fill(
         self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
     ) -> None:
         """Measure what `partial` still lacks."""
+        settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
+        with progress_bar(progbar, partial.done.size, self.clock) as bar, one_blas_thread():
+            bar.update(int(partial.done.sum()))
+            for _ in self.measuring(thermal, partial, settings):
+                bar.update()
+        partial.running = -1, []
 
 
 class TimeSeries(Timed):
@@ -105,7 +120,7 @@ class TimeSeries(Timed):
 
     @abstractmethod
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Progress]:
-        """Write this part's values to ``out[0]``, and give the ends of any further evolutions."""
+        """Write this part's values to `out`, and give the ends of any further evolutions."""
 
     def move(self, track: Evolver, t: float, end: float) -> Progress:
         """Return one track at its own time `t`, on its way to `end`."""
@@ -116,20 +131,14 @@ class TimeSeries(Timed):
         order = np.argsort(np.abs(self.times), kind="stable")
         return [order[self.times[order] >= 0], order[self.times[order] < 0]]
 
-    def fill(
-        self, thermal: ThermalState, partial: PartialResult, heartbeat: Any, progbar: Any
-    ) -> None:
-        """Measure what `partial` still lacks."""
+    def measuring(
+        self, thermal: ThermalState, partial: PartialResult, settings: Settings
+    ) -> Iterator[None]:
+        """Make one pass for each part and each sign of the time."""
         state = restricted(thermal.cooled.state, self.terms, self.settings)
-        settings = replace(self.settings, heartbeat=heartbeat, progbar=False)
-        passes = [(part, indices) for part in range(self.parts) for indices in self.directions()]
-        with progress_bar(progbar, partial.done.size, "real time") as bar, one_blas_thread():
-            bar.update(int(partial.done.sum()))
-            for number, (part, indices) in enumerate(passes):
-                if not partial.done[part, indices].all():
-                    for _ in self._pass(state, partial, number, part, indices, settings):
-                        bar.update()
-        partial.running = -1, []
+        for number, (part, indices) in enumerate(product(range(self.parts), self.directions())):
+            if not partial.done[part, indices].all():
+                yield from self._pass(state, partial, number, part, indices, settings)
 
     def _pass(
         self,
@@ -155,7 +164,7 @@ class TimeSeries(Timed):
                     t, end = (tracks[i].rate * self.times[[k, indices[-1]]]).tolist()
                     tracks[i] = tracks[i]._replace(progress=self.move(moving, t, end))
                 moment = Moment(state, part, self.times[k], tracks, settings)
-                further = self.read(moment, partial.values[k : k + 1])
+                further = self.read(moment, partial.share(part, k))
                 partial.totals[part, k] = _totals(moment, further, paid)
                 del moment
                 yield

@@ -16,15 +16,14 @@ import numpy as np
 
 from ..engine import State, WindowMps
 from ..evolution.progress import Progress
-from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
 from ..models.expressions import Expression
-from ..models.fingerprints import digest, fingerprint
-from ..models.terms import Terms
+from ..models.fingerprints import digest
 from .descriptions import Response
-from .labels import Labels
+from .labels import origins_of
+from .places import at_place, sites_for
 from .time_series import Moment, TimeSeries, Track
-from .unit_cell import at_place, origins_in, places_in_period, signature
+from .unit_cell import fingerprint_in_cell, places_in_period
 
 
 class _Start(NamedTuple):
@@ -39,16 +38,15 @@ class _Start(NamedTuple):
 class WindowEvolution(TimeSeries):
     """The measurement of a `Response` on an infinite system."""
 
-    def __init__(
-        self, response: Response, labels: Labels, terms: Terms, settings: Settings
-    ) -> None:
-        super().__init__(response, labels, terms, settings)
-        check_steps(self.span / 2, terms, self.settings)
-        self.response, self.fingerprint = response, fingerprint(signature(response, terms.infinite))
+    def prepare(self, response: Response) -> None:
+        """Keep the response. Which operators are evolved depends on the state."""
+        check_steps(self.span / 2, self.terms, self.settings)
+        self.response = response
+        self.fingerprint = fingerprint_in_cell(response, self.terms.infinite)
 
     def _arrange(self, state: State) -> None:
         """List the operators that are evolved, and the overlaps that give each value."""
-        response, labels, blocking = self.response, self.labels, self.terms.infinite
+        response, blocking, cell = self.response, self.terms.infinite, sites_for(self.terms)
         # Bras are shifted by multiples of `stride` tensors, the period of H. If the charges
         # alternate from one of those to the next, only the state's whole period leaves them alike.
         stride = lcm(blocking.cell.L, blocking.block) // blocking.block
@@ -58,11 +56,10 @@ class WindowEvolution(TimeSeries):
         ):
             stride = blocking.blocks
         count = places_in_period(response.x, blocking) * stride // blocking.blocks
-        strides, self.places = np.divmod(labels.coords["site"], count)
+        strides, self.places = np.divmod(np.array(response.sites), count)
         self.periods, self.offsets = np.divmod(strides * stride, blocking.blocks)
-        origins, places = origins_in(response, blocking).tolist(), set(self.places.tolist())
-        kets = [self._parts(at_place(response.y, k, blocking)) for k in origins]
-        bras = {k: self._parts(at_place(response.x, k, blocking).H) for k in places}
+        kets = [self._parts(at_place(response.y, k, cell)) for k in origins_of(response, cell)]
+        bras = {k: self._parts(at_place(response.x, k, cell).H) for k in set(self.places.tolist())}
         self.starts: dict[str, _Start] = {}
         # The column, the place, and the names of the bra and the ket of each overlap.
         self.pairs = [
@@ -115,7 +112,7 @@ class WindowEvolution(TimeSeries):
         ends: dict[str, list[Progress]] = {name: [] for name in self.starts}
         for name, end in zip(self._owners, moment.ends, strict=True):
             ends[name].append(end)
-        values = np.zeros((len(self.places), out[0].size // len(self.places)), complex)
+        values = np.zeros((len(self.places), out.size // len(self.places)), complex)
         for column, place, *names in self.pairs:
             offsets = np.unique(self.offsets[self.places == place]).tolist()
             for bra, ket, offset in product(*(ends[name] for name in names), offsets):
@@ -123,5 +120,5 @@ class WindowEvolution(TimeSeries):
                 periods = self.periods[rows].tolist()
                 row = bra.state.overlaps(ket.state, periods, offset, self.terms.is_real)
                 values[rows, column] += exp(bra.log_norm + ket.log_norm) * row
-        out[0] = values.reshape(out[0].shape)
+        out[:] = values.ravel()
         return ()
