@@ -1,4 +1,4 @@
-"""The dynamic structure factor of a response function."""
+"""The structure factor: dynamic of a response function, and static of a correlator."""
 
 from collections.abc import Callable
 from math import isqrt, log, sqrt
@@ -12,7 +12,6 @@ from ..methods.sampling.statistics import summarise
 from ..support import checks
 from ..support.errors import warn
 from .momenta import is_infinite, momenta
-from .static_spectra import is_correlator, static_structure_factor
 from .symmetry import Average, Evidence, average_of, check_conjugation
 
 # The windows w(x), with x = |t| / T for the last time T.
@@ -29,6 +28,17 @@ _TRUSTED_PREDICTION = 10
 _JACKKNIFE_BINS = 48
 # Side lobes up to this share of the highest peak pass without a warning.
 _RINGING = 0.01
+# The plane waves are made for this many q at a time, so that a fine map needs little memory.
+_BATCH = 256
+
+
+def _is_correlator(array: xr.DataArray) -> bool:
+    """Tell whether a result has the dimensions of a `Correlator`, or of its METTS samples."""
+    dims = set(array.dims) - {"chain", "draw"}
+    return dims == {"site", "origin"} or (
+        dims == {"site"}
+        and ("origin" in array.coords or array.attrs.get("observable", "").startswith("Correlator"))
+    )
 
 
 def _check_agreement(key: str, mean: xr.DataArray, samples: xr.DataArray) -> None:
@@ -51,14 +61,14 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
         means = {str(name): v for name, v in response.items() if "draw" not in v.dims}
         keys = [name for name, v in means.items() if "scheme" in v.attrs]
         if key is not None or not keys:
-            keys += [name for name, v in means.items() if v.attrs and is_correlator(v)]
+            keys += [name for name, v in means.items() if v.attrs and _is_correlator(v)]
         if key not in keys and (key is not None or len(keys) != 1):
             raise ValueError(f"key={key!r} does not pick one of this dataset's responses, {keys}.")
         key = key or keys[0]
         if f"{key}_samples" in response:
             _check_agreement(key, response[key], response[f"{key}_samples"])
         response = response.get(f"{key}_samples", response[key])
-    if isinstance(response, xr.DataArray) and is_correlator(response):
+    if isinstance(response, xr.DataArray) and _is_correlator(response):
         return response
     dims = set(response.dims) - {"origin"} if isinstance(response, xr.DataArray) else None
     if dims not in (_DIMS, _DIMS | {"chain", "draw"}):
@@ -66,32 +76,66 @@ def _select(response: Any, key: str | None) -> xr.DataArray:
             "structure_factor needs the result of a Response, over time and site, or that of a "
             "Correlator."
         )
-    if "origin" in response.coords and "origin" not in response.dims:
-        response = response.assign_attrs(origin=int(response["origin"]))
     if "origin" in response.dims and "origin" not in response.coords:
         raise ValueError(
             "The dimension 'origin' does not say which sites the origins are. Add them with "
             "assign_coords(origin=[...])."
         )
-    if "origin" not in (*response.attrs, *response.dims):
-        raise ValueError(
-            "The response has lost its attrs, or is a sum over different origins. Copy them back "
-            "with assign_attrs, or join the responses along a dimension 'origin' with concat."
-        )
     if response["time"].dtype == complex:
         if response.isel(time=response["time"].values.imag != 0).count():
             raise ValueError("A spectrum needs real times, but this Response has imaginary ones.")
-        response = response.isel(time=response["time"].values.imag == 0).drop_vars(
-            "tau", errors="ignore"
-        )
+        response = response.isel(time=response["time"].values.imag == 0)
         response = response.assign_coords(time=response["time"].values.real)
     for dim in ("time", "site"):
         response = response.drop_duplicates(dim).sortby(dim)
-        if "draw" in response.dims:  # a dataset pads for its other observables
-            response = response.dropna(dim, how="all")
-    if {"draw", "origin"} <= set(response.dims):
-        response = response.dropna("origin", how="all")
     return response.transpose(..., "time", "site")
+
+
+def _over_origins(result: xr.DataArray, name: str) -> xr.DataArray:
+    """Return a response or a correlator with the dimension ``origin``, even if it has only one."""
+    if "draw" in result.dims:  # a dataset pads for its other observables
+        for dim in {"time", "site", "origin"} & set(result.dims):
+            result = result.dropna(dim, how="all")
+    if "origin" in result.dims:
+        return result
+    if (origin := result.coords.get("origin", result.attrs.get("origin"))) is None:
+        raise ValueError(
+            f"The {name} has lost its attrs, or is a sum over different origins. Copy them back "
+            f"with assign_attrs, or join the {name}s along a dimension 'origin' with concat."
+        )
+    return result.assign_coords(origin=origin).expand_dims("origin")
+
+
+def _check_finite(values: np.ndarray, name: str, axes: str) -> None:
+    """Refuse gaps in the last two axes. A whole sample may be missing, where a chain is shorter."""
+    missing = ~np.isfinite(values)
+    if (missing.any(axis=(-2, -1)) & ~np.isnan(values).all(axis=(-2, -1))).any() or missing.all():
+        raise ValueError(
+            f"The {name} holds NaN or infinity. Select the {axes} that were measured, or mask with "
+            "where(condition, 0)."
+        )
+
+
+def _static(correlator: xr.DataArray, q: Any, powder: bool) -> xr.DataArray:
+    """Return the mean over origins of ``Σⱼ exp(-iq · r) ⟨xⱼ y_origin⟩``, with the shortest r."""
+    correlator = _over_origins(correlator, "correlator")
+    values = correlator.transpose(..., "site", "origin").values
+    _check_finite(values, "correlator", "sites")
+    sites, origins = correlator["site"].values, correlator["origin"].values
+    grid = momenta(q, powder, correlator, origins, "correlator")
+    distances, shares = grid.geometry.distances(sites, origins)
+    by_distance = values.reshape(-1, shares.shape[0]) @ shares / len(origins)
+    batches = (slice(first, first + _BATCH) for first in range(0, len(grid.vectors), _BATCH))
+    spectrum = np.hstack([by_distance @ grid.phases(distances, batch) for batch in batches])
+    spectrum = spectrum.reshape(*values.shape[:-2], -1)
+    # The type follows the values, so that a multiple of a correlator gives that multiple.
+    if np.nanmax(np.abs(spectrum.imag)) <= 1e-13 * np.nansum(np.abs(values), axis=-2).max():
+        spectrum = spectrum.real
+    coords = dict(grid.coords)
+    if "draw" in correlator.dims:
+        spectrum, error, *_ = summarise(spectrum)
+        coords["err"] = "q", error
+    return xr.DataArray(spectrum, coords, "q", "structure_factor", correlator.attrs | grid.attrs)
 
 
 def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float, Average]:
@@ -103,12 +147,7 @@ def _both_signs(response: xr.DataArray) -> tuple[np.ndarray, float, Average]:
             "The transform needs three or more evenly spaced times that include 0, such as "
             f"numpy.linspace(0, 10, 51), but the times are {times}."
         )
-    missing = ~np.isfinite(values)
-    if (missing.any(axis=(-2, -1)) & ~np.isnan(values).all(axis=(-2, -1))).any() or missing.all():
-        raise ValueError(
-            "The response holds NaN or infinity. Select the times and sites that were measured, "
-            "or mask with where(condition, 0)."
-        )
+    _check_finite(values, "response", "times and sites")
     data = Evidence(response)
     if abs(times[0] + times[-1]) < gaps[0] / 2:
         return values, gaps.mean(), average_of(data)
@@ -253,19 +292,19 @@ def structure_factor(
         ``err``.
     """
     response = _select(response, key)
-    if is_correlator(response):
+    if _is_correlator(response):
         if omega is not None or predict != 1 or fwhm is not None:
             raise ValueError("A Correlator has no omega, predict or fwhm. Measure a Response.")
-        return static_structure_factor(response, q, powder)
+        return _static(response, q, powder)
     remedy = "Use a window that falls faster, evolve for longer"
     if fwhm is not None:
         window, remedy = _gaussian(fwhm, window)
-    sites, attrs = response["site"].values, dict(response.attrs)
-    if "origin" in response.dims:
-        origins, attrs["origin"] = response["origin"].values, "all"
-        rows = [response.isel(origin=k).assign_attrs(origin=i) for k, i in enumerate(origins)]
-    else:
-        origins, rows = np.array([attrs["origin"]]), [response]
+    attrs = dict(response.attrs)
+    if "origin" in response.coords:
+        attrs["origin"] = "all" if "origin" in response.dims else int(response["origin"])
+    response = _over_origins(response, "response")
+    sites, origins = response["site"].values, response["origin"].values
+    rows = [response.isel(origin=k).assign_attrs(origin=i) for k, i in enumerate(origins)]
     completed, spacings, averages = zip(*map(_both_signs, rows), strict=True)
     values, step = np.concatenate(completed, axis=-1), spacings[0]  # the origins side by side
     finite = "L" in attrs and not is_infinite(attrs)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from math import exp, log
 from typing import Any
 
@@ -35,6 +35,7 @@ class MeasuredCooling:
     def __init__(self, operator: Any, terms: Terms, quantities: Any, settings: Settings) -> None:
         self.operator, self.terms, self.settings = operator, terms, settings
         self.quantities = quantities  # what none of them needs is not measured, and counts as 0
+        self._hamiltonian, self._total = terms.mpo(), list(operator.mpo())
         self.slope = EnergySlope(terms, settings, self._tuned_energy)
         self.restore({"state": infinite_temperature(terms, settings)})
 
@@ -47,10 +48,6 @@ class MeasuredCooling:
     def states(self) -> States:
         """Return what a checkpoint must keep."""
         return {"state": self.main.latest}
-
-    @cached_property
-    def _total(self) -> list[np.ndarray]:
-        return list(self.operator.mpo())
 
     def moment(self, psi: Progress) -> float:
         """Return ⟨M⟩."""
@@ -72,10 +69,6 @@ class MeasuredCooling:
             return psi, moment, 0.0
         centred = self.operator.mpo(moment * period)
         return psi, moment, 2 * tau * psi.state.covariance(centred, centred) / period
-
-    @cached_property
-    def _hamiltonian(self) -> list[np.ndarray]:
-        return self.terms.mpo()
 
     def energy(self, psi: Progress) -> float:
         """Return ⟨H⟩."""

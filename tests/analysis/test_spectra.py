@@ -474,3 +474,15 @@ def test_a_ring_whose_sites_are_relabelled_by_a_lattice_constant():
     pair = state.measure(qth.Correlator("Sz", "Sz", origin=0))
     stretched = qth.structure_factor(pair.assign_coords(site=0.8 * pair.site), q=[np.pi / 0.8])
     np.testing.assert_allclose(stretched, qth.structure_factor(pair, q=[np.pi]))
+
+
+@pytest.mark.parametrize(
+    "observable", [qth.Correlator("Sz", "Sz"), qth.Response("Sz", "Sz", [0, 0.5, 1])]
+)
+def test_a_result_without_its_origin_or_with_gaps_is_refused(observable):
+    result, name = qth.exact.measure(qth.xxz(4), 1, observable), type(observable).__name__.lower()
+    with pytest.raises(ValueError, match=f"The {name} holds NaN"):
+        qth.structure_factor(result.where(result.site > 0))
+    del result.attrs["origin"]
+    with pytest.raises(ValueError, match=f"The {name} has lost its attrs"):
+        qth.structure_factor(result)
