@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from ..engine import QuimbMps, scratch
 from ..models.terms import Terms
@@ -130,21 +129,22 @@ class Evolver(ABC):
     def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> Progress:
         """Run `stages` to their end at the time `t`, with the bar and the calls of `settings`."""
         begun = time = self.latest.t
-        shown = settings.progbar is not False
         label = "imaginary time" if self.imag else "real time"
-        bar: Any = progress_bar(settings.progbar, abs(t - begun), label) if shown else nullcontext()
         try:
-            with bar, team(settings.workers):
+            with (
+                progress_bar(settings.progbar, abs(t - begun), label) as bar,
+                team(settings.workers),
+            ):
                 for self.latest, time, ends_step in stages:
                     state, _, _, discarded, cost, *_ = self.latest
-                    if shown:
-                        bar.set_postfix_str(f"D={state.bond_sizes().max()}", refresh=False)
-                        bar.update(min(abs(time - begun), abs(t - begun)) - bar.n)
+                    sizes = state.bond_sizes()
+                    bar.set_postfix_str(f"D={sizes.max()}", refresh=False)
+                    bar.update(min(abs(time - begun), abs(t - begun)) - bar.n)
                     poll()
                     if settings.heartbeat:
                         settings.heartbeat()
                     if settings.on_step and ends_step:
-                        settings.on_step(time, state.bond_sizes(), discarded, cost)
+                        settings.on_step(time, sizes, discarded, cost)
         except MemoryError as error:
             raise OutOfMemory(
                 f"Stopped at time {time:.4g}, with bond dimension "

@@ -10,12 +10,12 @@ import numpy as np
 from ..engine import Rule, State, scratch
 from ..models.bonds import BondTerms
 from ..models.terms import Terms
+from .defaults import Pace
 from .evolver import Evolver, Stage, check_memory
-from .pace import Pace
 from .progress import Progress
 from .settings import Settings
 from .steps import pace_of, steps_over
-from .trotter import OPTIMISED, OneLayer, Schedule, exponentiate
+from .trotter import OPTIMISED, ORDERS, Schedule, one_layer
 
 # The most layers handed to one `State.sweep`, which returns after a moment in any case.
 _LAYERS_AT_ONCE = 1000
@@ -92,18 +92,13 @@ class GateEvolver(Evolver):
         # Cooling ρ to GρG† goes twice as far for each split. The paper cools from one side.
         both_legs = self.both_legs and (fast or not self.imag)
         length = step / (2 if both_legs else 1) if self.imag else 1j * step
-        order = OPTIMISED if fast else settings.order
-        schedule = Schedule(terms, length, steps, order)
+        schedule = Schedule(terms, length, steps, OPTIMISED if fast else ORDERS[settings.order])
         return _run_schedule(start, schedule, pace, settings, both_legs)
 
-    def apply_layer(self, parity: int, span: float) -> Progress:
+    def layer(self, parity: int, span: float) -> Iterator[Stage]:
         """Evolve the even (0) or the odd (1) bonds alone by `span`, leaving the clock as it is."""
         terms, settings = self.terms, self.settings
         assert isinstance(terms, BondTerms)
-        gates = exponentiate(terms, span if self.imag else 1j * span, ((parity, 1.0),))
-        start, layer, pace = (
-            self.ready(terms, settings),
-            OneLayer(gates, parity),
-            Pace(0.0, settings.eps),
-        )
-        return self.follow(_run_schedule(start, layer, pace, settings, False), start.t, settings)
+        schedule = Schedule(terms, span if self.imag else 1j * span, 0, one_layer(parity))
+        start = self.ready(terms, settings)
+        return _run_schedule(start, schedule, Pace(0.0, settings.eps), settings, False)

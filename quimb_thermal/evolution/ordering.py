@@ -5,7 +5,7 @@ state with one of its operators, or with none.
 """
 
 from collections import Counter, defaultdict
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations
 from math import prod
 from typing import Any
@@ -87,13 +87,17 @@ class _Graph:
         return reverse_cuthill_mckee((links + links.T).tocsr(), True)[::-1]
 
 
+# `compare` cools the same terms once for each threshold.
+_graph = lru_cache(maxsize=1)(_Graph)
+
+
 def warn_of_order(terms: Terms, beta: float, settings: Settings, pure: bool = False) -> None:
     """Warn if a cooling to `beta` would be far cheaper with the sites in another order."""
     sources = terms.sources if isinstance(terms, MpoTerms) else ()
     if len(sources) != 1 or not beta or channels_of(terms) < np.log2(_CHEAP):
         return
     assert isinstance(sources[0], Expression)
-    graph, sites = _Graph(sources[0], terms, pure), np.arange(terms.L)
+    graph, sites = _graph(sources[0], terms, pure), np.arange(terms.L)
     cooling = min(beta / 2, 1 / terms.scale), settings.suited(terms, imag=True).eps
     if (bond := graph.bond(sites, *cooling)) < _CHEAP:
         return

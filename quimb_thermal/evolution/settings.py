@@ -14,8 +14,6 @@ from ..support import checks
 from ..support.limits import LIMITS
 from . import defaults
 from .cost import CostModel
-from .pace import Pace
-from .trotter import STAGES
 
 KEYWORDS = (
     "eps", "max_bond", "dt", "order", "integrator", "on_step", "progbar", "cost_model",
@@ -37,7 +35,7 @@ class Settings:
     usual: defaults.Defaults
     eps: float
     # Once it is set, every part of an evolution keeps to it: see `steps.paced`.
-    pace: Pace | None = None
+    pace: defaults.Pace | None = None
     integrator: str = "auto"
     symmetry: str = "auto"
     max_bond: int | None = None
@@ -127,7 +125,7 @@ class Settings:
             given[name] = checks.integer(name, given[name], 1)
         if "backend" in given:
             given["backend"] = Backend.of(given["backend"])
-        if given.get("order", 4) not in STAGES:
+        if given.get("order", 4) not in (2, 4):
             raise ValueError(f"order must be 2 or 4, not {given['order']}.")
         for key, choices in _CHOICES.items():
             if not isinstance(name := given.get(key, "auto"), str) or name not in choices:
@@ -140,11 +138,6 @@ class Settings:
         if not isinstance(given.get("cost_model", self.cost_model), CostModel):
             raise TypeError(f"cost_model must be a CostModel, not {given['cost_model']!r}.")
         return replace(self, **given, chosen=self.chosen | set(given))
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether the user may have traded accuracy for time."""
-        return bool(self.chosen & {"eps", "dt", "order", "max_bond"})
 
     def largest_step(self, scale: float) -> float:
         """Return `dt`, or its default for terms of this scale."""

@@ -10,7 +10,7 @@ from ..models.terms import Terms
 from ..support.errors import warn
 from ..support.limits import check_limit
 from . import defaults
-from .pace import Pace
+from .defaults import Pace
 from .settings import Settings
 
 # A step is short below these products with the scale of the terms, and with the weakest coupling.

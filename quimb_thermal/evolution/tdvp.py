@@ -9,8 +9,7 @@ from ..engine import FiniteMps
 from ..models.terms import operator_terms
 from ..support import checks
 from ..support.quimb import qtn
-from .front import Front, hamiltonian_for, states_at
-from .run import Run
+from .front import Front, Run, hamiltonian_for, states_at
 from .settings import METTS, PURE_COOLING, Settings
 from .tdvp_steps import TdvpEvolver
 

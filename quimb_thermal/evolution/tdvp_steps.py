@@ -5,10 +5,9 @@ from math import ceil, sqrt
 
 from ..engine import Rule, TdvpStep
 from ..models.terms import Terms
-from .defaults import TDVP_ERROR
+from .defaults import TDVP_ERROR, Pace
 from .evolver import Evolver, Stage, check_memory
 from .haste import Haste, lost_to_cap
-from .pace import Pace
 from .progress import Progress
 from .settings import Settings
 from .steps import pace_of, paced

@@ -19,12 +19,11 @@ from ..support import checks
 from ..support.machine import progress_bar
 from ..support.quimb import qtn
 from .evolver import Stage
-from .front import Front, hamiltonian_for, states_at
+from .front import Front, Run, hamiltonian_for, states_at
 from .layers import GateEvolver, check_layer_memory
-from .run import Run
 from .settings import METTS, PURE_COOLING, Settings
 from .steps import pace_of, steps_over
-from .trotter import STAGES
+from .trotter import ORDERS
 from .user_gates import changes_gates, checked_gate, gate_of, gate_terms, mean_norm
 
 
@@ -32,7 +31,7 @@ def _with_order(settings: Settings, order: int | None) -> Settings:
     """Apply `order`, which here may also be 1."""
     if order is None:
         return settings
-    if checks.integer("order", order, 1) not in (1, *STAGES):
+    if checks.integer("order", order, 1) not in ORDERS:
         raise ValueError(f"order must be 2 or 4, or 1 for plain Trotter steps, not {order}.")
     return replace(settings, order=int(order), chosen=settings.chosen | {"order"})
 
@@ -361,10 +360,9 @@ class TEBD(Front, qtn.TEBD):
         if hooked:
             self._dt, dt_frac = step, dt_frac * (1.0 if dt is None else dt / step)
             stages = self._sweep_by_quimb(direction, dt_frac, queue, settings)
-            run.settle(evolver.follow(stages, self.t, evolver.settings))
         else:
-            span = dt_frac * (step if dt is None else dt)
-            run.settle(evolver.apply_layer(int(direction == "left"), span))
+            stages = evolver.layer(int(direction == "left"), dt_frac * (step if dt is None else dt))
+        run.settle(evolver.follow(stages, self.t, evolver.settings))
 
     def _sweep_by_quimb(
         self, direction: str, dt_frac: float, queue: bool, settings: Settings

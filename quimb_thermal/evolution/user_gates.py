@@ -21,7 +21,7 @@ def _matrix(term: Any) -> np.ndarray:
 
 
 def _bond_terms(H: Any) -> BondTerms:
-    if not isinstance(terms := H if isinstance(H, BondTerms) else operator_terms(H), BondTerms):
+    if not isinstance(terms := operator_terms(H), BondTerms):
         raise ValueError(
             "TEBD needs nearest-neighbour terms on an open chain of equal sites, not rings, longer "
             f"ranges or an MPO, and so cannot take {terms.description}. Use TDVP."

@@ -7,7 +7,6 @@ While τ is below 1 / scale, the terms ``Σ σₖ Aₖ ⊗ Bₖ`` across a bond 
 So each set of them gives one Schmidt state, whose weight is the product of their (τσₖ)².
 """
 
-from functools import lru_cache
 from math import ceil, log
 from typing import Any
 
@@ -30,7 +29,6 @@ def heavy_sets(amplitudes: np.ndarray, kinds: Any, eps: float) -> float:
     return float(sets.sum())
 
 
-@lru_cache(maxsize=1)
 def expected_bond(terms: Terms, tau: float, eps: float) -> float:
     """Count the sets of couplings whose weight exceeds `eps`, after cooling by `tau`."""
     n = terms.infinite.blocks

@@ -49,8 +49,10 @@ class Diagnostics:
     """
 
     def __init__(self, terms: Terms, settings: Settings, start: Progress | None = None) -> None:
-        self.terms, self.slack = terms, _ROUGH_SLACK if settings.is_rough else _SLACK
-        self.workers = settings.workers
+        self.terms, self.workers = terms, settings.workers
+        self.slack = (
+            _ROUGH_SLACK if settings.chosen & {"eps", "dt", "order", "max_bond"} else _SLACK
+        )
         self.start, self.cut_off, self.inconsistent = start, False, False
         self.occupations = TopOccupations(terms)
         self.previous: _Point | None = None
