@@ -31,7 +31,7 @@ from ..models.general import MpoTerms
 from ..models.terms import Terms, identity_of, terms_of, with_potentials
 from ..observables.descriptions import Response, Snapshots
 from ..observables.labels import model_attrs
-from ..observables.measurement import Measurement, bind
+from ..observables.measurement import bind
 from ..observables.partial_result import PartialResult
 from ..observables.time_series import ThermalState, Timed
 from ..support import checks
@@ -40,31 +40,11 @@ from ..support.interruption import watching_ctrl_c
 from ..support.machine import one_blas_thread
 from ..support.quimb import qtn
 from .diagnostics import Diagnostics
-from .resuming import filled, seeded
+from .resuming import measured_in_time, seeded
 
 
 class Purification:
-    """The thermal state ``exp(-βH/2) / √Z``, as `purify` and `load` return it. It never changes.
-
-    Attributes
-    ----------
-    beta : float
-        The inverse temperature.
-    log_z : float
-        ln of the partition function of the whole chain, or for one site of an infinite one.
-    cost : float
-        The cost model's integral over the cooling.
-    discarded_weight : float
-        The sum of all Schmidt weights dropped while cooling.
-    capped_weight : float
-        The part of it that `max_bond` took.
-    chemical_potential : float or dict
-        The μ that was found for `mean`.
-    correlation_length : float
-        The longest one of an infinite system, in sites along the chain.
-    attrs : dict
-        The model and the settings.
-    """
+    """The thermal state ``exp(-βH/2) / √Z``, as `purify` and `load` return it. It never changes."""
 
     def __init__(
         self,
@@ -258,15 +238,17 @@ class Purification:
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": self.beta, "observable": measurement.identity} | seed
         identity["thermal state"] = self._description()
+
+        def label(results: list[PartialResult]) -> xr.DataArray:
+            (result,), attrs = results, self.attrs | measurement.attrs
+            attrs |= {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
+            attrs |= {"thermal_cost": self.cost, "real_cost": result.cost}
+            attrs["real_capped_weight"] = result.capped.weight
+            with one_blas_thread():
+                return measurement.result(result.values, self._progress.state, attrs)
+
         with open_checkpoint(checkpoint, identity) as section:
-            try:
-                partial = filled(method, ThermalState(psi), section, settings.progbar)
-            except OutOfMemory as error:
-                error.partial = self._label(measurement, error.partial, settings)
-                error.args = (f"{error} The values so far are in this error's `partial`.",)
-                raise
-        warn_if_capped(settings.max_bond, *partial.capped, "t")
-        return self._label(measurement, partial, settings)
+            return measured_in_time(method, {section: ThermalState(psi)}, settings, label)
 
     def _terms_for(self, observable: Any, terms: Terms) -> Terms:
         """Return the terms that an observable sees: a response evolves under H - μN."""
@@ -277,18 +259,6 @@ class Purification:
                 "At beta=0 the chemical potential is infinite. Use fixed=, or beta > 0."
             )
         return with_potentials(terms, self._potentials())
-
-    def _label(
-        self, measurement: Measurement, partial: PartialResult, settings: Settings
-    ) -> xr.DataArray:
-        attrs = self.attrs | measurement.attrs
-        attrs |= {"real_order": settings.order, "real_max_bond": settings.max_bond or 0}
-        attrs |= {"thermal_cost": self.cost, "real_cost": partial.cost}
-        attrs["real_capped_weight"] = partial.capped.weight
-        by_time = {name: ("time", values) for name, values in partial.by_time().items()}
-        with one_blas_thread():
-            result = measurement.result(partial.values, self._progress.state, attrs)
-        return result.assign_coords(by_time)
 
     def snapshots(self, samples: int, *, basis: Any = "z", seed: int | None = None) -> xr.DataArray:
         """Draw independent projective measurements of all sites.
@@ -363,9 +333,8 @@ class Purification:
 
 def _to_groups(state: Purification) -> Groups:
     """Return what `save` writes."""
-    kept = sorted(state._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator"})
-    kept += state._settings.chosen & {"symmetry"}
-    chosen = {key: getattr(state._settings, key) for key in kept}
+    kept = state._settings.chosen & {"eps", "dt", "order", "max_bond", "integrator", "symmetry"}
+    chosen = {key: getattr(state._settings, key) for key in sorted(kept)}
     attrs = state.attrs | {"log_z": state.log_z, "chosen": json.dumps(chosen)}
     return {
         "": xr.Dataset(attrs=attrs),
@@ -470,8 +439,7 @@ def purify(
     """
     settings = PURIFICATION.updated(**evolution)
     terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
-    check_width(terms, checks.beta(beta), settings)
-    warn_of_order(terms, beta, settings)
+    warn_of_order(terms, checks.beta(beta), settings)
     history = History(H, mean) if terms.infinite and isinstance(terms, MpoTerms) else None
     hot = Purification(terms, PURIFICATION, infinite_temperature(terms), history=history)
     return hot.cool(beta, checkpoint=checkpoint, **evolution)

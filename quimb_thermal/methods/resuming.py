@@ -1,7 +1,14 @@
 """Measure in time, from wherever a checkpoint has stopped."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
+from ..evolution.progress import warn_if_capped
+from ..evolution.settings import Settings
 from ..files.checkpoint import Section
 from ..files.encoding import decode_partial, encode_partial
 from ..files.migration import saved_identity
@@ -21,15 +28,34 @@ def seeded(observable: Any, checkpoint: Any) -> tuple[Any, dict[str, Any]]:
     return observable, {"seed": at_one_time(observable).seed}
 
 
-def filled(
-    method: Timed, thermal: ThermalState, section: Section, progbar: bool | None
-) -> PartialResult:
-    """Return a finished measurement. An `OutOfMemory` has the unfinished one as its `partial`."""
-    partial = decode_partial(saved) if (saved := section.saved()) else method.blank()
-    with section.keeping(lambda: encode_partial(partial)) as heartbeat:
-        try:
-            method.fill(thermal, partial, heartbeat, progbar)
-        except OutOfMemory as error:
-            error.partial = partial
-            raise
-    return partial
+def measured_in_time(
+    method: Timed,
+    states: Mapping[Section, ThermalState],
+    settings: Settings,
+    label: Callable[[list[PartialResult]], xr.DataArray],
+) -> xr.DataArray:
+    """Measure in each of `states`, which keeps its progress in a section, and `label` the results.
+
+    Their costs add up. The bond and the discarded weight are the largest of any state.
+    """
+    results = [
+        decode_partial(s) if (s := section.saved()) else method.blank() for section in states
+    ]
+
+    def labelled() -> xr.DataArray:
+        each, by_time = [result.by_time() for result in results], {}
+        for name in each[0]:
+            combine: Any = np.sum if name == "cost" else np.max
+            by_time[name] = "time", combine([totals[name] for totals in each], axis=0)
+        return label(results).assign_coords(by_time)
+
+    try:
+        for (section, state), result in zip(states.items(), results, strict=True):
+            with section.keeping(partial(encode_partial, result)) as heartbeat:
+                method.fill(state, result, heartbeat, settings.progbar)
+    except OutOfMemory as error:
+        error.partial = labelled()
+        error.args = (f"{error} The values so far are in this error's `partial`.",)
+        raise
+    warn_if_capped(settings.max_bond, *max(result.capped for result in results), "t")
+    return labelled()

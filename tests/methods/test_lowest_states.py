@@ -318,6 +318,16 @@ def test_it_warns_if_it_cannot_confirm_or_separate_levels(monkeypatch):
         qth.lowest_states(qth.hubbard(8, t=np.resize([0.02, 1], 7)), eps=1e-12)
 
 
+def test_running_out_of_memory_keeps_the_values_so_far():
+    lowest, times = qth.lowest_states(qth.ising(12, hx=0.1)), np.arange(0, 8, 0.25)
+    with silenced(), pytest.raises(qth.OutOfMemory, match="this error's `partial`") as caught:
+        lowest.measure(qth.Driven(qth.xxz(12), qth.Local("Sz"), times), max_memory=1e6)
+    reached = caught.value.partial.dropna("time")
+    assert 1 < len(reached) < len(times)
+    with silenced():
+        close(reached, lowest.measure(qth.Driven(qth.xxz(12), qth.Local("Sz"), reached.time)), 1e-9)
+
+
 def cooled_without_a_start(self):
     """Stands for a purification whose energy lies below every level that is found."""
     self._bounds, self._earlier = np.full((2, 1, 1), -100.0)

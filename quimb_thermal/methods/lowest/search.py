@@ -183,31 +183,27 @@ class Search:
         unexcited = sum(not self.levels[n].excited for n in self.levels.nearest())
         return USUAL_SWEEPS * (len(self.levels.waiting()) + 2 * unexcited) // 2
 
-    def _advance(self) -> bool:
-        """Take the next step, if there is one."""
-        levels = self.levels
-        if self._starts and not levels:
-            for start in self._starts:
-                self._open(start, (), max(FIRST_CAP, int(start.bond_sizes().max())))
-        elif not self._starts and not len(self._bounds):
-            self._cool()
-            self._open_extremes()
-        elif (place := self._next_to_excite()) is not None:
-            self._excite(place)
-        elif waiting := levels.waiting():  # the one that could be lowest
-            levels.sweep(min(waiting, key=lambda n: levels[n].energy - levels[n].error))
-        elif not (
-            any(map(levels.unmix, levels.contested())) or (self._adapts and levels.tighten())
-        ):
-            # The first cooling keeps too few states for a cluster of close levels.
-            cluster = len(self._bounds) == 1 and 1 < len(levels.spare()) < SPARE
-            if (self.is_confirmed() and not cluster) or len(self._bounds) == _MOST_ROUNDS:
-                return False
-            self._cool()
-        return True
-
     def steps(self) -> Iterator[None]:
         """Search to the end, yielding whenever it can be saved."""
-        while self._advance():
+        levels = self.levels
+        while True:
+            if self._starts and not levels:
+                for start in self._starts:
+                    self._open(start, (), max(FIRST_CAP, int(start.bond_sizes().max())))
+            elif not self._starts and not len(self._bounds):
+                self._cool()
+                self._open_extremes()
+            elif (place := self._next_to_excite()) is not None:
+                self._excite(place)
+            elif waiting := levels.waiting():  # the one that could be lowest
+                levels.sweep(min(waiting, key=lambda n: levels[n].energy - levels[n].error))
+            elif not (
+                any(map(levels.unmix, levels.contested())) or (self._adapts and levels.tighten())
+            ):
+                # The first cooling keeps too few states for a cluster of close levels.
+                cluster = len(self._bounds) == 1 and 1 < len(levels.spare()) < SPARE
+                if (self.is_confirmed() and not cluster) or len(self._bounds) == _MOST_ROUNDS:
+                    return
+                self._cool()
             self._keep()
             yield

@@ -1,7 +1,7 @@
 """The lowest states of a finite Hamiltonian, and thermal averages over them."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
 from math import exp, inf
 from typing import Any
@@ -11,12 +11,12 @@ import xarray as xr
 from scipy.special import log_softmax, logsumexp, softmax
 
 from ...engine import Rule, State, TdvpStep, decode_state, encode_state
-from ...evolution.progress import Progress, warn_if_capped
+from ...evolution.progress import Progress
 from ...evolution.settings import PURIFICATION, Settings
 from ...files.checkpoint import Section, open_checkpoint
 from ...files.container import Groups
 from ...files.encoding import decode_partial, decode_terms, encode_partial, encode_terms
-from ...files.migration import drives_as_begun
+from ...files.migration import as_begun
 from ...files.storage import CODECS
 from ...models import networks
 from ...models.terms import Terms, identity_of
@@ -28,7 +28,7 @@ from ...support import checks
 from ...support.errors import warn
 from ...support.quimb import qtn
 from ...support.threads import team
-from ..resuming import filled, seeded
+from ..resuming import measured_in_time, seeded
 from .levels import DEGENERATE, LIKELY
 
 # A result is warned of if the states left out have more thermal weight than this.
@@ -42,17 +42,7 @@ def _beta(value: Any) -> float:
 
 
 class LowestStates:
-    """The lowest states of a Hamiltonian, as `lowest_states` and `load` return them.
-
-    Attributes
-    ----------
-    energies, variances : xarray.DataArray
-        ⟨H⟩ and ⟨H²⟩ - ⟨H⟩² of each state, over ``level``, from the lowest up.
-    states : list of quimb.tensor.MatrixProductState
-        The states, normalised.
-    attrs : dict
-        The model and the settings.
-    """
+    """The lowest states of a Hamiltonian, as `lowest_states` and `load` return them."""
 
     def __init__(
         self, terms: Terms, settings: Settings, states: list[State], levels: xr.Dataset
@@ -73,7 +63,7 @@ class LowestStates:
 
     @property
     def energies(self) -> xr.DataArray:
-        """⟨H⟩ of each state."""
+        """⟨H⟩ of each state, over ``level``, from the lowest up."""
         return self._over_levels("energy", self._energies[: len(self._states)])
 
     @cached_property
@@ -181,8 +171,8 @@ class LowestStates:
             If the states left out have a weight above 1e-4. In imaginary time, their weight is that
             at ``beta - tau``.
         """
-        beta, terms = _beta(beta), self._terms
-        settings = drives_as_begun(self._settings.updated(**evolution), checkpoint)
+        beta = _beta(beta)
+        terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
         settings = settings.suited(terms, imag=True)
         observable, seed = seeded(observable, checkpoint)
         measurement = bind(observable, terms, settings, True, beta, draws=True)
@@ -204,33 +194,31 @@ class LowestStates:
             drawn = rng.choice(len(logs), (*labels.shape[:-1], 1), p=np.exp(logs))
             shares = {k: drawn == k for k in np.unique(drawn).tolist()}
 
-        def averaged(measured: Callable[[int], np.ndarray]) -> xr.DataArray:
+        def averaged(measured: Iterable[np.ndarray]) -> xr.DataArray:
             with team(settings.workers):
-                parts = {k: measurement.parted(measured(k), self._states[k]) for k in shares}
+                each = zip(shares, measured, strict=True)
+                parts = {k: measurement.parted(values, self._states[k]) for k, values in each}
             values: Any = sum(shares[k] * part[0] for k, part in parts.items())
             means: Any = sum(exp(logs[k]) * part[1] for k, part in parts.items())
             return labels.wrap(measurement.joined(values, means), attrs)
 
         if not isinstance(method, Timed):
-            return averaged(lambda k: method(self._states[k]))
+            return averaged(method(self._states[k]) for k in shares)
         identity = {"call": "measure", **identity_of(terms), **settings.attrs(terms.scale)}
         identity |= {"beta": beta, "observable": measurement.identity, "group": attrs["symmetry"]}
         identity["lowest states"] = ", ".join(f"{energy:.11g}" for energy in self.energies.values)
         with open_checkpoint(checkpoint, identity | seed) as section:
             if section.checkpoint.version < 4 <= self._levels.attrs.get("format", 3):
                 self._adopt(section, list(shares))
-            partials = {}
-            for k in shares:
-                weighted = Progress(self._states[k], log_norm=logs[k] / 2)
-                source = ThermalState(weighted, energy=self._energies[k])
-                partials[k] = filled(method, source, section.section(f"level{k}"), settings.progbar)
-        warn_if_capped(settings.max_bond, *max(each.capped for each in partials.values()), "t")
-        each = [partial.by_time() for partial in partials.values()]
-        by_time = {
-            name: ("time", (np.sum if name == "cost" else np.max)([row[name] for row in each], 0))
-            for name in each[0]
-        }
-        return averaged(lambda k: partials[k].values).assign_coords(by_time)
+            states = {
+                section.section(f"level{k}"): ThermalState(
+                    Progress(self._states[k], log_norm=logs[k] / 2), energy=self._energies[k]
+                )
+                for k in shares
+            }
+            return measured_in_time(
+                method, states, settings, lambda results: averaged(r.values for r in results)
+            )
 
     def _adopt(self, section: Section, used: list[int]) -> None:
         """Take over a checkpoint of format 3, whose states may have had other phases.
