@@ -12,7 +12,7 @@ from scipy.stats import chisquare
 import quimb_thermal as qth
 from quimb_thermal import op
 from quimb_thermal.engine import FiniteMps
-from quimb_thermal.methods.sampling import bridges, markov
+from quimb_thermal.methods.sampling import markov, symmetric
 from quimb_thermal.methods.sampling.metts import prepare
 from quimb_thermal.models.ensembles import Ensemble
 from quimb_thermal.models.sites import Sites, has_operator
@@ -89,16 +89,16 @@ def test_bridges_follow_the_born_rule_and_keep_the_totals(name, real):
     def vector(arrays):
         return reduce(lambda v, a: np.tensordot(v, a[:, :, 0], 1), arrays, np.ones(1)).ravel()
 
-    spans = bridges.spans_of(ensemble)
-    first, second = (bridges.random_bridges(spans, ensemble, real, rng) for _ in range(2))
-    start = bridges.basis_arrays(ensemble.configuration(rng.random(len(dims))), first, dims)
+    spans = symmetric.spans_of(ensemble)
+    first, second = (symmetric.random_bridges(spans, ensemble, real, rng) for _ in range(2))
+    start = symmetric.basis_arrays(ensemble.configuration(rng.random(len(dims))), first, dims)
     state, log_norm = FiniteMps.from_arrays(start, ensemble.charges)
     close(log_norm, 0, 1e-12)
     totals = reduce(np.add.outer, ensemble.charges).ravel()
     assert (totals[vector(start) != 0] == ensemble.total).all()
-    draws = [bridges.collapse(state, second, dims, u) for u in rng.random((1500, len(dims)))]
+    draws = [symmetric.collapse(state, second, dims, u) for u in rng.random((1500, len(dims)))]
     outcomes, counts = np.unique(draws, axis=0, return_counts=True)
-    found = np.array([vector(bridges.basis_arrays(each, second, dims)) for each in outcomes])
+    found = np.array([vector(symmetric.basis_arrays(each, second, dims)) for each in outcomes])
     assert found.shape[1] == d ** len(dims) and not found[:, totals != ensemble.total].any()
     chances = abs(found.conj() @ vector(start)) ** 2
     assert chances.sum() > 0.99
@@ -121,7 +121,7 @@ def test_equal_sites_need_no_bridge(site):
     names = [name for name in ("n", "Sz", "n_up") if has_operator(site, name)]
     for count in range(1, len(names) + 1):
         fixed = tuple((name, 0.0) for name in names[:count])
-        assert not bridges.spans_of(Ensemble(Sites((site,) * 5), fixed))
+        assert not symmetric.spans_of(Ensemble(Sites((site,) * 5), fixed))
 
 
 @pytest.mark.filterwarnings("ignore:The chains")
@@ -150,3 +150,12 @@ def test_a_basis_that_measures_a_parity_left_open_warns():
     qth.typical_states(
         qth.Hamiltonian(H.sites, H.terms + op("Sx", 1)), 1, fixed={"n": 1}, basis="z"
     )
+
+
+def test_a_basis_is_judged_by_what_it_measures_within_the_fixed_totals():
+    H, turn = qth.hubbard(3, U=2), np.eye(4)
+    H = H + qth.Hamiltonian([E] * 3, op("Sz", 0))  # conserves Sz, and not Sx
+    turn[1:3, 1:3] = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+    qth.typical_states(H, 1, fixed={"n": 3}, basis=turn)
+    with pytest.warns(qth.AccuracyWarning, match="stuck in one symmetry sector"):
+        qth.typical_states(H, 1, fixed={"n": 3}, basis="z")

@@ -100,12 +100,20 @@ def test_bad_chains_are_diagnosed():
         assert message in diagnostic.message and diagnostic.trapped == (message != "too short")
 
 
+def clock(lattice):
+    shift = np.roll(np.eye(3), 1, axis=0)
+    hopping = sum(qth.op(shift, i) * qth.op(shift.T, j) for i, j in lattice.bonds)
+    return qth.Hamiltonian([qth.Site("spin", 3)] * len(lattice), hopping + hopping.H)
+
+
 @pytest.mark.parametrize(
     ("H", "basis"),
     [
         (qth.ising(8, hx=0), "z"),
         (qth.xxz(6), "z"),
         (qth.ising(6, hx=0.5), np.array([[1, 1], [1, -1]]) / np.sqrt(2)),  # a parity, no U(1)
+        (clock(qth.Lattice("chain", 4)), "z"),  # Z3, and no parity
+        (clock(qth.Lattice("chain", 4, cyclic=True)), "z"),
     ],
 )
 def test_a_trapping_basis_warns_and_names_a_better_one(H, basis):

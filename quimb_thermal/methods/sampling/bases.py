@@ -1,22 +1,19 @@
 """The local bases in which a METTS is collapsed."""
 
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...models.bonds import BondTerms
-from ...models.charges import ABSENT
+from ...models.charges import conserved_by
 from ...models.ensembles import Ensemble
 from ...models.fingerprints import digest
-from ...models.general import MpoTerms
-from ...models.mpos import compressed
+from ...models.mpos import compressed, exact_product
 from ...models.sites import Site, Sites, simplest
-from ...models.terms import Terms, commutes
+from ...models.terms import Terms
 from ...support.arrays import without_torch
 from .axis import obstacle, splits_ensemble
-from .symmetric import is_free
+from .symmetric import is_free, random_unitaries
 
 NAMES = ("random", "axis", "z", "xz")
 
@@ -39,15 +36,24 @@ class Bases:
 
     def draw(self, number: int, sites: Sites, rng: np.random.Generator) -> np.ndarray:
         """Return the basis of each site for the collapse with this number."""
-        L, d = sites.L, sites.d
         if self.turns:
             return sites.identities
         if self.cycle is not None:
-            return np.broadcast_to(self.cycle[number % len(self.cycle)], (L, d, d))
-        noise = rng.standard_normal((L, d, 2 * d)).view(complex)
-        if len(sites.kinds) > 1:  # states that only pad a site stay apart
-            noise = sites.identities @ noise @ sites.identities + (np.eye(d) - sites.identities)
-        return np.linalg.qr(noise)[0]
+            return np.broadcast_to(self.cycle[number % len(self.cycle)], sites.identities.shape)
+        is_padding = np.arange(sites.d) >= sites.dims[:, None]  # such states stay apart
+        return random_unitaries(is_padding, False, rng)
+
+    def check_totals(self, ensemble: Ensemble | None) -> None:
+        """Refuse a `cycle` if one of its columns has no definite charge."""
+        if not ensemble or self.cycle is None:
+            return
+        differ = ensemble.charges[:, :, None] != ensemble.charges[:, None, :]
+        sizes = np.abs(self.cycle)
+        if ((sizes @ sizes.swapaxes(2, 3) > 0) & differ).any():
+            raise ValueError(
+                f"The basis {self.name!r} mixes states of different charge, so a collapse would "
+                f"leave fixed={ensemble.attrs['fixed']}. Use basis='random', which keeps them."
+            )
 
     def others(self, ensemble: Ensemble | None) -> str:
         """Name the bases that mix, are not in use and keep the `ensemble`, for a warning."""
@@ -98,47 +104,23 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
     return Bases(f"custom #{digest(cycle)}", simplest(cycle)[:, None])
 
 
-def _signs(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Return each site's factor of two parities: of the fermions, and (-1)^s for its state s."""
-    return sites.parities, sites.identities * (-1.0) ** np.arange(sites.d)
-
-
-def _mpo_conserves_something(terms: MpoTerms, basis: np.ndarray) -> bool:
-    sites, dims = terms.sites, terms.sites.dims.tolist()
-    rotated = (u.conj().T @ array @ u for u, array in zip(basis, terms.arrays, strict=True))
-    seen = replace(terms, arrays=compressed(rotated, dims))
-    return bool(seen.charges[seen.charges < ABSENT].any()) or any(
-        sign.min() < 0 and commutes(seen, list(sign[:, None, None])) for sign in _signs(sites)
-    )
-
-
-def _conserves_more(terms: Terms, ensemble: Ensemble) -> bool:
-    """Tell whether H conserves a charge or a parity that the fixed totals leave open."""
-    return is_free(terms.charges, ensemble) or any(
-        is_free(np.einsum("iss->is", sign), ensemble, np.multiply)
-        and commutes(terms, list(sign[:, None, None]))
-        for sign in _signs(terms.sites)
-    )
-
-
 def is_trapped(bases: Bases, terms: Terms) -> bool:
-    """Tell whether H conserves a charge or a parity that the only basis measures."""
+    """Tell whether H conserves a charge or a parity that the only basis measures.
+
+    Only one that the fixed totals leave open counts.
+    """
     if bases.cycle is None:
         return bases.turns and splits_ensemble(terms)
-    first, d = bases.cycle[0], terms.d
+    first, sites, dims = bases.cycle[0], terms.sites, terms.sites.dims.tolist()
     overlaps = np.abs(first.conj().swapaxes(1, 2) @ bases.cycle).max(axis=2)
     if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():
         return False
-    if terms.ensemble:
-        return _conserves_more(terms, terms.ensemble)
-    if not isinstance(terms, BondTerms):
-        return _mpo_conserves_something(terms, np.broadcast_to(first, (terms.L, d, d)))
-    pair = np.kron(first[0], first[0])
-    rotated = pair.conj().T @ terms.bonds @ pair
-    rotated[np.abs(rotated) < 1e-13 * np.abs(rotated).max()] = 0
-    seen = BondTerms.from_bonds(rotated, terms.site)
-    if seen.charges.any():
-        return True
-    states = np.array(np.nonzero(seen.patterns.any(axis=0).reshape(d, d, d, d)))
-    signs = (np.array((1, *rest)) for rest in product((1, -1), repeat=min(d, 12) - 1) if d <= 12)
-    return any(sign.min() < 0 and (sign[states].prod(axis=0) == 1).all() for sign in signs)
+    each = zip(np.broadcast_to(first, sites.identities.shape), terms.mpo(), strict=True)
+    rotated = (exact_product(u.conj().T, exact_product(array, u)) for u, array in each)
+    group = conserved_by(compressed(rotated, dims), dims)
+    for generator, order in group.orders.items():
+        values, charges = group.values({generator: 1}), np.zeros((sites.L, sites.d), object)
+        charges.flat[list(values)] = list(values.values())
+        if not terms.ensemble or is_free(charges, terms.ensemble, order):
+            return True
+    return False

@@ -23,9 +23,16 @@ from ...support.interruption import poll
 from ...support.machine import one_blas_thread
 from .axis import turned
 from .bases import Bases
-from .bridges import Bridge, basis_arrays, collapse, random_bridges, spans_of
 from .monitors import Monitors, likeliest
-from .symmetric import random_gates, rotated
+from .symmetric import (
+    Bridge,
+    basis_arrays,
+    collapse,
+    random_bridges,
+    random_gates,
+    rotated,
+    spans_of,
+)
 
 
 class Position(NamedTuple):

@@ -19,19 +19,22 @@ from ...files.migration import as_begun, format_of, saved_identity
 from ...models import networks
 from ...models.terms import identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
-from ...observables.labels import check_keys, model_attrs
-from ...observables.measurement import bind
+from ...observables.labels import check_keys, merge, model_attrs
+from ...observables.measurement import Measurement, bind
 from ...support import checks
 from ...support.errors import OutOfMemory, warn
 from ...support.quimb import qtn
 from .bases import bases_of, is_trapped
 from .markov import Position, Sampler, is_bridged
 from .monitors import Monitors
-from .results import ENDINGS, dataset, stack, warn_of_caps
 from .runner import Record, pool_of, run_chains
-from .statistics import Diagnostic
-from .symmetric import check_basis
+from .statistics import Diagnostic, diagnose, summarise
 from .trapping import find_trap
+
+_PER_SAMPLE = ("cost", "bond_size", "discarded_weight")
+_PER_TIME = ("cost", "max_bond", "discarded_weight")
+_DIMS = ("chain", "draw")
+_ENDINGS = ("tau", "samples", *_PER_TIME)  # of the variables of one observable
 
 
 def prepare(
@@ -44,8 +47,7 @@ def prepare(
     check_steps(beta / 2, terms, settings)
     warn_of_order(terms, beta, settings, pure=True)
     bases = bases_of(basis, terms, saved_identity(checkpoint).get("basis"))
-    if terms.ensemble and bases.cycle is not None:
-        check_basis(bases.cycle, bases.name, terms.ensemble)
+    bases.check_totals(terms.ensemble)
     unmoved = beta == 0 and bases.cycle is not None and len(bases.cycle) == 1
     if unmoved or is_trapped(bases, terms):
         warn(
@@ -57,7 +59,7 @@ def prepare(
 
 
 def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
-    ends = map(record.position, record.pieces)
+    ends = map(record.position, record)
     kept = [end.vectors for end in ends if end.step > sampler.burn_in and end.vectors is not None]
     if sampler.spans and not all(map(is_bridged, kept)):
         warn(
@@ -65,6 +67,50 @@ def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
             "charge past a site of another kind. The chains go on correctly, but those samples "
             "may bias the means. To do without them, start again with another path."
         )
+
+
+def _warn_of_caps(columns: dict[str, np.ndarray], max_bond: int | None) -> None:
+    """Report the sample from which `max_bond` took most, in imaginary and in real time."""
+    capped = columns["capped"].reshape(-1, 2, 2)
+    for kind, clock in enumerate(("beta", "t")):
+        weight, since = capped[np.nanargmax(capped[:, kind, 0]), kind]
+        warn_if_capped(max_bond, weight, since, clock)
+
+
+def _dataset(
+    columns: dict[str, np.ndarray],
+    measurements: dict[str, Measurement],
+    attrs: dict[str, Any],
+    others: str = "",
+) -> tuple[xr.Dataset, list[Diagnostic]]:
+    """Return the result, and any reasons to doubt its error bars. `others` are bases to advise."""
+    coords = {dim: np.arange(size) for dim, size in zip(_DIMS, columns["cost"].shape, strict=True)}
+    variables, diagnostics = {}, []
+    for k, (key, measurement) in enumerate(measurements.items()):
+        samples, labels = columns[f"value{k}"], measurement.labels
+        if measurement.means:
+            means = columns[f"means{k}"]
+            samples = labels.cast(
+                measurement.joined(samples, means, np.nanmean(means, axis=(0, 1)))
+            )
+        summary = summarise(samples)
+        diagnostics.append(diagnose(key, samples, summary, others))
+        mean = variables[key] = labels.wrap(summary.mean, attrs | measurement.attrs)
+        variables[f"{key}_err"] = xr.DataArray(summary.error, mean.coords, mean.dims)
+        variables[f"{key}_tau"] = xr.DataArray(summary.tau, mean.coords, mean.dims)
+        variables[f"{key}_samples"] = xr.DataArray(
+            samples, coords | labels.coords, _DIMS + mean.dims, attrs=mean.attrs
+        )
+        for name in _PER_TIME:
+            if f"{name}{k}" in columns:
+                reduce: Any = np.nanmax if name == "max_bond" else np.nanmean
+                values = reduce(columns[f"{name}{k}"], axis=(0, 1))
+                variables[f"{key}_{name}"] = xr.DataArray(
+                    values, {"time": labels.coords["time"]}, "time"
+                )
+    for name in _PER_SAMPLE:
+        variables[name] = xr.DataArray(columns[name], coords, _DIMS)
+    return merge(variables, attrs), [diagnostic for diagnostic in diagnostics if diagnostic]
 
 
 def sample(
@@ -90,7 +136,7 @@ def sample(
     sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
     settings = sampler.settings
     pool = pool_of(executor, workers)
-    check_keys(list(observables), ENDINGS)
+    check_keys(list(observables), _ENDINGS)
     measurements = {
         key: bind(o, terms, settings, True, sampler.beta) for key, o in observables.items()
     }
@@ -110,20 +156,20 @@ def sample(
             try:
                 run_chains(sampler, record, stops, pool, workers, heartbeat)
             except OutOfMemory as error:
-                if columns := stack(record, draws):
-                    error.partial = dataset(columns, measurements, attrs)[0]
+                if columns := record.stacked(draws):
+                    error.partial = _dataset(columns, measurements, attrs)[0]
                 error.args = (f"{error} The values so far, if any, are in this error's `partial`.",)
                 raise
-    columns = stack(record, draws)
-    warn_of_caps(columns, settings.max_bond)
+    columns = record.stacked(draws)
+    _warn_of_caps(columns, settings.max_bond)
     other_bases = sampler.bases.others(terms.ensemble)
-    result, diagnostics = dataset(columns, measurements, attrs, other_bases)
+    result, diagnostics = _dataset(columns, measurements, attrs, other_bases)
     if "top_occupations" in columns:
         warn_if_cut_off(np.nanmean(columns["top_occupations"], axis=(0, 1)), sampler.beta)
     if monitors and not any(diagnostic.trapped for diagnostic in diagnostics):
         run = partial(run_chains, executor=pool, workers=workers, heartbeat=lambda: None)
         if trap := find_trap(sampler, record, columns, run):
-            diagnostics.append(trap)
+            diagnostics.append(Diagnostic(trap, trapped=True))
     return result, diagnostics
 
 

@@ -2,7 +2,7 @@
 
 import pickle
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import (
     FIRST_COMPLETED,
     Executor,
@@ -11,8 +11,6 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
@@ -29,31 +27,42 @@ from .markov import Piece, Position, Sampler
 _LOCAL_PIECE, _REMOTE_PIECE = 0.25, 1.0
 
 
-@dataclass
-class Record:
+class Record(dict[int, list[Piece]]):
     """The pieces that each chain has made."""
-
-    pieces: dict[int, list[Piece]] = field(default_factory=dict)
 
     def position(self, chain: int) -> Position:
         """Return where a chain stands."""
-        return self.pieces[chain][-1].position if chain in self.pieces else Position(chain)
+        return self[chain][-1].position if chain in self else Position(chain)
 
     def add(self, piece: Piece) -> None:
         """Append a piece to its chain, in one assignment so that Ctrl-C cannot split it."""
         chain = piece.position.chain
-        earlier = self.pieces.get(chain, [])
-        self.pieces[chain] = [*([_joined(earlier)] if len(earlier) > 256 else earlier), piece]
+        earlier = self.get(chain, [])
+        self[chain] = [*([_joined(earlier)] if len(earlier) > 256 else earlier), piece]
 
     def columns(self, chain: int) -> dict[str, np.ndarray]:
         """Return the kept samples of a chain."""
-        return _joined(self.pieces[chain]).columns if chain in self.pieces else {}
+        return _joined(self[chain]).columns if chain in self else {}
+
+    def stacked(self, draws: list[int]) -> dict[str, np.ndarray]:
+        """Return each column as ``[chain, draw, ...]``, with NaN where a chain is shorter."""
+        made = [(self.columns(chain), count) for chain, count in enumerate(draws)]
+        chains = [{name: v[:n] for name, v in columns.items()} for columns, n in made if columns]
+        stacked = {}
+        for name, first in (chains[0] if chains else {}).items():
+            longest = max(len(columns["cost"]) for columns in chains)
+            stacked[name] = np.full(
+                (len(chains), longest, *first.shape[1:]), np.nan, np.result_type(first, float)
+            )
+            for row, columns in zip(stacked[name], chains, strict=True):
+                row[: len(columns["cost"])] = columns.get(name, np.nan)
+        return stacked
 
     def encode(self) -> Groups:
         """Write out every chain."""
         groups = {}
-        for chain in self.pieces:
-            (_, step, vectors), columns = _joined(self.pieces[chain])
+        for chain in self:
+            (_, step, vectors), columns = _joined(self[chain])
             variables: dict[str, Any] = {
                 name: (("draw", *(f"{name}_{k}" for k in range(1, v.ndim))), v)
                 for name, v in columns.items()
@@ -125,27 +134,6 @@ def _check_sendable(on_step: Callable[..., Any], executor: Executor) -> None:
         ) from None
 
 
-@contextmanager
-def _submitter(
-    sampler: Sampler, executor: Executor | None, threads: int
-) -> Iterator[Callable[..., Future[Piece]]]:
-    """Give a function that starts a piece. Local threads have ended on exit."""
-    if executor:
-        if sampler.settings.on_step:
-            _check_sendable(sampler.settings.on_step, executor)
-        yield lambda at, stop: executor.submit(sampler.sample, at, stop, _REMOTE_PIECE)
-        return
-    stopping = threading.Event()
-
-    # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
-    # twice.
-    with ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,)) as pool:
-        try:
-            yield lambda at, stop: pool.submit(sampler.sample, at, stop, _LOCAL_PIECE)
-        finally:
-            stopping.set()
-
-
 def run_chains(
     sampler: Sampler,
     record: Record,
@@ -155,19 +143,25 @@ def run_chains(
     heartbeat: Callable[[], None],
 ) -> None:
     """Extend each chain of `record` until it has made its number of METTS in `stops`."""
+    if executor and sampler.settings.on_step:
+        _check_sendable(sampler.settings.on_step, executor)
+    threads, stopping = min(threads_for(workers), len(stops)), threading.Event()
     pending: set[Future[Piece]] = set()
     with (
         holding_ctrl_c(),  # until `poll`: inside a future's lock, it would leave a thread stuck
         one_blas_thread(),
-        _submitter(sampler, executor, min(threads_for(workers), len(stops))) as submit,
+        # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
+        # twice. They start only when given work, and have ended on exit.
+        ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,)) as local,
         progress_bar(sampler.settings.progbar, sum(stops), "METTS") as bar,
     ):
+        pool, seconds = (executor, _REMOTE_PIECE) if executor else (local, _LOCAL_PIECE)
         try:
             idle = list(range(len(stops)))
             while True:
                 for chain in idle:
-                    if record.position(chain).step < stops[chain]:
-                        pending.add(submit(record.position(chain), stops[chain]))
+                    if (at := record.position(chain)).step < stops[chain]:
+                        pending.add(pool.submit(sampler.sample, at, stops[chain], seconds))
                 made = (min(record.position(k).step, stop) for k, stop in enumerate(stops))
                 bar.update(sum(made) - bar.n)
                 if not pending:
@@ -182,6 +176,7 @@ def run_chains(
                     record.add(piece := future.result())
                     idle.append(piece.position.chain)
         finally:
+            stopping.set()
             for future in pending:
                 if not future.cancel() and future.done() and not future.exception():
                     record.add(future.result())

@@ -18,7 +18,7 @@ from ...models.sites import Sites
 from .bases import Bases
 from .markov import Piece, Position, Sampler
 from .runner import Record
-from .statistics import Diagnostic, summarise
+from .statistics import summarise
 
 # Extends each chain of a record until it has made the given number of METTS.
 Extend = Callable[[Sampler, Record, list[int]], None]
@@ -136,15 +136,15 @@ def _scouted(
     end: Any = record.position(0).vectors
 
     def send(starts: list[np.ndarray]) -> set[int]:
-        first = len(scouts.pieces)
+        first = len(scouts)
         fitting = (vectors for vectors in starts if not ensemble or _fits(vectors, ensemble))
         for k, vectors in enumerate(fitting, first):
             # Adding 0 * end gives it the chains' dtype, so that no other kernels are needed.
             scouts.add(Piece(Position(k, 0, vectors + 0 * end), {}))
-        away = set(range(first, len(scouts.pieces)))
+        away = set(range(first, len(scouts)))
         for step in range(1, _PATIENCE + 1):
             if away:
-                run(scout, scouts, [step * (k in away) for k in range(len(scouts.pieces))])
+                run(scout, scouts, [step * (k in away) for k in range(len(scouts))])
             away = {k for k in away if _is_away(scouts.columns(k)["pattern"] - mean, patterns)}
         return away
 
@@ -152,10 +152,10 @@ def _scouted(
     if not away:
         # Only a start that is close to an ordered state shows its weight. So reverse the order of
         # the chains themselves, whatever its axis and period.
-        ends = map(scouts.columns, scouts.pieces)
+        ends = map(scouts.columns, scouts)
         nearest = min(ends, key=lambda trial: float(np.linalg.norm(trial["pattern"][-1] - mean)))
         away = send([_mirrored(nearest["likeliest"][-1], sites)])
-    return [scouts.columns(k) for k in scouts.pieces], away
+    return [scouts.columns(k) for k in scouts], away
 
 
 def _lowest_energy(sampler: Sampler, sz: float, run: Extend) -> float:
@@ -171,7 +171,7 @@ def _lowest_energy(sampler: Sampler, sz: float, run: Extend) -> float:
     return float(scouts.columns(0)["energy"].min())
 
 
-def _rare_spin(sampler: Sampler, columns: dict[str, np.ndarray], run: Extend) -> Diagnostic | None:
+def _rare_spin(sampler: Sampler, columns: dict[str, np.ndarray], run: Extend) -> str | None:
     """Say so if chains along an axis have too few samples outside their commonest |Sᶻ|.
 
     Below a spin gap, nearly all of the variance comes from those few. If there are none, a scout
@@ -191,18 +191,17 @@ def _rare_spin(sampler: Sampler, columns: dict[str, np.ndarray], run: Extend) ->
         weight = min(2 * sites.L * exp(-sampler.beta * max(gap, 0.0)), 1 / counts.sum())
         if not weight > sqrt(sampler.settings.eps):
             return None
-    return Diagnostic(
+    return (
         f"The chains change their total spin too seldom: at beta={sampler.beta:g}, {outside} of "
         f"{counts.sum()} samples lie outside |Sz|={common:g}, where the weight may be "
         f"{weight:.1g}. Means may lie many error bars from their true values. Use basis='random', "
-        "which has all sectors in each sample.",
-        trapped=True,
+        "which has all sectors in each sample."
     )
 
 
 def find_trap(
     sampler: Sampler, record: Record, columns: dict[str, np.ndarray], run: Extend
-) -> Diagnostic | None:
+) -> str | None:
     """Say how the chains of `record` are trapped, if they are."""
     energies, sites = columns["energy"], sampler.terms.sites
     samples = int(np.isfinite(energies).sum())
@@ -213,31 +212,28 @@ def find_trap(
     mean = np.nanmean(columns["pattern"], axis=(0, 1))
     patterns = columns["pattern"] - mean
     if _chains_are_apart(patterns):
-        return Diagnostic(
+        return (
             f"The chains disagree on the local order: at beta={sampler.beta:g} they are trapped "
-            f"in differently ordered states, in shares that their starts set. {_REMEDY}",
-            trapped=True,
+            f"in differently ordered states, in shares that their starts set. {_REMEDY}"
         )
 
     (scouts, away), energy = _scouted(sampler, record, mean, patterns, run), np.nanmean(energies)
     excess = min((scouts[k]["energy"].min() - energy for k in away), default=0.0)
     # Beyond this energy, even the largest entropy leaves the state a weight below 1 / samples.
     if away and sampler.beta * excess <= sites.log_dimension + log(samples):
-        return Diagnostic(
+        return (
             f"The chains are trapped in an ordered state: at beta={sampler.beta:g} a trial chain "
             f"stayed in another, with an energy difference of {excess:.2g}, which the {samples} "
-            f"samples seldom or never reach. {_REMEDY}",
-            trapped=True,
+            f"samples seldom or never reach. {_REMEDY}"
         )
     for scout in sorted(scouts, key=lambda trial: -trial["log_weight"][0]):
         # The METTS of a start i has the weight ⟨i|exp(-βH)|i⟩ / Z, and Z is at least exp(-β⟨H⟩).
         weight = exp(min(scout["log_weight"][0] + sampler.beta * energy, 0.0))
         if _is_missed(scout["pattern"][0] - mean, weight, patterns, samples):
-            return Diagnostic(
+            return (
                 f"The chains see a rare ordered state too seldom: at beta={sampler.beta:g} it has "
                 f"a weight of up to {weight:.1g}, and the {samples} samples enter it fewer than "
                 f"{_VISITS} times. Whatever differs there may lie many error bars from its true "
-                "mean. Use purify, or take more samples until this warning ends.",
-                trapped=True,
+                "mean. Use purify, or take more samples until this warning ends."
             )
     return None
