@@ -11,6 +11,7 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -143,25 +144,30 @@ def run_chains(
     heartbeat: Callable[[], None],
 ) -> None:
     """Extend each chain of `record` until it has made its number of METTS in `stops`."""
-    if executor and sampler.settings.on_step:
-        _check_sendable(sampler.settings.on_step, executor)
-    threads, stopping = min(threads_for(workers), len(stops)), threading.Event()
+    pool: AbstractContextManager[Executor]
+    stopping = threading.Event()
+    if executor:
+        if sampler.settings.on_step:
+            _check_sendable(sampler.settings.on_step, executor)
+        pool, seconds = nullcontext(executor), _REMOTE_PIECE
+    else:
+        # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
+        # twice. They have ended on exit.
+        threads, seconds = min(threads_for(workers), len(stops)), _LOCAL_PIECE
+        pool = ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,))
     pending: set[Future[Piece]] = set()
     with (
         holding_ctrl_c(),  # until `poll`: inside a future's lock, it would leave a thread stuck
         one_blas_thread(),
-        # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
-        # twice. They start only when given work, and have ended on exit.
-        ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,)) as local,
+        pool as team,
         progress_bar(sampler.settings.progbar, sum(stops), "METTS") as bar,
     ):
-        pool, seconds = (executor, _REMOTE_PIECE) if executor else (local, _LOCAL_PIECE)
         try:
             idle = list(range(len(stops)))
             while True:
                 for chain in idle:
                     if (at := record.position(chain)).step < stops[chain]:
-                        pending.add(pool.submit(sampler.sample, at, stops[chain], seconds))
+                        pending.add(team.submit(sampler.sample, at, stops[chain], seconds))
                 made = (min(record.position(k).step, stop) for k, stop in enumerate(stops))
                 bar.update(sum(made) - bar.n)
                 if not pending:
