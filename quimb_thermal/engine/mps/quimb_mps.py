@@ -4,7 +4,7 @@ Each site is doubled with its ancilla: its index is ``physical * ancillas + anci
 ancillas of dimension 1. No charges are used.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from math import inf, log
@@ -188,13 +188,9 @@ class QuimbMps(State):
             operator = qtn.Tensor(self.backend(site[1].astype(dtype)), ("bra_site", "ket_site"))
             return env @ kets[site[0]] @ operator @ bras[site[0]]
 
-        def environments(sites: Iterable[Any], end: int) -> list[qtn.Tensor]:
-            return list(
-                accumulate(sites, across, initial=self._edge(dtype, f"bra{end}", f"ket{end}"))
-            )
-
-        lefts = environments(enumerate(before), 0)
-        rights, rest = environments([*enumerate(after)][::-1], L)[::-1], iter(within)
+        first, last = (self._edge(dtype, f"bra{end}", f"ket{end}") for end in (0, L))
+        lefts, rest = list(accumulate(enumerate(before), across, initial=first)), iter(within)
+        rights = list(accumulate([*enumerate(after)][::-1], across, initial=last))[::-1]
         values = []
         for start, end in spans.tolist():
             env = lefts[start]
@@ -204,20 +200,16 @@ class QuimbMps(State):
         return np.array(values) if dtype.kind == "c" else np.real(values)
 
     def collapse(self, bases: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        _, kets, dtype = self._bra_and_ket(self, bases)
-        left, drawn = self._edge(dtype, "ket0", "kept"), []
-        for ket, basis, number in zip(kets, bases, uniform, strict=True):
-            rotation = qtn.Tensor(self.backend(basis.conj().astype(dtype)), ("ket_site", "outcome"))
-            branches = left @ ket @ rotation
+        state, dtype = self._typed(bases)
+        left, drawn = self.backend(np.ones(1, dtype)), []
+        for array, basis, number in zip(state.arrays(), bases, uniform, strict=True):
+            site = do("tensordot", left, array[:, :, 0], 1)
+            branches = self.backend(basis.conj().T.astype(dtype)) @ site
             # The rest is right-canonical, so a branch's squared norm is its probability.
-            weights = to_numpy(
-                branches.contract(branches.conj(), output_inds=["outcome"]).data
-            ).real
+            weights = (np.abs(to_numpy(branches)) ** 2).sum(axis=1)
             shares = np.cumsum(weights, dtype=float)
             outcome = int(np.searchsorted(shares, number * shares[-1], "right"))
-            left = (
-                branches.isel({"outcome": outcome, "ancilla": 0}) / float(weights[outcome]) ** 0.5
-            )
+            left = branches[outcome] / float(weights[outcome]) ** 0.5
             drawn.append(basis[:, outcome])
         return np.array(drawn)
 

@@ -9,7 +9,6 @@ It takes an environment across one period, here of two sites::
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 from ...support.errors import warn
 from ...support.interruption import poll
 from ..groups.labels import TRIVIAL, as_label
-from ..operators.environment import across, extended, on_channel
+from ..operators.environment import extended, on_channel
 from ..operators.links import Links
 from ..symmetry.frame import U1, Frame
 from ..tensors.tensor import Tensor
@@ -75,11 +74,6 @@ class Transfer:
         self.bras, self.kets, self.frame = [bra.transposed() for bra in bras], kets, frame
         self._links: dict[bytes, list[Links]] = {}
 
-    @cached_property
-    def _transposed(self) -> list[tuple[Tensor, Tensor]]:
-        pairs = zip(self.bras[::-1], self.kets[::-1], strict=True)
-        return [(bra, ket.transposed()) for bra, ket in pairs]
-
     def forwards(self, env: Tensor) -> Tensor:
         """Take a left environment to the right. Its channels may carry charges and spins."""
         poll()
@@ -87,12 +81,6 @@ class Transfer:
             self._links[key] = self.frame.carried(self.kets, env.local).links
         for links, bra, ket in zip(self._links[key], self.bras, self.kets, strict=True):
             env = extended(env, links, env.local, ket, bra)
-        return env
-
-    def backwards(self, env: Tensor) -> Tensor:
-        """Take a right environment to the left."""
-        for pair in self._transposed:
-            env = across(env, *pair)
         return env
 
     def dominant(self, guess: Tensor) -> tuple[complex, Tensor]:
@@ -103,8 +91,9 @@ class Transfer:
     def fixed_points(self, left: Tensor, right: Tensor) -> FixedPoints:
         """Find the dominant environments, from these guesses."""
         value, left = self.dominant(left)
-        last = _dominant(lambda x: self.backwards(right.holding(x)).data, right.data)[1]
-        return FixedPoints(left.holding(left.data / (left.data @ last)), right.holding(last), value)
+        mirrored = Transfer(self.bras[::-1], [ket.transposed() for ket in self.kets[::-1]])
+        right = mirrored.dominant(right)[1]
+        return FixedPoints(left.holding(left.data / (left.data @ right.data)), right, value)
 
     def decaying(self, like: Tensor, fixed: FixedPoints, deflated: bool = True) -> Map:
         """Return the normalised map on the entries of an environment, less any dominant part."""
@@ -143,27 +132,17 @@ def leading_moduli(apply: Map, like: np.ndarray, tolerance: float) -> np.ndarray
     """
     size, dtype = len(like), like.dtype
     start, moduli = np.random.default_rng(0).normal(size=size).astype(dtype), np.ones(2)
-
-    def repeated(power: int, x: np.ndarray) -> np.ndarray:
-        return reduce(lambda y, _: apply(np.ascontiguousarray(y)), range(power), x)
-
     if size <= 64:
         matrix = np.reshape(list(map(apply, np.eye(size, dtype=dtype))), (size, size))
         moduli = np.abs(np.linalg.eigvals(matrix))
     elif not apply(start).any():  # which ARPACK refuses
         moduli = np.zeros(0)
     else:
+        operator = LinearOperator((size, size), apply, dtype=dtype)
+        options = {"v0": start, "tol": tolerance, "maxiter": _RESTARTS}
         for power in (1, 8, 64):
-            operator = LinearOperator((size, size), partial(repeated, power), dtype=dtype)
             with suppress(ArpackNoConvergence):
-                values = eigs(
-                    operator,
-                    2,
-                    v0=start,
-                    tol=tolerance,
-                    maxiter=_RESTARTS,
-                    return_eigenvectors=False,
-                )
+                values = eigs(operator**power, 2, return_eigenvectors=False, **options)
                 moduli = np.abs(values) ** (1 / power)
                 break
     return np.sort([*moduli, 0.0, 0.0])[:-3:-1]

@@ -32,27 +32,22 @@ from .transfer import Transfer
 _SAME = 4.0
 
 
-def _fitted(site: Tensor, basis: Tensor) -> tuple[dict[int, np.ndarray], Tensor]:
-    """Expand the rows of `site` in those of `basis`. Returns the coefficients and the rest."""
-    matrices, rest, known = {}, site.holding(site.data.copy()), basis.blocks()
+def _fitted(site: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Expand the rows of `site` in those of `basis`.
+
+    Returns the coefficients ``[row of basis, row of site]``, and the rest.
+    """
+    matrix = blank(site.inner, no_leg(), basis.inner, site.data.dtype)
+    rest, known, shares = site.holding(site.data.copy()), basis.blocks(), matrix.blocks()
     for charge, block in rest.blocks().items():
         if charge in known:
             norms = np.linalg.norm(known[charge], axis=1) + 1e-150
             unit = known[charge] / norms[:, None]
             gram = unit @ unit.conj().T + 1e-13 * np.eye(len(unit))
-            shares = np.linalg.solve(gram, unit @ block.conj().T).conj().T
-            block -= shares @ unit
-            matrices[charge] = shares / norms
-    return matrices, rest
-
-
-def _rebased(site: Tensor, matrices: dict[int, np.ndarray], inner: np.ndarray) -> Tensor:
-    """Change the inner bond to that of the basis of `_fitted`."""
-    new, old = blank(inner, site.local, site.outer, site.data.dtype), site.blocks()
-    for charge, block in new.blocks().items():
-        if charge in matrices:
-            block[:] = matrices[charge].T @ old[charge]
-    return new
+            shares[charge][:] = np.linalg.solve(gram, unit @ block.conj().T).conj().T
+            block -= shares[charge] @ unit
+            shares[charge] /= norms
+    return matrix.transposed(), rest
 
 
 def _fused(old: np.ndarray, leg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -199,18 +194,18 @@ class WindowMps(BFormMps):
         sites, values, first = list(self.sites), list(self.values), self.first
         while len(sites) > 2:
             basis = self.outside(first + len(sites) - 1, left=False)
-            matrices, rest = _fitted(sites[-1], basis)
+            matrix, rest = _fitted(sites[-1], basis)
             if rest.weighted(values[-1]).weight > tolerance:
                 break
-            sites[-2:] = [_rebased(sites[-2].transposed(), matrices, basis.inner).transposed()]
+            sites[-2:] = [matrix.times(sites[-2].transposed()).transposed()]
             values.pop()
         while len(sites) > 2:
             basis = self.outside(first, left=True).weighted(values[0]).transposed()
-            matrices, rest = _fitted(sites[0].weighted(values[0]).transposed(), basis)
+            matrix, rest = _fitted(sites[0].weighted(values[0]).transposed(), basis)
             if rest.weight > tolerance:
                 break
             first += 1
-            sites[:2] = [_rebased(sites[1], matrices, basis.inner)]
+            sites[:2] = [matrix.times(sites[1])]
             values[:2] = [self.values_at(first)]
         return replace(self, sites=sites, values=values, first=first)
 
