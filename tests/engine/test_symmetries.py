@@ -1,5 +1,6 @@
 """SU(2) and discrete symmetries are found, and change no value."""
 
+from functools import partial, reduce
 from itertools import product
 
 import numpy as np
@@ -9,6 +10,7 @@ from helpers import close, exchange
 
 import quimb_thermal as qth
 from quimb_thermal import Site, op
+from quimb_thermal.engine import Mpo
 from quimb_thermal.engine.groups.clebsch import clebsch
 from quimb_thermal.models.sites import has_operator
 
@@ -250,6 +252,32 @@ def test_a_reduced_state_goes_on_with_less_symmetry():
         cold = warm.cool(1.0, **keywords)
         assert cold.attrs["symmetry"] == group
         close(cold.log_z, qth.exact.log_z(H, 1.0), STEP_ERROR)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "added", "is_reduced"),
+    [
+        ("Sz 1", "1 1", "1 1", False),  # a vector and a scalar
+        ("1 1", "Sz 1", "1 Sz", True),
+        ("1 1", "S+ S-", "1 1", False),  # several ranks
+        ("S+ 1", "1 S-", "1 1", False),  # a spin on a state that has one
+        ("S+ 1", "1 1", "1 S+", True),
+    ],
+)
+def test_a_sum_of_products_stays_reduced_if_it_has_one_spin(first, second, added, is_reduced):
+    def mpo(names):
+        operators = {**HALF.operators, "1": np.eye(2)}
+        return Mpo.product(np.array([operators[name] for name in f"1 {names} 1 1".split()]))
+
+    def total(state):
+        once, plus = (state.apply(mpo(names))[0] for names in (first, added))
+        new, log_norm = once.apply(mpo(second), plus, 0.7)
+        return new, np.exp(log_norm) * reduce(partial(np.tensordot, axes=1), new.arrays())
+
+    state = qth.purify(model("ring"), 0.5)._progress.state
+    (new, reduced), (_, plain) = total(state), total(state.unreduced())
+    assert bool(new.frame.name) == is_reduced
+    close(reduced, plain, 1e-12)
 
 
 def test_dense_tensors_that_cannot_fit_are_refused():

@@ -9,8 +9,7 @@ A symmetry acts on them by conjugation. There are three kinds of basis:
 ========== ========================================================================================
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property, reduce
 from itertools import product
 from math import isqrt, prod, sqrt
@@ -18,32 +17,53 @@ from math import isqrt, prod, sqrt
 import numpy as np
 
 from ...models.sites import Site
-from .clebsch import clebsch
+from .clebsch import clebsch, coupling
 
+# An operator multiplies a purification from the left or from the right, or it acts on a pure state.
+LEFT, RIGHT, PURE = range(3)
+# The sites that share one tensor. Only an infinite system has more than one.
+MergedSites = tuple[Site, ...]
 _NOISE = 1e-14
 
 
-@dataclass(frozen=True, eq=False)
-class Algebra:
-    """An orthonormal basis ``states[index, (physical, ancilla)]`` of a site's operators.
+def _denoised(array: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(array) < _NOISE, 0, array)
 
-    A multiplet is a run of indices, in ascending order of `projections`. Each index also serves as
-    a slot (see `labels`), which changes a sector's 2j by that projection. Its abelian charge is
-    ``grades[index] @ x``, where the charges x are yet to be found from H. Each x[k] counts modulo
-    ``orders[k]``, and an order of 0 means a U(1).
+
+class Basis:
+    """Orthonormal ``states[index, local state]``, from some ``multiplets[projection, state]``.
+
+    A multiplet is a run of indices, in ascending order of `projections`, for which the `lowest`
+    index stands. Each index also serves as a slot (see `labels`), which changes a sector's 2j by
+    that projection. It has the charges of its `leading` local state.
     """
 
-    states: np.ndarray
-    spins: np.ndarray
-    projections: np.ndarray
-    grades: np.ndarray
-    orders: tuple[int, ...]
-    multiplets: Sequence[np.ndarray] = ()  # of the site's own states, as `_multiplets` gives them
+    def __init__(self, multiplets: Sequence[np.ndarray]) -> None:
+        sizes, self.states = list(map(len, multiplets)), _denoised(np.vstack(multiplets))
+        self.spins = np.repeat(sizes, sizes) - 1
+        self.lowest = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        self.projections = 2 * (np.arange(len(self.states)) - self.lowest) - self.spins
+        self.leading = np.abs(self.states).argmax(axis=1)
 
-    @cached_property
-    def lowest(self) -> np.ndarray:
-        """The first index of each index's multiplet, which stands for that multiplet."""
-        return np.arange(len(self.spins)) - (self.projections + self.spins) // 2
+
+class Algebra(Basis):
+    """A basis of a site's operators, whose local states are (physical, ancilla).
+
+    The abelian charge of an index is ``grades[index] @ x``, where the charges x are yet to be found
+    from H. Each x[k] counts modulo ``orders[k]``, and an order of 0 means a U(1). The `kets` are
+    the site's own states, and `raising` is its total S⁺. Both are padded to the dimension `d`.
+    """
+
+    def __init__(self, sites: MergedSites, kind: str, d: int) -> None:
+        spare = 0, d - prod(site.d for site in sites)
+        kets = [(origin, np.pad(ket, [(0, 0), spare])) for origin, ket in _kets(sites, kind)]
+        flips = kind == "flip" and any(site.kind == "spin" for site in sites)
+        multiplets, grades = zip(*(_flipped(sites, d) if flips else _spherical(kets)), strict=True)
+        super().__init__(multiplets)
+        self.grades = np.repeat(grades, list(map(len, multiplets)), axis=0)
+        self.orders = (2, 2) if flips else (1,) + (0,) * kets[-1][0]
+        self.d, self.kets = d, Basis([ket for _, ket in kets])
+        self.raising = np.pad(_raising(*sites), spare)
 
     @cached_property
     def operators(self) -> np.ndarray:
@@ -52,123 +72,88 @@ class Algebra:
         A Householder reflection mixes the scalars so that the first operator is the identity.
         """
         d = isqrt(len(self.states))
-        normal = self.states @ np.eye(isqrt(self.states.shape[1])).ravel() / sqrt(d)
-        normal[np.abs(normal) < _NOISE] = 0
+        normal = _denoised(self.states @ np.eye(self.d).ravel() / sqrt(d))
         normal[0] -= 1
         mirror = 2 * np.outer(normal, normal) / max(float(normal @ normal), _NOISE)
-        operators = sqrt(d) * (self.states - mirror @ self.states)
-        return np.where(np.abs(operators) < _NOISE, 0, operators)
+        return _denoised(sqrt(d) * (self.states - mirror @ self.states))
 
     @cached_property
-    def products(self) -> np.ndarray:
-        """``[side, operator, new, old]``: the reduced elements of multiplying a state.
+    def products(self) -> list[np.ndarray]:
+        """``[side][operator, new, old]``: the reduced elements of multiplying a state.
 
-        Side 0 is from the left, and side 1 from the right. Only `lowest` indices are filled.
+        The sides are `LEFT`, `RIGHT` and `PURE`. Only `lowest` indices are filled.
         """
-        n, d = len(self.states), isqrt(self.states.shape[1])
+        n, d = len(self.states), self.d
         states, operators = self.states.reshape(n, d, d), self.operators.reshape(n, 1, d, d)
         wholes = operators @ states, states @ operators
-        return np.array([self._reduced(whole.reshape(n, n, -1), self) for whole in wholes])
+        pure = self._reduced(self.kets.states @ operators[:, 0].swapaxes(1, 2), self.kets)
+        return [*(self._reduced(whole.reshape(n, n, -1), self) for whole in wholes), pure]
 
-    @cached_property
-    def kets(self) -> "Algebra":
-        """The site's own states, as multiplets."""
-        states, d = np.vstack([each[::-1] for each in self.multiplets]), isqrt(self.states.shape[1])
-        spins = np.concatenate([[len(each) - 1] * len(each) for each in self.multiplets])
-        projections = np.concatenate(
-            [range(1 - len(each), len(each), 2) for each in self.multiplets]
-        )
-        return Algebra(
-            np.pad(states, [(0, 0), (0, d - len(states))]), spins, projections, spins, ()
-        )
-
-    @cached_property
-    def on_kets(self) -> np.ndarray:
-        """``[operator, new, old]``: as `products`, for the `kets`."""
-        d = self.kets.states.shape[1]
-        return self._reduced(
-            self.kets.states @ self.operators.reshape(-1, d, d).swapaxes(1, 2), self.kets
-        )
-
-    def _reduced(self, images: np.ndarray, space: "Algebra") -> np.ndarray:
+    def _reduced(self, images: np.ndarray, space: Basis) -> np.ndarray:
         """Return the reduced elements ``[operator, new, old]`` of the Wigner-Eckart theorem.
 
         ``images[operator, old]`` is that operator applied to the state `old` of the `space`.
         """
         elements, s, m = images @ space.states.T, space.spins, space.projections
-        k, old, new = where = np.nonzero(np.abs(elements) > _NOISE)
+        k, old, new = where = np.nonzero(_denoised(elements))
         factors = clebsch(s[old], m[old], self.spins[k], self.projections[k], s[new]) / (s[new] + 1)
         reduced, places = np.zeros(elements.shape), (self.lowest[k], *space.lowest[[new, old]])
         np.add.at(reduced, places, elements[where] * factors)
-        return np.where(np.abs(reduced) < _NOISE, 0, reduced)
+        return _denoised(reduced)
 
 
-# The sites that share one tensor. Only an infinite system has more than one.
-MergedSites = tuple[Site, ...]
+algebra_of = cache(Algebra)
 
 
-def raising(*sites: Site) -> np.ndarray:
+def _raising(*sites: Site) -> np.ndarray:
     """Return the total S⁺ of some sites, which is zero on one with no spin."""
     each = (site.operators.get("S+", np.zeros((site.d, site.d))) for site in sites)
     return reduce(lambda a, b: np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b), each)
 
 
-def _multiplets(sites: MergedSites, kind: str) -> list[tuple[int, np.ndarray]]:
+def _coupled(left: np.ndarray, right: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the multiplets in the product of two."""
+    a, s = len(left) - 1, len(right) - 1
+    totals = np.add.outer(range(-a, a + 1, 2), range(-s, s + 1, 2)).ravel()
+    for b in range(abs(a - s), a + s + 1, 2):
+        rows = coupling(a, s, b).ravel() * (totals == np.arange(-b, b + 1, 2)[:, None])
+        yield rows @ np.kron(left, right)
+
+
+def _kets(sites: MergedSites, kind: str) -> list[tuple[int, np.ndarray]]:
     """Return the multiplets of the sites' Hilbert space, each as (origin, states).
 
-    The states are ``[projection, physical state]``, with the highest projection first. Multiplets
-    have the same origin if they were coupled from the same multiplets of the single sites.
+    Multiplets have the same origin if they were coupled from the same ones of the single sites.
     """
     *rest, site = sites
-    joined = raising(site).diagonal(1) * (kind == "spin")
-    on_site = list(enumerate(np.split(np.eye(site.d), 1 + np.flatnonzero(joined == 0))))
+    joined = _raising(site).diagonal(1) * (kind == "spin")
+    runs = np.split(np.eye(site.d), 1 + np.flatnonzero(joined == 0))
+    own = list(enumerate(run[::-1] for run in runs))  # a site lists the highest projection first
     if not rest:
-        return on_site
-    coupled = []
-    for (a, left), (b, right) in product(_multiplets(tuple(rest), kind), on_site):
-        j1, j2 = len(left) - 1, len(right) - 1
-        m1, m2 = np.ix_(np.arange(j1, -j1 - 1, -2), np.arange(j2, -j2 - 1, -2))
-        for j in range(abs(j1 - j2), j1 + j2 + 1, 2):
-            each = [
-                (clebsch(j1, m1, j2, m2, j) * (m1 + m2 == m)).ravel() for m in range(j, -j - 1, -2)
-            ]
-            coupled.append((a * len(on_site) + b, each @ np.kron(left, right)))
-    return coupled
+        return own
+    pairs = product(_kets(tuple(rest), kind), own)
+    return [(a * len(own) + b, ket) for (a, x), (b, y) in pairs for ket in _coupled(x, y)]
 
 
-@cache
-def algebra_of(sites: MergedSites, kind: str, padded: int) -> Algebra:
-    """Return the basis of one `kind` for sites that share a tensor of dimension `padded`."""
-    rows, dims, multiplets = [], [site.d for site in sites], _multiplets(sites, kind)
-    if kind == "flip" and any(site.kind == "spin" for site in sites):
-        orders: tuple[int, ...] = 2, 2  # the rotations about z and x
-        axes = [i for i, site in enumerate(sites) if site.kind == "spin"]
-        flipped = np.flip(np.arange(prod(dims)).reshape(dims), tuple(axes)).ravel().tolist()
-        lowered = np.indices(dims)[axes].sum(axis=0).ravel()
-        for a, b, odd in np.ndindex(len(flipped), len(flipped), 2):
-            state = np.zeros((padded, padded))
-            state[a, b] = 1
-            state[flipped[a], flipped[b]] += (-1) ** odd
-            if (a, b) <= (flipped[a], flipped[b]) and state.any():
-                grade = np.array([(lowered[a] - lowered[b]) % 2, odd])
-                rows.append((state / np.linalg.norm(state), 0, 0, grade))
-    else:
-        orders, unit = (1,) + (0,) * multiplets[-1][0], np.eye(multiplets[-1][0] + 1, dtype=int)
-        for (a, upper), (b, lower) in product(multiplets, repeat=2):
-            j1, j2 = len(upper) - 1, len(lower) - 1
-            m1, m2 = np.ix_(np.arange(j1, -j1 - 1, -2), np.arange(j2, -j2 - 1, -2))
-            for k in range(abs(j1 - j2), j1 + j2 + 1, 2):
-                elements = (-1) ** ((j2 - m2) // 2) * clebsch(j1, m1, j2, -m2, k)
-                for q in range(-k, k + 1, 2):
-                    state = upper.T @ (elements * (m1 - m2 == q)) @ lower
-                    state[np.abs(state) < _NOISE] = 0
-                    rows.append((np.pad(state, (0, padded - len(state))), k, q, unit[a] - unit[b]))
-    states, spins, projections, grades = map(np.array, zip(*rows, strict=True))
-    return Algebra(
-        states.reshape(len(states), -1),
-        spins,
-        projections,
-        grades,
-        orders,
-        [m for _, m in multiplets],
-    )
+def _spherical(kets: list[tuple[int, np.ndarray]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Couple each multiplet with the dual of each. A grade counts the change of each origin."""
+    unit = np.eye(kets[-1][0] + 1, dtype=int)
+    for (a, ket), (b, other) in product(kets, repeat=2):
+        bra = other[::-1] * (-1) ** np.arange(len(other))[:, None]
+        for multiplet in _coupled(ket, bra):
+            yield multiplet, unit[a] - unit[b]
+
+
+def _flipped(sites: MergedSites, d: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the operators of the kind "flip", with their grades under rotations about z and x."""
+    dims = [site.d for site in sites]
+    axes = [i for i, site in enumerate(sites) if site.kind == "spin"]
+    flipped = np.flip(np.arange(prod(dims)).reshape(dims), tuple(axes)).ravel().tolist()
+    lowered = np.indices(dims)[axes].sum(axis=0).ravel()
+    for a, b, odd in np.ndindex(len(flipped), len(flipped), 2):
+        state = np.zeros((d, d))
+        state[a, b] = 1
+        state[flipped[a], flipped[b]] += (-1) ** odd
+        if (a, b) <= (flipped[a], flipped[b]) and state.any():
+            grade = np.array([(lowered[a] - lowered[b]) % 2, odd])
+            yield state.reshape(1, -1) / np.linalg.norm(state), grade

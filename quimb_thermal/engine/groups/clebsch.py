@@ -35,6 +35,12 @@ def clebsch(a: Any, ma: Any, s: Any, ms: Any, b: Any) -> np.ndarray:
     return result
 
 
+@lru_cache(maxsize=4096)
+def coupling(a: int, s: int, b: int) -> np.ndarray:
+    """Return `clebsch` as a matrix ``[ma, ms]``, with the projections in ascending order."""
+    return clebsch(a, np.arange(-a, a + 1, 2)[:, None], s, np.arange(-s, s + 1, 2), b)
+
+
 def racah(a: Any, first: Any, t: Any, second: Any, b: Any, k: Any) -> np.ndarray:
     """Return ``⟨(a first) t, second; b | a, (first second) k; b⟩``, from the 6j symbol; or 0."""
     triads = np.array(np.broadcast_arrays(a, first, t, a, b, k, second, first, k, second, b, t))

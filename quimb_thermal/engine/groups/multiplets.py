@@ -1,45 +1,22 @@
 """The multiplets of every site of a purification, and their labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import isqrt, prod
+from math import isqrt
 from typing import Any, Self
 
 import numpy as np
 
 from ...models.charges import padded_charges
 from ...models.sites import Sites
-from .algebra import Algebra, MergedSites, algebra_of, raising
-from .labels import (
-    MOST_J,
-    NOWHERE,
-    as_label,
-    as_slot,
-    dual,
-    fuse,
-    local_slots,
-    modulus,
-    spin,
-    u1_charge,
-)
+from .algebra import PURE, Algebra, MergedSites, algebra_of
+from .labels import MOST_J, NOWHERE, as_label, as_slot, dual, fuse, modulus, spin, u1_charge
 
 # A state written out of its multiplets has one charge, U(1) charge × _SPREAD + 2m. This factor
 # exceeds the range of 2m, so the two cannot be confused.
 _SPREAD = 4 * (MOST_J + 1)
 # Tables of spins grow by this much at a time, so that few are made.
 _CHUNK = 8
-
-
-def _by_tensor(sites: Sites, tensors: int) -> list[MergedSites]:
-    size = sites.L // tensors
-    return [sites.each[i : i + size] for i in range(0, sites.L, size)]
-
-
-def algebras_on(kind: str, sites: Sites, tensors: int) -> list[Algebra]:
-    """Return the multiplets of each of some `tensors`, which share the sites equally."""
-    merged = _by_tensor(sites, tensors)
-    d = max(prod(site.d for site in part) for part in set(merged))
-    return [algebra_of(part, kind, d) for part in merged]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +48,14 @@ class Multiplets:
         return self.kind != "spin"
 
     @cached_property
-    def algebras(self) -> list[Algebra]:
-        """The multiplets of each site."""
-        return algebras_on(self.kind, self.sites, len(self.local))
+    def _merged(self) -> list[MergedSites]:
+        size = self.sites.L // len(self.local)
+        return [self.sites.each[i : i + size] for i in range(0, self.sites.L, size)]
 
     @cached_property
-    def raising(self) -> np.ndarray:
-        """The total S⁺ of each tensor's sites."""
-        merged, d = _by_tensor(self.sites, len(self.local)), isqrt(self.local.shape[1])
-        distinct = {part: raising(*part) for part in set(merged)}
-        return np.array([np.pad(distinct[part], (0, d - len(distinct[part]))) for part in merged])
+    def algebras(self) -> list[Algebra]:
+        """The multiplets of each site."""
+        return [algebra_of(sites, self.kind, isqrt(self.local.shape[1])) for sites in self._merged]
 
     def repeats(self, tensors: int) -> bool:
         """Tell whether the slots repeat after so many tensors."""
@@ -88,13 +63,10 @@ class Multiplets:
 
     def over(self, tensors: np.ndarray) -> Self:
         """Return the multiplets of the tensors at these positions, along which they repeat."""
-        merged, tensors = _by_tensor(self.sites, len(self.local)), tensors % len(self.local)
-        sites = Sites(tuple(site for k in tensors for site in merged[k]))
-        return type(self)(self.kind, sites, self.local[tensors], self.name)
-
-    def covering(self, count: int) -> Self:
-        """Return the multiplets of the first `count` tensors."""
-        return self if count == len(self.local) else self.over(np.arange(count))
+        if np.array_equal(tensors := tensors % len(self.local), range(len(self.local))):
+            return self
+        sites = Sites(tuple(site for k in tensors for site in self._merged[k]))
+        return replace(self, sites=sites, local=self.local[tensors])
 
     @cached_property
     def widest(self) -> int:
@@ -128,14 +100,13 @@ class Multiplets:
     def added(self) -> list[np.ndarray]:
         """For each site ``[side, index]``: the slot that each of the algebra's `operators` adds.
 
-        Side 0 multiplies a state from the left, and side 1 from the right. They differ where a
-        fixed total counts the physical leg alone.
+        `LEFT` and `RIGHT` differ where a fixed total counts the physical leg alone.
         """
         known: dict[tuple[Algebra, bytes], np.ndarray] = {}
         for algebra, local in zip(self.algebras, self.local, strict=True):
             if (key := (algebra, local.tobytes())) not in known:
                 n = len(algebra.spins)
-                largest = np.abs(algebra.products).reshape(2, n, -1).argmax(axis=2)
+                largest = np.abs(algebra.products[:PURE]).reshape(2, n, -1).argmax(axis=2)
                 new, old = np.divmod(largest[:, algebra.lowest], n)
                 labels = self.between(as_label(local[new]), as_label(local[old])) + algebra.spins
                 known[key] = self.slots(labels, algebra.projections)
@@ -151,22 +122,20 @@ class Multiplets:
     @cached_property
     def plain(self) -> np.ndarray:
         """``[site, (physical, ancilla)]``: the slots of a state that is not reduced."""
-        d = isqrt(self.local.shape[1])
-        dims = [isqrt(len(algebra.spins)) for algebra in self.algebras]
-        padding = padded_charges(np.zeros((len(dims), d), np.int64), dims)
-        slots = local_slots(padding, d)
+        d = self.algebras[0].d
+        slots = np.zeros((len(self.local), d * d), np.int64)
         for site_slots, algebra, local in zip(slots, self.algebras, self.local, strict=True):
             index, state = np.nonzero(algebra.states)
             site_slots[state] = self.plain_charge(local[index], algebra.projections[index])
         # Where a state meets one that only pads its site, each still brings its own charge.
-        pairs = slots.reshape(-1, d, d)
-        return (pairs[:, :, :1] + pairs[:, :1] - pairs[:, :1, :1]).reshape(slots.shape)
+        pairs, dims = slots.reshape(-1, d, d), [len(a.kets.states) for a in self.algebras]
+        physical = padded_charges(pairs[:, :, 0], dims)
+        ancilla = padded_charges(-pairs[:, 0], dims) + pairs[:, :1, 0]
+        return (physical[:, :, None] - ancilla[:, None]).reshape(slots.shape)
 
-    @classmethod
-    def of(cls, kind: str, sites: Sites, labels: list[np.ndarray], n: int, name: str) -> Self:
-        """Make the multiplets with the abelian charges ``labels[site][index]``, under Zₙ."""
-        algebras = algebras_on(kind, sites, len(labels))
-        local = np.full((len(labels), algebras[0].states.shape[1]), NOWHERE)
-        for slots, algebra, site_labels in zip(local, algebras, labels, strict=True):
+    def labelled(self, labels: list[np.ndarray], n: int = 1, name: str = "") -> Self:
+        """Give these multiplets the abelian charges ``labels[site][index]``, under Zₙ."""
+        local = np.full(self.local.shape, NOWHERE)
+        for slots, algebra, site_labels in zip(local, self.algebras, labels, strict=True):
             slots[: len(site_labels)] = as_slot(site_labels + algebra.spins, algebra.projections, n)
-        return cls(kind, sites, local, name)
+        return replace(self, local=local, name=name)

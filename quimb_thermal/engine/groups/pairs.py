@@ -11,10 +11,8 @@ F is Racah's recoupling, and depends on the spin of a. G mixes only the multiple
 the change Fᵀ (G - 1) F θ to θ keeps the rounding of F from adding up over many short steps.
 """
 
-from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
-from math import isqrt
 
 import numpy as np
 
@@ -25,51 +23,37 @@ from .clebsch import clebsch, racah
 _NOISE = 1e-15
 
 
-def count_pairs(algebra: Algebra) -> int:
-    """Count the multiplets of two sites."""
-    spins = algebra.spins[np.unique(algebra.lowest)]
-    return int((np.minimum.outer(spins, spins) + 1).sum())
-
-
-@dataclass(frozen=True, eq=False)
 class Pairs:
-    """The multiplets of two sites with one `algebra`."""
+    """The `multiplets` of two sites with one `algebra`: the lowest index on each site, and K."""
 
-    algebra: Algebra
-
-    @cached_property
-    def _multiplets(self) -> np.ndarray:
-        """``[multiplet]``: the lowest index on each site, and K."""
-        s, lowest = self.algebra.spins.tolist(), np.unique(self.algebra.lowest).tolist()
+    def __init__(self, algebra: Algebra) -> None:
+        s, lowest = algebra.spins.tolist(), np.unique(algebra.lowest).tolist()
         couplings = (
             (a, b, range(abs(s[a] - s[b]), s[a] + s[b] + 1, 2)) for a, b in product(lowest, lowest)
         )
-        return np.array([(a, b, k) for a, b, spins in couplings for k in spins])
-
-    @cached_property
-    def _firsts(self) -> np.ndarray:
-        """The first coupled slot of each multiplet. It has one for each change of spin."""
-        return np.r_[0, np.cumsum(self._multiplets[:, 2] + 1)]
+        self.algebra = algebra
+        self.multiplets = np.array([(a, b, k) for a, b, spins in couplings for k in spins])
+        # The first coupled slot of each multiplet. It has one for each change of spin.
+        self._firsts = np.r_[0, np.cumsum(self.multiplets[:, 2] + 1)]
 
     @cached_property
     def _recoupling(self) -> np.ndarray:
         """``[element]``: F's row and column, then s₁, s₂, K, and the change of 2j on each site."""
-        (first, second, k), s = self._multiplets.T, self.algebra.spins
+        (first, second, k), s = self.multiplets.T, self.algebra.spins
         i = np.arange(s.max() + 1)
         c, x, y = np.nonzero((i[:, None] <= s[first, None, None]) & (i <= s[second, None, None]))
         first, second, k = first[c], second[c], k[c]
         left, right = 2 * x - s[first], 2 * y - s[second]
         places = self._firsts[c] + (left + right + k) // 2, (first + x) * len(s) + second + y
-        return np.column_stack([*places, s[first], s[second], k, left, right])[
-            abs(left + right) <= k
-        ]
+        elements = np.column_stack([*places, s[first], s[second], k, left, right])
+        return elements[abs(left + right) <= k]
 
     @cached_property
     def _highest(self) -> np.ndarray:
         """The highest state of each multiplet, as a matrix from the ancillas to the sites."""
         rows, columns, first, second, k, left, right = self._recoupling.T
         c, states = np.searchsorted(self._firsts, rows, "right") - 1, self.algebra.states
-        weights, d = np.zeros((len(self._multiplets), len(states) ** 2)), isqrt(len(states))
+        weights, d = np.zeros((len(self.multiplets), len(states) ** 2)), self.algebra.d
         top = left + right == k
         weights[c[top], columns[top]] = clebsch(first, left, second, right, k)[top]
         whole = states.T @ weights.reshape(-1, d * d, d * d) @ states
@@ -105,11 +89,11 @@ class Pairs:
         """
         weights = np.random.default_rng(0).uniform(1, 2, len(matrices))
         generic = np.tensordot(weights / np.abs(matrices).max(axis=(1, 2)), matrices, 1)
-        sizes = np.abs(self._reduced(generic, both_legs)) + np.eye(len(self._multiplets))
+        sizes = np.abs(self._reduced(generic, both_legs)) + np.eye(len(self.multiplets))
         new, old = np.nonzero(sizes > _NOISE * sizes.max())
         values = np.array([self._reduced(gate, both_legs)[new, old] for gate in matrices])
         element, change = np.nonzero(
-            np.arange(2 * self.algebra.spins.max() + 1) <= self._multiplets[new, 2:]
+            np.arange(2 * self.algebra.spins.max() + 1) <= self.multiplets[new, 2:]
         )
         coupled, plain = self._recoupling.T[:2]
         n, places = self._firsts[-1], np.arange(len(plain))

@@ -7,16 +7,14 @@ charges allow, in C order, with each bond's indices grouped by charge.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
-from math import exp, inf, log, sqrt
-from typing import NamedTuple, cast
+from math import inf, log, sqrt
+from typing import cast
 
 import numpy as np
 
 from ...models.charges import ABSENT
 from ...models.terms import Terms
-from ..groups.labels import allowed_entries, fuse, local_slots, sector_states, spin
+from ..groups.labels import allowed_entries, dimension, fuse, local_slots, spin
 from ..operators.mpo import Mpo, applied, superposed
 from ..symmetry.frame import U1, BraKet, Factors, Frame
 from ..symmetry.reduction import TooWideError
@@ -61,14 +59,6 @@ def _alike(first: "FiniteMps", second: State) -> tuple["FiniteMps", "FiniteMps"]
     return first.without_charges(), second.without_charges()
 
 
-class _Image(NamedTuple):
-    """An operator times a state, in any gauge, and ln of a factor that its tensors lack."""
-
-    sites: list[Tensor]
-    projection: int
-    log_factor: float
-
-
 @dataclass(frozen=True, eq=False)
 class FiniteMps(State):
     """The tensors in one flat array. Between the layers of an evolution they may be `reflected`."""
@@ -82,8 +72,8 @@ class FiniteMps(State):
     @classmethod
     def product(cls, vectors: np.ndarray) -> "FiniteMps":
         """Make the pure state with the normalised ``vectors[site]``, using no charges."""
-        local = np.zeros(vectors.shape, np.int64)
-        return cls._unentangled(vectors.flatten(), local, len(vectors[0]))
+        local, labels = np.zeros(vectors.shape, np.int64), [np.zeros(1, np.int64)]
+        return cls.from_entries(list(vectors), labels * (len(vectors) + 1), local, len(vectors[0]))
 
     @classmethod
     def identity(cls, charges: np.ndarray) -> "FiniteMps":
@@ -94,13 +84,7 @@ class FiniteMps(State):
             np.diag(states / sqrt(states.sum())).ravel()[slots == 0]
             for states, slots in zip(charges < ABSENT, local, strict=True)
         ]
-        return cls._unentangled(np.concatenate(rows), local, d)
-
-    @classmethod
-    def _unentangled(cls, data: np.ndarray, local: np.ndarray, d: int) -> "FiniteMps":
-        entries, bonds = (local == 0).sum(axis=1), np.arange(len(local) + 1)
-        start, ones = np.cumsum(entries) - entries, np.ones_like(bonds)
-        return cls(Packed(data, start, bonds, ones, ones[:, None] * [0, 1], local), d)
+        return cls.from_entries(rows, [np.zeros(1, np.int64)] * (len(rows) + 1), local, d)
 
     @classmethod
     def from_arrays(
@@ -162,10 +146,6 @@ class FiniteMps(State):
         """The label of the last bond."""
         return int(self.tensors.bonds[self.tensors.first[-1], CHARGE])
 
-    @cached_property
-    def _charged(self) -> bool:
-        return bool(self.tensors.local.any())
-
     @property
     def nbytes(self) -> int:
         return self.tensors.data.nbytes
@@ -176,7 +156,8 @@ class FiniteMps(State):
         return (total[first + sectors] - total[first])[1:-1]
 
     def bond_sizes(self) -> np.ndarray:
-        return self._over_bonds(sector_states(self.tensors.bonds))
+        labels, sizes = self.tensors.bonds.T
+        return self._over_bonds(sizes * dimension(labels))
 
     def multiplets(self) -> np.ndarray:
         return self._over_bonds(self.tensors.bonds[:, SIZE])
@@ -186,16 +167,8 @@ class FiniteMps(State):
         return unpacked(typed(self.tensors, dtype or self.tensors.data.dtype), self.reflected)
 
     def arrays(self) -> list[np.ndarray]:
-        if self._charged:
-            dense = (site.dense() for site in self.unreduced().sites())
-            return [array.reshape(len(array), self.d, -1, array.shape[2]) for array in dense]
-        data, start, first, _, bonds, local = self.tensors
-        p, sizes = local.shape[1], pairwise(bonds[first, SIZE].tolist())
-        shapes = (pair[::-1] if self.reflected else pair for pair in sizes)
-        return [
-            data[a : a + m * p * n].reshape(m, self.d, -1, n).copy()
-            for a, (m, n) in zip(start.tolist(), shapes, strict=True)
-        ]
+        dense = (site.dense() for site in self.unreduced().sites())
+        return [array.reshape(len(array), self.d, -1, array.shape[2]) for array in dense]
 
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         dtype = np.result_type(self.tensors.data, gates.matrices)
@@ -242,13 +215,15 @@ class FiniteMps(State):
         sites[0] = centre.transposed()
         return FiniteBFormMps(sites, values, self.d, frame=self.frame, projection=self.projection)
 
-    def _written_out(self) -> "FiniteMps":
+    def unreduced(self) -> "FiniteMps":
+        if self.frame is U1:
+            return self
         state = FiniteMps(packed(self.frame.written_out(self.sites(), self.projection)), self.d)
         # One component of a multiplet is not canonical by itself.
         return (state.normalised()[0] or state) if spin(self.sector) else state
 
     def without_charges(self) -> "FiniteMps":
-        if not self._charged:
+        if not self.tensors.local.any():
             return self
         sites = self.unreduced().sites()
         return FiniteMps(packed([site.without_charges() for site in sites]), self.d)
@@ -256,48 +231,41 @@ class FiniteMps(State):
     def conforming(self, terms: Terms) -> "FiniteMps":
         if self.frame.is_conserved(terms, self.charges):
             return self
-        if (state := self.unreduced()).frame.is_conserved(terms, state.charges):
-            return state
-        return FiniteMps.from_arrays(state.arrays(), terms.charges)[0] or state
+        if self.frame is not U1:
+            return self.unreduced().conforming(terms)
+        return FiniteMps.from_arrays(self.arrays(), terms.charges)[0] or self
 
-    def _images(self, mpo: Mpo) -> list[_Image]:
-        """Apply each tensor operator in an MPO, or raise `TooWideError`."""
-        sites, images = self.sites(), []
-        for operator, projection in self.frame.parts_on(mpo, sites):
-            # Two spins would couple to several, and the last bond holds only one multiplet.
-            if (states := len(operator.channels[-1])) > 1 and spin(self.sector):
-                raise TooWideError
-            product = applied(operator, sites)
-            images.append(_Image(product, self.projection + projection, -log(states) / 4))
-        return images
-
-    def _normalised(self, image: _Image) -> tuple["FiniteMps | None", float]:
-        product = replace(self, tensors=packed(image.sites), projection=image.projection)
-        state, log_norm = product.normalised()
-        return state, log_norm + image.log_factor
+    def _products(self, mpo: Mpo) -> list["FiniteMps"]:
+        """Apply each tensor operator in an MPO, and leave the products in any gauge."""
+        sites, products = self.sites(), []
+        with suppress(TooWideError):
+            for operator, m in self.frame.parts_on(mpo, sites):
+                # Two spins would couple to several, and the last bond holds only one multiplet.
+                if (states := len(operator.channels[-1])) > 1 and spin(self.sector):
+                    raise TooWideError
+                *others, last = applied(operator, sites)
+                tensors = packed([*others, last.holding(last.data / states**0.25)])
+                products.append(replace(self, tensors=tensors, projection=self.projection + m))
+            return products
+        return self.unreduced()._products(mpo)
 
     def images(self, mpo: Mpo) -> list[Applied]:
-        with suppress(TooWideError):
-            return list(map(self._normalised, self._images(mpo)))
-        return self.unreduced().images(mpo)
+        return [product.normalised() for product in self._products(mpo)]
 
-    def apply(
-        self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
-    ) -> tuple["FiniteMps | None", float]:
+    def apply(self, mpo: Mpo, plus: State | None = None, weight: float = 1.0) -> Applied:
         state, other = _alike(self, plus or self)
-        with suppress(TooWideError):
-            if not (images := state._images(mpo)):
-                return (other, log(weight)) if plus else (None, -inf)
-            sites, projection, log_factor = image = images[0]
-            if len(images) == 1 and not plus:
-                return state._normalised(image)
-            ends = (sites[-1].outer[0, CHARGE], projection), (other.sector, other.projection)
-            if len(images) == 1 and state.frame.can_add(*ends):
-                dtype = np.result_type(sites[0].data, other.tensors.data)
-                terms = [site.astype(dtype) for site in sites], other.sites(dtype)
-                total = superposed(*terms, weight / exp(log_factor))
-                return state._normalised(image._replace(sites=total))
-        return state.unreduced().apply(mpo, plus and other.unreduced(), weight)
+        if not (parts := state._products(mpo)):
+            return (other, log(weight)) if plus else (None, -inf)
+        # The last bond of a reduced state holds one component of one multiplet.
+        ends = {(x.frame, x.sector, x.projection) for x in ([*parts, other] if plus else parts)}
+        if len(ends) > 1 and state.frame is not U1:
+            return state.unreduced().apply(mpo, plus and other.unreduced(), weight)
+        (total,) = parts
+        if plus:
+            dtype = np.result_type(total.tensors.data, other.tensors.data)
+            sites = superposed(total.sites(dtype), other.sites(dtype), weight)
+            total = replace(total, tensors=packed(sites))
+        return total.normalised()
 
     def span_elements(self, ket: State, spans: np.ndarray, factors: Factors) -> np.ndarray:
         bra, ket = _alike(self, ket)
@@ -327,14 +295,11 @@ class FiniteBFormMps(BFormMps):
     def bond_sizes(self) -> np.ndarray:
         return super().bond_sizes()[:-1]
 
-    def packed(self) -> FiniteMps:
-        """Return the tensors in one flat array."""
-        return FiniteMps(packed(self.sites), self.d, False, self.frame, self.projection)
-
     def sweep(self, gates: Gates, layers: np.ndarray, rule: Rule) -> Sweeps:
         """Apply the first of `layers`. The last kind, which has no gates, restores the gauge."""
         if layers[0] < len(gates.which) - 1:
             return super().sweep(gates, layers, rule)
-        state, log_norm = self.packed().normalised()
+        flat = FiniteMps(packed(self.sites), self.d, False, self.frame, self.projection)
+        state, log_norm = flat.normalised()
         record = np.array([(log_norm, 0.0, 0.0)], RECORD)
         return Sweeps(state or self, record, (state or self).bond_sizes()[None])

@@ -17,7 +17,7 @@ from ...models.charges import mpo_conserves
 from ...models.mpos import added, multiplied, pruned, scaled, shifted, strengths
 from ...models.terms import Terms
 from ..groups.labels import NOWHERE, as_label, fuse
-from ..operators.environment import across_mpo, on_channel
+from ..operators.environment import across, across_mpo, on_channel
 from ..operators.mpo import Mpo, SparseMpo, applied
 from ..symmetry.frame import U1, BraKet, Factors
 from ..symmetry.reduction import TooWideError
@@ -53,9 +53,8 @@ class InfiniteMps(BFormMps):
         return cls(state.sites(), [np.ones(1)] * state.L, state.d, frame=state.frame)
 
     def with_period(self, tensors: int) -> "InfiniteMps":
-        if (copies := tensors // len(self.sites)) == 1:
-            return self
-        frame = self.frame.over(np.arange(tensors))
+        copies = tensors // len(self.sites)
+        frame = self.frame.over(np.arange(copies * len(self.sites)))
         return replace(self, sites=self.sites * copies, values=self.values * copies, frame=frame)
 
     @property
@@ -82,8 +81,8 @@ class InfiniteMps(BFormMps):
         values = map(whole_values, self.values, (site.inner for site in self.sites))
         return InfiniteMps(self.frame.written_out(self.sites, None), list(values), self.d)
 
-    def _written_out(self) -> "InfiniteMps":
-        return self._whole
+    def unreduced(self) -> "InfiniteMps":
+        return self if self.frame is U1 else self._whole
 
     def without_charges(self) -> "InfiniteMps":
         state = self.unreduced()
@@ -92,8 +91,7 @@ class InfiniteMps(BFormMps):
     def conforming(self, terms: Terms) -> "InfiniteMps":
         if self.frame.is_conserved(terms, self.charges):
             return self
-        state = self.unreduced()
-        return state if state.frame.is_conserved(terms, state.charges) else state.without_charges()
+        return self.without_charges() if self.frame is U1 else self._whole.conforming(terms)
 
     def apply(
         self, mpo: Mpo, plus: State | None = None, weight: float = 1.0
@@ -127,9 +125,9 @@ class InfiniteMps(BFormMps):
         """Return the same state, normalised and right-canonical, with its true Schmidt values."""
         n, (left, right, _), sites = len(self.sites), self._fixed_points, list(self._normalised)
         lefts, rights = [left], [right]
-        for i in range(n - 1):
-            lefts.append(Transfer([sites[i]], [sites[i]]).forwards(lefts[-1]))
-            rights.append(Transfer([sites[-1 - i]], [sites[-1 - i]]).backwards(rights[-1]))
+        for near, far in zip(sites[:-1], map(Tensor.transposed, sites[:0:-1]), strict=True):
+            lefts.append(across(lefts[-1], near, near))
+            rights.append(across(rights[-1], far, far))
         gauges = [_gauge(lefts[i], rights[-i]) for i in range(n)]
         for i, site in enumerate(sites):
             changed = gauges[(i + 1) % n][0].times(site.transposed())
@@ -226,13 +224,11 @@ class InfiniteMps(BFormMps):
             return 0.0
         return self._across(operator, len(operator.links)).data @ self._fixed_points.right.data
 
-    def _padded(
-        self, mpo: Sequence[np.ndarray], before: int = 0, after: int = 0
-    ) -> list[np.ndarray]:
-        """Extend an MPO by identities to whole periods, and by some more periods on either side."""
+    def _padded(self, mpo: Sequence[np.ndarray], start: int = 0, end: int = 0) -> list[np.ndarray]:
+        """Put an MPO at the site `start`, with identities on whole periods, at least to `end`."""
         n = len(self.sites)
-        ones = np.tile(np.eye(self.d), ((before + ceil(len(mpo) / n) + after) * n, 1, 1))
-        return shifted(mpo, before * n, ones)
+        length = ceil(max(start + len(mpo), end) / n) * n
+        return shifted(mpo, start, np.tile(np.eye(self.d), (length, 1, 1)))
 
     def _fitting(self, *mpos: Sequence[np.ndarray]) -> "InfiniteMps":
         """Return this state in blocks in which some MPOs can be measured."""
@@ -253,13 +249,15 @@ class InfiniteMps(BFormMps):
         ones = [np.eye(self.d)[None, None]] * len(mpo)
         return pruned(self._padded(added(mpo, scaled(ones, -self.mean(mpo)))))
 
+    def _joint(self, x: list[np.ndarray], y: list[np.ndarray], start: int) -> complex:
+        """Return ⟨XY⟩, with Y at the site `start`."""
+        pair = self._padded(x, 0, start + len(y)), self._padded(y, start, len(x))
+        return self._closed(multiplied(*pair))
+
     def _ahead(self, x: list[np.ndarray], y: list[np.ndarray]) -> complex:
         """Return ``Σ ⟨X₀ Yₙ⟩`` over n ≥ 1, for operators on whole periods that have no mean."""
-        total, n = 0j, len(self.sites)
-        for k in range(1, len(x) // n):  # they overlap
-            spare = (len(y) - len(x)) // n + k
-            pair = self._padded(x, 0, max(spare, 0)), self._padded(y, k, max(-spare, 0))
-            total += self._closed(multiplied(*pair))
+        n = len(self.sites)
+        total = sum((self._joint(x, y, start) for start in range(n, len(x), n)), 0j)  # they overlap
         # All further n add up to a geometric sum of transfer matrices between the two.
         if apart := self._invariant([*x, *y]):
             env, size = self._across(apart, len(x)), strengths(x, [self.d] * len(x))[0].max()
@@ -273,11 +271,10 @@ class InfiniteMps(BFormMps):
         b = a if first is second else self._centred(second)
         if not (a[0].any() and b[0].any()):
             return 0.0
-        state, spare = self._fitting(a, b), (len(b) - len(a)) // len(self.sites)
-        pair = self._padded(a, 0, max(spare, 0)), self._padded(b, 0, max(-spare, 0))
+        state = self._fitting(a, b)
         ahead = state._ahead(a, b)
         behind = ahead if first is second else state._ahead(b, a)
-        return (state._closed(multiplied(*pair)) + ahead + behind).real
+        return (state._joint(a, b, 0) + ahead + behind).real
 
 
 def _gauge(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:

@@ -68,9 +68,6 @@ class State(ABC):
 
     def unreduced(self) -> Self:
         """Return this state in blocks of its U(1) charges alone."""
-        return self if self.frame is U1 else self._written_out()
-
-    def _written_out(self) -> Self:
         return self  # a kind that only arises within an evolution finishes it in its frame
 
     def without_charges(self) -> "State":

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...models.sites import Sites
 from ...support.arrays import to_numpy
-from ..symmetry.reduced import stored_frame
+from ..symmetry.frame import U1, Frame
+from ..symmetry.reduced import ReducedFrame
 from ..tensors.tensor import packed
 from .b_form import BFormMps
 from .finite import FiniteBFormMps, FiniteMps
@@ -41,8 +43,11 @@ def encode_state(state: State) -> xr.Dataset:
         local = np.zeros((len(arrays), state.mps.phys_dim(0)), np.int64)
         entries = [array.ravel() for array in arrays]
         state = FiniteMps.from_entries(entries, labels, local, state.d, state.reflected)
-    frame = state.frame.stored(state.projection)
-    return _unframed(state).merge(frame, combine_attrs="no_conflicts")
+    group = _unframed(state)
+    if isinstance(frame := state.frame, ReducedFrame):
+        group["site_codes"] = ("frame_site", "code"), frame.sites.codes
+        group.attrs.update(basis=frame.kind, group=frame.name, projection=state.projection)
+    return group
 
 
 def _unframed(state: State) -> xr.Dataset:
@@ -77,7 +82,10 @@ def decode_state(group: xr.Dataset) -> State:
 
     state, values = parts()
     outside, weights = parts(_BACKGROUND) if "window_start" in attrs else (state, values)
-    frame = stored_frame(group, outside.tensors.local)
+    frame: Frame = U1
+    if "basis" in attrs:
+        sites = Sites.from_codes(group["site_codes"].values)
+        frame = ReducedFrame(attrs["basis"], sites, outside.tensors.local, attrs["group"])
     reduced: dict[str, Any] = {"frame": frame, "projection": int(attrs.get("projection", 0))}
     if not values:
         return replace(state, **reduced)

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from math import gcd, isqrt, lcm
+from math import gcd, lcm
 
 import numpy as np
 
 from ...models.bonds import BondTerms
 from ...models.charges import ABSENT, Conserved, Form, conserved_on_bonds, group_name
 from ...models.terms import Terms, as_mpo
+from ..groups.algebra import LEFT
 from ..groups.labels import MOST_CHARGE, MOST_N, MOST_PARITIES, TRIVIAL, pack
-from ..groups.multiplets import algebras_on
 from .frame import U1, Frame
 from .invariance import bond_pairs, reduced_terms, takes_gates
 from .reduced import ReducedFrame
@@ -22,8 +22,8 @@ MOST_STATES = 12
 def _bare(terms: Terms, kind: str) -> ReducedFrame:
     """Return a *bare* frame: the basis of one kind of `Algebra`, with all charges still zero."""
     sites, n = (terms.infinite or terms).sites, terms.infinite.blocks if terms.infinite else terms.L
-    labels = [np.full(len(algebra.spins), TRIVIAL) for algebra in algebras_on(kind, sites, n)]
-    return ReducedFrame.of(kind, sites, labels, 1, "")
+    frame = ReducedFrame(kind, sites, np.zeros((n, terms.d**2), np.int64), "")
+    return frame.labelled([np.full(len(algebra.spins), TRIVIAL) for algebra in frame.algebras])
 
 
 def _totals_are_scalars(terms: Terms, frame: ReducedFrame) -> bool:
@@ -33,20 +33,21 @@ def _totals_are_scalars(terms: Terms, frame: ReducedFrame) -> bool:
     diagonals = [*(ensemble.tuned if ensemble.mean else ())]
     diagonals += [ensemble.charges] if ensemble.fixed else []
     changes = (total[:, :, None] != total[:, None] for total in diagonals)
-    return not any((frame.raising * changed).any() for changed in changes)
+    raising = np.array([algebra.raising for algebra in frame.algebras])
+    return not any((raising * changed).any() for changed in changes)
 
 
 def _orders(frame: ReducedFrame, period: int) -> dict[int, int]:
     """Return `Algebra.orders` for the unknown charges of the first sites, by ``site * d + k``."""
-    d, algebras = isqrt(frame.local.shape[1]), enumerate(frame.algebras[:period])
-    return {i * d + k: n for i, algebra in algebras for k, n in enumerate(algebra.orders)}
+    algebras = enumerate(frame.algebras[:period])
+    return {i * site.d + k: n for i, site in algebras for k, n in enumerate(site.orders)}
 
 
 def _conserved_by_mpo(terms: Terms, frame: ReducedFrame) -> Conserved | None:
     """Find the abelian charges that H conserves in a bare frame, or None if H breaks its SU(2)."""
     if frame.kind == "plain":
         return as_mpo(terms).conserved
-    if not (H := reduced_terms(terms, frame, 0)):
+    if not (H := reduced_terms(terms, frame, LEFT)):
         return None
     period = len(frame.local)
 
@@ -70,7 +71,7 @@ def _conserved_by_bonds(terms: Terms, frame: ReducedFrame) -> Conserved | None:
 
 def _frame(terms: Terms, bare: ReducedFrame, group: Conserved, period: int) -> ReducedFrame | None:
     """Label a bare frame with charges that repeat after `period` sites; None if they overflow."""
-    sites, kind, algebras, d = bare.sites, bare.kind, bare.algebras, terms.d
+    algebras, d = bare.algebras, terms.d
 
     def charges(weights: dict[int, int]) -> list[np.ndarray]:
         values = group.values(weights)
@@ -98,8 +99,8 @@ def _frame(terms: Terms, bare: ReducedFrame, group: Conserved, period: int) -> R
         # The physical leg's totals are conserved on their own, as in `mps.sector`.
         apart = 2 * sum(np.abs(charge).max() for charge in u1) + 1
         for i, (algebra, totals) in enumerate(zip(algebras, ensemble.charges, strict=True)):
-            physical = np.abs(algebra.states).argmax(axis=1) // d
-            u1[i] = u1[i] + apart * np.where(totals < ABSENT, totals, 0)[physical].astype(object)
+            physical = np.where(totals < ABSENT, totals, 0)[algebra.leading // d]
+            u1[i] = u1[i] + apart * physical.astype(object)
     if 2 * sum(np.abs(charge).max() for charge in u1) > MOST_CHARGE:
         return None
     labels = [
@@ -107,21 +108,21 @@ def _frame(terms: Terms, bare: ReducedFrame, group: Conserved, period: int) -> R
         for a, b, c in zip(u1, parities, cyclic, strict=True)
     ]
     factors = {"U(1)": len(free), "Z2": len(halves) + (n == 2), f"Z{n}" * (n > 2): int(n > 2)}
-    factors["SU(2)"] = int(kind == "spin")
-    return ReducedFrame.of(kind, sites, labels, n, group_name(factors))
+    factors["SU(2)"] = int(bare.kind == "spin")
+    return bare.labelled(labels, n, group_name(factors))
 
 
 def spin_frame(terms: Terms, charges: np.ndarray, parities: np.ndarray) -> ReducedFrame | None:
     """Return the frame of SU(2) and of conserved charges ``[site, state]``, if H has it."""
     if terms.d > MOST_STATES or not _totals_are_scalars(terms, bare := _bare(terms, "spin")):
         return None
-    places = (np.divmod(np.abs(site.states).argmax(axis=1), terms.d) for site in bare.algebras)
+    places = (np.divmod(site.leading, terms.d) for site in bare.algebras)
     labels = [
         pack(charge[new] - charge[old], odd[new] ^ odd[old])
         for charge, odd, (new, old) in zip(charges, parities, places, strict=True)
     ]
-    frame = ReducedFrame.of("spin", terms.sites, labels, 1, "")
-    return frame if reduced_terms(terms, frame, 0) else None
+    frame = bare.labelled(labels)
+    return frame if reduced_terms(terms, frame, LEFT) else None
 
 
 @lru_cache(maxsize=4)

@@ -11,7 +11,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from ...models.mpos import crossing
 from ...models.terms import Terms, as_mpo
@@ -90,10 +89,6 @@ class Frame:
     def __reduce__(self) -> str | tuple[object, ...]:
         return "U1"  # so that there is only one, also in another process
 
-    def stored(self, projection: int) -> xr.Dataset:
-        """Return what a file holds of it, for a state whose spin has this projection."""
-        return xr.Dataset()
-
     def repeats(self, tensors: int) -> bool:
         """Tell whether the labels that it adds to the U(1) charges repeat after so many tensors."""
         return True
@@ -157,10 +152,6 @@ class Frame:
         """Return the part of an MPO that the symmetry leaves as it is, or None if that is zero."""
         operator = SparseMpo.on(mpo, sites)
         return None if operator.channels[-1].any() else operator
-
-    def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
-        """Tell whether a sum of two states, each with its (sector, projection), fits this frame."""
-        return True
 
     def neutral_sectors(self) -> set[int]:
         """Return the sectors of the operators of one site that change no U(1) charge."""

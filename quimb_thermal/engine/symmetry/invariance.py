@@ -8,10 +8,11 @@ from ...models import mpos
 from ...models.bonds import BondTerms
 from ...models.general import MpoTerms
 from ...models.terms import Terms, as_mpo
+from ..groups.algebra import LEFT
 from ..groups.labels import MOST_S, TRIVIAL, as_label, fuse, spin
 from ..groups.multiplets import Multiplets
-from ..groups.pairs import count_pairs
-from .reduction import SECTOR, Parts, ReducedMpo, TooWideError
+from ..groups.pairs import pairs_of
+from .reduction import Parts, ReducedMpo, TooWideError
 
 # A commutator below this share of the largest term counts as a rounding error.
 _ROUNDING = 1e-13
@@ -20,14 +21,14 @@ _ROUNDING = 1e-13
 _MOST_PAIRS = 350
 
 
-def _has_su2(H: MpoTerms, plus: np.ndarray) -> bool:
-    """Tell whether H commutes with the sum of all ``S⁺ = plus[site]``, and so with S⁻ and Sᶻ."""
+def _has_su2(H: MpoTerms, frame: Multiplets) -> bool:
+    """Tell whether H commutes with the total S⁺, and so with S⁻ and Sᶻ."""
     arrays = []  # the MPO of [S⁺, H]: the site on which S⁺ acts leads from one copy of H to another
-    for array, s_plus in zip(H.arrays, plus, strict=True):
+    for array, algebra in zip(H.arrays, frame.algebras, strict=True):
         left, right = array.shape[:2]
-        both = np.zeros((2 * left, 2 * right, *s_plus.shape), array.dtype)
+        both = np.zeros((2 * left, 2 * right, *array.shape[2:]), array.dtype)
         both[:left, :right] = both[left:, right:] = array
-        both[:left, right:] = s_plus @ array - array @ s_plus
+        both[:left, right:] = algebra.raising @ array - array @ algebra.raising
         arrays.append(both)
     arrays[0] = arrays[0][:1]
     arrays[-1] = arrays[-1][:, 1:]
@@ -39,13 +40,13 @@ def bond_pairs(terms: BondTerms, frame: Multiplets) -> np.ndarray | None:
 
     They are the `Algebra.operators`. Returns None if a term breaks the frame's SU(2).
     """
-    d, rounding = terms.d, _ROUNDING * terms.largest
+    d, rounding, site = terms.d, _ROUNDING * terms.largest, frame.algebras[0]
     if frame.kind == "spin":
-        plus = np.kron(frame.raising[0], np.eye(d)) + np.kron(np.eye(d), frame.raising[1])
+        plus = np.kron(site.raising, np.eye(d)) + np.kron(np.eye(d), site.raising)
         if np.abs(plus @ terms.distinct - terms.distinct @ plus).max() > rounding:
             return None
     legs = terms.distinct.reshape(-1, d, d, d, d).swapaxes(2, 3).reshape(-1, d * d, d * d)
-    basis = frame.algebras[0].operators / d
+    basis = site.operators / d
     # Gates in the plain basis are used as they are, so there only an exact zero counts as absent.
     return np.abs(basis @ legs @ basis.T) > rounding * (frame.kind != "plain")
 
@@ -53,7 +54,7 @@ def bond_pairs(terms: BondTerms, frame: Multiplets) -> np.ndarray | None:
 def takes_gates(frame: Multiplets) -> bool:
     """Tell whether all sites have the same multiplets, and few enough for gates to be fast."""
     first, *others = set(frame.algebras)
-    return not others and (frame.kind == "plain" or count_pairs(first) <= _MOST_PAIRS)
+    return not others and (frame.kind == "plain" or len(pairs_of(first).multiplets) <= _MOST_PAIRS)
 
 
 @lru_cache(maxsize=4)
@@ -63,7 +64,7 @@ def gates_keep(terms: Terms, frame: Multiplets) -> bool:
         return False
     if (pairs := bond_pairs(terms, frame)) is None:
         return False
-    labels = as_label(np.array(frame.added)[np.arange(terms.L) % len(frame.local), 0])
+    labels = as_label(np.array(frame.added)[np.arange(terms.L) % len(frame.local), LEFT])
     slots = frame.slots(labels - spin(labels))
     bond, left, right = np.nonzero(pairs[terms.index])
     return bool((fuse(fuse(TRIVIAL, slots[bond, left]), slots[bond + 1, right]) == TRIVIAL).all())
@@ -72,12 +73,12 @@ def gates_keep(terms: Terms, frame: Multiplets) -> bool:
 @lru_cache(maxsize=8)
 def reduced_terms(terms: Terms, frame: Multiplets, side: int) -> ReducedMpo | None:
     """Return H in a frame, for multiplying from one `side`; or None if it breaks the symmetry."""
-    H, frame = as_mpo(terms), frame.covering(terms.L)
-    if frame.kind == "spin" and not _has_su2(H, frame.raising):
+    H, frame = as_mpo(terms), frame.over(np.arange(terms.L))
+    if frame.kind == "spin" and not _has_su2(H, frame):
         return None
     try:
         parts = Parts(H.arrays, frame, 2 * MOST_S, side)
     except TooWideError:
         return None
-    charged = (spin(parts.ends[:, SECTOR]) == 0) & (parts.ends[:, SECTOR] != TRIVIAL)
-    return None if any(parts[int(end)] for end in np.flatnonzero(charged)) else parts.invariant()
+    charged = (parts[q, m] for q, m in parts.ends if q != TRIVIAL and not spin(q))
+    return None if any(charged) else parts[TRIVIAL, 0]

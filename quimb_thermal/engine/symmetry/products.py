@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..groups.algebra import Algebra
+from ..groups.algebra import LEFT, Algebra
 from ..groups.labels import spin
 from ..groups.multiplets import Multiplets
 from ..operators.environment import extended
@@ -54,7 +54,7 @@ def _step(
     spins = spin(_rows(near)[:, SECTOR]), spin(far[:, SECTOR])
     if back:
         where, spins = where[:, ::-1], spins[::-1]
-    links = site_links(where, values, spins, algebra, 0, top)
+    links = site_links(where, values, spins, algebra, LEFT, top)
     return reflected(links) if back else links, far.tobytes()
 
 
@@ -74,7 +74,8 @@ def span_elements(
     def across(
         side: Side | None, i: int, factor: np.ndarray, wanted: bytes | None, back: bool = False
     ) -> Side | None:
-        site, matrix = (frame.algebras[i], frame.added[i][0].tobytes()), (factor.tobytes(), dtype)
+        site = frame.algebras[i], frame.added[i][LEFT].tobytes()
+        matrix = factor.tobytes(), dtype
         if not (side and (step := _step(site, matrix, side.channels, wanted, top, back))):
             return None
         links, far = step

@@ -17,7 +17,7 @@ from ...models.ensembles import charges_of, diagonal_of
 from ...models.sites import Site, has_operator
 from ...models.terms import Terms, as_mpo
 from ..groups import labels
-from ..groups.algebra import Algebra
+from ..groups.algebra import LEFT, PURE, Basis
 from ..groups.multiplets import Multiplets
 from ..operators.mpo import Mpo, SparseMpo
 from ..tensors.table import CHARGE
@@ -122,8 +122,8 @@ class PureLabels:
         charges, self.basis = self._charges()[0], np.zeros(self.basis.shape)
         self.local = np.full(charges.shape, labels.NOWHERE)
         for i, kets in enumerate(algebra.kets for algebra in frame.algebras):
-            states, d = kets.states.argmax(axis=1), len(kets.states)
-            sectors = labels.pack(charges[i, states], odd[i, states], j=kets.spins)
+            sectors = labels.pack(charges[i, kets.leading], odd[i, kets.leading], j=kets.spins)
+            d = len(kets.states)
             self.local[i, :d] = frame.slots(sectors, kets.projections)
             self.basis[i, :d] = kets.states
 
@@ -173,32 +173,26 @@ class PureLabels:
         """Return H, with tables for the spins that these states have or a sweep may add."""
         if not (frame := self.frame):
             return self._abelian
-        H = reduced_terms(self.terms, frame, 0)
+        H = reduced_terms(self.terms, frame, LEFT)
         assert H
         bonds = np.concatenate([site.outer[:, CHARGE] for sites in states for site in sites])
         most = int(labels.spin(bonds).max()) + H.largest_spin
         top = frame.table_size(min(most + frame.widest, labels.MOST_J))
         if top > max(self._operators, default=0):
-            self._operators = {top: sparse_mpo([H], frame, top, self.dtype, pure=True)}
+            self._operators = {top: sparse_mpo(H, PURE, top, self.dtype)}
         return self._operators[max(self._operators)]
 
     def written_out(self, sites: list[Tensor]) -> Iterator[list[Tensor]]:
         """Yield each state of a multiplet, from the highest Sᶻ down, in blocks of U(1) charges."""
         sz = np.rint(2 * diagonal_of("Sz", self.terms.sites)).astype(int) if self.frame else 0
         charges = Multiplets.plain_charge(labels.pack(self._charges()[0]), sz)
-        slots = padded_charges(charges, self.terms.sites.dims.tolist())
-        *others, last = zip(sites, self._kets, slots, strict=True)
+        dims = self.terms.sites.dims.tolist()
+        if self.frame:
+            kets = [algebra.kets for algebra in self.frame.algebras]
+        else:
+            kets = [Basis(rows[:d, None]) for rows, d in zip(self.basis, dims, strict=True)]
+        *others, last = zip(sites, kets, padded_charges(charges, dims), strict=True)
         shared = [whole_site(*site, None) for site in others]
         j = labels.spin(sites[-1].outer[0, CHARGE])
         for m in range(j, -j - 1, -2):
             yield [*shared, whole_site(*last, m)]
-
-    @property
-    def _kets(self) -> list[Algebra]:
-        """The states of each site, as multiplets."""
-        if self.frame:
-            return [algebra.kets for algebra in self.frame.algebras]
-        zeros = (np.zeros(d, int) for d in self.terms.sites.dims)
-        return [
-            Algebra(rows[: len(z)], z, z, z, ()) for rows, z in zip(self.basis, zeros, strict=True)
-        ]

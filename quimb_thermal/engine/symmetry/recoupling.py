@@ -1,23 +1,18 @@
 """Reduced MPOs as `SparseMpo`s, whose links hold the recoupling of spins."""
 
 from functools import lru_cache
-from math import isqrt
 from typing import Any
 
 import numpy as np
 
 from ...models.mpos import crossing_cores, exact_product
-from ..groups.algebra import Algebra
+from ..groups.algebra import LEFT, PURE, Algebra
 from ..groups.clebsch import recoupling
 from ..groups.labels import MOST_J, fuse, spin
 from ..groups.multiplets import Multiplets
 from ..operators.links import Links
 from ..operators.mpo import Mpo, SparseMpo
-from .frame import commutator
-from .reduction import Parts, ReducedMpo
-
-# An operator multiplies a purification from the left (side 0) or the right (1), or a pure state.
-_PURE = 2
+from .reduction import End, Parts, ReducedMpo
 
 
 def site_links(
@@ -39,8 +34,7 @@ def site_links(
     n = len(algebra.spins)
     summed = np.zeros((len(first), n), values.dtype)
     np.add.at(summed, (group, algebra.lowest[slot]), values)
-    space = algebra.kets if side == _PURE else algebra
-    products = algebra.on_kets if side == _PURE else algebra.products[side]
+    space, products = algebra.kets if side == PURE else algebra, algebra.products[side]
     elements = exact_product(summed, products.reshape(n, -1)).reshape(-1, *products.shape[1:])
     g, new, old = np.nonzero(elements)
     values, (left, slot, right) = elements[g, new, old], where[first[g]].T
@@ -64,18 +58,17 @@ def site_links(
 def carried(algebra: Algebra, spins: tuple[int, ...], top: int, dtype: np.dtype) -> Links:
     """Return the links of the identity on a site, for channels that have these spins."""
     where = np.arange(len(spins))[:, None] * [1, 0, 1]
-    return site_links(where, np.ones(len(spins), dtype), (np.array(spins),) * 2, algebra, 0, top)
+    return site_links(where, np.ones(len(spins), dtype), (np.array(spins),) * 2, algebra, LEFT, top)
 
 
-def _links(mpo: ReducedMpo, frame: Multiplets, side: int, top: int, dtype: np.dtype) -> list[Links]:
-    links = []
+def _links(mpo: ReducedMpo, side: int, top: int, dtype: np.dtype) -> list[Links]:
+    links, frame = [], mpo.frame
     known: dict[Any, Links] = {}  # a lattice's cores repeat
     for i, core in enumerate(mpo.cores):
         where, (left, right) = np.argwhere(core), mpo.sectors[i : i + 2]
         # Rounding must not link channels of different sectors.
-        where = where[
-            fuse(left[where[:, 0]], frame.added[i][side % _PURE, where[:, 1]]) == right[where[:, 2]]
-        ]
+        reached = fuse(left[where[:, 0]], frame.added[i][side % PURE, where[:, 1]])
+        where = where[reached == right[where[:, 2]]]
         values, spins = core[tuple(where.T)].astype(dtype), (spin(left), spin(right))
         key = frame.algebras[i], *(array.tobytes() for array in (where, values, *spins))
         known[key] = known.get(key) or site_links(where, values, spins, key[0], side, top)
@@ -84,26 +77,17 @@ def _links(mpo: ReducedMpo, frame: Multiplets, side: int, top: int, dtype: np.dt
 
 
 def sparse_mpo(
-    sides: list[ReducedMpo],
-    frame: Multiplets,
-    top: int,
-    dtype: np.dtype,
-    crossing: bool = False,
-    pure: bool = False,
+    mpo: ReducedMpo, side: int, top: int, dtype: np.dtype, crossing: bool = False
 ) -> SparseMpo:
-    """Return an operator that multiplies from the left; or, given both `sides`, its commutator."""
-    each = []
-    for side, mpo in enumerate(sides, _PURE * pure):
-        across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
-        legs = [frame.channel_leg(sectors) for sectors in mpo.sectors]
-        links, across_links = (_links(part, frame, side, top, dtype) for part in (mpo, across))
-        each.append(SparseMpo(links, legs, across_links))
-    return commutator(*each) if len(each) == 2 else each[0]
+    """Return an operator that multiplies from one `side`, for spins below `top`."""
+    across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
+    legs = list(map(mpo.frame.channel_leg, mpo.sectors))
+    return SparseMpo(_links(mpo, side, top, dtype), legs, _links(across, side, top, dtype))
 
 
 @lru_cache(maxsize=16)
 def _parts(links: bytes, operators: bytes, dtype: np.dtype, frame: Multiplets, most: int) -> Parts:
-    d, where = isqrt(frame.local.shape[1]), np.frombuffer(links, np.int64).reshape(-1, 3)
+    d, where = frame.algebras[0].d, np.frombuffer(links, np.int64).reshape(-1, 3)
     mpo = Mpo(where, np.frombuffer(operators, dtype).reshape(-1, d, d))
     return Parts(mpo.arrays(), frame, most)
 
@@ -115,7 +99,7 @@ def parts_of(mpo: Mpo, frame: Multiplets, most: int) -> Parts:
 
 
 @lru_cache(maxsize=16)
-def operator_of(parts: Parts, end: int, top: int, dtype: np.dtype) -> SparseMpo | None:
+def operator_of(parts: Parts, end: End, top: int, dtype: np.dtype) -> SparseMpo | None:
     """Return one of the `parts` for spins below `top`, or None if its terms cancel."""
     part = parts[end]
-    return part and sparse_mpo([part], parts.frame, top, dtype)
+    return part and sparse_mpo(part, LEFT, top, dtype)

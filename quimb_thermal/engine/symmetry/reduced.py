@@ -14,11 +14,10 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
-import xarray as xr
 
 from ...models.charges import padded_charges
-from ...models.sites import Sites
 from ...models.terms import Terms
+from ..groups.algebra import LEFT, RIGHT
 from ..groups.clebsch import clebsch
 from ..groups.labels import NOWHERE, TRIVIAL, as_label, fuse, spin, u1_charge
 from ..groups.multiplets import Multiplets
@@ -28,7 +27,7 @@ from ..operators.mpo import Mpo, SparseMpo
 from ..tensors.table import CHARGE, STATES, Packed
 from ..tensors.tensor import Tensor, blank, packed, tensor_of, typed, unpacked
 from . import products
-from .frame import U1, BraKet, Factors, Frame
+from .frame import BraKet, Factors, Frame, commutator
 from .invariance import gates_keep, reduced_terms
 from .recoupling import carried, operator_of, parts_of, sparse_mpo
 from .reduction import SECTOR, START, ReducedMpo
@@ -40,18 +39,20 @@ def largest_spin(bonds: Iterable[np.ndarray]) -> int:
     return max(int(spin(bond[:, CHARGE]).max()) for bond in bonds)
 
 
-def _sides(terms: Terms, frame: "ReducedFrame", both_legs: bool) -> list[ReducedMpo]:
-    sides = [reduced_terms(terms, frame, side) for side in range(1 + both_legs)]
-    assert all(sides), "the state must be conforming"
-    return list(filter(None, sides))
+def _conforming(terms: Terms, frame: Multiplets, side: int) -> ReducedMpo:
+    H = reduced_terms(terms, frame, side)
+    assert H, "the state must be conforming"
+    return H
 
 
 @lru_cache(maxsize=4)
 def _hamiltonian(
-    terms: Terms, frame: "ReducedFrame", top: int, dtype: np.dtype, both_legs: bool
+    terms: Terms, frame: Multiplets, top: int, dtype: np.dtype, both_legs: bool
 ) -> SparseMpo:
-    sides = _sides(terms, frame, both_legs)
-    return sparse_mpo(sides, frame.covering(terms.L), top, dtype, crossing=True)
+    def acting(side: int) -> SparseMpo:
+        return sparse_mpo(_conforming(terms, frame, side), side, top, dtype, crossing=True)
+
+    return commutator(acting(LEFT), acting(RIGHT)) if both_legs else acting(LEFT)
 
 
 class ReducedFrame(Multiplets, Frame):
@@ -61,10 +62,6 @@ class ReducedFrame(Multiplets, Frame):
 
     def __reduce__(self) -> tuple[object, ...]:
         return ReducedFrame, (self.kind, self.sites, self.local, self.name)
-
-    def stored(self, projection: int) -> xr.Dataset:
-        attrs = {"basis": self.kind, "group": self.name, "projection": projection}
-        return xr.Dataset({"site_codes": (("frame_site", "code"), self.sites.codes)}, attrs=attrs)
 
     def charges(self, local: np.ndarray, d: int) -> np.ndarray:
         return self.plain[:, ::d]
@@ -82,8 +79,7 @@ class ReducedFrame(Multiplets, Frame):
             turned[:, : len(algebra.states)] = values @ algebra.states.T
             a, slot = np.nonzero(np.abs(turned) > 1e-14 * np.abs(values).max(axis=1, keepdims=True))
             outer = np.ones_like(site.outer)
-            physical = np.abs(algebra.states[slot]).argmax(axis=1)
-            outer[ends[a, physical], CHARGE] = fuse(bond[a, CHARGE], local[slot])
+            outer[ends[a, algebra.leading[slot]], CHARGE] = fuse(bond[a, CHARGE], local[slot])
             new = blank(bond, local, outer, turned.dtype)
             sites.append(new.holding(turned[new.table[:, STATES + 1 :: 2] >= 0]))
             bond = outer
@@ -94,13 +90,11 @@ class ReducedFrame(Multiplets, Frame):
         return list(map(whole_site, sites, self.algebras, self.plain, kept))
 
     def diagonal(self, values: np.ndarray) -> np.ndarray:
-        states = (np.abs(algebra.states).argmax(axis=1) for algebra in self.algebras)
-        return np.array(
-            [np.resize(row[k], len(row)) for row, k in zip(values, states, strict=True)]
-        )
+        rows = zip(values, self.algebras, strict=True)
+        return np.array([np.resize(row[algebra.leading], len(row)) for row, algebra in rows])
 
     def evolves(self, terms: Terms, gates: bool) -> bool:
-        return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self, 0))
+        return gates_keep(terms, self) if gates else bool(reduced_terms(terms, self, LEFT))
 
     def is_conserved(self, terms: Terms, charges: np.ndarray) -> bool:
         return self.evolves(terms, True) or self.evolves(terms, False)
@@ -118,7 +112,7 @@ class ReducedFrame(Multiplets, Frame):
 
     def hamiltonian(self, terms: Terms, mps: Packed, dtype: np.dtype, both_legs: bool) -> SparseMpo:
         # A step adds the spin of H's channels to the bonds, and its sketches add that of a site.
-        added = _sides(terms, self, False)[0].largest_spin + self.widest
+        added = _conforming(terms, self, LEFT).largest_spin + self.widest
         top = self.table_size(largest_spin([mps.bonds]) + added)
         return _hamiltonian(terms, self, top, dtype, both_legs)
 
@@ -126,31 +120,24 @@ class ReducedFrame(Multiplets, Frame):
         parts, found = parts_of(mpo, self, 2**30), []
         dtype = np.result_type(mpo.operators, sites[0].data)
         most = largest_spin([sites[0].inner, *(site.outer for site in sites)])
-        for end, (*_, projection) in enumerate(parts.ends.tolist()):
+        for end in parts.ends:
             if part := parts[end]:
                 top = self.table_size(most + part.largest_spin)
-                found.append((sparse_mpo([part], self, top, dtype), projection))
+                found.append((sparse_mpo(part, LEFT, top, dtype), end[1]))
         return found
 
     def invariant_on(self, mpo: Mpo, sites: Sequence[Tensor]) -> SparseMpo | None:
         top = self.table_size(largest_spin(site.inner for site in sites))
-        parts = parts_of(mpo, self, 2 * top)
-        ends = np.flatnonzero(parts.ends[:, SECTOR] == TRIVIAL).tolist()
         dtype = np.result_type(mpo.operators, sites[0].data)
-        return operator_of(parts, ends[0], top, dtype) if ends else None
-
-    def can_add(self, first: tuple[int, int], second: tuple[int, int]) -> bool:
-        return first == second  # the last bond holds one component of one multiplet
+        return operator_of(parts_of(mpo, self, 2 * top), (TRIVIAL, 0), top, dtype)
 
     def neutral_sectors(self) -> set[int]:
         labels = as_label(self.local[self.local != NOWHERE])
         return set(labels[u1_charge(labels) == 0].tolist())
 
     def carried(self, sites: Sequence[Tensor], leg: np.ndarray) -> SparseMpo:
-        each = spin(as_label(leg)).tolist()
-        spins: tuple[int, ...] = ()
-        while each:  # a channel of spin j has 2j + 1 slots
-            spins, each = (*spins, each[0]), each[each[0] + 1 :]
+        # Of the 2j + 1 slots of a channel, one lowers a spin by all of j.
+        spins = tuple(spin(as_label(leg))[spin(leg) == 0].tolist())
         top = self.table_size(largest_spin(site.outer for site in sites) + max(spins))
         links = [carried(algebra, spins, top, sites[0].data.dtype) for algebra in self.algebras]
         return SparseMpo(links, [leg] * (len(sites) + 1))
@@ -174,12 +161,11 @@ class ReducedFrame(Multiplets, Frame):
         top = self.table_size(largest_spin([states.bra.bonds, states.ket.bonds]))
         parts, total = parts_of(mpo, self, 2 * top), 0j
         dtype = np.result_type(states.bra.data, states.ket.data, mpo.operators)
-        for channel, value in zip(*self._ends(states), strict=True):
-            for end in np.flatnonzero((parts.ends == channel).all(axis=1)).tolist():
-                if operator := operator_of(parts, end, top, dtype):
-                    bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
-                    start = edge(kets[0].inner, operator.channels[0], dtype)
-                    total += value * across_mpo(start, operator, kets, bras).data.sum()
+        for (_, sector, m), value in zip(*self._ends(states), strict=True):
+            if operator := operator_of(parts, (sector, m), top, dtype):
+                bras, kets = (unpacked(typed(mps, dtype)) for mps in states[:2])
+                start = edge(kets[0].inner, operator.channels[0], dtype)
+                total += value * across_mpo(start, operator, kets, bras).data.sum()
         return total
 
     def span_elements(self, states: BraKet, spans: np.ndarray, factors: Factors) -> np.ndarray:
@@ -197,11 +183,3 @@ class ReducedFrame(Multiplets, Frame):
             right = tensor_of(bras[-1].outer, last, kets[-1].outer, np.asarray(values, dtype))
         ends = products.Side(left, START.tobytes()), products.Side(right, channels.tobytes())
         return products.span_elements(bras, kets, self, top, ends, spans, factors)
-
-
-def stored_frame(group: xr.Dataset, local: np.ndarray) -> Frame:
-    """Undo `Frame.stored`, given the slots of the state."""
-    if "basis" not in group.attrs:
-        return U1
-    sites = Sites.from_codes(group["site_codes"].values)
-    return ReducedFrame(group.attrs["basis"], sites, local, group.attrs["group"])

@@ -8,13 +8,13 @@ So a channel c is followed in every sector w, with every projection m, that it c
 differ in c and m alone mostly hold the same operator, and compression merges them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...models.mpos import compressed_cores, exact_product
-from ..groups.algebra import Algebra
+from ..groups.algebra import LEFT, Algebra
 from ..groups.clebsch import clebsch
 from ..groups.labels import MOST_S, NOWHERE, TRIVIAL, dual, fuse, spin
 from ..groups.multiplets import Multiplets
@@ -22,18 +22,12 @@ from ..groups.multiplets import Multiplets
 # The columns of a bond's channels: the channel c of the given MPO, the sector w, the projection m.
 CHANNEL, SECTOR, PROJECTION = range(3)
 START = np.array([[0, TRIVIAL, 0]])
+# The sector and the projection of a tensor operator's component.
+End = tuple[int, int]
 
 
 class TooWideError(ValueError):
     """A spin is more than a slot or the last bond can hold, so the state must be `unreduced`."""
-
-
-class Crossing(NamedTuple):
-    """The channels beyond a site, and ``where[element] = near channel, slot, far channel``."""
-
-    far: np.ndarray
-    where: np.ndarray
-    values: np.ndarray
 
 
 class ReducedMpo(NamedTuple):
@@ -41,6 +35,7 @@ class ReducedMpo(NamedTuple):
 
     cores: list[np.ndarray]
     sectors: list[np.ndarray]
+    frame: Multiplets
 
     @property
     def largest_spin(self) -> int:
@@ -57,8 +52,11 @@ def core_of(array: np.ndarray, algebra: Algebra) -> np.ndarray:
 
 def crossed(
     near: np.ndarray, core: np.ndarray, algebra: Algebra, slots: np.ndarray, most: int, back: bool
-) -> Crossing:
-    """Follow channels across a site, to the right or `back`, as far as the spin `most`."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Follow channels across a site, to the right or `back`, as far as the spin `most`.
+
+    Returns the far channels, ``where[element] = near channel, slot, far channel``, and values.
+    """
     elements = (core.T if back else core)[near[:, CHANNEL]]
     i, state, channel = np.nonzero(elements)
     pairs, slot = np.nonzero(algebra.lowest[state][:, None] == algebra.lowest)
@@ -77,42 +75,43 @@ def crossed(
     if spin(far[:, SECTOR]).max(initial=0) > MOST_S:
         raise TooWideError
     where = np.column_stack([i[used], slot[used], np.array(j, int)])
-    return Crossing(far, where, (elements[i, state, channel] * factors)[used])
+    return far, where, (elements[i, state, channel] * factors)[used]
 
 
 class Parts:
     """An MPO that multiplies from one `side`, as a sum of components of tensor operators.
 
-    Part k ends in the channel ``ends[k]``, which gives its sector and its projection. Channels
-    with a spin above `most` are left out.
+    Each part has one of the `ends`. Channels with a spin above `most` are left out.
     """
 
     def __init__(
-        self, mpo: Iterable[np.ndarray], frame: Multiplets, most: int, side: int = 0
+        self, mpo: Iterable[np.ndarray], frame: Multiplets, most: int, side: int = LEFT
     ) -> None:
-        self._slots, self._crossings = [added[side] for added in frame.added], []
-        self.frame, self.ends = frame, START
+        self._frame, self._slots = frame, [added[side] for added in frame.added]
+        self._elements, channels = [], START
         for array, algebra, slots in zip(mpo, frame.algebras, self._slots, strict=True):
-            crossing = crossed(self.ends, core_of(array, algebra), algebra, slots, most, False)
-            self._crossings.append(crossing)
-            self.ends = crossing.far
-        self._made: dict[int, ReducedMpo | None] = {}
+            core = core_of(array, algebra)
+            channels, where, values = crossed(channels, core, algebra, slots, most, False)
+            self._elements.append((where, values))
+        self.ends = [(sector, m) for _, sector, m in channels.tolist()]
+        self._made: dict[End, ReducedMpo | None] = {}
 
-    def __getitem__(self, end: int) -> ReducedMpo | None:
-        """Return one part, or None if its terms cancel."""
-        if end not in self._made:
+    def __getitem__(self, end: End) -> ReducedMpo | None:
+        """Return one part, or None if it has no terms or they cancel."""
+        if end in self.ends and end not in self._made:
             cores, sectors = compressed_cores(self._cores(end)), [START[:, SECTOR]]
             for core, slots in zip(cores, self._slots, strict=True):
                 largest = np.abs(core).reshape(-1, core.shape[2]).argmax(0)
                 left, slot = np.divmod(largest, len(slots))
                 sectors.append(fuse(sectors[-1][left], slots[slot]))
-            self._made[end] = ReducedMpo(cores, sectors) if all(map(np.any, cores)) else None
-        return self._made[end]
+            part = ReducedMpo(cores, sectors, self._frame)
+            self._made[end] = part if all(map(np.any, cores)) else None
+        return self._made.get(end)
 
-    def _cores(self, end: int) -> Sequence[np.ndarray]:
+    def _cores(self, end: End) -> list[np.ndarray]:
         """Return the cores of the channels that lead to one end."""
-        cores, live = [], np.array([end])
-        for (_, where, values), slots in zip(self._crossings[::-1], self._slots[::-1], strict=True):
+        cores, live = [], np.array([self.ends.index(end)])
+        for (where, values), slots in zip(self._elements[::-1], self._slots[::-1], strict=True):
             used = np.isin(where[:, 2], live)
             (left, slot, right), after = where[used].T, live
             live, left = np.unique(left, return_inverse=True)
@@ -120,8 +119,3 @@ class Parts:
             core[left, slot, np.searchsorted(after, right)] = values[used]
             cores.append(core)
         return cores[::-1]
-
-    def invariant(self) -> ReducedMpo | None:
-        """Return the part that the symmetry leaves as it is."""
-        found = np.flatnonzero(self.ends[:, SECTOR] == TRIVIAL).tolist()
-        return self[found[0]] if found else None

@@ -1,23 +1,16 @@
 """Multiply reduced tensors by their Clebsch-Gordan tensors, which leaves U(1) charges."""
 
-from functools import lru_cache
 from math import sqrt
 from typing import Any
 
 import numpy as np
 
-from ..groups.algebra import Algebra
-from ..groups.clebsch import clebsch
+from ..groups.algebra import Basis
+from ..groups.clebsch import coupling
 from ..groups.labels import dimension, spin
 from ..groups.multiplets import Multiplets
 from ..tensors.table import SIZE, STATES
 from ..tensors.tensor import Tensor, blank
-
-
-@lru_cache(maxsize=4096)
-def _coupling(a: int, k: int, b: int) -> np.ndarray:
-    m, q = np.ix_(np.arange(-a, a + 1, 2), np.arange(-k, k + 1, 2))
-    return clebsch(a, m, k, q, b)
 
 
 def _whole_bond(bond: np.ndarray, only: int | None) -> tuple[np.ndarray, dict[Any, Any]]:
@@ -35,18 +28,18 @@ def _whole_bond(bond: np.ndarray, only: int | None) -> tuple[np.ndarray, dict[An
     return np.array(list(sizes.items())), places
 
 
-def whole_site(site: Tensor, algebra: Algebra, local: np.ndarray, only: int | None) -> Tensor:
+def whole_site(site: Tensor, basis: Basis, local: np.ndarray, only: int | None) -> Tensor:
     """Write out a right-canonical site. Its outer bond keeps every projection, or `only` one."""
     (inner, rows), (outer, columns) = _whole_bond(site.inner, None), _whole_bond(site.outer, only)
     new = blank(inner, local, outer, site.data.dtype)
     blocks, firsts = new.blocks(), dict(zip(inner[:, 0], new.table[:, STATES::2], strict=True))
     for s, (label, block) in enumerate(site.blocks().items()):
         a, cells = spin(label), site.table[s, STATES:].tolist()
-        for slot in (slot for slot in range(len(algebra.spins)) if cells[2 * slot + 1] >= 0):
+        for slot in (slot for slot in range(len(basis.spins)) if cells[2 * slot + 1] >= 0):
             t, part = cells[2 * slot + 1], block[:, cells[2 * slot] : cells[2 * slot + 2]]
-            k, b = algebra.spins[slot], a + algebra.projections[slot]
-            factors = _coupling(a, k, b) * sqrt((a + 1) / (b + 1 if only is None else 1))
-            elements = factors[:, :, None] * algebra.states[algebra.lowest[slot] :][: k + 1]
+            k, b = basis.spins[slot], a + basis.projections[slot]
+            factors = coupling(a, k, b) * sqrt((a + 1) / (b + 1 if only is None else 1))
+            elements = factors[:, :, None] * basis.states[basis.lowest[slot] :][: k + 1]
             for i, j, state in np.argwhere(elements).tolist():
                 if (place := columns.get((t, 2 * (i + j) - a - k))) is not None:
                     charge, top = rows[s, 2 * i - a]
