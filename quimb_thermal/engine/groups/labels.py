@@ -147,8 +147,3 @@ def fused_bond(bond: np.ndarray, slots: np.ndarray) -> np.ndarray:
         sizes[charge] = sizes.get(charge, 0) + size
     sizes.pop(NOWHERE, None)
     return np.array(list(sizes.items()))
-
-
-def sector_states(bond: np.ndarray) -> np.ndarray:
-    """Count the states in each sector of a bond."""
-    return bond[:, 1] * dimension(bond[:, 0])
