@@ -1,9 +1,9 @@
 """The table of `thermodynamics`: from one cooling, or with errors from a ladder of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -13,16 +13,18 @@ from ..evolution.settings import Settings
 from ..evolution.symmetries import symmetry_of
 from ..files.checkpoint import Section
 from ..methods.diagnostics import Diagnostics
-from ..models.expressions import Expression
-from ..models.terms import Terms, extent_of
+from ..models.products import bind_expression
+from ..models.terms import extent_of
 from ..observables.labels import magnitude, model_attrs
-from ..observables.measurement import Measurement
-from ..observables.quantities import functions_of, over_betas, table_attrs, table_of
+from ..observables.quantities import field_operator, functions_of, over_betas, table_attrs, table_of
 from ..support.errors import silenced, warn
 from .estimation.bounds import ROUNDING, finite
-from .estimation.climbing import Goal
-from .estimation.rungs import Exposure, Fineness, Rung, reading_of_cooling, thermal_energy, unit_of
-from .susceptibility import MeasuredCooling
+from .estimation.climbing import climb
+from .estimation.ladder import Ladder
+from .estimation.request import Goal, Request
+from .estimation.rungs import Fineness, Rung
+from .infinite_susceptibility import cell_operator, infinite_cooling
+from .susceptibility import cooling_for
 from .tabulation import Columns, Tabulator
 
 # A site's entropy or heat capacity may be below zero by this, times 1 + β × scale, unwarned.
@@ -41,27 +43,28 @@ def _negative_values(betas: np.ndarray, values: Mapping[str, Any], slack: Mappin
     return " ".join(sentences)
 
 
-@dataclass(frozen=True)
-class TableRequest:
-    """A checked call of `thermodynamics`. `operator` is M as given, and as an expression."""
+@dataclass
+class TableRequest(Request):
+    """A checked call of `thermodynamics`. M is the `operator`, and as an expression `total`."""
 
-    terms: Terms
-    betas: np.ndarray
     per_site: bool
     quantities: tuple[str, ...]
-    operator: tuple[Any, Expression]
-    observables: Mapping[str, Any]
-    measurements: Mapping[str, Measurement]
-    cooling: Callable[[Settings], MeasuredCooling]
+    operator: Any
+    slopes: ClassVar = {"heat_capacity": "energy"}
 
-    @cached_property
-    def _moment(self) -> float:
-        return magnitude(self.operator[1], self.terms) or 1.0
-
-    @property
-    def _size(self) -> np.ndarray:
-        """The size of the terms that add up to the entropy."""
-        return (1 if self.per_site else extent_of(self.terms)) * (1 + self.betas * self.terms.scale)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        terms, quantities = self.terms, self.quantities
+        self.operator, self.total = shown, total = field_operator(self.operator, terms)
+        if terms.infinite:
+            self.bound: Any = cell_operator(total, shown, terms)
+            self.cooling = infinite_cooling(self.bound, shown, terms, quantities, self.betas[-1])
+        else:
+            self.bound = bind_expression(total, terms.sites)
+            self.cooling = cooling_for(self.bound, shown, terms, quantities)
+        self.moment = magnitude(total, terms) or 1.0
+        # The size of the terms that add up to the entropy.
+        self._size = (1 if self.per_site else extent_of(terms)) * (1 + self.betas * terms.scale)
 
     def _functions(self, columns: Columns, *more: str) -> dict[str, Any]:
         names = dict.fromkeys([*self.quantities, *more])
@@ -69,12 +72,9 @@ class TableRequest:
 
     def _columns(self, settings: Settings, run: Section) -> tuple[Columns, dict[str, Any]]:
         """Cool once. Returns what was measured, and the attributes of the result."""
-        terms, given = self.terms, self.operator[0]
-        diagnostics = Diagnostics(terms, settings)
+        terms, diagnostics = self.terms, Diagnostics(self.terms, settings)
         cooling = partial(self.cooling, replace(settings, progbar=False))
-        tabulator = Tabulator(
-            cooling, self.observables, self._moment, settings.progbar, diagnostics
-        )
+        tabulator = Tabulator(cooling, self.observables, self.moment, settings.progbar, diagnostics)
         columns, ends = tabulator.on_grid(self.betas, run)
         worst = max(ends.values(), key=lambda end: end.capped_weight)
         values = self._functions(columns, "entropy")
@@ -87,7 +87,7 @@ class TableRequest:
         elif negative:
             warn(f"{negative} Lower eps and any dt, or stop at a higher temperature.", topic="sign")
         attrs = model_attrs("purification", terms) | settings.attrs(terms.scale)
-        attrs |= table_attrs(given, self.per_site or bool(terms.infinite))
+        attrs |= table_attrs(self.operator, self.per_site or bool(terms.infinite))
         symmetry = symmetry_of(ends["state"].state, terms, settings)
         return columns, attrs | {"cost": ends["state"].cost, "symmetry": symmetry}
 
@@ -95,31 +95,25 @@ class TableRequest:
         labels = self.measurements[key].labels if key in self.measurements else None
         return over_betas(values, labels, model_attrs("purification", self.terms))
 
-    def _dataset(
-        self, variables: dict[str, xr.DataArray], attrs: dict[str, Any], bonds: Any, lost: Any
-    ) -> xr.Dataset:
-        return table_of(
-            variables, attrs, self.betas, max_bond=bonds.astype(int), discarded_weight=lost
-        )
-
-    def once(self, settings: Settings, run: Section) -> xr.Dataset:
+    def once(self, run: Section) -> xr.Dataset:
         """Return the result of one cooling."""
-        columns, attrs = self._columns(settings, run)
+        columns, attrs = self._columns(self.settings, run)
         values = self._functions(columns)
         values |= {key: columns[f"value{k}"] for k, key in enumerate(self.observables)}
         variables = {key: self._wrap(key, value) for key, value in values.items()}
-        return self._dataset(variables, attrs, columns["max_bond"], columns["discarded_weight"])
+        bonds, lost = columns["max_bond"].astype(int), columns["discarded_weight"]
+        return table_of(variables, attrs, self.betas, max_bond=bonds, discarded_weight=lost)
 
-    def _rung(self, fineness: Fineness, settings: Settings, run: Section) -> Rung:
-        settings = settings.suited(self.terms, imag=True)
+    def run(self, fineness: Fineness, settings: Settings, section: Section) -> Rung:
+        """Cool once, and read the functions and the observables."""
         with silenced("sign"):  # the result of all rungs is what counts
-            columns, attrs = self._columns(settings, run)
+            columns, attrs = self._columns(settings.suited(self.terms, imag=True), section)
 
         def functions(columns: Columns) -> Columns:
             """The bound on the heat capacity needs that on the energy."""
             return self._functions(columns, *["energy"] * ("heat_capacity" in self.quantities))
 
-        values, moment, scale = functions(columns), self._moment, self.terms.scale
+        values, moment, scale = functions(columns), self.moment, self.terms.scale
 
         def propagated(sizes: Mapping[str, Any]) -> Columns:
             """Return how far each function moves if the columns move by these `sizes`."""
@@ -131,7 +125,7 @@ class TableRequest:
 
         # How far one lost coupling can move each column, which gives each `Reading.unit`.
         warm = np.minimum(self.betas * scale, 1.0)
-        thermal = thermal_energy(self.betas, self.terms, columns)
+        thermal = self.thermal_energy(columns["discarded_weight"])
         sizes = {"log_z": warm, "energy": thermal, "variance": thermal**2}
         # n aligned moments have n times Curie's χ, and one lost coupling moves 2n² of its terms.
         pair = self.betas * moment**2
@@ -139,7 +133,7 @@ class TableRequest:
         aligned = columns["susceptibility"] / np.maximum(curie, 1e-300)
         sizes["moment"] = moment * np.maximum(aligned, 1.0)
         if "susceptibility" not in self.quantities:
-            sizes["moment"] = unit_of(self.operator[1], self.terms, columns["moment"])
+            sizes["moment"] = self.unit_of(self.total, columns["moment"])
         sizes["susceptibility"] = pair * np.maximum(2 * aligned**2, 1.0)
         units = propagated(sizes | {"alphas": warm[:, None]})
         # A large constant in H cancels in the entropy and the variance, but its rounding does not.
@@ -148,15 +142,13 @@ class TableRequest:
         of_variance = rounding * scale + columns["slope_error"]
         for name, least in [("energy", rounding), ("variance", of_variance)]:
             known[name] = known.get(name, 0.0) + least
-        errors, read = propagated(known), partial(reading_of_cooling, columns, self.terms, fineness)
-        readings = {k: read(value, units[k], errors[k]) for k, value in values.items()}
-        rung = Rung.of(fineness, settings, self.terms, self.betas, self.observables, columns, attrs)
-        return rung._replace(readings=readings | rung.readings)
+        errors = propagated(known)
+        found = {key: (value, units[key], errors[key]) for key, value in values.items()}
+        return self.read(fineness, columns, attrs, **found)
 
-    def within(self, goal: Goal, settings: Settings, run: Section) -> xr.Dataset:
+    def within(self, goal: Goal, run: Section) -> xr.Dataset:
         """Return the result of as many coolings as a `goal` needs, with its errors."""
-        exposure = Exposure(self.terms, self.betas, self.observables, {"heat_capacity": "energy"})
-        outcome = goal.reach(self._rung, exposure, settings, run)
+        outcome = climb(Ladder(self, goal, run))
         last, bounds = outcome.verdict.last, outcome.verdict.bounds
         values = {name: bound.values for name, bound in bounds.items()}
         # A value that has met `tol` may lie below zero within its bar.
@@ -169,4 +161,5 @@ class TableRequest:
         variables = outcome.variables(self._wrap)
         for name in () if "energy" in self.quantities else ("energy", "energy_err", "energy_rungs"):
             variables.pop(name, None)
-        return self._dataset(variables, outcome.attrs, last.bonds, last.discarded)
+        along = {"max_bond": last.bonds, "discarded_weight": last.discarded}
+        return table_of(variables, outcome.attrs, self.betas, **along)

@@ -6,30 +6,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..evolution.ordering import warn_of_order
 from ..evolution.settings import THERMODYNAMICS
-from ..evolution.steps import check_steps
 from ..evolution.width import check_width
 from ..files.checkpoint import open_checkpoint
 from ..files.migration import as_begun, merged_states
 from ..models.fingerprints import fingerprint
-from ..models.products import bind_expression
-from ..models.terms import identity_of, terms_of
-from ..observables.measurement import bound_in_advance
+from ..models.terms import terms_of
 from ..observables.quantities import (
     FUNCTIONS,
     checked_observables,
     checked_quantities,
-    field_operator,
     variable_names,
 )
-from ..observables.unit_cell import with_sites
 from ..support import checks
 from ..support.errors import warn
-from .estimation.climbing import Goal
-from .estimation.rungs import without_accuracy
-from .infinite_susceptibility import cell_operator, infinite_cooling
-from .susceptibility import cooling_for
+from .estimation.request import Goal
 from .thermal_table import TableRequest
 
 
@@ -96,8 +87,6 @@ def thermodynamics(
     settings, betas = THERMODYNAMICS.updated(**evolution), checks.reals("betas", betas)
     terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
     terms, settings = as_begun(terms, settings, checkpoint)
-    settings = settings.suited(terms, imag=True)
-    check_steps(betas.max() / 2, terms, settings)
     if settings.backend and settings.backend.is_single:
         warn(
             "In single precision the heat capacity and the susceptibility lose most digits, as "
@@ -105,35 +94,20 @@ def thermodynamics(
         )
     quantities = checked_quantities(quantities, terms)
     observables = checked_observables(observables, terms, quantities)
-    warn_of_order(terms, checks.beta(betas.max()), settings)
     goal = None
     if tol is not None or max_time is not None:
         goal = Goal(tol, max_time, settings, [*variable_names(terms), *observables])
-        observables = without_accuracy(observables)
     else:
-        check_width(terms, betas.max(), settings)
-    observables = {key: with_sites(each, terms, betas.max()) for key, each in observables.items()}
-    measurements = bound_in_advance(observables, terms, settings, checks.beta(betas.min()))
-    operator, total = field_operator(operator, terms)
-    bound: Any
-    if terms.infinite:
-        bound = cell_operator(total, operator, terms)
-        cooling = infinite_cooling(bound, operator, terms, quantities, betas.max())
-    else:
-        bound = bind_expression(total, terms.sites)
-        cooling = cooling_for(bound, operator, terms, quantities)
+        check_width(terms, checks.beta(betas.max()), settings)
     distinct, position = np.unique(betas, return_inverse=True)
     table = TableRequest(
-        terms, distinct, per_site, quantities, (operator, total), observables, measurements, cooling
+        terms, distinct, observables, settings, goal, per_site, quantities, operator
     )
 
-    chosen = (
-        goal.identity(settings) | {"per_site": per_site} if goal else settings.attrs(terms.scale)
-    )
-    identity = {"call": "thermodynamics", **identity_of(terms), **chosen}
-    identity |= {"betas": fingerprint(distinct), "operator": bound.fingerprint}
-    identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
+    identity = {"call": "thermodynamics", **table.identity, "betas": fingerprint(distinct)}
+    identity["operator"] = table.bound.fingerprint
+    identity |= {"per_site": per_site} if goal else {}
     identity |= {} if quantities == FUNCTIONS else {"quantities": quantities}
     with open_checkpoint(checkpoint, identity) as run:
-        result = table.within(goal, settings, run) if goal else table.once(settings, run)
+        result = table.within(goal, run) if goal else table.once(run)
     return result.isel(beta=position)

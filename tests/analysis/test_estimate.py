@@ -6,7 +6,9 @@ from helpers import close, random_hamiltonian
 
 import quimb_thermal as qth
 from quimb_thermal.analysis.estimation import rival
+from quimb_thermal.analysis.estimation.estimate import AtOneBeta
 from quimb_thermal.analysis.estimation.ladder import Ladder
+from quimb_thermal.analysis.estimation.request import Goal
 from quimb_thermal.analysis.estimation.rungs import Fineness
 from quimb_thermal.evolution.settings import PURIFICATION
 from quimb_thermal.files.checkpoint import open_checkpoint
@@ -66,10 +68,9 @@ def test_metts_is_kept_only_where_its_noise_allows(monkeypatch, beta, method):
 def test_the_bound_of_a_sampled_response_counts_what_real_time_discards():
     terms, observables = terms_of(qth.xxz(8)), ENERGY | {"r": qth.Response("Sz", "Sz", [3])}
     with open_checkpoint(None, {}) as section:
-        ladder = Ladder(None, None, PURIFICATION.suited(terms, imag=True), section, timed=False)
-        rung = rival.MettsRival(terms, 1, observables, 0, section).run(
-            ladder, Fineness(0.02, 1, 8, 4), 2, 0
-        )
+        request = AtOneBeta(terms, np.ones(1), observables, PURIFICATION, None)
+        ladder = Ladder(request, Goal(1, None, PURIFICATION, observables), section)
+        rung = rival.MettsRival(ladder, 0).run(Fineness(0.02, 1, 8, 4), 2, 0)
     cooling, response = (reading.discarded.item() for reading in rung.readings.values())
     assert 0 < 1.2 * cooling < response == rung.discarded.item()
 

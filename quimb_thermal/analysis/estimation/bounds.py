@@ -22,7 +22,8 @@ from scipy.ndimage import maximum_filter
 from scipy.special import ndtri
 
 from ...evolution.defaults import FREE_STEPS, TDVP_ERROR
-from .rungs import Exposure, Reading, Rung
+from .request import Request
+from .rungs import Reading, Rung
 
 # The bound is this many times the shown error, since truncation errors fall in uneven jumps.
 _MARGIN = 2.0
@@ -90,13 +91,13 @@ class _Change(NamedTuple):
 
 
 class Verdict:
-    """The values and error bounds that follow from some `rungs`, run by `gates` or by TDVP."""
+    """The values and error bounds that follow from some `rungs`."""
 
-    def __init__(self, rungs: Sequence[Rung], gates: bool, exposure: Exposure) -> None:
-        self.rungs, self.gates, self.exposure, self.last = tuple(rungs), gates, exposure, rungs[-1]
+    def __init__(self, rungs: Sequence[Rung], request: Request) -> None:
+        self.rungs, self.last, self.request, self.gates = rungs, rungs[-1], request, request.gates
 
     def _duration(self, key: str) -> np.ndarray:
-        return Reading.aligned(self.exposure.durations[key], self.last.readings[key].values)
+        return Reading.aligned(self.request.duration(key), self.last.readings[key].values)
 
     def _steps(self, key: str) -> np.ndarray:
         """Return the number N of steps behind each value of the last rung, which may be below 1."""
@@ -105,7 +106,7 @@ class Verdict:
     def _loss(self, key: str) -> np.ndarray:
         """Return the lost amplitude A, with TDVP's projection error, which discards no weight."""
         rung = self.last
-        legs = self._duration(key) / self.exposure.leg * rung.fineness.pieces
+        legs = self._duration(key) / self.request.leg * rung.fineness.pieces
         steps = np.maximum(self._steps(key), legs)
         # The number of pieces grows as rate^-¼, and the projection error falls only as its square.
         rate = 0.0 if self.gates else rung.fineness.rate * rung.fineness.pieces**2
@@ -140,13 +141,13 @@ class Verdict:
         late = np.maximum(np.maximum(steps, 1) - FREE_STEPS[0] * asymptotic, 0)
         # But a bond too small for the second order loses whole terms from the first step on. In an
         # infinite system it loses the same ones in every cell.
-        if not self.gates and self.last.fineness.max_bond < self.exposure.second_order:
+        if not self.gates and self.last.fineness.max_bond < self.request.second_order:
             late = steps + FREE_STEPS[0]
         share = np.where(reading.discarded > _HEAVY, 1.0, _WHOLE) * reading.capped
         by_cap = share * np.sqrt(late * reading.discarded)
         # A term J SᶻSᶻ builds the amplitude J t / 4, and moves its own mean by half of that. It may
         # be missing if about as much was lost: A counts the gates of a step as unrelated.
-        weakest = self.exposure.weakest * self._duration(key) / 4
+        weakest = self.request.terms.weakest * self._duration(key) / 4
         by_term = weakest / 2 * (weakest < 2 * loss)
         return np.maximum(np.maximum(by_threshold, by_cap), by_term) * reading.unit
 
@@ -162,10 +163,8 @@ class Verdict:
             # Three capped runs give two extrapolations. The error is then the mean of the last
             # correction and of the distance between the two.
             previous = finite(self.rungs[-2].readings[key].values) + before.correction
-            drift, capped_thrice = (
-                _envelope(finite(values) - previous),
-                before.capped & change.capped,
-            )
+            drift = _envelope(finite(values) - previous)
+            capped_thrice = before.capped & change.capped
             error = np.where(capped_thrice, (shown + drift) / 2, error)
         rounding = ROUNDING * np.maximum(_largest(np.abs(finite(values))), reading.unit)
         rounding = rounding * self.last.fineness.pieces**0.5  # each step adds its own
@@ -176,10 +175,10 @@ class Verdict:
         statistical = -ndtri(_RISK / 2 / values.size) * reading.noise + 0 * error
         hidden = self._hidden(key, ~early) + reading.least + rounding
         truncation = np.maximum(error - trotter, hidden)
-        if integral := self.exposure.slopes.get(key):
+        if integral := self.request.slopes.get(key):
             # An error δE that a cap builds up on the way to β has a slope of about δE / β. Rungs
             # can miss it, since one may take C from the variance and the next from the slope.
-            implied = self.exposure.betas * self._bound(integral).truncation
+            implied = self.request.betas * self._bound(integral).truncation
             truncation = np.maximum(truncation, reading.capped * implied)
         # An error far below the largest decides nothing.
         asymptotic = not (early & (truncation > truncation.max() / _MARGIN**2)).any()

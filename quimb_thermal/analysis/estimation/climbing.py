@@ -1,4 +1,4 @@
-"""What `estimate` and `thermodynamics` share: their options, the deadline, and the result."""
+"""What `estimate` and `thermodynamics` share: the climb to a goal, and its result."""
 
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import CancelledError
@@ -11,94 +11,56 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...evolution.settings import Settings
-from ...files.checkpoint import Section
-from ...observables.labels import check_keys
-from ...support import checks
 from ...support.errors import OutOfMemory, warn
 from ...support.interruption import stopping_when
 from ...support.machine import one_blas_thread, progress_bar
 from .bounds import ROUNDING, Verdict
-from .ladder import Ladder, Run, remaining_effort
-from .rungs import Exposure
+from .ladder import Ladder, remaining_effort
+from .request import RUNG_DIM
 
-PARTS = ("trotter", "truncation", "statistical")
 _DAY = 86400.0
 # Results pad their rungs to this many, so that those of different runs can be concatenated.
-_RUNGS, _DIM = 8, "bond_rung"
+_RUNGS = 8
 
 Wrap = Callable[[str, np.ndarray], xr.DataArray]  # labels an array like the values of a key
-Rival = Callable[[Ladder, Verdict, float], Iterable[Verdict]]
+Rival = Callable[[Verdict, float], Iterable[Verdict]]
 
 
-class Goal:
-    """The accuracy that is asked for, and the time that it may take."""
+def climb(ladder: Ladder, rival: Rival | None = None) -> "Outcome":
+    """Refine until `tol` is met or time, memory or bond run out. A `rival` may take over."""
+    goal, others = ladder.goal, list[Verdict]()
+    allowed = goal.max_time or _DAY
+    deadline = goal.start + allowed
+    with one_blas_thread(), progress_bar(ladder.request.settings.progbar, 1, "digits") as bar:
+        ladder.on_step = lambda: bar.update(0)
+        first = best = ladder.first()
+        tol = max(goal.tol or 0.0, ROUNDING**2 * first.error, 1e-300)
 
-    def __init__(self, tol: Any, max_time: Any, settings: Settings, keys: Iterable[Any]) -> None:
-        given = [f"{name}=" for name in sorted(settings.chosen & {"eps", "dt", "order"})]
-        for keyword in given + ["integrator='paper'"] * (settings.integrator == "paper"):
-            raise TypeError(
-                f"With tol= or max_time= the accuracy is chosen for you. Leave out {keyword}."
-            )
-        if settings.max_bond and settings.max_bond < 4:
-            raise ValueError(
-                f"max_bond={settings.max_bond} leaves no smaller bond to compare with. Raise it."
-            )
-        endings = ["rungs", *(f"err_{part}" for part in PARTS)]
-        check_keys([*keys, _DIM, "rungs_max_bond", "rungs_discarded_weight"], endings)
-        self.tol = None if tol is None else checks.positive("tol", tol)
-        self.max_time = None if max_time is None else checks.positive("max_time", max_time)
-        self.start = monotonic()
+        def show(verdict: Verdict) -> Verdict:
+            bar.expect(min(remaining_effort(verdict, tol, "seconds"), deadline - monotonic()))
+            bar.set_postfix_str(f"error {verdict.error:.1e}", refresh=False)
+            done = log(first.error / max(verdict.error, tol)) / log(first.error / tol)
+            done = max(done, (monotonic() - goal.start) / allowed)
+            bar.update(max(min(done, 1) - bar.n, 0))
+            return verdict
 
-    def identity(self, settings: Settings) -> dict[str, Any]:
-        """Return the settings that a checkpoint depends on. It serves any goal and any cap."""
-        attrs = settings.attrs(1.0)
-        names = attrs.keys() - {"eps", "dt", "max_bond"}
-        return {name: attrs[name] for name in names} | {"ladder": 1}
-
-    def reach(
-        self,
-        run: Run,
-        exposure: Exposure,
-        settings: Settings,
-        section: Section,
-        rival: Rival | None = None,
-    ) -> "Outcome":
-        """Refine until `tol` is met or time, memory or bond run out. A `rival` may take over."""
-        ladder = Ladder(run, exposure, settings, section, timed=bool(self.max_time))
-        deadline, others = self.start + (self.max_time or _DAY), list[Verdict]()
-        with one_blas_thread(), progress_bar(settings.progbar, 1, "digits") as bar:
-            ladder.on_step = lambda: bar.update(0)
-            first = best = ladder.first()
-            tol = max(self.tol or 0.0, ROUNDING**2 * first.error, 1e-300)
-
-            def show(verdict: Verdict) -> Verdict:
-                left = remaining_effort(verdict, tol, "seconds")
-                bar.expect(min(left, deadline - monotonic()))
-                bar.set_postfix_str(f"error {verdict.error:.1e}", refresh=False)
-                done = log(first.error / max(verdict.error, tol)) / log(first.error / tol)
-                done = max(done, (monotonic() - self.start) / (deadline - self.start))
-                bar.update(max(min(done, 1) - bar.n, 0))
-                return verdict
-
-            try:
-                with stopping_when(lambda: monotonic() > deadline):
-                    for best in chain([first], ladder.above(first, tol)):
-                        if best.reducible > tol:
-                            show(best)
-                            for other in rival(ladder, best, tol) if rival else ():
-                                others = [show(other)]
-                        if any(other.error <= tol for other in others):
-                            break
-                bar.update(1 - bar.n)
-            except CancelledError:
-                ladder.obstacle = f"max_time={deadline - self.start:g} s ran out"
-            except OutOfMemory:
-                ladder.obstacle = "the memory ran out"
-        best = min([best, *others], key=lambda verdict: verdict.error)
-        outcome = Outcome(best, self.tol, ladder)
-        outcome.warn()
-        return outcome
+        try:
+            with stopping_when(lambda: monotonic() > deadline):
+                for best in chain([first], ladder.above(first, tol)):
+                    if best.reducible > tol:
+                        show(best)
+                        for other in rival(best, tol) if rival else ():
+                            others = [show(other)]
+                    if any(other.error <= tol for other in others):
+                        break
+            bar.update(1 - bar.n)
+        except CancelledError:
+            ladder.obstacle = f"max_time={allowed:g} s ran out"
+        except OutOfMemory:
+            ladder.obstacle = "the memory ran out"
+    outcome = Outcome(min([best, *others], key=lambda verdict: verdict.error), goal.tol, ladder)
+    outcome.warn()
+    return outcome
 
 
 @dataclass(frozen=True)
@@ -142,7 +104,7 @@ class Outcome:
     @property
     def attrs(self) -> dict[str, Any]:
         """The settings of the last run, whether they were enough, and the effort of all runs."""
-        rungs = self.ladder.known.values()
+        rungs = [*self.ladder.known.values(), *self.ladder.sampled.values()]
         attrs = {} if self.tol is None else {"tol": self.tol, "converged": int(self._converged)}
         attrs |= {"asymptotic": int(self._asymptotic), "work": sum(rung.work for rung in rungs)}
         return self.verdict.last.attrs | attrs | {"cost": sum(r.attrs["cost"] for r in rungs)}
@@ -162,17 +124,15 @@ class Outcome:
 
         def stacked(like: xr.DataArray, arrays: Iterable[np.ndarray]) -> xr.DataArray:
             parts = [_like(like, array.reshape(like.shape)) for array in arrays]
-            numbered = xr.concat(parts, xr.DataArray(range(len(parts)), dims=_DIM, name=_DIM))
-            return numbered.reindex({_DIM: range(_RUNGS)})
+            numbered = xr.concat(parts, xr.Variable(RUNG_DIM, range(len(parts))))
+            return numbered.reindex({RUNG_DIM: range(_RUNGS)})
 
         found = {
             f"{key}_rungs": stacked(variables[key], (rung.readings[key].values for rung in rungs))
             for key in self.verdict.bounds
         }
-        first = next(iter(variables.values()))
-        betas = (
-            xr.DataArray(rungs[0].bonds, dims="beta") if "beta" in first.dims else xr.DataArray()
-        )
+        is_table = "beta" in next(iter(variables.values())).dims
+        betas = xr.DataArray(rungs[0].bonds, dims="beta") if is_table else xr.DataArray()
         found["rungs_max_bond"] = stacked(betas, (rung.bonds for rung in rungs))
         return found | {"rungs_discarded_weight": stacked(betas, (r.discarded for r in rungs))}
 

@@ -1,51 +1,44 @@
 """Choose a method and its settings, and refine them until an accuracy is reached."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ...evolution.integrators import infinite_temperature
-from ...evolution.ordering import warn_of_order
 from ...evolution.settings import PURIFICATION, Settings
-from ...evolution.steps import check_steps
 from ...files.checkpoint import Section, open_checkpoint
 from ...files.migration import drives_as_begun, merged_states
 from ...methods.purification import Purification
-from ...models.terms import Terms, identity_of, terms_of
+from ...models.terms import terms_of
 from ...observables.labels import merge, model_attrs
-from ...observables.measurement import bound_in_advance
-from ...observables.unit_cell import with_sites
 from ...support import checks
 from ..tabulation import row_of
-from .climbing import PARTS, Goal
+from .climbing import climb
+from .ladder import Ladder
+from .request import PARTS, Goal, Request
 from .rival import MettsRival
-from .rungs import Exposure, Fineness, Rung, without_accuracy
+from .rungs import Fineness, Rung
 
 
-def _purified(
-    terms: Terms,
-    beta: float,
-    observables: Mapping[str, Any],
-    fineness: Fineness,
-    settings: Settings,
-    section: Section,
-) -> Rung:
-    hot = Purification(terms, settings, infinite_temperature(terms))
-    state = hot.cool(beta, checkpoint=section.section("cooling"))
-    measured = [
-        state.measure(observable, checkpoint=section.section(f"value{k}"))
-        for k, observable in enumerate(observables.values())
-    ]
-    used = state.attrs
-    attrs = {name: used[name] for name in ("method", "eps", "dt", "symmetry")}
-    attrs["cost"] = state.cost + sum(values.attrs.get("real_cost", 0.0) for values in measured)
-    for key, values in zip(observables, measured, strict=True):
-        attrs |= {f"{key}_real_eps": values.attrs["real_eps"]} if "real_eps" in values.attrs else {}
-    columns = {name: np.array([value]) for name, value in row_of(state, measured).items()}
-    return Rung.of(fineness, settings, terms, np.array([beta]), observables, columns, attrs)
+class AtOneBeta(Request):
+    """A checked call of `estimate`."""
+
+    def run(self, fineness: Fineness, settings: Settings, section: Section) -> Rung:
+        """Cool once, and read the observables."""
+        hot = Purification(self.terms, settings, infinite_temperature(self.terms))
+        state = hot.cool(self.betas.item(), checkpoint=section.section("cooling"))
+        attrs = {name: state.attrs[name] for name in ("method", "eps", "dt", "symmetry")}
+        attrs["cost"], measured = state.cost, []
+        for k, (key, observable) in enumerate(self.observables.items()):
+            values = state.measure(observable, checkpoint=section.section(f"value{k}"))
+            measured.append(values)
+            attrs["cost"] += values.attrs.get("real_cost", 0.0)
+            if "real_eps" in values.attrs:
+                attrs[f"{key}_real_eps"] = values.attrs["real_eps"]
+        columns = {name: np.array([value]) for name, value in row_of(state, measured).items()}
+        return self.read(fineness, columns, attrs)
 
 
 @checks.no_temperature
@@ -118,26 +111,15 @@ def estimate(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
     goal = Goal(checks.positive("tol", tol), max_time, settings, observables)
-    settings = drives_as_begun(settings, checkpoint).suited(terms, imag=True)
-    check_steps(beta / 2, terms, settings)
-    warn_of_order(terms, beta, settings)
-    observables = {
-        key: with_sites(each, terms, beta) for key, each in without_accuracy(observables).items()
-    }
-    measurements = bound_in_advance(observables, terms, settings, beta)
-    identity = {"call": "estimate", **identity_of(terms), **goal.identity(settings), "beta": beta}
-    identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
-    identity["seed"] = checks.seed(seed)
+    settings = drives_as_begun(settings, checkpoint)
+    request = AtOneBeta(terms, np.array([beta]), observables, settings, goal)
+    identity = {"call": "estimate", **request.identity, "beta": beta, "seed": checks.seed(seed)}
     with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
-        rival = MettsRival(terms, beta, observables, identity["seed"], section)
-        run = partial(_purified, terms, beta, observables)
-        exposure = Exposure(terms, np.array([beta]), observables)
-        outcome = goal.reach(run, exposure, settings, section, rival)
-    attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": rival.seed}
+        ladder = Ladder(request, goal, section)
+        outcome = climb(ladder, MettsRival(ladder, identity["seed"]))
+    attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": identity["seed"]}
     attrs |= outcome.attrs
-    for rung in rival.paid.values():
-        attrs["cost"], attrs["work"] = attrs["cost"] + rung.attrs["cost"], attrs["work"] + rung.work
     variables = outcome.variables(
-        lambda key, values: measurements[key].labels.wrap(values[0], attrs), PARTS
+        lambda key, values: request.measurements[key].labels.wrap(values[0], attrs), PARTS
     )
     return merge(variables, attrs)

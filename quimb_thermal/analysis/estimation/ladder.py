@@ -15,13 +15,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...evolution.settings import Settings
 from ...files.checkpoint import Section
 from ...support.errors import collected, silenced
 from .bounds import ROUNDING, SLOWEST, Verdict
-from .rungs import Exposure, Fineness, Rung
-
-Run = Callable[[Fineness, Settings, Section], Rung]
+from .request import Goal, Request
+from .rungs import Fineness, Rung
 
 # The `Fineness.rate` of the first rung. TDVP's is low, as there a cap truncates more cheaply.
 _GATES_FROM, _TDVP_FROM = 2**-8, 2**-12
@@ -47,33 +45,34 @@ def _fall(verdict: Verdict) -> float:
 
 
 class Ladder:
-    """The rungs of one problem, each of which is `run` once and kept in a checkpoint.
+    """The rungs of one request, each of which is run once and kept in a checkpoint.
 
-    A `timed` ladder may be stopped at any moment, and so climbs in smaller strides.
+    A ladder with a `max_time` may be stopped at any moment, and so climbs in smaller strides.
     """
 
-    def __init__(
-        self, run: Run, exposure: Exposure, settings: Settings, section: Section, timed: bool
-    ) -> None:
-        self._run, self.exposure, self.settings, self._section = run, exposure, settings, section
+    def __init__(self, request: Request, goal: Goal, section: Section) -> None:
+        self.request, self.goal, self.section = request, goal, section
         # The smallest factor by which one verdict aims to cut the error of the one before.
-        self.stride = CLOSING ** (2 if timed else 5)
-        self.gates, self.limit = settings.route != "tdvp", settings.max_bond or 2**30
+        self.stride = CLOSING ** (2 if goal.max_time else 5)
+        self.gates, self.limit = request.gates, request.settings.max_bond or 2**30
         self.first_rate = _GATES_FROM if self.gates else _TDVP_FROM
         # Gates reach an accuracy soonest by the threshold alone, so a cap only guards their bonds.
-        self._lifts_cap = self.gates and not (timed or settings.max_bond)
+        self._lifts_cap = self.gates and not (goal.max_time or request.settings.max_bond)
         self.obstacle = "finer settings no longer help in double precision"
         self.on_step: Callable[[], Any] = lambda: None
         self._reached = section.section("reached")
         done = (group for name, group in section.saved().items() if name.endswith(".rung"))
         self.known = {rung.fineness: rung for rung in map(Rung.decode, done)}
+        # The longest run of METTS under each name, whose work counts too.
+        paid = section.section("paid").saved().items()
+        self.sampled = {name.partition(".")[0]: Rung.decode(group) for name, group in paid}
 
     def rung(self, fineness: Fineness) -> Rung:
         """Return the run at a fineness, and make it if it is not yet known."""
         if fineness in self.known:
             return self.known[fineness]
-        base, section = self.settings, self._section.section(fineness.name)
-        effort = self._section.section(f"{fineness.name}_effort")
+        base, section = self.request.settings, self.section.section(fineness.name)
+        effort = self.section.section(f"{fineness.name}_effort")
         spent = dict(effort.saved().get("spent", xr.Dataset(attrs={"work": 0, "seconds": 0})).attrs)
         start = monotonic() - spent["seconds"]
 
@@ -84,18 +83,19 @@ class Ladder:
             if base.on_step:
                 base.on_step(t, sizes, *totals)
 
+        settings = replace(fineness.settings(base), on_step=on_step)
         with collected() as warnings, silenced("cap"):
-            rung = self._run(fineness, replace(fineness.settings(base), on_step=on_step), section)
+            rung = self.request.run(fineness, settings, section)
         work, seconds = float(spent["work"]), float(monotonic() - start)
         rung = rung._replace(warnings=warnings, work=work, seconds=seconds)
         section.replace({"rung": rung.encode()})
         effort.replace({})
         return self.known.setdefault(fineness, rung)
 
-    def _verdict(self, rungs: list[Rung]) -> Verdict:
-        finenesses = json.dumps([rung.fineness for rung in rungs])
-        self._reached.replace({"verdict": xr.Dataset(attrs={"levels": finenesses})})
-        return Verdict(rungs, self.gates, self.exposure)
+    def _verdict(self, finenesses: list[Fineness]) -> Verdict:
+        rungs = list(map(self.rung, finenesses))
+        self._reached.replace({"verdict": xr.Dataset(attrs={"levels": json.dumps(finenesses)})})
+        return Verdict(rungs, self.request)
 
     def _within_limit(self, cap: float) -> int:
         """Round a cap. One near the limit becomes it, or the last rung would differ little."""
@@ -134,31 +134,29 @@ class Ladder:
     def _exhausted(self, rung: Rung) -> bool:
         return rung.capped and rung.fineness.max_bond == self.limit
 
-    def _extended(self, verdict: Verdict, tol: float) -> list[Rung]:
-        """Run the next one or two rungs towards `tol`."""
+    def _next(self, verdict: Verdict, tol: float) -> list[Fineness]:
+        """Choose the next one or two rungs towards `tol`."""
         last, needed = verdict.last, AIM * tol / verdict.reducible
         if verdict.capped and not self._lifts_cap:
-            return [self.rung(self._wider(verdict, needed))]
+            return [self._wider(verdict, needed)]
         # At a cap, and just after it is lifted, the bound says little of what the threshold leaves.
         if verdict.capped or (needed < CLOSING and (last.capped or not verdict.rungs[-2].capped)):
             factor = 1.0 if verdict.capped else max(needed, self.stride) / CLOSING
-            far = self.jumped(last.fineness, factor)
-            middle = self.rung(self._with_room(far, last))
-            if self._exhausted(middle):
-                return [middle]
-            return [middle, self.rung(self._with_room(self.closing(middle.fineness), middle))]
-        return [self.rung(self._with_room(self.closing(last.fineness), last))]
+            far = self._with_room(self.jumped(last.fineness, factor), last)
+            if self._exhausted(middle := self.rung(far)):
+                return [far]
+            return [far, self._with_room(self.closing(far), middle)]
+        return [self._with_room(self.closing(last.fineness), last)]
 
     def first(self) -> Verdict:
         """Return the verdict of the first two rungs, or the last that a checkpoint holds."""
         for saved in self._reached.saved().values():
             finenesses = [Fineness(*fields) for fields in json.loads(saved.attrs["levels"])]
             if finenesses[-1].max_bond <= self.limit:
-                return self._verdict(list(map(self.rung, finenesses)))
+                return self._verdict(finenesses)
         cap = self.limit if self._within_limit(_FIRST_CAP) == self.limit else _FIRST_CAP
         lower = Fineness(self.first_rate, 1, cap * 2 // 3)
-        finenesses = [lower, self.closing(lower)._replace(max_bond=cap)]
-        return self._verdict(list(map(self.rung, finenesses)))
+        return self._verdict([lower, self.closing(lower)._replace(max_bond=cap)])
 
     def above(self, verdict: Verdict, tol: float) -> Iterator[Verdict]:
         """Yield ever better verdicts, until more rungs cannot help."""
@@ -167,8 +165,8 @@ class Ladder:
             if self._exhausted(verdict.last):
                 self.obstacle = f"max_bond={self.limit} binds"
                 return
-            before = verdict
-            yield (verdict := self._verdict([*before.rungs, *self._extended(before, tol)]))
+            before, below = verdict, [rung.fineness for rung in verdict.rungs]
+            yield (verdict := self._verdict(below + self._next(before, tol)))
             improving = verdict.last.capped or verdict.reducible < before.reducible / 2
             stalled = 0 if improving else stalled + 1
 
