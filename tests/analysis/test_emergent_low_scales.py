@@ -1,12 +1,14 @@
 """Models in which a scale far below that of their terms emerges, and is easily truncated away."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from helpers import close
 
 import quimb_thermal as qth
 
-ENDS = qth.Product({0: "Sz", 7: "Sz"})
+ENDS, ENERGY = qth.Product({0: "Sz", 7: "Sz"}), qth.Energy()
 
 
 def weak_ends(L, j):
@@ -35,6 +37,23 @@ def test_a_cap_that_cuts_off_the_coupling_leaves_a_wide_bar(integrator):
     with pytest.warns(qth.AccuracyWarning, match="max_bond=64 binds"):
         answer = qth.estimate(weak_ends(8, 0.05), 100, {"x": ENDS}, **run)
     assert not answer.converged and abs(answer.x + 0.00563579) <= answer.x_err
+
+
+def test_the_bar_counts_the_many_short_steps_of_tdvp_under_a_cap():
+    """Each step loses little of the singlet of two ends, so the discarded weight is small."""
+    chains, j = [(0, 1, 2, 3), (4, 5, 6, 9), (7, 8, 10, 11)], [0.26, 1, 0.26]
+    H = qth.xxz([bond for chain in chains for bond in pairwise(chain)], j=3 * j)
+    with pytest.warns(qth.AccuracyWarning, match="max_bond=16 binds"):
+        answer = qth.estimate(H, 110, {"E": ENERGY}, tol=1e-3, max_bond=16)
+    right = 3 * qth.exact.measure(qth.xxz(4, j=j), 110, ENERGY)
+    assert not answer.converged and abs(answer.E - right) <= answer.E_err
+
+
+def test_the_bar_counts_every_gate_after_which_a_cap_cuts_the_coupling():
+    H, ends = weak_ends(6, 0.12), qth.Product({0: "Sz", 5: "Sz"})
+    with pytest.warns(qth.AccuracyWarning, match="max_bond=16 binds"):
+        answer = qth.estimate(H, 100, {"x": ends}, tol=1e-3, max_bond=16)
+    assert abs(answer.x - qth.exact.measure(H, 100, ends)) <= answer.x_err
 
 
 def test_a_table_with_tol_keeps_the_coupling():

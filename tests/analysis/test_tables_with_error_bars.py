@@ -54,6 +54,32 @@ def test_bars_stay_near_the_error_where_two_rungs_of_tdvp_agree_by_chance():
         assert (abs(table[name] - exact) < 2 * table[f"{name}_err"]).all()
 
 
+def test_two_thresholds_in_one_gap_of_the_schmidt_weights():
+    """Both first rungs keep 4 states at β = 0.45. The reference is Bogoliubov's spectrum."""
+    levels = [0.125, -0.759, -0.754, 0.026, 0.276, -0.52, 0.46, -0.972, -1.025, -1.051, -0.418, -1]
+    op, betas, beside = qth.op, np.array([0.135, 0.45, 0.54]), np.eye(12, k=1)
+    bonds = sum(op("cdag", i) * (0.3 * op("cdag", i + 1) - op("c", i + 1)) for i in range(11))
+    terms = bonds + bonds.H + sum(level * op("n", i) for i, level in enumerate(levels))
+    table = qth.thermodynamics(qth.Hamiltonian([qth.Site("fermion")] * 12, terms), betas, tol=0.02)
+    modes = np.linalg.svd(np.diag(levels) - 0.7 * beside - 1.3 * beside.T, compute_uv=False)
+    x = np.outer(betas, modes) / 2
+    assert (
+        abs(table.heat_capacity - ((x / np.cosh(x)) ** 2).sum(1)) <= table.heat_capacity_err
+    ).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*correlation length")
+def test_a_mean_between_two_phases_is_met_until_their_domains_are_too_long():
+    """A domain wall costs 4, so ξ ≈ exp(4β) / 2, and μ must be right to 1 / ξ."""
+    z = [qth.op("Sz", i) for i in range(3)]
+    H = qth.Hamiltonian([qth.Site("spin")], -4 * z[0] * z[1] - 2 * z[0] * z[2], infinite=True)
+    run = {"mean": {"Sz": -0.05}, "quantities": ["energy", "moment"], "tol": 1e-3}
+    table = qth.thermodynamics(H, [4], **run)
+    assert_bounded(table, {"moment": -0.05, "energy": -1.5 + 4 * np.exp(-16)}, 1e-3)
+    with pytest.raises(ValueError, match=r"two phases coexist.*higher temperature"):
+        qth.purify(H, 20, mean=run["mean"])
+
+
 @pytest.mark.slow
 def test_an_infinite_gas_at_a_mean_density():
     """Half filling needs no chemical potential beyond the one in H."""

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from problems import FAULTS, LARGE, METHODS, check, problem
 from problems import observables as ob
-from problems.drawing import Problem, Trial
+from problems.drawing import Problem, Trial, between_the_ends
 from problems.frames import Frame
 from problems.methods import Run
 from problems.models import SPIN, Model, density, heisenberg
@@ -92,6 +92,16 @@ def test_a_large_reference_agrees_with_dense_matrices(family, seed, beta):
         assert np.allclose(o.truth(solved), o.truth(dense), 1e-8, 1e-8), o
 
 
+def test_a_cap_explains_the_amplitude_that_all_its_steps_lose():
+    """The weight is small, but 365 steps add it up to the whole singlet of the two ends."""
+    couplings = enumerate([0.12, 1, 1, 1, 0.12])
+    terms = [term for i, j in couplings for term in heisenberg(j, i, i + 1)]
+    model = Model("weak chain", (SPIN,) * 6, terms, beta=360.0)
+    trial = Trial("purify, max_bond", [between_the_ends(model)], [Frame(model)], {"max_bond": 16})
+    [outcome] = check(Problem(0, model, Reference(model), [trial]), trial)
+    assert outcome.verdict == "warned", outcome
+
+
 CAP = "max_bond=8 binds from beta=1 on, and has cost a weight of {} beyond what eps discards."
 CHAINS = "The chains disagree on 'x'."
 MISSED = "The error is 0.1, above tol=0.001: finer settings no longer help. Its bars still hold."
@@ -136,7 +146,7 @@ def test_a_warning_excuses_only_what_it_can_cause(
             warnings.warn(message, qth.AccuracyWarning, stacklevel=1)
         points = {share: Reference(replace(model, beta=4 * share)) for share in (0.3, 1, 1.2)}
         energies = {share: ob.Energy().truth(point) + 0.002 for share, point in points.items()}
-        evidence = {"largest_bond": 8, "energies": energies, "negative": ("entropy",)}
+        evidence = {"largest_bond": 8, "cuts": 25, "energies": energies, "negative": ("entropy",)}
         return Run(lambda o: (o.truth(reference) + error, 0.01), **evidence)
 
     monkeypatch.setitem(METHODS, method, replace(METHODS[method], run=run))

@@ -11,9 +11,9 @@ from math import inf, sqrt
 import numpy as np
 
 from . import observables as ob
+from .references import Classical
 from .solutions import Reference
 
-AMPLITUDES = 10  # a weight w lost in a hundred equal steps is an amplitude of 10 √w
 WIDENED = 5  # the factor on error bars that a warning calls unreliable
 UNRESOLVED = 1e-6  # levels that are closer, as a share of the size of H, may pass for one
 
@@ -105,9 +105,9 @@ def _anything(reading, match):
 
 
 def _lost_weight(reading, match):
-    return np.minimum(
-        AMPLITUDES * sqrt(float(match["weight"])) * reading.size, _anything(reading, match)
-    )
+    """N cuts of a bond that lose a weight w move the state by A ≤ √(N w), and ⟨O⟩ by 2 A ‖O‖."""
+    amplitude = sqrt(reading.run.cuts * float(match["weight"]))
+    return np.minimum(2 * amplitude * reading.size, _anything(reading, match))
 
 
 def _its_bars(reading, match):
@@ -182,6 +182,13 @@ def causes_of(message):
     """Return the match, the test and the explanation of each cause that a message names."""
     matches = ((re.search(pattern, message), row) for pattern, row in CAUSES.items())
     return [(match, *row) for match, row in matches if match]
+
+
+def is_beyond_precision(error, reference):
+    """Whether `mean=` is rightly refused: two phases alternate in domains of unresolved length."""
+    if "two phases coexist" not in str(error) or reference.kind is not Classical:
+        return False
+    return reference.state.length() >= Classical.LONGEST
 
 
 def is_about_the_model(message):

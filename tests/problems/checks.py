@@ -11,22 +11,22 @@ import numpy as np
 import quimb_thermal as qth
 
 from . import observables as ob
-from .causes import Reading, causes_of, is_about_the_model
+from .causes import Reading, causes_of, is_about_the_model, is_beyond_precision
 from .frames import Frame
 from .methods import METHODS, asked
 from .references import Unknown
 
 # Tolerances are shares of an observable's natural size, or of its value where that is larger.
-DEFAULTS = 1e-4  # default settings aim at 1e-5 or better, so this is a fault and not bad luck
+DEFAULTS = 1e-4  # ten times the error that evolution/defaults.py aims at for a correlator
 ROUNDING = 1e-7  # `exact`, levels, and beyond the bars of `tol`: a shift of H costs digits
-SAMPLED = 5e-4  # beyond the bars of METTS, whose truncation error √eps / dt is about 1.5e-4
-BARS = 5  # standard errors of METTS, which chance exceeds once in a million
-BOUNDS = 2  # times `key_err`, which the manual shows exceeded by 1.7; `tol` itself must hold
+SAMPLED = 5e-4  # beyond the bars of METTS, whose gates truncate by √eps / dt = 1.5e-4
+BARS = 5  # standard errors of METTS, which normal noise exceeds less than once in a million
+BOUNDS = 2  # times `key_err`, which is an estimate and no proof; `tol` itself must hold
 LENGTHS = 0.05  # a correlation length is read from the lightest parts of a state
 GROUND = 1e-3  # a state errs by the root of its energy's error
 
-# Only what the manual allows is drawn, so a refusal is a fault too. A warning is "misblamed" if its
-# cause is impossible, or has no bearing on a value that is wrong.
+# Only valid input is drawn, so a refusal is a fault too, unless the reference confirms its cause. A
+# warning is "misblamed" if its cause is impossible, or has no bearing on a value that is wrong.
 FAULTS = ("unknown warning", "misblamed", "refused", "wrong", "crashed")
 # From the best to the worst. "doubted" is right but has a warning, and "warned" is off by no more
 # than its warning explains. A value is "unchecked" if there is nothing to compare it to.
@@ -145,6 +145,7 @@ def check(problem, trial):
         for k, (reading, messages) in enumerate(_readings(problem, trial, frame)):
             if isinstance(reading, Exception):
                 verdict = "refused" if _is_refusal(reading) else "crashed"
+                verdict = "warned" if is_beyond_precision(reading, problem.reference) else verdict
                 note, details = repr(reading)[:200], traceback.format_exception(reading)
             else:
                 verdict, note = judge(reading, messages, *standards[k])

@@ -23,6 +23,7 @@ from .models import pick, spread
 from .solutions import BEYOND_DENSE
 
 SAMPLES = 80
+GATES_ON_BOND = 6  # in one step of Blanes and Moan
 
 STATIC = (ob.Energy, ob.Local, ob.Correlator, ob.Matrix, ob.Product, ob.Expression, ob.Hermitian)
 STATIC += (ob.Connected,)
@@ -39,6 +40,7 @@ class Run:
     read: Callable  # from an observable to its result and its error bar, which may be None
     unit: float = 1.0  # of the energies in its warnings
     largest_bond: float = inf  # that it had, or could have had
+    cuts: float = 1  # how often a capped cooling has truncated each bond
     energies: dict = field(default_factory=dict)  # of a table, by the share of the model's β
     negative: tuple = ()  # the variables of a table that are below zero somewhere
 
@@ -48,12 +50,30 @@ def asked(tol, observables, model):
     return tol * min(o.size(model) for o in observables)
 
 
+class _Watch:
+    """As `on_step`, it keeps the time and the largest bond of each step."""
+
+    def __init__(self):
+        self.seen = []
+
+    def __call__(self, time, sizes, *_):
+        self.seen.append((time, max(sizes)))
+
+    def evidence(self, result):
+        """What a warning of the cap is held against. Each cooling begins again at the time 0."""
+        if not self.seen:
+            return {}
+        times, bonds = np.transpose(self.seen)
+        coolings = 1 + np.sum(np.diff(times) <= 0)
+        in_step = 1 if result.attrs["integrator"] == "tdvp" else GATES_ON_BOND
+        return {"largest_bond": bonds.max(), "cuts": in_step * len(times) / coolings}
+
+
 def _watched(options):
-    """Return the options, and a list that gets each step's largest bond if they hold a cap."""
-    if "max_bond" not in options or "tol" in options:
-        return options, [inf]
-    bonds = [1]
-    return options | {"on_step": lambda time, sizes, *_: bonds.append(max(sizes))}, bonds
+    """Return the options, and a `_Watch` that is among them if they hold a cap."""
+    watch = _Watch()
+    capped = "max_bond" in options and "tol" not in options
+    return options | ({"on_step": watch} if capped else {}), watch
 
 
 def _attribute(source, key, frame):
@@ -86,9 +106,9 @@ def _named(observables, frame):
 
 
 def purify(frame, observables, seed, **options):
-    options, bonds = _watched(options)
+    options, watch = _watched(options)
     state = _purified(frame, **options)
-    return _reader(state, frame, largest_bond=max(bonds))
+    return _reader(state, frame, **watch.evidence(state))
 
 
 def cool(frame, observables, seed):
@@ -102,7 +122,7 @@ def save_and_load(frame, observables, seed):
 def thermodynamics(frame, observables, seed, **options):
     fields = [o.terms for o in observables if isinstance(o, ob.Susceptibility)]
     shares = (0.3, 1, 1.2)[: 3 if frame.beta else 1]
-    options, bonds = _watched(options)
+    options, watch = _watched(options)
     if "tol" in options:
         options["tol"] = asked(options["tol"], observables, frame.model)
     table = qth.thermodynamics(
@@ -128,7 +148,7 @@ def thermodynamics(frame, observables, seed, **options):
 
     energies = dict(zip(shares, ob.Energy().read(table.energy, frame), strict=True))
     negative = tuple(key for key in ("entropy", "heat_capacity") if (table[key] < 0).any())
-    return Run(read, largest_bond=max(bonds), energies=energies, negative=negative)
+    return Run(read, energies=energies, negative=negative, **watch.evidence(table))
 
 
 def exact(frame, observables, seed):
@@ -157,13 +177,13 @@ def estimate(frame, observables, seed, tol, **options):
 
 
 def metts(frame, observables, seed, **options):
+    options, watch = _watched(options)
     options |= {"samples": SAMPLES, "chains": 2, "seed": seed, "workers": 1} | frame.ensemble
     run = qth.metts(frame.hamiltonian(), frame.beta, _named(observables, frame), **options)
     dims = [d for _, d in frame.model.sites]
     widest = max(min(prod(dims[:i]), prod(dims[i:])) for i in range(len(dims)))
-    return Run(
-        lambda o: (run[type(o).__name__], run[type(o).__name__ + "_err"]), largest_bond=widest
-    )
+    evidence = watch.evidence(run) | {"largest_bond": widest}
+    return Run(lambda o: (run[type(o).__name__], run[type(o).__name__ + "_err"]), **evidence)
 
 
 def lowest_states(frame, observables, seed):

@@ -132,19 +132,19 @@ class Classical(State):
         return total
 
     def covariance(self, A, B):
-        if self._length() >= self.LONGEST:
+        if self.length() >= self.LONGEST:
             raise Unknown
         # A complex step, since a finite one would have to be far below 1 / length.
         return Classical(self.model, self.K + al.scaled(B, -1e-30j)).expect(A).imag * 1e30
 
-    def _length(self):
+    def length(self):
         second = np.sort(abs(np.linalg.eigvals(self.steps)))[-2]
         return 2 / max(-np.log(max(second, 1e-300)), 2 / self.LONGEST)
 
     def correlation_length(self):
-        if np.sort(abs(self.first))[-2] < 1e-28:  # the manual gives 0 for what is below rounding
+        if np.sort(abs(self.first))[-2] < 1e-28:  # the package gives 0 for what is below rounding
             raise Unknown
-        return self._length()
+        return self.length()
 
 
 class OpenClassical(State):

@@ -3,8 +3,9 @@
 The error has a part that the runs show, and one that they cannot.
 
 *Shown.* A run's error is proportional to step⁴ and to its `Fineness.rate`. If the last run has s
-times the error of the one before, that is ``s / (1 - s)`` times their difference. Where the bond is
-the limit, the discarded weights give s well enough to subtract that error.
+times the error of the one before, that is ``s / (1 - s)`` times their difference. The settings
+predict s, and the discarded weights check it. Where the bond is the limit, they give s well enough
+to subtract that error.
 
 *Hidden.* A Schmidt vector never enters the state if one step adds less of it than truncation takes.
 A weak effective coupling can so be lost in every step of both runs, which then agree. Such losses
@@ -33,6 +34,8 @@ _MARGIN = 2.0
 _HIDDEN = 0.04
 # The same if all of the weight is one coupling: an amplitude A of S·S moves ⟨SᶻSᶻ⟩ by A / 2√3.
 _WHOLE = 0.5 / np.sqrt(3)
+# A step of Blanes and Moan applies this many gates to each bond, and truncates it after each.
+_GATES_ON_BOND = 6
 # Errors that a bond causes follow this power of the discarded weight.
 _POWER = 0.8
 # A run is not yet asymptotic if it keeps this share of the error, or discards this weight.
@@ -85,6 +88,7 @@ class _Change(NamedTuple):
 
     shrink: np.ndarray  # s, the ratio of the two errors
     correction: np.ndarray  # what to add to the second run to extrapolate
+    linear: np.ndarray  # the same if the error follows the lost amplitude A
     capped: np.ndarray  # whether the cap on the bond limits both runs
     lifted: np.ndarray  # whether it limits only the first
     trotter: np.ndarray  # the largest share of the error that Trotter steps can cause
@@ -100,8 +104,12 @@ class Verdict:
         return Reading.aligned(self.request.duration(key), self.last.readings[key].values)
 
     def _steps(self, key: str) -> np.ndarray:
-        """Return the number N of steps behind each value of the last rung, which may be below 1."""
+        """Return how many of its longest steps the last rung needs, which may be below 1."""
         return self._duration(key) / self.last.attrs["dt"]
+
+    def _taken(self, rung: Rung, key: str) -> np.ndarray:
+        """Return the number N of steps that a rung really took for each value."""
+        return np.maximum(self._duration(key) / min(rung.step, rung.attrs["dt"]), 1)
 
     def _loss(self, key: str) -> np.ndarray:
         """Return the lost amplitude A, with TDVP's projection error, which discards no weight."""
@@ -119,12 +127,19 @@ class Verdict:
         by_steps = step ** (4 if self.gates else 2) * (step < 1)
         # Shorter gates at one rate truncate a little less.
         by_rate = newer.fineness.rate / older.fineness.rate * (step**0.5 if self.gates else 1)
+        # That predicts the fall of √w, which is slower if both thresholds lie in one gap of the
+        # Schmidt weights. A weight below the finer threshold is lost to both in any case.
+        by_loss = np.sqrt(new.discarded / (old.discarded + newer.attrs["eps"]))
+        by_amplitude = by_loss * np.sqrt(self._taken(newer, key) / self._taken(older, key))
         by_weight = (new.discarded / np.maximum(old.discarded, 1e-300)) ** _POWER
-        both = old.capped & new.capped
-        shrink = np.clip(np.where(both, by_weight, max(by_steps, by_rate)), ROUNDING, SLOWEST)
-        correction = (finite(new.values) - finite(old.values)) * shrink / (1 - shrink)
+        both, difference = old.capped & new.capped, finite(new.values) - finite(old.values)
+        # What both have lost when warmer is still missing, so the slowest fall so far counts.
+        by_threshold = np.maximum.accumulate(by_loss).clip(max(by_steps, by_rate))
+        shrink = np.where(both, by_weight, by_threshold)
+        shrink, slower = (np.clip(s, ROUNDING, SLOWEST) for s in (shrink, by_amplitude))
+        correction, linear = (difference * s / (1 - s) for s in (shrink, slower))
         trotter = self.gates * ~both * np.minimum(by_steps / shrink, 1.0)
-        return _Change(shrink, correction, both, old.capped & ~new.capped, trotter)
+        return _Change(shrink, correction, linear, both, old.capped & ~new.capped, trotter)
 
     def _hidden(self, key: str, asymptotic: np.ndarray) -> np.ndarray:
         """Return the error that the last two runs may have in common."""
@@ -144,7 +159,9 @@ class Verdict:
         if not self.gates and self.last.fineness.max_bond < self.request.second_order:
             late = steps + FREE_STEPS[0]
         share = np.where(reading.discarded > _HEAVY, 1.0, _WHOLE) * reading.capped
-        by_cap = share * np.sqrt(late * reading.discarded)
+        # It cuts that coupling off again in each step that is taken, and after each gate.
+        cuts = self._taken(self.last, key) * (_GATES_ON_BOND if self.gates else 1)
+        by_cap = share * np.sqrt(late / np.maximum(steps, 1) * cuts * reading.discarded)
         # A term J SᶻSᶻ builds the amplitude J t / 4, and moves its own mean by half of that. It may
         # be missing if about as much was lost: A counts the gates of a step as unrelated.
         weakest = self.request.terms.weakest * self._duration(key) / 4
@@ -170,7 +187,8 @@ class Verdict:
         rounding = rounding * self.last.fineness.pieces**0.5  # each step adds its own
         early = (change.shrink >= SLOWEST) | (reading.discarded > _HEAVY)
         early = reading.capped & (early | (~capped_thrice & (shown > rounding)))
-        error = error + _MARGIN * shown * early
+        # In early runs the power of the weight is unconfirmed, and the error may only follow A.
+        error = error + _MARGIN * np.maximum(shown, _envelope(change.linear)) * early
         trotter = error * change.trotter
         statistical = -ndtri(_RISK / 2 / values.size) * reading.noise + 0 * error
         hidden = self._hidden(key, ~early) + reading.least + rounding

@@ -73,12 +73,15 @@ class Ladder:
             return self.known[fineness]
         base, section = self.request.settings, self.section.section(fineness.name)
         effort = self.section.section(f"{fineness.name}_effort")
-        spent = dict(effort.saved().get("spent", xr.Dataset(attrs={"work": 0, "seconds": 0})).attrs)
+        spent = dict.fromkeys(("work", "seconds", "steps", "span", "time"), 0.0)
+        spent |= effort.saved().get("spent", xr.Dataset()).attrs
         start = monotonic() - spent["seconds"]
 
         def on_step(t: float, sizes: np.ndarray, *totals: Any) -> None:
             spent["work"] += float(base.cost_model(sizes).sum())
-            effort.replace({"spent": xr.Dataset(attrs=spent | {"seconds": monotonic() - start})})
+            spent["span"] += min(abs(t - spent["time"]), abs(t))  # each evolution starts at 0
+            spent.update(steps=spent["steps"] + 1, time=t, seconds=monotonic() - start)
+            effort.replace({"spent": xr.Dataset(attrs=spent)})
             self.on_step()
             if base.on_step:
                 base.on_step(t, sizes, *totals)
@@ -86,8 +89,9 @@ class Ladder:
         settings = replace(fineness.settings(base), on_step=on_step)
         with collected() as warnings, silenced("cap"):
             rung = self.request.run(fineness, settings, section)
+        step = spent["span"] / spent["steps"] if spent["span"] else inf
         work, seconds = float(spent["work"]), float(monotonic() - start)
-        rung = rung._replace(warnings=warnings, work=work, seconds=seconds)
+        rung = rung._replace(warnings=warnings, work=work, seconds=seconds, step=step)
         section.replace({"rung": rung.encode()})
         effort.replace({})
         return self.known.setdefault(fineness, rung)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from math import prod
+from math import inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +74,7 @@ class Rung(NamedTuple):
     warnings: Sequence[str] = ()
     work: float = 0.0  # the cost model, summed over the steps
     seconds: float = 0.0
+    step: float = inf  # the mean length of its steps. TDVP's can be far below their largest, `dt`
 
     @property
     def capped(self) -> bool:
