@@ -62,6 +62,7 @@ def warn_if_capped(
         warn(
             f"max_bond={max_bond} binds from {clock}={since:.4g} on, and has cost a weight of "
             f"{weight:.2e} beyond what eps discards. Raise max_bond, or check that this is small "
-            f"enough. {harm}".strip(),
+            "enough: over M truncations, it can move a value by 2√(M × weight) of its size. "
+            f"{harm}".strip(),
             topic="cap",
         )
