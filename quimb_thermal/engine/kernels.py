@@ -5,13 +5,12 @@ from typing import Any
 
 from numba import boolean, complex64, complex128, float32, float64, from_dtype, int64, types
 
-from .dmrg import dispatch as dmrg
-from .dmrg.sweep import Task
+from .dmrg import sweep as dmrg
 from .mps import b_form, collapse
 from .native.jit import KERNELS, Kernel
 from .operators import contraction, lanczos, links, overlap
-from .tdvp import dispatch as tdvp
 from .tdvp import expansion
+from .tdvp import sweep as tdvp
 from .tebd import sweep
 from .tensors import block_kernels, bonds, qr, table, truncation
 
@@ -27,8 +26,7 @@ def _type(value: Any, named: Any = None) -> Any:
     return types.BaseTuple.from_types(list(map(_type, value)), named)
 
 
-_PLAIN_RULE, _GENERATOR = (_REAL, _INT, _REAL), (_INT,) * 4
-_RULE = _type(_PLAIN_RULE, truncation.Rule)
+_RULE, _GENERATOR = _type((_REAL, _INT, _REAL), truncation.Rule), (_INT,) * 4
 
 
 def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
@@ -37,11 +35,11 @@ def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
     mps = _type((data, _INTS, _INTS, _INTS, _TABLE, _TABLE), table.Packed)
     tensors = [(array, _INTS) for array in (_TABLE, _INTS, _TABLE, data)]
     mpo = [(array, _INTS) for array in (_TABLE, data, _REALS, _INTS)]
-    yield dmrg, "_swept", tensors, mpo, _type((_RULE, *[_REAL] * 4), Task), _GENERATOR
+    yield dmrg, "swept", tensors, mpo, (_type((_RULE, *[_REAL] * 4), dmrg.Task), _GENERATOR)
     how = _type((_REAL, _INT, _INT, boolean), expansion.Widening)
-    yield tdvp, "_expanded", tensors, mpo, how, _GENERATOR
+    yield expansion, "expanded", tensors, mpo, (how, _GENERATOR)
     accuracy = _type((_REAL, _REAL, boolean), lanczos.Accuracy)
-    yield tdvp, "_evolved", tensors, mpo, complex128, accuracy, _RULE
+    yield tdvp, "evolved", tensors, mpo, (complex128, accuracy, _RULE)
 
     gates, how = (rows, _INTS, _REAL[:, :, ::1]), (_INT, boolean, boolean)
     records = from_dtype(sweep.RECORD)[::1], _TABLE
@@ -55,16 +53,15 @@ def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
     factors, found = (_INTS, data, data), (data, data, _REALS, _REALS)
     yield qr, "qr_blocks", *_RANGE, data, _TABLE, factors
     yield qr, "close_gaps", _TABLE, factors
-    yield truncation, "_stage_resolution", data, _TABLE, _PLAIN_RULE
-    yield truncation, "_stage_vectors", *_RANGE, data, _TABLE, (_REAL, _REAL, boolean), found
-    yield truncation, "_stage_selection", _TABLE, _REAL, _PLAIN_RULE, found
+    yield truncation, "_stage_vectors", *_RANGE, data, _TABLE, _REAL, _RULE, found
+    yield truncation, "_stage_selection", _TABLE, _REAL, _RULE, found
     yield truncation, "_stage_projection", *_RANGE, _TABLE, found, factors
     yield truncation, "_stage_norm", _TABLE, _INTS, data, _REALS
 
     each, tables = (_TABLE, data, _REALS), [_TABLE] * 4
     yield contraction, "plan", tables, _TABLE, each, _INTS, _INT, [(_INT, _REAL)] * 3
     for either in (data, single[::1]):
-        yield contraction, "run", _TABLE, _INTS, either, _INT, *[either] * 3, data, _TABLE, _INTS
+        yield contraction, "run", (_TABLE, _INTS, _INT), _TABLE, _INTS, [either] * 3, either, data
         yield contraction, "identity_channel", either, _TABLE, _REAL
         yield block_kernels, "transpose_blocks", *_RANGE, either, _TABLE, either, _TABLE
     yield links, "apply_links", data, data, tables, _type(each, links.Links)
@@ -88,7 +85,6 @@ def _of_indices() -> Iterator[tuple[Any, ...]]:
     """Do the same for the kernels that see no entries."""
     yield lanczos, "_expansion", _INT, complex128, _REAL, _REAL[:, ::1], complex128[::1]
     yield lanczos, "_total", _REALS
-    yield links, "_exchanged", _TABLE
     yield expansion, "_amplitudes", _TABLE, _REALS, _TABLE, _TABLE
     yield expansion, "_few_lacking", _TABLE
     yield expansion, "_has_room", _TABLE, _TABLE, _INT

@@ -20,7 +20,7 @@ from processes import (
 
 import quimb_thermal as qth
 from quimb_thermal.engine.native.generators import addresses_of, generator_at
-from quimb_thermal.engine.native.jit import entry
+from quimb_thermal.engine.native.jit import KERNELS, entry
 from quimb_thermal.engine.operators import flat
 from quimb_thermal.support.threads import shared, team
 
@@ -72,10 +72,8 @@ def test_no_entry_runs_python_code_in_which_a_signal_could_be_handled():
         finally:
             sys.setprofile(None)
             threading.setprofile(None)
-    modules = [m for name, m in sys.modules.items() if name.startswith("quimb_thermal.")]
-    members = [member for module in modules for member in vars(module).values()]
-    members += [getattr(member, "__wrapped__", None) for member in members]  # of `in_parts`
-    entries = {f.__wrapped__ for f in members if getattr(f, "__code__", None) is CALL}
+    ours = (kernel for (module, _), kernel in KERNELS.items() if module.startswith("quimb_thermal"))
+    entries = {kernel.function for kernel in ours}
     assert reached == entries, "the workload must call every entry"
     assert not inside
 

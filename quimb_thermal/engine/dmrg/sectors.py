@@ -1,18 +1,19 @@
 """DMRG within one sector, and the overlaps and sums of its states."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from ..mps.finite import FiniteMps
 from ..mps.protocol import State
-from ..operators.environment import across, across_mpo, edge
+from ..operators.environment import across_mpo, edge, overlaps
 from ..operators.mpo import superposed
 from ..symmetry.pure import PureLabels
 from ..tdvp.sweep import recentre
-from ..tensors.tensor import Tensor, no_leg, packed
+from ..tensors.tensor import Tensor, packed
 from ..tensors.truncation import Rule
-from .dispatch import dispatched
+from . import dispatch
 from .sweep import SweepReport, Task
 
 
@@ -40,17 +41,10 @@ class Sectors(PureLabels):
         H = self.operator(bra, ket)
         return across_mpo(edge(ket[0].inner, H.channels[0], self.dtype), H, ket, bra)
 
-    def overlaps(self, bra: Sequence[Tensor], ket: Sequence[Tensor]) -> Tensor:
-        """Do as `energies`, for the identity."""
-        env = edge(ket[0].inner, no_leg(), self.dtype)
-        for pair in zip(bra, ket, strict=True):
-            env = across(env, *pair)
-        return env
-
     def elements(self, bra: State, ket: State) -> tuple[complex, complex]:
         """Return ``⟨bra|H|ket⟩`` and ``⟨bra|ket⟩``."""
         pair = tensors_of(bra), tensors_of(ket)
-        return self.energies(*pair).data.sum(), self.overlaps(*pair).data.sum()
+        return self.energies(*pair).data.sum(), overlaps(*pair).data.sum()
 
     def normalised(self, sites: list[Tensor], rule: Rule) -> FiniteMps:
         """Truncate tensors in any gauge, without the kernels of gates that `FiniteMps` uses."""
@@ -70,7 +64,7 @@ class Sectors(PureLabels):
         for k in others:
             weight = weights[k] / norm
             old, new = tensors_of(total), tensors_of(states[k])
-            cross = 2 * (weight * self.overlaps(old, new).data.sum()).real
+            cross = 2 * (weight * overlaps(old, new).data.sum()).real
             norm *= (1 + cross + abs(weight) ** 2) ** 0.5
             total = self.normalised(superposed(old, new, weight), rule)
         return total
@@ -81,8 +75,9 @@ class Sectors(PureLabels):
         """Cool a state roughly by `t`, or sweep each way once; away from the states `below` it."""
         task, sites = Task(rule, t, penalty, *self.scales), tensors_of(state)
         lower = list(map(tensors_of, below))
-        sites, outcome = dispatched(sites, lower, self.operator(sites, *lower), task)
-        return FiniteMps(packed(sites), self.terms.d), outcome
+        operator, rng = self.operator(sites, *lower), np.random.default_rng(0)
+        outcome = dispatch.swept(sites, list(chain(*lower)), operator, task, rng)
+        return FiniteMps(packed(outcome.sites), self.terms.d), outcome
 
     def members(self, state: State) -> Iterator[State]:
         """Return each state of a multiplet, from the highest Sᶻ down, in blocks of U(1) charges."""

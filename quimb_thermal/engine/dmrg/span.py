@@ -21,6 +21,7 @@ from ...support.interruption import poll
 from ..groups.clebsch import clebsch
 from ..groups.labels import NOWHERE, as_label, dimension, fuse, spin
 from ..mps.protocol import State
+from ..operators.environment import overlaps
 from ..tensors.tensor import Tensor, no_leg, tensor_of
 from ..tensors.truncation import Rule
 from .sectors import Sectors, tensors_of
@@ -127,11 +128,11 @@ class Span:
     def weights_in(self, state: State) -> np.ndarray:
         """Return ``|⟨candidate|state⟩|²`` for each candidate."""
         sector = self._sectors.sector_of(state)
-        overlaps = self._sectors.overlaps(self._sites, tensors_of(state)).data
+        amplitudes = overlaps(self._sites, tensors_of(state)).data
         weights = np.zeros(len(self.candidates))
         for n, candidate in enumerate(self.candidates):
-            if candidate.sector == sector and overlaps.size:
-                weights[n] = abs(np.vdot(candidate.vector, overlaps)) ** 2
+            if candidate.sector == sector and amplitudes.size:
+                weights[n] = abs(np.vdot(candidate.vector, amplitudes)) ** 2
         return weights
 
     def state(self, candidate: Candidate, rule: Rule) -> State:

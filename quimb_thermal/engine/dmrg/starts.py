@@ -11,7 +11,7 @@ from ..operators.environment import across_mpo, edge
 from ..operators.mpo import Mpo, SparseMpo
 from ..tensors.tensor import Tensor
 from ..tensors.truncation import Rule
-from .dispatch import dispatched
+from . import dispatch
 from .sectors import Sectors, tensors_of
 from .span import Span
 from .sweep import Task
@@ -52,15 +52,16 @@ def thermal(
     left = np.maximum(_SITE_STEPS // len(sites), _FEWEST) * effort
     while left.all() and log_z + beta * energy > log(count) + 1:
         t = min(max(beta / 2, _FIRST_STEP / scale), longest)
-        cooled, step = dispatched(sites, [], operator, Task(rule, t, 0.0, *sectors.scales))
-        after, left[0] = energy_of(cooled), left[0] - 1
+        task = Task(rule, t, 0.0, *sectors.scales)
+        step = dispatch.swept(sites, [], operator, task, np.random.default_rng(0))
+        after, left[0] = energy_of(step.sites), left[0] - 1
         # The mean energy during a step lies between those at its ends. If it is lower by more than
         # their difference, 1 / t (a factor e in the norm) and truncation, the step was unstable.
         slack = energy - after + 1 / t + _PER_WEIGHT * scale * step.discarded
         if not step.energy > after - slack:
             longest = t / 2
             continue
-        sites, energy, beta, log_z = cooled, after, beta + 2 * t, log_z - 2 * t * step.energy
+        sites, energy, beta, log_z = step.sites, after, beta + 2 * t, log_z - 2 * t * step.energy
         left[1] -= step.capped > _COSTLY
     d, ancillas = sectors.terms.d, min(_ANCILLAS * count * effort, _MOST_ANCILLAS)
     arrays = (array.reshape(len(array), d, d, -1) for array in map(Tensor.dense, sites))

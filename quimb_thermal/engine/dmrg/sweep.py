@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ..native.jit import allocating
-from ..operators.environment import across, action, edge, edges, extended, identity, image
+from ..operators.environment import across, action, edge, edges, extended, identity, image, overlaps
 from ..operators.lanczos import Accuracy, lowest
 from ..operators.mpo import SparseMpo, superposed
 from ..tdvp.expansion import Widening, expanded
@@ -36,13 +36,13 @@ class Task(NamedTuple):
 
 
 class SweepReport(NamedTuple):
-    """How a `Task` went."""
+    """The sites after a `Task`, and how it went."""
 
+    sites: list[Tensor]
     discarded: float  # in DMRG, with the weight that the expansion had no room for
     capped: float
     energy: float  # after DMRG, or its mean during a rough step
     overlap: float  # Σ |⟨φ|ψ⟩|², after DMRG
-    spread: float  # the largest of an effective Hamiltonian, in a rough step
 
 
 class _Lower(NamedTuple):
@@ -113,15 +113,13 @@ def _relax(
             other.sites[i] = site.transposed()
         other.sites.reverse()
         other.envs.reverse()
-    return SweepReport(discarded, capped, energy, overlap, 0.0)
+    return SweepReport(sites, discarded, capped, energy, overlap)
 
 
 @allocating
 def _projected_out(sites: list[Tensor], lower: list[Tensor], rule: Rule) -> list[Tensor]:
     """Return ``(1 - |lower⟩⟨lower|) |sites⟩``, normalised; or the sites, if that vanishes."""
-    env = edge(lower[0].inner, no_leg(), lower[0].data.dtype)
-    for i in range(len(sites)):
-        env = across(env, lower[i], sites[i])
+    env = overlaps(lower, sites)
     if not env.data.size:
         return sites
     rest = superposed(sites, lower, -env.data[0])
@@ -134,34 +132,29 @@ def _projected_out(sites: list[Tensor], lower: list[Tensor], rule: Rule) -> list
 
 @allocating
 def swept(
-    sites: list[Tensor], below: list[list[Tensor]], operator: SparseMpo, task: Task, rng: Generator
-) -> tuple[list[Tensor], SweepReport]:
-    """Carry out a task on right-canonical sites, away from the states `below`.
+    sites: list[Tensor], lower: list[Tensor], operator: SparseMpo, task: Task, rng: Generator
+) -> SweepReport:
+    """Carry out a task on right-canonical sites, away from some `lower` states., all in one list.
 
     DMRG widens the bonds, lowers each site's energy on the way out, and truncates on the way back.
     """
-    rule = task.rule
+    rule, L = task.rule, len(sites)
+    below = [lower[k : k + L] for k in range(0, len(lower), L)]
     if task.t:
-        for lower in below:
-            sites = _projected_out(sites, lower, rule)
-        widening, rough = (
-            Widening(_ROUGH / task.t, rule.max_bond, 1, False),
-            Accuracy(_ROUGH, task.scale, False),
-        )
-        wide = expanded(sites, edges(sites, operator), operator, widening, rng)
-        step = evolved(wide.sites, wide.environments, operator, complex(task.t), rough, rule)
-        energy = -step.log_norm / task.t
-        return step.sites, SweepReport(step.discarded, step.capped, energy, 0.0, step.spread)
-    amplitude = _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
+        for state in below:
+            sites = _projected_out(sites, state, rule)
+    amplitude = _ROUGH / task.t if task.t else _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
     widening = Widening(amplitude, rule.max_bond, 1, False)
     wide = expanded(sites, edges(sites, operator), operator, widening, rng)
-    sites, envs, others = (
-        wide.sites,
-        wide.environments,
-        [_lower(other, wide.sites) for other in below],
-    )
+    sites, envs = wide.sites, wide.environments
+    if task.t:
+        rough = Accuracy(_ROUGH, task.scale, False)
+        step = evolved(sites, envs, operator, complex(task.t), rough, rule)
+        energy = -step.log_norm / task.t
+        return SweepReport(step.sites, step.discarded, step.capped, energy, 0.0)
+    others = [_lower(state, sites) for state in below]
     _relax(sites, envs, operator, others, task, amplitude, False)
     back = _relax(sites, envs, operator.reflected, others, task, amplitude, True)
     discarded = back.discarded + wide.left_out / task.scale**2
     capped = back.capped + wide.capped / task.scale**2
-    return sites, SweepReport(discarded, capped, back.energy, back.overlap, 0.0)
+    return SweepReport(sites, discarded, capped, back.energy, back.overlap)

@@ -7,7 +7,7 @@ import numpy as np
 from numba import typeof
 from numba.core import cgutils
 
-from .jit import intrinsic
+from .jit import compiled_as, intrinsic
 
 _GENERATOR: Any = typeof(np.random.default_rng(0))
 _BITS: Any = typeof(np.random.PCG64(0))
@@ -34,3 +34,9 @@ def generator_at(_: Any, addresses: Any) -> Any:
         return rng._getvalue()
 
     return _GENERATOR(addresses), build
+
+
+@compiled_as(lambda rng, count: generator_at(rng).standard_normal(count))
+def normals(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw Gaussian numbers. Compiled code knows the generator by its addresses."""
+    return rng.standard_normal(count)

@@ -18,7 +18,6 @@ from numba.extending import overload, register_jitable
 from ...support.interruption import holding_ctrl_c, poll
 from ...support.threads import shared, threads_worth
 from . import store
-from .boundary import ArrayClassByName, check_signature
 from .linking import MATH, PartCompiler, WholeCompiler
 
 # Calls omit the typing context that a definition takes first, which type checkers cannot know.
@@ -104,17 +103,6 @@ class Deferred:
         return result
 
 
-class _EntryCompiler(WholeCompiler):
-    """Guard a kernel's `boundary`."""
-
-    def compile_extra(self, func: Any) -> Any:
-        context = self.state.targetctx  # a copy that serves this kernel alone
-        context.get_python_api = partial(ArrayClassByName, context)
-        result = super().compile_extra(func)
-        check_signature(func.__name__, result.signature)
-        return result
-
-
 @contextmanager
 def _without_collections() -> Iterator[None]:
     """Pause the garbage collector, whose walks through numba's objects take a tenth of the time."""
@@ -133,7 +121,7 @@ class Kernel:
     last_compiled, _named = -inf, set[str]()  # when, and which purposes this pause has named
 
     def __init__(self, function: Any) -> None:
-        jit = numba.njit(nogil=True, pipeline_class=_EntryCompiler, **_OPTIONS)
+        jit = numba.njit(nogil=True, pipeline_class=WholeCompiler, **_OPTIONS)
         self.function, self.dispatcher = function, jit(function)
         self.dispatcher.compile = self.provide
 

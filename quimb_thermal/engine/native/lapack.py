@@ -5,65 +5,48 @@ The routines are called by name. An address held in a ctypes object would defeat
 
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
 from .jit import intrinsic, kernel
-from .simd import Pointer, Scalar, at
+from .simd import Pointer, Scalar, at, retyped
 from .target import INTEGER_BITS
 
 PLAIN, TRANSPOSED, ADJOINT = (ord(letter) for letter in "NTC")
 _VECTORS, _LOWER = ord("V"), ord("L")
 _INTEGER = types.int64 if INTEGER_BITS == 64 else types.int32
 
-for _library, _names in {"blas": ("dgemm", "zgemm"), "lapack": ("dsyevd", "zheevd")}.items():
-    for _name in _names:
-        _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
-        binding.add_symbol(f"quimb_thermal_{_name}", _address)
+
+def _routine(library: str, *names: str) -> Any:
+    """Return a call, on a tuple of arguments, of a real Fortran routine or of its complex twin."""
+    for name in names:
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+        binding.add_symbol(f"quimb_thermal_{name}", address)
+
+    def call(_: Any, kinds: Any) -> Any:
+        dtype = next(kind.dtype for kind in kinds if isinstance(kind, types.CPointer))
+        symbol = f"quimb_thermal_{names[isinstance(dtype, types.Complex)]}"
+
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            pointers = []
+            for kind, value in zip(kinds, cgutils.unpack_tuple(builder, args[0]), strict=True):
+                if not isinstance(kind, types.CPointer):  # numbers and letters go by reference
+                    target = _INTEGER if isinstance(kind, types.Integer) else dtype
+                    value = context.cast(builder, value, kind, target)
+                    value = cgutils.alloca_once_value(builder, value)
+                pointers.append(builder.bitcast(value, cgutils.voidptr_t))
+            routine = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+            builder.call(cgutils.get_or_insert_function(builder.module, routine, symbol), pointers)
+
+        return types.void(kinds), build
+
+    return intrinsic(call)
 
 
-def _call(context: Any, builder: Any, name: str, kinds: Any, values: Any, dtype: Any) -> None:
-    """Emit a Fortran call: integers, letters and numbers of `dtype` go by reference."""
-    pointers = []
-    for kind, value in zip(kinds, values, strict=True):
-        if not isinstance(kind, types.CPointer):
-            target = _INTEGER if isinstance(kind, types.Integer) else dtype
-            value = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))
-        pointers.append(builder.bitcast(value, cgutils.voidptr_t))
-    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"quimb_thermal_{name}")
-    builder.call(function, pointers)
-
-
-@intrinsic
-def _gemm(_: Any, args: Any) -> Any:
-    dtype = args[-2].dtype
-
-    def build(context: Any, builder: Any, signature: Any, packed: Any) -> None:
-        name = "zgemm" if isinstance(dtype, types.Complex) else "dgemm"
-        _call(context, builder, name, args, cgutils.unpack_tuple(builder, packed[0]), dtype)
-
-    return types.void(args), build
-
-
-@intrinsic
-def _heevd(_: Any, args: Any) -> Any:
-    dtype = args[3].dtype
-
-    def build(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        info = cgutils.alloca_once_value(builder, ir.IntType(INTEGER_BITS)(0))
-        kinds = [*args, types.CPointer(_INTEGER)]
-        values = [*cgutils.unpack_tuple(builder, packed[0]), info]
-        name = "zheevd"
-        if not isinstance(dtype, types.Complex):
-            name = "dsyevd"
-            del kinds[8:10], values[8:10]  # it has no separate real workspace
-        _call(context, builder, name, kinds, values, dtype)
-        return builder.load(info)
-
-    return _INTEGER(args), build
+_gemm, _heevd = _routine("blas", "dgemm", "zgemm"), _routine("lapack", "dsyevd", "zheevd")
 
 
 @kernel
@@ -99,4 +82,10 @@ def eigh(n: int, a: Pointer, work: Pointer) -> bool:
     size, integers = 2 * n * n + 96 * n + 1, 5 * n + 3
     main = at(work, n)
     real, integer = at(main, size), at(main, 2 * size)
-    return _heevd((_VECTORS, _LOWER, n, a, n, work, main, size, real, size, integer, integers)) == 0
+    failed = retyped(at(integer, integers), np.int64)
+    failed[0] = 0  # LAPACK may write only half of it
+    if isinstance(a[0], complex):
+        _heevd((_VECTORS, _LOWER, n, a, n, work, main, size, real, size, integer, integers, failed))
+    else:
+        _heevd((_VECTORS, _LOWER, n, a, n, work, main, size, integer, integers, failed))
+    return not failed[0]

@@ -4,6 +4,7 @@ Left to itself, numba makes machine code of every function, and again within eac
 That doubles the wait, and which of the copies runs depends on what the process has compiled.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite.binding import Linkage
@@ -13,6 +14,7 @@ from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
 
 from ...support.interruption import raise_ctrl_c
+from .boundary import ArrayClassByName, check_signature
 
 # numba builds each of its helpers, such as the complex product, once, with the options of whoever
 # needs it first. Our builds are kept here, apart from those of other people's code.
@@ -95,16 +97,20 @@ class PartCompiler(Compiler):
 
 
 class WholeCompiler(PartCompiler):
-    """The same for a function that Python calls."""
+    """The same for a function that Python calls, whose `boundary` it guards."""
 
     kind = _Whole
 
     def compile_extra(self, func: Any) -> Any:
         """Compile with our builds of numba's helpers. numba's lock keeps other threads out."""
         shared: Any = cpu_target.target_context
+        own = self.state.targetctx  # a copy that serves this kernel alone
+        own.get_python_api = partial(ArrayClassByName, own)
         theirs = shared.cached_internal_func
         try:
-            shared.cached_internal_func = self.state.targetctx.cached_internal_func = _HELPERS
-            return super().compile_extra(func)
+            shared.cached_internal_func = own.cached_internal_func = _HELPERS
+            result = super().compile_extra(func)
         finally:
             shared.cached_internal_func = theirs
+        check_signature(func.__name__, result.signature)
+        return result

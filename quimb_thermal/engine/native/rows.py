@@ -42,19 +42,8 @@ def weight_of(n: int, x: Pointer) -> float:
 
 
 @inlined
-def axpy(n: int, a: Scalar, x: Pointer, y: Pointer) -> None:
-    """Add ``a x`` to `y`."""
-    i = 0
-    while i + lane_count(x) <= n:
-        store(y, i, add_scaled(load(y, i), a, load(x, i)))
-        i += lane_count(x)
-    for j in range(n & (lane_count(x) - 1)):
-        y[i + j] += a * x[i + j]
-
-
-@inlined
-def axpy_weight(n: int, a: Scalar, x: Pointer, y: Pointer) -> float:
-    """Add ``a x`` to `y`, and return the new ``Σ |y|²``."""
+def axpy(n: int, a: Scalar, x: Pointer, y: Pointer) -> float:
+    """Add ``a x`` to `y`, and return the new ``Σ |y|²``, which costs nothing if it is not used."""
     squares = zeros(x)
     i = 0
     while i + lane_count(x) <= n:
@@ -91,6 +80,30 @@ def combine(
             k += 1
         y[j] = total
         j += 1
+
+
+@inlined
+def mix(n: int, count: int, a: Pointer, x: Pointer, start: Pointer, unit: int, y: Pointer) -> None:
+    """Do as `combine` for the long rows at ``x[start[k] × unit]``, four vectors at a time.
+
+    Four sums do not wait for each other. They may read and write up to so many beyond `n`.
+    """
+    lanes, j = lane_count(x), 0
+    while j < n:
+        first = second = third = fourth = zeros(x)
+        k = 0
+        while k < count:
+            term = at(x, start[k] * unit + j)
+            first = add_scaled(first, a[k], load(term, 0))
+            second = add_scaled(second, a[k], load(term, lanes))
+            third = add_scaled(third, a[k], load(term, 2 * lanes))
+            fourth = add_scaled(fourth, a[k], load(term, 3 * lanes))
+            k += 1
+        store(y, j, first)
+        store(y, j + lanes, second)
+        store(y, j + 2 * lanes, third)
+        store(y, j + 3 * lanes, fourth)
+        j += 4 * lanes
 
 
 @inlined

@@ -95,6 +95,19 @@ def address(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def keep_alive(_: Any, array: Any) -> Any:
+    """Use an array, since numba frees it after its last use, whatever still points into it."""
+    return types.void(array), lambda c, b, s, a: None
+
+
+@intrinsic
+def retyped(_: Any, pointer: Any, number: Any) -> Any:
+    """Point at scratch space as if it held numbers of another type, which is no wider."""
+    other = types.CPointer(number.instance_type)
+    return other(pointer, number), lambda c, b, s, args: b.bitcast(args[0], c.get_value_type(other))
+
+
+@intrinsic
 def wide(_: Any, pointer: Any) -> Any:
     """Let a pointer be read in the widest vectors that the processor has."""
     return WidePointer(pointer.dtype, WIDE_BITS)(pointer), lambda c, b, s, args: args[0]

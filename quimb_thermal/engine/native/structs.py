@@ -3,7 +3,7 @@
 from dataclasses import fields
 from functools import cached_property, wraps
 from inspect import isfunction
-from typing import Any
+from typing import Any, TypeVar
 
 from numba import types
 from numba.experimental import structref
@@ -11,29 +11,29 @@ from numba.extending import overload, overload_attribute, overload_method
 
 from .jit import ALLOCATING, intrinsic
 
+T = TypeVar("T", bound=type)
 _OPTIONS: Any = {"jit_options": ALLOCATING, "strict": False}
 _new: Any = structref.new
 
 
-class Struct(types.StructRef):
-    """The numba type of a dataclass. Each has a subclass, in a module where pickle finds it."""
-
-
-def _attribute(kind: type[Struct], name: str, getter: Any) -> None:
+def _attribute(kind: type, name: str, getter: Any) -> None:
     overload_attribute(kind, name, **_OPTIONS)(lambda self: getter)
 
 
-def _method(kind: type[Struct], name: str, function: Any) -> None:
+def _method(kind: type, name: str, function: Any) -> None:
     choose = wraps(function)(lambda *args, **keywords: function)
     overload_method(kind, name, **_OPTIONS)(choose)
 
 
-def compile_class(cls: Any, kind: type[Struct]) -> None:
-    """Let compiled code use the dataclass `cls`, as a struct of the numba type `kind`.
+def compilable(cls: T) -> T:
+    """Let compiled code use a dataclass, as a struct.
 
     There, the constructor takes every field by position. Methods are compiled on first use.
     """
-    structref.register(kind)
+    # Its numba type becomes an attribute of the class, so that pickle finds it.
+    place = {"__module__": cls.__module__, "__qualname__": f"{cls.__name__}.Struct"}
+    kind = structref.register(type(cls.__name__, (types.StructRef,), place))
+    cls.Struct = kind  # type: ignore[attr-defined]
     names = [field.name for field in fields(cls)]
 
     @intrinsic
@@ -63,3 +63,4 @@ def compile_class(cls: Any, kind: type[Struct]) -> None:
             _attribute(kind, name, member.func)
         elif isfunction(member) and not name.startswith("__"):
             _method(kind, name, member)
+    return cls

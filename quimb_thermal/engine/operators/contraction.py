@@ -20,18 +20,8 @@ import numpy as np
 from ..groups.labels import spin
 from ..native.jit import allocating, entry, inlined, kernel
 from ..native.panel import TILE, WIDEST, times_panel
-from ..native.simd import (
-    Pointer,
-    add_scaled,
-    address,
-    at,
-    count_up,
-    lane_count,
-    load,
-    store,
-    wide,
-    zeros,
-)
+from ..native.rows import mix
+from ..native.simd import Pointer, address, at, count_up, keep_alive, lane_count, store, wide, zeros
 from ..native.target import WIDE_BITS
 from ..tensors.table import (
     CHARGE,
@@ -59,14 +49,15 @@ _FIELDS = 7
 # The rows of the panel that one product with `left` sums over: they fill half a first-level cache.
 _RUN = 160
 
+# The instructions, the source of each term of a mixture, and the rows of scratch space needed.
+Program = tuple[np.ndarray, np.ndarray, int]
+
 
 @allocating
 def _inverse(table: Table, sectors: int) -> np.ndarray:
     """Return the inner sector, or -1, of each (outer sector, local state)."""
     p = states_of(table)
-    inner = np.empty(sectors * p, np.int64)
-    for n in range(sectors * p):
-        inner[n] = -1
+    inner = np.full(sectors * p, -1)
     for s in range(table.sectors):
         for state in range(p):
             if columns(row(table, s), state):
@@ -75,9 +66,9 @@ def _inverse(table: Table, sectors: int) -> np.ndarray:
 
 
 @kernel
-def _emit(code: Pointer, count: int, fields: Any) -> int:
-    for n in range(_FIELDS):
-        code[count * _FIELDS + n] = fields[n]
+def _emit(rows: Pointer, count: int, fields: Any) -> int:
+    for n in range(len(fields)):
+        rows[count * len(fields) + n] = fields[n]
     return count + 1
 
 
@@ -95,9 +86,7 @@ def _padded(rows: int) -> int:
 @allocating
 def _by_target(where: np.ndarray, roles: np.ndarray, xs: int, ys: int) -> tuple[Any, Any]:
     """Chain the links of each (x, y): returns the first, and for each link the next or -1."""
-    first, following = np.empty(xs * ys, np.int64), np.empty(len(where), np.int64)
-    for n in range(xs * ys):
-        first[n] = -1
+    first, following = np.full(xs * ys, -1), np.empty(len(where), np.int64)
     for n in range(len(where)):
         target = where[n, roles[0]] * ys + where[n, roles[1]]
         following[n], first[target] = first[target], n
@@ -135,15 +124,14 @@ def plan(
     roles: np.ndarray,
     itemsize: int,
     identities: tuple[tuple[int, float], ...],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
+) -> tuple[Program, np.ndarray, np.ndarray]:
     """Plan for the `tables` of left, middle, right and out, and the `bond` of t.
 
     `roles` are the columns of `Links.where` that hold x, y, u, v and the start of the factors.
     A number has `itemsize` bytes. No product is taken with the `identities` of the three factors.
 
-    Returns the instructions; the source and the coefficient of each term of a mixture; the tasks;
-    and the rows of scratch space needed. A task is one panel: (first instruction, end of its
-    instructions, first column, number of columns, operations).
+    Returns the program, the tasks, and the coefficient of each term of a mixture. A task is one
+    panel: (first instruction, end of its instructions, first column, columns, operations).
     """
     lefts, middles = view(tables[0]), view(tables[1])
     rights, outs = view(tables[2]), view(tables[3])
@@ -157,7 +145,7 @@ def plan(
         panels += bond[t, SIZE] // (WIDEST * lanes) + 1
     code = np.empty((3 * most + len(bond) * (vs + 2 * xs), _FIELDS), np.int64)
     sources, coefficients = np.empty(most, np.int64), np.empty(most, values.dtype)
-    tasks, made = np.empty((panels, 5), np.int64), np.empty(vs * (us + 1), np.int64)
+    tasks = np.empty((panels, 5), np.int64)
     tallest = widest = count = terms = listed = room = 0
     for i in range(outs.sectors):
         tallest = max(tallest, _padded(row(outs, i)[SIZE]))
@@ -166,8 +154,7 @@ def plan(
     # The scratch holds a block of `out`, then a run of mixtures, then blocks of right and products.
     for t in range(len(bond)):
         begun, free, effort = count, tallest + _RUN + widest + TILE, 0
-        for n in range(len(made)):
-            made[n] = -1
+        made = np.full(vs * (us + 1), -1)
         for x in range(xs):
             i = to_out[t * xs + x]
             if i < 0:
@@ -208,8 +195,8 @@ def plan(
                     n = following[n]
                 if terms > before:
                     to = 0 if turn < 0 else tallest + length
-                    mix = _MIX, before, 0, middle[SIZE], terms - before, 0, to
-                    count = _emit(address(code), count, mix)
+                    mixture = _MIX, before, 0, middle[SIZE], terms - before, 0, to
+                    count = _emit(address(code), count, mixture)
                     kind, length = (_ADD_LEFT, 0) if turn < 0 else (kind, length + middle[SIZE])
                 if length and (y == ys or length >= _RUN or (j >= 0 and terms == before)):
                     corner = left[START] + column(left, y + (terms > before)) - length
@@ -224,40 +211,10 @@ def plan(
         vectors = (size + lanes - 1) // lanes
         for rest in range((vectors + WIDEST - 1) // WIDEST, 0, -1):
             taken = (vectors + rest - 1) // rest
-            n, place = min(taken * lanes, size - start), listed
-            while place and tasks[place - 1, 4] < taken * lanes * 2 * effort:
-                place -= 1  # the longest come first, so that threads finish together
-                for field in range(5):
-                    tasks[place + 1, field] = tasks[place, field]
-            task = at(address(tasks), 5 * place)
-            task[0], task[1], task[2], task[3] = begun, count, start, n
-            task[4] = taken * lanes * 2 * effort
-            listed, start, vectors = listed + 1, start + n, vectors - taken
-    return code, sources, coefficients[:terms], tasks[:listed], room
-
-
-@inlined
-def _mix(
-    size: int, count: int, sources: Pointer, weights: Pointer, panel: Any, to: Pointer
-) -> None:
-    """Write a weighted sum of some runs of a `panel`, four vectors at a time."""
-    scratch, width = panel
-    n, lanes = 0, lane_count(to)
-    while n < size:
-        a = b = c = e = zeros(to)
-        term = 0
-        while term < count:
-            source, weight = at(scratch, sources[term] * width + n), weights[term]
-            a = add_scaled(a, weight, load(source, 0))
-            b = add_scaled(b, weight, load(source, lanes))
-            c = add_scaled(c, weight, load(source, 2 * lanes))
-            e = add_scaled(e, weight, load(source, 3 * lanes))
-            term += 1
-        store(to, n, a)
-        store(to, n + lanes, b)
-        store(to, n + 2 * lanes, c)
-        store(to, n + 3 * lanes, e)
-        n += 4 * lanes
+            n = min(taken * lanes, size - start)
+            task = begun, count, start, n, taken * lanes * 2 * effort
+            listed, start, vectors = _emit(address(tasks), listed, task), start + n, vectors - taken
+    return (code, sources, room), tasks[:listed], coefficients[:terms]
 
 
 @inlined
@@ -271,23 +228,20 @@ def _copy(rows: int, n: int, source: Pointer, stride: int, target: Pointer, widt
 
 @entry
 def run(
-    code: np.ndarray,
-    sources: np.ndarray,
-    coefficients: np.ndarray,
-    room: int,
-    left: np.ndarray,
-    right: np.ndarray,
-    middle: np.ndarray,
-    out: np.ndarray,
+    program: Program,
     tasks: np.ndarray,
     begun: np.ndarray,
+    factors: tuple[np.ndarray, np.ndarray, np.ndarray],
+    middle: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Follow a `plan`, in the precision of `left`, `middle` and the coefficients.
+    """Follow a `plan`, in the precision of `middle` and the `factors`: coefficients, left, right.
 
     Any number of threads may do so at once. They count the tasks that they have `begun`, from 0.
     """
+    (code, sources, room), (coefficients, left, right) = program, factors
     lanes = lane_count(wide(address(left)))
-    # The room is ample for a `_mix` that reads beyond its last row.
+    # The room is ample for a `mix` that reads beyond its last row.
     spare = np.empty((room * WIDEST + 5) * lanes, left.dtype)
     # A vector that lay across two cache lines would take two reads.
     scratch = wide(at(address(spare), -(spare.ctypes.data // spare.itemsize) & lanes - 1))
@@ -298,17 +252,12 @@ def run(
         width = vectors * lanes
         for count in range(tasks[task, 0], tasks[task, 1]):
             fields = at(address(code), count * _FIELDS)
-            kind, corner, stride, rows, length = (
-                fields[0],
-                fields[1],
-                fields[2],
-                fields[3],
-                fields[4],
-            )
+            kind, corner, stride = fields[0], fields[1], fields[2]
+            rows, length = fields[3], fields[4]
             source, target = at(scratch, fields[5] * width), at(scratch, fields[6] * width)
             if kind == _MIX:
-                terms = at(address(sources), corner), at(address(coefficients), corner)
-                _mix(rows * width, length, terms[0], terms[1], (scratch, width), target)
+                weights, starts = at(address(coefficients), corner), at(address(sources), corner)
+                mix(rows * width, length, weights, scratch, starts, width, target)
             elif kind <= _TAKE:
                 for i in range(rows):  # what lies beyond the last column must be a number
                     store(target, (i + 1) * width - lanes, zeros(target))
@@ -322,4 +271,4 @@ def run(
                 block = at(address(middle) if kind == _MIDDLE else address(left), corner)
                 times_panel(vectors, rows, length, block, stride, source, target, kind == _ADD_LEFT)
         task = count_up(address(begun))
-    spare[0] = 0.0  # a last use, so that it outlives its pointers
+    keep_alive(spare)

@@ -10,8 +10,7 @@ channels, and whose outer bond is the ket's. The inner bond of a site faces the 
 `action` and `image` take the far environment transposed, as several of them can share that.
 """
 
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +18,9 @@ import numpy as np
 from ...support.threads import shared, threads_worth
 from ..native.jit import allocating, compiled_as
 from ..tensors.table import STATES
-from ..tensors.tensor import Tensor, blank, tensor_of
-from .contraction import identity_channel, plan, run
-from .links import Links, diagonal
+from ..tensors.tensor import Tensor, blank, no_leg, tensor_of
+from .contraction import Program, identity_channel, plan, run
+from .links import Links, passing_sites
 from .mpo import SparseMpo
 
 Operands = tuple[Tensor, Tensor, Tensor, Tensor]  # left, middle, right and out
@@ -37,8 +36,6 @@ _ROUNDING = 1e-14, 1e-6
 
 _ALL = 2**62  # the end of a slice that takes every entry
 
-_diagonal = compiled_as(diagonal)(cache(diagonal))
-
 
 @allocating
 def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
@@ -47,10 +44,10 @@ def edge(bond: np.ndarray, channel: np.ndarray, dtype: np.dtype) -> Tensor:
 
 
 @allocating
-def edges(sites: list[Tensor], operator: SparseMpo) -> tuple[Tensor, Tensor]:
+def edges(sites: list[Tensor], operator: SparseMpo) -> list[Tensor]:
     """Return the environments beyond both ends of a finite chain."""
     first, last, dtype = operator.channels[0], operator.channels[-1], operator.dtype
-    return edge(sites[0].inner, first, dtype), edge(sites[-1].outer, last, dtype)
+    return [edge(sites[0].inner, first, dtype), edge(sites[-1].outer, last, dtype)]
 
 
 def on_channel(matrix: Tensor, channels: np.ndarray, k: int) -> Tensor:
@@ -65,13 +62,13 @@ def on_channel(matrix: Tensor, channels: np.ndarray, k: int) -> Tensor:
 @allocating
 def passing(channels: int, dtype: np.dtype) -> Links:
     """Return the links of a bond with no site, on which every channel just goes on."""
-    return _diagonal(channels, 0, dtype)
+    return passing_sites(channels, 1, dtype)
 
 
 @allocating
 def identity(states: int, dtype: np.dtype) -> Links:
     """Return the links of a site with no operator."""
-    return _diagonal(states, 2, dtype)
+    return passing_sites(1, states, dtype)
 
 
 class Action(NamedTuple):
@@ -81,7 +78,7 @@ class Action(NamedTuple):
     `rounded` ones are empty.
     """
 
-    program: tuple[np.ndarray, np.ndarray, int]
+    program: Program
     tasks: np.ndarray
     factors: tuple[np.ndarray, np.ndarray, np.ndarray]
     rounded: tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -105,20 +102,13 @@ def compact(env: Tensor, single: bool) -> Tensor:
     return env.holding(_rounded(env.data)) if single and len(env.data) > _COMPACT_FROM else env
 
 
-@allocating
-def _run_alone(H: Action, factors: Any, x: np.ndarray, out: np.ndarray, begun: Any) -> None:
-    (code, sources, room), (weights, left, right) = H.program, factors
-    run(code, sources, weights, room, left, right, x, out, H.tasks, begun)
-
-
-@compiled_as(lambda H, factors, x, out: _run_alone(H, factors, x, out, np.zeros(1, np.int64)))
+@compiled_as(lambda H, *operands: run(H.program, H.tasks, np.zeros(1, np.int64), *operands))
 def _run(H: Action, factors: Any, x: np.ndarray, out: np.ndarray) -> None:
-    dtype, begun = factors[0].dtype, np.zeros(1, np.int64)
+    dtype, tasks, begun = factors[0].dtype, H.tasks, np.zeros(1, np.int64)
     x, *factors = (each.astype(dtype, copy=False) for each in (x, *factors))  # if `compact`
-    if (threads := min(threads_worth(sum(H.tasks[:, 4].tolist())), len(H.tasks))) > 1:
-        shared(lambda _: _run_alone(H, factors, x, out, begun), range(threads))
-    else:
-        _run_alone(H, factors, x, out, begun)
+    if (threads := min(threads_worth(sum(tasks[:, 4].tolist())), len(tasks))) > 1:
+        tasks = tasks[np.argsort(-tasks[:, 4])]  # the longest first, so that all finish together
+    shared(lambda _: run(H.program, tasks, begun, tuple(factors), x, out), range(threads))
 
 
 @allocating
@@ -136,25 +126,18 @@ def _planned(tensors: Operands, links: Links, to_far: bool, single: bool) -> Act
     single = single and len(left.data) + len(middle.data) >= _SINGLE_FROM
     rounding, none = _ROUNDING[1 if single else 0], (-1, 1.0)
     if to_far:
-        roles, identities = (
-            _TO_FAR,
-            (none, identity_channel(middle.data, middle.table, rounding), none),
-        )
+        identities = none, identity_channel(middle.data, middle.table, rounding), none
     else:
         near = identity_channel(left.data, left.table, rounding)
-        roles, identities = (
-            _TO_BRA,
-            (near, none, identity_channel(right.data, right.table, rounding)),
-        )
+        identities = near, none, identity_channel(right.data, right.table, rounding)
     tables = left.table, middle.table, right.table, out.table
+    roles = _TO_FAR if to_far else _TO_BRA
     itemsize = out.data.itemsize // (2 if single else 1)
-    code, sources, weights, tasks, room = plan(
-        tables, out.outer, links[:], roles, itemsize, identities
-    )
+    program, tasks, weights = plan(tables, out.outer, links[:], roles, itemsize, identities)
     # Compiled code needs arrays of one type either way, so double precision leaves these empty.
     end = _ALL if single else 0
     rounded = _rounded(weights[:end]), _rounded(left.data[:end]), _rounded(right.data[:end])
-    return Action((code, sources, room), tasks, (weights, left.data, right.data), rounded)
+    return Action(program, tasks, (weights, left.data, right.data), rounded)
 
 
 @allocating
@@ -194,6 +177,15 @@ def across(env: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
         return blank(bra.outer, env.local, ket.outer, ket.data.dtype)
     links = identity(len(ket.local), ket.data.dtype)
     return extended(env, links, env.local, ket, bra.transposed(), False)
+
+
+@allocating
+def overlaps(bras: Sequence[Tensor], kets: Sequence[Tensor]) -> Tensor:
+    """Return the overlaps of the states on the last bonds of two finite MPS."""
+    env = edge(kets[0].inner, no_leg(), kets[0].data.dtype)
+    for i in range(len(kets)):
+        env = across(env, bras[i], kets[i])
+    return env
 
 
 def across_mpo(

@@ -1,17 +1,19 @@
 """One site of an MPO as kernels take it, and its product with a site of an MPS."""
 
 from collections.abc import Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..groups.labels import MOST_J, spin
-from ..native.jit import allocating, entry
+from ..native.jit import allocating, compiled_as, entry
 from ..native.rows import axpy
 from ..native.simd import address, at
 from ..tensors.table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, view
 
 _ONES = np.ones(MOST_J + 1)
+_EXCHANGED = np.array([1, 0, 2, 3, 5, 4])  # the columns of `Links.where`, from the other end
 
 
 class Links(NamedTuple):
@@ -42,19 +44,10 @@ class Links(NamedTuple):
         return cls(whole, values, _ONES)
 
 
-@entry
-def _exchanged(where: np.ndarray) -> np.ndarray:
-    new = np.empty((len(where), 6), np.int64)
-    for k in range(len(where)):
-        for target, source in enumerate((1, 0, 2, 3, 5, 4)):
-            new[k, target] = where[k, source]
-    return new
-
-
 @allocating
 def reflected(links: Links) -> Links:
     """Exchange the near and the far bond."""
-    return Links(_exchanged(links.where), links.values, links.factors)
+    return Links(links.where[:, _EXCHANGED].copy(), links.values, links.factors)
 
 
 def joined(parts: Iterable[tuple[Links, int, int]]) -> Links:
@@ -66,19 +59,16 @@ def joined(parts: Iterable[tuple[Links, int, int]]) -> Links:
     return Links(*map(np.concatenate, zip(*moved, strict=True)))
 
 
-@allocating
-def diagonal(n: int, first: int, dtype: np.dtype) -> Links:
-    """Return the links that join each of `n` channels, or states if `first` is 2, to itself."""
-    where = np.zeros((n, 6), np.int64)
-    for k in range(n):
-        where[k, first] = where[k, first + 1] = k
-    return Links(where, np.ones(n, dtype), np.ones(MOST_J + 1))
-
-
-def passing_sites(channels: int, states: int, dtype: np.dtype) -> Links:
+def _passing_sites(channels: int, states: int, dtype: np.dtype) -> Links:
     """Return the links of the identity on a site, for several channels that have no spin."""
-    where = np.indices((channels, states)).reshape(2, -1).repeat(2, axis=0).T
-    return Links.abelian(where, np.ones(len(where), dtype))
+    where = np.zeros((channels * states, 6), np.int64)
+    for k in range(len(where)):
+        where[k, 0] = where[k, 1] = k // states
+        where[k, 2] = where[k, 3] = k % states
+    return Links(where, np.ones(len(where), dtype), np.ones(MOST_J + 1))
+
+
+passing_sites = compiled_as(_passing_sites)(cache(_passing_sites))
 
 
 @entry

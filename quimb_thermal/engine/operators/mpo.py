@@ -11,7 +11,7 @@ import numpy as np
 from ...models.charges import channel_charges
 from ..groups.labels import chained, dual, fused_bond
 from ..native.jit import allocating
-from ..native.structs import Struct, compile_class
+from ..native.structs import compilable
 from ..tensors.block_kernels import summed
 from ..tensors.bonds import direct_sum
 from ..tensors.tensor import Tensor, blank, tensor_of
@@ -79,6 +79,7 @@ def _links(mpo: Mpo, ancillas: int, dtype: np.dtype) -> list[Links]:
     return [Links(where[a:b], values[a:b], factors) for a, b in pairwise(edges)]
 
 
+@compilable
 @dataclass(frozen=True, eq=False)
 class SparseMpo:
     """An MPO on the (physical, ancilla) states of an MPS: the `links` of each site.
@@ -128,13 +129,6 @@ class SparseMpo:
         """The operator as seen from the other end."""
         links = [reflected(site) for site in self.links[::-1]]
         return SparseMpo(links, self.channels[::-1], links[:0])
-
-
-class _CompiledMpo(Struct):
-    pass
-
-
-compile_class(SparseMpo, _CompiledMpo)
 
 
 class MixedChargeError(ValueError):

@@ -1,8 +1,8 @@
 """Matrix elements between two whole MPS, in one compiled call.
 
 An environment is here a dense matrix, [bra, ket] on the left and [ket, bra] on the right, whose
-zero blocks are skipped. So operators need no definite charge. On the bonds of a METTS it is also
-up to four times as fast as `environment`, which returns to Python at each site.
+zero blocks are skipped. So operators need no definite charge. On small bonds it is also faster than
+`environment`, which returns to Python at each site; docs/performance.md has the figures.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from ..native.jit import allocating, entry, inlined, kernel
 from ..native.lapack import ADJOINT, PLAIN, gemm
 from ..native.rows import clear, scale
-from ..native.simd import Pointer, address, at
+from ..native.simd import Pointer, address, at, keep_alive
 from ..tensors.table import (
     SIZE,
     START,
@@ -108,8 +108,7 @@ def _transfer(
                         to = at(out, indices(ket_l, j) * out_stride + indices(bra_l, i))
                         gemm((nj, nx, ny), op[element], b, e, 0.0, half, nx)
                         gemm((nj, ni, nx), 1.0, (half, nx, PLAIN), a, 1.0, to, out_stride)
-    # A last use, so that the arrays behind the pointers live until here.
-    integers[0], product[0] = 0, 0.0
+    keep_alive((integers, product))
 
 
 @entry

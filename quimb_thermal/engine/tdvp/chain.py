@@ -51,13 +51,15 @@ class Chain:
 
     def expanded(self, how: Widening) -> Expansion:
         """Do as `expansion.expanded`."""
-        return dispatch.expanded(self.sites, self.ends, self.operator, how)
+        return dispatch.expanded(
+            self.sites, self.ends, self.operator, how, np.random.default_rng(0)
+        )
 
     def evolved(
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
         """Do as `sweep.evolved`, and return the new state too. `error` is that of the step."""
-        stepped = dispatch.evolved(wide, self.operator, t, accuracy, rule)
+        stepped = dispatch.evolved(wide.sites, wide.environments, self.operator, t, accuracy, rule)
         return self.state_of(stepped.sites), stepped
 
     def state_of(self, sites: list[Tensor]) -> State:

@@ -17,6 +17,7 @@ from numpy.random import Generator
 
 from ...support.interruption import poll
 from ..groups.labels import dimension
+from ..native.generators import normals
 from ..native.jit import allocating, entry
 from ..operators.environment import compact, extended, image
 from ..operators.mpo import SparseMpo
@@ -104,7 +105,7 @@ def _random(
 ) -> Tensor:
     """Return a Gaussian sketch that keeps weights on average."""
     sketch = blank(inner, local, outer, dtype)
-    fill_sketch(sketch.data, sketch.table, rng.standard_normal(len(sketch.data)))
+    fill_sketch(sketch.data, sketch.table, normals(rng, len(sketch.data)))
     return sketch
 
 
@@ -151,7 +152,7 @@ def _left_vectors(
         if len(new.inner) and len(operator.crossing):
             # Signs weigh a small sector exactly, where one Gaussian number could hide it.
             signs = blank(_one_each(env.inner), no_leg(), env.inner, dtype)
-            fill_sketch(signs.data, signs.table, np.sign(rng.standard_normal(len(signs.data))))
+            fill_sketch(signs.data, signs.table, np.sign(normals(rng, len(signs.data))))
             probe = signs.times(env)
         found.append(_Left(new, probe, both.resized(stray.inner, both.outer, True), sizes))
     return found
@@ -208,7 +209,7 @@ def _amplitudes(
 @allocating
 def expanded(
     sites: list[Tensor],
-    ends: tuple[Tensor, Tensor],
+    ends: list[Tensor],
     operator: SparseMpo,
     how: Widening,
     rng: Generator,

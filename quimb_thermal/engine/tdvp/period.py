@@ -239,8 +239,8 @@ class Period(Chain):
         stop = start + operator.covered
         narrow = list(islice(cycle(sites), stop + n))
         stretch = [matrix.times(narrow[0]), *narrow[1:stop]]
-        ends = self.envs[0], self.envs[(stop - 1) % n + 1]
-        wide = dispatch.expanded(stretch, ends, operator.between(0, stop), how)
+        ends, rng = [self.envs[0], self.envs[(stop - 1) % n + 1]], np.random.default_rng(0)
+        wide = dispatch.expanded(stretch, ends, operator.between(0, stop), how, rng)
         overlap = Tensor.diagonal(stretch[-1].outer, 1.0, self.operator.dtype)
         shifted = zip(wide.sites[start:], wide.sites[start + n :] + narrow[stop:], strict=True)
         for bra, ket in reversed(list(shifted)):

@@ -75,7 +75,7 @@ class Window(Chain):
         self.state = state = state.padded(margin, margin)
         signs = b"" if state.signs is None else state.signs.astype(float).tobytes()
         self.background, n = _background(outside, state.charge, signs, task), len(outside.sites)
-        self.ends = self.background.lefts[state.first % n], self.background.rights[state.end % n]
+        self.ends = [self.background.lefts[state.first % n], self.background.rights[state.end % n]]
         periodic = periodic_mpo(outside, task, np.dtype(complex), *state.sites)
         self.operator = periodic.between(state.first, state.end)
         self.sites = _reflected([state.sites[0].weighted(state.values[0]), *state.sites[1:]])
@@ -98,7 +98,7 @@ class Window(Chain):
         self, wide: Expansion, t: complex, accuracy: Accuracy, rule: Rule, error: float
     ) -> tuple[State, Stepped]:
         """Do as for a chain, and give up the sites at the ends that match the background."""
-        stepped = dispatch.evolved(wide, self.operator, t, accuracy, rule)
+        stepped = dispatch.evolved(wide.sites, wide.environments, self.operator, t, accuracy, rule)
         # Go back to the B form, in which each bond has its Schmidt basis.
         mirrored, first = list(stepped.sites), self.state.values[0]
         recentre(mirrored, rule, False)

@@ -7,41 +7,27 @@ import numpy as np
 
 from ..native.jit import allocating, kernel
 from ..native.rows import clear, combine, matmul, scale, weight_of
-from ..native.simd import Pointer, address, at
-from ..tensors.qr import keep_alive, pivoted_qr
-from ..tensors.table import (
-    SIZE,
-    START,
-    WIDTH,
-    column,
-    entries,
-    indices,
-    outer,
-    row,
-    states_of,
-    view,
-)
+from ..native.simd import Pointer, address, at, keep_alive, retyped
+from ..tensors.qr import pivoted_qr
+from ..tensors.table import SIZE, START, WIDTH, column, entries, outer, row, states_of, view
 from ..tensors.truncation import Loss, Rule, split
 from .recoupled import recouple
 from .workspace import (
-    Buffers,
     Cut,
     Gate,
     GateTables,
-    Lists,
-    Sources,
-    buffers_in,
     cut_between,
     enlarged,
     gate_from,
     list_kept,
-    make_lists,
+    room_for_cut,
 )
 
 
 class Passage(NamedTuple):
-    """The site after the centre, and where the two new tensors are written."""
+    """The transposed centre, the site after it, and where the two new tensors are written."""
 
+    near: Pointer
     following: Pointer
     isometry: Pointer
     centre: Pointer
@@ -49,11 +35,12 @@ class Passage(NamedTuple):
 
 @kernel
 def _apply(
-    cut: Cut, gate: Gate, ancilla: bool, theta: Pointer, out: Pointer, sources: Sources
+    cut: Cut, gate: Gate, ancilla: bool, theta: Pointer, out: Pointer, spare: Pointer
 ) -> None:
     """Apply a charge-conserving gate to the physical legs, or its conjugate to the ancillas."""
-    weights, first, second, start, stride, _ = sources
-    d = gate.d
+    # The elements in one row of the gate, the state of each site, and the blocks that they take.
+    d, weights, first = gate.d, spare, retyped(at(spare, gate.d**2), np.int64)
+    second, start, stride = at(first, d * d), at(first, 2 * d * d), at(first, 3 * d * d)
     spectators = states_of(cut.near) // d
     acted, idle = (1, d) if ancilla else (spectators, 1)
     # The ancilla states under one physical state are neighbours, and move as one run of columns.
@@ -91,9 +78,7 @@ def _apply(
 
 
 @kernel
-def through_gate(
-    gate: Gate, rule: Rule, cut: Cut, sites: Passage, space: Buffers, lists: Lists
-) -> Loss:
+def through_gate(gate: Gate, rule: Rule, cut: Cut, sites: Passage, scratch: Pointer) -> Loss:
     """Take the centre, which has been transposed to face a cut, across it through a gate.
 
     ::
@@ -102,40 +87,40 @@ def through_gate(
              └── gate ──┘              ───►           │          │
                 │    │
     """
-    theta, other = space.theta, space.other
+    size = entries(cut.theta)
+    theta, other, spare = scratch, at(scratch, size), at(scratch, 2 * size)
     # Contract it with the following site.
     for s in range(cut.theta.sectors):
         near, far = row(cut.near, s), row(cut.far, s)
         m, n, block = near[WIDTH], far[WIDTH], at(theta, row(cut.theta, s)[START])
         if near[SIZE]:
-            a, b = at(space.near, near[START]), at(sites.following, far[START])
+            a, b = at(sites.near, near[START]), at(sites.following, far[START])
             matmul(m, n, near[SIZE], a, True, b, block)
         else:
             clear(m * n, block)
     # Apply the gate to the physical legs, and perhaps its conjugate to the ancillas.
     if gate.stride:
-        recouple(cut, gate, space, lists.sources)
+        recouple(cut, gate, theta, other, spare)
     for leg in range(0 if gate.stride else 1 + gate.both_legs):
-        _apply(cut, gate, leg == 1, theta, other, lists.sources)
+        _apply(cut, gate, leg == 1, theta, other, spare)
         theta, other = other, theta
     # Drop the light Schmidt vectors, and write the others and the normalised new centre.
-    scratch = other, lists.weights, space.spare, lists.work
-    return split(cut.theta, theta, rule, lists.kept, sites.isometry, sites.centre, scratch)
+    return split(cut.theta, theta, rule, cut.kept, sites.isometry, sites.centre, (other, spare))
 
 
 @kernel
-def through_qr(cut: Cut, sites: Passage, space: Buffers, lists: Lists) -> Loss:
+def through_qr(cut: Cut, sites: Passage, scratch: Pointer) -> Loss:
     """Take the transposed centre across a cut that has no gate, and so needs no truncation."""
-    (following, isometry, centre), r = sites, space.spare
-    total = weight_of(entries(cut.near), space.near)
+    (_, following, isometry, centre), r = sites, scratch
+    total = weight_of(entries(cut.near), sites.near)
     for s in range(cut.near.sectors):
         near, far = row(cut.near, s), row(cut.far, s)
-        size, m, n, block = near[SIZE], near[WIDTH], far[WIDTH], at(space.near, near[START])
-        k, _ = pivoted_qr(size, m, block, 1e-200 * total, r, lists.work)
+        size, m, n, block = near[SIZE], near[WIDTH], far[WIDTH], at(sites.near, near[START])
+        k, _ = pivoted_qr(size, m, block, 1e-200 * total, r, at(r, size * m))
         scale(k * m, 1.0, block, isometry)
         scale(k * size, 1.0 / sqrt(total), r, r)
         matmul(k, n, size, r, False, at(following, far[START]), centre)
-        lists.kept[s], isometry, centre = k, at(isometry, k * m), at(centre, k * n)
+        cut.kept[s], isometry, centre = k, at(isometry, k * m), at(centre, k * n)
     return Loss(total, 0.0, 0.0)
 
 
@@ -154,22 +139,16 @@ def one_gate(
 
     Returns the isometry's and the centre's entries, the new bond, the scratch space, and the loss.
     """
-    three, sectors, size = (view(bonds[0]), view(bonds[1]), view(bonds[2])), 0, 0
-    for bond in three:
-        sectors, size = max(sectors, bond.sectors), max(size, indices(bond, bond.sectors))
     p, gate, dtype = len(legs[0]), gate_from(tables, which, acting), scratch.dtype
-    lists, owners, others = make_lists(sectors, size, p, gate, scratch)
-    slots = address(legs[0]), address(legs[1])
-    cut, needs = cut_between(three, p, slots, gate, True, lists)
+    room = room_for_cut(max(len(bonds[0]), len(bonds[1])), p)
+    three = view(bonds[0]), view(bonds[1]), view(bonds[2])
+    cut, needs = cut_between(three, p, (address(legs[0]), address(legs[1])), gate, True, view(room))
     if needs.scratch > len(scratch):
         scratch = enlarged(scratch, needs.scratch, 0)
     isometry, centre = np.empty(needs.isometry, dtype), np.empty(needs.centre, dtype)
-    _, theta, other, spare = buffers_in(address(scratch), cut)
-    space = Buffers(address(sites[0]), theta, other, spare)
-    passage = Passage(address(sites[1]), address(isometry), address(centre))
-    weight, discarded, capped = through_gate(gate, rule, cut, passage, space, lists)
+    passage = Passage(address(sites[0]), address(sites[1]), address(isometry), address(centre))
+    loss = through_gate(gate, rule, cut, passage, address(scratch))
     new = np.empty((cut.near.sectors, 2), np.int64)
-    count = list_kept(cut, lists.kept, address(new))[0].sectors if weight > 0.0 else 0
-    keep_alive(owners)
-    keep_alive(others)
-    return isometry, centre, new[:count], scratch, (weight, discarded, capped)
+    count = list_kept(cut, address(new))[0].sectors if loss.weight > 0.0 else 0
+    keep_alive(room)
+    return isometry, centre, new[:count], scratch, loss[:]

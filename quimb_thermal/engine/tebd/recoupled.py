@@ -2,12 +2,25 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..groups.labels import spin
 from ..native.jit import inlined, kernel
-from ..native.rows import axpy, combine, scale
-from ..native.simd import Pointer, add_scaled, at, lane_count, load, store, zeros
-from ..tensors.table import CHARGE, SIZE, START, WIDTH, column, columns, outer, row, states_of
-from .workspace import Buffers, Cut, Gate, Sources
+from ..native.rows import axpy, combine, mix, scale
+from ..native.simd import Pointer, at, lane_count, retyped
+from ..tensors.table import (
+    CHARGE,
+    SIZE,
+    START,
+    WIDTH,
+    column,
+    columns,
+    entries,
+    outer,
+    row,
+    states_of,
+)
+from .workspace import Cut, Gate
 
 
 class _Blocks(NamedTuple):
@@ -67,46 +80,36 @@ def _mix(
     x: Pointer,
     new: _Blocks,
     y: Pointer,
-    sources: Sources,
+    spare: Pointer,
 ) -> None:
     """Multiply blocks by a sparse `matrix`: (pattern, rows' starts, number of rows, values)."""
     pattern, starts, pairs, values = matrix
-    weights, start, lanes = sources.weights, sources.start, lane_count(x)
+    weights, start = spare, retyped(at(spare, pairs), np.int64)
     for r in range(pairs):
         count = 0
         for k in range(starts[r], starts[r + 1] if new.entries[r] else 0, 2):
             weights[count], start[count] = values[pattern[k + 1]], old.start[pattern[k]]
             count += old.ahead[pattern[k]] == new.ahead[r]
-        n, out, done = new.entries[r], at(y, new.start[r]), 0
-        while done + 4 * lanes <= n:  # four sums at once do not wait for each other
-            a = b = c = d = zeros(x)
-            for k in range(count):
-                weight, term = weights[k], at(x, start[k] + done)
-                a, b = (
-                    add_scaled(a, weight, load(term, 0)),
-                    add_scaled(b, weight, load(term, lanes)),
-                )
-                c = add_scaled(c, weight, load(term, 2 * lanes))
-                d = add_scaled(d, weight, load(term, 3 * lanes))
-            store(out, done, a)
-            store(out, done + lanes, b)
-            store(out, done + 2 * lanes, c)
-            store(out, done + 3 * lanes, d)
-            done += 4 * lanes
+        n, out = new.entries[r], at(y, new.start[r])
+        done = n - n % (4 * lane_count(x))
+        mix(done, count, weights, x, start, 1, out)
         combine(n - done, count, weights, at(x, done), start, start, 0, at(out, done))
 
 
 @kernel
-def recouple(cut: Cut, gate: Gate, space: Buffers, sources: Sources) -> None:
-    """Add ``Fᵀ (G - 1) F θ`` to θ, for one sector of the bond behind the centre at a time."""
-    pairs, pattern, (_, theta, x, y) = states_of(cut.near) ** 2, gate.pattern, space
-    plain = _blocks_in(sources.blocks, pairs)
-    coupled = _blocks_in(at(sources.blocks, 3 * pairs), pairs)
+def recouple(cut: Cut, gate: Gate, theta: Pointer, x: Pointer, y: Pointer) -> None:
+    """Add ``Fᵀ (G - 1) F θ`` to θ, for one sector of the bond behind the centre at a time.
+
+    `x` is scratch space as large as θ, and `y` has eight more entries for each pair of slots.
+    """
+    pairs, pattern, spare = states_of(cut.near) ** 2, gate.pattern, at(y, entries(cut.theta))
+    lists = retyped(at(spare, 2 * pairs), np.int64)
+    plain, coupled = _blocks_in(lists, pairs), _blocks_in(at(lists, 3 * pairs), pairs)
     for j in range(cut.centre.sectors):
         factors = at(gate.factors, spin(row(cut.centre, j)[CHARGE]) * gate.stride)
         _copy(cut, j, gate.reflected, theta, x, plain, False)
         _couple(pattern, pairs, factors, plain, coupled)
-        _mix((pattern, pattern, pairs, factors), plain, x, coupled, y, sources)
-        _mix((pattern, at(pattern, pairs), pairs, gate.matrix), coupled, y, coupled, x, sources)
-        _mix((pattern, at(pattern, 2 * pairs), pairs, factors), coupled, x, plain, y, sources)
+        _mix((pattern, pattern, pairs, factors), plain, x, coupled, y, spare)
+        _mix((pattern, at(pattern, pairs), pairs, gate.matrix), coupled, y, coupled, x, spare)
+        _mix((pattern, at(pattern, 2 * pairs), pairs, factors), coupled, x, plain, y, spare)
         _copy(cut, j, gate.reflected, theta, y, plain, True)

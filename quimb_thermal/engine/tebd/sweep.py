@@ -16,20 +16,11 @@ import numpy as np
 
 from ..groups.labels import dimension, spin
 from ..native.jit import allocating, entry
-from ..native.simd import Pointer, address, at
-from ..tensors.qr import keep_alive
-from ..tensors.table import CHARGE, SIZE, Packed, Table, bond_of, indices, row, transpose
+from ..native.simd import Pointer, address, at, keep_alive
+from ..tensors.table import CHARGE, SIZE, Packed, Table, bond_of, entries, row, transpose, view
 from ..tensors.truncation import Rule
 from .gate import Passage, through_gate, through_qr
-from .workspace import (
-    GateTables,
-    buffers_in,
-    cut_between,
-    enlarged,
-    gate_from,
-    list_kept,
-    make_lists,
-)
+from .workspace import GateTables, cut_between, enlarged, gate_from, list_kept, room_for_cut
 
 # What a layer leaves: ln of the norm taken out, the weight lost, and the part lost to `max_bond`.
 RECORD = np.dtype([("log_norm", float), ("discarded", float), ("capped", float)])
@@ -49,11 +40,10 @@ def _sweep(
     """Apply one layer. Returns the new MPS, the scratch space, and the operations spent."""
     (L, p), reflected = mps.local.shape, acting[1]
     site, step, near, far = (L - 1, -1, 1, 0) if reflected else (0, 1, 0, 1)
-    most = longest = 0
+    most = 0
     for b in range(L + 1):
-        bond = bond_of(mps, b)
-        most, longest = max(most, bond.sectors), max(longest, indices(bond, bond.sectors))
-    lists, owners, others = make_lists(most, longest, p, gate_from(tables, 0, acting), mps.data)
+        most = max(most, mps.sectors[b])
+    room = room_for_cut(most, p)
     start = np.empty(L, np.int64)
     first, sectors = np.empty(L + 1, np.int64), np.empty(L + 1, np.int64)
     bonds = np.empty(((L + 1) * most * (p + 1), 2), np.int64)
@@ -71,23 +61,21 @@ def _sweep(
         three = behind, bond_of(mps, site + far), ahead if remaining else Table(0, 2, ahead.cells)
         legs = at(address(mps.local), site * p), at(address(mps.local), following * p)
         gate = gate_from(tables, max(index, 0), acting)
-        cut, needs = cut_between(three, p, legs, gate, index >= 0, lists)
+        cut, needs = cut_between(three, p, legs, gate, index >= 0, view(room))
         if needs.scratch > len(scratch):
             scratch = enlarged(scratch, needs.scratch, 0)
+        transpose(centre, cut.centre, address(scratch), cut.near)
         if used + needs.isometry > len(data):
             data = enlarged(data, used + needs.isometry, used)
         if needs.centre > len(held):
-            held = enlarged(held, needs.centre, len(held))
-            centre = address(held) if remaining < L - 1 else centre
-        space = buffers_in(address(scratch), cut)
+            held = enlarged(held, needs.centre, 0)
         source = at(address(mps.data), mps.start[following])
-        sites = Passage(source, at(address(data), used), address(held))
-
-        transpose(centre, cut.centre, space.near, cut.near)
+        sites = Passage(address(scratch), source, at(address(data), used), address(held))
+        spare = at(address(scratch), entries(cut.near))
         if index < 0:
-            loss = through_qr(cut, sites, space, lists)
+            loss = through_qr(cut, sites, spare)
         else:
-            loss = through_gate(gate, rule, cut, sites, space, lists)
+            loss = through_gate(gate, rule, cut, sites, spare)
         if not 0.0 < loss.weight < inf:
             record["log_norm"] = -inf
             return mps, scratch, inf
@@ -95,16 +83,14 @@ def _sweep(
         record["discarded"] += loss.discarded
         record["capped"] += loss.capped
 
-        behind, written = list_kept(cut, lists.kept, at(address(bonds), 2 * listed))
+        behind, written = list_kept(cut, at(address(bonds), 2 * listed))
         start[site], first[site + far], sectors[site + far] = used, listed, behind.sectors
         for s in range(behind.sectors if remaining else 0):
             sizes[site - near] += row(behind, s)[SIZE] * dimension(row(behind, s)[CHARGE])
         used, listed, effort = used + written, listed + behind.sectors, effort + needs.effort
         site, centre = following, sites.centre
 
-    keep_alive(owners)
-    keep_alive(others)
-    held[0] = 0.0
+    keep_alive((room, held))
     return Packed(data[:used], start, first, sectors, bonds[:listed], mps.local), scratch, effort
 
 

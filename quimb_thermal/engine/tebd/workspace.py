@@ -1,6 +1,6 @@
 """The bookkeeping of a sweep: which blocks meet at each bond, and where they lie in memory."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ..groups.labels import NOWHERE, follow
 from ..native.jit import allocating, inlined, kernel
 from ..native.rows import scale
 from ..native.simd import Pointer, address, at
-from ..tensors.qr import Work, make_work
+from ..tensors.qr import qr_room
 from ..tensors.schmidt import schmidt_room
 from ..tensors.table import (
     CHARGE,
@@ -19,6 +19,7 @@ from ..tensors.table import (
     Table,
     entries,
     find,
+    indices,
     row,
     stride_for,
     tabulate,
@@ -54,32 +55,6 @@ def gate_from(tables: GateTables, index: int, acting: tuple[int, bool, bool]) ->
     return Gate(matrix, d, reflected, both_legs, address(pattern), oriented, stride)
 
 
-class Sources(NamedTuple):
-    """Room for the elements in one row of a gate, and for the blocks that they take."""
-
-    weights: Pointer
-    first: Pointer  # the state of each site
-    second: Pointer
-    start: Pointer
-    stride: Pointer
-    blocks: Pointer  # six integers for each element
-
-
-class Lists(NamedTuple):
-    """Room for the description of one cut.
-
-    `tables` holds the four tables of a `Cut`, `room` integers apart. `kept` receives the new size
-    of each sector, and `weights` the Schmidt weights.
-    """
-
-    tables: Pointer
-    room: int
-    kept: Pointer
-    weights: Pointer
-    work: Work
-    sources: Sources
-
-
 class Cut(NamedTuple):
     """The tables at the bond that the centre crosses. All but the first have it as inner bond."""
 
@@ -87,6 +62,7 @@ class Cut(NamedTuple):
     near: Table  # the centre, transposed
     far: Table  # the following site
     theta: Table  # both, contracted: a matrix [column of near, column of far] for each sector
+    kept: Pointer  # receives the new size of each sector
 
 
 class Needs(NamedTuple):
@@ -98,33 +74,10 @@ class Needs(NamedTuple):
     effort: float
 
 
-class Buffers(NamedTuple):
-    """The transposed centre, the two-site wave function and a second one, and spare room."""
-
-    near: Pointer
-    theta: Pointer
-    other: Pointer
-    spare: Pointer
-
-
 @allocating
-def make_lists(
-    sectors: int, size: int, p: int, gate: Gate, like: np.ndarray
-) -> tuple[Lists, Any, Any]:
-    """Allocate `Lists` for bonds of up to `sectors` sectors and `size` indices.
-
-    Also returns two triples of arrays, to `keep_alive`.
-    """
-    sectors, longest = sectors * (p + 1), size * p
-    room, n = stride_for(p) * sectors, p * p if gate.stride else gate.d**2
-    integers = np.empty(4 * room + sectors + 10 * n, np.int64)
-    reals = np.empty(longest, np.float64)
-    (work, owners), elements = make_work(longest, like), np.empty(n, like.dtype)
-    kept = at(address(integers), 4 * room)
-    first, start = at(kept, sectors), at(kept, sectors + 2 * n)
-    sources = Sources(address(elements), first, at(first, n), start, at(start, n), at(start, 2 * n))
-    lists = Lists(address(integers), room, kept, address(reals), work, sources)
-    return lists, owners, (reals, integers, elements)
+def room_for_cut(sectors: int, p: int) -> np.ndarray:
+    """Allocate a row for each field of a `Cut`, between bonds of up to so many `sectors`."""
+    return np.empty((5, stride_for(p) * sectors * (p + 1)), np.int64)
 
 
 @inlined
@@ -149,39 +102,29 @@ def cut_between(
     legs: tuple[Pointer, Pointer],
     gate: Gate,
     gated: bool,
-    lists: Lists,
+    room: Table,
 ) -> tuple[Cut, Needs]:
     """Describe the middle one of three `bonds`, in the order met. A gate may open new sectors."""
-    (behind, old, ahead), space, room = bonds, lists.tables, lists.room
-    backwards = gate.reflected
-    theta = _opened(old, behind, p if gated else 0, legs[0], backwards, space)
-    stored = tabulate(behind, p, legs[0], backwards, theta, at(space, room))
-    near = tabulate(theta, p, legs[0], not backwards, behind, at(space, 2 * room))
-    far = tabulate(theta, p, legs[1], backwards, ahead, at(space, 3 * room))
+    (behind, old, ahead), backwards = bonds, gate.reflected
+    theta = _opened(old, behind, p if gated else 0, legs[0], backwards, row(room, 0))
+    stored = tabulate(behind, p, legs[0], backwards, theta, row(room, 1))
+    near = tabulate(theta, p, legs[0], not backwards, behind, row(room, 2))
+    far = tabulate(theta, p, legs[1], backwards, ahead, row(room, 3))
     start = isometry = centre = spare = 0
     effort = 0.0
     for s in range(theta.sectors):
-        sector, size, m, n = (
-            row(theta, s),
-            row(near, s)[SIZE],
-            row(near, s)[WIDTH],
-            row(far, s)[WIDTH],
-        )
+        sector, size = row(theta, s), row(near, s)[SIZE]
+        m, n = row(near, s)[WIDTH], row(far, s)[WIDTH]
         sector[SIZE], sector[WIDTH], sector[START] = m, n * gated, start
         rank = min(m, n) if gated else size
-        spare = max(spare, schmidt_room(m, n) if gated else size * m)
+        spare = max(spare, schmidt_room(m, n) if gated else size * m + qr_room(size))
         start, isometry, centre = start + m * n * gated, isometry + rank * m, centre + rank * n
         effort += (size + 30.0) * (m + 4) * (n + 4)
-    spare = max(spare, start) if gate.stride else spare
+    # The gate is done with the spare room before the split begins.
+    for_gate = start + 8 * p * p if gate.stride else 5 * gate.d**2
+    spare = max(for_gate, spare + indices(theta, theta.sectors))
     needs = Needs(entries(near) + 2 * start + spare, isometry, centre, effort)
-    return Cut(stored, near, far, theta), needs
-
-
-@inlined
-def buffers_in(scratch: Pointer, cut: Cut) -> Buffers:
-    """Divide the scratch space as `Needs` counts it."""
-    theta, size = at(scratch, entries(cut.near)), entries(cut.theta)
-    return Buffers(scratch, theta, at(theta, size), at(theta, 2 * size))
+    return Cut(stored, near, far, theta, row(room, 4)), needs
 
 
 @allocating
@@ -193,9 +136,9 @@ def enlarged(array: np.ndarray, size: int, used: int) -> np.ndarray:
 
 
 @inlined
-def list_kept(cut: Cut, kept: Pointer, out: Pointer) -> tuple[Table, int]:
+def list_kept(cut: Cut, out: Pointer) -> tuple[Table, int]:
     """Write the new bond to `out`. Also returns the entries of the isometry behind it."""
-    count = size = 0
+    kept, count, size = cut.kept, 0, 0
     for s in range(cut.near.sectors):
         if kept[s]:
             out[2 * count + CHARGE], out[2 * count + SIZE] = row(cut.near, s)[CHARGE], kept[s]

@@ -11,7 +11,7 @@ import numpy as np
 from ..native.jit import entry, in_parts
 from ..native.lapack import ADJOINT, PLAIN, gemm
 from ..native.rows import scale, weight_of
-from ..native.simd import Scalar, address, at
+from ..native.simd import Scalar, address, at, keep_alive
 from .table import (
     CHARGE,
     SIZE,
@@ -88,10 +88,10 @@ def project_out(
             other = row(view(spanned), t)
             m, n, k = sector[SIZE], sector[WIDTH], other[SIZE]
             rows, b = at(address(data), sector[START]), at(address(basis), other[START])
-            spare = np.empty(m * k + 1, data.dtype)
+            spare = np.empty(m * k, data.dtype)
             gemm((m, k, n), 1.0, (rows, n, PLAIN), (b, n, ADJOINT), 0.0, address(spare), k)
             gemm((m, n, k), -1.0, (address(spare), k, PLAIN), (b, n, PLAIN), 1.0, rows, n)
-            spare[0] = 0.0  # a last use, so that it outlives its pointers
+            keep_alive(spare)
 
 
 @entry

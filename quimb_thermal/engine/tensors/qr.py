@@ -1,15 +1,14 @@
 """Rank-revealing QR by pivoted Gram-Schmidt: it moves the gauge, and starts every SVD."""
 
 from math import sqrt
-from typing import NamedTuple
 
 import numpy as np
 
-from ..native.jit import allocating, entry, in_parts, inlined, kernel
+from ..native.jit import entry, in_parts, inlined, kernel
 from ..native.lapack import ADJOINT, PLAIN, gemm
-from ..native.rows import axpy, axpy_weight, dot, scale, weight_of
-from ..native.simd import Pointer, address, at
-from .table import SIZE, START, WIDTH, indices, view
+from ..native.rows import axpy, dot, scale, weight_of
+from ..native.simd import Pointer, address, at, keep_alive, retyped
+from .table import SIZE, START, WIDTH
 
 # A row with this share of its weight left is rounding error.
 _NOISE = 1e-29
@@ -27,25 +26,19 @@ _PIVOT_SLACK = 0.05
 Factors = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-class Work(NamedTuple):
-    """Scratch space of `pivoted_qr`, with one entry for each row, or `PANEL` of them in `panel`.
-
-    `weight` is a row's squared norm, `initial` was that at the start; `order` is its old index.
-    """
-
-    weight: Pointer
-    initial: Pointer
-    order: Pointer
-    panel: Pointer
+@inlined
+def qr_room(m: int) -> int:
+    """Count the spare entries that `pivoted_qr` needs for `m` rows."""
+    return (3 + PANEL) * m
 
 
 @kernel
-def _swap(n: int, a: Pointer, i: int, j: int, work: Work) -> None:
+def _swap(n: int, a: Pointer, i: int, j: int, work: tuple[Pointer, Pointer, Pointer]) -> None:
     if i != j:
         x, y = at(a, i * n), at(a, j * n)
         for s in range(n):
             x[s], y[s] = y[s], x[s]
-        weight, initial, order, _ = work
+        weight, initial, order = work
         weight[i], weight[j] = weight[j], weight[i]
         initial[i], initial[j] = initial[j], initial[i]
         order[i], order[j] = order[j], order[i]
@@ -62,14 +55,17 @@ def _heaviest(weight: Pointer, start: int, stop: int) -> int:
 
 @kernel
 def pivoted_qr(
-    m: int, n: int, a: Pointer, tolerance: float, c: Pointer, work: Work
+    m: int, n: int, a: Pointer, tolerance: float, c: Pointer, spare: Pointer
 ) -> tuple[int, float]:
     """Factor ``a[m, n] = c[rank, m]ᵀ q[rank, n] + rest``, with orthonormal rows in q.
 
     q replaces the first rows of `a`. Returns the rank and the weight of the rest, which is at most
     `tolerance` or rounding error.
     """
-    weight, initial, order, panel = work
+    # `weight` is a row's squared norm, `initial` was that at the start; `order` is its old index.
+    weight, initial = retyped(spare, np.float64), retyped(at(spare, m), np.float64)
+    order, panel = retyped(at(spare, 2 * m), np.int64), at(spare, 3 * m)
+    work = weight, initial, order
     for i in range(m):
         weight[i] = initial[i] = weight_of(n, at(a, i * n))
         order[i] = i
@@ -122,7 +118,7 @@ def pivoted_qr(
                 vector = at(a, i * n)
                 overlap = dot(n, pivot, vector)
                 column[order[i]] = overlap
-                weight[i] = axpy_weight(n, -overlap, pivot, vector)
+                weight[i] = axpy(n, -overlap, pivot, vector)
                 rest += weight[i]
             if stop == live and retired + rest <= tolerance:
                 break
@@ -139,10 +135,10 @@ def pivoted_qr(
 
 
 @kernel
-def polish(m: int, n: int, a: Pointer, spare: Pointer, work: Work) -> int:
+def polish(m: int, n: int, a: Pointer, spare: Pointer) -> int:
     """Make the nearly orthogonal rows of ``a[m, n]`` orthonormal, and return their number."""
     if m > PANEL:
-        return pivoted_qr(m, n, a, 0.0, spare, work)[0]
+        return pivoted_qr(m, n, a, 0.0, spare, at(spare, m * m))[0]
     for i in range(m):  # such rows need no pivots
         vector = at(a, i * n)
         for j in range(i):
@@ -151,30 +147,16 @@ def polish(m: int, n: int, a: Pointer, spare: Pointer, work: Work) -> int:
     return m
 
 
-@allocating
-def make_work(rows: int, like: np.ndarray) -> tuple[Work, tuple[np.ndarray, ...]]:
-    """Allocate `Work` for `rows` rows. Also returns the arrays behind it, to `keep_alive`."""
-    reals, order = np.empty(2 * rows + 1, np.float64), np.empty(rows + 1, np.int64)
-    panel, weights = np.empty(PANEL * rows + 1, like.dtype), address(reals)
-    return Work(weights, at(weights, rows), address(order), address(panel)), (reals, order, panel)
-
-
-@inlined
-def keep_alive(arrays: tuple[np.ndarray, ...]) -> None:
-    """Write to three arrays, since numba frees an array after its last use, despite pointers."""
-    arrays[0][0], arrays[1][0], arrays[2][0] = 0, 0, 0
-
-
 @in_parts(cost=300)
 def qr_blocks(first: int, last: int, data: np.ndarray, table: np.ndarray, out: Factors) -> None:
     """Write the blocks of some sectors as ``rᵀ q``."""
     kept, r, q = out
-    work, owners = make_work(indices(view(table), len(table)), data)
     for s in range(first, last):
         m, n, start = table[s, SIZE], table[s, WIDTH], table[s, START]
-        scale(m * n, 1.0, at(address(data), start), at(address(q), start))
-        kept[s] = pivoted_qr(m, n, at(address(q), start), 1e-200, at(address(r), start), work)[0]
-    keep_alive(owners)
+        block, spare = at(address(q), start), np.empty(qr_room(m), data.dtype)
+        scale(m * n, 1.0, at(address(data), start), block)
+        kept[s] = pivoted_qr(m, n, block, 1e-200, at(address(r), start), address(spare))[0]
+        keep_alive(spare)
 
 
 @entry

@@ -12,7 +12,7 @@ from ..native.jit import kernel
 from ..native.lapack import ADJOINT, PLAIN, eigh, eigh_room, gemm
 from ..native.rows import dot, rotate, scale, weight_of
 from ..native.simd import Pointer, at
-from .qr import Work, pivoted_qr
+from .qr import pivoted_qr, qr_room
 
 # The weight that the QR may leave unresolved, in units of the threshold. SLACK keeps the states
 # that a full SVD would. LOOSE_SLACK is faster, and serves where only the final accuracy matters.
@@ -84,7 +84,7 @@ def _by_gram_matrix(
 def schmidt_room(m: int, n: int) -> int:
     """Count the spare entries that `schmidt_vectors` needs."""
     r = min(m, n)
-    return m * n + r * r + eigh_room(r)
+    return m * n + r * r + max(eigh_room(r), qr_room(m))
 
 
 @kernel
@@ -98,7 +98,6 @@ def schmidt_vectors(
     c: Pointer,
     weight: Pointer,
     spare: Pointer,
-    work: Work,
 ) -> tuple[int, float]:
     """Write the left Schmidt vectors of ``block[m, n]``, times their values, as rows of `c`.
 
@@ -106,7 +105,7 @@ def schmidt_vectors(
     Returns their number and the weight left out; `weight` receives the weight of each.
     """
     scale(m * n, 1.0, block, spare)
-    r, rest = pivoted_qr(m, n, spare, slack * threshold, c, work)
+    r, rest = pivoted_qr(m, n, spare, slack * threshold, c, at(spare, m * n))
     if r < _LAPACK_FROM or not _by_gram_matrix(r, m, c, weight, threshold, spare):
         for i in range(r):
             weight[i] = weight_of(m, at(c, i * m))

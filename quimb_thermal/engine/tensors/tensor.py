@@ -13,7 +13,7 @@ import numpy as np
 
 from ..groups.labels import allowed_entries, dual
 from ..native.jit import allocating
-from ..native.structs import Struct, compile_class
+from ..native.structs import compilable
 from . import block_kernels
 from .bonds import direct_sum, with_sizes
 from .qr import Factors, close_gaps, qr_blocks
@@ -48,6 +48,7 @@ def blank(inner: np.ndarray, local: np.ndarray, outer: np.ndarray, dtype: np.dty
     return Tensor(data, inner, local, outer, table)
 
 
+@compilable
 @dataclass(eq=False, slots=True)
 class Tensor:
     """The entries, the three legs, and the table of where each block lies. None is ever changed.
@@ -206,13 +207,6 @@ class Tensor:
         weights, lost, capped = split_blocks(self.data, self.table, rule, factors)
         matrix, isometry = self._as_tensors(factors)
         return Truncation(matrix, isometry, weights, lost, capped)
-
-
-class _CompiledTensor(Struct):
-    pass
-
-
-compile_class(Tensor, _CompiledTensor)
 
 
 class Truncation(NamedTuple):

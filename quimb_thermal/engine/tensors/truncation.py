@@ -8,8 +8,9 @@ import numpy as np
 from ..groups.labels import dimension
 from ..native.jit import allocating, entry, in_parts, kernel
 from ..native.rows import matmul, scale, weight_of
-from ..native.simd import Pointer, address, at
-from .qr import Factors, Work, keep_alive, make_work, polish
+from ..native.simd import Pointer, address, at, keep_alive, retyped
+from . import block_kernels
+from .qr import Factors, polish
 from .schmidt import LOOSE_SLACK, SLACK, schmidt_room, schmidt_vectors
 from .table import CHARGE, SIZE, START, WIDTH, Table, entries, indices, row, view
 
@@ -107,7 +108,6 @@ def _projected(
     found: tuple[Pointer, Pointer],
     out: tuple[Pointer, Pointer],
     spare: Pointer,
-    work: Work,
 ) -> int:
     """Write `out`, the isometry and the centre of one block, and return their number of rows.
 
@@ -119,7 +119,7 @@ def _projected(
             scale(m, 1.0, at(vectors, i * m), at(isometry, k * m))
             k += 1
     if k:
-        k = polish(k, m, isometry, spare, work)
+        k = polish(k, m, isometry, spare)
         for i in range(k * m):
             spare[i] = isometry[i].conjugate()
         matmul(k, n, m, spare, False, block, centre)
@@ -134,13 +134,15 @@ def split(
     kept: Pointer,
     isometry: Pointer,
     centre: Pointer,
-    scratch: tuple[Pointer, Pointer, Pointer, Work],
+    scratch: tuple[Pointer, Pointer],
 ) -> Loss:
     """Write each block of `theta` as ``isometry[k, row]ᵀ centre[k, column]``, by a truncated SVD.
 
-    `kept` receives the new size of each sector. The centre is normalised.
+    `kept` receives the new size of each sector. The centre is normalised. The first `scratch` is as
+    large as `theta`, and the second has an entry for each row besides the largest `schmidt_room`.
     """
-    vectors, weight, spare, work = scratch
+    vectors, weight = scratch[0], retyped(scratch[1], np.float64)
+    spare = at(scratch[1], indices(theta, theta.sectors))
     total = weight_of(entries(theta), data)
     if not total > _VANISHED:
         return Loss(0.0, 0.0, 0.0)
@@ -152,7 +154,7 @@ def split(
         if m and n:
             block, c, weights = at(data, start), at(vectors, start), at(weight, found)
             kept[s], rest = schmidt_vectors(
-                m, n, block, resolved, rule.slack, may_cap, c, weights, spare, work
+                m, n, block, resolved, rule.slack, may_cap, c, weights, spare
             )
             found, unresolved = found + kept[s], unresolved + rest
     lost, capped = _select(theta, kept, weight, total, rule)
@@ -162,7 +164,7 @@ def split(
         sector = row(theta, s)
         m, n, start = sector[SIZE], sector[WIDTH], sector[START]
         schmidt, out = (at(vectors, start), weight), (isometry, at(centre, filled))
-        k = _projected((m, n, kept[s]), at(data, start), schmidt, out, spare, work)
+        k = _projected((m, n, kept[s]), at(data, start), schmidt, out, spare)
         weight, isometry, filled = at(weight, kept[s]), at(isometry, k * m), filled + k * n
         kept[s] = k
     scale(filled, 1.0 / sqrt(weight_of(filled, centre)), centre, centre)
@@ -173,18 +175,12 @@ def split(
 # columns, so the stages transpose each block. Each of its rows has a place for a weight.
 
 
-@entry
-def _stage_resolution(data: np.ndarray, table: np.ndarray, rule: Any) -> tuple[float, float, bool]:
-    total = weight_of(len(data), address(data))
-    resolved, may_cap = _resolution(view(table), total, Rule(*rule))
-    return total, resolved, may_cap
-
-
 @in_parts(cost=1000)
 def _stage_vectors(
-    first: int, last: int, data: np.ndarray, table: np.ndarray, resolution: Any, found: Any
+    first: int, last: int, data: np.ndarray, table: np.ndarray, total: float, rule: Rule, found: Any
 ) -> None:
-    (_, resolved, may_cap), (blocks, vectors, weights, unresolved) = resolution, found
+    blocks, vectors, weights, unresolved = found
+    resolved, may_cap = _resolution(view(table), total, rule)
     for s in range(first, last):
         n, m, start = table[s, SIZE], table[s, WIDTH], table[s, START]
         block, c = at(address(blocks), start), at(address(vectors), start)
@@ -192,24 +188,21 @@ def _stage_vectors(
             for i in range(n):
                 block[j * n + i] = data[start + i * m + j]
         if m:
-            (work, owners), spare = make_work(m, data), np.empty(schmidt_room(m, n), data.dtype)
+            spare = np.empty(schmidt_room(m, n), data.dtype)
             weight = at(address(weights), indices(view(table), s))
             _, unresolved[s] = schmidt_vectors(
-                m, n, block, resolved, SLACK, may_cap, c, weight, address(spare), work
+                m, n, block, resolved, SLACK, may_cap, c, weight, address(spare)
             )
-            keep_alive(owners)
-            spare[0] = 0.0
+            keep_alive(spare)
 
 
 @entry
-def _stage_selection(table: np.ndarray, total: float, rule: Any, found: Any) -> tuple[float, float]:
-    counts = np.empty(len(table), np.int64)
+def _stage_selection(table: np.ndarray, total: float, rule: Rule, found: Any) -> tuple[float, ...]:
+    counts = table[:, SIZE].copy()
+    lost, capped = _select(view(table), address(counts), address(found[2]), total, rule)
+    keep_alive(counts)
     for s in range(len(table)):
-        counts[s] = table[s, SIZE]
-    lost, capped = _select(view(table), address(counts), address(found[2]), total, Rule(*rule))
-    for s in range(len(counts)):
         lost += found[3][s]
-    counts[0] = 0  # a last use, so that it outlives its pointer
     return (lost + capped) / total, capped / total
 
 
@@ -218,12 +211,11 @@ def _stage_projection(first: int, last: int, table: np.ndarray, found: Any, out:
     (blocks, vectors, weights, _), (kept, r, q) = found, out
     for s in range(first, last):
         n, m, start = table[s, SIZE], table[s, WIDTH], table[s, START]
-        (work, owners), spare = make_work(n, r), np.empty(m * n + 1, r.dtype)
+        spare = np.empty(schmidt_room(m, n), r.dtype)
         schmidt = at(address(vectors), start), at(address(weights), indices(view(table), s))
         block, to = at(address(blocks), start), (at(address(q), start), at(address(r), start))
-        kept[s] = _projected((m, n, n), block, schmidt, to, address(spare), work)
-        keep_alive(owners)
-        spare[0] = 0.0
+        kept[s] = _projected((m, n, n), block, schmidt, to, address(spare))
+        keep_alive(spare)
 
 
 @entry
@@ -246,13 +238,12 @@ def split_blocks(
     data: np.ndarray, table: np.ndarray, rule: Rule, out: Factors
 ) -> tuple[np.ndarray, float, float]:
     """Do as `qr_blocks`, by a truncated SVD. Returns each weight kept, and the two shares lost."""
-    limits, sectors, size = (rule.eps, rule.max_bond, SLACK), len(table), len(data)
-    resolution = _stage_resolution(data, table, limits)
-    if not resolution[0] > _VANISHED:
+    sectors, size, total = len(table), len(data), block_kernels.weight(data)
+    if not total > _VANISHED:
         return np.zeros(0), 0.0, 0.0
     weights = np.zeros(table[:, SIZE].sum())
     found = np.empty(size, data.dtype), np.empty(size, data.dtype), weights, np.zeros(sectors)
-    _stage_vectors(sectors, size, data, table, resolution, found)
-    discarded, capped = _stage_selection(table, resolution[0], limits, found)
+    _stage_vectors(sectors, size, data, table, total, rule, found)
+    discarded, capped = _stage_selection(table, total, rule, found)
     _stage_projection(sectors, size, table, found, out)
     return weights[: _stage_norm(table, out[0], out[1], weights)], discarded, capped
