@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..evolution.settings import PURIFICATION, Settings
 from ..files.checkpoint import Checkpoint, Section, open_checkpoint
-from ..files.migration import drives_as_begun
+from ..files.migration import in_format
 from ..methods.purification import purify
 from ..methods.sampling.markov import Sampler
 from ..methods.sampling.metts import prepare, sample
@@ -145,7 +145,7 @@ def _attrs(settings: Settings, sampler: Sampler, chains: int) -> dict[str, Any]:
     del attrs["eps"]
     steps = {"dt_p": attrs.pop("dt"), "dt_m": sampler.settings.largest_step(sampler.terms.scale)}
     sampling = {"burn_in": sampler.burn_in, "chains": chains, "basis": sampler.bases.name}
-    return attrs | {"beta": sampler.beta} | steps | sampling
+    return attrs | {"beta": sampler.beta} | steps | sampling | {"seed": sampler.seed}
 
 
 @checks.no_temperature
@@ -208,7 +208,7 @@ def compare(
     >>> bool((both.error_p < both.error_m).all())
     True
     """
-    terms, beta, seed = terms_of(H, fixed), checks.beta(beta), checks.seed(seed)
+    terms, beta = terms_of(H, fixed), checks.beta(beta)
     eps_p, eps_m = _thresholds("eps_p", eps_p), _thresholds("eps_m", eps_m)
     sets = checks.count("sets", sets, 1, "samples")
     chains = checks.count("chains", chains, 1, "chains")
@@ -216,10 +216,9 @@ def compare(
         raise TypeError("compare takes eps_p and eps_m, not eps.")
     evolution["order"] = evolution.get("order") or 4  # which selects the paper's procedure
     for_p, for_m = (evolution | ({} if dt is None else {"dt": dt}) for dt in (dt_p, dt_m))
-    sampler = prepare(terms, beta, basis, for_m, checkpoint)
-    sampler = replace(sampler, burn_in=checks.count("burn_in", burn_in, 0, "samples"))
+    sampler = prepare(terms, beta, basis, seed, burn_in, for_m, checkpoint)
     pool = pool_of(executor, workers)
-    settings = drives_as_begun(PURIFICATION.updated(**for_p), checkpoint).suited(terms, imag=True)
+    settings = in_format(PURIFICATION.updated(**for_p), checkpoint).suited(terms, imag=True)
     measurement = bind(observable, terms, settings, False, beta)
     labels = measurement.labels
     if beta == 0 and not np.any(labels.coords.get("time", 0)):
@@ -229,7 +228,7 @@ def compare(
     reference = None if reference is None else _checked_reference(reference, labels)
 
     attrs = _attrs(settings, sampler, chains)
-    identity = {"call": "compare", **identity_of(terms), **attrs, "seed": seed}
+    identity = {"call": "compare", **identity_of(terms), **attrs}
     identity |= {"observable": measurement.identity, "eps_p": eps_p, "eps_m": eps_m}
 
     wanted = {f"p{k}": (observable, eps) for k, eps in enumerate(eps_p)}
@@ -241,11 +240,11 @@ def compare(
 
     def draw(name: str, eps: float, samples: int) -> xr.Dataset:
         chosen = replace(sampler, settings=sampler.settings.updated(eps=eps))
-        where = identity["seed"], executor, workers, run.section(name)
+        where = executor, workers, run.section(name)
         return sample(chosen, {"x": observable}, samples, chains, *where, watch=False)[0]
 
     # The error of a loose threshold is what is measured here, so it needs no warning.
-    with open_checkpoint(checkpoint, identity, checks.new_seed) as run, silenced("threshold"):
+    with open_checkpoint(checkpoint, identity) as run, silenced("threshold"):
         results = _purify_all(calls, run, pool)
         reference = results.pop("reference")["value"].values if reference is None else reference
         purified = _over("eps_p", eps_p, list(results.values()))
@@ -256,6 +255,4 @@ def compare(
         ]
     sampled = _over("eps_m", eps_m, rows)
     both = _side_by_side(purified, sampled, labels.wrap(reference, {}).drop_attrs())
-    return both.assign_attrs(
-        model_attrs("compare", terms) | attrs | labels.attrs | {"seed": identity["seed"]}
-    )
+    return both.assign_attrs(model_attrs("compare", terms) | attrs | labels.attrs)

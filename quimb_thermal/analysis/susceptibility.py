@@ -2,28 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from math import exp, log
 from typing import Any
 
 import numpy as np
 
 from ..engine import Mpo, Rule, TdvpStep
-from ..evolution.chemical_potential import CoolingAtMean, explained_variance, tuned
-from ..evolution.integrators import cooler, evolver, infinite_temperature
+from ..evolution.chemical_potential import explained_variance, tuned
+from ..evolution.defaults import CARE_IN_FIELDS
+from ..evolution.integrators import CoolingAtMean, cooler, evolver, infinite_temperature
 from ..evolution.progress import Progress
 from ..evolution.settings import Settings
 from ..evolution.steps import count_steps, last_stop, paced
 from ..models.bonds import BondTerms
 from ..models.charges import mpo_conserves
 from ..models.ensembles import charges_of
-from ..models.products import Products
-from ..models.terms import Terms, commutes, period_of
-from ..observables.quantities import field_mpo
+from ..models.hamiltonian import Hamiltonian
+from ..models.terms import Terms, blend, commutes, period_of, sums_commute, terms_like
+from ..observables.quantities import Table
+from ..support.errors import warn
 from .energy_slope import EnergySlope
 
 States = dict[str, Progress]
 Heartbeat = Callable[[], None]
+
+# The field h, as β h |M| on one block of sites. χ is measured at ±h and ±2h, and errs as h⁴.
+_FIELD = 0.02
+_FIELDS = {"field1": 1, "field-1": -1, "field2": 2, "field-2": -2}
+# A warning comes if the χ at h and at 2h differ by more than this share.
+_LINEAR = 1e-2
 
 
 class MeasuredCooling:
@@ -32,12 +39,12 @@ class MeasuredCooling:
     Here M commutes with H, so ``χ = β (⟨M²⟩ - ⟨M⟩²)``. Subclasses serve any other M.
     """
 
-    def __init__(self, operator: Any, terms: Terms, quantities: Any, settings: Settings) -> None:
-        self.operator, self.terms, self.settings = operator, terms, settings
-        self.quantities = quantities  # what none of them needs is not measured, and counts as 0
-        self._hamiltonian, self._total = terms.mpo(), list(operator.mpo())
-        self.slope = EnergySlope(terms, settings, self._tuned_energy)
-        self.restore({"state": infinite_temperature(terms, settings)})
+    def __init__(self, table: Table, operator: Any, settings: Settings) -> None:
+        self.operator, self.terms, self.settings = operator, table.terms, settings
+        self.quantities = table.quantities  # what none needs is not measured, and counts as 0
+        self._hamiltonian, self._total = self.terms.mpo(), list(operator.mpo())
+        self.slope = EnergySlope(self.terms, settings, self._tuned_energy)
+        self.restore({"state": infinite_temperature(self.terms, settings)})
 
     def restore(self, states: States) -> None:
         """Go on from what `states` returned."""
@@ -99,17 +106,17 @@ class MeasuredCooling:
 
 
 class _Kubo(MeasuredCooling):
-    """For any M: χ from the derivative of the purification ψ under H - hM.
+    """For any M of a finite system: χ from the derivative of the purification ψ under H - hM.
 
     That derivative is ``φ(τ) = ∫ exp(-(τ - s)H) M ψ(s) ds``, and ``χ = 2 Re ⟨ψ|M - ⟨M⟩|φ⟩``. φ
     cools alongside ψ and gains a term at each node of a Gauss rule, so no field has to be chosen.
     It is kept as one state for each charge that M adds.
     """
 
-    def __init__(self, operator: Any, terms: Terms, quantities: Any, settings: Settings) -> None:
+    def __init__(self, table: Table, operator: Any, settings: Settings) -> None:
         # φ is cooled from one side only, for which the fast gates need the steps of real time.
-        settings = settings.suited(terms, imag=settings.route != "fast")
-        super().__init__(operator, terms, quantities, settings)
+        settings = settings.suited(table.terms, imag=settings.route != "fast")
+        super().__init__(table, operator, settings)
 
     def restore(self, states: States) -> None:
         self._states = states
@@ -176,30 +183,73 @@ class _Kubo(MeasuredCooling):
         return psi, moment, susceptibility
 
 
-def tuned_charges(terms: Terms) -> list[np.ndarray]:
-    """Return the charges ``[site, state]`` of each N in the terms -μN that `mean` adds."""
-    ensemble = terms.ensemble
-    return list(map(charges_of, ensemble.tuned)) if ensemble and ensemble.mean else []
+class _InFields(MeasuredCooling):
+    """For any M of an infinite system: χ by Richardson's rule, from four states in small fields."""
+
+    def __init__(self, table: Table, operator: Terms, settings: Settings) -> None:
+        terms, beta = table.terms, table.betas[-1]
+        self.size, scale = operator.width / 2 or 1.0, terms.scale or 1 / (beta or 1.0)
+        self.field = _FIELD / self.size / max(beta, 1 / scale) / settings.pieces
+        self.shifted = {
+            name: blend((terms, operator), (1.0, -k * self.field), terms.sites)
+            for name, k in _FIELDS.items()
+        }
+        super().__init__(table, operator, settings)
+
+    def restore(self, states: States) -> None:
+        super().restore(states)
+        settings = self.settings
+        self.others = {
+            name: cooler(states.get(name) or infinite_temperature(terms, settings), terms, settings)
+            for name, terms in self.shifted.items()
+        }
+
+    def states(self) -> States:
+        return super().states() | {name: other.latest for name, other in self.others.items()}
+
+    def at(self, tau: float, end: float, heartbeat: Heartbeat) -> tuple[Progress, float, float]:
+        psi = self.visit(tau, end, heartbeat)
+        # All four must take the same steps, so they get those of H without a field.
+        finer = replace(self.settings, on_step=None, heartbeat=heartbeat)
+        finer = paced(end, self.terms, finer, imag=True, care=CARE_IN_FIELDS)
+        moments = [self.moment(other.visit(tau, end, finer)) for other in self.others.values()]
+        chi_h, chi_2h = (
+            (moments[2 * k] - moments[2 * k + 1]) / (2 * (k + 1) * self.field) for k in (0, 1)
+        )
+        if tau == end and abs(chi_h - chi_2h) > _LINEAR * abs(chi_h) + 1e-6 * tau * self.size**2:
+            warn(
+                f"At beta={2 * tau:g} the moment is not linear in a field of {self.field:.2g}, "
+                "so the susceptibility is too small: the correlation length is very long. Stop at "
+                "a higher temperature."
+            )
+        return psi, self.moment(psi), (4 * chi_h - chi_2h) / 3
 
 
-def check_without_mean(shown: Any, terms: Terms) -> None:
-    """Refuse `mean` for an operator that does not commute with H - μN."""
-    if terms.ensemble and terms.ensemble.mean:
+def _cell_operator(table: Table) -> Terms:
+    """Return the sum of M over all unit cells, in the state's blocks, if a field can couple."""
+    try:
+        total = Hamiltonian(table.terms.infinite.cell.each, table.total, infinite=True)
+        return terms_like(total, table.terms)
+    except ValueError as error:
+        raise ValueError(f"A field cannot couple to operator={table.operator!r}. {error}") from None
+
+
+def cooling_for(table: Table) -> tuple[type[MeasuredCooling], Any]:
+    """Choose the way to the susceptibility, and return it with the operator M that it takes."""
+    terms, responds = table.terms, "susceptibility" in table.quantities
+    totals: Any = terms.ensemble.tuned if terms.ensemble and terms.ensemble.mean else []
+    if terms.infinite:
+        operator: Any = _cell_operator(table)
+        kept = (operator.conserves(charges_of(total)) for total in totals)
+        is_plain = not responds or (all(kept) and sums_commute(terms, operator))
+    else:
+        operator, mpo = table.field()
+        kept = (mpo_conserves(mpo, charges_of(total)) for total in totals)
+        is_plain = not responds or (all(kept) and commutes(terms, mpo))
+    if len(totals) and not is_plain:
         raise ValueError(
             f"With mean=, the susceptibility needs an operator that commutes with H and with the "
-            f"totals, which {shown!r} does not. Add the chemical potential to H and leave out "
-            "mean=, choose operator='n', or leave the susceptibility out of quantities=."
+            f"totals, which {table.operator!r} does not. Add the chemical potential to H and leave "
+            "out mean=, choose operator='n', or leave the susceptibility out of quantities=."
         )
-
-
-def cooling_for(
-    operator: Products, shown: Any, terms: Terms, quantities: Any
-) -> Callable[[Settings], MeasuredCooling]:
-    """Choose the way to the susceptibility of the M that a user gave as `shown`."""
-    mpo = field_mpo(operator, shown, terms, quantities)
-    if "susceptibility" not in quantities or (
-        commutes(terms, mpo) and all(mpo_conserves(mpo, q) for q in tuned_charges(terms))
-    ):
-        return partial(MeasuredCooling, operator, terms, quantities)
-    check_without_mean(shown, terms)
-    return partial(_Kubo, operator, terms, quantities)
+    return MeasuredCooling if is_plain else _InFields if terms.infinite else _Kubo, operator

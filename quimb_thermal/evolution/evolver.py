@@ -14,7 +14,6 @@ from ..support.threads import team
 from .progress import Progress
 from .settings import Settings
 from .steps import last_stop, paced
-from .symmetries import restricted
 
 # A sweep that needs fewer bytes is not worth asking the system for its free memory.
 _WATCHED_BYTES = 2**24
@@ -124,7 +123,7 @@ class Evolver(ABC):
         """Return `latest`, in blocks that `terms` conserve and `settings` allow."""
         if (start := self.latest).layer:
             return start
-        return start._replace(state=restricted(start.state, terms, settings).conforming(terms))
+        return start._replace(state=settings.restricted(start.state, terms).conforming(terms))
 
     def follow(self, stages: Iterator[Stage], t: float, settings: Settings) -> Progress:
         """Run `stages` to their end at the time `t`, with the bar and the calls of `settings`."""

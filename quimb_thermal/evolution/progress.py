@@ -3,7 +3,7 @@
 from math import nan
 from typing import NamedTuple
 
-from ..engine import State
+from ..engine import InfiniteMps, State
 from ..support.errors import warn
 
 
@@ -46,11 +46,12 @@ class Cap(NamedTuple):
     since: float = nan
 
 
-def readings_of_decay(psi: Progress) -> list[State]:
+def readings_of_decay(psi: Progress) -> list[InfiniteMps]:
     """Return the infinite states of whose correlation lengths the shortest is the true one.
 
     Noise can only add slow modes. Damping it may also take the rare defects that end an order.
     """
+    assert isinstance(psi.state, InfiniteMps)
     return [psi.state, psi.state.without_noise()] if psi.by_tdvp else [psi.state]
 
 

@@ -1,4 +1,4 @@
-"""The keywords that every evolving call takes."""
+"""The keywords that every evolving call takes, and the route and the symmetry that they select."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import Backend
+from ..engine import U1, Backend, Frame, QuimbMps, State, find_frame
 from ..models.bonds import BondTerms
+from ..models.charges import ABSENT, group_name
 from ..models.terms import Terms
 from ..support import checks
 from ..support.limits import LIMITS
@@ -23,6 +24,10 @@ _CHOICES = {
     "integrator": ("auto", "tebd", "paper", "tdvp"),
     "symmetry": ("auto", "abelian", "none"),
 }
+
+
+def _fixed_totals(terms: Terms) -> int:
+    return len(terms.ensemble.fixed) if terms.ensemble else 0
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,9 @@ class Settings:
     pieces: int = 1
     # End a step on every listed time, in place of reaching it by a side step.
     lands: bool = False
-    # Lay out a drive as the checkpoints up to format 3 did, which know it by those steps.
-    old_drives: bool = False
+    # Go on as the checkpoints up to format 3 began: they merge the sites of every infinite system
+    # for gates, and know a drive by steps that are laid out in another way.
+    old_format: bool = False
     # Called many times a second, at moments when the run can be saved.
     heartbeat: Callable[[], Any] | None = None
     # The keywords that the user gave. The others may be adapted.
@@ -72,8 +78,10 @@ class Settings:
     @property
     def merged(self) -> float:
         """The most states into which the sites of an infinite system are merged, to take gates."""
-        if self.integrator != "auto":
-            return 1 if self.integrator == "tdvp" else inf
+        if self.old_format or self.integrator in ("tebd", "paper"):
+            return inf
+        if self.integrator == "tdvp":
+            return 1
         return LIMITS["states in a block"] if self.follows_paper else defaults.MERGED_STATES
 
     def suited(self, terms: Terms, imag: bool) -> "Settings":
@@ -138,6 +146,42 @@ class Settings:
         if not isinstance(given.get("cost_model", self.cost_model), CostModel):
             raise TypeError(f"cost_model must be a CostModel, not {given['cost_model']!r}.")
         return replace(self, **given, chosen=self.chosen | set(given))
+
+    @property
+    def _may_reduce(self) -> bool:
+        """Whether a symmetry beyond U(1) may be used.
+
+        The paper's procedure truncates single states of an operator's multiplet, which breaks it.
+        """
+        return self.route != "paper" and self.symmetry != "none" and not self.backend
+
+    def frame_for(self, terms: Terms) -> Frame:
+        """Return the frame in which a purification starts."""
+        if not self._may_reduce:
+            return U1
+        return find_frame(terms, self.symmetry == "abelian", self.route == "fast")
+
+    def restricted(self, state: State, terms: Terms) -> State:
+        """Return a state with no more symmetry than is allowed. Fixed totals always stay."""
+        if self.symmetry == "none" and not _fixed_totals(terms):
+            return state.without_charges()
+        allowed = self._may_reduce and (self.symmetry == "auto" or state.frame.is_abelian)
+        keeps = allowed and state.frame.evolves(terms, gates=self.route == "fast")
+        return state if keeps else state.unreduced()
+
+    def symmetry_of(self, state: State, terms: Terms) -> str:
+        """Name the group that a purification's blocks use."""
+        if state.frame.name:
+            return state.frame.name
+        if self.symmetry == "none" and _fixed_totals(terms):
+            return self.sampled_symmetry(terms, False)
+        charged = not isinstance(state, QuimbMps) and (state.charges % ABSENT).any()
+        return group_name({"U(1)": terms.rank if charged else 0})
+
+    def sampled_symmetry(self, terms: Terms, has_sz: bool) -> str:
+        """Name the group that the blocks of METTS use, which may each have a definite Sᶻ."""
+        used = _fixed_totals(terms) or (self.symmetry != "none" and not self.backend)
+        return group_name({"U(1)": _fixed_totals(terms) + bool(has_sz and used)})
 
     def largest_step(self, scale: float) -> float:
         """Return `dt`, or its default for terms of this scale."""

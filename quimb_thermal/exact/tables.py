@@ -8,18 +8,8 @@ import scipy.sparse as sp
 import xarray as xr
 from scipy.special import logsumexp
 
-from ..models.products import bind_expression
 from ..observables.labels import labels_of, model_attrs
-from ..observables.quantities import (
-    checked_observables,
-    checked_quantities,
-    field_mpo,
-    field_operator,
-    functions_of,
-    over_betas,
-    table_attrs,
-    table_of,
-)
+from ..observables.quantities import Table
 from ..support import checks
 from .blocks import Spectrum, is_number, part, reference, small_terms
 from .dense import values_of
@@ -80,12 +70,11 @@ def thermodynamics(
     array([0.6931, 0.5996])
     """
     terms, betas = small_terms(H, fixed), checks.reals("betas", betas)
-    warmest, quantities = checks.beta(betas.min()), checked_quantities(quantities, terms)
-    observables = checked_observables(observables, terms, quantities)
+    table = Table(terms, betas, per_site, operator, observables, quantities)
+    warmest, quantities, observables = checks.beta(betas.min()), table.quantities, table.observables
     labels = {key: labels_of(each, terms, warmest) for key, each in observables.items()}
-    operator, total = field_operator(operator, terms)
-    field_mpo(bind_expression(total, terms.sites), operator, terms, quantities)
-    moment = from_expression(total, terms.sites)
+    table.field()
+    moment = from_expression(table.total, terms.sites)
     needs_moment = "moment" in quantities or "susceptibility" in quantities
     turns = needs_moment and sp.triu(moment, 1).count_nonzero()
     spectrum = Spectrum(terms, vectors=bool(observables or turns))
@@ -98,10 +87,9 @@ def thermodynamics(
         curie, van_vleck = _kubo_sums(moment, spectrum, _DEGENERATE / max(betas.max(), 1e-300))
         columns["susceptibility"] = betas * (weights @ curie - columns["moment"] ** 2)
         columns["susceptibility"] += weights @ van_vleck
-    values = functions_of(columns, betas, terms, per_site, quantities)
+    values = table.functions(columns)
     values |= {
         k: values_of(seen, labels[k], terms, spectrum, betas) for k, seen in observables.items()
     }
-    attrs = model_attrs("exact", terms)
-    variables = {key: over_betas(value, labels.get(key), attrs) for key, value in values.items()}
-    return table_of(variables, attrs | table_attrs(operator, per_site), betas)
+    variables = {key: table.labelled(v, labels.get(key), "exact") for key, v in values.items()}
+    return table.dataset(variables, model_attrs("exact", terms) | table.attrs)

@@ -1,9 +1,8 @@
 """Run jobs side by side, and store each result as a "part": a file named by a hash of its job."""
 
 import hashlib
-import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import ExitStack
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
@@ -24,9 +23,10 @@ from ..models.terms import terms_of
 from ..observables.descriptions import Correlator, Response
 from ..support.blas import most_callers
 from ..support.errors import silenced
-from ..support.interruption import poll, stop_when
+from ..support.interruption import poll
 from ..support.machine import one_blas_thread, progress_bar, threads_for
 from ..support.quimb import qtn
+from ..support.tasks import stoppable_pool
 from .jobs import DT_M, DT_P, SEED, Call, Comparison, Job, Place, Results, Sampling
 
 # The last version in which the result of some job changed. Parts made since then are still right.
@@ -156,18 +156,13 @@ def run_jobs(
     if out is not None:
         Path(out, "parts").mkdir(parents=True, exist_ok=True)
     alone = any(isinstance(job, Call) and job.alone for job in jobs.values())
-    stopping, begun = threading.Event(), dict[Any, float]()
+    begun: dict[Any, float] = {}
     parts = {} if out is None else {key: part_of(job, out, backend) for key, job in jobs.items()}
     missing = [key for key in jobs if key not in parts or not parts[key].exists()]
 
     def run(key: Any) -> xr.Dataset:
         begun[key] = monotonic()
         return _result(jobs[key], Place(parts.get(key), chain_pool, backend), bool(cluster))
-
-    def threads(count: int) -> ThreadPoolExecutor:
-        return stack.enter_context(
-            ThreadPoolExecutor(count, "quimb_thermal", stop_when, (stopping.is_set,))
-        )
 
     with (
         one_blas_thread(),
@@ -181,9 +176,10 @@ def run_jobs(
         # The chains of all jobs share one pool, so that the last job still uses every core.
         # BLAS allows only `room` calling threads, and those of both pools count.
         at_once = 1 if alone else min(len(jobs) or 1, room if cluster else min(workers, room // 2))
-        chain_pool = cluster or (threads(min(workers, room - at_once)) if workers > 1 else None)
-        job_pool = threads(at_once)
-        stack.callback(stopping.set)
+        chain_pool = cluster
+        if workers > 1 and not cluster:
+            chain_pool = stack.enter_context(stoppable_pool(min(workers, room - at_once)))
+        job_pool = stack.enter_context(stoppable_pool(at_once))
         futures = {key: job_pool.submit(run, key) for key in jobs}
         pending = set(futures.values())
         while pending:

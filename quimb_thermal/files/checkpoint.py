@@ -3,6 +3,7 @@
 import errno
 import glob
 import json
+import secrets
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,7 @@ from typing import Any
 import filelock
 import xarray as xr
 
+from ..support import checks
 from . import container
 from .container import Groups
 from .identity import as_stored, differences
@@ -118,10 +120,7 @@ def _resume(checkpoint: Checkpoint, path: Path) -> None:
     if kind != "checkpoint":
         raise ValueError(f"{path} holds a saved {kind}, not a checkpoint. Use another path.")
     saved = json.loads(groups.pop("").attrs["identity"])
-    asked = dict(checkpoint.identity)
-    if asked.get("seed", 0) is None:
-        asked["seed"] = saved.get("seed")
-    if found := differences(saved, asked, checkpoint.version):
+    if found := differences(saved, checkpoint.identity, checkpoint.version):
         raise ValueError(
             f"The checkpoint {path} belongs to another run: {'; '.join(found)}. It is "
             "unchanged. Repeat that run's arguments, or use another path."
@@ -159,14 +158,23 @@ def _locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
-@contextmanager
-def open_checkpoint(
-    target: Any, identity: dict[str, Any], new_seed: Callable[[], int] | None = None
-) -> Iterator[Section]:
-    """Open a user's `checkpoint` argument for the run that `identity` describes.
+def saved_identity(checkpoint: Any) -> dict[str, Any]:
+    """Return what a user's `checkpoint` says of its run: nothing, if it has not begun."""
+    if checkpoint is None or not (path := container.as_path(checkpoint)).exists():
+        return {}
+    return json.loads(container.read(path)[1][""].attrs.get("identity", "{}"))
 
-    A seed of None in `identity` is replaced by the saved one, or else by ``new_seed()``.
-    """
+
+def seed_for(seed: Any, checkpoint: Any) -> int:
+    """Check a user's `seed`. None is the one with which a `checkpoint` began, or else a new one."""
+    if (given := checks.seed(seed)) is not None:
+        return given
+    return saved_identity(checkpoint).get("seed", secrets.randbits(63))  # which a file can hold
+
+
+@contextmanager
+def open_checkpoint(target: Any, identity: dict[str, Any]) -> Iterator[Section]:
+    """Open a user's `checkpoint` argument for the run that `identity` describes."""
     if isinstance(target, Section):  # a part of a larger run, which has been checked
         yield target
         return
@@ -177,10 +185,6 @@ def open_checkpoint(
             _resume(checkpoint, path)
             for leftover in path.parent.glob(f".{glob.escape(path.name)}.????????.tmp"):
                 leftover.unlink()  # from a run that was killed while saving
-        if new_seed:
-            if checkpoint.identity["seed"] is None:
-                checkpoint.identity["seed"] = new_seed()
-            identity["seed"] = checkpoint.identity["seed"]
         checkpoint.save()  # so that an unwritable path fails before the work
         try:
             yield Section(checkpoint)

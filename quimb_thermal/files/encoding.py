@@ -20,7 +20,7 @@ from ..models.infinite import Blocking
 from ..models.lattices import decode_lattice, encode_lattice
 from ..models.sites import Site, Sites
 from ..models.terms import Terms, terms_of
-from ..observables.partial_result import TOTALS, PartialResult
+from ..observables.time_series import TOTALS, PartialResult
 from .container import Groups
 
 _RUNNING_TOTALS = ("t", "log_norm", "discarded_weight", "cost", "capped_weight", "capped_from")

@@ -1,8 +1,6 @@
 """How a checkpoint of an earlier format goes on. docs/files.md describes those formats."""
 
-import json
 from dataclasses import replace
-from math import inf
 from typing import Any, NamedTuple
 
 from ..evolution.settings import Settings
@@ -18,13 +16,6 @@ def format_of(checkpoint: Any) -> int:
     if checkpoint is None:
         return container.FORMAT_VERSION
     return container.version_of(container.as_path(checkpoint))
-
-
-def saved_identity(checkpoint: Any) -> dict[str, Any]:
-    """Return what a user's `checkpoint` says of its run: nothing, if it has not begun."""
-    if checkpoint is None or not (path := container.as_path(checkpoint)).exists():
-        return {}
-    return json.loads(container.read(path)[1][""].attrs.get("identity", "{}"))
 
 
 class History(NamedTuple):
@@ -43,13 +34,13 @@ class History(NamedTuple):
         return self._replace(coolings=(*self.coolings, (beta, unwatched)))
 
 
-def merged_states(settings: Settings, checkpoint: Any) -> float:
-    """Return `Settings.merged`. Up to format 3, every infinite system was merged for gates."""
-    return inf if format_of(checkpoint) < 4 else settings.merged
+def in_format(settings: Settings, checkpoint: Any) -> Settings:
+    """Note in the settings whether a user's `checkpoint` has an earlier format."""
+    return replace(settings, old_format=format_of(checkpoint) < 4)
 
 
 def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, Settings]:
-    """Return the terms and settings under which an old checkpoint's Trotter steps were laid out.
+    """Return the terms and the `suited` settings by which a checkpoint's steps were laid out.
 
     Its states may be saved in the middle of a step, so they must go on with the same steps.
     """
@@ -58,9 +49,4 @@ def as_begun(terms: Terms, settings: Settings, checkpoint: Any) -> tuple[Terms, 
         terms = replace(terms, infinite=replace(terms.infinite, seam=False))
     if version == 1:  # it ended a step on every listed time, and had only the paper's procedure
         settings = replace(settings.updated(order=settings.order), lands=True)
-    return terms, drives_as_begun(settings, checkpoint)
-
-
-def drives_as_begun(settings: Settings, checkpoint: Any) -> Settings:
-    """Return the settings under which an old checkpoint knows its drives, by their steps."""
-    return replace(settings, old_drives=format_of(checkpoint) < 4)
+    return terms, in_format(settings, checkpoint).suited(terms, imag=True)

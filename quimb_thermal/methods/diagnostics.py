@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..engine import InfiniteMps
 from ..evolution.chemical_potential import warn_if_incompressible
 from ..evolution.defaults import TDVP_ERROR
 from ..evolution.integrators import infinite_temperature, log_z_of
@@ -116,6 +117,7 @@ class Diagnostics:
 
     def _warn_if_unresolved(self, psi: Progress) -> None:
         """Warn if an infinite state's correlation length is too long for what truncation left."""
+        assert isinstance(psi.state, InfiniteMps)
         blocking, lost = self.terms.infinite, psi.discarded_weight
         periods = psi.state.correlation_length() / blocking.blocks
         # Truncation may have taken the defects that end correlations, or favoured one order.

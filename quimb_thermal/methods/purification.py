@@ -15,16 +15,14 @@ from ..evolution.chemical_potential import potentials
 from ..evolution.cost import CostModel
 from ..evolution.evolver import check_memory
 from ..evolution.integrators import cooler, infinite_temperature, log_z_of
-from ..evolution.ordering import warn_of_order
 from ..evolution.progress import Progress, readings_of_decay, warn_if_capped
 from ..evolution.settings import PURIFICATION, Settings
 from ..evolution.steps import check_steps
-from ..evolution.symmetries import restricted, symmetry_of
-from ..evolution.width import check_width
+from ..evolution.width import check_width, warn_of_order
 from ..files.checkpoint import open_checkpoint
 from ..files.container import Groups
 from ..files.encoding import decode_progress, decode_terms, encode_progress, encode_terms
-from ..files.migration import History, as_begun, format_of, merged_states
+from ..files.migration import History, as_begun, format_of, in_format
 from ..files.storage import CODECS
 from ..models import networks
 from ..models.general import MpoTerms
@@ -32,8 +30,7 @@ from ..models.terms import Terms, identity_of, terms_of, with_potentials
 from ..observables.descriptions import Response, Snapshots
 from ..observables.labels import model_attrs
 from ..observables.measurement import bind
-from ..observables.partial_result import PartialResult
-from ..observables.time_series import ThermalState, Timed
+from ..observables.time_series import PartialResult, ThermalState, Timed
 from ..support import checks
 from ..support.errors import OutOfMemory
 from ..support.interruption import watching_ctrl_c
@@ -124,7 +121,7 @@ class Purification:
     @property
     def attrs(self) -> dict[str, Any]:
         """The model and the settings."""
-        used = symmetry_of(self._progress.state, self._terms, self._settings)
+        used = self._settings.symmetry_of(self._progress.state, self._terms)
         settings = self._used | {"symmetry": used}
         if self._terms.ensemble and self._terms.ensemble.mean:
             values = self._potentials().tolist()
@@ -171,7 +168,6 @@ class Purification:
             )
         beta, kept = max(beta, self.beta), self._settings.updated(**evolution)
         terms, settings = as_begun(self._terms, kept, checkpoint)
-        settings = settings.suited(terms, imag=True)
         taken = check_steps((beta - self.beta) / 2, terms, settings, self._taken)
         check_width(terms, beta, kept)
         used = settings.attrs(terms.scale)
@@ -194,7 +190,7 @@ class Purification:
 
     def _start_for(self, settings: Settings) -> Progress:
         """Return the state with no more symmetry than `settings` allow, on their back end."""
-        state = restricted(self._progress.state, self._terms, settings)
+        state = settings.restricted(self._progress.state, self._terms)
         return self._progress._replace(state=QuimbMps.holding(state, settings.backend))
 
     def _description(self) -> str:
@@ -228,7 +224,6 @@ class Purification:
         if (known := self._known_to(checkpoint)) is not self:
             return known.measure(observable, checkpoint=checkpoint, **evolution)
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
-        settings = settings.suited(terms, imag=True)
         psi, (observable, seed) = self._start_for(settings), seeded(observable, checkpoint)
         seen = self._terms_for(observable, terms)
         measurement = bind(observable, seen, settings, False, self.beta, draws=True)
@@ -437,8 +432,8 @@ def purify(
     >>> round(float(state.measure(qth.Energy())), 4)
     -2.0334
     """
-    settings = PURIFICATION.updated(**evolution)
-    terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
+    settings = in_format(PURIFICATION.updated(**evolution), checkpoint)
+    terms = terms_of(H, fixed, mean, merged=settings.merged)
     warn_of_order(terms, checks.beta(beta), settings)
     history = History(H, mean) if terms.infinite and isinstance(terms, MpoTerms) else None
     hot = Purification(terms, PURIFICATION, infinite_temperature(terms), history=history)

@@ -1,6 +1,7 @@
 """Measure in time, from wherever a checkpoint has stopped."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,23 +10,20 @@ import xarray as xr
 
 from ..evolution.progress import warn_if_capped
 from ..evolution.settings import Settings
-from ..files.checkpoint import Section
+from ..files.checkpoint import Section, seed_for
 from ..files.encoding import decode_partial, encode_partial
-from ..files.migration import saved_identity
-from ..observables.descriptions import Snapshots, at_one_time
-from ..observables.partial_result import PartialResult
-from ..observables.snapshots import with_seed
-from ..observables.time_series import ThermalState, Timed
-from ..support import checks
+from ..observables.descriptions import Driven, Snapshots, at_one_time
+from ..observables.time_series import PartialResult, ThermalState, Timed
 from ..support.errors import OutOfMemory
 
 
 def seeded(observable: Any, checkpoint: Any) -> tuple[Any, dict[str, Any]]:
     """Give any `Snapshots` a seed: their own, a checkpoint's or a new one. Add its `identity`."""
-    if not isinstance(at_one_time(observable), Snapshots):
+    if not isinstance(drawn := at_one_time(observable), Snapshots):
         return observable, {}
-    observable = with_seed(observable, saved_identity(checkpoint).get("seed", checks.new_seed()))
-    return observable, {"seed": at_one_time(observable).seed}
+    drawn = replace(drawn, seed=seed_for(drawn.seed, checkpoint))
+    whole = replace(observable, observable=drawn) if isinstance(observable, Driven) else drawn
+    return whole, {"seed": drawn.seed}
 
 
 def measured_in_time(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..support.limits import check_limit
-from .charges import chain_charges
+from .charges import chain_charges, mpo_conserves
 from .ensembles import Ensemble
 from .fingerprints import fingerprint
 from .lattices import Lattice
@@ -138,7 +138,9 @@ class BondTerms:
         return ((self.distinct != 0)[self.index] & changes).any(axis=(1, 2))
 
     def conserves(self, charges: np.ndarray) -> bool:
-        """Tell whether every term conserves ``charges[site, state]``."""
+        """Tell whether H conserves ``charges[site, state]``, which need not be integers."""
+        if charges.dtype.kind != "i":
+            return mpo_conserves(self.mpo(), charges[np.arange(self.L) % len(charges)])
         return not self.breaking(charges).any()
 
     @cached_property

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 from math import log
 from typing import Any, TypeAlias
 
@@ -53,6 +53,8 @@ _PARTNERS = [
     ("c_down", "cdag_down"),
 ]
 _ADJOINTS = {_plain(a): b for pair in _PARTNERS for a, b in (pair, pair[::-1])}
+# The generator of the quarter turn that takes z to each axis, and its sense.
+TURNS = {"x": ("Sy", -1), "y": ("Sx", 1)}
 
 
 def adjoint_name(name: str) -> str:
@@ -159,6 +161,18 @@ def has_operator(site: Site, op: Operator) -> bool:
 def changes_parity(site: Site, matrix: np.ndarray) -> bool:
     """Tell whether an operator changes a site's fermion parity, and so carries a string."""
     return bool((matrix @ site.parity != site.parity @ matrix).any())
+
+
+@cache
+def basis_along(site: Site, axis: str) -> np.ndarray:
+    """Return the standard basis turned to "x", "y" or "z", as columns. That of x is real."""
+    if axis == "z" or not has_operator(site, "Sx"):
+        return np.eye(site.d)
+    generator, sense = TURNS[axis]
+    values, vectors = np.linalg.eigh(site.operators[generator])
+    turn = (vectors * np.exp(0.5j * np.pi * sense * values)) @ vectors.conj().T
+    turn = turn.real if axis == "x" else turn
+    return np.where(np.abs(turn) < 1e-14, 0, turn)  # exact zeros, so that n stays conserved
 
 
 @dataclass(frozen=True)

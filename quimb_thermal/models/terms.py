@@ -151,13 +151,6 @@ def _read(H: Any, merged: float = 0) -> Terms:
         return _checked(general, merged)
 
 
-def conserves(terms: Terms, charges: np.ndarray) -> bool:
-    """Tell whether H conserves the `charges_of` a total, which need not be integers."""
-    if charges.dtype.kind == "i":
-        return terms.conserves(charges)
-    return mpo_conserves(terms.mpo(), charges[np.arange(terms.L) % len(charges)])
-
-
 def _breaking_term(terms: Terms, charges: np.ndarray) -> str:
     if charges.dtype.kind != "i":
         return "one of its terms"
@@ -209,7 +202,7 @@ def terms_of(H: Any, fixed: Any = None, mean: Any = None, *, merged: float | Non
     ensemble = blocking.ensemble(mean) if blocking else Ensemble(terms.sites, fixed, mean)
     diagonals = *ensemble.diagonals, *ensemble.tuned
     for (name, _), charges in zip(fixed + mean, map(charges_of, diagonals), strict=True):
-        if not conserves(terms, charges):
+        if not terms.conserves(charges):
             raise ValueError(
                 f"H does not conserve {name!r}: {_breaking_term(terms, charges)} changes it. "
                 "Remove that term, or leave this total free."
@@ -234,11 +227,6 @@ def period_of(terms: Terms) -> int:
 def extent_of(terms: Terms) -> int:
     """Count the sites that an extensive result is for: all, or one of an infinite system."""
     return 1 if terms.infinite else terms.L
-
-
-def log_dimension_of(terms: Terms) -> float:
-    """Return ln of the number of states of the whole system, or of one period."""
-    return (terms.infinite or terms).sites.log_dimension
 
 
 def channels_of(terms: Terms) -> int:

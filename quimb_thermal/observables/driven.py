@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engine import State
+from ..engine import InfiniteMps, State
 from ..evolution.evolver import Evolver
 from ..evolution.progress import Progress
 from ..evolution.steps import check_steps, count_steps, pace_of
@@ -24,11 +24,10 @@ from ..models.hamiltonian import Hamiltonian
 from ..models.terms import Terms, with_period
 from ..support.errors import warn
 from ..support.machine import one_blas_thread
-from .connected import means_of
 from .descriptions import Driven
 from .drives import Mix, drive_at, mixer_of, operators_in
 from .snapshots import Draws
-from .static import static
+from .static import means_of, static
 from .time_series import Moment, TimeSeries, Track
 
 # The Gauss points lie this share of a step before and after its middle.
@@ -102,8 +101,9 @@ class Quench(TimeSeries):
 
     def tracks(self, state: State, part: int) -> list[Track]:
         """Return the thermal state."""
-        state, layout = state.canonical(), self.thermal.infinite
-        return [Track(Progress(state.with_period(layout.blocks) if layout else state))]
+        if isinstance(state := state.canonical(), InfiniteMps):
+            state = state.with_period(self.thermal.infinite.blocks)
+        return [Track(Progress(state))]
 
     def read(self, moment: Moment, out: np.ndarray) -> Iterable[Any]:
         """Measure the static observable."""
@@ -119,7 +119,7 @@ class Drive(Quench):
     def plan(self, hamiltonian: Any) -> list[Terms]:
         """Find a step that follows the drive, and lay out the exponentials."""
         chosen = self.settings.dt is not None
-        self._drive = drive = mixer_of(hamiltonian, self.thermal, self.settings.old_drives)
+        self._drive = drive = mixer_of(hamiltonian, self.thermal, self.settings.old_format)
         # Probes spaced by the golden ratio cannot all fall on the zeros of a periodic drive.
         ends = min(0, self.times.min()), max(0, self.times.max())
         probes = np.r_[ends, np.interp(np.arange(1, 16) * 0.618034 % 1, (0, 1), ends)].tolist()
@@ -159,7 +159,7 @@ class Drive(Quench):
         be at least twice the energy that a change of one site can take.
         """
         settings, usual = self.settings, self._usual
-        if settings.route != "tdvp" or settings.order != 4 or settings.old_drives:
+        if settings.route != "tdvp" or settings.order != 4 or settings.old_format:
             return False
         values = [self._drive.at(t) for t in probes]
         self.step = pi / (max(map(self._drive.excitation_bound, values)) or inf)
@@ -228,11 +228,11 @@ class Drive(Quench):
         # The Gauss points miss a jump near an end of the step, and a pulse between them. So H is
         # also held against the parabola through those three points, as often as usual steps would.
         even, misfits = mixed((mean, middle), (1.0, -1.0)), []
-        count = 2 if self.settings.old_drives else 1 + ceil(3 * max(abs(b - a) / self._usual, 1))
+        count = 2 if self.settings.old_format else 1 + ceil(3 * max(abs(b - a) / self._usual, 1))
         for x in np.linspace(_INSIDE - 0.5, 0.5 - _INSIDE, count).tolist():
             weights = 1.0, -1.0, -x / (2 * _GAUSS), -((x / _GAUSS) ** 2)
             misfits.append(mixed((at(t + x * (b - a)), middle, tilt, even), weights))
-        if self.settings.old_drives:
+        if self.settings.old_format:
             misfits = [mixed(misfits, (0.5, 0.5))]
         return max(map(self._drive.size, [even, *misfits])) * abs(b - a)
 

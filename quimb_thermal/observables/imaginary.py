@@ -21,21 +21,18 @@ import numpy as np
 
 from ..engine import Mpo, State
 from ..evolution.evolver import Evolver
-from ..evolution.integrators import cooler, evolver, identity_in, infinite_temperature
+from ..evolution.integrators import cooler, evolver, infinite_temperature
 from ..evolution.progress import Progress, readings_of_decay
-from ..evolution.settings import Settings
 from ..evolution.steps import check_steps
-from ..evolution.symmetries import restricted
 from ..models.bonds import BondTerms
 from ..models.infinite import first_site, last_site
 from ..models.terms import Terms, stretch_of
 from ..support.limits import check_limit
 from .descriptions import Response
 from .labels import labels_of, origins_of, sites_of
-from .partial_result import PartialResult, totals_of
 from .places import Places, Sum, at_place, parts_applied, sites_for, undone_by
 from .response import operators_of
-from .time_series import ThermalState, Timed
+from .time_series import PartialResult, ThermalState, Timed, Work, totals_of
 from .unit_cell import fingerprint_in_cell
 
 
@@ -70,7 +67,7 @@ class Imaginary(Timed):
     def _branches(self, thermal: ThermalState, y: Sum, late: bool) -> list[_Branch]:
         """Return the terms of the formula for τ > β/2 if `late`, and otherwise for τ ≤ β/2."""
         terms, ensemble = self.terms, self.terms.ensemble
-        state = restricted(thermal.cooled.state, terms, self.settings)
+        state = self.settings.restricted(thermal.cooled.state, terms)
         if thermal.energy is not None:
             return [_Branch(self.x, y, None, state)]
         start = thermal.start or infinite_temperature(terms, self.settings, state)
@@ -83,25 +80,18 @@ class Imaginary(Timed):
         for charge, part in parts.items():
             hot, bra, weight = start, state, 1.0
             if charge and ensemble:
-                shifted = replace(terms, ensemble=ensemble.shifted(charge))
-                if not (other := identity_in(shifted, self.settings, state)):
+                if (sector := ensemble.shifted(charge)).log_ways(0, 0) == -inf:
                     continue
-                hot, cold = other, self._cooling(other, thermal).advance(self.beta / 2)
+                hot = infinite_temperature(replace(terms, ensemble=sector), self.settings, state)
+                cold = self._cooling(hot, thermal).advance(self.beta / 2)
                 bra, weight = cold.state, exp(2 * (cold.log_norm - thermal.cooled.log_norm))
             cooling = self._cooling(hot, thermal)
             branches.append(_Branch(self.x.adjoint(), part.adjoint(), cooling, bra, weight))
         return branches
 
-    def _measure(
-        self,
-        part: int,
-        k: int,
-        branches: list[_Branch],
-        thermal: ThermalState,
-        partial: PartialResult,
-        settings: Settings,
-    ) -> None:
+    def _measure(self, work: Work, part: int, k: int, branches: list[_Branch]) -> None:
         """Write the values and the totals of one origin and one time."""
+        thermal, partial, settings = work
         tau, half = self.taus[k], self.beta / 2 if thermal.energy is None else inf
         symmetric = any(branch.bra is None for branch in branches)
         span = tau if symmetric else min(tau, 2 * half - tau)
@@ -138,19 +128,17 @@ class Imaginary(Timed):
         partial.share(part, k)[:] = values.conj() if tau > half and not symmetric else values
         partial.totals[part, k] = totals_of(ends, tau)
 
-    def measuring(
-        self, thermal: ThermalState, partial: PartialResult, settings: Settings
-    ) -> Iterator[None]:
+    def measuring(self, work: Work) -> Iterator[None]:
         """Take one origin after the other, on each side of β/2."""
         for (part, y), late in product(enumerate(self.ys), (False, True)):
             due = (self.taus > self.beta / 2) == late
-            missing = np.flatnonzero(~partial.done[part] & due)
-            branches = self._branches(thermal, y, late) if missing.size else []
+            missing = np.flatnonzero(~work.partial.done[part] & due)
+            branches = self._branches(work.thermal, y, late) if missing.size else []
             # Take the times in the order in which one cooling reaches their sources ψ.
             rising = late and all(branch.bra for branch in branches)
             order = np.argsort(self.taus[missing] * (1 if rising else -1), kind="stable")
             for k in missing[order]:
-                self._measure(part, int(k), branches, thermal, partial, settings)
+                self._measure(work, part, int(k), branches)
                 yield
 
 
@@ -185,10 +173,9 @@ class StretchImaginary(Timed):
         after = ceil((margin + last + 1) / blocking.period)
         return stretch_of(self.terms, before + after), before * blocking.period
 
-    def measuring(
-        self, thermal: ThermalState, partial: PartialResult, settings: Settings
-    ) -> Iterator[None]:
+    def measuring(self, work: Work) -> Iterator[None]:
         """Cool the stretch, and measure on it. A checkpoint keeps the times that are complete."""
+        thermal, partial, settings = work
         if partial.done.all():
             return
         states = readings_of_decay(thermal.cooled)
@@ -203,4 +190,4 @@ class StretchImaginary(Timed):
         # The stretch is cooled anew in each run, so evolutions under way cannot be resumed.
         finished = PartialResult(partial.values, partial.totals)
         settings = replace(method.settings, heartbeat=settings.heartbeat, progbar=False)
-        yield from method.measuring(ThermalState(cooled), finished, settings)
+        yield from method.measuring(Work(ThermalState(cooled), finished, settings))

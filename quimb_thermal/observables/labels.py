@@ -13,7 +13,7 @@ import xarray as xr
 from .. import __version__
 from ..models.expressions import Expression
 from ..models.infinite import moved_to_start
-from ..models.mpos import compressed, is_hermitian_mpo, strengths
+from ..models.mpos import is_hermitian_mpo, strengths
 from ..models.networks import mpo_arrays
 from ..models.products import bind_expression
 from ..models.sites import Sites, has_operator, is_hermitian
@@ -180,7 +180,7 @@ def operator_mpo(observable: Any, sites: Sites) -> list[np.ndarray]:
     # The coefficients of a long product may be too small for compression to tell from rounding.
     if max(map(len, observable.terms), default=0) > 8:
         return list(products.arrays())
-    return compressed(products.arrays(), sites.dims.tolist())
+    return products.compressed()
 
 
 def _real_pair(x: Places, y: Places) -> bool:

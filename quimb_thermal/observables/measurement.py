@@ -1,6 +1,5 @@
 """Bind an observable to a model and to evolution settings."""
 
-from collections.abc import Mapping
 from math import inf
 from typing import Any, NamedTuple
 
@@ -10,14 +9,12 @@ import xarray as xr
 from ..engine import State
 from ..evolution.settings import Settings
 from ..models.terms import Terms
-from ..support.errors import silenced
-from .connected import Means, means_of
 from .descriptions import Driven, Response, varies
 from .driven import Drive, Quench
 from .imaginary import Imaginary, StretchImaginary
 from .labels import Labels, labels_of
 from .response import SCHEMES, with_scheme
-from .static import Static, static
+from .static import Means, Static, means_of, static
 from .time_series import Timed
 from .unit_cell import with_sites
 from .window_evolution import WindowEvolution
@@ -54,8 +51,10 @@ class Measurement(NamedTuple):
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The settings that belong to this observable."""
-        return self.method.attrs if isinstance(self.method, Timed) else {}
+        """The settings of this observable's real-time evolution, if it has one."""
+        if not isinstance(self.method, Timed):
+            return {}
+        return {"real_eps": self.method.settings.eps, "real_dt": self.method.step}
 
     @property
     def identity(self) -> str:
@@ -91,14 +90,3 @@ def bind(
     method = kind(observable, labels, terms, settings, beta) if kind else static(observable, terms)
     means = method.means if isinstance(method, Quench) else means_of(observable, terms)
     return Measurement(labels, method, means)
-
-
-def bound_in_advance(
-    observables: Mapping[str, Any], terms: Terms, settings: Settings, beta: float
-) -> dict[str, Measurement]:
-    """Bind observables before a cooling, so that bad ones are refused at once.
-
-    Warnings are silenced here, since measuring the cooled state gives them.
-    """
-    with silenced():
-        return {key: bind(seen, terms, settings, False, beta) for key, seen in observables.items()}

@@ -18,7 +18,7 @@ from ..engine import Mpo, State
 from ..evolution.progress import Progress
 from ..models.expressions import Expression, op
 from ..models.infinite import moved_to_start
-from ..models.mpos import compressed, is_hermitian_mpo
+from ..models.mpos import is_hermitian_mpo
 from ..models.products import Products, bind_expression
 from ..models.sites import Sites, is_hermitian
 from ..models.terms import Terms
@@ -87,12 +87,6 @@ def phase_of(arrays: Sequence[np.ndarray]) -> complex | None:
     """Return 1 if all are real, 1j if all are imaginary, and otherwise None."""
     real, imaginary = (any(part(a).any() for a in arrays) for part in (np.real, np.imag))
     return None if real and imaginary else 1j if imaginary else 1
-
-
-def _compact_mpo(products: Products) -> list[np.ndarray]:
-    """Return an operator as a compressed MPO on only the sites that it needs."""
-    compact = products.compact()[0]
-    return compressed(compact.arrays(), compact.sites.dims.tolist())
 
 
 class OnSites:
@@ -180,7 +174,7 @@ class Listed:
 
     @cached_property
     def _compact(self) -> list[list[np.ndarray]]:
-        return [_compact_mpo(each.products) for each in self.sums.values()]
+        return [each.products.compact()[0].compressed() for each in self.sums.values()]
 
     @property
     def hermitian(self) -> bool:
@@ -240,7 +234,8 @@ def places_of(operator: Any, sites: Sites, wanted: Any = None) -> Places:
 def are_adjoint(x: Any, y: Any, sites: Sites) -> bool:
     """Tell whether two lists of expressions are each other's conjugates, place by place."""
     differences = (places_of((a - b.H,), sites).at(0).products for a, b in zip(x, y, strict=True))
-    return len(x) == len(y) and not any(_compact_mpo(each)[0].any() for each in differences)
+    mpos = (each.compact()[0].compressed() for each in differences)
+    return len(x) == len(y) and not any(mpo[0].any() for mpo in mpos)
 
 
 def parts_applied(operator: Sum, state: State, wanted: Container[int]) -> list[Progress]:

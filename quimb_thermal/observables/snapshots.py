@@ -1,15 +1,14 @@
 """Projective measurements of all sites, in a product basis."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..engine import State, snapshots
 from ..models.fingerprints import fingerprint
-from ..models.rotations import TURNS, basis_along
-from ..models.sites import Site, Sites, has_operator, simplest
-from .descriptions import Driven, Snapshots
+from ..models.sites import TURNS, Site, Sites, basis_along, has_operator, simplest
+from ..support import checks
+from .descriptions import Snapshots
 
 
 def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
@@ -19,18 +18,7 @@ def _checked(basis: Any, site: Site, place: int) -> np.ndarray:
         if basis not in ("x", "y", "z"):
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
         return basis_along(site, basis)
-    try:
-        matrix = np.array(basis, complex)
-    except (TypeError, ValueError):
-        raise TypeError(f"basis must be {choices}, not {basis!r}.") from None
-    if matrix.shape != (site.d, site.d):
-        raise ValueError(f"The basis of site {place} has shape {matrix.shape}. Give {choices}.")
-    if not (defect := np.abs(matrix.conj().T @ matrix - np.eye(site.d)).max()) < 1e-10:
-        raise ValueError(
-            f"The basis of site {place} is not unitary: U†U differs from the identity by "
-            f"{defect:.3g}. Its columns must be orthonormal."
-        )
-    return matrix
+    return checks.unitary(f"The basis of site {place}", basis, site.d, choices)
 
 
 def _product_basis(basis: Any, sites: Sites) -> np.ndarray:
@@ -50,13 +38,6 @@ def _product_basis(basis: Any, sites: Sites) -> np.ndarray:
         if listed and isinstance(given, str) and given in TURNS and not has_operator(site, "Sx"):
             raise ValueError(f"basis {given!r} turns spins, and site {place} has none. Give 'z'.")
     return simplest(np.array([sites.padded(_checked(*pair, place)) for place, pair in pairs]))
-
-
-def with_seed(observable: Any, seed: int) -> Any:
-    """Give `Snapshots` that have no seed this one, also within a `Driven`."""
-    if isinstance(observable, Driven):
-        return replace(observable, observable=with_seed(observable.observable, seed))
-    return replace(observable, seed=seed) if observable.seed is None else observable
 
 
 class Draws:

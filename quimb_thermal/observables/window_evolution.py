@@ -116,6 +116,7 @@ class WindowEvolution(TimeSeries):
         for column, place, *names in self.pairs:
             offsets = np.unique(self.offsets[self.places == place]).tolist()
             for bra, ket, offset in product(*(ends[name] for name in names), offsets):
+                assert isinstance(bra.state, WindowMps)
                 rows = (self.places == place) & (self.offsets == offset)
                 periods = self.periods[rows].tolist()
                 row = bra.state.overlaps(ket.state, periods, offset, self.terms.is_real)

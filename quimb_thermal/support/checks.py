@@ -1,7 +1,6 @@
 """Checks of plain arguments. Each returns the value in its standard type."""
 
 import numbers
-import secrets
 from collections.abc import Callable, Sized
 from functools import wraps
 from math import inf, isfinite
@@ -69,11 +68,6 @@ def beta(value: Any) -> float:
     return float(value)
 
 
-def new_seed() -> int:
-    """Draw a seed that a file can hold as an integer."""
-    return secrets.randbits(63)
-
-
 def seed(value: Any) -> int | None:
     """Accept a seed, or None."""
     if value is not None and integer("seed", value, 0) >= 2**63:
@@ -106,6 +100,22 @@ def reals(name: str, values: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
     return array.astype(float)
+
+
+def unitary(name: str, values: Any, d: int, choices: str, ndim: int = 2) -> np.ndarray:
+    """Accept a basis as the columns of a d×d matrix; with ``ndim=3``, one or a list of them."""
+    try:
+        array = np.array(without_torch(values), complex, ndmin=ndim)
+    except (TypeError, ValueError):
+        raise TypeError(f"basis must be {choices}, not {values!r}.") from None
+    if array.shape[ndim - 2 :] != (d, d) or not array.size:
+        raise ValueError(f"{name} has shape {np.shape(values)}, but must be {choices}.")
+    if not (defect := np.abs(array.conj().swapaxes(-1, -2) @ array - np.eye(d)).max()) < 1e-10:
+        raise ValueError(
+            f"{name} is not unitary: U†U differs from the identity by {defect:.3g}. Its columns "
+            "must be orthonormal; numpy.linalg.qr makes them so."
+        )
+    return array
 
 
 def site(name: str, value: Any, L: int) -> int:

@@ -1,4 +1,4 @@
-"""Have an executor make one long call, and bring back its result with its warnings."""
+"""Have executors make long calls that can be stopped, and bring back results with warnings."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .errors import collected, warn
-from .interruption import poll, stopping_when
+from .interruption import poll, stop_when, stopping_when
 
 
 def _task(stop: threading.Event | None, function: Callable[..., Any], *args: Any) -> Any:
@@ -42,3 +42,14 @@ def awaited(future: Future[Any]) -> Any:
     for message in messages:
         warn(message)
     return result
+
+
+@contextmanager
+def stoppable_pool(threads: int) -> Iterator[Executor]:
+    """Give a pool of threads. On exit, their work is cancelled at its next `poll`."""
+    stop = threading.Event()
+    with ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stop.is_set,)) as pool:
+        try:
+            yield pool
+        finally:
+            stop.set()

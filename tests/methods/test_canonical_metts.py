@@ -16,6 +16,7 @@ from quimb_thermal.methods.sampling import markov, symmetric
 from quimb_thermal.methods.sampling.metts import prepare
 from quimb_thermal.models.ensembles import Ensemble
 from quimb_thermal.models.sites import Sites, has_operator
+from quimb_thermal.models.terms import terms_of
 
 E, S, F, B = qth.Site("electron"), qth.Site("spin"), qth.Site("fermion"), qth.Site("boson", 3)
 
@@ -109,7 +110,7 @@ def test_bridges_follow_the_born_rule_and_keep_the_totals(name, real):
 def test_the_collapse_alone_reaches_the_whole_sector(name):
     ensemble = ENSEMBLES[name]
     H = qth.Hamiltonian(ensemble.sites.each, op("n", 0))
-    sampler = prepare(H, 0, "random", {})
+    sampler = prepare(terms_of(H), 0, "random", 0, 0, {}, None)
     sampler = replace(sampler, terms=replace(sampler.terms, ensemble=ensemble))
     walk = islice(sampler.walk(markov.Position(0)), 400)
     seen = {tuple(abs(position.vectors).argmax(axis=1)) for *_, position in walk}

@@ -8,8 +8,8 @@ import xarray as xr
 
 from ...evolution.integrators import infinite_temperature
 from ...evolution.settings import PURIFICATION, Settings
-from ...files.checkpoint import Section, open_checkpoint
-from ...files.migration import drives_as_begun, merged_states
+from ...files.checkpoint import Section, open_checkpoint, seed_for
+from ...files.migration import in_format
 from ...methods.purification import Purification
 from ...models.terms import terms_of
 from ...observables.labels import merge, model_attrs
@@ -104,20 +104,20 @@ def estimate(
     (-2.033368, 'purification')
     """
     settings = PURIFICATION.updated(workers=workers, progbar=progbar, **evolution)
-    terms = terms_of(H, fixed, mean, merged=merged_states(settings, checkpoint))
-    beta = checks.beta(beta)
+    settings = in_format(settings, checkpoint)
+    terms = terms_of(H, fixed, mean, merged=settings.merged)
+    beta, seed = checks.beta(beta), seed_for(seed, checkpoint)
     if not isinstance(observables, Mapping) or not observables:
         raise TypeError(
             f"observables must be a dict such as {{'E': Energy()}}, not {observables!r}."
         )
     goal = Goal(checks.positive("tol", tol), max_time, settings, observables)
-    settings = drives_as_begun(settings, checkpoint)
     request = AtOneBeta(terms, np.array([beta]), observables, settings, goal)
-    identity = {"call": "estimate", **request.identity, "beta": beta, "seed": checks.seed(seed)}
-    with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
+    identity = {"call": "estimate", **request.identity, "beta": beta, "seed": seed}
+    with open_checkpoint(checkpoint, identity) as section:
         ladder = Ladder(request, goal, section)
-        outcome = climb(ladder, MettsRival(ladder, identity["seed"]))
-    attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": identity["seed"]}
+        outcome = climb(ladder, MettsRival(ladder, seed))
+    attrs = model_attrs("", terms) | {"beta": beta, "order": 4, "seed": seed}
     attrs |= outcome.attrs
     variables = outcome.variables(
         lambda key, values: request.measurements[key].labels.wrap(values[0], attrs), PARTS

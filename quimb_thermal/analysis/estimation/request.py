@@ -11,17 +11,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...evolution.defaults import LEG_AT_MEAN
-from ...evolution.ordering import warn_of_order
 from ...evolution.settings import Settings
 from ...evolution.steps import check_steps
+from ...evolution.width import warn_of_order
 from ...files.checkpoint import Section
 from ...models.expressions import Expression
 from ...models.terms import Terms, channels_of, identity_of
 from ...observables.descriptions import OPERATORS, Driven, Energy, Response
 from ...observables.labels import check_keys, magnitude
-from ...observables.measurement import bound_in_advance
+from ...observables.measurement import bind
 from ...observables.unit_cell import with_sites
 from ...support import checks
+from ...support.errors import silenced
 from ..tabulation import Columns
 from .rungs import Fineness, Reading, Rung
 
@@ -77,7 +78,12 @@ class Request(ABC):
             observables[key] = with_sites(each, terms, coldest)
         self.observables, self.gates = observables, settings.route != "tdvp"
         warmest = checks.beta(self.betas[0])
-        self.measurements = bound_in_advance(observables, terms, settings, warmest)
+        # Bad observables are refused before the cooling. Any warnings come when they are measured.
+        with silenced():
+            self.measurements = {
+                key: bind(each, terms, settings, False, warmest)
+                for key, each in observables.items()
+            }
         tuned = terms.ensemble and terms.ensemble.mean and terms.scale
         self.leg = LEG_AT_MEAN / terms.scale if tuned else inf
 

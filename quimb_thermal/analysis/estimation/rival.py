@@ -44,8 +44,8 @@ class MettsRival:
         settings = replace(fineness.settings(request.settings), workers=1).suited(terms, imag=True)
         begun = default_of_format_3(terms, settings.route) if format_of(self.section) == 3 else None
         bases = bases_of(None, terms, begun)
-        sampler = Sampler(terms, self.beta, settings, bases, self.seed, (), burn_in)
-        where = self.seed, None, request.settings.workers, self.section.section(name)
+        sampler = Sampler(terms, self.beta, settings, bases, self.seed, burn_in)
+        where = None, request.settings.workers, self.section.section(name)
         with silenced():
             run, diagnostics = sample(
                 sampler, request.observables, fineness.samples, chains, *where

@@ -53,6 +53,7 @@ class InfiniteMps(BFormMps):
         return cls(state.sites(), [np.ones(1)] * state.L, state.d, frame=state.frame)
 
     def with_period(self, tensors: int) -> "InfiniteMps":
+        """Return the same state, with a period of so many tensors."""
         copies = tensors // len(self.sites)
         frame = self.frame.over(np.arange(copies * len(self.sites)))
         return replace(self, sites=self.sites * copies, values=self.values * copies, frame=frame)
@@ -174,14 +175,21 @@ class InfiniteMps(BFormMps):
         return inf if kept >= 1 else -len(self.sites) / log(kept) if kept > 1e-15 else 0.0
 
     def without_noise(self) -> "InfiniteMps":
+        """Damp the lightest Schmidt vectors, in which the errors of TDVP can form slow modes."""
         noise = _NOISE * max(np.sort(np.r_[0.0, values])[-2] for values in self.values)
         factors = (values**2 / (values**2 + noise**2) for values in self.values)
         return replace(self, sites=list(map(Tensor.weighted, self.sites, factors)))
 
     def healing_length(self) -> float:
+        """Return the correlation length of invariant operators: an end is felt about so far."""
         return self._decay_length(self.frame.trivial)
 
     def correlation_length(self, signs: np.ndarray | None = None) -> float:
+        """Return ``-period / ln|λ₁/λ₀|`` in tensors, for the transfer matrix's eigenvalues λ.
+
+        ``signs[site, state]`` are the string of operators that are odd in fermions. Without them,
+        only operators that change no charge count.
+        """
         if (state := self._measured) is not self:
             return state.correlation_length(signs)
         if signs is None:

@@ -141,37 +141,6 @@ class State(ABC):
         """Measure each site in the columns of ``bases[site]``, and return the vectors drawn."""
         raise self._lacks("collapse")
 
-    # Infinite states alone
-
-    def correlation_length(self, signs: np.ndarray | None = None) -> float:
-        """Return ``-period / ln|λ₁/λ₀|`` in tensors, for the transfer matrix's eigenvalues λ.
-
-        ``signs[site, state]`` are the string of operators that are odd in fermions. Without them,
-        only operators that change no charge count.
-        """
-        raise self._lacks("correlation length")
-
-    def with_period(self, tensors: int) -> "State":
-        """Return the same infinite state, with a period of so many tensors."""
-        raise self._lacks("period")
-
-    def without_noise(self) -> "State":
-        """Damp the lightest Schmidt vectors, in which the errors of TDVP can form slow modes."""
-        raise self._lacks("correlation length")
-
-    def healing_length(self) -> float:
-        """Return the correlation length of invariant operators: an end is felt about so far."""
-        raise self._lacks("correlation length")
-
-    def overlaps(
-        self, ket: "State", periods: Sequence[int], offset: int, conjugate: bool
-    ) -> np.ndarray:
-        """Return ⟨self|ket⟩ over that of the backgrounds, for each of some distances.
-
-        The bra is moved by `offset` sites and each of `periods`, and is conjugated if `conjugate`.
-        """
-        raise self._lacks("moved copies")
-
 
 # A normalised state, or None if it has vanished; and ln of its norm.
 Applied = tuple[State | None, float]

@@ -17,11 +17,9 @@ _APART = 2_147_483_629
 _NEGLIGIBLE = -75.0
 
 
-def sector_identity(ensemble: Ensemble, conserved: np.ndarray) -> tuple[FiniteMps | None, float]:
-    """Return the normalised projector on a sector, or None if that is empty; and ln of its norm."""
+def sector_identity(ensemble: Ensemble, conserved: np.ndarray) -> tuple[FiniteMps, float]:
+    """Return the normalised projector on a sector that is not empty, and ln of its norm."""
     total, d = float(ensemble.log_ways(0, 0)), conserved.shape[1]
-    if total == -np.inf:
-        return None, total
     physical = np.where(ensemble.charges < ABSENT, ensemble.charges, 0)
     ensemble.check_count("sectors of a purification", ensemble.total)  # or labels overflow
     local = local_slots(conserved, d) + _APART * np.repeat(physical, d, axis=1)
@@ -39,4 +37,6 @@ def sector_identity(ensemble: Ensemble, conserved: np.ndarray) -> tuple[FiniteMp
         amplitudes = np.zeros((len(left), d * d))
         amplitudes[:, np.arange(size) * (d + 1)] = np.exp(chances / 2)
         entries.append(amplitudes[np.isin(fuse(labels[-2][:, None], local[i]), labels[-1])])
-    return FiniteMps.from_entries(entries, labels, local, d).normalised()[0], total / 2
+    state, _ = FiniteMps.from_entries(entries, labels, local, d).normalised()
+    assert state
+    return state, total / 2

@@ -218,6 +218,10 @@ class WindowMps(BFormMps):
     def overlaps(
         self, ket: State, periods: Sequence[int], offset: int, conjugate: bool
     ) -> np.ndarray:
+        """Return ⟨self|ket⟩ over that of the backgrounds, for each of some distances.
+
+        The bra is moved by `offset` sites and each of `periods`, and is conjugated if `conjugate`.
+        """
         assert isinstance(ket, WindowMps)
         if (self.charge, self.projection) != (ket.charge, ket.projection):
             return np.zeros(len(periods))

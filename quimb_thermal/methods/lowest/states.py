@@ -173,7 +173,6 @@ class LowestStates:
         """
         beta = _beta(beta)
         terms, settings = as_begun(self._terms, self._settings.updated(**evolution), checkpoint)
-        settings = settings.suited(terms, imag=True)
         observable, seed = seeded(observable, checkpoint)
         measurement = bind(observable, terms, settings, True, beta, draws=True)
         labels, method, _ = measurement

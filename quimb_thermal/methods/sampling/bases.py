@@ -1,18 +1,26 @@
-"""The local bases in which a METTS is collapsed."""
+"""The local bases in which a METTS is collapsed.
+
+The basis "axis" is along a new global axis, which is then called z (Binder and Barthel,
+arXiv:1701.03872). If H has SU(2), a rotation leaves ρ as it is. So the outcomes i along any axis
+have the weights ``⟨i|ρ|i⟩`` of the standard basis, and the METTS of ``|i⟩`` sample ρ for every
+observable. Each has a definite Sᶻ, which changes from one to the next. The new axis is x: a right
+angle mixes faster than a random one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ...engine import MOST_STATES, FiniteMps, State, find_frame
 from ...models.charges import conserved_by
 from ...models.ensembles import Ensemble
 from ...models.fingerprints import digest
 from ...models.mpos import compressed, exact_product
-from ...models.sites import Site, Sites, simplest
+from ...models.sites import Site, Sites, basis_along, has_operator, simplest
 from ...models.terms import Terms
-from ...support.arrays import without_torch
-from .axis import obstacle, splits_ensemble
+from ...support import checks
+from ...support.arrays import to_numpy
 from .symmetric import is_free, random_unitaries
 
 NAMES = ("random", "axis", "z", "xz")
@@ -31,7 +39,7 @@ class Bases:
 
     @property
     def turns(self) -> bool:
-        """Whether the state is rotated before each collapse, as `axis` describes."""
+        """Whether the state is `turned` to a new axis before each collapse."""
         return self.name == "axis"
 
     def draw(self, number: int, sites: Sites, rng: np.random.Generator) -> np.ndarray:
@@ -65,10 +73,63 @@ def _x_basis(site: Site) -> np.ndarray:
     return np.linalg.eigh(Site("spin", site.d).operators["Sx"])[1]
 
 
+def _splits_ensemble(terms: Terms) -> bool:
+    """Tell whether the ensemble has states of integer and of half-integer spin.
+
+    Neither H nor a rotation leads from one kind to the other, so a chain would keep to its first.
+    """
+    sites, ensemble = terms.sites, terms.ensemble
+    parities = np.rint(2 * np.einsum("iss->is", sites.total("Sz")).real).astype(int) % 2
+    charges = ensemble.charges if ensemble else 0 * parities
+    # Each number stands for some states of the sites so far: twice their charge, plus 2Sᶻ mod 2.
+    reached = np.zeros(1, np.int64)
+    for charge, parity, d in zip(charges, parities, sites.dims, strict=True):
+        reached = np.unique((reached[:, None] + 2 * charge[:d]) ^ parity[:d])
+    total = ensemble.total if ensemble else 0
+    return bool(np.isin([2 * total, 2 * total + 1], reached).all())
+
+
+def _axis_obstacle(terms: Terms) -> str:
+    """Say why these terms cannot be sampled along an axis, if they cannot."""
+    remedy = "Use basis='random'."
+    if not any(has_operator(site, "S+") for site in terms.sites.kinds):
+        return f"{terms.sites} have no spin. {remedy}"
+    if terms.d > MOST_STATES:
+        return f"SU(2) is sought on sites of at most {MOST_STATES} states, not {terms.d}. {remedy}"
+    frame = find_frame(terms, False, False)
+    if frame.is_abelian:
+        fixed = ", and so must each fixed total" * bool(terms.ensemble)
+        return f"H must commute with the total spin{fixed}. {terms.description} does not. {remedy}"
+    if not terms.ensemble and frame.name != "SU(2)":
+        return (
+            f"{terms.description} conserves {frame.name}, and no rotation changes a number of "
+            "particles or its parity. Give fixed={'n': ...}, or use basis='random'."
+        )
+    if _splits_ensemble(terms):
+        return (
+            "the ensemble has states of integer and of half-integer spin, and no rotation leads "
+            "from one kind to the other. Fix the number of all electrons, or use basis='random'."
+        )
+    return ""
+
+
+def turned(state: State, terms: Terms) -> State:
+    """Return a pure state whose x axis has become z. It keeps the blocks of the fixed totals."""
+    rotation = terms.sites.stacked(lambda site: basis_along(site, "x").T)
+    charges = terms.ensemble.charges if terms.ensemble else np.zeros(rotation.shape[:2], int)
+    arrays = (to_numpy(array)[:, :, 0] for array in state.arrays())
+    each = zip(rotation, arrays, strict=True)
+    new, _ = FiniteMps.from_arrays(
+        [(matrix @ array)[:, :, None] for matrix, array in each], charges
+    )
+    assert new
+    return new
+
+
 def default_of_format_3(terms: Terms, route: str) -> str:
     """Name the basis of the chains in a checkpoint of format 3 that does not record it."""
     mixes = terms.ensemble or all(site.kind == "spin" for site in terms.sites.kinds)
-    return "axis" if route == "tdvp" and mixes and not obstacle(terms) else "random"
+    return "axis" if route == "tdvp" and mixes and not _axis_obstacle(terms) else "random"
 
 
 def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
@@ -81,7 +142,7 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
         if basis not in NAMES:
             raise ValueError(f"Unknown basis {basis!r}. Choose {choices}.")
         # Samples that are stored already are never refused. `is_trapped` tells of their fault.
-        if basis == "axis" and begun != "axis" and (cause := obstacle(terms)):
+        if basis == "axis" and begun != "axis" and (cause := _axis_obstacle(terms)):
             raise ValueError(f"basis='axis' cannot serve: {cause}")
         if basis in ("random", "axis"):
             return Bases(basis, None)
@@ -89,18 +150,7 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
         return Bases(basis, np.array(turns))
     if sites.dims.min() < d:
         raise ValueError(f"These sites differ in dimension, so basis must be one of {NAMES}.")
-    try:
-        cycle = np.array(without_torch(basis), complex, ndmin=3)
-    except (TypeError, ValueError):
-        raise TypeError(f"basis must be {choices}, not {basis!r}.") from None
-    if cycle.shape[1:] != (d, d) or not len(cycle):
-        raise ValueError(f"basis has shape {np.shape(basis)}, but must be {choices}.")
-    defect = np.abs(cycle.conj().swapaxes(1, 2) @ cycle - np.eye(d)).max()
-    if not defect < 1e-10:
-        raise ValueError(
-            f"basis is not unitary: U†U differs from the identity by {defect:.3g}. Its columns "
-            "must be orthonormal; numpy.linalg.qr makes them so."
-        )
+    cycle = checks.unitary("basis", basis, d, choices, ndim=3)
     return Bases(f"custom #{digest(cycle)}", simplest(cycle)[:, None])
 
 
@@ -110,7 +160,7 @@ def is_trapped(bases: Bases, terms: Terms) -> bool:
     Only one that the fixed totals leave open counts.
     """
     if bases.cycle is None:
-        return bases.turns and splits_ensemble(terms)
+        return bases.turns and _splits_ensemble(terms)
     first, sites, dims = bases.cycle[0], terms.sites, terms.sites.dims.tolist()
     overlaps = np.abs(first.conj().swapaxes(1, 2) @ bases.cycle).max(axis=2)
     if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():

@@ -21,8 +21,7 @@ from ...observables.time_series import ThermalState, Timed
 from ...support.errors import OutOfMemory
 from ...support.interruption import poll
 from ...support.machine import one_blas_thread
-from .axis import turned
-from .bases import Bases
+from .bases import Bases, turned
 from .monitors import Monitors, likeliest
 from .symmetric import (
     Bridge,
@@ -76,8 +75,8 @@ class Sampler:
     settings: Settings
     bases: Bases
     seed: int
+    burn_in: int
     measurements: tuple[Measurement, ...] = ()
-    burn_in: int = 0
     monitors: Monitors | None = None
     scouting: bool = False  # whether to record what trapping.py needs of its trial chains
 

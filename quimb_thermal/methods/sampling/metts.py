@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...evolution.ordering import warn_of_order
 from ...evolution.progress import warn_if_capped
 from ...evolution.settings import METTS
 from ...evolution.steps import check_steps
-from ...evolution.symmetries import sampled_symmetry
-from ...files.checkpoint import open_checkpoint
-from ...files.migration import as_begun, format_of, saved_identity
+from ...evolution.width import warn_of_order
+from ...files.checkpoint import open_checkpoint, saved_identity, seed_for
+from ...files.migration import as_begun, format_of
 from ...models import networks
-from ...models.terms import identity_of, terms_of
+from ...models.terms import Terms, identity_of, terms_of
 from ...observables.cutoff import warn_if_cut_off
 from ...observables.labels import check_keys, merge, model_attrs
 from ...observables.measurement import Measurement, bind
@@ -38,10 +37,10 @@ _ENDINGS = ("tau", "samples", *_PER_TIME)  # of the variables of one observable
 
 
 def prepare(
-    H: Any, beta: float, basis: Any, evolution: dict[str, Any], checkpoint: Any = None
+    terms: Terms, beta: float, basis: Any, seed: Any, burn_in: int, evolution: Any, checkpoint: Any
 ) -> Sampler:
-    """Check what defines the Markov chain, apart from its seed."""
-    terms, beta = terms_of(H), checks.beta(beta)
+    """Check what defines the Markov chain."""
+    beta, burn_in = checks.beta(beta), checks.count("burn_in", burn_in, 0, "samples")
     # Each chain gets one thread, since the chains run in parallel.
     settings = METTS.updated(**{"workers": 1} | evolution).suited(terms, imag=True)
     check_steps(beta / 2, terms, settings)
@@ -55,7 +54,7 @@ def prepare(
             "exp(-beta H / 2) conserves a quantity that this basis measures. Averages and error "
             f"bars will be wrong. Use {bases.others(terms.ensemble)}."
         )
-    return Sampler(terms, beta, settings, bases, 0)
+    return Sampler(terms, beta, settings, bases, seed_for(seed, checkpoint), burn_in)
 
 
 def _warn_if_unbridged(sampler: Sampler, record: Record) -> None:
@@ -118,7 +117,6 @@ def sample(
     observables: Mapping[str, Any],
     samples: int,
     chains: int,
-    seed: int | None,
     executor: Any = None,
     workers: int | None = None,
     checkpoint: Any = None,
@@ -133,22 +131,22 @@ def sample(
     # The samples in a checkpoint of format 1 have no monitors.
     watched = watch and format_of(checkpoint) > 1
     monitors = Monitors(terms, sampler.bases.turns) if watched else None
-    sampler = replace(sampler, settings=settings.suited(terms, True), monitors=monitors)
-    settings = sampler.settings
     pool = pool_of(executor, workers)
     check_keys(list(observables), _ENDINGS)
     measurements = {
         key: bind(o, terms, settings, True, sampler.beta) for key, o in observables.items()
     }
+    sampler = replace(
+        sampler, settings=settings, measurements=tuple(measurements.values()), monitors=monitors
+    )
     attrs = {"beta": sampler.beta, **settings.attrs(terms.scale)}
     attrs |= {"basis": sampler.bases.name, "burn_in": sampler.burn_in, "chains": chains}
-    identity = {"call": "metts", **identity_of(terms), **attrs, "seed": seed}
+    identity = {"call": "metts", **identity_of(terms), **attrs, "seed": sampler.seed}
     identity["observables"] = [f"{key}: {m.identity}" for key, m in measurements.items()]
     draws = [len(range(chain, samples, chains)) for chain in range(min(chains, samples))]
-    with open_checkpoint(checkpoint, identity, checks.new_seed) as section:
-        sampler = replace(sampler, seed=identity["seed"], measurements=tuple(measurements.values()))
+    with open_checkpoint(checkpoint, identity) as section:
         attrs = model_attrs("metts", terms) | attrs | {"samples": samples, "seed": sampler.seed}
-        attrs["symmetry"] = sampled_symmetry(terms, settings, sampler.bases.turns)
+        attrs["symmetry"] = settings.sampled_symmetry(terms, sampler.bases.turns)
         record = Record.decode(section.saved())
         _warn_if_unbridged(sampler, record)
         stops = [sampler.burn_in + n for n in draws]
@@ -251,8 +249,7 @@ def metts(
         )
     samples = checks.count("samples", samples, 1, "samples")
     chains = checks.count("chains", chains, 1, "chains")
-    sampler = prepare(terms_of(H, fixed), beta, basis, evolution, checkpoint)
-    sampler = replace(sampler, burn_in=checks.count("burn_in", burn_in, 0, "samples"))
+    sampler = prepare(terms_of(H, fixed), beta, basis, seed, burn_in, evolution, checkpoint)
     if hasattr(executor, "nthreads") and (threads := sum(executor.nthreads().values())) > chains:
         logging.getLogger("quimb_thermal").warning(
             "Only %d of the cluster's %d threads have a chain to run; raise chains= to use them "
@@ -261,7 +258,7 @@ def metts(
             threads,
         )
     result, diagnostics = sample(
-        sampler, observables, samples, chains, checks.seed(seed), executor, workers, checkpoint
+        sampler, observables, samples, chains, executor, workers, checkpoint
     )
     for diagnostic in diagnostics:
         warn(diagnostic.message)
@@ -296,9 +293,7 @@ def typical_states(
     >>> next(qth.typical_states(qth.xxz(8), beta=2, seed=1)).L
     8
     """
-    seed = checks.seed(seed)
-    sampler = prepare(terms_of(H, fixed), beta, basis, evolution)
-    sampler = replace(sampler, seed=checks.new_seed() if seed is None else seed)
+    sampler = prepare(terms_of(H, fixed), beta, basis, seed, 0, evolution, None)
 
     def states() -> Iterator[qtn.MatrixProductState]:
         worst = 0.0

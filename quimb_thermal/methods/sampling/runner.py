@@ -1,16 +1,8 @@
 """Run the chains piece by piece, on threads or on a user's executor."""
 
 import pickle
-import threading
 from collections.abc import Callable
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-    wait,
-)
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
@@ -20,8 +12,9 @@ import xarray as xr
 
 from ...files.container import Groups
 from ...support import checks
-from ...support.interruption import holding_ctrl_c, poll, stop_when
+from ...support.interruption import holding_ctrl_c, poll
 from ...support.machine import one_blas_thread, progress_bar, threads_for
+from ...support.tasks import stoppable_pool
 from .markov import Piece, Position, Sampler
 
 # Seconds of work in one piece, which is the most that a stop or a lost worker can cost.
@@ -145,7 +138,6 @@ def run_chains(
 ) -> None:
     """Extend each chain of `record` until it has made its number of METTS in `stops`."""
     pool: AbstractContextManager[Executor]
-    stopping = threading.Event()
     if executor:
         if sampler.settings.on_step:
             _check_sendable(sampler.settings.on_step, executor)
@@ -153,8 +145,7 @@ def run_chains(
     else:
         # The kernels release the GIL. Threads need no main guard, start at once and compile nothing
         # twice. They have ended on exit.
-        threads, seconds = min(threads_for(workers), len(stops)), _LOCAL_PIECE
-        pool = ThreadPoolExecutor(threads, "quimb_thermal", stop_when, (stopping.is_set,))
+        pool, seconds = stoppable_pool(min(threads_for(workers), len(stops))), _LOCAL_PIECE
     pending: set[Future[Piece]] = set()
     with (
         holding_ctrl_c(),  # until `poll`: inside a future's lock, it would leave a thread stuck
@@ -182,7 +173,6 @@ def run_chains(
                     record.add(piece := future.result())
                     idle.append(piece.position.chain)
         finally:
-            stopping.set()
             for future in pending:
                 if not future.cancel() and future.done() and not future.exception():
                     record.add(future.result())
