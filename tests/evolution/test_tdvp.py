@@ -228,3 +228,16 @@ def test_steps_do_not_crawl_where_fixed_totals_alone_fill_the_cap():
     steps = []
     with pytest.warns(qth.AccuracyWarning, match="max_bond=12 binds"):
         qth.purify(H, 0.3, fixed=fixed, max_bond=12, on_step=count)
+
+
+def test_a_bond_just_below_its_cap_finds_its_last_vector():
+    hops = -0.56 * op("c_down", 0) * op("cdag_down", 1)
+    hops += 0.84 * op("cdag_up", 1) * op("cdag_down", 2)
+    hops += 0.74 * op("n_up", 0) * op("c_down", 1) * op("c_up", 2)
+    densities = op("n", 1) * (0.36 * op("n", 0) + 0.22 * op("n", 2)) - 0.22 * op("n", 0)
+    terms = hops + hops.H + densities - 2.31 * op("Sz", 1) * op("n", 2)
+    H, fixed = qth.Hamiltonian([qth.Site("electron")] * 3, terms), {"Sz": 0.5}
+    state = qth.purify(H, 5, fixed=fixed, max_bond=16)  # all the states of the last site
+    assert abs(state.log_z - qth.exact.log_z(H, 5, fixed=fixed)) < 1e-6
+    with pytest.warns(qth.AccuracyWarning, match="max_bond=15 binds"):
+        qth.purify(H, 5, fixed=fixed, max_bond=15)

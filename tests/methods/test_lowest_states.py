@@ -370,3 +370,9 @@ def test_a_checkpoint_goes_on_to_the_same_digits_and_to_more_states(tmp_path, mo
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_boson_cutoff_that_binds_warns():
+    with pytest.warns(qth.AccuracyWarning, match="boson cutoff binds"):
+        qth.lowest_states(qth.bose_hubbard(4, J=1, mu=0.5, n_max=2))
+    assert qth.lowest_states(qth.bose_hubbard(4, J=0.05, mu=0.5, n_max=3)).energies[0] < -2

@@ -140,7 +140,10 @@ def _left_vectors(
         sizes = sketch_bond(basis.inner, basis.local, basis.outer, share, boost * _FEW)
         sketch = _random(sizes, channels, site.outer, dtype, rng)
         candidates = image(env, links, site, sketch.transposed(), single).transposed()
-        new = probe = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, room)[0].isometry
+        # The heaviest left vectors may have no partner on the right. So a bond that can still grow
+        # keeps them all, or it could stay below `max_bond` and lack the same vector in every step.
+        most = count_states(sizes) if _has_room(site.outer, sizes, max_bond) else room
+        new = probe = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, most)[0].isometry
         basis = basis.stacked(new) if len(new.inner) else basis
         stray = _random(_one_each(sizes), basis.local, basis.outer, dtype, rng)
         bra = basis.stacked(stray.projected_out(basis))
@@ -228,8 +231,8 @@ def expanded(
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
         left, far, lacking, full = lefts.pop(), env.transposed(), 0.0, False
         unseen, gained = image(left.stray, links, site, far, single), left.new.inner
+        may_grow = _has_room(site.inner, gained, max_bond)
         if len(gained):
-            may_grow = _has_room(site.inner, gained, max_bond)
             if may_grow and len(operator.crossing):
                 across = operator.crossing[i]
                 on_left = image(left.new, across, site, far, single).weight
@@ -244,6 +247,8 @@ def expanded(
                 missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
         sites[i] = site = _completed(site, rng)
         lacking += unseen.projected_out(site).weight
+        # On a full bond, what the threshold would have kept is lost to the cap, found or not.
+        full = full or (not may_grow and lacking > amplitude**2)
         left_out, capped = left_out + lacking, capped + lacking * full
         env = extended(
             env, backwards[-1 - i], operator.channels[i], site.transposed(), site, single

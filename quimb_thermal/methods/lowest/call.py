@@ -17,6 +17,7 @@ from ...models import networks
 from ...models.fingerprints import fingerprint
 from ...models.sites import Sites, simplest
 from ...models.terms import identity_of, terms_of
+from ...observables.cutoff import TopOccupations, warn_if_cut_off
 from ...support import checks
 from ...support.arrays import to_numpy
 from ...support.errors import OutOfMemory, warn
@@ -145,7 +146,8 @@ def lowest_states(
     Warns
     -----
     AccuracyWarning
-        If levels have not converged, are not confirmed or not separated, or `max_bond` binds.
+        If levels have not converged, are not confirmed or not separated, or if `max_bond` or a
+        boson cutoff binds.
 
     Examples
     --------
@@ -194,6 +196,7 @@ def lowest_states(
         remedy = "Give starts that differ." if starts else "Lower k, or raise max_bond."
         raise ValueError(f"DMRG found only {len(states)} orthogonal states for k={k}. {remedy}")
     _warn_of(search)
+    warn_if_cut_off(TopOccupations(terms)(states[0]), np.inf)
     counts = [sectors.multiplicity(level.sector) for level, _ in ranked]
     known = {
         name: ("level", np.repeat([getattr(level, name) for level, _ in ranked], counts))
