@@ -4,6 +4,7 @@ Each measurement runs new processes on a fresh copy of the package, with empty c
 """
 
 import os
+import re
 import resource
 import shutil
 import subprocess
@@ -15,21 +16,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
 
+from .. import ROOT
 from ..shared.command_line import run_chosen
 
 _PURIFY = "import quimb_thermal as qth; qth.purify(qth.xxz(32), 4).measure(qth.Energy())"
-_NEWCOMER = """
-import numpy as np, quimb_thermal as qth
-tube = qth.xxz(qth.Lattice("triangular", (6, 3), cyclic=(False, True)))
-qth.thermodynamics(tube, 1 / np.geomspace(0.3, 2, 12), per_site=True, tol=0.02)
-zz = qth.Response("Sz", "Sz", times=np.arange(0, 12, 0.5), eps=1e-7)
-qth.structure_factor(qth.purify(qth.xxz(np.inf), beta=8, eps=1e-8).measure(zz), predict=3)
-H, pm = qth.xxz(32), qth.Correlator("S-", "S+")
-qth.purify(H, beta=4).measure(pm)
-qth.metts(H, beta=4, observables={"pm": pm}, samples=200, seed=1)
-qth.estimate(H, beta=4, observables={"pm": pm}, tol=1e-4)
-qth.lowest_states(H)
-"""
+_README = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+_NEWCOMER = "\n".join(
+    ["import matplotlib; matplotlib.use('agg')", *_README, "qth.lowest_states(H)"]
+)
 
 
 @contextmanager
@@ -56,7 +50,7 @@ def _run(
 
 
 def newcomer() -> None:
-    """Examples of most methods, and one `purify` alone; for the first and for the second time."""
+    """The README's examples with a `lowest_states`, and one `purify` alone; for the first and for the second time."""
     for name, code in {"examples": _NEWCOMER, "purify": _PURIFY}.items():
         with _fresh_copy() as folder:
             cold, warm = (_run(folder, "-c", code)[0] for _ in range(2))

@@ -1,4 +1,4 @@
-"""How far in time a response of the infinite Heisenberg chain gets in ten minutes."""
+"""How far in time a response of the infinite Heisenberg chain gets in two minutes."""
 
 import warnings
 from math import inf
@@ -30,8 +30,8 @@ def _spreading(eps: float, seconds: float) -> np.ndarray:
 
 
 def latest() -> None:
-    """The time that a response reaches in ten minutes, and its error as far as a finer run goes."""
-    finer, values = _spreading(1e-9, 60), _spreading(1e-8, 600)
+    """The time that a response reaches in two minutes, and its error as far as a finer run goes."""
+    finer, values = _spreading(1e-9, 60), _spreading(1e-8, 120)
     error = np.abs(values[: len(finer)] - finer).max()
     print(f"t = {len(values) - 1}; error {error:.1e} up to t = {len(finer) - 1}", flush=True)
 

@@ -78,8 +78,8 @@ def as_function() -> None:
 
 
 def many() -> None:
-    """Fifty-one atoms, at the default threshold and at a looser one."""
-    runs = [timed(sweep, 51, "list", eps) for eps in (None, 1e-8)]
+    """Fifty-one atoms, at two loose thresholds. The default one takes over 25 minutes."""
+    runs = [timed(sweep, 51, "list", eps) for eps in (1e-8, 1e-7)]
     for seconds, _, result in runs:
         change = abs(result - runs[0].result).max()
         print(

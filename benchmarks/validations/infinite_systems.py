@@ -14,7 +14,7 @@ from ..shared.models import columns_of, two_distances
 from .cylinders_by_qmc import BINS, binned
 
 # The β of each wide system, and the seconds that it gets.
-BETAS, SECONDS = np.array([0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3]), 1200
+BETAS, SECONDS = np.array([0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3]), 120
 
 
 def _qmc(bonds: list[tuple[int, int]], beta: float, sweeps: int) -> list[tuple[float, float]]:
@@ -71,7 +71,7 @@ def _reach(H: Any, betas: np.ndarray, **ensemble: Any) -> None:
 
 
 def square() -> None:
-    """C and χ of the square cylinder of width 6 after 20 minutes, and χ by QMC."""
+    """C and χ of the square cylinder of width 6 after two minutes, and χ by QMC."""
     _reach(qth.xxz(columns_of(6)), BETAS[:7])
     for beta in BETAS[:7]:
         print(f"QMC at β = {beta:g}: χ =", *_qmc(_torus(24, 6), beta, 400_000)[1], flush=True)

@@ -51,6 +51,7 @@ def spectrum(H, fixed=None):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:The boson cutoff")
 def test_the_levels_are_the_dense_ones(name):
     H, fixed, k, group = CASES[name]
     lowest, exact = qth.lowest_states(H, k, fixed=fixed), spectrum(H, fixed)
