@@ -50,7 +50,7 @@ def _run(
 
 
 def newcomer() -> None:
-    """The README's examples with a `lowest_states`, and one `purify` alone; for the first and for the second time."""
+    """The README's examples with a `lowest_states`, and one `purify`; each twice."""
     for name, code in {"examples": _NEWCOMER, "purify": _PURIFY}.items():
         with _fresh_copy() as folder:
             cold, warm = (_run(folder, "-c", code)[0] for _ in range(2))
