@@ -143,7 +143,7 @@ class Imaginary(Timed):
 
 
 class StretchImaginary(Timed):
-    """The same on an infinite system, from the middle of a finite stretch of it.
+    """A `Response` of an infinite system in imaginary time, from the middle of a finite stretch.
 
     An end changes the state at a distance r by exp(-r / ℓ), where ℓ is the healing length of the
     infinite state. So with a margin of ℓ ln(1 / √eps), the ends cost less than truncation does.

@@ -112,6 +112,7 @@ def clock(lattice):
         (qth.ising(8, hx=0), "z"),
         (qth.xxz(6), "z"),
         (qth.ising(6, hx=0.5), np.array([[1, 1], [1, -1]]) / np.sqrt(2)),  # a parity, no U(1)
+        (qth.ising(6, j=1e-4, hx=1), np.array([[1, 1], [1, -1]]) / np.sqrt(2)),
         (clock(qth.Lattice("chain", 4)), "z"),  # Z3, and no parity
         (clock(qth.Lattice("chain", 4, cyclic=True)), "z"),
     ],

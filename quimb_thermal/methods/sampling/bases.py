@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import MOST_STATES, FiniteMps, State, find_frame
+from ...models.bonds import BondTerms
 from ...models.charges import conserved_by
 from ...models.ensembles import Ensemble
 from ...models.fingerprints import digest
@@ -155,7 +156,7 @@ def bases_of(basis: Any, terms: Terms, begun: str | None = None) -> Bases:
 
 
 def is_trapped(bases: Bases, terms: Terms) -> bool:
-    """Tell whether H conserves a charge or a parity that the only basis measures.
+    """Tell whether H conserves a charge, of U(1) or Zₙ, that the only basis measures.
 
     Only one that the fixed totals leave open counts.
     """
@@ -165,8 +166,14 @@ def is_trapped(bases: Bases, terms: Terms) -> bool:
     overlaps = np.abs(first.conj().swapaxes(1, 2) @ bases.cycle).max(axis=2)
     if (np.abs(overlaps - first.any(axis=1)) > 1e-10).any():
         return False
-    each = zip(np.broadcast_to(first, sites.identities.shape), terms.mpo(), strict=True)
-    rotated = (exact_product(u.conj().T, exact_product(array, u)) for u, array in each)
+    if isinstance(terms, BondTerms):  # in an MPO, a strong field's rounding would hide a charge
+        pair = np.kron(first[0], first[0])
+        bonds = pair.conj().T @ terms.bonds @ pair
+        bonds[np.abs(bonds) < 1e-13 * np.abs(bonds).max()] = 0
+        rotated = BondTerms.from_bonds(bonds, terms.site).mpo()
+    else:
+        each = zip(np.broadcast_to(first, sites.identities.shape), terms.mpo(), strict=True)
+        rotated = [exact_product(u.conj().T, exact_product(array, u)) for u, array in each]
     group = conserved_by(compressed(rotated, dims), dims)
     for generator, order in group.orders.items():
         values, charges = group.values({generator: 1}), np.zeros((sites.L, sites.d), object)
