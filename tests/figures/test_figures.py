@@ -133,6 +133,7 @@ def test_cost_and_reference_figures(numbers):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The boson cutoff")  # the dense reference has the same one
 def test_tables(numbers):
     gaps = numbers("table1").gap.sel(L=4)
     close(gaps.sel(model="Δ=0"), np.cos(2 * np.pi / 5), 1e-6)
