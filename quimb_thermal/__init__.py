@@ -49,29 +49,44 @@ if TYPE_CHECKING:
     from .support.errors import AccuracyWarning, OutOfMemory
 
 # Names load on first use, so that the figure command can answer --help without importing quimb.
-# Each is looked for in these modules in turn. The first two need no quimb.
-_HOMES = (
-    "support.errors",
-    "files.storage",
-    "models.sites",
-    "models.expressions",
-    "models.cells",
-    "models.lattices",
-    "models.hamiltonian",
-    "models.builtin",
-    "evolution.cost",
-    "evolution.tebd",
-    "evolution.tdvp",
-    "observables.descriptions",
-    "methods.purification",
-    "methods.sampling.metts",
-    "methods.lowest.states",
-    "methods.lowest.call",
-    "analysis.spectra",
-    "analysis.comparison",
-    "analysis.estimation.estimate",
-    "analysis.thermodynamics",
-)
+_HOMES = {
+    "analysis.comparison": ["compare"],
+    "evolution.cost": ["CostModel"],
+    "support.errors": ["AccuracyWarning", "OutOfMemory"],
+    "analysis.estimation.estimate": ["estimate"],
+    "models.expressions": ["op"],
+    "models.hamiltonian": ["Hamiltonian"],
+    "models.lattices": ["Lattice"],
+    "models.sites": ["Site"],
+    "evolution.tdvp": ["TDVP"],
+    "models.builtin": [
+        "bose_hubbard",
+        "hubbard",
+        "ising",
+        "spin_model",
+        "spinless_fermions",
+        "xxz",
+    ],
+    "models.cells": ["UnitCell"],
+    "observables.descriptions": [
+        "Correlator",
+        "DensityMatrix",
+        "Driven",
+        "Energy",
+        "Local",
+        "Product",
+        "Response",
+        "Snapshots",
+    ],
+    "methods.lowest.call": ["lowest_states"],
+    "methods.lowest.states": ["LowestStates"],
+    "methods.purification": ["Purification", "purify"],
+    "methods.sampling.metts": ["metts", "typical_states"],
+    "analysis.spectra": ["structure_factor"],
+    "files.storage": ["load", "save"],
+    "evolution.tebd": ["TEBD"],
+    "analysis.thermodynamics": ["thermodynamics"],
+}
 
 __all__ = [
     "TDVP", "TEBD", "AccuracyWarning", "Correlator", "CostModel", "DensityMatrix", "Driven",
@@ -86,9 +101,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "exact":
         return import_module(".exact", __name__)
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := import_module(f".{home}", __name__), name):
-            globals()[name] = getattr(module, name)
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f".{home}", __name__), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

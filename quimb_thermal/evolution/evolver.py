@@ -136,14 +136,14 @@ class Evolver(ABC):
             ):
                 for self.latest, time, ends_step in stages:
                     state, _, _, discarded, cost, *_ = self.latest
-                    sizes = state.bond_sizes()
-                    bar.set_postfix_str(f"D={sizes.max()}", refresh=False)
-                    bar.update(min(abs(time - begun), abs(t - begun)) - bar.n)
+                    if settings.progbar is not False:
+                        bar.set_postfix_str(f"D={state.bond_sizes().max()}", refresh=False)
+                        bar.update(min(abs(time - begun), abs(t - begun)) - bar.n)
                     poll()
                     if settings.heartbeat:
                         settings.heartbeat()
                     if settings.on_step and ends_step:
-                        settings.on_step(time, sizes, discarded, cost)
+                        settings.on_step(time, state.bond_sizes(), discarded, cost)
         except MemoryError as error:
             raise OutOfMemory(
                 f"Stopped at time {time:.4g}, with bond dimension "
