@@ -9,7 +9,7 @@ from .dmrg import sweep as dmrg
 from .mps import b_form, collapse
 from .native.jit import KERNELS, Kernel
 from .operators import contraction, lanczos, links, overlap
-from .tdvp import expansion
+from .tdvp import expansion, splitting
 from .tdvp import sweep as tdvp
 from .tebd import sweep
 from .tensors import block_kernels, bonds, qr, table, truncation
@@ -36,7 +36,7 @@ def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
     tensors = [(array, _INTS) for array in (_TABLE, _INTS, _TABLE, data)]
     mpo = [(array, _INTS) for array in (_TABLE, data, _REALS, _INTS)]
     yield dmrg, "swept", tensors, mpo, (_type((_RULE, *[_REAL] * 4), dmrg.Task), _GENERATOR)
-    how = _type((_REAL, _INT, _INT, boolean), expansion.Widening)
+    how = _type((_REAL, _INT, _INT, boolean, boolean), expansion.Widening)
     yield expansion, "expanded", tensors, mpo, (how, _GENERATOR)
     accuracy = _type((_REAL, _REAL, boolean), lanczos.Accuracy)
     yield tdvp, "evolved", tensors, mpo, (complex128, accuracy, _RULE)
@@ -65,6 +65,7 @@ def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
         yield contraction, "identity_channel", either, _TABLE, _REAL
         yield block_kernels, "transpose_blocks", *_RANGE, either, _TABLE, either, _TABLE
     yield links, "apply_links", data, data, tables, _type(each, links.Links)
+    yield splitting, "_inside", data, data, data
     yield lanczos, "_begin", data, data
     yield lanczos, "_update", *_RANGE, rows, [_INT] * 3, [_REAL] * 2, _REALS
     yield lanczos, "_combine", *_RANGE, rows, complex128[::1], data

@@ -12,8 +12,10 @@ from .progress import Progress
 from .settings import Settings
 from .steps import pace_of, paced
 
-# Taking the sites in turn errs by about splitting_error × step² in a unit of imaginary time, and by
-# three times that in real time. Being of second order, it is followed only down to this.
+# Halving steps shows that taking the sites in turn errs by this share of splitting_error × step² in
+# a time 1 / scale. In real time, where no error decays, it counts three times.
+_SPLITTING = 0.25
+# Being of second order, that error is followed only down to this.
 _FINEST_SPLITTING = 3e-7
 # A step is repeated if its allowed error over its actual one is below the first number. The next
 # step is longer or shorter by at most the second.
@@ -61,14 +63,13 @@ class TdvpEvolver(Evolver):
 
     def _judged(
         self,
-        taken: TdvpStep,
         ready: TdvpStep,
         step: float,
         allowed: float,
         scale: float,
         hurried: bool,
     ) -> tuple[float, float]:
-        """Judge the step that was `taken`, and led to `ready`.
+        """Judge the step that led to `ready`.
 
         Its error is the larger of ``step × residual`` and ``step² × splitting_error``, and may be
         as large as what `max_bond` costs in any case. Returns the error allowed over that, and the
@@ -82,10 +83,7 @@ class TdvpEvolver(Evolver):
         # long imaginary steps, those count as lasting only 1 / scale.
         span = min(step, 1 / scale) if self.imag else step
         allowed = max(allowed, span * ready.capped_residual)
-        # Near an eigenstate each site's step changes little, so the order of the sites matters
-        # less, in proportion to the spread of the energy.
-        splitting = ready.splitting_error * min(taken.spread / scale, 1.0) * step**2
-        splitting *= 1 if self.imag else 3
+        splitting = _SPLITTING * ready.splitting_error * step**2 * (1 if self.imag else 3)
         by_residual = allowed / max(span * ready.residual, 1e-300)
         by_splitting = max(allowed, _FINEST_SPLITTING / self.settings.pieces**4) / max(
             splitting, 1e-300
@@ -128,7 +126,7 @@ class TdvpEvolver(Evolver):
             if to_come := haste.growth(ready, t, end):
                 allowed = max(allowed * to_come, lost)
             scale = terms.scale or 1e-100
-            margin, growth = self._judged(taken, ready, abs(step), allowed, scale, bool(to_come))
+            margin, growth = self._judged(ready, abs(step), allowed, scale, bool(to_come))
             if margin < _REJECTED and abs(step) * terms.scale > allowed:
                 at, ready = at._replace(step=abs(step) * growth), None
                 continue

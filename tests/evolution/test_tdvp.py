@@ -176,6 +176,32 @@ def test_one_magnon_needs_short_steps_although_its_bonds_never_grow(eps, error):
     close(np.ravel(tdvp.pt.to_dense()), expm(-1j * dense(H)) @ np.ravel(p0.to_dense()), error)
 
 
+MAGNON_GRAPHS = {
+    # A magnon has rank 2 on every bond, so only the order of the sites causes an error.
+    "square": [(0, 1, 1), (1, 2, 1), (2, 3, 1), (3, 0, 1)],
+    "cube": [(i, i | b, 1) for i in range(8) for b in (1, 2, 4) if not i & b],
+    "two dimers": [(0, 1, 1), (1, 2, 0.1), (2, 3, 1)],
+    "ladder": [(i, i + 2, 1) for i in range(6)] + [(i, i + 1, 0.7j) for i in range(0, 8, 2)],
+}
+
+
+@pytest.mark.parametrize("start", [0, -2])
+@pytest.mark.parametrize("name", MAGNON_GRAPHS)
+def test_a_magnon_errs_by_ten_roots_of_eps_in_a_unit_of_time_on_any_graph(name, start):
+    bonds = MAGNON_GRAPHS[name]
+    L = 1 + max(max(i, j) for i, j, _ in bonds)
+    hops, hopping = (
+        sum(J * op("S+", i) * op("S-", j) for i, j, J in bonds),
+        np.zeros((L, L), complex),
+    )
+    for i, j, J in bonds:
+        hopping[i, j], hopping[j, i] = J, np.conj(J)
+    magnons = [qtn.MPS_computational_state("1" * i + "0" + "1" * (L - 1 - i)) for i in range(L)]
+    tdvp = qth.TDVP(magnons[start], Hamiltonian([Site("spin")] * L, hops + hops.H), eps=1e-10)
+    tdvp.update_to(4)
+    close([magnon @ tdvp.pt for magnon in magnons], expm(-4j * hopping)[:, start], 4e-4)
+
+
 def test_a_cap_and_the_memory_guard_speak_up():
     with pytest.warns(qth.AccuracyWarning, match="max_bond=9 binds"):
         assert qth.purify(J1J2, 2, max_bond=9, symmetry="abelian").bond_sizes().max() == 9

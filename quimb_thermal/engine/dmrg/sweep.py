@@ -134,7 +134,7 @@ def _projected_out(sites: list[Tensor], lower: list[Tensor], rule: Rule) -> list
 def swept(
     sites: list[Tensor], lower: list[Tensor], operator: SparseMpo, task: Task, rng: Generator
 ) -> SweepReport:
-    """Carry out a task on right-canonical sites, away from some `lower` states., all in one list.
+    """Carry out a task on right-canonical sites, away from the `lower` states, all in one list.
 
     DMRG widens the bonds, lowers each site's energy on the way out, and truncates on the way back.
     """
@@ -144,7 +144,7 @@ def swept(
         for state in below:
             sites = _projected_out(sites, state, rule)
     amplitude = _ROUGH / task.t if task.t else _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
-    widening = Widening(amplitude, rule.max_bond, 1, False)
+    widening = Widening(amplitude, rule.max_bond, 1, False, False)
     wide = expanded(sites, edges(sites, operator), operator, widening, rng)
     sites, envs = wide.sites, wide.environments
     if task.t:

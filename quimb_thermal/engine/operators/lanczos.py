@@ -159,7 +159,6 @@ class Exponential(NamedTuple):
     vector: np.ndarray
     error: float
     log_norm: float
-    spread: float  # the standard deviation of H in x
     before: float  # the mean of H in x
     after: float  # and in the vector
 
@@ -183,24 +182,24 @@ def _krylov(
             break
     total = np.zeros(len(x), x.dtype)
     _combine(_parts(len(x)), len(x), vectors, series[: j + 1 + (t != _FOREVER)], total)
-    return Exponential(total, error, log_norm + log(norm), reals[1, 0], reals[0, 0], energy)
+    return Exponential(total, error, log_norm + log(norm), reals[0, 0], energy)
 
 
 @allocating
 def exponentiated(H: Action, x: np.ndarray, t: complex, accuracy: Accuracy) -> Exponential:
     """Apply ``exp(-t H)``, in parts if one Krylov space is too small."""
-    left, share, log_norm, spread, before = 1.0, 1.0, 0.0, 0.0, 0.0
+    left, share, log_norm, before = 1.0, 1.0, 0.0, 0.0
     while left:
         step = _krylov(H, np.empty((0, 0), x.dtype), 0.0, x, share * t, accuracy)
         if step.error <= accuracy.tolerance:
             if left == 1:
-                spread, before = step.spread, step.before
+                before = step.before
             x, left, log_norm = step.vector, left - share, log_norm + step.log_norm
         elif step.error < np.inf:
             share /= 2
         else:
             raise FloatingPointError("The state vanished in a step. Lower dt.")
-    return Exponential(x, step.error, log_norm, spread, before, step.after)
+    return Exponential(x, step.error, log_norm, before, step.after)
 
 
 @allocating

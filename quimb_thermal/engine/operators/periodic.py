@@ -44,15 +44,11 @@ class PeriodicMpo(NamedTuple):
             offsets.append(sum(map(len, legs[bond % period])))
             legs[bond % period].append(leg)
         offsets.append(_AFTER)
-
-        def folded(links: Sequence[Links], *others: tuple[Links, int, int]) -> list[Links]:
-            links = [each._replace(values=each.values / unit) for each in links[:1]] + [*links[1:]]
-            placed = list(zip(links, offsets, offsets[1:], strict=False))
-            return [joined([*others, *placed[i::period]]) for i in range(period)]
-
+        links = [first.links[0]._replace(values=first.links[0].values / unit), *first.links[1:]]
+        placed = list(zip(links, offsets, offsets[1:], strict=False))
         idle = [(identity(states, first.dtype), k, k) for k in (_BEFORE, _AFTER)]
         channels = [np.concatenate(leg) for leg in (*legs, legs[0])]
-        mpo = SparseMpo(folded(first.links, *idle), channels, folded(first.crossing))
+        mpo = SparseMpo([joined([*idle, *placed[i::period]]) for i in range(period)], channels)
         return cls(mpo, len(first.links), unit)
 
     @property
@@ -68,10 +64,8 @@ class PeriodicMpo(NamedTuple):
     def between(self, start: int, stop: int) -> SparseMpo:
         """Return the MPO on a range of sites, with open channels at both ends."""
         places = np.arange(start, stop + 1) % len(self.mpo.links)
-        links, crossing = (
-            [each[k] for k in places[:-1]] for each in (self.mpo.links, self.mpo.crossing)
-        )
-        return SparseMpo(links, [self.mpo.channels[k] for k in places], crossing)
+        links = [self.mpo.links[k] for k in places[:-1]]
+        return SparseMpo(links, [self.mpo.channels[k] for k in places])
 
     def levelled(self, env: Tensor, matrix: Tensor) -> Tensor:
         """Take the mean out of the energy in an environment of the far side, as it would diverge.

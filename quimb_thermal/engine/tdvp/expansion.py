@@ -25,8 +25,9 @@ from ..tensors.block_kernels import fill_sketch
 from ..tensors.bonds import count_states, sketch_bond, with_sizes
 from ..tensors.schmidt import SLACK
 from ..tensors.table import CHARGE, SIZE, WIDTH, find, view
-from ..tensors.tensor import Tensor, Truncation, blank, no_leg
+from ..tensors.tensor import Tensor, Truncation, blank
 from ..tensors.truncation import Rule
+from .splitting import Bases, commutator_norm
 
 # A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, but
 # more often misses a vector, and then the expansion is repeated.
@@ -50,6 +51,7 @@ class Widening(NamedTuple):
     max_bond: int
     boost: int
     single: bool  # whether single precision serves
+    judges: bool  # whether to find the splitting error
 
 
 class Expansion(NamedTuple):
@@ -65,16 +67,17 @@ class Expansion(NamedTuple):
     residual: float
     largest: float  # the residual on any bond
     missed: float  # the amplitude of a vector that too small a sketch may have missed
-    splitting_error: float  # ‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖, for the terms V across a bond
+    splitting_error: float  # see `splitting`
     left_out: float  # the weight of the residual that the wider bonds still lack
     capped: float  # the part of it on bonds that had no more room
 
 
 class _Left(NamedTuple):
-    """The environments that the first sweep leaves on a bond, and the bond of its sketch."""
+    """What the first sweep leaves on a bond: the centre after it, and three environments."""
 
+    centre: Tensor
+    old: Tensor  # of the state's own left vectors, if the splitting error will need it
     new: Tensor  # of the new left vectors, which may be none
-    probe: Tensor  # of a few random mixtures of all left vectors, if some are new
     stray: Tensor  # of one random vector in each sector, outside the wider basis
     sketch: np.ndarray
 
@@ -110,11 +113,6 @@ def _random(
 
 
 @allocating
-def _one_each(bond: np.ndarray) -> np.ndarray:
-    return with_sizes(bond, np.ones(len(bond), np.int64))
-
-
-@allocating
 def _room(bond: np.ndarray, max_bond: int) -> int:
     """Count the vectors that a bond may gain."""
     return max(max_bond - count_states(bond), 0) + ceil(_BEYOND_CAP * max_bond) + _FEW
@@ -130,34 +128,34 @@ def _left_vectors(
 ) -> list[_Left]:
     """Sweep to the right, and return what each bond gains."""
     dtype, centre = operator.dtype, sites[0]
-    (amplitude, max_bond, boost, single), found = how, []
+    (amplitude, max_bond, boost, single, judges), found = how, []
     for i in range(len(sites) - 1):
         poll()
         site, links, channels = sites[i], operator.links[i], operator.channels[i + 1]
-        matrix, basis = centre.transposed().qr()
+        matrix, own = centre.transposed().qr()
+        basis = own.resized(own.inner, env.inner)
         room = 2 * _room(site.outer, max_bond)
         share = min(boost * _SKETCH, room / count_states(site.outer))
         sizes = sketch_bond(basis.inner, basis.local, basis.outer, share, boost * _FEW)
         sketch = _random(sizes, channels, site.outer, dtype, rng)
-        candidates = image(env, links, site, sketch.transposed(), single).transposed()
+        candidates = image(env, links, centre, sketch.transposed(), single).transposed()
         # The heaviest left vectors may have no partner on the right. So a bond that can still grow
         # keeps them all, or it could stay below `max_bond` and lack the same vector in every step.
         most = count_states(sizes) if _has_room(site.outer, sizes, max_bond) else room
-        new = probe = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, most)[0].isometry
+        new = old = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, most)[0].isometry
         basis = basis.stacked(new) if len(new.inner) else basis
-        stray = _random(_one_each(sizes), basis.local, basis.outer, dtype, rng)
+        one_each = with_sizes(sizes, np.ones(len(sizes), np.int64))
+        stray = _random(one_each, basis.local, basis.outer, dtype, rng)
         bra = basis.stacked(stray.projected_out(basis))
-        both = extended(env, links, channels, site, bra, single)
+        both = extended(env, links, channels, own.transposed(), bra, single)
         env = both.resized(basis.inner, both.outer)
-        centre = matrix.times(sites[i + 1]).resized(basis.inner, sites[i + 1].outer)
+        centre = matrix.times(sites[i + 1])
         if len(new.inner):
+            if judges and _has_room(site.outer, new.inner, max_bond):
+                old = compact(env.resized(own.inner, env.outer), single)
             new = env.resized(new.inner, env.outer, True)
-        if len(new.inner) and len(operator.crossing):
-            # Signs weigh a small sector exactly, where one Gaussian number could hide it.
-            signs = blank(_one_each(env.inner), no_leg(), env.inner, dtype)
-            fill_sketch(signs.data, signs.table, np.sign(normals(rng, len(signs.data))))
-            probe = signs.times(env)
-        found.append(_Left(new, probe, both.resized(stray.inner, both.outer, True), sizes))
+        stray = both.resized(stray.inner, both.outer, True)
+        found.append(_Left(centre, old, new, stray, sizes))
     return found
 
 
@@ -217,11 +215,8 @@ def expanded(
     how: Widening,
     rng: Generator,
 ) -> Expansion:
-    """Widen right-canonical `sites`, beyond which lie the environments `ends`.
-
-    The splitting error needs `operator.crossing`.
-    """
-    amplitude, max_bond, _, single = how
+    """Widen right-canonical `sites`, beyond which lie the environments `ends`."""
+    amplitude, max_bond, _, single, judges = how
     lefts = _left_vectors(sites, ends[0], operator, how, rng)
     sites, env = sites.copy(), ends[1]
     environments, backwards = [env], operator.reflected.links
@@ -230,21 +225,21 @@ def expanded(
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
         left, far, lacking, full = lefts.pop(), env.transposed(), 0.0, False
-        unseen, gained = image(left.stray, links, site, far, single), left.new.inner
+        centre = left.centre.resized(left.centre.inner, env.outer)
+        unseen, gained = image(left.stray, links, centre, far, single), left.new.inner
         may_grow = _has_room(site.inner, gained, max_bond)
         if len(gained):
-            if may_grow and len(operator.crossing):
-                across = operator.crossing[i]
-                on_left = image(left.new, across, site, far, single).weight
-                on_right = image(left.probe, across, site, far, single).projected_out(site)
-                splitting_error = max(splitting_error, sqrt(on_left * on_right.weight))
-            candidates = image(left.new, links, site, far, single)
+            narrow, candidates = site, image(left.new, links, centre, far, single)
             new, lacking = _new_rows(candidates, site, amplitude**2, _room(site.inner, max_bond))
             heaviest, used_up = _amplitudes(new.matrix.inner, new.weights, gained, left.sketch)
             if len(new.isometry.inner):
                 site, full = site.stacked(new.isometry), new.capped > 0
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
+            if judges and may_grow:
+                bases = Bases(left.old, left.new, narrow, site)
+                norm = commutator_norm(bases, links, centre, candidates, far, single)
+                splitting_error = max(splitting_error, norm)
         sites[i] = site = _completed(site, rng)
         lacking += unseen.projected_out(site).weight
         # On a full bond, what the threshold would have kept is lost to the cap, found or not.

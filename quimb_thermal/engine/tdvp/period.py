@@ -63,7 +63,6 @@ class _Pass(NamedTuple):
     sites: list[Tensor]
     matrix: Tensor
     log_norm: float = 0.0
-    spread: float = 0.0
 
 
 def _regauged(sites: list[Tensor], matrix: Tensor, floor: float) -> Iterator[_Pass]:
@@ -91,7 +90,7 @@ def _swept(
     site, since the step of a bond takes the weight off its new vectors again. The far environment
     drops by the energy of a period from pass to pass, and so that energy enters the norm.
     """
-    (near, *fars), matrix, totals = envs, old.matrix, np.zeros(2)
+    (near, *fars), matrix, totals = envs, old.matrix, np.zeros(1)
     while True:
         bases: list[Tensor] = []
         for site, links, env in zip(old.sites, operator.mpo.links, fars, strict=True):
@@ -100,7 +99,7 @@ def _swept(
             matrix, basis = centre.transposed().qr()
             bases.insert(0, basis)
             if ends_pass := len(bases) == len(fars):
-                yield _Pass(bases, matrix, old.log_norm + totals[0], totals[1])
+                yield _Pass(bases, matrix, old.log_norm + totals[0])
                 totals[0] = 0.0
             near = extended(near, links, env.local, basis.transposed(), basis, accuracy.single)
             if ends_pass:
@@ -267,17 +266,16 @@ class Period(Chain):
         """Sweep there and back, by half of `t` each, and truncate the period."""
         # Under a cap, the error of a step can exceed the Schmidt values that are kept.
         lightest = max(min(error, *map(np.min, self.state.values)) / 2, self.least)
-        period, envs, spread, lost = self.wide, wide.environments, 0.0, 0.0
+        period, envs, lost = self.wide, wide.environments, 0.0
         for operator in (self.periodic, self.periodic.reflected):
             if operator is not self.periodic:
                 period, envs = self._settled(period, operator, lightest)
             passes = _swept(period, envs, operator, t / 2, accuracy)
             before, last, mismatch = _repeating(next(passes).matrix, passes, error)
             period, damped = _damped(before, last, lightest, _NOISE * error)
-            spread = max(spread, last.spread)
             lost = lost + damped + max(mismatch**2 - error**2, 0.0)
         period = _turned(_turned(period, SETTLED * lightest), SETTLED * lightest)
         sites, values, discarded, capped = _truncated(period.matrix, period.sites, rule)
         capped += lost * (lightest > self.least)
-        stepped = Stepped(sites, float(period.log_norm), discarded + lost, capped, float(spread))
+        stepped = Stepped(sites, float(period.log_norm), discarded + lost, capped)
         return replace(self.state, sites=sites, values=values), stepped

@@ -1,7 +1,7 @@
 """An MPS under one Hamiltonian, ready for one step."""
 
 from functools import lru_cache, reduce
-from math import inf, sqrt
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,8 @@ class TdvpStep:
     outgrows_cap : bool
         Whether the widening has taken some bond beyond `max_bond`.
     splitting_error : float
-        The largest ``‖(1 - P_left) V ψ‖ ‖(1 - P_right) V ψ‖``, for the terms V across a bond that
-        may grow. It is large where a state, like one magnon, has a low rank exactly.
-    spread : float
-        The largest standard deviation of an effective Hamiltonian in the step, once that is taken.
+        The largest commutator of the moves of the two bases, on a bond that may grow; see
+        `splitting`.
     """
 
     def __init__(
@@ -88,12 +86,11 @@ class TdvpStep:
         hermitian = symmetric and not real and is_hermitian(state)
         self._chain: Chain = (HermitianChain if hermitian else _CHAINS[type(state)])(state, task)
         for boost in (1, 3, 9, 27):
-            how = Widening(_SEEDS * amplitude, rule.max_bond, boost, single)
+            how = Widening(_SEEDS * amplitude, rule.max_bond, boost, single, True)
             self._wide = self._chain.expanded(how)
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break
         self.residual, self.splitting_error = self._wide.residual, self._wide.splitting_error
-        self.spread = inf
         self.is_capped = self._wide.capped > 0 or state.bond_sizes().max() >= rule.max_bond
         self.outgrows_cap = max(count_states(s.outer) for s in self._wide.sites) > rule.max_bond
         self.capped_residual = self._wide.largest * (self._wide.largest > self.residual)
@@ -125,6 +122,6 @@ class TdvpStep:
         coarse = max(error, foreseen)
         accuracy = Accuracy(_LANCZOS * coarse, self._width, self._is_single(abs(t), coarse))
         state, stepped = self._chain.evolved(wide, complex(t), accuracy, self._rule, error)
-        _, log_norm, discarded, capped, self.spread = stepped
+        _, log_norm, discarded, capped = stepped
         del self._wide, self._chain  # whose memory the next step needs
         return state, log_norm, discarded + squared * wide.left_out, capped + squared * wide.capped

@@ -29,7 +29,6 @@ class Stepped(NamedTuple):
     log_norm: float
     discarded: float
     capped: float
-    spread: float
 
 
 @allocating
@@ -42,18 +41,18 @@ def advanced(
     accuracy: Accuracy,
     totals: np.ndarray,
 ) -> Tensor:
-    """Apply ``exp(-t H_eff)``, and normalise. `totals` are Σ ln(norm) and the largest ΔH_eff.
+    """Apply ``exp(-t H_eff)``, and normalise. The first of the `totals` is Σ ln(norm).
 
-    A third total is the state's energy, which the next effective Hamiltonian must find unchanged.
+    A second one is the state's energy, which the next effective Hamiltonian must find unchanged.
     Single precision shifts each by a little of the whole chain's energy, and 4L such shifts would
     spoil ln Z. So the shift is measured by that mismatch, and taken out of the norm.
     """
     H = action(near, links, tensor, far, accuracy.single)
-    data, _, log_norm, spread, before, after = exponentiated(H, tensor.data, t, accuracy)
-    if len(totals) > 2:
-        shift = 0.0 if np.isnan(totals[2]) else before - totals[2]
-        log_norm, totals[2] = log_norm + t.real * shift, after - shift
-    totals[0], totals[1] = totals[0] + log_norm, max(totals[1], spread)
+    data, _, log_norm, before, after = exponentiated(H, tensor.data, t, accuracy)
+    if len(totals) > 1:
+        shift = 0.0 if np.isnan(totals[1]) else before - totals[1]
+        log_norm, totals[1] = log_norm + t.real * shift, after - shift
+    totals[0] += log_norm
     return tensor.holding(data)
 
 
@@ -122,12 +121,12 @@ def evolved(
     rule: Rule,
 ) -> Stepped:
     """Apply ``exp(-t H)`` to an `Expansion`'s sites, to second order. It uses up both lists."""
-    totals = np.zeros(3 if accuracy.single else 2)
-    totals[2:] = np.nan
+    totals = np.zeros(2 if accuracy.single else 1)
+    totals[1:] = np.nan
     for way in (operator, operator.reflected):
         _sweep(sites, envs, way, t / 2, accuracy, totals)
     while envs:  # numba's `clear` would never free them
         envs.pop()
     discarded, capped = recentre(sites, rule, True)
     recentre(sites, rule, False)
-    return Stepped(sites, float(totals[0]), discarded, capped, float(totals[1]))
+    return Stepped(sites, float(totals[0]), discarded, capped)
