@@ -36,7 +36,7 @@ def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
     tensors = [(array, _INTS) for array in (_TABLE, _INTS, _TABLE, data)]
     mpo = [(array, _INTS) for array in (_TABLE, data, _REALS, _INTS)]
     yield dmrg, "swept", tensors, mpo, (_type((_RULE, *[_REAL] * 4), dmrg.Task), _GENERATOR)
-    how = _type((_REAL, _INT, _INT, boolean, boolean), expansion.Widening)
+    how = _type((_REAL, _INT, _INT, boolean, _REAL), expansion.Widening)
     yield expansion, "expanded", tensors, mpo, (how, _GENERATOR)
     accuracy = _type((_REAL, _REAL, boolean), lanczos.Accuracy)
     yield tdvp, "evolved", tensors, mpo, (complex128, accuracy, _RULE)

@@ -12,10 +12,7 @@ from .progress import Progress
 from .settings import Settings
 from .steps import pace_of, paced
 
-# Halving steps shows that taking the sites in turn errs by this share of splitting_error × step² in
-# a time 1 / scale. In real time, where no error decays, it counts three times.
-_SPLITTING = 0.25
-# Being of second order, that error is followed only down to this.
+# The splitting error is of second order in the step, so it is followed only down to this.
 _FINEST_SPLITTING = 3e-7
 # A step is repeated if its allowed error over its actual one is below the first number. The next
 # step is longer or shorter by at most the second.
@@ -83,7 +80,8 @@ class TdvpEvolver(Evolver):
         # long imaginary steps, those count as lasting only 1 / scale.
         span = min(step, 1 / scale) if self.imag else step
         allowed = max(allowed, span * ready.capped_residual)
-        splitting = _SPLITTING * ready.splitting_error * step**2 * (1 if self.imag else 3)
+        # In real time no error decays, so the splitting error counts three times.
+        splitting = ready.splitting_error * step**2 * (1 if self.imag else 3)
         by_residual = allowed / max(span * ready.residual, 1e-300)
         by_splitting = max(allowed, _FINEST_SPLITTING / self.settings.pieces**4) / max(
             splitting, 1e-300

@@ -260,3 +260,31 @@ def couplings(mpo: Sequence[np.ndarray], dims: Sequence[int], bond: int) -> np.n
     """Return the σₖ of the terms ``Σ σₖ Aₖ ⊗ Bₖ`` across a bond, for orthonormal Aₖ and Bₖ."""
     left, right = _halves(_cores(mpo, dims))
     return np.linalg.svd(left[bond][1:] @ right[bond][1:].T, compute_uv=False)
+
+
+def crossing(mpo: Sequence[np.ndarray], dims: Sequence[int]) -> list[np.ndarray]:
+    """Return tensors that select the terms across each bond.
+
+    With tensor i replaced by ``result[i]``, the MPO holds only terms that cross the bond (i-1, i).
+    """
+    return crossing_cores(_cores(mpo, dims), mpo)
+
+
+def crossing_cores(
+    cores: Sequence[np.ndarray], arrays: Sequence[np.ndarray] = ()
+) -> list[np.ndarray]:
+    """Do as `crossing`, given the `_cores`. Return changed `arrays`, or else changed cores."""
+
+    def traceless(half: np.ndarray) -> np.ndarray:
+        """Return the map of channels that takes the identity out of their operators."""
+        sizes = np.linalg.norm(half, axis=0) + 1e-300
+        identity = np.linalg.lstsq(half / sizes, np.eye(len(half))[0])[0]
+        identity[np.abs(identity) < 1e-10] = 0
+        trace = np.where(np.abs(half[0]) < 1e-13 * sizes, 0, half[0])
+        return np.eye(len(sizes)) - np.outer(identity / sizes, trace)
+
+    result = []
+    for a, b, array in zip(*_halves(cores), arrays or cores, strict=False):
+        kept = exact_product(traceless(a) @ traceless(b).T, array.reshape(len(array), -1))
+        result.append(kept.reshape(array.shape))
+    return result

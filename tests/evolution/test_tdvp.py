@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import quimb as qu
 import quimb.tensor as qtn
 from helpers import close, dense, exchange, random_general, random_hamiltonian
 from scipy.linalg import expm
@@ -185,9 +186,9 @@ MAGNON_GRAPHS = {
 }
 
 
-@pytest.mark.parametrize("start", [0, -2])
+@pytest.mark.parametrize(("start", "max_bond"), [(0, None), (-2, None), (1, 2)])
 @pytest.mark.parametrize("name", MAGNON_GRAPHS)
-def test_a_magnon_errs_by_ten_roots_of_eps_in_a_unit_of_time_on_any_graph(name, start):
+def test_a_magnon_errs_by_ten_roots_of_eps_in_a_unit_of_time_on_any_graph(name, start, max_bond):
     bonds = MAGNON_GRAPHS[name]
     L = 1 + max(max(i, j) for i, j, _ in bonds)
     hops, hopping = (
@@ -197,9 +198,19 @@ def test_a_magnon_errs_by_ten_roots_of_eps_in_a_unit_of_time_on_any_graph(name, 
     for i, j, J in bonds:
         hopping[i, j], hopping[j, i] = J, np.conj(J)
     magnons = [qtn.MPS_computational_state("1" * i + "0" + "1" * (L - 1 - i)) for i in range(L)]
-    tdvp = qth.TDVP(magnons[start], Hamiltonian([Site("spin")] * L, hops + hops.H), eps=1e-10)
+    H = Hamiltonian([Site("spin")] * L, hops + hops.H)
+    tdvp = qth.TDVP(magnons[start], H, eps=1e-10, max_bond=max_bond)
     tdvp.update_to(4)
     close([magnon @ tdvp.pt for magnon in magnons], expm(-4j * hopping)[:, start], 4e-4)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-80, 1e80])
+def test_two_magnons_whose_bases_only_two_hops_connect(unit):
+    p0, ring = qtn.MPS_computational_state("010111"), Lattice("chain", 6, cyclic=True)
+    tdvp = qth.TDVP(p0, qth.xxz(ring, j=unit), eps=1e-10)
+    tdvp.update_to(4 / unit)
+    exact = expm(-4j * qu.ham_heis(6, cyclic=True)) @ np.ravel(p0.to_dense())
+    close(np.ravel(tdvp.pt.to_dense()), exact, 1e-4)
 
 
 def test_a_cap_and_the_memory_guard_speak_up():

@@ -144,7 +144,7 @@ def swept(
         for state in below:
             sites = _projected_out(sites, state, rule)
     amplitude = _ROUGH / task.t if task.t else _FINER * sqrt(max(rule.eps, 1e-28)) * task.finest
-    widening = Widening(amplitude, rule.max_bond, 1, False, False)
+    widening = Widening(amplitude, rule.max_bond, 1, False, 0.0)
     wide = expanded(sites, edges(sites, operator), operator, widening, rng)
     sites, envs = wide.sites, wide.environments
     if task.t:

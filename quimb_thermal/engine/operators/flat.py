@@ -67,16 +67,17 @@ def _fields_of(tensors: list[Tensor]) -> list[Any]:
 @lru_cache(maxsize=2)
 def _flat_operator(operator: SparseMpo) -> tuple[Flat, ...]:
     """Pack an MPO on its way into compiled code."""
-    return *map(_flat, zip(*operator.links, strict=True)), _flat(operator.channels)
+    links = zip(*operator.links, *operator.crossing, strict=True)
+    return *map(_flat, links), _flat(operator.channels)
 
 
 @allocating
 def _operator_in(flat: tuple[Flat, ...]) -> SparseMpo:
     """Undo `_flat_operator`."""
     where, values, factors, legs = flat
-    L = len(where[1]) - 1
-    links = [Links(_part(where, i), _part(values, i), _part(factors, i)) for i in range(L)]
-    return SparseMpo(links, [_part(legs, i) for i in range(L + 1)])
+    L, count = len(legs[1]) - 2, len(where[1]) - 1
+    links = [Links(_part(where, i), _part(values, i), _part(factors, i)) for i in range(count)]
+    return SparseMpo(links[:L], [_part(legs, i) for i in range(L + 1)], links[L:])
 
 
 def dispatched(function: F, choose: Deferred) -> F:

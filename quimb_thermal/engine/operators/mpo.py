@@ -85,14 +85,18 @@ class SparseMpo:
     """An MPO on the (physical, ancilla) states of an MPS: the `links` of each site.
 
     ``channels[bond]`` is the local leg of an environment there: its slots lead from the bra's
-    sector to the ket's.
+    sector to the ket's. Put in place of a site's `links`, its `crossing` links leave only the terms
+    that cross its left bond (see `models.mpos.crossing`).
     """
 
     links: list[Links]
     channels: list[np.ndarray]
+    crossing: Sequence[Links] = ()
 
     @classmethod
-    def of(cls, mpo: Mpo, local: np.ndarray, dtype: np.dtype) -> "SparseMpo":
+    def of(
+        cls, mpo: Mpo, local: np.ndarray, dtype: np.dtype, crossing: Mpo | None = None
+    ) -> "SparseMpo":
         """Make H ⊗ 1. Each channel must have one charge."""
         ancillas = local.shape[1] // mpo.operators.shape[1]
         links = _links(mpo, ancillas, dtype)
@@ -100,7 +104,14 @@ class SparseMpo:
         channels = channel_charges(elements, mpo.widths[1:], local, _crossed)
         if channels is None:
             raise MixedChargeError
-        return cls(links, channels)
+        across, whole = [], _links(crossing, ancillas, dtype) if crossing else []
+        for i, (where, values, factors) in enumerate(whole):
+            left, right, new, old = where.T[:4]
+            # Rounding must not join sectors that the charges keep apart.
+            reached = _crossed(channels[i][left], local[i, old], local[i, new])
+            fits = reached == channels[i + 1][right]
+            across.append(Links(where[fits], values[fits], factors))
+        return cls(links, channels, across)
 
     @classmethod
     def on(cls, mpo: Mpo, sites: Sequence[Tensor]) -> "SparseMpo":
@@ -117,7 +128,7 @@ class SparseMpo:
     def reflected(self) -> "SparseMpo":
         """The operator as seen from the other end."""
         links = [reflected(site) for site in self.links[::-1]]
-        return SparseMpo(links, self.channels[::-1])
+        return SparseMpo(links, self.channels[::-1], links[:0])
 
 
 class MixedChargeError(ValueError):

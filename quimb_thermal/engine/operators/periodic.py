@@ -44,11 +44,15 @@ class PeriodicMpo(NamedTuple):
             offsets.append(sum(map(len, legs[bond % period])))
             legs[bond % period].append(leg)
         offsets.append(_AFTER)
-        links = [first.links[0]._replace(values=first.links[0].values / unit), *first.links[1:]]
-        placed = list(zip(links, offsets, offsets[1:], strict=False))
+
+        def folded(links: Sequence[Links], *others: tuple[Links, int, int]) -> list[Links]:
+            links = [each._replace(values=each.values / unit) for each in links[:1]] + [*links[1:]]
+            placed = list(zip(links, offsets, offsets[1:], strict=False))
+            return [joined([*others, *placed[i::period]]) for i in range(period)]
+
         idle = [(identity(states, first.dtype), k, k) for k in (_BEFORE, _AFTER)]
         channels = [np.concatenate(leg) for leg in (*legs, legs[0])]
-        mpo = SparseMpo([joined([*idle, *placed[i::period]]) for i in range(period)], channels)
+        mpo = SparseMpo(folded(first.links, *idle), channels, folded(first.crossing))
         return cls(mpo, len(first.links), unit)
 
     @property
@@ -64,8 +68,10 @@ class PeriodicMpo(NamedTuple):
     def between(self, start: int, stop: int) -> SparseMpo:
         """Return the MPO on a range of sites, with open channels at both ends."""
         places = np.arange(start, stop + 1) % len(self.mpo.links)
-        links = [self.mpo.links[k] for k in places[:-1]]
-        return SparseMpo(links, [self.mpo.channels[k] for k in places])
+        links, crossing = (
+            [each[k] for k in places[:-1]] for each in (self.mpo.links, self.mpo.crossing)
+        )
+        return SparseMpo(links, [self.mpo.channels[k] for k in places], crossing)
 
     def levelled(self, env: Tensor, matrix: Tensor) -> Tensor:
         """Take the mean out of the energy in an environment of the far side, as it would diverge.

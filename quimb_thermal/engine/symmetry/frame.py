@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.mpos import crossing
 from ...models.terms import Terms, as_mpo
 from ..operators import overlap
 from ..operators.environment import across_mpo, edge
-from ..operators.links import joined, passing_sites
+from ..operators.links import Links, joined, passing_sites
 from ..operators.mpo import MixedChargeError, Mpo, SparseMpo
 from ..tensors.table import Packed
 from ..tensors.tensor import Tensor, typed, unpacked
@@ -44,25 +45,30 @@ class BraKet(NamedTuple):
 def commutator(physical: SparseMpo, ancilla: SparseMpo) -> SparseMpo:
     """Return H ⊗ 1 - 1 ⊗ H*, given the two. The second's channels follow those of the first."""
     shifts = [0, *map(len, physical.channels[1:-1]), 0]  # the two share their outer channels
-    negated = [b if i else b._replace(values=-b.values) for i, b in enumerate(ancilla.links)]
-    each = zip(physical.links, negated, pairwise(shifts), strict=True)
-    links = [joined([(a, 0, 0), (b, near, far)]) for a, b, (near, far) in each]
+
+    def difference(first: Sequence[Links], second: Sequence[Links]) -> list[Links]:
+        negated = [b if i else b._replace(values=-b.values) for i, b in enumerate(second)]
+        each = zip(first, negated, pairwise(shifts), strict=False)
+        return [joined([(a, 0, 0), (b, near, far)]) for a, b, (near, far) in each]
+
     first, *inner, last = physical.channels
     both = map(np.concatenate, zip(inner, ancilla.channels[1:-1], strict=True))
-    return SparseMpo(links, [first, *both, last])
+    crossing = difference(physical.crossing, ancilla.crossing)
+    return SparseMpo(difference(physical.links, ancilla.links), [first, *both, last], crossing)
 
 
 @lru_cache(maxsize=4)
 def _hamiltonian(terms: Terms, local: bytes, dtype: np.dtype, both_legs: bool) -> SparseMpo:
-    slots = np.frombuffer(local, np.int64).reshape(terms.L, -1)
-    H = Mpo.from_arrays(as_mpo(terms).arrays)
-    physical = SparseMpo.of(H, slots, dtype)
+    slots, arrays = np.frombuffer(local, np.int64).reshape(terms.L, -1), as_mpo(terms).arrays
+    H, across = map(Mpo.from_arrays, (arrays, crossing(arrays, terms.sites.dims.tolist())))
+    physical = SparseMpo.of(H, slots, dtype, crossing=across)
     if not both_legs:
         return physical
     # 1 ⊗ H* is H* ⊗ 1 on sites whose physical leg and ancilla have changed places.
     exchange = np.arange(terms.d**2).reshape(terms.d, terms.d).T.ravel()
-    ancilla = SparseMpo.of(H._replace(operators=H.operators.conj()), slots[:, exchange], dtype)
-    for links in ancilla.links:
+    H, across = (mpo._replace(operators=mpo.operators.conj()) for mpo in (H, across))
+    ancilla = SparseMpo.of(H, slots[:, exchange], dtype, crossing=across)
+    for links in (*ancilla.links, *ancilla.crossing):
         links.where[:, 2:4] = exchange[links.where[:, 2:4]]
     return commutator(physical, ancilla)
 

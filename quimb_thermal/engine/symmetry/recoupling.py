@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...models.mpos import exact_product
+from ...models.mpos import crossing_cores, exact_product
 from ..groups.algebra import LEFT, PURE, Algebra
 from ..groups.clebsch import recoupling
 from ..groups.labels import MOST_J, fuse, spin
@@ -61,8 +61,7 @@ def carried(algebra: Algebra, spins: tuple[int, ...], top: int, dtype: np.dtype)
     return site_links(where, np.ones(len(spins), dtype), (np.array(spins),) * 2, algebra, LEFT, top)
 
 
-def sparse_mpo(mpo: ReducedMpo, side: int, top: int, dtype: np.dtype) -> SparseMpo:
-    """Return an operator that multiplies from one `side`, for spins below `top`."""
+def _links(mpo: ReducedMpo, side: int, top: int, dtype: np.dtype) -> list[Links]:
     links, frame = [], mpo.frame
     known: dict[Any, Links] = {}  # a lattice's cores repeat
     for i, core in enumerate(mpo.cores):
@@ -74,7 +73,16 @@ def sparse_mpo(mpo: ReducedMpo, side: int, top: int, dtype: np.dtype) -> SparseM
         key = frame.algebras[i], *(array.tobytes() for array in (where, values, *spins))
         known[key] = known.get(key) or site_links(where, values, spins, key[0], side, top)
         links.append(known[key])
-    return SparseMpo(links, list(map(frame.channel_leg, mpo.sectors)))
+    return links
+
+
+def sparse_mpo(
+    mpo: ReducedMpo, side: int, top: int, dtype: np.dtype, crossing: bool = False
+) -> SparseMpo:
+    """Return an operator that multiplies from one `side`, for spins below `top`."""
+    across = mpo._replace(cores=crossing_cores(mpo.cores) if crossing else [])
+    legs = list(map(mpo.frame.channel_leg, mpo.sectors))
+    return SparseMpo(_links(mpo, side, top, dtype), legs, _links(across, side, top, dtype))
 
 
 @lru_cache(maxsize=16)

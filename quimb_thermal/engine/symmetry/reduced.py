@@ -50,7 +50,7 @@ def _hamiltonian(
     terms: Terms, frame: Multiplets, top: int, dtype: np.dtype, both_legs: bool
 ) -> SparseMpo:
     def acting(side: int) -> SparseMpo:
-        return sparse_mpo(_conforming(terms, frame, side), side, top, dtype)
+        return sparse_mpo(_conforming(terms, frame, side), side, top, dtype, crossing=True)
 
     return commutator(acting(LEFT), acting(RIGHT)) if both_legs else acting(LEFT)
 

@@ -22,12 +22,12 @@ from ..native.jit import allocating, entry
 from ..operators.environment import compact, extended, image
 from ..operators.mpo import SparseMpo
 from ..tensors.block_kernels import fill_sketch
-from ..tensors.bonds import count_states, sketch_bond, with_sizes
+from ..tensors.bonds import count_states, one_each, sketch_bond, with_sizes
 from ..tensors.schmidt import SLACK
 from ..tensors.table import CHARGE, SIZE, WIDTH, find, view
 from ..tensors.tensor import Tensor, Truncation, blank
 from ..tensors.truncation import Rule
-from .splitting import Bases, commutator_norm
+from .splitting import Bond, splitting_error
 
 # A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, but
 # more often misses a vector, and then the expansion is repeated.
@@ -51,15 +51,15 @@ class Widening(NamedTuple):
     max_bond: int
     boost: int
     single: bool  # whether single precision serves
-    judges: bool  # whether to find the splitting error
+    scale: float  # the largest energy of a term, for the splitting error; or 0 to leave that out
 
 
 class Expansion(NamedTuple):
     """The same state on wider bonds, with its centre on the first site.
 
     `environments[i]` holds the sites from i on. The numbers are for a step of unit time. The
-    `residual`, `missed` and `splitting_error` are maxima over the bonds that may grow, and the
-    weights `left_out` and `capped` are sums over all bonds.
+    `residual`, `missed` and `splitting_error` are maxima over the bonds that the cap leaves alone,
+    and the weights `left_out` and `capped` are sums over all bonds.
     """
 
     sites: list[Tensor]
@@ -76,7 +76,7 @@ class _Left(NamedTuple):
     """What the first sweep leaves on a bond: the centre after it, and three environments."""
 
     centre: Tensor
-    old: Tensor  # of the state's own left vectors, if the splitting error will need it
+    old: Tensor  # of the state's own left vectors
     new: Tensor  # of the new left vectors, which may be none
     stray: Tensor  # of one random vector in each sector, outside the wider basis
     sketch: np.ndarray
@@ -96,10 +96,12 @@ def _new_rows(
     if not weight > least:
         none = blank(outside.inner[:0], outside.local, outside.outer, outside.data.dtype)
         return Truncation(none, none, np.zeros(0), 0.0, 0.0), weight
+    # A truncation takes a tiny weight for zero, and this one depends on the unit of energy.
+    outside = outside.holding(outside.data * (1 / sqrt(weight)))
     matrix, rows, weights, lost, capped = outside.truncated(Rule(least / weight, most, SLACK))
     # Normalising a light vector has magnified what rounding left of the basis in it.
     rows = rows.projected_out(basis).qr()[1]
-    return Truncation(matrix, rows, weights, lost, capped), weight * lost
+    return Truncation(matrix, rows, weight * weights, lost, capped), weight * lost
 
 
 @allocating
@@ -128,7 +130,7 @@ def _left_vectors(
 ) -> list[_Left]:
     """Sweep to the right, and return what each bond gains."""
     dtype, centre = operator.dtype, sites[0]
-    (amplitude, max_bond, boost, single, judges), found = how, []
+    (amplitude, max_bond, boost, single, _), found = how, []
     for i in range(len(sites) - 1):
         poll()
         site, links, channels = sites[i], operator.links[i], operator.channels[i + 1]
@@ -142,18 +144,16 @@ def _left_vectors(
         # The heaviest left vectors may have no partner on the right. So a bond that can still grow
         # keeps them all, or it could stay below `max_bond` and lack the same vector in every step.
         most = count_states(sizes) if _has_room(site.outer, sizes, max_bond) else room
-        new = old = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, most)[0].isometry
+        new = _new_rows(candidates, basis, amplitude**2 / _SKETCH_SLACK, most)[0].isometry
         basis = basis.stacked(new) if len(new.inner) else basis
-        one_each = with_sizes(sizes, np.ones(len(sizes), np.int64))
-        stray = _random(one_each, basis.local, basis.outer, dtype, rng)
+        stray = _random(one_each(sizes), basis.local, basis.outer, dtype, rng)
         bra = basis.stacked(stray.projected_out(basis))
         both = extended(env, links, channels, own.transposed(), bra, single)
         env = both.resized(basis.inner, both.outer)
         centre = matrix.times(sites[i + 1])
         if len(new.inner):
-            if judges and _has_room(site.outer, new.inner, max_bond):
-                old = compact(env.resized(own.inner, env.outer), single)
             new = env.resized(new.inner, env.outer, True)
+        old = compact(env.resized(own.inner, env.outer), single)
         stray = both.resized(stray.inner, both.outer, True)
         found.append(_Left(centre, old, new, stray, sizes))
     return found
@@ -216,11 +216,11 @@ def expanded(
     rng: Generator,
 ) -> Expansion:
     """Widen right-canonical `sites`, beyond which lie the environments `ends`."""
-    amplitude, max_bond, _, single, judges = how
+    amplitude, max_bond, _, single, scale = how
     lefts = _left_vectors(sites, ends[0], operator, how, rng)
     sites, env = sites.copy(), ends[1]
     environments, backwards = [env], operator.reflected.links
-    residual = largest = missed = splitting_error = left_out = capped = 0.0
+    residual = largest = missed = splitting = left_out = capped = 0.0
     for i in range(len(sites) - 1, 0, -1):
         poll()
         site, links = sites[i].resized(sites[i].inner, env.outer), operator.links[i]
@@ -236,10 +236,11 @@ def expanded(
                 site, full = site.stacked(new.isometry), new.capped > 0
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
-            if judges and may_grow:
-                bases = Bases(left.old, left.new, narrow, site)
-                norm = commutator_norm(bases, links, centre, candidates, far, single)
-                splitting_error = max(splitting_error, norm)
+            # Where the cap cuts a residual off, its error outweighs that of the splitting.
+            if scale and (may_grow or not len(new.isometry.inner)):
+                bond, V = Bond(left.old, left.new, centre, narrow, site, far), operator.crossing[i]
+                error = splitting_error(bond, candidates, links, V, scale, single, rng)
+                splitting = max(splitting, error)
         sites[i] = site = _completed(site, rng)
         lacking += unseen.projected_out(site).weight
         # On a full bond, what the threshold would have kept is lost to the cap, found or not.
@@ -253,6 +254,4 @@ def expanded(
     sites[0] = sites[0].resized(sites[0].inner, env.outer)
     environments.append(ends[0])
     environments.reverse()
-    return Expansion(
-        sites, environments, residual, largest, missed, splitting_error, left_out, capped
-    )
+    return Expansion(sites, environments, residual, largest, missed, splitting, left_out, capped)

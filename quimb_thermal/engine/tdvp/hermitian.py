@@ -57,7 +57,7 @@ def _real_links(links: Links, d: int) -> Links:
 @lru_cache(maxsize=2)
 def _anticommutator(H: SparseMpo, d: int) -> SparseMpo:
     """Return {H, ·} / 2 in the Hermitian basis, without the channels that no term passes."""
-    links = [_real_links(site, d) for site in H.links]
+    links, crossing = ([_real_links(site, d) for site in each] for each in (H.links, H.crossing))
     live = [np.zeros(1, np.int64)]
     for site in links:
         live.append(np.unique(site.where[np.isin(site.where[:, 0], live[-1]), 1]))
@@ -72,8 +72,10 @@ def _anticommutator(H: SparseMpo, d: int) -> SparseMpo:
         where[:, 0], where[:, 1] = (np.searchsorted(live[i + k], where[:, k]) for k in (0, 1))
         return Links.abelian(where, site.values[kept])
 
-    links = [renumbered(i, site) for i, site in enumerate(links)]
-    return SparseMpo(links, [0 * channels for channels in live])
+    links, crossing = (
+        [renumbered(*pair) for pair in enumerate(each)] for each in (links, crossing)
+    )
+    return SparseMpo(links, [0 * channels for channels in live], crossing)
 
 
 class HermitianChain(Chain):

@@ -1,37 +1,49 @@
 """The error of a step that remains where the bonds are wide enough: that of the order of the sites.
 
-H turns the bases on both sides of a bond at once, and a sweep turns one after the other. Let P
-project on the state's basis on one side, and Q = 1 - P. The two moves are::
+Let P project on the state's Schmidt vectors on one side of a bond, and Q = 1 - P. These two parts
+of H|ψ⟩ change the left vectors and the right ones::
 
     a = Q_left P_right H |ψ⟩,    b = P_left Q_right H |ψ⟩.
 
-They fail to commute where H takes one into the other, by ``Q_left P_right H b`` and by its mirror
-image ``P_left Q_right H a``. Both are large where a state, like one magnon, has a low rank exactly.
-The second would need wider environments. So it is replaced by its part along b, ``⟨b|H|a⟩ / ‖b‖``,
-which is all of it if each basis can turn in one way only.
+H makes both changes at once, and a sweep one after the other. That errs where the terms V across
+the bond lead from one to the other, as they do in a state of exactly low rank, like one magnon.
+There are two ways, and each can vanish without the other:
+
+- In one hop, by ``Q_left P_right H b``. Its mirror image would need wider environments. So that is
+  replaced by its part along b, ``⟨b|H|a⟩ / ‖b‖``, which is all of it if Q_right has rank 1.
+- In two hops, by way of ``P_left P_right``. They have about the strengths ``‖Q_left V ψ‖`` and
+  ``‖Q_right V ψ‖``, and act on a or b. So near an eigenstate this error vanishes too.
 """
 
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
+from ..native.generators import normals
 from ..native.jit import allocating, entry
 from ..operators.environment import image
 from ..operators.links import Links
-from ..tensors.tensor import Tensor
+from ..tensors.block_kernels import fill_sketch
+from ..tensors.bonds import one_each
+from ..tensors.tensor import Tensor, blank, no_leg
 
+# Halving steps shows that one hop causes up to this share of its norm × step², in a time 1 / scale.
+_ONE_HOP = 0.25
 # Below this share of the weight of H|ψ⟩, the direction of b is too blurred by rounding.
 _BLURRED = 1e-16
 
 
-class Bases(NamedTuple):
-    """The bases on both sides of a bond. The left ones are the bras of its left environment."""
+class Bond(NamedTuple):
+    """A bond during the expansion, seen from the site on its right."""
 
-    old_left: Tensor
-    new_left: Tensor  # the vectors that H adds to it
-    old_right: Tensor
-    wide_right: Tensor  # with the residual's vectors, which a step follows without this error
+    old: Tensor  # the left environment, with the state's own left vectors as bras
+    new: Tensor  # and with those that H adds to them
+    centre: Tensor  # the site, with the state's weights
+    narrow: Tensor  # the site as an isometry, whose rows are the state's own right vectors
+    wide: Tensor  # and with those of the residual, which a step follows without this error
+    far: Tensor  # the environment beyond the site, transposed
 
 
 @entry
@@ -46,15 +58,30 @@ def _inside(whole: np.ndarray, outside: np.ndarray, a: np.ndarray) -> tuple[floa
 
 
 @allocating
-def commutator_norm(
-    bases: Bases, links: Links, centre: Tensor, a: Tensor, far: Tensor, single: bool
-) -> float:
-    """Return the larger of the two norms, on the left bond of the `centre`.
+def _mixed(env: Tensor, rng: Generator) -> Tensor:
+    """Add up the rows of each sector with random signs, which keeps the weight on average.
 
-    Only the part of `a` within the old right basis counts, so it may include the residual.
+    Signs weigh a small sector exactly, where one Gaussian number could hide it.
     """
-    moved = image(bases.old_left, links, centre, far, single)
-    b = moved.projected_out(bases.wide_right)
-    from_b = image(bases.new_left, links, b, far, single)
-    norm, along_a = _inside(from_b.data, from_b.projected_out(bases.old_right).data, a.data)
-    return max(norm, along_a / sqrt(b.weight + _BLURRED * moved.weight + 1e-300))
+    signs = blank(one_each(env.inner), no_leg(), env.inner, env.data.dtype)
+    fill_sketch(signs.data, signs.table, np.sign(normals(rng, len(signs.data))))
+    return signs.times(env)
+
+
+@allocating
+def splitting_error(
+    bond: Bond, a: Tensor, H: Links, V: Links, scale: float, single: bool, rng: Generator
+) -> float:
+    """Return the error in a time 1 / scale, over step². `a` may include the residual."""
+    old, new, centre, narrow, wide, far = bond
+    moved = image(old, H, centre, far, single)
+    b = moved.projected_out(wide)
+    # Normalised, b keeps the fourth power of the unit of energy out of the weights.
+    size = sqrt(b.weight + _BLURRED * moved.weight + 1e-300)
+    from_b = image(new, H, b.holding(b.data / size), far, single)
+    norm, along_b = _inside(from_b.data, from_b.projected_out(narrow).data, a.data)
+    on_left = image(_mixed(new, rng), V, centre, far, single)
+    on_right = image(_mixed(old, rng), V, centre, far, single).projected_out(narrow)
+    moving = min(sqrt(a.weight + b.weight) / scale, 1.0)
+    two_hops = sqrt(on_left.weight) * sqrt(on_right.weight) * moving
+    return max(_ONE_HOP * max(norm * size, along_b), two_hops)

@@ -59,8 +59,7 @@ class TdvpStep:
     outgrows_cap : bool
         Whether the widening has taken some bond beyond `max_bond`.
     splitting_error : float
-        The largest commutator of the moves of the two bases, on a bond that may grow; see
-        `splitting`.
+        Times step², it is what the order of the sites costs in a time 1 / scale; see `splitting`.
     """
 
     def __init__(
@@ -86,7 +85,7 @@ class TdvpStep:
         hermitian = symmetric and not real and is_hermitian(state)
         self._chain: Chain = (HermitianChain if hermitian else _CHAINS[type(state)])(state, task)
         for boost in (1, 3, 9, 27):
-            how = Widening(_SEEDS * amplitude, rule.max_bond, boost, single, True)
+            how = Widening(_SEEDS * amplitude, rule.max_bond, boost, single, self._width)
             self._wide = self._chain.expanded(how)
             if self._wide.missed <= _MISSED * max(amplitude, 1e-3 * self._wide.residual):
                 break

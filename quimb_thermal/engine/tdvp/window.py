@@ -58,7 +58,7 @@ def _background(state: InfiniteMps, charge: int, signs: bytes, task: Task) -> _B
         ]
     )
     period = Period(state, task)
-    wide = period.expanded(Widening(task.error / task.longest, NO_CAP, 1, False, False))
+    wide = period.expanded(Widening(task.error / task.longest, NO_CAP, 1, False, 0.0))
     variance = variance_of(wide.sites, wide.environments, period.operator)
     return _Background(lefts[::-1], rights, wide.residual, variance)
 

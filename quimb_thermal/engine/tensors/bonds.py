@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..groups.labels import NOWHERE, dimension, follow
-from ..native.jit import entry
+from ..native.jit import allocating, entry
 from ..native.simd import address
 from .table import CHARGE, SIZE, Table, find, row, view
 
@@ -59,3 +59,9 @@ def sketch_bond(
                 size = int(np.ceil(share * inner[t, SIZE])) if t >= 0 else 0
                 bond[n, CHARGE], bond[n, SIZE], n = charge, size + few, n + 1
     return bond[:n]
+
+
+@allocating
+def one_each(bond: np.ndarray) -> np.ndarray:
+    """Return the bond that has one index in each sector."""
+    return with_sizes(bond, np.ones(len(bond), np.int64))
