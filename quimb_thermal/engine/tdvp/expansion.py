@@ -27,7 +27,7 @@ from ..tensors.schmidt import SLACK
 from ..tensors.table import CHARGE, SIZE, WIDTH, find, view
 from ..tensors.tensor import Tensor, Truncation, blank
 from ..tensors.truncation import Rule
-from .splitting import Bond, splitting_error
+from .splitting import Bond, mixed, splitting_error
 
 # A sketch has this share of a sector's size, and a few columns more. A smaller one is cheaper, but
 # more often misses a vector, and then the expansion is repeated.
@@ -73,11 +73,12 @@ class Expansion(NamedTuple):
 
 
 class _Left(NamedTuple):
-    """What the first sweep leaves on a bond: the centre after it, and three environments."""
+    """What the first sweep leaves on a bond: the centre after it, and four environments."""
 
     centre: Tensor
     old: Tensor  # of the state's own left vectors
     new: Tensor  # of the new left vectors, which may be none
+    probe: Tensor  # of one random mixture of the old vectors in each sector
     stray: Tensor  # of one random vector in each sector, outside the wider basis
     sketch: np.ndarray
 
@@ -153,9 +154,9 @@ def _left_vectors(
         centre = matrix.times(sites[i + 1])
         if len(new.inner):
             new = env.resized(new.inner, env.outer, True)
-        old = compact(env.resized(own.inner, env.outer), single)
+        old = env.resized(own.inner, env.outer)
         stray = both.resized(stray.inner, both.outer, True)
-        found.append(_Left(centre, old, new, stray, sizes))
+        found.append(_Left(centre, compact(old, single), new, mixed(old, rng), stray, sizes))
     return found
 
 
@@ -238,7 +239,8 @@ def expanded(
                 missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
             # Where the cap cuts a residual off, its error outweighs that of the splitting.
             if scale and (may_grow or not len(new.isometry.inner)):
-                bond, V = Bond(left.old, left.new, centre, narrow, site, far), operator.crossing[i]
+                bond = Bond(left.old, left.new, left.probe, centre, narrow, site, far)
+                V = operator.crossing[i]
                 error = splitting_error(bond, candidates, links, V, scale, single, rng)
                 splitting = max(splitting, error)
         sites[i] = site = _completed(site, rng)

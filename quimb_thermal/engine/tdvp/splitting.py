@@ -40,6 +40,7 @@ class Bond(NamedTuple):
 
     old: Tensor  # the left environment, with the state's own left vectors as bras
     new: Tensor  # and with those that H adds to them
+    probe: Tensor  # `old` once it is `mixed`, which a `compact` environment cannot be
     centre: Tensor  # the site, with the state's weights
     narrow: Tensor  # the site as an isometry, whose rows are the state's own right vectors
     wide: Tensor  # and with those of the residual, which a step follows without this error
@@ -58,7 +59,7 @@ def _inside(whole: np.ndarray, outside: np.ndarray, a: np.ndarray) -> tuple[floa
 
 
 @allocating
-def _mixed(env: Tensor, rng: Generator) -> Tensor:
+def mixed(env: Tensor, rng: Generator) -> Tensor:
     """Add up the rows of each sector with random signs, which keeps the weight on average.
 
     Signs weigh a small sector exactly, where one Gaussian number could hide it.
@@ -73,15 +74,15 @@ def splitting_error(
     bond: Bond, a: Tensor, H: Links, V: Links, scale: float, single: bool, rng: Generator
 ) -> float:
     """Return the error in a time 1 / scale, over step². `a` may include the residual."""
-    old, new, centre, narrow, wide, far = bond
+    old, new, probe, centre, narrow, wide, far = bond
     moved = image(old, H, centre, far, single)
     b = moved.projected_out(wide)
     # Normalised, b keeps the fourth power of the unit of energy out of the weights.
     size = sqrt(b.weight + _BLURRED * moved.weight + 1e-300)
     from_b = image(new, H, b.holding(b.data / size), far, single)
     norm, along_b = _inside(from_b.data, from_b.projected_out(narrow).data, a.data)
-    on_left = image(_mixed(new, rng), V, centre, far, single)
-    on_right = image(_mixed(old, rng), V, centre, far, single).projected_out(narrow)
+    on_left = image(mixed(new, rng), V, centre, far, single)
+    on_right = image(probe, V, centre, far, single).projected_out(narrow)
     moving = min(sqrt(a.weight + b.weight) / scale, 1.0)
     two_hops = sqrt(on_left.weight) * sqrt(on_right.weight) * moving
     return max(_ONE_HOP * max(norm * size, along_b), two_hops)
