@@ -65,7 +65,7 @@ def _of_entries(number: Any, single: Any) -> Iterator[tuple[Any, ...]]:
         yield contraction, "identity_channel", either, _TABLE, _REAL
         yield block_kernels, "transpose_blocks", *_RANGE, either, _TABLE, either, _TABLE
     yield links, "apply_links", data, data, tables, _type(each, links.Links)
-    yield splitting, "_inside", data, data, data
+    yield splitting, "_larger_error", data, data, data, [_REAL] * 4, _REAL
     yield lanczos, "_begin", data, data
     yield lanczos, "_update", *_RANGE, rows, [_INT] * 3, [_REAL] * 2, _REALS
     yield lanczos, "_combine", *_RANGE, rows, complex128[::1], data

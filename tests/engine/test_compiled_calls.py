@@ -43,6 +43,7 @@ def workload():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(flat, "LARGE", 0)  # so that Python makes each call of a sweep
         qth.lowest_states(qth.xxz(4), 2, fixed={"Sz": 0})
+        qth.purify(ring, 0.1)
 
 
 @contextmanager

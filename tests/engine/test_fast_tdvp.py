@@ -102,6 +102,13 @@ def test_the_compiled_sweeps_give_the_digits_of_python(call, monkeypatch):
     assert np.array_equal(call(), compiled)
 
 
+def test_compact_environments_leave_the_result_within_its_error(monkeypatch):
+    plain = qth.purify(J1J2, 2, symmetry="abelian").log_z
+    monkeypatch.setattr(flat, "LARGE", 0)
+    monkeypatch.setattr("quimb_thermal.engine.operators.environment._COMPACT_FROM", 0)
+    close(qth.purify(J1J2, 2, symmetry="abelian").log_z, plain, 1e-5)
+
+
 def test_a_deferred_kernel_is_compiled_only_once_python_has_cost_as_much(monkeypatch):
     def kernel(x):
         return x + 1

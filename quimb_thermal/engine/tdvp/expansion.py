@@ -9,7 +9,7 @@ One sweep finds its left vectors from a random sketch, and the sweep back finds 
 and their weights. Both carry the new vectors on, so a coupling is followed across idle sites.
 """
 
-from math import ceil, sqrt
+from math import ceil, log2, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -97,12 +97,14 @@ def _new_rows(
     if not weight > least:
         none = blank(outside.inner[:0], outside.local, outside.outer, outside.data.dtype)
         return Truncation(none, none, np.zeros(0), 0.0, 0.0), weight
-    # A truncation takes a tiny weight for zero, and this one depends on the unit of energy.
-    outside = outside.holding(outside.data * (1 / sqrt(weight)))
+    # A truncation takes a tiny weight for zero, and this one depends on the unit of energy. A power
+    # of two scales it without rounding.
+    factor = 2.0 ** -ceil(log2(weight) / 2)
+    outside = outside.holding(factor * outside.data)
     matrix, rows, weights, lost, capped = outside.truncated(Rule(least / weight, most, SLACK))
     # Normalising a light vector has magnified what rounding left of the basis in it.
     rows = rows.projected_out(basis).qr()[1]
-    return Truncation(matrix, rows, weight * weights, lost, capped), weight * lost
+    return Truncation(matrix, rows, weights / factor**2, lost, capped), weight * lost
 
 
 @allocating

@@ -34,6 +34,9 @@ _ONE_HOP = 0.25
 # Below this share of the weight of H|ψ⟩, the direction of b is too blurred by rounding.
 _BLURRED = 1e-16
 
+# Those of P_left H|ψ⟩, of b, of Q_left V|ψ⟩ and of Q_right V|ψ⟩.
+_Weights = tuple[float, float, float, float]
+
 
 class Bond(NamedTuple):
     """A bond during the expansion, seen from the site on its right."""
@@ -48,14 +51,20 @@ class Bond(NamedTuple):
 
 
 @entry
-def _inside(whole: np.ndarray, outside: np.ndarray, a: np.ndarray) -> tuple[float, float]:
-    """Return ``‖x‖`` and ``|⟨a|x⟩|``, for ``x = whole - outside``."""
-    weight, overlap = 0.0, 0j
+def _larger_error(
+    from_b: np.ndarray, outside: np.ndarray, a: np.ndarray, weights: _Weights, scale: float
+) -> float:
+    """Weigh both ways, given ``Q_left H b`` and its part `outside` P_right."""
+    moved, b, on_left, on_right = weights
+    size = sqrt(b + _BLURRED * moved + 1e-300)
+    weight, along_b, moving = 0.0, 0j, b
     for n in range(len(a)):
-        x = whole[n] - outside[n]
+        x = (from_b[n] - outside[n]) / size  # or the weight would hold the unit's fourth power
         weight += x.real**2 + x.imag**2
-        overlap += np.conj(a[n]) * x
-    return sqrt(weight), abs(overlap)
+        along_b += np.conj(a[n]) * x
+        moving += a[n].real ** 2 + a[n].imag ** 2
+    one_hop = _ONE_HOP * max(sqrt(weight) * size, abs(along_b))
+    return max(one_hop, sqrt(on_left) * sqrt(on_right) * min(sqrt(moving) / scale, 1.0))
 
 
 @allocating
@@ -77,12 +86,8 @@ def splitting_error(
     old, new, probe, centre, narrow, wide, far = bond
     moved = image(old, H, centre, far, single)
     b = moved.projected_out(wide)
-    # Normalised, b keeps the fourth power of the unit of energy out of the weights.
-    size = sqrt(b.weight + _BLURRED * moved.weight + 1e-300)
-    from_b = image(new, H, b.holding(b.data / size), far, single)
-    norm, along_b = _inside(from_b.data, from_b.projected_out(narrow).data, a.data)
+    from_b = image(new, H, b, far, single)
     on_left = image(mixed(new, rng), V, centre, far, single)
     on_right = image(probe, V, centre, far, single).projected_out(narrow)
-    moving = min(sqrt(a.weight + b.weight) / scale, 1.0)
-    two_hops = sqrt(on_left.weight) * sqrt(on_right.weight) * moving
-    return max(_ONE_HOP * max(norm * size, along_b), two_hops)
+    weights = moved.weight, b.weight, on_left.weight, on_right.weight
+    return _larger_error(from_b.data, from_b.projected_out(narrow).data, a.data, weights, scale)
