@@ -58,8 +58,8 @@ class Expansion(NamedTuple):
     """The same state on wider bonds, with its centre on the first site.
 
     `environments[i]` holds the sites from i on. The numbers are for a step of unit time. The
-    `residual`, `missed` and `splitting_error` are maxima over the bonds that the cap leaves alone,
-    and the weights `left_out` and `capped` are sums over all bonds.
+    `residual`, `missed` and `splitting_error` are maxima over the bonds that may grow; the last
+    also covers full bonds that need not. The weights `left_out` and `capped` are sums over all.
     """
 
     sites: list[Tensor]
@@ -76,8 +76,8 @@ class _Left(NamedTuple):
     """What the first sweep leaves on a bond: the centre after it, and four environments."""
 
     centre: Tensor
-    old: Tensor  # of the state's own left vectors
-    new: Tensor  # of the new left vectors, which may be none
+    old: Tensor  # of the state's own left vectors. It may be `compact`, so it is only for `image`
+    new: Tensor  # of the new left vectors; or, if there are none, a tensor with no rows
     probe: Tensor  # of one random mixture of the old vectors in each sector
     stray: Tensor  # of one random vector in each sector, outside the wider basis
     sketch: np.ndarray
@@ -239,7 +239,8 @@ def expanded(
                 site, full = site.stacked(new.isometry), new.capped > 0
                 largest, residual = max(largest, heaviest), max(residual, heaviest * may_grow)
                 missed = max(missed, used_up * _has_room(site.inner, gained, max_bond))
-            # Where the cap cuts a residual off, its error outweighs that of the splitting.
+            # Where the cap cuts a residual off, the estimate would measure that cut. The cap's own
+            # warning then stands for both errors.
             if scale and (may_grow or not len(new.isometry.inner)):
                 bond = Bond(left.old, left.new, left.probe, centre, narrow, site, far)
                 V = operator.crossing[i]

@@ -9,10 +9,11 @@ H makes both changes at once, and a sweep one after the other. That errs where t
 the bond lead from one to the other, as they do in a state of exactly low rank, like one magnon.
 There are two ways, and each can vanish without the other:
 
-- In one hop, by ``Q_left P_right H b``. Its mirror image would need wider environments. So that is
-  replaced by its part along b, ``⟨b|H|a⟩ / ‖b‖``, which is all of it if Q_right has rank 1.
-- In two hops, by way of ``P_left P_right``. They have about the strengths ``‖Q_left V ψ‖`` and
-  ``‖Q_right V ψ‖``, and act on a or b. So near an eigenstate this error vanishes too.
+- Directly, by ``Q_left P_right H b`` and ``P_left Q_right H a``. The second would need wider
+  environments. So it is replaced by its part along b, ``⟨b|H|a⟩ / ‖b‖``, which is all of it if
+  Q_right has rank 1.
+- By way of ``P_left P_right``, with V acting twice on a or b. The two strengths are about
+  ``‖Q_left V ψ‖`` and ``‖Q_right V ψ‖``. Near an eigenstate this vanishes too, as a and b do.
 """
 
 from math import sqrt
@@ -29,24 +30,24 @@ from ..tensors.block_kernels import fill_sketch
 from ..tensors.bonds import one_each
 from ..tensors.tensor import Tensor, blank, no_leg
 
-# Halving steps shows that one hop causes up to this share of its norm × step², in a time 1 / scale.
-_ONE_HOP = 0.25
+# Halving steps shows that the direct way errs by this share of norm × step², in a time 1 / scale.
+_DIRECT = 0.25
 # Below this share of the weight of H|ψ⟩, the direction of b is too blurred by rounding.
 _BLURRED = 1e-16
 
-# Those of P_left H|ψ⟩, of b, of Q_left V|ψ⟩ and of Q_right V|ψ⟩.
+# The squared norms of P_left H|ψ⟩, of b, of Q_left V|ψ⟩ and of Q_right V|ψ⟩.
 _Weights = tuple[float, float, float, float]
 
 
 class Bond(NamedTuple):
     """A bond during the expansion, seen from the site on its right."""
 
-    old: Tensor  # the left environment, with the state's own left vectors as bras
-    new: Tensor  # and with those that H adds to them
-    probe: Tensor  # `old` once it is `mixed`, which a `compact` environment cannot be
+    old: Tensor  # the left environment, for the state's own left vectors. It may be `compact`
+    new: Tensor  # the same for the left vectors that H adds
+    probe: Tensor  # `old`, `mixed` before it was made compact
     centre: Tensor  # the site, with the state's weights
     narrow: Tensor  # the site as an isometry, whose rows are the state's own right vectors
-    wide: Tensor  # and with those of the residual, which a step follows without this error
+    wide: Tensor  # `narrow` and the residual's right vectors, which a step follows without error
     far: Tensor  # the environment beyond the site, transposed
 
 
@@ -59,12 +60,12 @@ def _larger_error(
     size = sqrt(b + _BLURRED * moved + 1e-300)
     weight, along_b, moving = 0.0, 0j, b
     for n in range(len(a)):
-        x = (from_b[n] - outside[n]) / size  # or the weight would hold the unit's fourth power
+        x = (from_b[n] - outside[n]) / size  # first, or the square could overflow
         weight += x.real**2 + x.imag**2
         along_b += np.conj(a[n]) * x
         moving += a[n].real ** 2 + a[n].imag ** 2
-    one_hop = _ONE_HOP * max(sqrt(weight) * size, abs(along_b))
-    return max(one_hop, sqrt(on_left) * sqrt(on_right) * min(sqrt(moving) / scale, 1.0))
+    direct = _DIRECT * max(sqrt(weight) * size, abs(along_b))
+    return max(direct, sqrt(on_left) * sqrt(on_right) * min(sqrt(moving) / scale, 1.0))
 
 
 @allocating
