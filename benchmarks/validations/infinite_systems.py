@@ -13,7 +13,7 @@ from ..shared.command_line import run_chosen
 from ..shared.models import columns_of, two_distances
 from .cylinders_by_qmc import BINS, binned
 
-# The β of each wide system, and the seconds that it gets.
+# The β of each wide system, and the seconds that any system gets.
 BETAS, SECONDS = np.array([0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3]), 120
 
 
@@ -31,7 +31,8 @@ def _torus(columns: int, width: int) -> list[tuple[int, int]]:
 
 def _compare(name: str, H: Any, beta: float, references: list[tuple[float, float]]) -> None:
     start = perf_counter()
-    row = qth.thermodynamics(H, [beta], tol=1e-3, workers=1, progbar=False).squeeze()
+    limits = {"tol": 1e-3, "max_time": SECONDS, "workers": 1}
+    row = qth.thermodynamics(H, [beta], progbar=False, **limits).squeeze()
     print(f"{name}, β = {beta:g}: {perf_counter() - start:.1f} s, D = {int(row.max_bond)}")
     for key, (value, error) in zip(("energy", "susceptibility"), references, strict=True):
         ours = f"{row[key]:.6f} ± {row[f'{key}_err']:.1e}"
