@@ -19,6 +19,7 @@ import quimb_thermal as qth
 from ..shared.command_line import chosen
 
 PAIR = ("S-", "S+")
+purify, sample = (partial(method, integrator="paper") for method in (qth.purify, qth.metts))
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -31,10 +32,10 @@ def length() -> None:
     """Time and memory against L, each relative to the shortest chain."""
 
     def purification(L: int) -> None:
-        qth.purify(qth.xxz(L), 4, eps=1e-10).measure(qth.Correlator(*PAIR))
+        purify(qth.xxz(L), 4, eps=1e-10).measure(qth.Correlator(*PAIR))
 
     def metts(L: int) -> None:
-        qth.metts(qth.xxz(L), 4, {}, samples=8, chains=1, burn_in=0, eps=1e-6, seed=0)
+        sample(qth.xxz(L), 4, {}, samples=8, chains=1, burn_in=0, eps=1e-6, seed=0)
 
     for method in (purification, metts):
         method(4)
@@ -51,9 +52,9 @@ def length() -> None:
 
 
 def _hard(H: Any, published: int) -> None:
-    qth.purify(qth.xxz(4), 1)
+    purify(qth.xxz(4), 1)
     start = perf_counter()
-    state = qth.purify(H, 16, eps=1e-12, dt=0.125)
+    state = purify(H, 16, eps=1e-12, dt=0.125)
     seconds, peak = perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
         f"{H}: D={state.bond_sizes().max()} (paper {published}), {seconds:.0f} s, "
@@ -73,12 +74,13 @@ def bosons() -> None:
 
 def checkpoints() -> None:
     """The time that checkpoints add."""
-    state = qth.purify(qth.xxz(32), 4)
+    state = purify(qth.xxz(32), 4)
+    state.measure(qth.Response(*PAIR, [0.1]))  # which loads the complex kernels
     runs = {
         "metts": partial(
-            qth.metts, qth.xxz(32), 4, {"pm": qth.Correlator(*PAIR)}, samples=480, seed=0
+            sample, qth.xxz(32), 4, {"pm": qth.Correlator(*PAIR)}, samples=480, seed=0
         ),
-        "purify": partial(qth.purify, qth.xxz(32), 16),
+        "purify": partial(purify, qth.xxz(32), 16),
         "response": partial(state.measure, qth.Response(*PAIR, [1, 2, 2.5])),
     }
     for name, run in runs.items():
